@@ -1,0 +1,1 @@
+"""Bayesian semiparametric instrumental variables, sample selection and treatment effects."""

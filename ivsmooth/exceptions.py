@@ -1,0 +1,68 @@
+"""The package's errors and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+
+class IVSmoothError(ValueError):
+    """Root of every error that ivsmooth raises about its input."""
+
+
+class FormulaError(IVSmoothError):
+    """A formula cannot be read, or does not describe the model asked for."""
+
+
+class DataError(IVSmoothError):
+    """The data cannot be used as they are."""
+
+
+class IdentificationError(IVSmoothError):
+    """The data cannot tell some of the model's parameters apart."""
+
+
+class IVSmoothWarning(UserWarning):
+    """Root of every warning that ivsmooth gives."""
+
+
+class ConvergenceWarning(IVSmoothWarning):
+    """The chains or the optimiser stopped before their results could be trusted."""
+
+
+class BoundaryWarning(ConvergenceWarning):
+    """The likelihood is highest at the edge of a parameter's range."""
+
+
+class SeparationWarning(ConvergenceWarning):
+    """A regressor predicts a discrete response perfectly."""
+
+
+class IdentificationWarning(IVSmoothWarning):
+    """An effect is identified by functional form alone."""
+
+
+class WeakInstrumentWarning(IVSmoothWarning):
+    """The instruments explain little of an endogenous regressor."""
+
+
+class ExtrapolationWarning(IVSmoothWarning):
+    """A smooth is evaluated outside the range of its data."""
+
+
+class HeapingWarning(IVSmoothWarning):
+    """A mixture is absorbing a response that is heaped on a few values."""
+
+
+class ReliabilityWarning(IVSmoothWarning):
+    """A simulated figure, such as a leave-one-out score, is too noisy to rely on."""
+
+
+def warn(message: str, category: type[IVSmoothWarning]) -> None:
+    """Give a warning that points at the user's line, however deep the call."""
+    package = Path(__file__).parent
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

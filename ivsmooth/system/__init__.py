@@ -1,0 +1,1 @@
+"""The statistical model as arrays: responses, error laws, priors and the likelihood."""

@@ -1,0 +1,72 @@
+"""Parameter values on the data's own scale: what backends hand to results."""
+
+from dataclasses import dataclass, field
+
+from ivsmooth._typing import Array
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The occupied clusters of a Dirichlet-process mixture at S points, centred to have mean zero.
+
+    Attributes
+    ----------
+    weights : (S, K)
+        Sum to one; zero beyond a point's number of clusters.
+    means : (S, K, J)
+    covs : (S, K, J, J)
+        The identity where the weight is zero.
+    concentration : (S,)
+    """
+
+    weights: Array
+    means: Array
+    covs: Array
+    concentration: Array
+
+    def take(self, points: Array | slice) -> "Mixture":
+        """Return the mixture at some of the points."""
+        return Mixture(self.weights[points], self.means[points], self.covs[points], self.concentration[points])
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Every parameter of a model with J equations, at S points.
+
+    The points are posterior draws, or a maximum-likelihood estimate with its neighbours.
+
+    Attributes
+    ----------
+    coefs : one (S, size) for each equation
+        The linear coefficients, then each smooth's coefficients on its own basis.
+    cuts : one (S, n_cuts) for each equation
+    cov : (S, J, J)
+        The errors' covariance; for t errors, their scale matrix. NaN for two equations that are never
+        seen together.
+    df : (S,) or None
+        The degrees of freedom of t errors, estimated or fixed.
+    scalars : name to (S,)
+        Smoothing variances and link shapes, under their public names.
+    mixture : Mixture or None
+    """
+
+    coefs: tuple[Array, ...]
+    cuts: tuple[Array, ...]
+    cov: Array
+    df: Array | None = None
+    scalars: dict[str, Array] = field(default_factory=dict)
+    mixture: Mixture | None = None
+
+    def __len__(self) -> int:
+        return len(self.cov)
+
+    def take(self, points: Array | slice) -> "Parameters":
+        """Return the parameters at some of the points."""
+        return Parameters(
+            tuple(coefs[points] for coefs in self.coefs),
+            tuple(cuts[points] for cuts in self.cuts),
+            self.cov[points],
+            None if self.df is None else self.df[points],
+            {name: values[points] for name, values in self.scalars.items()},
+            None if self.mixture is None else self.mixture.take(points),
+        )

@@ -1,0 +1,85 @@
+"""What every penalised term provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from ivsmooth._typing import Array
+from ivsmooth.system.fields import Field
+
+Inputs = Sequence[Array]
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Independent normal coefficients that share one smoothing variance.
+
+    Attributes
+    ----------
+    root : (size, k)
+        Maps them to the term's coefficients.
+    label : str
+        Tells a term's several variances apart.
+    """
+
+    root: Array
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A term's prior, as maps into its coefficients.
+
+    Attributes
+    ----------
+    trend : (size, k)
+        The directions that no variance penalises.
+    penalties : tuple of Penalty
+    field : Field or None
+        In place of `penalties`, for a term with one coefficient for each of many levels.
+    """
+
+    trend: Array
+    penalties: tuple[Penalty, ...] = ()
+    field: Field | None = None
+
+
+class Term(ABC):
+    """A basis, a penalty, and a way to evaluate both on new data.
+
+    A term is built from its inputs on the fitted rows: one array for each variable.
+
+    Attributes
+    ----------
+    kind : str
+        ``"ps"``, ``"rw2"``, ``"te"``, ``"re"`` or ``"mrf"``.
+    size : int
+        The number of coefficients.
+    """
+
+    kind: ClassVar[str]
+    size: int
+
+    @abstractmethod
+    def basis(self, inputs: Inputs) -> sparse.csr_array:
+        """Return the (rows, size) matrix that maps coefficients to the term's values."""
+
+    @abstractmethod
+    def shape(self, inputs: Inputs) -> Shape:
+        """Return the prior's structure, given the inputs on the fitted rows."""
+
+    @abstractmethod
+    def grid(self) -> Inputs:
+        """Return the inputs at which the term is shown by default."""
+
+    def slope(self, inputs: Inputs) -> sparse.csr_array:
+        """Return the basis of the first derivative, for a term of one number."""
+        raise NotImplementedError
+
+    def outside(self, inputs: Inputs) -> Array:
+        """Mark the rows beyond the fitted range, or in a group that the fit has not seen."""
+        return np.zeros(len(inputs[0]), dtype=bool)
