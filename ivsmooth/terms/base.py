@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ivsmooth._typing import Array
+from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.system.fields import Field
 
 Inputs = Sequence[Array]
@@ -40,12 +41,21 @@ class Shape:
         The directions that no variance penalises.
     penalties : tuple of Penalty
     field : Field or None
-        In place of `penalties`, for a term with one coefficient for each of many levels.
+        In place of `penalties`, for a term with one value for each of many levels.
+    level : (rows,) or None
+        Each row's level of the field.
+    kept : (size,) or None
+        The levels whose values are the term's coefficients, if not all.
+    centred : bool
+        Whether the field's mean over the rows is reported as part of the intercept.
     """
 
     trend: Array
     penalties: tuple[Penalty, ...] = ()
     field: Field | None = None
+    level: Array | None = None
+    kept: Array | None = None
+    centred: bool = False
 
 
 class Term(ABC):
@@ -59,9 +69,13 @@ class Term(ABC):
         ``"ps"``, ``"rw2"``, ``"te"``, ``"re"`` or ``"mrf"``.
     size : int
         The number of coefficients.
+    holds_level : bool
+        Whether the term, when multiplied by another variable, takes that variable's main effect if the
+        equation lacks it.
     """
 
     kind: ClassVar[str]
+    holds_level: ClassVar[bool] = True
     size: int
 
     @abstractmethod
@@ -83,3 +97,19 @@ class Term(ABC):
     def outside(self, inputs: Inputs) -> Array:
         """Mark the rows beyond the fitted range, or in a group that the fit has not seen."""
         return np.zeros(len(inputs[0]), dtype=bool)
+
+
+def whole_number(name: str, option: str, value: object, lowest: int, highest: int) -> int:
+    """Check a term's integer option."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not lowest <= value <= highest:
+        raise FormulaError(f"In {name}, {option} must be a whole number from {lowest} to {highest}, not {value!r}.")
+    return int(value)
+
+
+def require_distinct(name: str, found: int, needed: int) -> None:
+    """Refuse a smooth of a variable with too few values to bend."""
+    if found < needed:
+        raise DataError(
+            f"{name} needs at least {needed} distinct values, and its variable has {found} on the rows used. "
+            "Enter the variable linearly, or as a category with C()."
+        )
