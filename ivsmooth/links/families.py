@@ -1,0 +1,171 @@
+"""Link families: the law whose distribution function turns an index into a probability."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._typing import Array
+from ivsmooth.kernels.student import student_law, student_quantile
+from ivsmooth.kernels.tukey import tukey_law, tukey_quantile
+
+Shapes = Array | Sequence[float]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A family of links ``g(p) = index``, with no, one or two shape parameters.
+
+    Every method takes one shape (k,) with values of any dimension, or S shapes (S, k) with values (S, n).
+    """
+
+    name: ClassVar[str]
+    shape_names: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """Stack the log cdf, the log sf, the log density, and the quantile's derivative in each shape.
+
+        A function of ``cdf(index)`` changes with a shape as it would if the index fell by that derivative.
+        """
+
+    @abstractmethod
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """Stack the quantiles and their derivatives in each shape."""
+
+    def cdf(self, index: Array, shapes: Shapes = ()) -> Array:
+        """Return the probabilities."""
+        return np.exp(self.law(index, shapes)[0])
+
+    def pdf(self, index: Array, shapes: Shapes = ()) -> Array:
+        """Return the probabilities' derivatives in the index."""
+        return np.exp(self.law(index, shapes)[2])
+
+
+def _run(kernel: Callable[[Array, Array, Array], None], outputs: int, values: Array, shapes: Shapes) -> Array:
+    # One memory layout, so that each kernel is compiled once.
+    table = np.array(shapes, dtype=float, order="C", ndmin=2)
+    flat = np.array(values, dtype=float, order="C").reshape(len(table), -1)
+    out = np.empty((outputs, *flat.shape))
+    kernel(flat, table, out)
+    return out.reshape(outputs, *np.shape(values))
+
+
+class GossetFamily(Family):
+    """Student's t."""
+
+    name = "gosset"
+    shape_names = ("nu",)
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        return _run(student_law, 4, index, shapes)
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return _run(student_quantile, 2, p, shapes)
+
+
+class PregibonFamily(Family):
+    """The generalised Tukey lambda law, with exponents alpha - delta below and alpha + delta above."""
+
+    name = "pregibon"
+    shape_names = ("alpha", "delta")
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        return _run(tukey_law, 5, index, shapes)
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return _run(tukey_quantile, 3, p, shapes)
+
+
+class Logit(Family):
+    """The logistic law."""
+
+    name = "logit"
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        shared = np.log1p(np.exp(-np.abs(index)))
+        log_cdf, log_sf = np.minimum(index, 0) - shared, -np.maximum(index, 0) - shared
+        return np.array([log_cdf, log_sf, log_cdf + log_sf])
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return special.logit(p)[None]
+
+
+class Probit(Family):
+    """The normal law."""
+
+    name = "probit"
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        small = special.log_ndtr(-np.abs(index))
+        large, below = np.log1p(-np.exp(small)), index < 0
+        log_pdf = -0.5 * (index * index + np.log(2 * np.pi))
+        return np.array([np.where(below, small, large), np.where(below, large, small), log_pdf])
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return special.ndtri(p)[None]
+
+
+class Cloglog(Family):
+    """Gumbel's law of minima."""
+
+    name = "cloglog"
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        with np.errstate(over="ignore", divide="ignore"):
+            rate = np.exp(index)
+            log_cdf = np.where(index < 0, index + np.log(special.exprel(-rate)), np.log1p(-np.exp(-rate)))
+        return np.array([log_cdf, -rate, index - rate])
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return np.log(-np.log1p(-p))[None]
+
+
+class Loglog(Family):
+    """Gumbel's law of maxima."""
+
+    name = "loglog"
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        return Cloglog().law(-index)[[1, 0, 2]]
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return -np.log(-np.log(p))[None]
+
+
+class Cauchit(Family):
+    """Cauchy's law."""
+
+    name = "cauchit"
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.law`."""
+        tail, below = np.arctan2(1, np.abs(index)) / np.pi, index < 0
+        small, large = np.log(tail), np.log1p(-tail)
+        log_pdf = -2 * np.log(np.hypot(1, index)) - np.log(np.pi)
+        return np.array([np.where(below, small, large), np.where(below, large, small), log_pdf])
+
+    def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
+        """See `Family.quantiles`."""
+        return (np.sign(p - 0.5) / np.tan(np.pi * np.minimum(p, 1 - p)))[None]
+
+
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (Logit(), Probit(), Cloglog(), Loglog(), Cauchit(), GossetFamily(), PregibonFamily())
+}

@@ -1,0 +1,179 @@
+"""Priors for a link's shape. Each also maps the whole real line onto its own support."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._typing import Array
+from ivsmooth.exceptions import IVSmoothError
+
+
+def check_numbers(record: Any, positive: tuple[str, ...] = ()) -> None:
+    """Make a frozen dataclass's fields floats; refuse any that is not finite, or not positive if named."""
+    for field in fields(record):
+        value = getattr(record, field.name)
+        lowest = 0 if field.name in positive else -math.inf
+        if isinstance(value, bool) or not isinstance(value, Real) or not lowest < float(value) < math.inf:
+            kind = "a positive, finite" if field.name in positive else "a finite"
+            raise IVSmoothError(
+                f"{type(record).__name__}: {field.name} must be {kind} number, not {value!r}."
+            )
+        object.__setattr__(record, field.name, float(value))
+
+
+class ShapePrior(ABC):
+    """A prior for one shape parameter, written for an unconstrained value that stands for it."""
+
+    @abstractmethod
+    def _shape(self, free: Any) -> tuple[Array, Array]:
+        """Return the shape, and its derivative in the unconstrained value."""
+
+    @abstractmethod
+    def _free(self, shape: Any) -> Array:
+        """Return the unconstrained value."""
+
+    @abstractmethod
+    def _log_density(self, free: float) -> tuple[float, float]:
+        """Return the normalised log density of the unconstrained value, and its derivative."""
+
+    @property
+    @abstractmethod
+    def _support(self) -> tuple[float, float]:
+        """The lowest and highest shape."""
+
+
+def _normal(value: float, mean: float, sd: float) -> tuple[float, float]:
+    score = (value - mean) / sd
+    return -0.5 * score * score - math.log(sd * math.sqrt(2 * math.pi)), -score / sd
+
+
+def _logistic(value: float) -> tuple[float, float]:
+    return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
+
+
+@dataclass(frozen=True)
+class Normal(ShapePrior):
+    """What `ivsmooth.Normal` becomes when it is given for alpha or delta."""
+
+    mean: float
+    sd: float
+
+    def _shape(self, free: Any) -> tuple[Array, Array]:
+        return free, np.ones_like(free)
+
+    def _free(self, shape: Any) -> Array:
+        return shape
+
+    def _log_density(self, free: float) -> tuple[float, float]:
+        return _normal(free, self.mean, self.sd)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+
+@dataclass(frozen=True)
+class LogNormal(ShapePrior):
+    """A prior for the Gosset link's nu, whose logarithm is normal.
+
+    Parameters
+    ----------
+    median : float
+        The median of nu.
+    log_sd : float
+        The standard deviation of log nu.
+    """
+
+    median: float
+    log_sd: float
+
+    def __post_init__(self) -> None:
+        check_numbers(self, positive=("median", "log_sd"))
+
+    def _shape(self, free: Any) -> tuple[Array, Array]:
+        shape = np.exp(free)
+        return shape, shape
+
+    def _free(self, shape: Any) -> Array:
+        return np.log(shape)
+
+    def _log_density(self, free: float) -> tuple[float, float]:
+        return _normal(free, math.log(self.median), self.log_sd)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+
+@dataclass(frozen=True)
+class InverseUniform(ShapePrior):
+    """Koenker and Yoon's prior for the Gosset link: 1/nu is uniform between zero and a bound.
+
+    Parameters
+    ----------
+    upper : float
+        The bound on 1/nu. It rules out every nu below ``1 / upper``.
+    """
+
+    upper: float
+
+    def __post_init__(self) -> None:
+        check_numbers(self, positive=("upper",))
+
+    def _shape(self, free: Any) -> tuple[Array, Array]:
+        excess = np.exp(free) / self.upper
+        return 1 / self.upper + excess, excess
+
+    def _free(self, shape: Any) -> Array:
+        return np.log(shape * self.upper - 1)
+
+    def _log_density(self, free: float) -> tuple[float, float]:
+        return _logistic(free)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return 1 / self.upper, math.inf
+
+
+@dataclass(frozen=True)
+class Uniform(ShapePrior):
+    """A flat prior between two bounds. For the Pregibon link, ``Uniform(-1, 1)`` is Koenker and Yoon's box.
+
+    Parameters
+    ----------
+    lower, upper : float
+    """
+
+    lower: float
+    upper: float
+
+    def __post_init__(self) -> None:
+        check_numbers(self)
+        if self.lower >= self.upper:
+            raise IVSmoothError(f"Uniform: lower ({self.lower:g}) must be below upper ({self.upper:g}).")
+
+    def _shape(self, free: Any) -> tuple[Array, Array]:
+        above = (self.upper - self.lower) * special.expit(free)
+        return self.lower + above, above * special.expit(-free)
+
+    def _free(self, shape: Any) -> Array:
+        return np.log(shape - self.lower) - np.log(self.upper - shape)
+
+    def _log_density(self, free: float) -> tuple[float, float]:
+        return _logistic(free)
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+
+DEFAULTS: dict[str, ShapePrior] = {
+    "nu": LogNormal(3.0, 1.5),
+    "alpha": Normal(0.0, 1.0),
+    "delta": Normal(0.0, 1.0),
+}
