@@ -1,0 +1,46 @@
+"""Example data sets: `load` returns one as a frame, and `describe` gives its codebook and source."""
+
+import pandas as pd
+
+from ivsmooth.datasets import _loaders
+from ivsmooth.datasets._codebooks import CODEBOOKS, Codebook
+from ivsmooth.exceptions import DataError
+from ivsmooth.formula.wording import suggestion
+
+__all__ = ["describe", "load"]
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return an example data set.
+
+    Parameters
+    ----------
+    name : {"wage2", "card", "mroz", "nsw", "angrist_lavy", "weco", "beetles"}
+        The first four are installed with the package. The others are downloaded on first use and checked
+        against their hashes, unless they are in the folder that the environment variable
+        ``IVSMOOTH_DATA`` names.
+
+    Returns
+    -------
+    DataFrame
+        A new copy on each call.
+    """
+    _check_name(name)
+    return _loaders.LOADERS[name]()
+
+
+def describe(name: str) -> Codebook:
+    """Return a data set's codebook and source, as text. Nothing is downloaded.
+
+    Parameters
+    ----------
+    name : str
+        As for `load`.
+    """
+    _check_name(name)
+    return CODEBOOKS[name]
+
+
+def _check_name(name: str) -> None:
+    if not isinstance(name, str) or name not in CODEBOOKS:
+        raise DataError(f"There is no data set {name!r}. {suggestion(str(name), CODEBOOKS, 'data sets')}")

@@ -1,0 +1,94 @@
+"""The files that are downloaded on first use, and where they are kept."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from ivsmooth.exceptions import DataError
+
+HOST = "https://raw.githubusercontent.com"
+_TIMEOUT_SECONDS = 30
+
+_CLASS_SIZE = (
+    "remyjacops/RDD-Application---Education-Economics-Class-Size-and-Student-Achievement/"
+    "f2f50fd8aba789c3eb775e849790be67822e8640/Data"
+)
+_GLMX = "cran/glmx/8a99d3504952f6c6dd083dcff8ecb60d79df8e58/data"
+
+
+@dataclass(frozen=True)
+class RemoteFile:
+    """A file at a fixed commit of a public repository."""
+
+    folder: str
+    name: str
+    sha256: str
+
+    @property
+    def url(self) -> str:
+        """Where it is downloaded from."""
+        return f"{HOST}/{self.folder}/{self.name}"
+
+    def at_hand(self) -> Path | None:
+        """Return its path in the user's folder or in the cache, without using the network."""
+        folder = os.environ.get("IVSMOOTH_DATA")
+        if folder and (path := Path(folder).expanduser() / self.name).is_file():
+            if not self._matches(path):
+                raise DataError(
+                    f"{path} is not the expected file: its SHA-256 should be {self.sha256}. "
+                    f"Replace it with {self.url}, or remove it."
+                )
+            return path
+        path = cache_folder() / self.name
+        return path if path.is_file() and self._matches(path) else None
+
+    def fetch(self) -> Path:
+        """Return its path, downloading it if need be."""
+        if path := self.at_hand():
+            return path
+        import pooch
+
+        try:
+            downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
+            return Path(
+                pooch.retrieve(
+                    self.url, f"sha256:{self.sha256}", self.name, cache_folder(), downloader=downloader
+                )
+            )
+        except (OSError, ValueError) as error:
+            cause = "what arrived has the wrong hash" if "SHA256" in str(error) else type(error).__name__
+            raise DataError(
+                f"{self.name} could not be downloaded ({cause}). Get it from {self.url}, put it in a folder, "
+                "and set the environment variable IVSMOOTH_DATA to that folder."
+            ) from error
+
+    def _matches(self, path: Path) -> bool:
+        return hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
+
+
+def cache_folder() -> Path:
+    """Return the folder for downloads, in the operating system's cache."""
+    import pooch
+
+    return Path(pooch.os_cache("ivsmooth"))
+
+
+FILES = {
+    "angrist_lavy": (
+        RemoteFile(
+            _CLASS_SIZE, "final4.dta", "73223747f5e0cbb799d1cef79c9414a85678f15b8bac16dd397f4340d45e35fd"
+        ),
+        RemoteFile(
+            _CLASS_SIZE, "final5.dta", "bf443edee9033926b4e74dc2c17a98b04405b899735bf4c372e0e6d468431a54"
+        ),
+    ),
+    "weco": (
+        RemoteFile(_GLMX, "WECO.rda", "6d0c5f28affa508037e5264a0293c0be5ca17508c4c8c8ffe497bab38d44b63d"),
+    ),
+    "beetles": (
+        RemoteFile(
+            _GLMX, "BeetleMortality.rda", "e74eb70f7ce02c7a50573352043a74212d87b8b3fe9f3dd3965a79b22ded14bf"
+        ),
+    ),
+}

@@ -1,0 +1,164 @@
+"""The pieces of an equation that carry options: smooth terms and responses."""
+
+import ast
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+from ivsmooth.formula.code import RESPONSE_TYPES, SMOOTHS, Code, callee
+from ivsmooth.formula.expressions import Expression
+from ivsmooth.formula.scanner import Token
+from ivsmooth.formula.scope import Scope
+from ivsmooth.formula.wording import suggestion
+
+_SPLINE = ("k", "degree", "order")
+_OPTIONS = {"ps": _SPLINE, "rw2": (), "re": (), "mrf": ("neighbors",), "te": _SPLINE}
+_BASES = ("ps", "rw2", "re", "mrf")
+
+
+@dataclass(frozen=True)
+class SmoothSpec:
+    """A penalised term as written. `settings` is the text of its options, which tells two apart."""
+
+    kind: str
+    inputs: tuple[Expression, ...]
+    by: Expression | None = None
+    settings: str = ""
+    options: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def name(self) -> str:
+        """Its name, without the options."""
+        base = f"{'te' if self.kind == 'te' else 's'}({', '.join(item.name for item in self.inputs)})"
+        return base if self.by is None else f"{base}:{self.by.name}"
+
+    @property
+    def takes_labels(self) -> bool:
+        """Whether its input names groups."""
+        return self.kind in ("re", "mrf")
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Its inputs and its `by`."""
+        return self.inputs if self.by is None else (*self.inputs, self.by)
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """The columns that it uses."""
+        return frozenset(column for item in self.expressions for column in item.columns)
+
+
+@dataclass(frozen=True)
+class ResponseSpec:
+    """The left side of an equation. `kind` is None where the type is left to the data."""
+
+    expression: Expression
+    kind: str | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    failures: Expression | None = None
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """The response, or the successes and the failures."""
+        return (self.expression,) if self.failures is None else (self.expression, self.failures)
+
+    @property
+    def name(self) -> str:
+        """The name of its equation."""
+        return self.expression.name
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """The columns that it uses."""
+        return frozenset(column for item in self.expressions for column in item.columns)
+
+
+Atom = Expression | SmoothSpec | ResponseSpec
+
+
+def read_atom(token: Token, scope: Scope) -> Atom:
+    """Read a "name" or "code" token."""
+    if token.kind == "name":
+        column = scope.column(token.text)
+        if column is not None:
+            return Expression.of_column(column)
+        owner, dot, _ = token.text.partition(".")
+        if not dot or token.formula[token.start] == "`" or owner not in scope.columns:
+            raise token.error(scope.unknown_column(token.text))
+    code = Code(token, scope)
+    if isinstance(code.tree, ast.Call) and callee(code.tree) in SMOOTHS:
+        return _read_smooth(code, code.tree)
+    if isinstance(code.tree, ast.Call) and callee(code.tree) in RESPONSE_TYPES:
+        return _read_response(code, code.tree)
+    return code.expression(code.tree)
+
+
+def _keywords(code: Code, call: ast.Call) -> dict[str, ast.expr]:
+    keywords = {item.arg: item.value for item in call.keywords if item.arg is not None}
+    if len(keywords) < len(call.keywords) or any(isinstance(item, ast.Starred) for item in call.args):
+        raise code.token.error(f"Write out the arguments of {callee(call)}(), each once and without * or **.")
+    return keywords
+
+
+def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
+    error, keywords = code.token.error, _keywords(code, call)
+    by = keywords.pop("by", None)
+    if callee(call) == "te":
+        kind = "te"
+        if len(call.args) != 2:
+            raise error("te() takes two variables, and its options by name: te(x, z, k=8).")
+    else:
+        if len(call.args) != 1:
+            raise error("s() takes one variable, and its options by name: s(x, k=20). A surface is te(x, z).")
+        kind = code.value(keywords.pop("bs"), "bs") if "bs" in keywords else "ps"
+        if not isinstance(kind, str) or kind not in _BASES:
+            raise error(f"There is no basis bs={kind!r}. Choose 'ps', 'rw2', 're' or 'mrf'.")
+    for option in keywords:
+        if option not in _OPTIONS[kind]:
+            known = [*_OPTIONS[kind], "by", *(() if kind == "te" else ("bs",))]
+            term = "te()" if kind == "te" else f"s() with bs={kind!r}"
+            raise error(f"{term} has no option {option!r}. {suggestion(option, known, 'options')}")
+    if kind == "mrf" and not keywords:
+        raise error("bs='mrf' needs neighbors=, a dict from each region to a list of its neighbours.")
+    inputs = tuple(code.expression(argument) for argument in call.args)
+    if len(set(inputs)) < len(inputs):
+        raise error("te() needs two different variables.")
+    if isinstance(by, ast.Constant) and isinstance(by.value, str):
+        raise error(f"by= takes a variable without quotes: by={by.value}.")
+    no_by = by is None or (isinstance(by, ast.Constant) and by.value is None)
+    return SmoothSpec(
+        kind,
+        inputs,
+        by=None if by is None or no_by else code.expression(by),
+        settings=", ".join(f"{option}={code.text(node)}" for option, node in sorted(keywords.items())),
+        options={option: code.value(node, option) for option, node in keywords.items()},
+    )
+
+
+def _read_response(code: Code, call: ast.Call) -> ResponseSpec:
+    error, keywords, kind = code.token.error, _keywords(code, call), callee(call)
+    if kind != "censored":
+        if len(call.args) != 1 or keywords:
+            raise error(f"{kind}() takes one variable and no options.")
+        return ResponseSpec(code.expression(call.args[0]), kind)
+    positional = dict(zip(("lower", "upper"), call.args[1:], strict=False))
+    if not 1 <= len(call.args) <= 3 or set(keywords) - ({"lower", "upper"} - set(positional)):
+        raise error("censored() takes a variable and its limits: censored(h, lower=0, upper=None).")
+    limits = {"lower": 0.0, "upper": math.inf}
+    for side, node in (positional | keywords).items():
+        limit = code.value(node, side)
+        if limit is None:
+            limit = math.inf if side == "upper" else -math.inf
+        if not isinstance(limit, numbers.Real) or not (abs(limit) < 1e300 or limit in (math.inf, -math.inf)):
+            raise error(f"The limit {side} must be one number or None, not {limit!r}.")
+        limits[side] = float(limit)
+    if not limits["lower"] < limits["upper"]:
+        raise error(
+            f"The lower limit ({limits['lower']:g}) must be below the upper ({limits['upper']:g}). "
+            "Write lower=None if there is none."
+        )
+    if all(map(math.isinf, limits.values())):
+        raise error("censored() needs at least one limit.")
+    return ResponseSpec(code.expression(call.args[0]), kind, limits["lower"], limits["upper"])

@@ -1,0 +1,153 @@
+"""What the names in a formula refer to: columns, the caller's objects, or built-in transforms."""
+
+import copy
+import importlib
+import sys
+import unicodedata
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from types import FrameType, ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth.exceptions import FormulaError
+from ivsmooth.formula.transforms import BUILT_IN, PYTHON
+from ivsmooth.formula.wording import suggestion
+
+if TYPE_CHECKING:
+    from ivsmooth.formula.expressions import Expression
+
+MISSING: Any = object()
+
+# Imported by habit, these libraries' namesakes of our transforms do not work on columns, or keep no state.
+_NAMESAKES = ("patsy", "formulaic", "math", "sklearn", "builtins")
+
+
+class Context(dict[str, Any]):
+    """The caller's objects that a formula uses. Modules among them are pickled by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
+        return _unpickle_context, ({k: v for k, v in self.items() if k not in modules}, modules)
+
+
+def _unpickle_context(values: dict[str, Any], modules: dict[str, str]) -> Context:
+    return Context(values | {name: importlib.import_module(module) for name, module in modules.items()})
+
+
+class Restricted(dict[str, Any]):
+    """A context under which the formula is not trusted: see `restricted.check`."""
+
+
+def callers_names() -> Mapping[str, Any]:
+    """Return the local and global names of the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] == "ivsmooth":
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(frame.f_locals, frame.f_globals)
+
+
+class Scope:
+    """Resolves names while a formula is read, and records what it took from outside the data.
+
+    Attributes
+    ----------
+    used : Context
+        The caller's functions and constants.
+    vectors : dict
+        The caller's arrays with a value for each row, which become columns.
+    lags : dict
+        Columns to be made by shifting an expression: name to (expression, offset).
+    mentioned : set of str
+        The columns named anywhere in the formula.
+    """
+
+    def __init__(
+        self, columns: Iterable[str], n_rows: int, context: Mapping[str, Any] | None, dot: Iterable[str] = ()
+    ) -> None:
+        """`dot` lists the columns that a ``.`` in the first equation stands for."""
+        if context is not None and not isinstance(context, Mapping):
+            raise FormulaError(f"context must be a dict of names, not a {type(context).__name__}.")
+        self.columns = dict.fromkeys(columns)
+        self.dot = dict.fromkeys(dot)
+        self.restricted = isinstance(context, Restricted)
+        self.used = Context()
+        self.vectors: dict[str, Any] = {}
+        self.lags: dict[str, tuple[Expression, int]] = {}
+        self.mentioned: set[str] = set()
+        self._n_rows = n_rows
+        self._context = callers_names() if context is None else context
+        # Python normalises identifiers, and an accent can be typed in two ways.
+        self._normalised: dict[str, list[str]] = {}
+        for column in self.columns:
+            self._normalised.setdefault(unicodedata.normalize("NFKC", column), []).append(column)
+
+    def column(self, name: str, *, vectors: bool = True) -> str | None:
+        """Return the column that a name refers to, if any."""
+        if name not in self.columns:
+            matches = self._normalised.get(unicodedata.normalize("NFKC", name), [])
+            if len(matches) == 1:
+                name = matches[0]
+            elif vectors and not self.restricted and self._is_vector(self._context.get(name)):
+                self.vectors[name] = self._context[name]
+            else:
+                return None
+        self.mentioned.add(name)
+        return name
+
+    def _is_vector(self, value: Any) -> bool:
+        if isinstance(value, pd.Series):
+            return len(value) >= self._n_rows
+        if isinstance(value, list):
+            return len(value) == self._n_rows
+        return not isinstance(value, type) and getattr(value, "shape", None) == (self._n_rows,)
+
+    def supplied(self, name: str) -> Any:
+        """Return the caller's object of this name, or `MISSING`."""
+        return self._context.get(name, MISSING)
+
+    def resolve(self, name: str, *, called: bool) -> bool:
+        """Say whether a name that is no column is known, and keep it if it is the caller's."""
+        value = self.supplied(name)
+        own = BUILT_IN.get(name, MISSING if self.restricted else PYTHON.get(name, MISSING))
+        if value is MISSING or (own is not MISSING and _yields_to_built_in(name, value, own, called)):
+            return own is not MISSING
+        if name not in self.used:
+            # The caller may change a list or an array later; the model must not follow.
+            self.used[name] = (
+                copy.deepcopy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+            )
+        return True
+
+    def stand_in(self, dotted: str) -> str | None:
+        """Return a plain name for an attribute that the caller has vouched for under its dotted name."""
+        if dotted not in self._context:
+            return None
+        name = f"_ivs_supplied{list(self._context).index(dotted)}"
+        self.used[name] = self._context[dotted]
+        return name
+
+    def unknown_column(self, name: str) -> str:
+        """Explain that there is no such column."""
+        message = f"The data have no column {name!r}."
+        if len(self.columns) <= 2 and any(sep in column for column in self.columns for sep in ";\t,|"):
+            return (
+                f"{message} They have only {next(iter(self.columns))[:80]!r}: "
+                "was the file read with the wrong separator (sep=)?"
+            )
+        if sum(column.startswith("Unnamed: ") for column in self.columns) * 2 >= max(len(self.columns), 1):
+            return f"{message} Most columns have no name: has the file a title above its header (skiprows=)?"
+        shape = getattr(self.supplied(name), "shape", None)
+        if isinstance(shape, tuple) and shape:
+            message += f" Your variable of that name has shape {shape}, not one value for each row."
+        message += " " + suggestion(name, self.columns, "columns")
+        spaced = [column for column in self.columns if column.strip() == name]
+        return message + (" Strip the names with data.rename(columns=str.strip)." if spaced else "")
+
+
+def _yields_to_built_in(name: str, value: Any, own: Any, called: bool) -> bool:
+    if value is own or name in ("C", "I") or (called and not callable(value)):
+        return called or value is own
+    return callable(value) and str(getattr(value, "__module__", "")).partition(".")[0] in _NAMESAKES

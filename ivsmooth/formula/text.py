@@ -1,0 +1,112 @@
+"""Recognise text that was meant as something else: numbers, dates, missing values, or one level twice."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from ivsmooth.formula.wording import as_term, listing
+
+_SAMPLE = 2_000  # distinct values enough to tell what a column holds
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_DECORATED_NUMBER = re.compile(
+    r"[-+(\u2212\u2013<>=~'\"\s]*(?:[$€£¥₹]|[A-Z]{3}\s)?[-\u2212\s]*"
+    r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?(?:[%$€£¥₹]|[A-Z]{3}(?<=\s...))?[-+)*'\"\s]*"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){{1,2}}|\d\d?[- ]?{_MONTH}[- ]?(?:\d\d){{1,2}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+# The first are missing values in any column. The others may be true labels, except among numbers.
+_NEVER_LABELS = re.compile(r"\.[a-z]?|nan|<na>|#n/a|#[a-z/0]+[!?]|\\n", re.IGNORECASE)
+_MARKERS = re.compile(r"n[./]?a\.?|null|none|missing|unknown|[-\u2013\u2014?*.]+", re.IGNORECASE)
+_YES = {"yes": "no", "y": "n", "true": "false", "t": "f", "ja": "nein", "oui": "non", "si": "no", "sí": "no"}
+
+
+def is_number(value: Any) -> bool:
+    """Say whether a value is a number, or text that spells one plainly."""
+    if isinstance(value, str):
+        return _PLAIN_NUMBER.fullmatch(value.strip()) is not None
+    return hasattr(value, "__float__")
+
+
+def misread(name: str, values: Sequence[Any], *, declared: bool = False) -> str | None:
+    """Explain why a column's distinct values should not be taken as categories, if they should not.
+
+    `declared` says that the column has a categorical type, so that plain numbers are meant as labels.
+    """
+    texts = [value.strip() for value in values if isinstance(value, str)]
+    markers = [text for text in texts if _NEVER_LABELS.fullmatch(text) or _MARKERS.fullmatch(text)]
+    sample = [value.strip() if isinstance(value, str) else value for value in values[:_SAMPLE]]
+    sample = [value for value in sample if value not in set(markers[:_SAMPLE])] if markers else sample
+    if not texts or not sample:
+        return None
+    meant = f"If they are categories, write C({as_term(name)})."
+    dates = [value for value in sample if isinstance(value, str) and _DATE.fullmatch(value)]
+    if 2 * len(dates) > len(sample) and not declared:
+        return (
+            f"Column {name!r} holds dates as text ({listing(dates, 3)}). Parse them with pandas.to_datetime "
+            f"and make a number of them, such as the year or the days since a start. {meant}"
+        )
+    numeric = sum(is_number(value) or _is_decorated(value) for value in sample)
+    if 2 * numeric >= len(sample) + (len(sample) == 2 and not markers):
+        odd = [text for text in texts if not is_number(text)]
+        if declared and (not odd or numeric < len(sample)) and len(texts) == len(values):
+            return None
+        return f"Column {name!r} holds numbers as text{_cause_and_cure(name, odd, markers, texts)} {meant}"
+    if never := [text for text in markers if _NEVER_LABELS.fullmatch(text)]:
+        return (
+            f"Column {name!r} holds {listing(never)}, which looks like a missing value. Read the file with "
+            f"na_values={never[:5]!r}, or replace it by NaN. {meant}"
+        )
+    return None
+
+
+def _is_decorated(value: Any) -> bool:
+    return isinstance(value, str) and len(value) < 60 and _DECORATED_NUMBER.fullmatch(value) is not None
+
+
+def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[str]) -> str:
+    convert = f"pandas.to_numeric(data[{name!r}]"
+    if not odd:
+        return f" ({listing(texts, 3)}). Convert them with {convert})."
+    cures = []
+    if markers:
+        cures.append(f"read the file with na_values={markers[:5]!r}")
+    decorated = [text for text in odd if _is_decorated(text)]
+    commas = [text for text in decorated if "," in text]
+    if any(re.search(r",(\d{1,2}|\d{4,})(?![\d,])|^-?0,|\..*,", text) for text in commas):
+        dots = ", thousands='.'" if any("." in text for text in commas) else ""
+        cures.append(f"read the file with decimal=','{dots}")
+    elif commas:
+        cures.append("read the file with thousands=',' (or decimal=',' if that is the decimal mark)")
+    if any(re.search(r"[^\d,.eE+-]", text) for text in decorated):
+        cures.append("remove the signs and separators with .str.replace")
+    if not cures or len(markers) + len(decorated) < len(odd):
+        cures.append(f"correct the entries, or make them missing with {convert}, errors='coerce')")
+    words = [text for text in odd if not _is_decorated(text)]
+    cure = ", and ".join(cures)
+    return f", because of {listing(words + decorated)}. {cure[0].upper()}{cure[1:]}."
+
+
+def lookalikes(levels: Sequence[Any]) -> list[str]:
+    """Return the first levels that differ only by case, spaces or the encoding of an accent."""
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            groups.setdefault(fold(level), []).append(level)
+    return next((group for group in groups.values() if len(group) > 1), [])
+
+
+def fold(text: str) -> str:
+    """Remove the differences that a reader would overlook."""
+    visible = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(visible.casefold().split())
+
+
+def is_yes_then_no(levels: Sequence[Any]) -> bool:
+    """Say whether two levels are a yes and a no, in that order."""
+    first, second = (fold(str(level)) for level in levels)
+    return _YES.get(first) == second

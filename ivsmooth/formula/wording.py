@@ -1,0 +1,43 @@
+"""Pieces of error messages."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few values, and count the rest."""
+    values = list(values)
+    shown = ", ".join(repr(plain(value)) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def plain(value: Any) -> Any:
+    """Return a NumPy number or string as Python's own, which prints without its type."""
+    return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+
+
+def count(number: int, noun: str) -> str:
+    """Return, for example, "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: str, known: Iterable[str], noun: str = "choices") -> str:
+    """Return a sentence with the near matches of a name, or else with what there is to choose from."""
+    known = list(known)
+    folded: dict[str, list[str]] = {}
+    for candidate in known:
+        folded.setdefault(candidate.strip().casefold(), []).append(candidate)
+    near = [
+        match for key in difflib.get_close_matches(name.strip().casefold(), folded) for match in folded[key]
+    ]
+    if near:
+        return f"Did you mean {' or '.join(map(repr, near))}?"
+    return f"The {noun} are {listing(known, 12)}." if known else f"There are no {noun}."
+
+
+def as_term(column: str) -> str:
+    """Return a column's name as a formula has to spell it."""
+    return column if column.isidentifier() else f"`{column}`"

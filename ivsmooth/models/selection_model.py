@@ -1,0 +1,186 @@
+"""Sample selection."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._typing import Array
+from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.outcome import Outcome
+from ivsmooth.formula.plan import Plan
+from ivsmooth.formula.specs import EquationSpec
+from ivsmooth.models import structure
+from ivsmooth.models.base import Model, describe_gaps
+from ivsmooth.models.joint import Errors, JointModel, Pairs
+from ivsmooth.models.keywords import find_equations, strict_keywords
+from ivsmooth.system.priors import Priors
+from ivsmooth.system.responses import Binary, Censored
+
+
+class SelectionModel(JointModel):
+    """A recursive system whose last equation, binary or censored, says on which rows the outcome is seen.
+
+    The first equation counts only on selected rows: what the others hold in its response and covariates is
+    ignored. So does any equation whose response is missing on all unselected rows.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome's equation, any for endogenous regressors, and then the selection equation, as in
+        ``lwage ~ educ | works ~ educ + kids`` or ``lwage ~ educ | censored(hours) ~ educ + kids``.
+    data : DataFrame or dict
+        A pandas or Polars frame, or a dict of columns.
+    selected_only : list of str, optional
+        Further equations, named by their responses, that count only on selected rows.
+    priors, errors, uncorrelated, missing, context
+        As for `IVModel`.
+
+    Attributes
+    ----------
+    selected : ndarray of bool
+        The rows of `data` that are selected.
+    """
+
+    kind = "selection"
+
+    @strict_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        priors: Priors | None = None,
+        errors: Errors = "normal",
+        uncorrelated: Pairs = None,
+        selected_only: Sequence[str] | None = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {"priors": priors, "errors": errors, "uncorrelated": uncorrelated, "missing": missing}
+        self._build(formula, data, context, options | {"selected_only": selected_only})
+
+    def _check_structure(self, plan: Plan) -> None:
+        last = len(plan.equations) - 1
+        if not last or not plan.equations[last].right:
+            raise FormulaError(
+                "ivsmooth.selection needs a last equation that says which rows are selected, "
+                "as in y ~ x | selected ~ x + z."
+            )
+        structure.check_distinct_responses(plan, exempt=last)
+        if users := plan.users(0):
+            raise FormulaError(
+                f"The equation for {plan.equations[users[0]].name!r} uses the outcome {plan.equations[0].name!r}. "
+                "The outcome's equation comes first and the selection equation last, and no other may use it."
+            )
+        structure.check_recursive(plan)
+        structure.check_used(plan, range(1, last))
+        self._named_selected_only(plan)
+
+    def _named_selected_only(self, plan: Plan) -> set[int]:
+        given = self.options["selected_only"]
+        given = [] if given is None else [given] if isinstance(given, str) else given
+        if not isinstance(given, list | tuple | set | frozenset):
+            raise IVSmoothError(f"selected_only= takes a list of responses' names, not {given!r}.")
+        names = {spec.name: [j] for j, spec in enumerate(plan.equations)}
+        named = {j for name in given for j in find_equations("selected_only", name, names)}
+        if len(plan.equations) - 1 in named:
+            raise IVSmoothError(
+                f"selected_only= names {plan.equations[-1].name!r}, the selection equation, which counts on all rows."
+            )
+        return named
+
+    def _rows(self, plan: Plan, frame: pd.DataFrame) -> list[Array]:
+        known = complete_rows(frame, plan.equations[-1].response.variables)
+        everywhere = np.ones(len(frame), dtype=bool)
+        self.selected, self._unselected = ~everywhere, ~everywhere
+        if not known.any():
+            return [everywhere] * len(plan.equations)
+        self.selected[known], self._rule = _selection(plan.equations[-1], frame[known])
+        self._unselected = known & ~self.selected
+        only = {0} | self._named_selected_only(plan)
+        for j in set(range(len(plan.equations) - 1)) - only:
+            if self._seen_only_if_selected(plan.equations[j], frame):
+                only.add(j)
+        for j, spec in enumerate(plan.equations):
+            if j not in only and (unseen := only.intersection(plan.regressors(j))):
+                cure = (
+                    "Remove it"
+                    if spec is plan.equations[-1]
+                    else f"Add {spec.name!r} to selected_only=, or remove it"
+                )
+                raise FormulaError(
+                    f"The equation for {spec.name!r} counts on all rows, but uses "
+                    f"{plan.equations[min(unseen)].name!r}, which is seen only on selected ones. {cure}."
+                )
+        return [self.selected if j in only else everywhere for j in range(len(plan.equations))]
+
+    def _seen_only_if_selected(self, spec: EquationSpec, frame: pd.DataFrame) -> bool:
+        seen = complete_rows(frame, spec.response.variables)
+        if spec.response.expression.source is not None and seen.any():
+            values = Factor(spec.response.expression, f"The response {spec.name!r}").series(frame[seen])
+            seen[seen.copy()] = (values.notna() & ~values.isin([np.inf, -np.inf])).to_numpy()
+        share = seen[self._unselected].mean()
+        if 0 < share < 0.5 * seen[self.selected].mean() and self.options["missing"] == "drop":
+            warn(
+                f"{spec.name!r} is missing on {1 - share:.0%} of the unselected rows, but not on all, so those rows "
+                f"are dropped, which distorts the selection equation. If it is meant to be seen only on selected "
+                f"rows, pass selected_only=[{spec.name!r}].",
+                IVSmoothWarning,
+            )
+        return bool(share == 0)
+
+    def _check_what_is_left(self, incomplete: Array, gaps: dict[str, Array]) -> None:
+        for rows, noun in ((self.selected, "selected"), (self._unselected, "unselected")):
+            if rows.any() and incomplete[rows].all() and not incomplete.all():
+                cure = (
+                    "If the levels are the wrong way round, recode the selection response."
+                    if noun == "selected"
+                    else "A variable seen only on selected rows cannot be in an equation that counts on all."
+                )
+                raise DataError(
+                    f"No {noun} rows are left, because each of the {int(rows.sum()):,} has a missing value: "
+                    f"{describe_gaps(gaps, rows)}. A row is selected where {self._rule}. {cure}"
+                )
+        super()._check_what_is_left(incomplete, gaps)
+
+    def _bind(self, plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> list[Equation]:
+        del self._unselected
+        equations = Model._bind(self, plan, frame, masks)
+        rule = equations[-1]
+        if plan.explains[0] & rule.explains and not isinstance(rule.response, Binary):
+            raise FormulaError(
+                f"Two equations explain {min(rule.explains)!r}. Each variable can have only one."
+            )
+        return equations
+
+    def _conditions_on(self, j: int) -> int | None:
+        # A censored response shows its error on every selected row, so it needs no exclusion.
+        binary = isinstance(self.equations[-1].response, Binary)
+        return len(self.equations) - 1 if binary and len(self.equations[j].rows) < self.nobs else None
+
+
+def _selection(spec: EquationSpec, frame: pd.DataFrame) -> tuple[Array, str]:
+    """Return which rows are selected, and the rule in words."""
+    outcome = Outcome(spec.response, frame)
+    response, y = outcome.response, outcome.values(frame)
+    if isinstance(response, Binary):
+        return y == 1, f"{spec.name} is {response.levels[1]!r}"
+    if not isinstance(response, Censored):
+        raise FormulaError(
+            f"The last equation says which rows are selected, so its response must be binary or censored, but "
+            f"{spec.name!r} is {response.kind}. If rows are selected where it is positive, write "
+            f"censored({spec.response.expression.spelling}, lower=0); and check the order of the equations."
+        )
+    if np.isfinite(response.lower):
+        selected, rule = y > response.lower, f"{spec.name} is above {response.lower:g}"
+    else:
+        selected, rule = y < response.upper, f"{spec.name} is below {response.upper:g}"
+    if selected.all():
+        raise DataError(
+            f"Every row is selected, since {rule} on all of them. Check the limit, or use ivsmooth.iv."
+        )
+    return selected, rule

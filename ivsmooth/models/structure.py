@@ -1,0 +1,53 @@
+"""Checks on how a formula's equations feed one another, which need no data."""
+
+import graphlib
+from collections.abc import Iterable
+
+from ivsmooth.exceptions import FormulaError
+from ivsmooth.formula.plan import Plan
+
+
+def check_distinct_responses(plan: Plan, exempt: int | None = None) -> None:
+    """Refuse two equations for one variable. The `exempt` one may explain a function of another's."""
+    for k, spec in enumerate(plan.equations):
+        for j, earlier in enumerate(plan.equations[:k]):
+            shared = plan.explains[j] & plan.explains[k]
+            if spec.name == earlier.name or (shared and k != exempt):
+                name = spec.name if spec.name == earlier.name else min(shared)
+                raise FormulaError(f"Two equations explain {name!r}. Each variable can have only one.")
+
+
+def check_recursive(plan: Plan) -> None:
+    """Refuse equations that explain one another in a circle."""
+    try:
+        graphlib.TopologicalSorter({j: plan.regressors(j) for j in range(len(plan.equations))}).prepare()
+    except graphlib.CycleError as error:
+        circle = " -> ".join(plan.equations[j].name for j in error.args[1])
+        raise FormulaError(
+            f"The equations form a cycle: {circle}. Only recursive systems can be fitted. On the right of an "
+            "endogenous regressor's equation, put the instruments and the exogenous variables, not the outcome."
+        ) from None
+
+
+def check_used(plan: Plan, equations: Iterable[int]) -> None:
+    """Refuse an equation whose response is nobody's regressor, and show what was probably meant."""
+    unused = [k for k in equations if not plan.users(k)]
+    if not unused:
+        return
+    name, first = plan.equations[unused[0]].name, plan.equations[0]
+    if 0 in plan.regressors(unused[0]):
+        order = [unused[0], *(j for j in range(len(plan.equations)) if j != unused[0])]
+        raise FormulaError(
+            f"No equation uses {name!r}, while its own uses {first.name!r}. The outcome's equation comes first:"
+            f"\n    {' | '.join(plan.equations[j].text for j in order)}"
+        )
+    added = " + ".join(plan.equations[k].response.expression.spelling for k in unused)
+    meant = [f"{first.left} ~ {added}" + ("" if first.right == "1" else f" + {first.right}")]
+    for k, spec in list(enumerate(plan.equations))[1:]:
+        if spec.right:  # an equation from square brackets is in the first one's text
+            meant.append(spec.text + (" + ." if k in unused and first.variables - spec.variables else ""))
+    raise FormulaError(
+        f"No other equation uses {name!r}, so its equation instruments nothing. Unlike in fixest, nothing is "
+        f"added to the outcome's equation. You probably meant:\n    {' | '.join(meant)}\n"
+        "If it decides which rows are seen, use ivsmooth.selection; for separate outcomes, ivsmooth.sur."
+    )
