@@ -9,13 +9,21 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.results import predictor
 from ivsmooth.results.curve import Curve, tabulate
+from ivsmooth.results.document import Section
 from ivsmooth.results.estimate import Estimate
 from ivsmooth.results.uncertainty import Posterior, Uncertainty
 from ivsmooth.system.parameters import Parameters
 
 if TYPE_CHECKING:
+    from ivsmooth.formula import Equation
     from ivsmooth.models.base import Model
+
+
+class UnavailableError(IVSmoothError, AttributeError):
+    """The fit has no such member. An `AttributeError` too, so that `hasattr` tells the truth."""
 
 
 class ResultsCore:
@@ -55,3 +63,26 @@ class ResultsCore:
     ) -> Curve:
         """Wrap (S, m) values on a grid, whose name labels the axis; `slope` gives their derivative."""
         return Curve(values, grid, name, self._uncertainty, slope=slope)
+
+    def _position(self, equation: Equation) -> int:
+        return [other.name for other in self.model.equations].index(equation.name)
+
+    def _expected(self, equation: Equation, index: Array, points: Parameters) -> Array:
+        """Return E[y] at (S, rows) values of the index. A model with another link overrides this."""
+        j = self._position(equation)
+        scale = np.sqrt(points.cov[:, j, j])
+        return predictor.expected(equation.response, index, scale, points.cuts[j], points.df)
+
+    # Subclasses and mixins add to the summary by extending what `super()` returns from these three.
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        """Return the labelled lines above the tables."""
+        return []
+
+    def _summary_sections(self, alpha: float) -> list[Section]:
+        """Return the tables."""
+        return []
+
+    def _summary_notes(self) -> list[str]:
+        """Return the sentences below the tables."""
+        return []

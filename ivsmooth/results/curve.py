@@ -25,7 +25,7 @@ class Curve:
     ----------
     name : str
     grid : pandas.Index
-        Where the function is evaluated. A surface has a two-level index.
+        Where the function is evaluated. Surfaces, and curves by level, have a multi-level index.
     """
 
     def __init__(
@@ -38,6 +38,7 @@ class Curve:
         slope: Callable[[], Array] | None = None,
         rug: tuple[Array, ...] = (),
         groups: bool = False,
+        by_levels: bool = False,
     ) -> None:
         self.name = name
         self.grid = grid
@@ -46,6 +47,7 @@ class Curve:
         self._slope = slope
         self._rug = rug
         self._groups = groups
+        self._by_levels = by_levels
 
     @property
     def draws(self) -> Array | None:
@@ -77,7 +79,10 @@ class Curve:
                 f"{self.name} has no derivative here: only smooths of one number and control functions do. "
                 "Take differences of `draws` or of `to_frame()` instead."
             )
-        return Curve(self._slope(), self.grid, f"slope of {self.name}", self._uncertainty, rug=self._rug)
+        name = f"slope of {self.name}"
+        return Curve(
+            self._slope(), self.grid, name, self._uncertainty, rug=self._rug, by_levels=self._by_levels
+        )
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
         """Draw the function: a curve with both bands, a surface's contours, or ranked group effects.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from ivsmooth._typing import Array
 from ivsmooth.system.responses import Binary, Censored, Ordered, Response
@@ -28,7 +28,11 @@ def chunks(n_rows: int, n_points: int) -> Iterator[slice]:
 
 def index(equation: Equation, frame: pd.DataFrame, coefs: Array) -> Array:
     """Return the (S, rows) latent means on a prepared, complete frame, given (S, size) coefficients."""
-    linear, smooths = equation.design(frame)
+    return combine(*equation.design(frame), coefs)
+
+
+def combine(linear: Array, smooths: sparse.csr_array | None, coefs: Array) -> Array:
+    """Return the (S, rows) latent means of a design."""
     split = linear.shape[1]
     values = coefs[:, :split] @ linear.T
     if smooths is not None:
@@ -49,6 +53,11 @@ def pdf(x: Array, df: Array | None) -> Array:
         return np.exp(-0.5 * np.square(x)) / np.sqrt(2 * np.pi)
     nu = df[:, None]
     return np.exp(-special.betaln(nu / 2, 0.5) - (nu + 1) / 2 * np.log1p(np.square(x) / nu)) / np.sqrt(nu)
+
+
+def quantile(p: Array, df: Array | None) -> Array:
+    """Invert `cdf`."""
+    return special.ndtri(p) if df is None else special.stdtrit(df[:, None], p)
 
 
 def upper_moment(x: Array, df: Array | None) -> Array:

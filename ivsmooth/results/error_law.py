@@ -1,0 +1,112 @@
+"""What the fitted law of the errors implies: densities and control functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._typing import Array
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.results import predictor
+from ivsmooth.results.core import ResultsCore
+from ivsmooth.results.curve import Curve
+from ivsmooth.results.names import not_found
+from ivsmooth.results.smooths import numeric_grid
+from ivsmooth.system.parameters import Mixture, Parameters
+
+
+def as_mixture(points: Parameters) -> Mixture:
+    """Return the mixture, or the one centred component of a normal or t law."""
+    if points.mixture is not None:
+        return points.mixture
+    size, equations = points.cov.shape[:2]
+    return Mixture(np.ones((size, 1)), np.zeros((size, 1, equations)), points.cov[:, None], np.zeros(size))
+
+
+def density(points: Parameters, equations: Sequence[int], at: Array) -> Array:
+    """Return the mean over the points of some errors' joint density at (m, equations) places."""
+    mixture, dimension = as_mixture(points), len(equations)
+    point, cluster = np.nonzero(mixture.weights)
+    means = mixture.means[point, cluster][:, equations]
+    roots = np.linalg.cholesky(mixture.covs[point, cluster][:, equations][:, :, equations])
+    heights = mixture.weights[point, cluster] / np.prod(np.diagonal(roots, axis1=1, axis2=2), axis=1)
+    heights /= len(points) * (2 * np.pi) ** (dimension / 2)
+    whiten = np.linalg.inv(roots).transpose(0, 2, 1)
+    total = np.empty(len(at))
+    for part in predictor.chunks(len(at), len(point)):
+        distance = np.square((at[part] - means[:, None]) @ whiten).sum(axis=2)
+        if points.df is None:
+            log_kernel = -distance / 2
+        else:
+            half, power = points.df[point, None] / 2, dimension / 2
+            log_kernel = np.log(special.poch(half, power) / half**power)
+            log_kernel = log_kernel - (half + power) * np.log1p(distance / (2 * half))
+        total[part] = heights @ np.exp(log_kernel)
+    return total
+
+
+def residuals(res: ResultsCore, j: int) -> Array:
+    """Return a continuous equation's residuals on its own rows."""
+    equation = res.model.equations[j]
+    coefs = res._uncertainty.centre(res._parameters.coefs[j])[None]
+    return equation.y - predictor.index(equation, res.model.data.iloc[equation.rows], coefs)[0]
+
+
+def control_function(res: ResultsCore, given: str | None, grid: Any, outcome: str | None) -> Curve:
+    """Return the mean of one equation's error as a function of another's."""
+    names = [equation.name for equation in res.model.equations]
+    if len(names) == 1:
+        raise IVSmoothError(
+            "A control function relates two equations' errors, and this model has one equation."
+        )
+    if outcome is None and res.model.kind == "switching":
+        raise IVSmoothError(
+            f"Each arm has its own control function. Choose one with outcome=, from {names[:-1]}."
+        )
+    outcome = names[0] if outcome is None else outcome
+    if outcome not in names:
+        raise IVSmoothError(not_found("equation", outcome, names))
+    j = names.index(outcome)
+    others = [name for k, name in enumerate(names) if k != j and not np.isnan(res._parameters.cov[0, j, k])]
+    if given is None and len(others) > 1:
+        raise IVSmoothError(f"Say which equation's error is given: one of {others}.")
+    given = others[0] if given is None else given
+    if given not in others:
+        raise IVSmoothError(not_found(f"equation seen together with {outcome!r} called", given, others))
+    k = names.index(given)
+
+    name = f"E(error of {outcome} | error of {given})"
+    if grid is not None:
+        at = numeric_grid(grid, name)
+    elif res.model.equations[k].response.kind == "continuous":
+        at = np.linspace(*np.quantile(residuals(res, k), [0.005, 0.995]), 100)
+    else:
+        at = np.linspace(-2.5, 2.5, 100) * np.sqrt(res._uncertainty.centre(res._parameters.cov[:, k, k]))
+    evaluate = partial(_conditional_mean, as_mixture(res._parameters), j, k, at)
+    return res._curve(
+        evaluate(False), pd.Index(at, name=f"error of {given}"), name, slope=partial(evaluate, True)
+    )
+
+
+def _conditional_mean(mixture: Mixture, j: int, k: int, at: Array, slope: bool) -> Array:
+    """Weigh each cluster's regression line by the chance of that cluster, given error `k`."""
+    variance = mixture.covs[:, :, k, k, None]
+    slopes = mixture.covs[:, :, j, k, None] / variance
+    with np.errstate(divide="ignore"):
+        log_height = np.log(mixture.weights[:, :, None]) - np.log(variance) / 2
+    values = np.empty((len(variance), len(at)))
+    for part in predictor.chunks(len(at), variance.size):
+        gap = at[part] - mixture.means[:, :, k, None]
+        chance = special.softmax(log_height - gap**2 / (2 * variance), axis=1)
+        lines = mixture.means[:, :, j, None] + slopes * gap
+        mean = (chance * lines).sum(axis=1)
+        if slope:
+            values[:, part] = (chance * (slopes - gap / variance * (lines - mean[:, None]))).sum(axis=1)
+        else:
+            values[:, part] = mean
+    return values
