@@ -31,11 +31,14 @@ class Terms:
         None while nothing has been said about it.
     removed : set
         The terms taken out with a minus sign.
+    effort : int
+        The products formed to make these terms, which the parser has not yet counted.
     """
 
     products: dict[frozenset[Atom | float], Product] = field(default_factory=dict)
     intercept: bool | None = None
     removed: set[frozenset[Atom | float]] = field(default_factory=set)
+    effort: int = 0
 
     @classmethod
     def of(cls, products: Iterable[Product]) -> "Terms":
@@ -52,6 +55,7 @@ class Terms:
         if other.intercept is not None:
             self.intercept = other.intercept
         self.removed |= other.removed
+        self.effort += other.effort
         check_size(len(self.products), operator)
         return self
 
@@ -76,6 +80,7 @@ class Terms:
             for right in other.products.values()
         )
         check_size(len(terms.products), operator)
+        terms.effort = len(self.products) * len(other.products)
         return terms
 
     def cross(self, other: "Terms", operator: Token) -> "Terms":

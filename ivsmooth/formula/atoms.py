@@ -26,11 +26,13 @@ class SmoothSpec:
     by: Expression | None = None
     settings: str = ""
     options: dict[str, Any] = field(default_factory=dict, compare=False)
+    names_basis: bool = field(default=False, compare=False)
 
     @property
     def name(self) -> str:
-        """Its name, without the options."""
-        base = f"{'te' if self.kind == 'te' else 's'}({', '.join(item.name for item in self.inputs)})"
+        """Its name: without the options, unless the basis is needed to tell it from another term."""
+        arguments = [item.name for item in self.inputs] + [f"bs={self.kind!r}"] * self.names_basis
+        base = f"{'te' if self.kind == 'te' else 's'}({', '.join(arguments)})"
         return base if self.by is None else f"{base}:{self.by.name}"
 
     @property
@@ -151,7 +153,7 @@ def _read_response(code: Code, call: ast.Call) -> ResponseSpec:
         limit = code.value(node, side)
         if limit is None:
             limit = math.inf if side == "upper" else -math.inf
-        if not isinstance(limit, numbers.Real) or not (abs(limit) < 1e300 or limit in (math.inf, -math.inf)):
+        if not isinstance(limit, numbers.Real) or math.isnan(limit):
             raise error(f"The limit {side} must be one number or None, not {limit!r}.")
         limits[side] = float(limit)
     if not limits["lower"] < limits["upper"]:

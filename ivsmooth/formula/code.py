@@ -4,6 +4,7 @@ import ast
 import copy
 import keyword
 import re
+import unicodedata
 import warnings
 from typing import Any
 
@@ -46,7 +47,7 @@ class Code:
             self._quoted.append(match.group()[1:-1])
             return f" _ivs_quoted{len(self._quoted) - 1}_ "
 
-        if "_ivs_" in self.token.text:
+        if "_ivs_" in unicodedata.normalize("NFKC", self.token.text):
             raise self.token.error("Names that contain _ivs_ are reserved.")
         text = QUOTED.sub(stand_in, self.token.text)
         try:
@@ -269,7 +270,6 @@ class _Resolver(ast.NodeTransformer):
         counted = len(node.args) + len(node.keywords) == 1 + len(options) <= 2
         if not node.args or not counted or type(offset) is not int or abs(offset) >= 2**31:
             raise self.error("lag() takes a variable and a whole number of rows, as in lag(x, 2).")
-        if self.scope.column(name, vectors=False) is None:
-            self.scope.lags[name] = (self.code.expression(node.args[0]), offset)
-            self.scope.mentioned.add(name)
+        self.scope.lags[name] = (self.code.expression(node.args[0]), offset)
+        self.scope.mentioned.add(name)
         return self._reference(name)

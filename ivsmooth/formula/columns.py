@@ -28,6 +28,8 @@ def clean(column: pd.Series, name: str, *, labels: bool = False, bare: bool = Fa
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return clean(column.sparse.to_dense(), name, labels=labels, bare=bare)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        return clean(column.array.__arrow_array__().to_pandas(), name, labels=labels, bare=bare)
     if isinstance(dtype, pd.CategoricalDtype):
         column = column.cat.remove_unused_categories()
         values = column.cat.categories.tolist()
@@ -46,6 +48,11 @@ def clean(column: pd.Series, name: str, *, labels: bool = False, bare: bool = Fa
         if isinstance(dtype, pd.ArrowDtype):
             return (pd.to_datetime if dtype.kind == "M" else pd.to_timedelta)(column.astype(object))
         return column
+    if pd.api.types.is_object_dtype(dtype) and pd.api.types.infer_dtype(column) in (
+        "floating",
+        "mixed-integer-float",
+    ):
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
     return _clean_objects(column, name, labels, bare)
 
 

@@ -25,6 +25,7 @@ from ivsmooth.formula.wording import as_term
 
 _CHUNK_CELLS = 2_000_000
 # formulaic sees each factor under a key that no name can collide with.
+_GUARD = "\1"
 _KEY = re.compile("\0(\\d+)\0")
 
 
@@ -60,7 +61,9 @@ class Design:
         self.terms: dict[str, list[int]] = {}
         for term, coded in list(zip(products, self._spec.structure or (), strict=True))[self._skip :]:
             start = len(self.names)
-            self.names += [_KEY.sub(self._factor_name, column) for column in coded.columns]
+            self.names += [
+                _KEY.sub(self._factor_name, column.replace(_GUARD, "")) for column in coded.columns
+            ]
             self.variables += [variables_of(term)] * len(coded.columns)
             self.terms[term_name(term) or "Intercept"] = list(range(start, len(self.names)))
         if len(set(self.names)) < len(self.names):
@@ -74,7 +77,8 @@ class Design:
         for factor in self.factors:
             if factor.levels is not None and len(factor.levels) == 1:
                 raise DataError(
-                    f"{factor.where} is constant: it is {factor.levels[0]!r} on all the equation's rows. Remove it."
+                    f"{factor.where} is constant: it is {factor.levels[0]!r} on all the equation's rows. "
+                    "Remove it."
                 )
         widths = [
             math.prod(self.factors[positions[item]].width for item in atoms_of(term)) for term in spec.linear
@@ -82,9 +86,9 @@ class Design:
         if sum(widths) > MAX_COLUMNS:
             widest = spec.linear[widths.index(max(widths))]
             raise FormulaError(
-                f"The equation for {spec.name!r} expands to about {sum(widths):,} columns, {max(widths):,} of "
-                f"them from {term_name(widest)}; the limit is {MAX_COLUMNS:,}. For many groups, use a random "
-                f"intercept such as (1|{as_term(min(variables_of(widest)))})."
+                f"The equation for {spec.name!r} expands to about {sum(widths):,} columns, {max(widths):,} "
+                f"of them from {term_name(widest)}; the limit is {MAX_COLUMNS:,}. For many groups, use a "
+                f"random intercept such as (1|{as_term(min(variables_of(widest)))})."
             )
 
     def _learn_coding(self, terms: list[FormulaicTerm], spec: EquationSpec, frame: pd.DataFrame) -> ModelSpec:
@@ -148,7 +152,8 @@ def _formulaic_values(factor: Factor, value: Array) -> Any:
         if factor.fields is None:
             return value
         return FactorValues(dict(zip(factor.fields, value.T, strict=True)), kind="numerical")
-    levels = level_index(factor.levels)
+    # formulaic takes a name that starts with two underscores for metadata, and drops its column.
+    levels = level_index([_GUARD + level if str(level)[:2] == "__" else level for level in factor.levels])
     labels = pd.Series(pd.Categorical.from_codes(np.maximum(value, 0), levels))
     if factor.coding is None:
         return C(labels, levels=levels)

@@ -124,17 +124,17 @@ class Equation:
         usable = complete_rows(frame, self.variables)
         if usable.any():
             complete = frame if usable.all() else frame.loc[usable, sorted(self.variables)]
-            parts = [*self._coding.design.factors, *self._coding.smooth_inputs]
-            usable[usable.copy()] = np.logical_and.reduce(
-                [part.usable(complete) for part in parts], initial=True
-            )
+            masks = [factor.usable(complete) for factor in self._coding.design.factors]
+            masks += [inputs.usable(complete) for inputs in self._coding.smooth_inputs]
+            usable[usable.copy()] = np.logical_and.reduce(masks, initial=True)
         return usable
 
     def check_levels(self, frame: pd.DataFrame) -> None:
         """Raise if a complete frame holds a level that the equation has no coefficient for."""
-        for factor in self._coding.factors if len(frame) else ():
-            if factor.levels is not None:
-                factor.codes(frame)
+        curves = (inputs for inputs in self._coding.smooth_inputs if not inputs.spec.takes_labels)
+        for factor in [*self._coding.factors, *(factor for inputs in curves for factor in inputs.factors)]:
+            if len(frame):
+                factor.check_known(frame)
 
     @property
     def level_variables(self) -> frozenset[str]:

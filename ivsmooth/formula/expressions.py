@@ -98,7 +98,7 @@ class Expression:
 def _is_summary(value: Any, n_rows: int) -> bool:
     """Recognise what ``x.mean()`` or ``np.quantile(x, q)`` return, which new rows must not change."""
     if isinstance(value, np.ndarray | pd.Series):
-        return value.shape[:1] != (n_rows,)
+        return n_rows not in value.shape
     return isinstance(value, _UNAFFECTED_BY_ROWS)
 
 
@@ -129,6 +129,8 @@ class _Instrument(ast.NodeTransformer):
         if isinstance(node, ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp):
             return node  # these run once for each element, so a call within them has no one state
         self.generic_visit(node)
+        if isinstance(node, ast.Constant) and isinstance(node.value, int) and node.value >= 2**63:
+            return ast.Constant(float(node.value))  # NumPy would compute with it as an unbounded object
         if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in OPERATORS:
             operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
             return ast.Call(ast.Name(f"_ivs_{type(node.op).__name__}", ast.Load()), operands, [])

@@ -1,5 +1,6 @@
 """An expression bound to data: numbers or levels, with whatever its transforms have learned."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ivsmooth.formula import text
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.expressions import Expression, State
 from ivsmooth.formula.transforms import Labels
+from ivsmooth.formula.values import Recall, Values, distinct, floats, holds_labels, is_date, same, shaped
 from ivsmooth.formula.wording import as_term, listing
 
 _LARGEST = 1e150  # beyond it, squares overflow
@@ -40,6 +42,7 @@ class Factor:
         self.coding: Labels | None = None
         self.fields: list[Any] | None = None
         self._state: State = {}
+        self._recall: Recall | None = None
 
     @classmethod
     def learn(
@@ -53,14 +56,14 @@ class Factor:
             factor._learn_levels(value.values, frame, value.levels)
         elif isinstance(value, pd.DataFrame):
             factor.fields = list(value.columns)
-        elif labels or _holds_labels(value):
+        elif labels or holds_labels(value):
             if not labels:
-                factor._refuse_misread(value)
+                factor._refuse_misread(value, frame)
             factor._learn_levels(value, frame, None)
         if factor.levels is None:
             factor._refuse_infinite(factor._as_numbers(value, frame), frame)
-        if expression.source is not None:
-            factor._refuse_dependence_on_other_rows(value, frame)
+        if expression.source is not None and factor._depends_on_other_rows(_unwrapped(value), frame):
+            factor._remember(_unwrapped(value), frame)
         return factor
 
     @property
@@ -74,12 +77,11 @@ class Factor:
 
     def series(self, frame: pd.DataFrame) -> pd.Series:
         """Return the values of a one-column factor as they are."""
-        value = self._evaluate(frame)
-        return self._one_column(value.values if isinstance(value, Labels) else value).reset_index(drop=True)
+        return self._one_column(_unwrapped(self._evaluate(frame))).reset_index(drop=True)
 
     def labels(self, frame: pd.DataFrame) -> tuple[Array, list[Any]]:
         """Return each row's position among the distinct values (-1 if missing), and those values."""
-        return _distinct(self.series(frame))
+        return distinct(self.series(frame))
 
     def codes(self, frame: pd.DataFrame, *, strict: bool = True) -> Array:
         """Return each row's position in `levels`, or -1. If `strict`, an unseen level is an error."""
@@ -93,22 +95,40 @@ class Factor:
             )
         return positions[codes]
 
-    def usable(self, frame: pd.DataFrame) -> Array:
-        """Mark the rows on which it is finite, or has a level that it knows."""
+    def usable(self, frame: pd.DataFrame, *, any_label: bool = False) -> Array:
+        """Mark the rows on which it is finite, or has a level that it knows (or, if asked, any level)."""
+        usable = np.ones(len(frame), dtype=bool)
+        if self._recall is not None:
+            usable = self._recall.positions(frame[list(self.expression.columns)]) >= 0
+            frame = frame[usable]
+        if self.levels is None:
+            fine = np.isfinite(self.numbers(frame)).reshape(len(frame), self.width).all(axis=1)
+        else:
+            fine = (self.labels(frame)[0] if any_label else self.codes(frame, strict=False)) >= 0
+        usable[usable.copy()] = fine
+        return usable
+
+    def check_known(self, frame: pd.DataFrame) -> None:
+        """Raise for a level, or an input, that only the fitted rows could have given a meaning."""
         if self.levels is not None:
-            return self.codes(frame, strict=False) >= 0
-        finite = np.isfinite(self.numbers(frame))
-        return finite if finite.ndim == 1 else finite.all(axis=1)
+            self.codes(frame)
+        elif self._recall is not None:
+            self._evaluate(frame)
+
+    @property
+    def learned_constants(self) -> bool:
+        """Whether a transform has taken a centre, a scale, knots or the like from the data."""
+        return any(key != "learned" for key in self._state)
 
     def _evaluate(self, frame: pd.DataFrame) -> Any:
         """Return a Series, a frame of several numeric columns, or `Labels` around a Series."""
+        if self._recall is not None:
+            return self._recalled(self._recall, frame)
         try:
             value = self.expression.evaluate(frame, self._state)
             if isinstance(value, Labels):
-                return Labels(
-                    _shaped(value.values, len(frame)), value.contrasts, value.levels, value.spans_intercept
-                )
-            return _shaped(value, len(frame))
+                return replace(value, values=shaped(value.values, len(frame)))
+            return shaped(value, len(frame))
         except Exception as error:
             raise self._failure(error, frame) from error
 
@@ -121,12 +141,14 @@ class Factor:
                 error, TypeError | AttributeError | ValueError
             ):
                 continue
-            if frame[name].dtype.kind in "mM":
+            if is_date(frame[name]):
                 return DataError(f"{message} {_date_cure(name, frame[name])}")
-            if _holds_labels(frame[name]):
-                values = _distinct(frame[name])[1]
+            if holds_labels(frame[name]):
+                values = distinct(frame[name])[1]
                 cause = (
-                    text.misread(name, values) or f"Column {name!r} holds categories ({listing(values, 3)})."
+                    text.misread(name, values, declared=True)
+                    or text.misread(name, values)
+                    or f"Column {name!r} holds categories ({listing(values, 3)})."
                 )
                 return DataError(f"{message} {cause}")
         return DataError(message) if "learned" in self._state else FormulaError(message)
@@ -137,30 +159,29 @@ class Factor:
         return value
 
     def _as_numbers(self, value: Any, frame: pd.DataFrame) -> Array:
-        value = value.values if isinstance(value, Labels) else value
-        kinds = {dtype.kind for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])}
-        if value.ndim == 1 and _is_date(value):
+        value = _unwrapped(value)
+        if value.ndim == 1 and is_date(value):
             name = self.expression.name if self.expression.source else self.expression.columns[0]
             raise DataError(f"{self.where} is used as a number. {_date_cure(name, value)}")
         try:
-            if kinds & set("cmM"):
-                raise TypeError("its values are not real numbers")
-            return value.to_numpy(dtype=float, na_value=np.nan) if kinds - set("biuf") else _floats(value)
+            return floats(value)
         except (TypeError, ValueError, OverflowError) as error:
             raise self._failure(error, frame) from error
 
-    def _refuse_misread(self, value: pd.Series) -> None:
-        """Refuse text that passed through a function, such as I(), and still looks like numbers."""
-        if self.expression.source is not None and not isinstance(value.dtype, pd.CategoricalDtype):
-            problem = text.misread(self.expression.columns[0], _distinct(value)[1])
-            if problem and self.expression.name.startswith("I("):
-                raise DataError(problem)
+    def _refuse_misread(self, value: pd.Series, frame: pd.DataFrame) -> None:
+        """Refuse text that has passed through a function and still looks like numbers."""
+        if self.expression.source is None or isinstance(value.dtype, pd.CategoricalDtype):
+            return
+        for name in self.expression.columns:
+            from_text = holds_labels(frame[name]) and text.misread(name, distinct(frame[name])[1])
+            if from_text and text.misread(name, distinct(value)[1]):
+                raise DataError(f"{self.where} is still text. {from_text}")
 
     def _refuse_infinite(self, values: Array, frame: pd.DataFrame) -> None:
         fine = np.abs(values) < _LARGEST
         if fine.all():
             return
-        bad = ~fine if fine.ndim == 1 else ~fine.all(axis=1)
+        bad = np.asarray(~fine.reshape(len(frame), -1).all(axis=1))
         first = int(np.argmax(bad))
         example = float(np.extract(~fine[first], values[first])[0])
         what = (
@@ -182,7 +203,7 @@ class Factor:
     def _learn_levels(self, value: Any, frame: pd.DataFrame, given: Any) -> None:
         value = self._one_column(value)
         try:
-            codes, found = _distinct(value)
+            codes, found = distinct(value)
             stated = None if given is None else [label(level) for level in given]
             if stated is not None and len(set(stated)) < len(stated):
                 raise ValueError("levels= repeats a level")
@@ -214,69 +235,44 @@ class Factor:
         else:
             self.levels = sorted(found, key=sort_key)
 
-    def _refuse_dependence_on_other_rows(self, value: Any, frame: pd.DataFrame) -> None:
+    def _depends_on_other_rows(self, values: Values, frame: pd.DataFrame) -> bool:
         """Evaluate a few rows apart, as prediction will, and compare."""
-        rows = np.unique(np.linspace(0, len(frame) - 1, min(9, (len(frame) + 1) // 2)).astype(int))[::-1]
-        rows = np.append(rows, np.arange(1, len(frame), max(2, len(frame) // 7))[:7])
-        whole = (value.values if isinstance(value, Labels) else value).iloc[rows]
+        spread = np.unique(np.linspace(0, len(frame) - 1, min(16, (len(frame) + 1) // 2)).astype(int))[::-1]
+        extremes = [
+            int(find(frame[name].to_numpy()))
+            for name in self.expression.columns
+            if frame[name].dtype.kind in "if"
+            for find in (np.argmin, np.argmax)
+        ]
         try:
-            same = True
-            for part in (slice(None), slice(len(rows) // 2, len(rows) // 2 + 2)):
-                apart = frame.iloc[rows[part]]
-                if self.levels is not None:
-                    same &= self.series(apart).tolist() == whole.iloc[part].tolist()
-                else:
-                    expected = self._as_numbers(whole.iloc[part], apart)
-                    tolerance = 1e-9 * np.abs(expected).max(initial=0)
-                    same &= np.allclose(self.numbers(apart), expected, rtol=1e-6, atol=tolerance)
-        except ValueError:
-            same = False
-        if not same:
+            return not all(
+                same(values.iloc[rows], _unwrapped(self._evaluate(frame.iloc[rows])))
+                for rows in (spread, spread[:2], [*spread, *extremes])
+            )
+        except (TypeError, ValueError):
+            return True
+
+    def _remember(self, values: Values, frame: pd.DataFrame) -> None:
+        self._recall = Recall(frame[list(self.expression.columns)], values)
+        if not same(values, self._evaluate(frame)):
             raise FormulaError(
-                f"{self.where} depends on which other rows are present, so it would mean something else in "
-                "predictions and effects. Compute it as a column of the data."
+                f"{self.where} depends on the order of the rows, or on something outside the data, so it "
+                "would mean something else in predictions and effects. Compute it as a column of the data."
             )
 
-
-def _shaped(value: Any, n_rows: int) -> pd.Series | pd.DataFrame:
-    fields = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
-    value = getattr(value, "__wrapped__", value)
-    if isinstance(value, dict):
-        value = pd.DataFrame({key: np.asarray(item) for key, item in value.items() if str(key)[:2] != "__"})
-    elif isinstance(value, list | tuple | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray):
-        if isinstance(value, list | tuple) and len(value) != n_rows:
-            raise ValueError("it does not give one value for each row")
-        dimensions = np.ndim(value)
-        if dimensions in (1, 2):
-            value = pd.Series(value) if dimensions == 1 else pd.DataFrame(np.asarray(value), columns=fields)
-    if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != n_rows or 0 in value.shape[1:]:
-        raise ValueError("it does not give one value for each row")
-    if isinstance(value, pd.Series) and value.dtype == object:
-        return value.infer_objects()
-    return value
+    def _recalled(self, recall: Recall, frame: pd.DataFrame) -> Values:
+        positions = recall.positions(frame[list(self.expression.columns)])
+        if (positions < 0).any():
+            raise DataError(
+                f"{self.where} depends on all the fitted rows, so it has no value where its inputs are new. "
+                "Compute it as a column of the data, or use center() or scale(), which remember what they "
+                "learned."
+            )
+        return recall.values.iloc[positions]
 
 
-def _floats(value: pd.Series | pd.DataFrame) -> Array:
-    if isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype):
-        return value.to_numpy(dtype=float, na_value=np.nan)
-    return value.to_numpy(dtype=float)
-
-
-def _is_date(value: pd.Series) -> bool:
-    if isinstance(value.dtype, pd.CategoricalDtype):
-        return False
-    return value.dtype.kind in "mM" or isinstance(value.dtype, pd.PeriodDtype)
-
-
-def _holds_labels(value: pd.Series) -> bool:
-    return value.dtype.kind in "OUS" and not _is_date(value)
-
-
-def _distinct(value: pd.Series) -> tuple[Array, list[Any]]:
-    codes, values = pd.factorize(value, sort=isinstance(value.dtype, pd.CategoricalDtype))
-    if isinstance(value.dtype, pd.CategoricalDtype):
-        values = values.categories[values.codes]
-    return codes, [label(item) for item in values.tolist()]
+def _unwrapped(value: Values | Labels) -> Values:
+    return value.values if isinstance(value, Labels) else value
 
 
 def _date_cure(name: str, value: pd.Series) -> str:

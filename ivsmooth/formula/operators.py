@@ -22,13 +22,13 @@ def _dtype_kind(value: Any) -> str:
 def _number(value: Any) -> Any:
     if _dtype_kind(value) in ("b", "i", "u") and np.ndim(value) > 0:
         return value.astype(float)
-    if isinstance(value, int) and abs(value) > 2**63:
+    if isinstance(value, int) and abs(value) >= 2**63:
         return float(value)
     return value
 
 
 def _arithmetic(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *operands: function(*map(_number, operands))
+    return lambda *operands: _number(function(*map(_number, operands)))
 
 
 def _refuse_text(*operands: Any) -> None:
@@ -43,7 +43,7 @@ def _times(left: Any, right: Any) -> Any:
             flat = not any(isinstance(item, list | tuple | dict) for item in items)
             if not flat or len(items) * int(times) > _LONGEST_REPEAT:
                 raise OverflowError("this list is too long to build in a formula")
-    return _number(left) * _number(right)
+    return _number(_number(left) * _number(right))
 
 
 def _remainder(left: Any, right: Any) -> Any:
@@ -54,7 +54,7 @@ def _remainder(left: Any, right: Any) -> Any:
 def _power(base: Any, exponent: Any) -> Any:
     if isinstance(base, int) and isinstance(exponent, int) and abs(exponent) > 64:
         base = float(base)
-    return _number(base) ** _number(exponent)
+    return _number(_number(base) ** _number(exponent))
 
 
 def _truth(value: Any) -> Any:

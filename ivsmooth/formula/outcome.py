@@ -1,6 +1,5 @@
 """The left side of an equation bound to data: its type, and its values as numbers."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from ivsmooth._typing import Array
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
-from ivsmooth.formula.columns import describe_rows, label
+from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.wording import listing
 from ivsmooth.system.responses import Binary, Censored, Continuous, Ordered, Response
@@ -48,8 +47,8 @@ class Outcome:
             known = {level: float(code) for code, level in enumerate(response.levels)}
             if unseen := [value for value in found if value not in known]:
                 raise DataError(
-                    f"{self._where} takes the values {listing(unseen)}, but its levels in the fitted rows are "
-                    f"{listing(known, 10)}."
+                    f"{self._where} takes the values {listing(unseen)}, but its levels in the fitted rows "
+                    f"are {listing(known, 10)}."
                 )
             return np.array([*(known[value] for value in found), np.nan])[codes]
         values = self._factor.numbers(frame)
@@ -66,23 +65,15 @@ class Outcome:
                 f"{self._where} holds categories ({shown}), but {kind}() needs numbers. Convert it first; "
                 "for a Stata file, read it with convert_categoricals=False."
             )
+        alphabetical = levels == sorted(levels, key=sort_key)
         if len(levels) == 2 and text.is_yes_then_no(levels):
             levels = levels[::-1]
-        if len(levels) > 2 and kind != "binary" and not self._factor.ordered:
-            if kind == "ordered" and all(map(text.is_number, levels)):
-                return self._discrete(sorted(levels, key=float))
-            if kind is None or not all(isinstance(level, pd.Interval) for level in levels):
-                raise DataError(
-                    f"{self._where} has {len(levels):,} categories ({shown}) in no stated order. Give them one "
-                    "with pandas.Categorical(..., categories=[...], ordered=True), or merge them into two."
-                )
-        if (
-            kind is None
-            and len(levels) > 2
-            and len({isinstance(level, numbers.Real) for level in levels}) > 1
-        ):
+        elif not self._factor.ordered and alphabetical and kind and all(map(text.is_number, levels)):
+            levels = sorted(levels, key=float)
+        elif len(levels) > 2 and kind != "binary" and not self._factor.ordered and (alphabetical or not kind):
             raise DataError(
-                f"{self._where} mixes numbers and labels ({shown}). Convert it, or write ordered()."
+                f"{self._where} has {len(levels):,} categories ({shown}) in no stated order. Give them one "
+                "with pandas.Categorical(..., categories=[...], ordered=True), or merge them into two."
             )
         return self._discrete(levels)
 
@@ -104,8 +95,8 @@ class Outcome:
             raise DataError(f"{self._where} is constant: it is {levels[0]!r} on all its rows.")
         if self.spec.kind == "binary" and len(levels) > 2:
             raise DataError(
-                f"{self._where} has {len(levels):,} distinct values ({listing(levels)}), but a binary response "
-                "has two. Recode it, and set any code for a missing value to NaN."
+                f"{self._where} has {len(levels):,} distinct values ({listing(levels)}), but a binary "
+                "response has two. Recode it, and set any code for a missing value to NaN."
             )
         if len(levels) > _MAX_ORDERED_LEVELS:
             raise DataError(
@@ -123,9 +114,9 @@ class Outcome:
         for side, limit, beyond in (("lower", lower, values < lower), ("upper", upper, values > upper)):
             if beyond.any():
                 raise DataError(
-                    f"{self._where} lies beyond its {side} limit of {limit:g} on {describe_rows(beyond, index)}, "
-                    f"for example at {values[beyond][0]:g}. Correct the limit ({side}=None for none), or clip "
-                    "the column if those rows are censored."
+                    f"{self._where} lies beyond its {side} limit of {limit:g} on "
+                    f"{describe_rows(beyond, index)}, for example at {values[beyond][0]:g}. Correct the "
+                    f"limit ({side}=None for none), or clip the column if those rows are censored."
                 )
         if ((values == lower) | (values == upper)).all():
             raise DataError(f"{self._where} is censored on every row. Treat it as binary.")

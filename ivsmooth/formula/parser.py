@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ivsmooth.formula.algebra import Product, Terms, atoms_of, check_size
 from ivsmooth.formula.atoms import Atom, ResponseSpec, SmoothSpec, read_atom
 from ivsmooth.formula.expressions import Expression
-from ivsmooth.formula.limits import MAX_EQUATIONS
+from ivsmooth.formula.limits import MAX_EQUATIONS, MAX_EXPANSION
 from ivsmooth.formula.scanner import Token, error_at
 from ivsmooth.formula.scope import Scope
 
@@ -44,7 +44,7 @@ def split(tokens: Sequence[Token], kind: str) -> list[list[Token]]:
 
 def split_equations(tokens: Sequence[Token]) -> list[tuple[list[Token], list[Token]]]:
     """Return the tokens on the left and on the right of each equation."""
-    equations = []
+    equations: list[tuple[list[Token], list[Token]]] = []
     for part in split(tokens, "|"):
         sides = split(part, "~")
         if len(equations) == MAX_EQUATIONS:
@@ -82,6 +82,7 @@ class Parser:
         self._dot: Sequence[Product] | None = None
         self._brackets: list[Bracket] = []
         self._in_bracket = False
+        self._formed = 0
 
     def left(self, tokens: Sequence[Token], counts: bool) -> ResponseSpec:
         """Read a response; with `counts`, it may be ``successes + failures``."""
@@ -122,6 +123,14 @@ class Parser:
         self._at += 1
         return self._tokens[self._at - 1]
 
+    def _counted(self, terms: Terms, place: Token) -> Terms:
+        """Bound the work of a formula that expands and removes terms again and again."""
+        self._formed += len(terms.products) + terms.effort
+        terms.effort = 0
+        if self._formed > MAX_EXPANSION:
+            raise place.error(f"Expanding the formula forms more than the limit of {MAX_EXPANSION:,} terms.")
+        return terms
+
     def _unexpected(self) -> Exception:
         token = self._next
         if token.kind == "|":
@@ -146,7 +155,7 @@ class Parser:
                 self._bracket()
             else:
                 start = self._at
-                operand = self._product()
+                operand = self._counted(self._product(), operator)
                 self._check_scales(operand, start)
                 terms = terms.subtract(operand) if negative else terms.add(operand, operator)
             following = self._take("+", "-")
@@ -168,12 +177,13 @@ class Parser:
                 terms = terms.cross(other, operator)
             else:
                 terms = terms.nest(other, operator) if operator.kind == "/" else other.nest(terms, operator)
+            self._counted(terms, operator)
         return terms
 
     def _interaction(self) -> Terms:
         terms = self._power()
         while operator := self._take(":"):
-            terms = terms.interact(self._power(), operator)
+            terms = self._counted(terms.interact(self._power(), operator), operator)
         return terms
 
     def _power(self) -> Terms:
@@ -185,7 +195,7 @@ class Parser:
                     f"Between terms, {operator.text} takes a small positive whole number, as in (a + b)**2. "
                     + _ARITHMETIC
                 )
-            terms = terms.power(int(float(exponent.text)), operator)
+            terms = self._counted(terms.power(int(float(exponent.text)), operator), operator)
         return terms
 
     def _primary(self) -> Terms:
@@ -212,12 +222,14 @@ class Parser:
             terms = self._random_intercept() or self._sum()
             if not self._take(")"):
                 raise self._unexpected()
+            terms.intercept = terms.intercept or None  # as in patsy, (x - 1) removes nothing outside itself
             return terms
         if self._next.kind == "[":
             raise self._next.error("Square brackets must be added to the first equation: y ~ x + [d ~ z].")
-        before = self._tokens[self._at - 1] if self._at else self._next
-        if self._next.kind == "end" or self._at == len(self._tokens) - 1:
-            raise error_at(before.formula, before.start, before.end, "A term is missing here.")
+        if self._at == len(self._tokens) - 1:
+            end = len(self._next.formula[: self._next.start].rstrip())
+            hint = "" if self._at else " For an intercept alone, write ~ 1."
+            raise error_at(self._next.formula, end - 1, end, f"A term is missing after this.{hint}")
         raise self._next.error(f"A term is missing before this {self._next.text}.")
 
     def _random_intercept(self) -> Terms | None:

@@ -73,12 +73,12 @@ def read_formula(formula: str, scope: Scope, *, counts: bool = False) -> Plan:
     exogenous = [product for product in written if not variables_of(product) & endogenous]
     plan = Plan(tuple(equations(exogenous)), explains)
     if any(token.kind == "." for token in sides[0][1]):
-        scope.mentioned.update(scope.dot)
-        if scope.vectors or scope.lags:
+        if outside := scope.mentioned - set(scope.dot):
             raise FormulaError(
-                f"A . in the first equation means all other columns, so {min(scope.vectors | scope.lags)!r} "
-                "must be a column of the data too."
+                f"A . in the first equation means all other columns, so {min(outside)!r} must be a column of "
+                "the data too."
             )
+        scope.mentioned.update(scope.dot)
     return plan
 
 
@@ -100,7 +100,8 @@ def _explained(specs: Sequence[EquationSpec]) -> tuple[frozenset[str], ...]:
         free = own - spec.variables
         if not free:
             raise FormulaError(
-                f"The equation for {spec.name!r} has {min(own)!r} on both sides of ~. Remove it from the right."
+                f"The equation for {spec.name!r} has {min(own)!r} on both sides of ~. Remove it from the "
+                "right."
             )
         shared = {column for other in specs if other is not spec for column in other.response.variables}
         apart = {

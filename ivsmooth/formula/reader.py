@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ivsmooth._typing import Array
-from ivsmooth.exceptions import DataError
+from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula import columns, text
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.plan import Plan
@@ -37,7 +37,8 @@ class Reader:
     def _column(self, table: Table, name: str) -> pd.Series:
         if name in self.lags and name not in table.names:
             factor, offset = self.lags[name]
-            return factor.series(self.read(table, factor.expression.columns)).shift(offset)
+            shifted = factor.series(self.read(table, factor.expression.columns)).shift(offset)
+            return columns.take(columns.clean(shifted, name))
         fitted = self.dtypes.get(name)
         categorical = isinstance(fitted, pd.CategoricalDtype)
         column = columns.take(columns.clean(table.column(name), name, labels=categorical))
@@ -77,7 +78,11 @@ def read_fitted(table: Table, plan: Plan, scope: Scope) -> tuple[dict[str, pd.Se
     for name, (expression, offset) in scope.lags.items():
         frame = frame_of({column: cleaned[column] for column in expression.columns}, len(table))
         factor = Factor(expression, f"The term {name}")
-        cleaned[name], lags[name] = columns.clean(factor.series(frame).shift(offset), name), (factor, offset)
+        lags[name] = (factor, offset)
+        if name not in cleaned:  # the data of a saved model hold it already
+            cleaned[name] = columns.clean(factor.series(frame).shift(offset), name)
+        if factor.learned_constants:
+            raise FormulaError(f"In {name}, take the lag first, and then transform it: center(lag(x)).")
     return cleaned, Reader({name: column.dtype for name, column in cleaned.items()}, lags)
 
 

@@ -1,12 +1,11 @@
 """What the names in a formula refer to: columns, the caller's objects, or built-in transforms."""
 
 import copy
-import importlib
 import sys
 import unicodedata
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from types import FrameType, ModuleType
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,15 +25,14 @@ _NAMESAKES = ("patsy", "formulaic", "math", "sklearn", "builtins")
 
 
 class Context(dict[str, Any]):
-    """The caller's objects that a formula uses. Modules among them are pickled by name."""
+    """The caller's objects that a formula uses. It pickles even with lambdas and modules among them."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
-        return _unpickle_context, ({k: v for k, v in self.items() if k not in modules}, modules)
+        if not self:
+            return Context, ()
+        from joblib import wrap_non_picklable_objects
 
-
-def _unpickle_context(values: dict[str, Any], modules: dict[str, str]) -> Context:
-    return Context(values | {name: importlib.import_module(module) for name, module in modules.items()})
+        return Context, (wrap_non_picklable_objects(dict(self), keep_wrapper=False),)
 
 
 class Restricted(dict[str, Any]):
@@ -84,13 +82,13 @@ class Scope:
         for column in self.columns:
             self._normalised.setdefault(unicodedata.normalize("NFKC", column), []).append(column)
 
-    def column(self, name: str, *, vectors: bool = True) -> str | None:
+    def column(self, name: str) -> str | None:
         """Return the column that a name refers to, if any."""
         if name not in self.columns:
             matches = self._normalised.get(unicodedata.normalize("NFKC", name), [])
             if len(matches) == 1:
                 name = matches[0]
-            elif vectors and not self.restricted and self._is_vector(self._context.get(name)):
+            elif not self.restricted and self._is_vector(self._context.get(name)):
                 self.vectors[name] = self._context[name]
             else:
                 return None

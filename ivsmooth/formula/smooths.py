@@ -88,15 +88,16 @@ class SmoothInputs:
         for factor in self.factors:
             if factor.levels is not None and not spec.takes_labels:
                 raise DataError(
-                    f"{factor.where} holds categories ({listing(factor.levels, 3)}), but a curve needs numbers. "
-                    f"Convert it, or write (1|{factor.expression.name}) for a random intercept."
+                    f"{factor.where} holds categories ({listing(factor.levels, 3)}), but a curve needs "
+                    f"numbers. Convert it, or write (1|{factor.expression.name}) for a random intercept."
                 )
         for factor in filter(None, [*self.factors, self.by]):
             if factor.fields is not None:
                 raise FormulaError(f"{factor.where} has {factor.width} columns, where one is needed.")
         if self.by is not None and self.by.width > MAX_CURVES:
             raise FormulaError(
-                f"{self.by.where} has {self.by.width:,} levels; the limit is {MAX_CURVES} curves for one term."
+                f"{self.by.where} has {self.by.width:,} levels; the limit is {MAX_CURVES} curves for one "
+                "term."
             )
 
     def values(self, frame: pd.DataFrame) -> list[Array]:
@@ -112,9 +113,7 @@ class SmoothInputs:
         """Mark the rows on which the term has a value. An unseen group has one: zero."""
         usable = np.ones(len(frame), dtype=bool) if self.by is None else self.by.usable(frame)
         for factor in self.factors:
-            usable = usable & (
-                factor.labels(frame)[0] >= 0 if self.spec.takes_labels else factor.usable(frame)
-            )
+            usable &= factor.usable(frame, any_label=True)
         return usable
 
     def smooths(self, frame: pd.DataFrame, equation: str) -> list[Smooth]:

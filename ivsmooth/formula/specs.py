@@ -1,6 +1,6 @@
 """An equation as written, before it meets the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ivsmooth.exceptions import FormulaError
@@ -34,6 +34,9 @@ class EquationSpec:
         products = list(terms.products.values())
         smooths = [atom for product in products for atom in product if isinstance(atom, SmoothSpec)]
         linear = [product for product in products if not isinstance(product[0], SmoothSpec)]
+        smooths = [replace(item, names_basis=False) for item in smooths]
+        others = {smooth.name for smooth in smooths if smooth.kind != "re"}
+        smooths = [replace(item, names_basis=item.kind == "re" and item.name in others) for item in smooths]
         for smooth in smooths:
             # A curve is centred, so its level for each value of `by` is that variable's own coefficient.
             by = smooth.by

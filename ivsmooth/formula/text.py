@@ -1,22 +1,29 @@
 """Recognise text that was meant as something else: numbers, dates, missing values, or one level twice."""
 
+import decimal
+import numbers
 import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ivsmooth.formula.wording import as_term, listing
 
 _SAMPLE = 2_000  # distinct values enough to tell what a column holds
+_FEW_LEVELS = 20  # with no more, "1st" or "5 years" may well be categories
+_LONGEST_NUMBER = 40
+_WITH_UNIT = re.compile(r"-?\d+(?:[.,]\d+)*\s?(?:[^\W\d]|[°/]){1,8}")
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _DECORATED_NUMBER = re.compile(
-    r"[-+(\u2212\u2013<>=~'\"\s]*(?:[$€£¥₹]|[A-Z]{3}\s)?[-\u2212\s]*"
-    r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?(?:[%$€£¥₹]|[A-Z]{3}(?<=\s...))?[-+)*'\"\s]*"
+    r"[-+(\u2212\u2013<>=~'\"]{0,3}\s*(?:[$€£¥₹]|[A-Z]{3}\s)?[-\u2212\s]{0,3}"
+    r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?(?:[%$€£¥₹]|(?<=\s)[A-Z]{3})?[-+)*'\"]{0,3}"
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){{1,2}}|\d\d?[- ]?{_MONTH}[- ]?(?:\d\d){{1,2}}"
-    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[ T]\d\d?:\d\d.*)?",
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}"
+    rf"|\d\d?\.?[- ]?{_MONTH}[- ]?(?:\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}})(?:[ T]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
 # The first are missing values in any column. The others may be true labels, except among numbers.
@@ -29,7 +36,7 @@ def is_number(value: Any) -> bool:
     """Say whether a value is a number, or text that spells one plainly."""
     if isinstance(value, str):
         return _PLAIN_NUMBER.fullmatch(value.strip()) is not None
-    return hasattr(value, "__float__")
+    return isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
 
 
 def misread(name: str, values: Sequence[Any], *, declared: bool = False) -> str | None:
@@ -37,23 +44,31 @@ def misread(name: str, values: Sequence[Any], *, declared: bool = False) -> str 
 
     `declared` says that the column has a categorical type, so that plain numbers are meant as labels.
     """
-    texts = [value.strip() for value in values if isinstance(value, str)]
+    texts = [str(value).strip() for value in values if isinstance(value, str) or not is_number(value)]
     markers = [text for text in texts if _NEVER_LABELS.fullmatch(text) or _MARKERS.fullmatch(text)]
-    sample = [value.strip() if isinstance(value, str) else value for value in values[:_SAMPLE]]
-    sample = [value for value in sample if value not in set(markers[:_SAMPLE])] if markers else sample
+    marked = set(markers)
+    sample = [text for value in values[:_SAMPLE] if (text := str(value).strip()) not in marked]
+    if declared and not any(isinstance(value, str) for value in values):
+        return None
     if not texts or not sample:
         return None
     meant = f"If they are categories, write C({as_term(name)})."
-    dates = [value for value in sample if isinstance(value, str) and _DATE.fullmatch(value)]
+    dates = [text for text in sample if _DATE.fullmatch(text)]
     if 2 * len(dates) > len(sample) and not declared:
         return (
             f"Column {name!r} holds dates as text ({listing(dates, 3)}). Parse them with pandas.to_datetime "
             f"and make a number of them, such as the year or the days since a start. {meant}"
         )
-    numeric = sum(is_number(value) or _is_decorated(value) for value in sample)
-    if 2 * numeric >= len(sample) + (len(sample) == 2 and not markers):
+    with_units = len(sample) > _FEW_LEVELS
+    numeric = sum(is_number(text) or _is_decorated(text, with_units) for text in sample)
+    if numeric == len(sample) or (numeric >= 2 and 5 * numeric >= len(sample)):
         odd = [text for text in texts if not is_number(text)]
-        if declared and (not odd or numeric < len(sample)) and len(texts) == len(values):
+        if len(texts) < len(values) and declared:
+            return (
+                f"Column {name!r} is categorical, and mixes numbers with labels ({listing(odd or texts)}). "
+                f"For a Stata file, read the numbers with convert_categoricals=False. {meant}"
+            )
+        if declared and (not odd or numeric < len(sample)):
             return None
         return f"Column {name!r} holds numbers as text{_cause_and_cure(name, odd, markers, texts)} {meant}"
     if never := [text for text in markers if _NEVER_LABELS.fullmatch(text)]:
@@ -64,8 +79,10 @@ def misread(name: str, values: Sequence[Any], *, declared: bool = False) -> str 
     return None
 
 
-def _is_decorated(value: Any) -> bool:
-    return isinstance(value, str) and len(value) < 60 and _DECORATED_NUMBER.fullmatch(value) is not None
+def _is_decorated(text: str, with_units: bool = True) -> bool:
+    if len(text) > _LONGEST_NUMBER:
+        return False
+    return bool(_DECORATED_NUMBER.fullmatch(text) or (with_units and _WITH_UNIT.fullmatch(text)))
 
 
 def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[str]) -> str:
@@ -83,7 +100,7 @@ def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[s
     elif commas:
         cures.append("read the file with thousands=',' (or decimal=',' if that is the decimal mark)")
     if any(re.search(r"[^\d,.eE+-]", text) for text in decorated):
-        cures.append("remove the signs and separators with .str.replace")
+        cures.append("remove the signs, units and separators with .str.replace")
     if not cures or len(markers) + len(decorated) < len(odd):
         cures.append(f"correct the entries, or make them missing with {convert}, errors='coerce')")
     words = [text for text in odd if not _is_decorated(text)]
@@ -91,12 +108,13 @@ def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[s
     return f", because of {listing(words + decorated)}. {cure[0].upper()}{cure[1:]}."
 
 
-def lookalikes(levels: Sequence[Any]) -> list[str]:
+def lookalikes(levels: Sequence[Any]) -> list[Any]:
     """Return the first levels that differ only by case, spaces or the encoding of an accent."""
-    groups: dict[str, list[str]] = {}
+    if not any(isinstance(level, str) for level in levels):
+        return []
+    groups: dict[str, list[Any]] = {}
     for level in levels:
-        if isinstance(level, str):
-            groups.setdefault(fold(level), []).append(level)
+        groups.setdefault(fold(str(level)), []).append(level)
     return next((group for group in groups.values() if len(group) > 1), [])
 
 

@@ -1,6 +1,8 @@
 """What all models share: reading the formula and the data, and preparing new data in the same way."""
 
 import copy
+import functools
+import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -53,6 +55,18 @@ class Model:
     kind: ClassVar[str]
     _counts: ClassVar[bool] = False  # whether a response may be `successes + failures`
 
+    def __init_subclass__(cls) -> None:
+        """Let ``help(ivsmooth.iv)`` and editors show the class's own keywords and documentation."""
+
+        @functools.wraps(cls.__init__, assigned=("__annotations__",), updated=())
+        def from_formula(cls: type[Model], /, *args: Any, **kwargs: Any) -> Model:
+            return cls(*args, **kwargs)
+
+        from_formula.__doc__, from_formula.__qualname__ = cls.__doc__, f"{cls.__name__}.from_formula"
+        signature = inspect.signature(cls.__init__).replace(return_annotation=cls)
+        from_formula.__signature__ = signature  # type: ignore[attr-defined]
+        cls.from_formula = classmethod(from_formula)  # type: ignore[assignment, method-assign]
+
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
         """Build the model from a formula and data. The class describes the options."""
@@ -85,6 +99,7 @@ class Model:
         self.n_dropped = len(table) - self.nobs
         self._identify(plan)
         self.system = self._assemble()
+        self._check_instruments()
         table.freeze()
         self._table: Table | None = table
 
@@ -101,6 +116,9 @@ class Model:
 
     def _identify(self, plan: Plan) -> None:
         """Find the endogenous regressors, and check that they have instruments."""
+
+    def _check_instruments(self) -> None:
+        """Judge the instruments by their values, once the designs are known to have full rank."""
 
     def _assemble(self) -> "System":
         from ivsmooth.models.assembly import assemble
@@ -177,7 +195,7 @@ class Model:
         for equation in equations:
             usable = equation.usable(frame)
             if (complete & ~usable).any():
-                # A fitted row with a level that only other equations know is no mistake: it stays unpredicted.
+                # A level that the model has seen on other equations' rows is no mistake, only unpredictable.
                 equation.check_levels(frame[complete & ~usable & ~self._known_elsewhere(frame, equation)])
             complete &= usable
         return frame, complete, table.index

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.plan import Plan
-from ivsmooth.models import identification
 from ivsmooth.models.base import Model
+from ivsmooth.models.identification import OrderCondition
 from ivsmooth.models.keywords import check_choice, strict_keywords, uncorrelated_pairs
 from ivsmooth.system.laws import DirichletProcess, StudentT
 from ivsmooth.system.priors import Priors
@@ -63,13 +63,18 @@ class JointModel(Model):
             self.equations[k].name: k for k in equations if any(k in used for used in regressors)
         }
         self.instruments = {name: self._excluded(k) for name, k in self.endogenous.items()}
-        identification.check(
-            self.equations,
-            self.data,
-            regressors,
-            [self._conditions_on(j) for j in equations],
-            self.uncorrelated,
+        self._order_condition().enforce()
+
+    def _check_instruments(self) -> None:
+        self._order_condition().enforce(self.data)
+
+    def _order_condition(self) -> OrderCondition:
+        equations = range(len(self.equations))
+        regressors, conditions = (
+            list(map(self._depends_on, equations)),
+            list(map(self._conditions_on, equations)),
         )
+        return OrderCondition(self.equations, regressors, conditions, self.uncorrelated)
 
     def _excluded(self, k: int) -> list[str]:
         """Return the exogenous columns in equation `k` that the first equation does not use."""

@@ -16,15 +16,15 @@ class UnknownKeywordError(IVSmoothError, TypeError):
 
 
 def strict_keywords(function: Function) -> Function:
-    """Answer an unknown keyword with its near matches."""
+    """Make a method answer an unknown keyword with its near matches."""
     parameters = inspect.signature(function).parameters
     known = [name for name in parameters if name not in ("self", "cls")]
-    owner = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
         for name in kwargs:
             if name not in known:
+                owner = type(args[0]).__name__ + f".{function.__name__}".removesuffix(".__init__")
                 raise UnknownKeywordError(
                     f"{owner} has no option {name!r}. {suggestion(name, known, 'options')}"
                 )
@@ -49,7 +49,8 @@ def find_equations(option: str, name: Any, names: dict[str, list[int]]) -> list[
             if "".join(spelling.split()) == "".join(name.split()):
                 return found
     raise IVSmoothError(
-        f"{option}= names {name!r}, which is no equation's response. {suggestion(str(name), names, 'equations')}"
+        f"{option}= names {name!r}, which is no equation's response. "
+        f"{suggestion(str(name), names, 'equations')}"
     )
 
 

@@ -50,6 +50,8 @@ def restore(
         raise IVSmoothError(f"context must be a dict of names, not a {type(context).__name__}.")
     if any(map(callable, (saved or {}).values())) or "context" in options:
         raise IVSmoothError("A saved fit may hold values, but no functions.")
+    if reserved := {"np", "contr"}.intersection(saved or {}):
+        raise IVSmoothError(f"A saved fit may not redefine {min(reserved)}.")
     module, name = _CLASSES[kind]
     model_class = getattr(import_module(f"ivsmooth.models.{module}"), name)
     # The saved values win: a list of the same name in the caller's context would change the model.

@@ -73,8 +73,9 @@ class SelectionModel(JointModel):
         structure.check_distinct_responses(plan, exempt=last)
         if users := plan.users(0):
             raise FormulaError(
-                f"The equation for {plan.equations[users[0]].name!r} uses the outcome {plan.equations[0].name!r}. "
-                "The outcome's equation comes first and the selection equation last, and no other may use it."
+                f"The equation for {plan.equations[users[0]].name!r} uses the outcome "
+                f"{plan.equations[0].name!r}. The outcome's equation comes first and the selection equation "
+                "last, and no other may use it."
             )
         structure.check_recursive(plan)
         structure.check_used(plan, range(1, last))
@@ -89,7 +90,8 @@ class SelectionModel(JointModel):
         named = {j for name in given for j in find_equations("selected_only", name, names)}
         if len(plan.equations) - 1 in named:
             raise IVSmoothError(
-                f"selected_only= names {plan.equations[-1].name!r}, the selection equation, which counts on all rows."
+                f"selected_only= names {plan.equations[-1].name!r}, the selection equation, which counts on "
+                "all rows."
             )
         return named
 
@@ -99,7 +101,8 @@ class SelectionModel(JointModel):
         self.selected, self._unselected = ~everywhere, ~everywhere
         if not known.any():
             return [everywhere] * len(plan.equations)
-        self.selected[known], self._rule = _selection(plan.equations[-1], frame[known])
+        rule = plan.equations[-1]
+        self.selected[known], self._rule = _selection(rule, frame.loc[known, sorted(rule.response.variables)])
         self._unselected = known & ~self.selected
         only = {0} | self._named_selected_only(plan)
         for j in set(range(len(plan.equations) - 1)) - only:
@@ -121,13 +124,16 @@ class SelectionModel(JointModel):
     def _seen_only_if_selected(self, spec: EquationSpec, frame: pd.DataFrame) -> bool:
         seen = complete_rows(frame, spec.response.variables)
         if spec.response.expression.source is not None and seen.any():
-            values = Factor(spec.response.expression, f"The response {spec.name!r}").series(frame[seen])
+            values = Factor(spec.response.expression, f"The response {spec.name!r}").series(
+                frame.loc[seen, sorted(spec.response.variables)]
+            )
             seen[seen.copy()] = (values.notna() & ~values.isin([np.inf, -np.inf])).to_numpy()
         share = seen[self._unselected].mean()
         if 0 < share < 0.5 * seen[self.selected].mean() and self.options["missing"] == "drop":
             warn(
-                f"{spec.name!r} is missing on {1 - share:.0%} of the unselected rows, but not on all, so those rows "
-                f"are dropped, which distorts the selection equation. If it is meant to be seen only on selected "
+                f"{spec.name!r} is missing on {1 - share:.0%} of the unselected rows, but not on all, so "
+                "those rows are dropped, which distorts the selection equation. If it is meant to be seen "
+                "only on selected "
                 f"rows, pass selected_only=[{spec.name!r}].",
                 IVSmoothWarning,
             )
@@ -171,8 +177,8 @@ def _selection(spec: EquationSpec, frame: pd.DataFrame) -> tuple[Array, str]:
         return y == 1, f"{spec.name} is {response.levels[1]!r}"
     if not isinstance(response, Censored):
         raise FormulaError(
-            f"The last equation says which rows are selected, so its response must be binary or censored, but "
-            f"{spec.name!r} is {response.kind}. If rows are selected where it is positive, write "
+            "The last equation says which rows are selected, so its response must be binary or censored, "
+            f"but {spec.name!r} is {response.kind}. If rows are selected where it is positive, write "
             f"censored({spec.response.expression.spelling}, lower=0); and check the order of the equations."
         )
     if np.isfinite(response.lower):

@@ -12,9 +12,14 @@ def check_distinct_responses(plan: Plan, exempt: int | None = None) -> None:
     for k, spec in enumerate(plan.equations):
         for j, earlier in enumerate(plan.equations[:k]):
             shared = plan.explains[j] & plan.explains[k]
-            if spec.name == earlier.name or (shared and k != exempt):
+            # Two functions of two variables, such as a sum and a difference, are two responses.
+            repeated = shared and len(plan.explains[j] | plan.explains[k]) == 1 and k != exempt
+            if spec.name == earlier.name or repeated:
                 name = spec.name if spec.name == earlier.name else min(shared)
-                raise FormulaError(f"Two equations explain {name!r}. Each variable can have only one.")
+                raise FormulaError(
+                    f"Two equations explain {name!r}. Keep one: it covers every term that the variable "
+                    "enters, squares and interactions included."
+                )
 
 
 def check_recursive(plan: Plan) -> None:
@@ -25,7 +30,8 @@ def check_recursive(plan: Plan) -> None:
         circle = " -> ".join(plan.equations[j].name for j in error.args[1])
         raise FormulaError(
             f"The equations form a cycle: {circle}. Only recursive systems can be fitted. On the right of an "
-            "endogenous regressor's equation, put the instruments and the exogenous variables, not the outcome."
+            "endogenous regressor's equation, put the instruments and the exogenous variables, not the "
+            "outcome."
         ) from None
 
 
@@ -38,8 +44,8 @@ def check_used(plan: Plan, equations: Iterable[int]) -> None:
     if 0 in plan.regressors(unused[0]):
         order = [unused[0], *(j for j in range(len(plan.equations)) if j != unused[0])]
         raise FormulaError(
-            f"No equation uses {name!r}, while its own uses {first.name!r}. The outcome's equation comes first:"
-            f"\n    {' | '.join(plan.equations[j].text for j in order)}"
+            f"No equation uses {name!r}, while its own uses {first.name!r}. The outcome's equation comes "
+            f"first:\n    {' | '.join(plan.equations[j].text for j in order)}"
         )
     added = " + ".join(plan.equations[k].response.expression.spelling for k in unused)
     meant = [f"{first.left} ~ {added}" + ("" if first.right == "1" else f" + {first.right}")]

@@ -28,6 +28,6 @@ class SURModel(JointModel):
         for j, spec in enumerate(plan.equations):
             for k in plan.regressors(j):
                 raise FormulaError(
-                    f"The equation for {spec.name!r} uses {plan.equations[k].name!r}, which is another equation's "
-                    "response and so is endogenous. Use ivsmooth.iv, or remove it."
+                    f"The equation for {spec.name!r} uses {plan.equations[k].name!r}, which is another "
+                    "equation's response and so is endogenous. Use ivsmooth.iv, or remove it."
                 )

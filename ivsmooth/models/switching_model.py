@@ -44,8 +44,8 @@ class SwitchingModel(JointModel):
         outcome, treatment = (spec.name for spec in plan.equations)
         if plan.regressors(0):
             raise FormulaError(
-                f"The treatment {treatment!r} is constant within each arm, so it cannot be in the equation for "
-                f"{outcome!r}. Remove it: every coefficient differs between the arms already."
+                f"The treatment {treatment!r} is constant within each arm, so it cannot be in the equation "
+                f"for {outcome!r}. Remove it: every coefficient differs between the arms already."
             )
         if plan.regressors(1):
             raise FormulaError(
@@ -56,9 +56,9 @@ class SwitchingModel(JointModel):
         treatment = bind(plan, 1, frame, masks[1])
         if not isinstance(treatment.response, Binary | Ordered):
             raise FormulaError(
-                f"The treatment {treatment.name!r} is {treatment.response.kind}, but it must be binary or ordered. "
-                f"Write ordered({plan.equations[1].response.expression.spelling}) for one arm for each value, "
-                "or use ivsmooth.iv."
+                f"The treatment {treatment.name!r} is {treatment.response.kind}, but it must be binary or "
+                f"ordered. Write ordered({plan.equations[1].response.expression.spelling}) for one arm for "
+                "each value, or use ivsmooth.iv."
             )
         spec = plan.equations[0]
         coding = Coding(spec, frame)
@@ -106,8 +106,8 @@ def _check_arm(coding: Coding, frame: pd.DataFrame, arm: str) -> None:
             rows = np.bincount(factor.codes(frame), minlength=len(factor.levels))
             if absent := [level for level, n_rows in zip(factor.levels, rows, strict=True) if not n_rows]:
                 raise DataError(
-                    f"{factor.where} is never {listing(absent)} in {arm}, so that arm has no coefficient for it "
-                    "and its potential outcome is unknown there. Merge levels, or drop those rows."
+                    f"{factor.where} is never {listing(absent)} in {arm}, so that arm has no coefficient for "
+                    "it and its potential outcome is unknown there. Merge levels, or drop those rows."
                 )
         elif coding.spec.intercept and np.ptp(values := factor.numbers(frame), axis=0).max() == 0:
             raise DataError(
