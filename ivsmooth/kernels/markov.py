@@ -23,12 +23,24 @@ def filter_variances(gaps: Array, steps: Array, weights: Array, filtered: Array)
         rest = level * loose / predicted
         gain = 1.0 + weights[at + 1] * predicted
         level = predicted / gain
-        filtered[0, at + 1], filtered[1, at + 1], filtered[2, at + 1], filtered[3, at + 1] = level, lean, rest, gain
+        filtered[0, at + 1], filtered[1, at + 1], filtered[2, at + 1], filtered[3, at + 1] = (
+            level,
+            lean,
+            rest,
+            gain,
+        )
 
 
 @strict_kernel
 def smooth_columns(
-    gaps: Array, steps: Array, weights: Array, filtered: Array, columns: Array, noise: Array, levels: Array, slopes: Array
+    gaps: Array,
+    steps: Array,
+    weights: Array,
+    filtered: Array,
+    columns: Array,
+    noise: Array,
+    levels: Array,
+    slopes: Array,
 ) -> None:
     """Fill `levels`, which starts as zeros, with each column's posterior mean; add any noise to the first."""
     last, width = len(gaps), columns.shape[1]

@@ -109,7 +109,9 @@ class MarkovField(Field):
         filter_variances(self._gaps, steps, weights, filtered)
         solution, slopes = np.zeros((2, *columns.shape))
         noise = np.empty(0) if noise is None else noise
-        smooth_columns(self._gaps, steps, weights, filtered, np.ascontiguousarray(columns), noise, solution, slopes)
+        smooth_columns(
+            self._gaps, steps, weights, filtered, np.ascontiguousarray(columns), noise, solution, slopes
+        )
         return solution, float(np.log(filtered[3, 1:]).sum())
 
 

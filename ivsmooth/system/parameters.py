@@ -26,7 +26,9 @@ class Mixture:
 
     def take(self, points: Array | slice) -> "Mixture":
         """Return the mixture at some of the points."""
-        return Mixture(self.weights[points], self.means[points], self.covs[points], self.concentration[points])
+        return Mixture(
+            self.weights[points], self.means[points], self.covs[points], self.concentration[points]
+        )
 
 
 @dataclass(frozen=True)

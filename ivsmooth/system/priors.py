@@ -155,8 +155,8 @@ class Priors:
     """Priors on the data's own scale. Whatever is left out keeps its default, which is scaled to the data.
 
     `coef`, `tau2` and `first_step` take one value, or a dict by parameter or term name in which ``"*"``
-    covers the rest. A bare name, such as ``"Intercept"``, also covers that name in the other equations,
-    unless they have an entry of their own, such as ``"educ~Intercept"``.
+    covers the rest. Names are those of ``params``: ``"Intercept"`` is the first equation's, and
+    ``"educ~Intercept"`` another's. In a switching model a bare name covers every arm.
 
     Parameters
     ----------
@@ -184,7 +184,9 @@ class Priors:
 
     def __post_init__(self) -> None:
         if not isinstance(self.cov, InverseWishart | ConditionalCov | None):
-            raise IVSmoothError(f"Priors: cov must be an InverseWishart or a ConditionalCov, not {self.cov!r}.")
+            raise IVSmoothError(
+                f"Priors: cov must be an InverseWishart or a ConditionalCov, not {self.cov!r}."
+            )
         for name, kind in (("coef", Normal), ("tau2", InverseGamma), ("first_step", InverseGamma)):
             given = getattr(self, name)
             if isinstance(given, Mapping):
@@ -200,7 +202,12 @@ def _checked(name: str, kind: type, value: Any) -> Any:
     if isinstance(value, kind):
         return value
     number_allowed = name == "first_step"
-    if number_allowed and isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+    if (
+        number_allowed
+        and isinstance(value, Real)
+        and not isinstance(value, bool)
+        and 0 < float(value) < math.inf
+    ):
         return float(value)
     wanted = f"ivsmooth.{kind.__name__}(...)" + (" or a positive number" if number_allowed else "")
     raise IVSmoothError(f"Priors: {name} takes {wanted}, or a dict of them by name, not {value!r}.")

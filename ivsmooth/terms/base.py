@@ -102,7 +102,9 @@ class Term(ABC):
 def whole_number(name: str, option: str, value: object, lowest: int, highest: int) -> int:
     """Check a term's integer option."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not lowest <= value <= highest:
-        raise FormulaError(f"In {name}, {option} must be a whole number from {lowest} to {highest}, not {value!r}.")
+        raise FormulaError(
+            f"In {name}, {option} must be a whole number from {lowest} to {highest}, not {value!r}."
+        )
     return int(value)
 
 

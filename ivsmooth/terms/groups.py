@@ -70,9 +70,12 @@ class SpatialField(GroupTerm):
 
     kind = "mrf"
 
-    def __init__(self, name: str, inputs: Inputs, neighbors: Mapping[Any, Iterable[Any]] | None = None) -> None:
+    def __init__(
+        self, name: str, inputs: Inputs, neighbors: Mapping[Any, Iterable[Any]] | None = None
+    ) -> None:
         if not isinstance(neighbors, Mapping) or any(
-            isinstance(around, str | bytes) or not isinstance(around, Iterable) for around in neighbors.values()
+            isinstance(around, str | bytes) or not isinstance(around, Iterable)
+            for around in neighbors.values()
         ):
             raise FormulaError(
                 f"{name} needs neighbors=, a dict from each region to the list of its neighbours "

@@ -29,7 +29,9 @@ class MarkovSmooth(Term):
 
     def _pairs(self, left: Array, right: Array, low: Array, high: Array) -> sparse.csr_array:
         values, columns = np.column_stack([low, high]).ravel(), np.column_stack([left, right]).ravel()
-        matrix = sparse.csr_array((values, columns, 2 * np.arange(len(left) + 1)), shape=(len(left), self.size))
+        matrix = sparse.csr_array(
+            (values, columns, 2 * np.arange(len(left) + 1)), shape=(len(left), self.size)
+        )
         matrix.eliminate_zeros()
         return matrix
 

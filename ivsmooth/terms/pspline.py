@@ -16,7 +16,9 @@ class PSpline(Term):
 
     kind = "ps"
 
-    def __init__(self, name: str, inputs: Inputs, k: int | None = None, degree: int = 3, order: int = 2) -> None:
+    def __init__(
+        self, name: str, inputs: Inputs, k: int | None = None, degree: int = 3, order: int = 2
+    ) -> None:
         self.degree = whole_number(name, "degree", degree, 1, 5)
         self.order = whole_number(name, "order", order, 1, 4)
         distinct = np.unique(inputs[0])

@@ -1,0 +1,186 @@
+"""The draw of one equation: its coefficients together with its error's slopes, and its variances.
+
+An endogenous regressor's effect and the error's slope on that regressor's error lie on a ridge, so they are
+never drawn apart. In a mixture the same goes for every cluster's mean and slope.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ivsmooth._typing import Array
+from ivsmooth.backends.gibbs.block import DenseBlock
+from ivsmooth.backends.gibbs.large import LargeDraw
+from ivsmooth.backends.gibbs.moments import Moments, RowMoments
+from ivsmooth.backends.gibbs.regressions import Regressions
+from ivsmooth.backends.sampling_tools import cholesky, forward, log_diagonal, slice_draw
+from ivsmooth.backends.state import State
+from ivsmooth.kernels import regressions as kernels
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.model import System
+
+
+class EquationDraw:
+    """Updates equation j given the latent values and the other equations.
+
+    Parameters
+    ----------
+    constrained : bool
+        Whether to move covariance coordinates that have no conjugate draw; a gradient move may do it better.
+    held : set of str
+        What stays as it is: any of ``"aux"`` and ``"variances"``.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        likelihood: JointLikelihood,
+        j: int,
+        moments: Moments,
+        constrained: bool,
+        held: frozenset[str],
+    ) -> None:
+        self.j, self._moments, self._covariance = j, moments, likelihood.covariance
+        self._predictor, self._block = system.predictors[j], DenseBlock(system.predictors[j], held)
+        self._coefs, self._variances = system.coefs_of[j], system.variances_of[j]
+        recursion, size = self._covariance.recursion, len(system.predictors)
+        self._is_mixture = isinstance(likelihood, MixtureLikelihood)
+        self._is_conjugate = self._covariance.is_conjugate(j) and "aux" not in held
+        self.involved = np.array([j, *np.flatnonzero(recursion.parent[:, j] & recursion.free.any(axis=1))])
+        self.joint = np.zeros((len(self.involved), size + 1), dtype=bool)
+        self.joint[0, :size] = recursion.free[j] & self._is_conjugate
+        self.joint[:, size] = self._is_mixture
+        self._n_joint, self._n_own = int(self.joint.sum()), int(self.joint[0].sum())
+        sliced = constrained and not self._is_conjugate and "aux" not in held
+        self._sliced = self._covariance.coordinates_of(j).tolist() if sliced else []
+        self._large = []
+        if isinstance(moments, RowMoments):
+            places = range(system.large_of[j].start, system.large_of[j].stop)
+            self._large = [
+                LargeDraw(system, j, at, moments, self.involved, self.joint, held) for at in places
+            ]
+        self._passes: list[LargeDraw | None] = [*self._large]
+        if not any(large.takes_penalised for large in self._large):
+            self._passes.append(None)
+
+    def __call__(self, state: State, regressions: Regressions) -> None:
+        """Update the state and the regressions."""
+        j = self.j
+        sums = self._moments.collect(j, self.involved, state)
+        factor = self._draw_variance(sums[1][0], regressions, state.rng) if self._is_conjugate else 1.0
+        if self._sliced:
+            self._draw_constrained(sums, state, regressions)
+            self._draw_coefs(None, sums, 1.0, state, regressions)
+        for count, large in enumerate(self._large if self._sliced else self._passes):
+            if count or self._sliced:
+                sums = self._moments.collect(j, self.involved, state)
+            self._draw_coefs(large, sums, factor, state, regressions)
+        if self._is_conjugate and not self._is_mixture:
+            self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
+
+    def _draw_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
+        j, priors = self.j, regressions.priors
+        shape, _, df = priors.laws[j].tolist()
+        if self._is_mixture:
+            gammas = rng.standard_gamma(shape + (regressions.counts[:, j] + self._n_own) / 2)
+        else:
+            gammas = np.empty(2)
+            gammas[0] = rng.standard_gamma(shape + (regressions.counts[0, j] + self._n_own) / 2)
+            gammas[1] = rng.standard_gamma((df + self._n_own) / 2)
+        return kernels.draw_residual_variances(
+            j,
+            squares,
+            regressions.slopes,
+            self.joint[0],
+            priors.laws[j],
+            priors.means[j],
+            priors.precisions[j],
+            gammas,
+            regressions.variances,
+        )
+
+    def normal_equations(
+        self,
+        sums: tuple[Array, Array],
+        factor: float,
+        state: State,
+        regressions: Regressions,
+        curvature: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Return the precision and linear term of the joint slopes and the coefficients, less the latter's prior."""
+        coefs, first = state.coefs[self._coefs], self._n_joint * len(regressions.variances)
+        gram, linear = np.zeros((first + len(coefs), first + len(coefs))), np.zeros(first + len(coefs))
+        if curvature is None:
+            curvature = self._moments.curvature(
+                self.j, self.involved, regressions.weights(self.j, self.involved), state
+            )
+        gram[first:, first:] = curvature
+        priors = regressions.priors
+        kernels.fill_normal_equations(
+            self.j,
+            self.involved,
+            self.joint,
+            *sums,
+            regressions.slopes,
+            regressions.variances,
+            priors.means,
+            priors.precisions,
+            factor,
+            coefs,
+            gram,
+            linear,
+        )
+        return gram, linear
+
+    def _draw_coefs(
+        self,
+        large: LargeDraw | None,
+        sums: tuple[Array, Array],
+        factor: float,
+        state: State,
+        regressions: Regressions,
+    ) -> None:
+        gram, linear = self.normal_equations(sums, factor, state, regressions)
+        coefs, log_variances = state.coefs[self._coefs], state.log_variances[self._variances]
+        first = len(linear) - len(coefs)
+        if large is None:
+            drawn = self._block.draw(gram, linear, first, coefs, log_variances, state.rng)
+        else:
+            drawn = large.draw(gram, linear, self._block, state, regressions)
+        coefs[: len(drawn) - first] = drawn[first:]
+        if first:
+            kernels.store_slopes(self.involved, self.joint, drawn, regressions.slopes)
+        self._moments.update(self.j, state)
+
+    def _draw_constrained(self, sums: tuple[Array, Array], state: State, regressions: Regressions) -> None:
+        """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
+        j, involved, moments = self.j, self.involved, self._moments
+        curvatures = np.array(
+            [moments.curvature(j, involved, one[:, None], state) for one in np.eye(len(involved))]
+        )
+        coefs, mean = state.coefs[self._coefs], self._predictor.prior_mean
+        precision = self._predictor.prior_precision(state.log_variances[self._variances])
+        residual_of = np.eye(regressions.slopes.shape[2])[involved]
+
+        def log_density(at: int, value: float) -> float:
+            state.aux[at] = value
+            _, regressions.slopes[0], regressions.variances[0] = self._covariance.unpack(state.aux)
+            variances, recipes = (
+                regressions.variances[0, involved],
+                residual_of - regressions.slopes[0, involved],
+            )
+            total = self._covariance.log_prior(state.aux, regressions.variances[0])
+            squares = np.einsum("ia,iab,ib->i", recipes, sums[1][:, 0], recipes)
+            total -= 0.5 * (regressions.counts[0, involved] @ np.log(variances) + (squares / variances).sum())
+            curvature = np.tensordot(regressions.weights(j, involved)[:, 0], curvatures, 1)
+            gram, linear = self.normal_equations(sums, 1.0, state, regressions, curvature)
+            score = linear - gram @ coefs - precision * (coefs - mean)
+            factor = cholesky(gram + np.diag(precision))
+            half = forward(factor, score)
+            return total + 0.5 * half @ half - log_diagonal(factor)
+
+        width = min(2.0, 30 / math.sqrt(regressions.counts[0, j]))
+        for at in self._sliced:
+            log_density(at, slice_draw(partial(log_density, at), state.aux[at], width, state.rng))

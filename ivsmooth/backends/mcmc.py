@@ -1,0 +1,153 @@
+"""Sampling a system's posterior, for a given or an automatic length."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ivsmooth._typing import Array
+from ivsmooth.backends.chains import join, one_thread, row_weights
+from ivsmooth.backends.degrees_of_freedom import effective_degrees
+from ivsmooth.backends.diagnostics import diagnose
+from ivsmooth.backends.heaping import warn_if_heaped
+from ivsmooth.backends.records import Sample
+from ivsmooth.backends.runner import Runner, available_memory
+from ivsmooth.backends.samplers import Sampler, choose_sampler
+from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, warn
+from ivsmooth.system.model import System
+
+MAX_RHAT, MIN_ESS = 1.01, 400
+# An automatic run starts with this many draws in all, and stops at this many sweeps a chain.
+_FIRST_DRAWS, _MAX_SWEEPS = 4000, 64_000
+# It is thinned to keep at most this many draws in all, and this many bytes of them.
+_MAX_KEPT, _MAX_BYTES = 16_000, 250e6
+# Row-sweeps that it may spend on a chain, so that large data end with a warning and not after days.
+_MAX_WORK = 2e9
+
+
+def _whole(name: str, value: Any, lowest: int, optional: bool = True) -> Any:
+    if value is None and optional:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise IVSmoothError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
+    return int(value)
+
+
+def _resolve_seed(seed: Any) -> int:
+    if isinstance(seed, np.random.SeedSequence):
+        seed = np.random.default_rng(seed)
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return _whole("seed", seed, 0)
+
+
+def _bytes_per_draw(system: System) -> int:
+    return 8 * (
+        sum(p.reporting.size for p in system.predictors) + len(system.variances) + len(system.predictors) ** 2
+    )
+
+
+def _check_memory(system: System, draws: int) -> None:
+    # Converting draws to the data's scale holds three copies at once.
+    needed, available = 3 * draws * _bytes_per_draw(system), available_memory()
+    if needed > available:
+        raise IVSmoothError(
+            f"Keeping {draws:,} draws needs about {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{available / 1e9:,.1f} GB. Ask for fewer draws, with thin= to run as long."
+        )
+
+
+def sample(
+    system: System,
+    method: str = "mcmc",
+    *,
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int = 4,
+    thin: int = 1,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    choose: Callable[[System, str], Sampler] = choose_sampler,
+) -> Sample:
+    """Run chains, and warn if they have not converged. The options are those of a model's `fit`."""
+    draws, warmup = _whole("draws", draws, 1), _whole("warmup", warmup, 0)
+    chains, thin = _whole("chains", chains, 1, optional=False), _whole("thin", thin, 1, optional=False)
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise IVSmoothError(
+            f"n_jobs must be a whole number other than 0 (-1 means every core), not {n_jobs!r}."
+        )
+    if not isinstance(progress, bool | None):
+        raise IVSmoothError(f"progress must be True, False or None, not {progress!r}.")
+    seed = _resolve_seed(seed)
+    most_kept = max(min(_MAX_KEPT, int(_MAX_BYTES / _bytes_per_draw(system))), 1000)
+    length = draws or max(min(_FIRST_DRAWS, most_kept) // chains // 2 * 2, 250)
+    _check_memory(system, length * chains)
+
+    with one_thread():
+        sampler = choose(system, method)
+        streams = np.random.SeedSequence(seed).spawn(chains)
+        states = [sampler.start(np.random.default_rng(stream), chain) for chain, stream in enumerate(streams)]
+        warmup = sampler.warmup if warmup is None else warmup
+        for state in states:
+            state.warmup = warmup
+        cap = thin * (_MAX_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows))
+        with Runner(sampler, states, n_jobs, progress) as runner:
+            while True:
+                runner.run_to(warmup + length * thin, thin)
+                points = join([part for chain in runner.points for part in chain])
+                parameters = system.parameters(points)
+                named = system.named(parameters)
+                table = np.column_stack(list(named.values())).reshape(chains, length, -1)
+                figures = diagnose(table, ("ess_bulk", "rhat"))
+                shortfall = _shortfall(figures)
+                if draws is not None or shortfall <= 1 or length * thin >= cap:
+                    break
+                wanted = min(length * thin * min(max(1.3 * shortfall, 1.5), 4.0), cap)
+                del points, parameters
+                while wanted / thin * chains > max(most_kept, length * chains):
+                    thin *= 2
+                    runner.points = [[join(chain, every=2)] for chain in runner.points]
+                length = math.ceil(wanted / thin)
+        edf = effective_degrees(system, points, runner.states)
+    if not shortfall <= 1:
+        warn(_advice(list(named), figures, length * thin, automatic=draws is None), ConvergenceWarning)
+    warn_if_heaped(system, parameters)
+    return Sample(
+        parameters,
+        named,
+        chains,
+        warmup,
+        thin,
+        seed,
+        sampler.description,
+        edf,
+        row_weights(system, runner.states),
+    )
+
+
+def _shortfall(figures: dict[str, Array]) -> float:
+    """Return roughly how many times longer the run must be; at most 1 if it has converged."""
+    ratios = np.concatenate([MIN_ESS / figures["ess_bulk"], (figures["rhat"] - 1) / (MAX_RHAT - 1)])
+    return float(np.nan_to_num(ratios, nan=np.inf).max())
+
+
+def _advice(names: list[str], figures: dict[str, Array], sweeps: int, automatic: bool) -> str:
+    ess, rhat = figures["ess_bulk"], figures["rhat"]
+    if np.isnan(ess).all():
+        return f"{sweeps} draws a chain are too few to judge convergence. Leave draws unset to run until it is reached."
+    scarce, split = int(np.nan_to_num(ess).argmin()), int(np.nan_to_num(rhat, nan=np.inf).argmax())
+    faults = []
+    if not rhat[split] <= MAX_RHAT:
+        faults.append(f"R-hat is {rhat[split]:.3f} for {names[split]} (at most {MAX_RHAT} is wanted)")
+    if not ess[scarce] >= MIN_ESS:
+        faults.append(f"the bulk ESS is {ess[scarce]:.0f} for {names[scarce]} (at least {MIN_ESS} is wanted)")
+    cure = (
+        f"Look at plot_trace(). If the chains wander, run longer, as with draws=4000, thin={math.ceil(sweeps / 1000)}; "
+        "if they disagree, the model is weakly identified: check the instruments, simplify it, or tighten the priors."
+        if automatic
+        else "Ask for more draws, or leave draws unset to run until they converge; plot_trace() shows the chains."
+    )
+    return f"The chains have not converged after {sweeps:,} sweeps each: {', and '.join(faults)}. {cure}"

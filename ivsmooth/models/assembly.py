@@ -1,0 +1,142 @@
+"""From equations bound to data to the system that backends work on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from ivsmooth._typing import Array
+from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
+from ivsmooth.formula import Equation
+from ivsmooth.models import error_priors
+from ivsmooth.models.predictors import PredictorBuilder
+from ivsmooth.models.prior_choice import PriorChoice
+from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
+from ivsmooth.system.joint import DF_NAME, GAP_MEAN, GAP_SD, JointLikelihood
+from ivsmooth.system.laws import DirichletProcess, ErrorLaw, StudentT
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.model import System
+from ivsmooth.system.observations import ABSENT, Observations
+from ivsmooth.system.predictor import Predictor
+from ivsmooth.system.priors import Priors
+from ivsmooth.system.responses import Continuous
+
+
+def assemble(
+    equations: Sequence[Equation],
+    data: pd.DataFrame,
+    *,
+    priors: Priors | None,
+    errors: ErrorLaw,
+    uncorrelated: frozenset[frozenset[int]] = frozenset(),
+) -> System:
+    """Sort the rows, and build each equation's predictor and the errors' likelihood."""
+    choice = PriorChoice(priors)
+    if choice.priors.link is not None:
+        raise IVSmoothError("Priors(link=...) is for ivsmooth.binary; this model has no link to estimate.")
+    values, codes = (
+        np.zeros((len(equations), len(data))),
+        np.full((len(equations), len(data)), ABSENT, dtype=np.int32),
+    )
+    for j, equation in enumerate(equations):
+        values[j, equation.rows], codes[j, equation.rows] = (
+            equation.y,
+            equation.response.intervals(equation.y),
+        )
+    order = np.lexsort([*codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]])
+    values, codes = np.ascontiguousarray(values[:, order]), np.ascontiguousarray(codes[:, order])
+
+    predictors, starts, sds = [], [], np.ones(len(equations))
+    for j, equation in enumerate(equations):
+        present = np.flatnonzero(codes[j] != ABSENT)
+        rows = slice(int(present[0]), int(present[-1]) + 1)
+        assert len(present) == rows.stop - rows.start, "Row sets must be nested or disjoint."
+        location, scale = equation.response.location_and_scale(equation.y)
+        if scale <= 1e-14 * abs(location):
+            raise DataError(f"The response {equation.name!r} is constant on the {len(present):,} rows used.")
+        frame = data[sorted(equation.variables)].take(order[rows]).reset_index(drop=True)
+        predictor = PredictorBuilder(equation, frame, rows, location, scale, choice).build()
+        values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
+        start, sds[j] = _least_squares(equation, predictor, values[j, rows], codes[j, rows])
+        predictors.append(predictor)
+        starts.append(start)
+        if equation.response.n_cuts:
+            choice.described[f"cuts({equation.name})"] = (
+                f"default: the first is about the mean index, and each gap is log-normal({GAP_MEAN:g}, {GAP_SD:g})"
+            )
+
+    recursion = Recursion([predictor.rows for predictor in predictors], uncorrelated)
+    units = np.array([predictor.scale for predictor in predictors])
+    responses = [equation.response for equation in equations]
+    unit_variance = np.array([response.unit_variance for response in responses])
+    observations = Observations(values, codes)
+    likelihood: JointLikelihood
+    if isinstance(errors, DirichletProcess):
+        _check_mixture(equations, predictors, uncorrelated)
+        base = error_priors.base_measure(choice, errors, units, sds)
+        one_cluster = RegressionPriors.inverse_wishart(recursion.free, base.df - len(units) + 1, base.scale)
+        covariance = Covariance(recursion, unit_variance, sds, one_cluster)
+        likelihood = MixtureLikelihood(predictors, responses, observations, covariance, errors)
+        likelihood.base = base
+    else:
+        regressions = error_priors.regression_priors(choice, recursion, units, unit_variance, sds)
+        covariance = Covariance(recursion, unit_variance, sds, regressions)
+        likelihood = JointLikelihood(predictors, responses, observations, covariance, errors)
+    if isinstance(errors, StudentT):
+        choice.described[DF_NAME] = (
+            f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
+        )
+    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish())
+
+
+def rough_fit(predictor: Predictor, target: Array) -> tuple[Array, float]:
+    """Fit a working response by lightly penalised least squares; return the coefficients and residual scale."""
+    design = predictor.design
+    gram = design.gram(design.rows)
+    ridge = np.where(np.arange(design.size) < design.n_fixed, 0.0, 1.0 + 1e-10 * np.diag(gram))
+    factor = linalg.cho_factor(gram + np.diag(ridge))
+    coefs = linalg.cho_solve(factor, design.project(target[None], design.rows)[0])
+    fitted = np.empty(len(target))
+    design.times(coefs, fitted)
+    return coefs, float(np.sqrt(np.mean((target - fitted) ** 2)))
+
+
+def _least_squares(
+    equation: Equation, predictor: Predictor, values: Array, codes: Array
+) -> tuple[Array, float]:
+    """Return starting coefficients, and the rough scale of the error."""
+    if equation.response.unit_variance:
+        counts = np.bincount(codes)
+        below = np.cumsum(counts) / len(codes)
+        scores = special.ndtri(below - counts / len(codes) / 2)
+        first_cut = special.ndtri(below[0])
+        return rough_fit(predictor, scores[codes] - first_cut)[0], 1.0
+    coefs, sd = rough_fit(predictor, values)
+    if sd < 1e-7:
+        raise DataError(
+            f"The regressors of {equation.name!r} fit it exactly on the {len(values):,} rows used, so it has no "
+            "error to model. Remove the regressor that is made from it, or use more rows."
+        )
+    return coefs, sd if isinstance(equation.response, Continuous) else sd / float(values.std())
+
+
+def _check_mixture(
+    equations: Sequence[Equation], predictors: Sequence[Predictor], uncorrelated: frozenset[frozenset[int]]
+) -> None:
+    for equation, predictor in zip(equations, predictors, strict=True):
+        if not isinstance(equation.response, Continuous):
+            raise FormulaError(
+                f"Dirichlet-process errors ('dpm') need every response to be continuous, and {equation.name!r} is "
+                f"{equation.response.kind}. Use errors='t' or 'normal'."
+            )
+        if predictor.constant is None:
+            raise FormulaError(
+                f"With Dirichlet-process errors the equation for {equation.name!r} needs its intercept, because "
+                "the mixture's mean would act as one anyway."
+            )
+    if uncorrelated:
+        raise IVSmoothError(
+            "A Dirichlet-process mixture cannot have correlations fixed at zero. Fit the equations apart with "
+            "ivsmooth.sur, or use errors='t' or 'normal'."
+        )

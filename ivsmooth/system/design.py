@@ -1,0 +1,106 @@
+"""An equation's design matrix, held so that products with it cost little."""
+
+import numpy as np
+from scipy import sparse
+
+from ivsmooth._typing import Array
+from ivsmooth.kernels.designs import add_dense_totals, add_sparse_cross, add_sparse_times, add_sparse_totals
+
+_NO_LABELS = np.empty(0, dtype=np.int64)
+
+
+class Design:
+    """The matrix ``[fixed.T, basis @ root]`` on a range of the system's rows.
+
+    Smooths keep their sparse bases: a row has a few entries in place of a few dozen.
+
+    Parameters
+    ----------
+    rows : slice
+        The system's rows that it covers. Methods take such slices too.
+    fixed : (p, rows)
+    basis : sparse (rows, r), optional
+    root : (r, q), optional
+    """
+
+    def __init__(
+        self, rows: slice, fixed: Array, basis: sparse.csr_array | None = None, root: Array | None = None
+    ) -> None:
+        self.rows = rows
+        self.fixed = np.ascontiguousarray(fixed)
+        self.basis = basis
+        self.root = np.empty((0, 0)) if root is None else np.ascontiguousarray(root)
+        self.n_fixed = len(fixed)
+        self.size = self.n_fixed + self.root.shape[1]
+        if basis is not None:
+            basis.indptr, basis.indices = (
+                np.asarray(part, dtype=np.int32) for part in (basis.indptr, basis.indices)
+            )
+
+    def local(self, rows: slice) -> slice:
+        """Count a slice of the system's rows from this design's first."""
+        return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
+
+    def _compressed(self, rows: slice) -> tuple[Array, Array, Array]:
+        assert self.basis is not None
+        first = self.rows.start
+        # Unsigned indices spare the kernels a test for negative ones.
+        starts = self.basis.indptr[rows.start - first : rows.stop - first + 1].view(np.uint32)
+        return starts, self.basis.indices.view(np.uint32), self.basis.data
+
+    def times(self, coefs: Array, out: Array) -> None:
+        """Write the product with a vector to `out`."""
+        np.dot(coefs[: self.n_fixed], self.fixed, out=out)
+        if self.basis is not None:
+            add_sparse_times(*self._compressed(self.rows), self.root @ coefs[self.n_fixed :], out)
+
+    def project(self, values: Array, rows: slice) -> Array:
+        """Return ``values @ X[rows]``, for `values` of shape (k, rows)."""
+        dense = values @ self.fixed[:, self.local(rows)].T
+        if self.basis is None:
+            return dense
+        return np.concatenate((dense, self._penalised_totals(_NO_LABELS, 1, values, rows)[0]), axis=1)
+
+    def _penalised_totals(self, labels: Array, n_labels: int, values: Array, rows: slice) -> Array:
+        totals = np.zeros((n_labels, len(values), len(self.root)))
+        add_sparse_totals(*self._compressed(rows), labels, np.ascontiguousarray(values), totals)
+        return (totals.reshape(-1, len(self.root)) @ self.root).reshape(n_labels, len(values), -1)
+
+    def totals(self, labels: Array, n_labels: int, values: Array, penalised: bool = True) -> Array:
+        """Return ``values @ X`` within each label, with shape (labels, k, columns)."""
+        dense = np.zeros((n_labels, len(values), self.n_fixed))
+        add_dense_totals(self.fixed, labels, np.ascontiguousarray(values), dense)
+        if self.basis is None or not penalised:
+            return dense
+        return np.concatenate((dense, self._penalised_totals(labels, n_labels, values, self.rows)), axis=2)
+
+    def cross(self, other: "Design", weights: Array, rows: slice) -> Array:
+        """Return ``X[rows].T @ diag(weights) @ other[rows]``."""
+        top = other.project(self.fixed[:, self.local(rows)] * weights, rows)
+        if self.basis is None:
+            return top
+        product = np.empty((self.size, other.size))
+        product[: self.n_fixed] = top
+        below = product[self.n_fixed :]
+        if other is self:
+            below[:, : self.n_fixed] = top[:, self.n_fixed :].T
+        else:
+            weighted = other.fixed[:, other.local(rows)] * weights
+            below[:, : other.n_fixed] = self._penalised_totals(_NO_LABELS, 1, weighted, rows)[0].T
+        if other.basis is not None:
+            inner = np.zeros((len(self.root), len(other.root)))
+            add_sparse_cross(
+                *self._compressed(rows), *other._compressed(rows), np.ascontiguousarray(weights), inner
+            )
+            below[:, other.n_fixed :] = self.root.T @ inner @ other.root
+        return product
+
+    def gram(self, rows: slice) -> Array:
+        """Return ``X[rows].T @ X[rows]``."""
+        return self.cross(self, np.ones(rows.stop - rows.start), rows)
+
+
+def overlap(first: slice, second: slice) -> slice | None:
+    """Return the rows that two ranges share, if any."""
+    start, stop = max(first.start, second.start), min(first.stop, second.stop)
+    return slice(start, stop) if start < stop else None

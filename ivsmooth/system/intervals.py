@@ -1,0 +1,111 @@
+"""The probability that one or two normal or t errors lie in given intervals, with its derivatives."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ivsmooth._typing import Array
+from ivsmooth.kernels import bivariate
+from ivsmooth.kernels.normal import FAR, TABLE, fill_intervals
+
+_TINY = 1e-300
+_BEYOND = 1e50
+
+
+def _cdf(x: Array, df: float | Array) -> Array:
+    return special.ndtr(x) if np.all(np.isinf(df)) else special.stdtr(df, x)
+
+
+def _kernel(distance: Array, df: float, dimension: int) -> Array:
+    """Return the law's density up to a constant, at a squared distance."""
+    if math.isinf(df):
+        return np.exp(-0.5 * distance)
+    return np.exp(-0.5 * (df + dimension) * np.log1p(distance / df))
+
+
+def _pdf(x: Array, df: float) -> Array:
+    constant = math.sqrt(2 * math.pi) if math.isinf(df) else math.sqrt(df) * special.beta(0.5, df / 2)
+    return _kernel(x * x, df, 1) / constant
+
+
+def _reflect(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Move each interval into the lower tail; return the sign used, and its near and far ends."""
+    flip = lower + upper > 0
+    return np.where(flip, -1.0, 1.0), np.where(flip, -lower, upper), np.where(flip, -upper, lower)
+
+
+def _restore(sign: Array, d_near: Array, d_far: Array) -> tuple[Array, Array]:
+    return np.where(sign < 0, -d_near, d_far), np.where(sign < 0, -d_far, d_near)
+
+
+def interval(lower: Array, upper: Array, df: float) -> Array:
+    """Return the log probabilities, and their derivatives in the lower and upper bounds, as (3, rows)."""
+    if math.isinf(df):
+        out = np.empty((3, len(lower)))
+        fill_intervals(lower, upper, TABLE, out)
+        return out
+    sign, near, far = _reflect(lower, upper)
+    probability, bounded = special.stdtr(df, near), far > -_BEYOND
+    probability[bounded] -= special.stdtr(df, far[bounded])
+    probability = np.maximum(probability, _TINY)
+    slopes = _restore(sign, _pdf(near, df) / probability, -_pdf(far, df) / probability)
+    return np.array([np.log(probability), *slopes])
+
+
+def bivariate_t_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike, df: ArrayLike) -> Array:
+    """Return the standard bivariate t distribution function, normal for infinite `df`; arguments broadcast."""
+    shape = np.broadcast_shapes(*map(np.shape, (h, k, rho, df)))
+    x, y, r, nu = (np.broadcast_to(np.asarray(a, dtype=float), shape).flatten() for a in (h, k, rho, df))
+    x, y = np.clip(x, -FAR, FAR), np.clip(y, -FAR, FAR)
+    negative = r < 0
+    y = np.where(negative, -y, y)
+    integral = np.empty(len(x))
+    bivariate.fill_integrals(x, y, np.minimum(np.abs(r), 1.0), nu, integral)
+    probability = _cdf(np.minimum(x, y), nu) - integral
+    # At a correlation of -1 the probability is that of lying between y and x.
+    between = negative & (x > y)
+    _, near, far = _reflect(y[between], x[between])
+    integral[between] += _cdf(near, nu[between]) - _cdf(far, nu[between])
+    return np.clip(np.where(negative, integral, probability), 0.0, 1.0).reshape(shape)
+
+
+def _corner(h: Array, k: Array, rho: Array, df: float) -> Array:
+    """Return the distribution function and its derivatives in h, k and rho."""
+    free = 1 - rho * rho
+    slopes = []
+    for x, y in ((h, k), (k, h)):
+        spread = np.sqrt(free if math.isinf(df) else free * (df + x * x) / (df + 1))
+        slopes.append(_pdf(x, df) * _cdf((y - rho * x) / spread, df + 1))
+    d_rho = _kernel((h * h + k * k - 2 * rho * h * k) / free, df, 0) / (2 * math.pi * np.sqrt(free))
+    return np.array([bivariate_t_cdf(h, k, rho, df), *slopes, d_rho])
+
+
+def rectangle(lower: Array, upper: Array, rho: float, df: float) -> tuple[Array, Array, Array, float]:
+    """Return the log probabilities of rectangles with (2, rows) bounds, and their derivatives.
+
+    Those are in the lower bounds, in the upper bounds, and, summed over the rows, in the correlation.
+    """
+    sign, near, far = _reflect(lower, upper)
+    both = sign[0] * sign[1]
+    ends = np.array([near, far])
+    probability, d_rho, d_ends = np.zeros(len(both)), np.zeros(len(both)), np.zeros_like(ends)
+    for first, second in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        used = np.flatnonzero((ends[first, 0] > -_BEYOND) & (ends[second, 1] > -_BEYOND))
+        if len(used):
+            corner = _corner(ends[first, 0, used], ends[second, 1, used], rho * both[used], df)
+            corner *= 1 if first == second else -1
+            probability[used] += corner[0]
+            d_ends[first, 0, used] += corner[1]
+            d_ends[second, 1, used] += corner[2]
+            d_rho[used] += corner[3]
+    lost = ~(probability > _TINY)
+    probability[lost] = np.inf
+    d_lower, d_upper = _restore(sign, *(d_ends / probability))
+    return (
+        np.where(lost, -np.inf, np.log(probability)),
+        d_lower,
+        d_upper,
+        float((both * d_rho / probability).sum()),
+    )

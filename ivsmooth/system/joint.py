@@ -1,0 +1,221 @@
+"""The likelihood of a system of equations with normal or t errors."""
+
+import copy
+import math
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._typing import Array
+from ivsmooth.kernels.normal import FAR
+from ivsmooth.system.covariance import Covariance
+from ivsmooth.system.laws import ErrorLaw, StudentT, fixed_df
+from ivsmooth.system.likelihood import Evaluation, Likelihood
+from ivsmooth.system.observations import SEEN, Derivatives, Observations
+from ivsmooth.system.parameters import Parameters
+from ivsmooth.system.predictor import Predictor
+from ivsmooth.system.responses import Response
+
+DF_NAME = "nu(errors)"
+# The log of each gap between cut points is normal.
+GAP_MEAN, GAP_SD = -0.5, 1.5
+_START_CORRELATION = 0.65
+_MAX_STARTS = 9
+
+
+class JointLikelihood(Likelihood):
+    """The observed-data likelihood of latent values with jointly normal or t errors.
+
+    The auxiliary parameters are the covariance's coordinates; the log gaps between each ordered equation's cut
+    points, the first of which is zero; and last, if it is estimated, the log of the degrees of freedom less one.
+    """
+
+    def __init__(
+        self,
+        predictors: Sequence[Predictor],
+        responses: Sequence[Response],
+        observations: Observations,
+        covariance: Covariance,
+        law: ErrorLaw,
+    ) -> None:
+        self.names = [predictor.name for predictor in predictors]
+        self.locations = np.array([predictor.location for predictor in predictors])
+        self.units = np.array([predictor.scale for predictor in predictors])
+        self.responses, self.observations, self.covariance, self.law = (
+            responses,
+            observations,
+            covariance,
+            law,
+        )
+        self.tractable = observations.most_hidden <= 2
+        self._df = fixed_df(law)
+        self._scales: Array | None = None
+        self._log_jacobian = -np.log(self.units) @ (observations.codes == SEEN)
+        self._edges = np.full((len(responses), max(2, *(r.n_cuts for r in responses)) + 2), FAR)
+        self._edges[:, 0] = -FAR
+        self.gaps: dict[int, slice] = {}
+        self.n_aux = covariance.size
+        for j, response in enumerate(responses):
+            known = np.clip((response.thresholds() - self.locations[j]) / self.units[j], -FAR, FAR)
+            self._edges[j, 1 : 1 + len(known)] = known
+            if response.n_cuts:
+                self._edges[j, 1] = 0
+                self.gaps[j] = slice(self.n_aux, self.n_aux + response.n_cuts - 1)
+                self.n_aux = self.gaps[j].stop
+        self.estimates_df = self._df is None
+        self.n_aux += self.estimates_df
+
+    def edges(self, aux: Array) -> Array:
+        """Return the working edges of each equation's intervals."""
+        edges = self._edges.copy() if self.gaps else self._edges
+        for j, at in self.gaps.items():
+            edges[j, 2 : 2 + at.stop - at.start] = np.cumsum(np.exp(aux[at]))
+        return edges
+
+    def df(self, aux: Array) -> float:
+        """Return the degrees of freedom, which are infinite for normal errors."""
+        return 1 + math.exp(min(aux[-1], 14.0)) if self._df is None else self._df
+
+    def df_log_prior(self, coordinate: float) -> tuple[float, float]:
+        """Return the log prior of the degrees of freedom's coordinate, and its derivative."""
+        assert isinstance(self.law, StudentT)
+        shape, scaled = self.law.df_prior.shape, self.law.df_prior.rate * np.exp(coordinate)
+        return shape * (coordinate + math.log(self.law.df_prior.rate)) - scaled - math.lgamma(
+            shape
+        ), shape - scaled
+
+    def given_scales(self, scales: Array | None) -> "JointLikelihood":
+        """Return the normal likelihood in which each row's precision is multiplied by its scale."""
+        if not isinstance(self.law, StudentT):
+            return self
+        normal = copy.copy(self)
+        normal._df, normal._scales, normal.estimates_df = math.inf, scales, False
+        normal.n_aux = self.n_aux - self.estimates_df
+        return normal
+
+    def evaluate(self, index: Array, aux: Array) -> Evaluation:
+        """Evaluate the likelihood and the prior, with their derivatives."""
+        size = self.covariance.size
+        d_aux, d_prior = np.empty((2, self.n_aux))
+        cov, jacobian, log_prior, d_prior[:size] = self.covariance.differentiate(aux)
+        edges, df = self.edges(aux), self.df(aux)
+        total = Derivatives(
+            np.zeros(index.shape), np.zeros(cov.shape), np.zeros(edges.shape) if self.gaps else None
+        )
+        rows = self.observations.log_likelihood(index, cov, edges, df, self._scales, total)
+        d_aux[:size] = jacobian @ total.cov.ravel()
+        for j, at in self.gaps.items():
+            assert total.edges is not None
+            d_cuts = total.edges[j, 2 : 2 + at.stop - at.start]
+            d_aux[at] = np.exp(aux[at]) * np.cumsum(d_cuts[::-1])[::-1]
+            log_prior += gap_log_prior(aux[at])
+            d_prior[at] = (GAP_MEAN - aux[at]) / GAP_SD**2
+        if self.estimates_df:
+            # The t distribution function has no closed derivative in its degrees of freedom.
+            step = 1e-3
+            up, down = (
+                self.observations.log_likelihood(index, cov, edges, 1 + (df - 1) * math.exp(shift)).sum()
+                for shift in (step, -step)
+            )
+            d_aux[-1] = (up - down) / (2 * step)
+            value, d_prior[-1] = self.df_log_prior(aux[-1])
+            log_prior += value
+        rows += self._log_jacobian
+        return Evaluation(rows, total.index, d_aux, log_prior, d_prior)
+
+    def starts(self) -> list[Array]:
+        """Start from zero correlations and, where latent values are hidden, from strong ones of each sign."""
+        aux = np.zeros(self.n_aux)
+        for j, at in self.gaps.items():
+            codes = self.observations.codes[j]
+            shares = np.cumsum(np.bincount(codes[codes >= 0]))[:-1] / np.count_nonzero(codes >= 0)
+            aux[at] = np.log(np.diff(special.ndtri(shares)))
+        if self.estimates_df:
+            aux[-1] = math.log(9)
+        free = self.covariance.recursion.free
+        limited = (self.observations.codes >= 0).any(axis=1)
+        delicate = free & (limited[:, None] | limited)
+        count = int(delicate.sum())
+        patterns = [np.zeros(count)]
+        if count:
+            alternating = (-1.0) ** np.arange(count)
+            signs = [np.ones(count), alternating, *(1 - 2 * np.eye(count))]
+            patterns += list({tuple(s * sign): s * sign for sign in signs for s in (1, -1)}.values())
+        starts = []
+        for pattern in patterns[:_MAX_STARTS]:
+            correlations = np.zeros(free.shape)
+            correlations[delicate] = _START_CORRELATION * pattern
+            starts.append(np.concatenate([self.covariance.start(correlations), aux[self.covariance.size :]]))
+        return starts
+
+    def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
+        """Return the parameters on the data's scale."""
+        cov = np.array([self.covariance.unpack(point)[0] for point in aux]) * np.outer(self.units, self.units)
+        parent = self.covariance.recursion.parent
+        cov[:, ~(parent | parent.T | np.eye(len(parent), dtype=bool))] = np.nan
+        cuts = [np.empty((len(aux), 0))] * len(coefs)
+        for j, at in self.gaps.items():
+            intercept = intercepts[j]
+            assert intercept is not None
+            cuts[j] = np.cumsum(np.column_stack([-intercept, np.exp(aux[:, at])]), axis=1)
+        df = np.array([self.df(point) for point in aux]) if isinstance(self.law, StudentT) else None
+        return Parameters(coefs, tuple(cuts), cov, df)
+
+    def named(self, parameters: Parameters) -> dict[str, Array]:
+        """Return the error scales, the correlations and the degrees of freedom."""
+        sds = np.sqrt(np.einsum("sjj->sj", parameters.cov))
+        named = {
+            f"sigma({name})": sds[:, j]
+            for j, name in enumerate(self.names)
+            if not self.responses[j].unit_variance
+        }
+        free = self.covariance.recursion.free
+        for j, k in combinations(range(len(free)), 2):
+            if free[j, k] or free[k, j]:
+                named[f"rho({self.names[j]},{self.names[k]})"] = parameters.cov[:, j, k] / (
+                    sds[:, j] * sds[:, k]
+                )
+        if self.estimates_df and parameters.df is not None:
+            named[DF_NAME] = parameters.df
+        return named
+
+    def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
+        """Return the rows' log likelihoods at each point."""
+        window = self.observations.window(rows)
+        index = (index - self.locations[:, None]) / self.units[:, None]
+        covs = np.nan_to_num(parameters.cov / np.outer(self.units, self.units))
+        values, edges = np.empty((len(index), index.shape[2])), self._edges.copy()
+        for s in range(len(index)):
+            for j in self.gaps:
+                edges[j, 1 : 1 + self.responses[j].n_cuts] = parameters.cuts[j][s]
+            df = math.inf if parameters.df is None else float(parameters.df[s])
+            values[s] = window.log_likelihood(index[s], covs[s], edges, df)
+        return values + self._log_jacobian[rows]
+
+    def boundary_notes(self, parameters: Parameters) -> list[str]:
+        """Point out correlations near one, and degrees of freedom at either end."""
+        notes = []
+        for name, values in self.named(parameters).items():
+            if name.startswith("rho(") and abs(values[0]) > 0.995:
+                notes.append(
+                    f"{name} is at its bound ({values[0]:.4f}), where standard errors do not hold. Check the "
+                    "instruments, or use fit(method='mcmc'), whose prior keeps it inside."
+                )
+            elif name == DF_NAME and not 1.01 < values[0] < 500:
+                advice = (
+                    "the errors look normal: use errors='normal'"
+                    if values[0] > 2
+                    else "look for wild outliers"
+                )
+                notes.append(
+                    f"{name} ran to its bound ({values[0]:.4g}), where its standard error does not hold; {advice}."
+                )
+        return notes
+
+
+def gap_log_prior(log_gaps: Array) -> float:
+    """Return the log prior of the log gaps between cut points."""
+    scores = (log_gaps - GAP_MEAN) / GAP_SD
+    return float(-0.5 * scores @ scores - len(scores) * math.log(GAP_SD * math.sqrt(2 * math.pi)))

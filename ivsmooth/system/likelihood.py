@@ -1,0 +1,79 @@
+"""What a backend needs to know of a model's likelihood."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from ivsmooth._typing import Array
+from ivsmooth.system.parameters import Parameters
+
+
+class Evaluation(NamedTuple):
+    """A log likelihood with its derivatives, and the auxiliary parameters' log prior with its own.
+
+    Attributes
+    ----------
+    rows : (n,)
+        Each row's log likelihood, with every constant, on the data's own scale.
+    d_index : (J, n)
+    d_aux : (n_aux,)
+    log_prior : float
+        With its constant and Jacobian.
+    d_prior : (n_aux,)
+    """
+
+    rows: Array
+    d_index: Array
+    d_aux: Array
+    log_prior: float
+    d_prior: Array
+
+
+class Likelihood(ABC):
+    """The law of the responses, given each equation's working index and a vector of auxiliary parameters.
+
+    The auxiliary parameters (error covariance, cut points, link shapes) are unconstrained and of about unit
+    scale. Where the data are impossible, the log likelihood is minus infinity or NaN.
+
+    Attributes
+    ----------
+    n_aux : int
+    tractable : bool
+        Whether `evaluate` and `row_values` are available.
+    """
+
+    n_aux: int
+    tractable: bool = True
+
+    @abstractmethod
+    def evaluate(self, index: Array, aux: Array) -> Evaluation:
+        """Evaluate at a (J, n) working index, which is zero where an equation does not count."""
+
+    @abstractmethod
+    def starts(self) -> list[Array]:
+        """Return auxiliary parameters from which to look for maxima, the plainest first."""
+
+    @abstractmethod
+    def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
+        """Complete the reported coefficients at S points with what (S, n_aux) auxiliary parameters mean.
+
+        `intercepts` holds the hidden intercept of each ordered equation.
+        """
+
+    @abstractmethod
+    def named(self, parameters: Parameters) -> dict[str, Array]:
+        """Return the reported parameters of the error law or link, under their public names."""
+
+    @abstractmethod
+    def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
+        """Return the (S, rows) log likelihoods, given the (S, J, rows) index on the data's scale."""
+
+    def boundary_notes(self, parameters: Parameters) -> list[str]:
+        """Say which parameters of a maximum, the first point, lie at the edge of their range."""
+        return []
+
+    def given_scales(self, scales: Array | None) -> "Likelihood":
+        """Return the likelihood that samplers move on: for a scale mixture, the one given the rows' scales.
+
+        It may use only the leading auxiliary parameters.
+        """
+        return self

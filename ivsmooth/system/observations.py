@@ -1,0 +1,220 @@
+"""The responses of a system, arranged in runs of rows that show the same things."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ivsmooth._typing import Array
+from ivsmooth.kernels import conditioning
+from ivsmooth.system import intervals
+
+SEEN, ABSENT = -1, -2
+# Working arrays for this many rows stay in the processor's cache.
+_LONGEST_RUN = 8192
+
+
+class Run(NamedTuple):
+    """Neighbouring rows, the equations whose latent values they show, and those that they only bound."""
+
+    rows: slice
+    seen: Array
+    hidden: Array
+
+
+class Conditional(NamedTuple):
+    """A run's hidden latent values given its seen ones. See `kernels.conditioning.condition`."""
+
+    swept: Array
+    log_det: float
+    solved: Array
+    distance: Array
+    bounds: Array
+
+
+class Derivatives(NamedTuple):
+    """A log likelihood's derivatives in the (J, rows) index, the covariance, and the edges of the intervals."""
+
+    index: Array
+    cov: Array
+    edges: Array | None
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What the rows show of J latent values.
+
+    Attributes
+    ----------
+    values : (J, rows)
+        The latent values, where they are seen.
+    codes : (J, rows)
+        `SEEN`, `ABSENT`, or the interval in which the latent value lies.
+    """
+
+    values: Array
+    codes: Array
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """The rows, split wherever what they show changes."""
+        kinds = np.minimum(self.codes, 0)
+        changes = np.flatnonzero((kinds[:, 1:] != kinds[:, :-1]).any(axis=0)) + 1
+        runs = []
+        for first, last in pairwise([0, *changes.tolist(), kinds.shape[1]]):
+            seen, hidden = np.flatnonzero(kinds[:, first] == SEEN), np.flatnonzero(kinds[:, first] == 0)
+            for start in range(first, last, _LONGEST_RUN):
+                runs.append(Run(slice(start, min(start + _LONGEST_RUN, last)), seen, hidden))
+        return runs
+
+    @property
+    def most_hidden(self) -> int:
+        """The largest number of latent values that one row hides."""
+        return max(len(run.hidden) for run in self.runs)
+
+    def window(self, rows: slice) -> "Observations":
+        """Return some of the rows."""
+        return Observations(self.values[:, rows].copy(), self.codes[:, rows].copy())
+
+    def condition(
+        self, run: Run, index: Array, cov: Array, edges: Array, values: Array | None = None
+    ) -> Conditional:
+        """Condition a run's hidden values on its seen ones, which are in `values` if that is given."""
+        rows, swept = run.rows.stop - run.rows.start, cov.copy()
+        solved, distance, bounds = (
+            np.zeros((len(run.seen), rows)),
+            np.zeros(rows),
+            np.zeros((3, len(run.hidden), rows)),
+        )
+        values = self.values if values is None else values
+        log_det = conditioning.condition(
+            swept,
+            run.seen,
+            run.hidden,
+            values,
+            index,
+            self.codes,
+            edges,
+            run.rows.start,
+            solved,
+            distance,
+            bounds,
+        )
+        return Conditional(swept, log_det, solved, distance, bounds)
+
+    def log_likelihood(
+        self,
+        index: Array,
+        cov: Array,
+        edges: Array,
+        df: float = math.inf,
+        scales: Array | None = None,
+        derivatives: Derivatives | None = None,
+    ) -> Array:
+        """Return each row's log likelihood, and fill `derivatives` if given.
+
+        Parameters
+        ----------
+        index : (J, rows)
+        cov : (J, J)
+        edges : (J, intervals + 1)
+        df : float
+            Infinite for normal errors.
+        scales : (rows,), optional
+            For normal errors, a multiplier of each row's precision.
+        derivatives : Derivatives, optional
+            Zeros.
+        """
+        out = np.empty(index.shape[1])
+        for run in self.runs:
+            given = self.condition(run, index, cov, edges)
+            precision = _log_density(given, df, None if scales is None else scales[run.rows], out[run.rows])
+            self._add_hidden(run, given, df, precision, out[run.rows], derivatives)
+        return out
+
+    def _add_hidden(
+        self,
+        run: Run,
+        given: Conditional,
+        df: float,
+        precision: Array | None,
+        out: Array,
+        total: Derivatives | None,
+    ) -> None:
+        """Add the probability of the hidden values' intervals, and carry the derivatives back."""
+        count, swept = len(run.hidden), given.swept
+        sds = [math.sqrt(max(swept[j, j], 0.0)) or math.nan for j in run.hidden]
+        root = None if precision is None or not count else np.sqrt(precision)
+        lower, upper = given.bounds[:2] if root is None else given.bounds[:2] * root
+        d_conditional = np.zeros((count, count))
+        if count == 1:
+            terms = intervals.interval(lower[0], upper[0], df + len(run.seen))
+            d_lower, d_upper = terms[1:2], terms[2:3]
+            out += terms[0]
+        elif count == 2:
+            rho = swept[run.hidden[0], run.hidden[1]] / (sds[0] * sds[1])
+            log_probability, d_lower, d_upper, d_rho = intervals.rectangle(
+                lower, upper, rho, df + len(run.seen)
+            )
+            d_conditional += 0.5 * d_rho * np.array([[-rho, 1], [1, -rho]]) / np.outer(sds, sds)
+            out += log_probability
+        elif count > 2:
+            raise NotImplementedError("A row hides more than two latent values.")
+        if total is None:
+            return
+        d_mean, d_log_sd = np.empty((2, count, len(out)))
+        for d, (j, sd) in enumerate(zip(run.hidden, sds, strict=True)):
+            spread = conditioning.chain_bounds(
+                lower[d], upper[d], d_lower[d], d_upper[d], 1 / sd, d_mean[d], d_log_sd[d]
+            )
+            d_conditional[d, d] += 0.5 * spread / (sd * sd)
+            if total.edges is not None:
+                codes, factor, size = (
+                    self.codes[j, run.rows],
+                    (1 if root is None else root) / sd,
+                    total.edges.shape[1],
+                )
+                total.edges[j] += np.bincount(codes, d_lower[d] * factor, size)
+                total.edges[j] += np.bincount(codes + 1, d_upper[d] * factor, size)
+        if root is not None:
+            d_mean *= root
+        pull = np.ones(len(out)) if precision is None else precision
+        if count and not math.isinf(df):
+            pull = pull - d_log_sd.sum(axis=0) / (df + given.distance)
+        conditioning.backpropagate(
+            swept,
+            run.seen,
+            run.hidden,
+            given.solved,
+            pull,
+            d_mean,
+            d_conditional,
+            run.rows.start,
+            total.index,
+            total.cov,
+        )
+
+
+def t_log_density(distance: Array, dimension: int, df: float) -> Array:
+    """Return a standard multivariate t law's log density at squared distances."""
+    constant = (
+        math.lgamma((df + dimension) / 2) - math.lgamma(df / 2) - 0.5 * dimension * math.log(df * math.pi)
+    )
+    return constant - 0.5 * (df + dimension) * np.log1p(distance / df)
+
+
+def _log_density(given: Conditional, df: float, scales: Array | None, out: Array) -> Array | None:
+    """Write the seen values' log density, and return the factor by which they scale the hidden precision."""
+    dimension = len(given.solved)
+    if not math.isinf(df):
+        out[:] = t_log_density(given.distance, dimension, df) - 0.5 * given.log_det
+        return (df + dimension) / (df + given.distance)
+    np.multiply(given.distance, -0.5, out=out)
+    if scales is not None:
+        out *= scales
+        out += 0.5 * dimension * np.log(scales)
+    out -= 0.5 * (given.log_det + dimension * math.log(2 * math.pi))
+    return scales
