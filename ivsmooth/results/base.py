@@ -98,7 +98,7 @@ class Results(Coefficients, ResultsCore):
     @property
     def resid(self) -> pd.Series:
         """The outcome less `fittedvalues`; NaN on rows that were dropped or not selected."""
-        return residuals(self.model, outcomes(self.model), self.fittedvalues)
+        return residuals(self, outcomes(self.model))
 
     def predict(
         self, data: Any = None, *, which: str = "mean", given_selection: bool = False, arm: Any = None

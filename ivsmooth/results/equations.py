@@ -61,7 +61,7 @@ class EquationResults(Coefficients):
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`; NaN where the equation does not count."""
-        return residuals(self._res.model, [self._equation], self.fittedvalues)
+        return residuals(self._res, [self._equation])
 
     def predict(self, data: Any = None, *, which: str = "mean") -> Any:
         """Predict this equation's response, as `Results.predict` does the outcome."""

@@ -84,7 +84,8 @@ def control_function(res: ResultsCore, given: str | None, grid: Any, outcome: st
     if grid is not None:
         at = numeric_grid(grid, name)
     elif res.model.equations[k].response.kind == "continuous":
-        at = np.linspace(*np.quantile(residuals(res, k), [0.005, 0.995]), 100)
+        lower, upper = np.quantile(residuals(res, k), [0.005, 0.995])
+        at = np.linspace(lower, upper, 100)
     else:
         at = np.linspace(-2.5, 2.5, 100) * np.sqrt(res._uncertainty.centre(res._parameters.cov[:, k, k]))
     evaluate = partial(_conditional_mean, as_mixture(res._parameters), j, k, at)

@@ -44,7 +44,7 @@ def to_arviz(res: MCMCResults, log_likelihood: bool) -> Any:
         y = np.full(model.nobs, np.nan)
         y[equation.rows] = equation.y
         observed[_variable(equation.name)] = "row", y
-    groups = {"posterior": posterior, "observed_data": observed}
+    groups: dict[str, Any] = {"posterior": posterior, "observed_data": observed}
     if log_likelihood:
         values = np.empty((len(res._parameters), model.nobs))
         for part, chunk in model.system.row_log_likelihood(res._parameters):

@@ -8,8 +8,8 @@ from ivsmooth.results.predictor import quantile
 from ivsmooth.system.parameters import Mixture, Parameters
 
 _BISECTIONS = 50
-# The plastic number's inverse powers, whose multiples cover the unit square evenly.
-_LATTICE = np.array([0.7548776662466927, 0.5698402909980532])
+# No fraction comes close to these, so their multiples cover the unit interval evenly.
+_LATTICE = np.array([(np.sqrt(5) - 1) / 2, np.sqrt(2) - 1])
 
 
 def even_uniforms(size: int) -> Array:

@@ -62,18 +62,19 @@ def predict_outcome(res: ResultsCore, data: Any, which: str, given_selection: bo
     return Prediction(res, _targets(res, equation, rows, edges), rows.index, which, equation.response)
 
 
-def residuals(model: Model, equations: Sequence[Equation], fitted: pd.Series) -> pd.Series:
-    """Subtract fitted values from the responses, on the rows where the equations count."""
-    observed = np.full(len(model.data), np.nan)
+def residuals(res: ResultsCore, equations: Sequence[Equation]) -> pd.Series:
+    """Subtract the expected responses from those observed, on the rows where the equations count."""
+    model = res.model
+    observed, targets = np.full(model.nobs, np.nan), []
     for equation in equations:
-        response, y = (
-            equation.response,
-            equation.y if equation.trials is None else equation.y / equation.trials,
-        )
-        observed[equation.rows] = (
-            predictor.scores(response)[y.astype(int)] if isinstance(response, Ordered) else y
-        )
-    return on_callers_index(model, observed) - fitted.to_numpy()
+        response, y = equation.response, equation.y
+        if isinstance(response, Ordered):
+            y = predictor.scores(response)[y.astype(int)]
+        observed[equation.rows] = y if equation.trials is None else y / equation.trials
+        design = Design(*equation.design(model.data.iloc[equation.rows]))
+        targets.append(Target(res, equation, design, equation.rows))
+    fitted = Prediction(res, targets, model.data.index, "mean", equations[0].response).predicted_mean
+    return on_callers_index(model, observed - fitted.to_numpy())
 
 
 def _check_which(equation: Equation, which: str, choices: list[str]) -> None:

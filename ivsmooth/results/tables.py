@@ -100,7 +100,7 @@ def _place(name: str) -> int:
 def _column(fit: Any, alpha: float | None, stars: bool, digits: int) -> dict[str, tuple[str, str]]:
     """Return each parameter's estimate, and what stands under it."""
     errors = getattr(fit, "bse", getattr(fit, "std_errors", None))
-    if errors is None or np.ndim(getattr(fit, "params", None)) != 1:
+    if errors is None or np.ndim(getattr(fit, "params", 0)) != 1:
         raise IVSmoothError(
             f"A {type(fit).__name__} is not a fit with one vector of `params`. Pass what fit() returns."
         )

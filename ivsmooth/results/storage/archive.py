@@ -62,7 +62,9 @@ def read(path: Path) -> tuple[dict[str, Any], list[Array]]:
             )
         try:
             with zipfile.ZipFile(file) as archive:
-                document = json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else None
+                document: Any = (
+                    json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else None
+                )
                 _check_header(path, document)
                 # Reading a member whole checks its checksum.
                 members = (archive.read(f"arrays/{position}.npy") for position in range(document["arrays"]))

@@ -85,7 +85,7 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", IVSmoothWarning)  # They were given when it was first built.
-            model = restore(*(saved[name] for name in _RECIPE), saved=saved["values"], context=context)
+            model: Any = restore(*(saved[name] for name in _RECIPE), saved=saved["values"], context=context)
             _check_match(model, saved)
             model.full_index, model.kept = saved["index"], saved["kept"]
             model.index, model.n_dropped = model.full_index[model.kept], len(model.kept) - model.nobs

@@ -1,0 +1,25 @@
+"""Files that an earlier release wrote."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ivsmooth as ivs
+from tests.results.saved.write import answers
+
+FILES = sorted(Path(__file__).with_name("saved").glob("format*/*.ivs"))
+
+
+def test_there_is_a_file_of_each_model():
+    assert {file.stem for file in FILES} >= {"iv", "sur", "selection", "switching", "binary"}
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_file_opens_and_gives_its_answers(file):
+    res = ivs.load(file)
+    given = answers(res)
+    for name, expected in json.loads(file.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(given[name], expected, rtol=1e-6, err_msg=name)
+    assert res.model.formula.split()[0] in str(res.summary())
