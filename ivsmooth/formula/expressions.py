@@ -74,6 +74,8 @@ class Expression:
 
         def call(key: int, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
             if getattr(function, "__is_stateful_transform__", False):
+                if args and isinstance(args[0], pd.Series) and args[0].dtype.kind in "mM":
+                    raise TypeError("it needs numbers")  # poly() would count in whatever unit the dates have
                 return function(*args, **kwargs, _state=state.setdefault(key, {}))
             if key in state:
                 return state[key]

@@ -145,12 +145,10 @@ class Factor:
                 return DataError(f"{message} {_date_cure(name, frame[name])}")
             if holds_labels(frame[name]):
                 values = distinct(frame[name])[1]
-                cause = (
-                    text.misread(name, values, declared=True)
-                    or text.misread(name, values)
-                    or f"Column {name!r} holds categories ({listing(values, 3)})."
-                )
-                return DataError(f"{message} {cause}")
+                value_labels = bool(getattr(frame[name].dtype, "ordered", False))  # as read_stata gives them
+                if cause := text.misread(name, values, declared=value_labels):
+                    return DataError(f"{self.where} cannot be evaluated. {cause}")
+                return DataError(f"{message} Column {name!r} holds categories ({listing(values, 3)}).")
         return DataError(message) if "learned" in self._state else FormulaError(message)
 
     def _one_column(self, value: pd.Series | pd.DataFrame) -> pd.Series:

@@ -99,7 +99,7 @@ def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[s
         cures.append(f"read the file with decimal=','{dots}")
     elif commas:
         cures.append("read the file with thousands=',' (or decimal=',' if that is the decimal mark)")
-    if any(re.search(r"[^\d,.eE+-]", text) for text in decorated):
+    if any(re.search(r"[^\d,.eE+-]|[+-]$", text) for text in decorated):
         cures.append("remove the signs, units and separators with .str.replace")
     if not cures or len(markers) + len(decorated) < len(odd):
         cures.append(f"correct the entries, or make them missing with {convert}, errors='coerce')")
@@ -120,8 +120,8 @@ def lookalikes(levels: Sequence[Any]) -> list[Any]:
 
 def fold(text: str) -> str:
     """Remove the differences that a reader would overlook."""
-    visible = unicodedata.normalize("NFKC", text).replace("\u200b", "").replace("\ufeff", "")
-    return " ".join(visible.casefold().split())
+    words = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return words if words.isprintable() else "".join(filter(str.isprintable, words)).strip()
 
 
 def is_yes_then_no(levels: Sequence[Any]) -> bool:

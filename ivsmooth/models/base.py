@@ -124,7 +124,11 @@ class Model:
         from ivsmooth.models.assembly import assemble
 
         return assemble(
-            self.equations, self.data, priors=self.options["priors"], errors=self.errors, uncorrelated=self.uncorrelated
+            self.equations,
+            self.data,
+            priors=self.options["priors"],
+            errors=self.errors,
+            uncorrelated=self.uncorrelated,
         )
 
     def _drop_incomplete(self, plan: Plan, cleaned: dict[str, pd.Series]) -> tuple[pd.DataFrame, list[Array]]:

@@ -127,10 +127,14 @@ INCOME = (DATA.p * 10_000).round()
         (INCOME.map("{:,.0f}".format), r"because of '\d\d,\d\d\d'.*thousands=','"),
         (INCOME.map("${:.0f}".format), r"because of '\$\d+'.*str.replace"),
         (INCOME.map("{:,.0f}".format).str.replace(",", "\u202f"), "str.replace"),
+        (DATA.p.map("{:.1f}-".format), "Remove the signs"),
         (DATA.p.map("{:.1f}%".format), "str.replace"),
         (DATA.p.map("{:.1f} kg".format), "units"),
         (DATA.k.astype(str), "to_numeric"),
-        (DATA.k.map({1: 1, 2: 2, 3: 3, 4: "four or more"}).astype("category"), "convert_categoricals=False"),
+        (
+            pd.Categorical.from_codes(DATA.k - 1, [1, 2, 3, "four or more"], ordered=True),
+            "convert_categoricals=False",
+        ),
         (DATA.k.map("2020-01-0{}".format), "dates as text.*to_datetime"),
         (DATA.k.map("0{}/12/2020".format), "dates as text"),
         (pd.to_datetime(DATA.k, unit="D"), r"holds dates \('1970-01.*dt.year"),
@@ -145,6 +149,11 @@ def test_columns_that_are_not_numbers(formula, column, message):
     with pytest.raises(ivs.DataError, match=message) as caught:
         ivs.sur(formula, DATA.assign(bad=column))
     assert "bad" in str(caught.value)
+
+
+def test_a_transform_does_not_make_numbers_of_dates():
+    with pytest.raises(ivs.DataError, match="holds dates"):
+        ivs.sur("y ~ poly(day, 2)", DATA.assign(day=pd.to_datetime(DATA.k, unit="D")))
 
 
 def test_text_that_is_still_numbers_after_a_function_is_not_coded():
@@ -168,7 +177,7 @@ def test_a_marker_for_missing_among_labels_is_no_level():
 
 
 @pytest.mark.parametrize("formula", ["y ~ g", "y ~ C(g)", "y ~ (1|g)", "y ~ s(x, by=g)", "g ~ x"])
-@pytest.mark.parametrize("variant", ["West", "west ", "west\u00a0"])
+@pytest.mark.parametrize("variant", ["West", "west ", "west\u00a0", "\ufeffwest", "west\x7f"])
 def test_levels_that_differ_by_case_or_spaces(formula, variant):
     with pytest.raises(ivs.DataError, match=r"differ only by case or spaces: .*'west'.*str\.strip"):
         ivs.sur(formula, DATA.assign(g=spoiled(DATA.g, variant)))

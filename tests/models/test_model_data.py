@@ -1,11 +1,13 @@
 """What a model keeps of the caller's data."""
 
 import inspect
+import io
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import ivsmooth as ivs
 from tests.formula.frames import assert_same_equations, survey
@@ -143,3 +145,35 @@ def test_the_functions_show_their_keywords():
     assert ivs.selection == ivs.SelectionModel.from_formula
     assert list(inspect.signature(ivs.selection).parameters)[:3] == ["formula", "data", "priors"]
     assert "selected_only" in inspect.getdoc(ivs.selection)
+
+
+def test_a_spreadsheets_file_gives_the_least_squares_fit():
+    data = survey().round(3)
+    text = data.assign(t=data.t.map({0: "No", 1: "Yes"}), x=data.x * 1e9).to_csv(
+        index=False, lineterminator="\r\n"
+    )
+    read = pd.read_csv(io.BytesIO((text + "," * (data.shape[1] - 1)).encode("utf-8-sig")))
+    res = ivs.sur("y ~ t + x + g", read).fit("ml")
+    expected = smf.ols("y ~ t + x + g", data).fit().params
+    assert res.model.n_dropped == 1
+    assert res.params["t[T.Yes]"] == pytest.approx(expected["t"], rel=1e-5)
+    assert res.params["x"] * 1e9 == pytest.approx(expected["x"], rel=1e-5)
+
+
+def test_clusters_reach_the_fit_on_the_right_rows(data):
+    data["school"] = np.random.default_rng(1).integers(30, size=len(data))
+    res = ivs.sur("y ~ z", data).fit("ml", cov_type="cluster", groups="school")
+    complete = data.dropna(subset=["y", "z"])
+    options = {"groups": complete.school, "use_correction": False}
+    plain = smf.ols("y ~ z", complete).fit(cov_type="cluster", cov_kwds=options)
+    assert res.bse["z"] == pytest.approx(plain.bse["z"] * np.sqrt(30 / 29), rel=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.exceptions.ConvergenceWarning")
+def test_sampling_options_reach_the_sampler(data):
+    model = ivs.iv(FORMULA, data)
+    options = {"draws": 30, "warmup": 10, "chains": 2, "seed": 3, "n_jobs": 1}
+    res = model.fit("gibbs", **options)
+    assert isinstance(res, ivs.MCMCResults)
+    assert len(res.draws) == 60
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).fit("gibbs", **options).draws, res.draws)
