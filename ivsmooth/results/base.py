@@ -244,7 +244,7 @@ class Results(Coefficients, ResultsCore):
         """Return the headings of a table of parameters, and each parameter's row."""
         ends, rows = self._interval_cells(alpha)
         for name, z, p in zip(rows, self.tvalues, self.pvalues, strict=True):
-            rows[name] += ["", ""] if summary.is_positive(name) else [number(z, digits=2), probability(p)]
+            rows[name] += ["", ""] if summary.is_positive(name) else [f"{z:.2f}", probability(p)]
         return ["estimate", "s.e.", *ends, "z", "p-value"], rows
 
     def _interval_cells(self, alpha: float) -> tuple[list[str], dict[str, list[str]]]:

@@ -14,7 +14,7 @@ _WIDTH = 78
 _NUMBER = re.compile(r"[(\[<]?-?\d[\d,]*(\.\d+)?(e[-+]\d+)?[)\]]?\**")
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\(\sim\)", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
     # After a line break, LaTeX would read a bare [ or * as the break's option.
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
@@ -97,7 +97,8 @@ class Summary:
         for section in self.sections:
             if section.title:
                 parts.append(rf"\medskip\noindent\textbf{{{_latex(section.title)}}}\par\nopagebreak")
-            parts += [rf"\noindent\begin{{tabular}}{{l{'r' * (len(section.header) - 1)}}}", r"\toprule"]
+            columns = ("r" if self.title else "c") * (len(section.header) - 1)
+            parts += [rf"\noindent\begin{{tabular}}{{l{columns}}}", r"\toprule"]
             parts.append(" & ".join(map(_latex, section.header)) + r" \\")
             for rows in filter(None, (section.rows, section.footer)):
                 parts += [r"\midrule", *map(_latex_row, rows)]
@@ -164,7 +165,8 @@ def _text_tables(sections: Sequence[Section]) -> list[list[str]]:
     for headings in {tuple(section.header[1:]) for section in sections}:
         alike = [k for k, section in enumerate(sections) if tuple(section.header[1:]) == headings]
         rows = [(k, row) for k in alike for row in _all_rows(sections[k])]
-        columns = [_align([_one_line(row[c + 1]) for _, row in rows]) for c in range(len(headings))]
+        body = [0 < at <= len(sections[k].rows) for k in alike for at in range(len(_all_rows(sections[k])))]
+        columns = [_align([_one_line(row[c + 1]) for _, row in rows], body) for c in range(len(headings))]
         for position, (k, row) in enumerate(rows):
             name = _one_line(row[0])
             cells = [name + " " * (names - _length(name)), *(column[position] for column in columns)]
@@ -172,11 +174,17 @@ def _text_tables(sections: Sequence[Section]) -> list[list[str]]:
     return tables
 
 
-def _align(cells: list[str]) -> list[str]:
-    """Line up numbers on their decimal points, and other text on the right."""
-    tails = {cell: len(re.sub(r"^[(\[<]?-?[\d,]+", "", cell)) for cell in cells if _NUMBER.fullmatch(cell)}
-    longest = max(tails.values(), default=0)
-    padded = [cell + " " * (longest - tails.get(cell, longest)) for cell in cells]
+def _align(cells: list[str], body: list[bool]) -> list[str]:
+    """Line up the numbers in a table's body on their decimal points, and all else on the right."""
+    tails = [
+        len(re.sub(r"^[(\[<]?-?[\d,]+", "", cell)) if inside and _NUMBER.fullmatch(cell) else None
+        for cell, inside in zip(cells, body, strict=True)
+    ]
+    longest = max(tail or 0 for tail in tails)
+    padded = [
+        cell if tail is None else cell + " " * (longest - tail)
+        for cell, tail in zip(cells, tails, strict=True)
+    ]
     width = max(map(_length, padded)) + 1
     return [" " * (width - _length(cell)) + cell for cell in padded]
 

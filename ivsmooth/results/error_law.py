@@ -19,6 +19,8 @@ from ivsmooth.results.names import not_found
 from ivsmooth.results.smooths import numeric_grid
 from ivsmooth.system.parameters import Mixture, Parameters
 
+_SIMULATIONS = 4000
+
 
 def as_mixture(points: Parameters) -> Mixture:
     """Return the mixture, or the one centred component of a normal or t law."""
@@ -48,6 +50,20 @@ def density(points: Parameters, equations: Sequence[int], at: Array) -> Array:
             log_kernel = log_kernel - (half + power) * np.log1p(distance / (2 * half))
         total[part] = heights @ np.exp(log_kernel)
     return total
+
+
+def region_heights(points: Parameters, equations: Sequence[int], shares: Sequence[float]) -> Array:
+    """Return the heights above which `density` holds these shares of the errors, found by simulation."""
+    mixture, rng = as_mixture(points), np.random.default_rng(0)
+    weights = mixture.weights.ravel()
+    picks = rng.choice(len(weights), _SIMULATIONS, p=weights / weights.sum())
+    point, cluster = np.unravel_index(picks, mixture.weights.shape)
+    roots = np.linalg.cholesky(mixture.covs[point, cluster][:, equations][:, :, equations])
+    errors = (roots @ rng.standard_normal((_SIMULATIONS, len(equations), 1)))[:, :, 0]
+    if points.df is not None:
+        errors /= np.sqrt(rng.chisquare(points.df[point]) / points.df[point])[:, None]
+    heights = density(points, equations, mixture.means[point, cluster][:, equations] + errors)
+    return np.quantile(heights, 1 - np.array(shares))
 
 
 def residuals(res: ResultsCore, j: int) -> Array:

@@ -168,5 +168,8 @@ class MCMCResults(Results):
         return ["mean", "s.d.", *ends, "tail", "ESS"], rows
 
     def _summary_notes(self) -> list[str]:
-        tail = "tail: twice the posterior probability of the less likely sign."
-        return [f"{tail} ESS: effective number of draws.", *super()._summary_notes()]
+        return [
+            "tail: twice the posterior probability of the less likely sign.",
+            "ESS: the number of independent draws that the chains are worth.",
+            *super()._summary_notes(),
+        ]

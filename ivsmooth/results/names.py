@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import ast
-import difflib
 import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.formula.wording import suggestion
 
 if TYPE_CHECKING:
     from ivsmooth.formula import Equation, Smooth
@@ -16,14 +16,8 @@ if TYPE_CHECKING:
 
 
 def not_found(what: str, name: object, known: Iterable[str]) -> str:
-    """Say that there is no such thing, with the near matches and the names that there are."""
-    known = list(known)
-    near = difflib.get_close_matches(str(name), known, n=2)
-    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
-    shown = ", ".join(map(repr, known[:20])) + (", ..." if len(known) > 20 else "")
-    return f"There is no {what} {name!r}.{hint} " + (
-        f"The choices are {shown}." if known else "The fit has none."
-    )
+    """Say that there is no such thing, with the near matches or the names that there are."""
+    return f"There is no {what} {name!r}. {suggestion(str(name), known)}"
 
 
 def parameter_names(equation: Equation) -> dict[str, str]:
@@ -55,6 +49,9 @@ def find_smooths(
             terms[equation.prefix + smooth.name] = equation, [smooth]
             if smooth.by_level is not None:
                 terms.setdefault(equation.prefix + family_name(smooth), (equation, []))[1].append(smooth)
+    if not terms:
+        where = f"The equation for {within.name!r}" if within else "The model"
+        raise IVSmoothError(f"{where} has no smooth terms. Its linear coefficients are in `params`.")
     if text in terms:
         return text, *terms[text]
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import DataError, IVSmoothError
+from ivsmooth.formula.table import Table
 from ivsmooth.results import predictor
 from ivsmooth.results.core import ResultsCore
 from ivsmooth.results.names import not_found
@@ -93,6 +94,11 @@ def _predict_arms(res: ResultsCore, data: Any, which: str, given_selection: bool
         return predict_equation(res, arms[levels.index(arm)], data, which)
 
     needed = [arms[0], treatment] if given_selection else arms[:1]  # All arms have the same terms.
+    if data is not None and not treatment.response_variables <= set(Table(data).names):
+        raise DataError(
+            f"The data do not give the treatment {treatment.name!r}, which says in which arm a row is. Add it"
+            + ("." if given_selection else f", or choose one arm for all rows with arm=, from {levels}.")
+        )
     rows = complete_rows(res.model, data, needed, also=treatment.response_variables)
     codes = treatment.observed(rows.frame) if len(rows.frame) else np.empty(0)
     targets = []

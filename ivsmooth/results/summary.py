@@ -65,7 +65,7 @@ def notes(res: Results) -> list[str]:
     """Explain what the tables leave unsaid."""
     model, lines = res.model, []
     if any(equation.smooths for equation in model.equations):
-        lines.append("edf: effective degrees of freedom (a straight line has 1). See smooth() and plot().")
+        lines.append("edf: effective degrees of freedom (a straight line has 1). See plot().")
     if res._parameters.df is not None:
         lines.append("Under t errors, sigma is a scale and not a standard deviation.")
     if model.uncorrelated:
@@ -113,7 +113,11 @@ def _role(model: Model, j: int) -> str:
 
 def _response(equation: Equation) -> str:
     response = equation.response
-    if type(response) is Binary:
+    if equation.trials is not None:
+        return f"successes in {equation.trials.sum():,.0f} trials"
+    if isinstance(response, Binary):
+        if [_label(level) for level in response.levels] == ["0", "1"]:
+            return "binary, coded 0 and 1"
         return f"binary, {_label(response.levels[1])} counts as 1"
     if isinstance(response, Ordered):
         levels = [_label(level) for level in response.levels]

@@ -13,6 +13,7 @@ from scipy import special
 
 from ivsmooth._typing import Array
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.results.predictor import chunks
 
 _BAND_SIMULATIONS = 10_000
 _ROUNDING = 1e-11
@@ -72,8 +73,10 @@ class Uncertainty(ABC):
         # Under extreme skewness the mean lies outside the interval, which leaves nothing to scale.
         below = np.where(centre - lower > _ROUNDING * sd, centre - lower, sd)[free]
         above = np.where(upper - centre > _ROUNDING * sd, upper - centre, sd)[free]
-        gaps = self._curves(values[:, free]) - centre[free]
-        needed = np.maximum((gaps / above).max(axis=1), (-gaps / below).max(axis=1))
+        columns, needed = np.flatnonzero(free), np.zeros(1)
+        for part in chunks(len(columns), _BAND_SIMULATIONS):
+            gaps = self._curves(values[:, columns[part]]) - centre[columns[part]]
+            needed = np.maximum(needed, np.maximum(gaps / above[part], -gaps / below[part]).max(axis=1))
         # The last factor keeps the curve that sets the scale inside the band, whatever the rounding.
         scale = np.quantile(needed, 1 - alpha, method="inverted_cdf") * (1 + 1e-12)
         lower[free] = np.minimum(lower[free], centre[free] - scale * below)
@@ -143,5 +146,5 @@ class DeltaMethod(Uncertainty):
 
     def _curves(self, values: Array) -> Array:
         root = self.root(values)
-        # A fixed seed, so that a fit always shows the same band.
+        # A fixed seed, so that a fit always shows the same band, and each chunk continues the same curves.
         return values[0] + np.random.default_rng(0).standard_normal((_BAND_SIMULATIONS, len(root))) @ root

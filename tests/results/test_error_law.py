@@ -35,6 +35,12 @@ def test_densities_match_scipy(by_hand):
     np.testing.assert_allclose(single, stats.t(3.5, scale=np.sqrt(3)).pdf(PLACES[:, 0]))
 
 
+def test_contours_hold_their_share_of_the_errors(by_hand):
+    (height,) = error_law.region_heights(by_hand(df=3.5)._parameters, [0, 1], [0.8])
+    law = stats.multivariate_t(shape=COV, df=3.5, seed=0)
+    assert np.mean(law.pdf(law.rvs(100_000)) > height) == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / 4000))
+
+
 @pytest.mark.parametrize("df", [None, 4.0])
 def test_control_function_is_covariance_over_variance(by_hand, df):
     curve = by_hand(df=df).control_function(grid=[-1, 2])

@@ -111,6 +111,8 @@ def test_switching_predicts_the_rows_own_arm_or_a_chosen_one(frame, df):
     new = pd.DataFrame({"x": 0.5, "z": -0.5, "level": ["top", "low", None, "mid"]})
     np.testing.assert_allclose(res.predict(new), [2.5, 1.5, np.nan, 2])
     np.testing.assert_allclose(res.predict(new.drop(columns="level"), arm="low"), 1.5)
+    with pytest.raises(ivs.DataError, match="arm="):
+        res.predict(new.drop(columns="level"))
 
     errors = draw_errors([[1, 0.7], [0.7, 1]], df, SIZE)
     arms = np.digitize(-0.5 + errors[:, 1], cuts)

@@ -28,7 +28,7 @@ def test_frame_summarises_the_draws(smooth_fit):
 def test_markov_curve_is_pinned_at_its_first_ordinate(smooth_fit):
     table = smooth_fit.smooth("dose~s(z)").to_frame()
     np.testing.assert_allclose(table.iloc[0], 0, atol=1e-12)
-    assert (table["band_upper"] > table["upper"])[1:].all()
+    assert (table["band_upper"] > table["upper"]).iloc[1:].all()
 
 
 def test_curve_is_what_predictions_use(smooth_fit):
@@ -73,7 +73,7 @@ def test_unknown_and_ambiguous_names_are_explained(smooth_fit, ml_fit):
         smooth_fit.smooth("s(grup)")
     with pytest.raises(ivs.IVSmoothError, match=r"could mean 's\(x\)' or 'dose~s\(x\)'"):
         smooth_fit.smooth("x")
-    with pytest.raises(ivs.IVSmoothError, match="has none"):
+    with pytest.raises(ivs.IVSmoothError, match="has no smooth terms"):
         ml_fit.smooth("s(x)")
 
 

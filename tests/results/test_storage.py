@@ -188,6 +188,14 @@ def test_own_function_must_be_passed_and_must_be_the_same(frame, path):
         ivs.load(path, context={"bend": lambda x: np.minimum(bend(x), np.sort(bend(x))[-2])})
 
 
+def test_a_frame_that_the_formula_mentions_is_not_stored(frame, path):
+    names = {"other": frame.assign(secret=1.0), "shift": lambda x, other: x - other["w"].mean()}
+    ivs.sur("y ~ shift(x, other)", frame, context=names).fit("ml").save(path)
+    with zipfile.ZipFile(path) as archive:
+        assert b"secret" not in archive.read("fit.json")
+    assert ivs.load(path, context=names).nobs == 400
+
+
 def test_opening_repeats_no_warning(frame, path, recwarn):
     ivs.iv("wage ~ d + z | d ~ z", frame).fit("ml").save(path)
     assert recwarn.pop(ivs.IdentificationWarning)

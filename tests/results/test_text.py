@@ -65,7 +65,9 @@ def test_names_stay_text(name):
     summary = Summary(name, [("Formula", name)], [Section(name, ["", name], [[name, "-1.5"]])], [name])
     assert Cells(summary.as_html()).cells == [name, "-1.5"]
     row = summary.as_latex().split("\\midrule\n")[1].split(" & $-1.5$")[0]
-    assert not set(re.sub(r"\\text[a-z]+\{\}|\\[&%$#_{}]|\{[]*[]?\}", "", row)) & set("&%$#_{}~^\\<>|[]*")
+    assert not set(re.sub(r"\\\(\\sim\\\)|\\text[a-z]+\{\}|\\[&%$#_{}]|\{[]*[]?\}", "", row)) & set(
+        "&%$#_{}~^\\<>|[]*"
+    )
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

@@ -56,6 +56,13 @@ def test_delta_band_of_independent_points_is_sidaks():
     np.testing.assert_allclose(upper, stats.norm.ppf((1 + 0.95 ** (1 / 6)) / 2), atol=0.06)
 
 
+def test_band_does_not_depend_on_the_chunks(monkeypatch):
+    values = neighbours(np.zeros(9), np.random.default_rng(0).normal(size=(3, 9)))
+    whole = DeltaMethod(1e-4).band(values, 0.05)
+    monkeypatch.setattr("ivsmooth.results.predictor._CHUNK_CELLS", 20_000)
+    np.testing.assert_allclose(DeltaMethod(1e-4).band(values, 0.05), whole)
+
+
 def test_estimate_uses_its_draws_or_else_the_normal_law():
     draws = np.arange(1001.0)
     assert ivs.Estimate("a", 500, 289, draws).conf_int(0.1) == pytest.approx((50, 950))

@@ -52,9 +52,9 @@ def _draw_lines(ax: Axes, curve: Curve, frame: pd.DataFrame, alpha: float) -> No
         x = frame.index.get_level_values(-1)
         rug = np.unique(curve._rug[0])
         rug = rug[(rug >= x.min()) & (rug <= x.max())]
-        shade = float(np.clip(60 / max(len(rug), 1), 0.2, 0.8))
+        weight = float(np.clip(60 / max(len(rug), 1), 0.3, 1))  # Many ticks are drawn fainter and thinner.
         ax.vlines(
-            rug, 0, 0.025, transform=ax.get_xaxis_transform(), color="black", linewidth=0.6, alpha=shade
+            rug, 0, 0.035, INK, transform=ax.get_xaxis_transform(), linewidth=0.3 + weight, alpha=weight
         )
     ax.margins(x=0.02, y=0.08)
     ax.set(xlabel=literal(frame.index.names[-1] or ""), ylabel=literal(curve.name))

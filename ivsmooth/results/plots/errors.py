@@ -17,7 +17,7 @@ from ivsmooth.system.parameters import Parameters
 _MOST_DRAWS = 200
 _MOST_DOTS = 3000
 _SHARES = (0.95, 0.8, 0.5)
-_MESH = 70
+_MESH = 90
 _NORMAL_TAILS = 4.0
 
 
@@ -110,8 +110,7 @@ def _draw_pair(
     x, y = np.meshgrid(*(np.linspace(*axis, _MESH) for axis in ends))
     for law in laws:
         heights = error_law.density(law.points, list(equations), np.column_stack([x.ravel(), y.ravel()]))
-        ranked = np.sort(heights)[::-1]
-        levels = np.unique(ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), _SHARES)])
+        levels = error_law.region_heights(law.points, list(equations), _SHARES)
         ax.contour(
             x, y, heights.reshape(x.shape), levels, colors=law.colour, linestyles=law.dashes, linewidths=1.1
         )

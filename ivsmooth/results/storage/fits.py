@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ivsmooth._typing import Array
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning
@@ -104,6 +105,8 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
 
 
 def _is_plain(value: Any) -> bool:
+    if isinstance(value, pd.DataFrame):
+        return False  # It could put columns in the file that the model does not use.
     try:
         Encoder()(value)
     except UnstorableError:
