@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _RECIPE = ("kind", "formula", "data", "options")
 _PARTS = (*_RECIPE, "values", "left_out", "index", "kept", "record", "layout", "probes")
+_CURE = "Pass the functions that it was fitted with as context=, or use the release that saved it."
 _PROBES = 32
 _TOLERANCE = 1e-9
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
@@ -87,10 +88,13 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", IVSmoothWarning)  # They were given when it was first built.
             model: Any = restore(*(saved[name] for name in _RECIPE), saved=saved["values"], context=context)
-            _check_match(model, saved)
+            if model.nobs != saved["kept"].sum():
+                raise IVSmoothError(f"It no longer uses all the rows that were saved. {_CURE}")
             model.full_index, model.kept = saved["index"], saved["kept"]
             model.index, model.n_dropped = model.full_index[model.kept], len(model.kept) - model.nobs
-            return model._wrap(saved["record"])
+            res = model._wrap(saved["record"])
+            _check_match(res.model, saved)  # A backend may give its results a model of their own.
+            return res
     except IVSmoothError as error:
         absent = [name for name in saved["left_out"] if name.isidentifier() and name not in (context or {})]
         absent = [name for name in absent if name != "np" and not name.startswith("_ivs")]
@@ -135,11 +139,8 @@ def _probes(model: Model, equation: Equation, coefs: Array) -> Array:
 
 def _check_match(model: Model, saved: dict[str, Any]) -> None:
     """Refuse a model in which the stored coefficients would mean something else."""
-    cure = (
-        "Pass the functions that it was fitted with as context=, or open it with the release that saved it."
-    )
-    if model.nobs != saved["kept"].sum() or len(model.equations) != len(saved["layout"]):
-        raise IVSmoothError(f"It no longer has the rows and equations that were saved. {cure}")
+    if len(model.equations) != len(saved["layout"]):
+        raise IVSmoothError(f"It no longer has the equations that were saved. {_CURE}")
     stored = zip(
         model.equations, saved["layout"], saved["probes"], saved["record"].parameters.coefs, strict=True
     )
@@ -147,9 +148,9 @@ def _check_match(model: Model, saved: dict[str, Any]) -> None:
         for what, now in _layout(equation).items():
             if now != layout[what]:
                 raise IVSmoothError(
-                    f"In {equation.name!r}, {what} was {layout[what]} and is now {now}. {cure}"
+                    f"In {equation.name!r}, {what} was {layout[what]} and is now {now}. {_CURE}"
                 )
         if not (abs(_probes(model, equation, coefs[0])[:2] - probes[:2]) <= _TOLERANCE * probes[2:]).all():
             raise IVSmoothError(
-                f"The terms of {equation.name!r} no longer give the saved fitted values. {cure}"
+                f"The terms of {equation.name!r} no longer give the saved fitted values. {_CURE}"
             )
