@@ -20,7 +20,7 @@ from ivsmooth.system.model import System
 
 MAX_RHAT, MIN_ESS = 1.01, 400
 # An automatic run starts with this many draws in all, and stops at this many sweeps a chain.
-_FIRST_DRAWS, _MAX_SWEEPS = 4000, 64_000
+_FIRST_DRAWS, _MAX_SWEEPS, _MAX_CHEAP_SWEEPS = 4000, 24_000, 100_000
 # It is thinned to keep at most this many draws in all, and this many bytes of them.
 _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
 # Row-sweeps that it may spend on a chain, so that large data end with a warning and not after days.
@@ -85,6 +85,7 @@ def sample(
     most_kept = max(min(_MAX_KEPT, int(_MAX_BYTES / _bytes_per_draw(system))), 1000)
     length = draws or max(min(_FIRST_DRAWS, most_kept) // chains // 2 * 2, 250)
     _check_memory(system, length * chains)
+    warn_if_heaped(system)
 
     with one_thread():
         sampler = choose(system, method)
@@ -93,7 +94,9 @@ def sample(
         warmup = sampler.warmup if warmup is None else warmup
         for state in states:
             state.warmup = warmup
-        cap = thin * (_MAX_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows))
+        cap = thin * (
+            _MAX_CHEAP_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows)
+        )
         with Runner(sampler, states, n_jobs, progress) as runner:
             while True:
                 runner.run_to(warmup + length * thin, thin)
@@ -114,7 +117,6 @@ def sample(
         edf = effective_degrees(system, points, runner.states)
     if not shortfall <= 1:
         warn(_advice(list(named), figures, length * thin, automatic=draws is None), ConvergenceWarning)
-    warn_if_heaped(system, parameters)
     return Sample(
         parameters,
         named,

@@ -89,9 +89,13 @@ class GradientSampler(Sampler):
     description = "HMC"
     warmup = 300
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, approximations: list[Approximation] | None = None) -> None:
         super().__init__(system)
         self._density = system.density(self.start_variances(), (), system.likelihood.given_scales(None))
+        self.approximations = approximations or self._approximate_modes()
+
+    def _approximate_modes(self) -> list[Approximation]:
+        """Return a normal approximation at each mode that holds any mass, the heaviest first."""
         found = [(mode, Approximation.at(mode, self._density)) for mode in find_modes(self._density)]
         if not found:
             raise IVSmoothError(
@@ -99,9 +103,7 @@ class GradientSampler(Sampler):
             )
         found = [(mode, fit) for mode, fit in found if mode.converged] or found[:1]
         masses = [mode.value - log_diagonal(fit.posterior(self._density).factor) for mode, fit in found]
-        self.approximations = [
-            found[at][1] for at in np.argsort(masses)[::-1] if masses[at] > max(masses) - _NEGLIGIBLE
-        ]
+        return [found[at][1] for at in np.argsort(masses)[::-1] if masses[at] > max(masses) - _NEGLIGIBLE]
 
     def start(self, rng: np.random.Generator, chain: int) -> State:
         """Start from a widened normal approximation at the main mode."""
@@ -134,8 +136,14 @@ class GradientSampler(Sampler):
 class SystemGradientSampler(GradientSampler):
     """Gradient moves with a Gibbs pass: a full one, or only for what gradient moves do not reach."""
 
-    def __init__(self, system: System, likelihood: JointLikelihood, full_pass: bool) -> None:
-        super().__init__(system)
+    def __init__(
+        self,
+        system: System,
+        likelihood: JointLikelihood,
+        full_pass: bool,
+        approximations: list[Approximation] | None = None,
+    ) -> None:
+        super().__init__(system, approximations)
         self._likelihood, self._full_pass = likelihood, full_pass
         self._needs_pass = bool(system.large) or isinstance(likelihood.law, StudentT)
         self._products = Products.of(system, likelihood) if full_pass or self._needs_pass else Products()

@@ -13,8 +13,9 @@ from ivsmooth.system.priors import ConditionalCov, InverseWishart, as_matrix
 # A residual variance is nearly flat in its log above this share of the least-squares one. Any larger shape
 # would favour strong correlations, which leave little residual.
 _VARIANCE_SHAPE, _VARIANCE_SHARE = 0.1, 0.001
-# A cluster's scale matrix, as a share of the least-squares residual variances.
-_CLUSTER_SHARE = 0.2
+# A cluster's scale is this share of the response's variance, as in Wiesenfarth and others (2012), but at most
+# this share of the residual variance, which it would otherwise swamp where the regressors explain most.
+_CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE = 0.2, 0.5
 
 
 def _wishart_excess(df: float, size: int, what: str) -> float:
@@ -77,7 +78,7 @@ def base_measure(choice: PriorChoice, law: DirichletProcess, units: Array, sds: 
         )
     else:
         scale = (
-            np.diag(_CLUSTER_SHARE * sds**2)
+            np.diag(np.minimum(_CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE * sds**2))
             if law.scale is None
             else as_matrix(law.scale, size, "DirichletProcess's scale")
         )

@@ -82,7 +82,7 @@ class DirichletProcess:
         The inverse Wishart's degrees of freedom; by default one more than the number of equations.
     scale : float or matrix, optional
         Its scale matrix, for responses divided by their standard deviations. Wiesenfarth and others use 0.2.
-        By default it is scaled to the least-squares residuals.
+        The default is diagonal: 0.2, or half the least-squares residual variance if that is less.
     scale_df : float, optional
         Makes the scale matrix uncertain: Wishart with these degrees of freedom and mean `scale`.
     """
