@@ -19,6 +19,7 @@ DATA = simulate(300, seed=1)
 DATA.index = pd.Index(np.random.default_rng(0).integers(200, size=300), name="id")  # Unsorted, with repeats.
 DROPPED = np.arange(300) % 60 == 5
 DATA["x"] = DATA["x"].mask(DROPPED)
+DATA["misses"] = DATA["region"] + 1
 
 # The function in ivsmooth, the formula, the model's options and the method.
 CASES = {
@@ -34,6 +35,11 @@ CASES = {
     "selection-ml": ("selection", "wage ~ x | d ~ x + z", {}, "ml"),
     "switching": ("switching", "wage ~ s(x, k=5) | d ~ x + z", {}, "mcmc"),
     "switching-ordered-ml": ("switching", "wage ~ x | level ~ x + z", {}, "ml"),
+    "binary-gosset": ("binary", "works ~ s(x, k=5) + z + (1|group)", {"link": "gosset"}, "mcmc"),
+    "binary-pregibon-ml": ("binary", "d ~ x + z", {"link": "pregibon"}, "ml"),
+    "binary-fixed-ml": ("binary", "works ~ x + kind", {"link": ivs.links.Gosset(2)}, "ml"),
+    "binary-smooth": ("binary", "works ~ s(x, k=5) + z", {"link": "gosset"}, "mcmc"),
+    "binary-counts-ml": ("binary", "d + misses ~ x", {"link": "cloglog"}, "ml"),
 }
 SAMPLERS = ("mcmc", "gibbs", "hmc")
 

@@ -131,6 +131,7 @@ def _facts(fit: Any) -> dict[str, str]:
         "Outcome": ", ".join(_listed(outcome)),
         "Method": fit._short_method if ours else type(model).__name__ if model is not None else "",
         "Rows": f"{int(fit.nobs):,}" if hasattr(fit, "nobs") else "",
+        "Selected": f"{len(fit.model.equations[0].rows):,}" if ours and fit.model.kind == "selection" else "",
     }
 
 

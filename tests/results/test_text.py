@@ -106,6 +106,7 @@ def test_summary_states_types_levels_and_dropped_rows(frame):
     assert f'Outcome: works (binary, "yes" counts as 1; {selected} rows)' in text
     assert f"Selection: hours (censored, {393 - selected} rows at the lower limit 0; 393 rows)" in text
     assert "393 (7 more dropped" in text
+    assert line(ivs.table([res]), "Selected")[1] == str(selected)
     assert "ordered, 10 < 12 < 16" in str(ivs.sur("ordered(grade) ~ x", frame).fit("ml").summary())
 
 
