@@ -28,6 +28,8 @@ CASES = {
     "iv-treatment-gibbs": ("iv", "wage ~ d + x | d ~ z + x", {}, "gibbs"),
     "iv-treatment-hmc": ("iv", "wage ~ d + x | d ~ z + x", {}, "hmc"),
     "iv-probit-ml": ("iv", "works ~ d + x | d ~ z + x", {}, "ml"),
+    "iv-2sls": ("iv", "works ~ d + x | d ~ z", {}, "2sls"),
+    "iv-liml": ("iv", "y ~ dose * x | dose ~ z * x + w", {}, "liml"),
     "sur-single-ml": ("sur", "y ~ x + kind", {}, "ml"),
     "sur-ordered": ("sur", "ordered(grade) ~ x | y ~ x", {"uncorrelated": True}, "mcmc"),
     "sur-censored-ml": ("sur", "censored(spend, lower=0, upper=2) ~ x", {"errors": ivs.StudentT(6)}, "ml"),
@@ -38,7 +40,6 @@ CASES = {
     "binary-gosset": ("binary", "works ~ s(x, k=5) + z + (1|group)", {"link": "gosset"}, "mcmc"),
     "binary-pregibon-ml": ("binary", "d ~ x + z", {"link": "pregibon"}, "ml"),
     "binary-fixed-ml": ("binary", "works ~ x + kind", {"link": ivs.links.Gosset(2)}, "ml"),
-    "binary-smooth": ("binary", "works ~ s(x, k=5) + z", {"link": "gosset"}, "mcmc"),
     "binary-counts-ml": ("binary", "d + misses ~ x", {"link": "cloglog"}, "ml"),
 }
 SAMPLERS = ("mcmc", "gibbs", "hmc")
@@ -163,7 +164,9 @@ def test_plots_return_figures(res):
 
 def test_saved_fit_is_the_same(res, tmp_path):
     res.save(tmp_path / "fit.ivs")
-    assert_same_fit(res, ivs.load(tmp_path / "fit.ivs"))
+    loaded = ivs.load(tmp_path / "fit.ivs")
+    assert_same_fit(res, loaded)
+    pd.testing.assert_frame_equal(*(fit.marginal_effects(data=DATA[:5]) for fit in (res, loaded)))
 
 
 def test_pickled_and_copied_fits_are_the_same(res):

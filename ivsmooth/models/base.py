@@ -243,6 +243,12 @@ class Model:
             raise DataError(f"{name!r} has one value, and clustered standard errors need several clusters.")
         return codes
 
+    def __copy__(self) -> Self:
+        """Keep the caller's other columns, which `__getstate__` leaves out of a pickle."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_table": None}
 

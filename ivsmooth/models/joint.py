@@ -13,6 +13,7 @@ from ivsmooth.system.priors import Priors
 
 if TYPE_CHECKING:
     from ivsmooth.backends.records import Optimum, Sample
+    from ivsmooth.results.testing.least_squares import ClassicalFit
 
 _SAMPLERS = ("mcmc", "gibbs", "hmc")
 _CLASSICAL = ("2sls", "liml")
@@ -133,25 +134,32 @@ class JointModel(Model):
         if method in _SAMPLERS:
             from ivsmooth.backends.mcmc import sample
 
-            return self._wrap(sample(self.system, method, **sampling))  # type: ignore[arg-type]
-        if method == "ml":
+            results = self._wrap(sample(self.system, method, **sampling))  # type: ignore[arg-type]
+        elif method == "ml":
             from ivsmooth.backends.ml import maximize
 
-            return self._wrap(maximize(self.system, cov_type=cov_type, groups=self._group_codes(groups)))
-        if self.kind != "iv":
+            results = self._wrap(maximize(self.system, cov_type=cov_type, groups=self._group_codes(groups)))
+        elif self.kind == "iv":
+            from ivsmooth.results.testing.classical import fit_classical
+
+            results = fit_classical(self, method, cov_type, self._group_codes(groups))
+        else:
             raise IVSmoothError(
                 f"method={method!r} fits only a linear ivsmooth.iv model. Use method='ml' here."
             )
-        from ivsmooth.results.testing.classical import fit_classical
+        results._warn_if_weak()
+        return results
 
-        return fit_classical(self, method, cov_type, self._group_codes(groups))
-
-    def _wrap(self, record: "Sample | Optimum") -> Any:
+    def _wrap(self, record: "Sample | Optimum | ClassicalFit") -> Any:
         """Return the results that go with a backend's record."""
-        from ivsmooth.backends.records import Sample
+        from ivsmooth.backends.records import Optimum, Sample
         from ivsmooth.results import MCMCResults, MLResults
 
-        return MCMCResults(self, record) if isinstance(record, Sample) else MLResults(self, record)
+        if isinstance(record, Sample | Optimum):
+            return MCMCResults(self, record) if isinstance(record, Sample) else MLResults(self, record)
+        from ivsmooth.results.testing.classical import ClassicalResults
+
+        return ClassicalResults(self, record)
 
 
 def check_fit_options(method: str, sampling: dict[str, Any], cov_type: str | None, groups: Any) -> str:

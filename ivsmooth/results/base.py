@@ -15,12 +15,14 @@ from ivsmooth.results.coefficients import Coefficients
 from ivsmooth.results.core import ResultsCore, UnavailableError
 from ivsmooth.results.curve import Curve
 from ivsmooth.results.document import Section, Summary
+from ivsmooth.results.effects import EffectsMixin
 from ivsmooth.results.equations import EquationResults, Equations
 from ivsmooth.results.formatting import number, probability
 from ivsmooth.results.names import find_smooths
 from ivsmooth.results.predict import outcomes, predict_outcome, residuals
 from ivsmooth.results.prediction import Prediction
 from ivsmooth.results.smooths import smooth_curve
+from ivsmooth.results.testing.mixin import TestsMixin
 from ivsmooth.results.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ def _unavailable(name: str, reason: str) -> Any:
     return property(refuse, doc=f"This member {reason}")
 
 
-class Results(Coefficients, ResultsCore):
+class Results(Coefficients, EffectsMixin, TestsMixin, ResultsCore):
     """A fitted model. `MCMCResults` and `MLResults` add what only their backend has.
 
     Attributes

@@ -22,6 +22,7 @@ from ivsmooth.results.storage import frames
 RECORDS = {
     "Sample": "backends.records",
     "Optimum": "backends.records",
+    "ClassicalFit": "results.testing.least_squares",
     "Parameters": "system.parameters",
     "Mixture": "system.parameters",
     "Priors": "system.priors",

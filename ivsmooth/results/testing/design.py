@@ -1,0 +1,238 @@
+"""A model seen as a linear IV regression: controls, excluded instruments, regressors and an outcome.
+
+Smooths become small unpenalised bases. Columns are built a chunk of rows at a time and never held whole.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._typing import Array
+from ivsmooth.results import predictor
+from ivsmooth.results.predict import outcomes
+from ivsmooth.results.smooths import GROUP_KINDS
+from ivsmooth.system.responses import Ordered
+
+if TYPE_CHECKING:
+    from ivsmooth.formula import Equation, Smooth
+    from ivsmooth.models.base import Model
+
+# Columns for a curve, and for each axis of a surface. A control needs enough to leave no bias, whereas each
+# idle column of an instrument lowers F.
+CONTROL_SIZE, INSTRUMENT_SIZE = 9, 5
+_SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE = 3, 2
+# Groups become indicators up to these numbers, and clusters beyond them.
+_MOST_CONTROL_GROUPS, _MOST_INSTRUMENT_GROUPS = 30, 300
+_CHUNK_CELLS, _KNOT_ROWS = 2_000_000, 10_000
+
+
+class Chunk:
+    """Some of the model's rows, on which each equation's linear design is built once."""
+
+    def __init__(self, frame: pd.DataFrame, rows: Array | slice) -> None:
+        self.frame, self.rows = frame, rows
+        self._designs: dict[int, Array] = {}
+
+    def linear(self, equation: Equation) -> Array:
+        """Return an equation's linear columns."""
+        if id(equation) not in self._designs:
+            self._designs[id(equation)] = equation.linear(self.frame)
+        return self._designs[id(equation)]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns with the name of their term, and the data columns behind them."""
+
+    term: str
+    names: list[str]
+    variables: frozenset[str]
+    values: Callable[[Chunk], Array]
+
+
+@dataclass
+class LinearView:
+    """The blocks of a linear IV regression on some of a model's rows.
+
+    Attributes
+    ----------
+    clusters : Smooth or None
+        A term with too many groups for indicators, by which errors are to be clustered.
+    """
+
+    data: pd.DataFrame
+    rows: Array
+    controls: list[Block] = field(default_factory=list)
+    instruments: list[Block] = field(default_factory=list)
+    regressors: list[Block] = field(default_factory=list)
+    outcome: list[Block] = field(default_factory=list)
+    clusters: Smooth | None = None
+    has_indicators: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Controls, instruments, regressors and the outcome, in that order."""
+        return [*self.controls, *self.instruments, *self.regressors, *self.outcome]
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield places among `rows`, with all the blocks' columns there."""
+        blocks = self.blocks
+        width = len(names_of(blocks))
+        step = max(_CHUNK_CELLS // width, 2 * width)
+        for start in range(0, len(self.rows), step):
+            part = slice(start, start + step)
+            rows = part if len(self.rows) == len(self.data) else self.rows[part]
+            yield part, stacked(blocks, Chunk(self.data.iloc[rows], rows))
+
+
+def names_of(blocks: Sequence[Block]) -> list[str]:
+    """Return the names of the blocks' columns."""
+    return [name for block in blocks for name in block.names]
+
+
+def stacked(blocks: Sequence[Block], chunk: Chunk) -> Array:
+    """Return the blocks' columns side by side."""
+    matrix, at = np.empty((len(chunk.frame), len(names_of(blocks))), order="F"), 0
+    for block in blocks:
+        matrix[:, at : at + len(block.names)] = block.values(chunk)
+        at += len(block.names)
+    return matrix
+
+
+def confounded(model: Model) -> list[int]:
+    """Return the equations whose responses may be correlated with the outcome's error."""
+    arms = range(len(outcomes(model)))
+    others = range(len(arms), len(model.equations))
+    found = [k for k in others if any(frozenset((j, k)) not in model.uncorrelated for j in arms)]
+    for k in found:
+        explained = model.equations[k].explains
+        found += [m for m in others if m not in found and explained & model.equations[m].variables]
+    return sorted(found)
+
+
+def explained_by(model: Model, positions: Sequence[int]) -> frozenset[str]:
+    """Return the data columns that some equations make endogenous."""
+    return frozenset().union(*(model.equations[k].explains for k in positions))
+
+
+def constant() -> Block:
+    """Return the column of ones."""
+    return Block("Intercept", ["Intercept"], frozenset(), _ones)
+
+
+def given(name: str, values: Array) -> Block:
+    """Return one column, from its values on all the model's rows."""
+    return Block(name, [name], frozenset(), partial(_on_rows, values))
+
+
+def response(model: Model, equations: Sequence[Equation], name: str) -> Block:
+    """Return the response of one equation, or of all arms, as a number."""
+    values = np.full(model.nobs, np.nan)
+    for equation in equations:
+        kind, y = equation.response, equation.y
+        values[equation.rows] = predictor.scores(kind)[y.astype(int)] if isinstance(kind, Ordered) else y
+    return given(name, values)
+
+
+def linear_blocks(equation: Equation) -> list[Block]:
+    """Return an equation's linear terms."""
+    return [
+        Block(
+            term,
+            [equation.column_names[i] for i in found],
+            equation.column_variables[found[0]],
+            partial(_linear_columns, equation, found),
+        )
+        for term, found in equation.terms.items()
+        if found
+    ]
+
+
+def add_terms(
+    view: LinearView, equation: Equation, skipped: frozenset[str], included: frozenset[str], indicators: bool
+) -> None:
+    """Add an equation's terms: as controls if they use only `included` columns, and else as instruments."""
+    terms: list[Block | Smooth] = [*linear_blocks(equation), *equation.smooths]
+    for term in terms:
+        variables = term.variables if isinstance(term, Block) else term.columns
+        if variables & skipped:
+            continue
+        is_control = variables <= included
+        blocks = view.controls if is_control else view.instruments
+        if isinstance(term, Block):
+            block: Block | None = term
+        elif term.term.kind in GROUP_KINDS:
+            most = _MOST_CONTROL_GROUPS * indicators if is_control else _MOST_INSTRUMENT_GROUPS
+            block = _group_block(view, term, most, is_control)
+        else:
+            block = _curve_block(view, term, is_control)
+        if block is not None and not any(block.names == other.names for other in blocks):
+            blocks.append(block)
+
+
+def _group_block(view: LinearView, smooth: Smooth, most: int, is_control: bool) -> Block | None:
+    if smooth.term.size <= most:
+        view.has_indicators |= is_control
+        names = [f"{smooth.name}[{level}]" for level in smooth.term.grid()[0]]
+        return Block(smooth.name, names, smooth.columns, partial(_indicators, smooth))
+    if view.clusters is None or smooth.term.size < view.clusters.term.size:
+        view.clusters = smooth
+    if not is_control:
+        view.notes.append(f"{smooth.name} has too many groups to count among the instruments.")
+    return None
+
+
+def _curve_block(view: LinearView, smooth: Smooth, is_control: bool) -> Block:
+    sizes = (CONTROL_SIZE, INSTRUMENT_SIZE)
+    if len(smooth.variables) > 1:
+        sizes = (_SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE)
+    size = sizes[not is_control]
+    if len(smooth.variables) == 1:  # Small samples cannot afford as many.
+        size = min(size, max(3, len(view.rows) // 30))
+    frame = view.data.iloc[view.rows[:: 1 + len(view.rows) // _KNOT_ROWS]]
+    by, marks = smooth.by(frame), []
+    for x in smooth.inputs(frame):
+        own = x if by is None or not by.any() else x[by != 0]
+        marks.append(np.quantile(own, np.linspace(0, 1, max(size - 1, 2))))
+    # The constant is a control already, unless it is multiplied by something.
+    first = int(by is None)
+    names = [f"{smooth.name}[{k}]" for k in range(first, (size + 1) ** len(marks))]
+    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, marks, size, first))
+
+
+def _spline_columns(smooth: Smooth, marks: list[Array], size: int, first: int, chunk: Chunk) -> Array:
+    """Return a cubic spline's truncated powers, with knots at the inner marks."""
+    bases = []
+    for x, at in zip(smooth.inputs(chunk.frame), marks, strict=True):
+        centre, width = np.median(at), np.ptp(at) or 1.0
+        x, at = (x - centre) / width, (at - centre) / width
+        # Each power points towards the nearer end, which keeps the columns far from collinear.
+        beyond = [np.maximum(x - knot if knot > 0 else knot - x, 0) for knot in at[1:-1]]
+        powers = [np.ones(len(x)), x, x * x, x * x * x, *(gap * gap * gap for gap in beyond)]
+        bases.append(np.array(powers[: size + 1]))
+    columns = reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), bases)[first:]
+    by = smooth.by(chunk.frame)
+    return (columns if by is None else columns * by).T
+
+
+def _ones(chunk: Chunk) -> Array:
+    return np.ones((len(chunk.frame), 1))
+
+
+def _on_rows(values: Array, chunk: Chunk) -> Array:
+    return values[chunk.rows, None]
+
+
+def _linear_columns(equation: Equation, found: list[int], chunk: Chunk) -> Array:
+    return chunk.linear(equation)[:, found]
+
+
+def _indicators(smooth: Smooth, chunk: Chunk) -> Array:
+    return smooth.basis(chunk.frame).toarray()

@@ -1,0 +1,170 @@
+"""The regression of the endogenous columns and the outcome on the instruments, given the controls.
+
+Every instrument statistic is a function of its coefficients and their covariance. One pass over the rows
+reduces the data to a triangle with the same cross-products, and robust errors take a second.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from ivsmooth._typing import Array
+from ivsmooth.results.testing.design import LinearView, names_of
+
+_COLLINEAR, _ROUNDING = 1e-8, 1e-12
+_BLOCK_ROWS = 2048
+
+
+def triangular(matrix: Array) -> Array:
+    """Return the triangle of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def triangle_of(view: LinearView) -> Array:
+    """Return the square triangle R for which R'R is the cross-product of the view's columns."""
+    width = len(names_of(view.blocks))
+    triangle, step = np.zeros((width, width)), max(_BLOCK_ROWS, 2 * width)
+    for _, matrix in view.chunks():
+        for start in range(0, len(matrix), step):  # Blocks that stay in the processor's cache.
+            triangle = triangular(np.vstack([triangle, matrix[start : start + step]]))
+    return triangle
+
+
+def independent(columns: Array) -> Array:
+    """Return the positions of the columns that those before them do not determine.
+
+    The first column is taken for the constant, so that an origin far from zero does not matter.
+    """
+    basis = np.zeros_like(columns, order="F")
+    kept: list[int] = []
+    for at, column in enumerate(columns.T):
+        known, first = basis[:, : len(kept)], basis[:, : min(len(kept), 1)]
+        spread = np.linalg.norm(column - first @ (first.T @ column))
+        left = column - known @ (known.T @ column)
+        left -= known @ (known.T @ left)
+        if (size := np.linalg.norm(left)) > max(_COLLINEAR * spread, _ROUNDING * np.linalg.norm(column)):
+            basis[:, len(kept)] = left / size
+            kept.append(at)
+    return np.array(kept, dtype=int)
+
+
+def group_totals(groups: Array, n_groups: int, values: Array) -> Array:
+    """Sum the rows within each group."""
+    members = sparse.csc_array(
+        (np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (n_groups, len(groups))
+    )
+    return members @ values
+
+
+class ReducedForm:
+    """The fit of the targets, which are the regressors and then any outcome.
+
+    Combinations of the targets are given by their weights.
+
+    Attributes
+    ----------
+    kept : ndarray
+        The controls and instruments that are not collinear, by position.
+    coefs : (n_instruments, targets)
+        On orthonormal instruments, from which the controls are removed.
+    noise : (targets, targets)
+        A root of the residuals' cross-product.
+    df : int
+        The denominator's degrees of freedom in an F law.
+    """
+
+    def __init__(self, view: LinearView, cov_type: str = "nonrobust", groups: Array | None = None) -> None:
+        self.view, self.n_rows, self.names = view, len(view.rows), names_of(view.regressors)
+        first, exogenous = len(names_of(view.controls)), len(names_of([*view.controls, *view.instruments]))
+        whole = triangle_of(view)
+        self.kept = independent(whole[:, :exogenous])
+        self._columns = np.concatenate([self.kept, np.arange(exogenous, len(whole))])
+        self.triangle = triangular(whole[:, self._columns])
+        self.n_controls, size = int((self.kept < first).sum()), len(self.kept)
+        self.n_instruments, self.n_dropped = (
+            size - self.n_controls,
+            exogenous - first - size + self.n_controls,
+        )
+        self.coefs, self.noise = self.triangle[self.n_controls : size, size:], self.triangle[size:, size:]
+        self.cov_type, self.df = cov_type, self.n_rows - size
+        self._groups, self.n_groups = None, 0
+        if groups is not None:
+            labels, self._groups = np.unique(groups[view.rows], return_inverse=True)
+            self.n_groups = len(labels)
+            self.df = min(self.df, self.n_groups - 1)
+
+    @property
+    def instruments(self) -> list[str]:
+        """The terms that have a column among the instruments."""
+        terms = [block.term for block in [*self.view.controls, *self.view.instruments] for _ in block.names]
+        return list(dict.fromkeys(terms[at] for at in self.kept[self.n_controls :]))
+
+    @cached_property
+    def cov(self) -> Array:
+        """The (targets, instruments, targets, instruments) covariance of `coefs`."""
+        count, targets = self.coefs.shape
+        free = self.n_rows - len(self.kept)
+        if self.cov_type == "nonrobust":
+            return np.einsum("ab,ij->aibj", self.noise.T @ self.noise / free, np.eye(count))
+        scale = (
+            self.n_rows if self._groups is None else (self.n_rows - 1) * self.n_groups / (self.n_groups - 1)
+        )
+        return (scale / free * self.score_products(np.eye(targets), len(self.kept))).reshape(
+            targets, count, targets, count
+        )
+
+    def score_products(self, weights: Array, n_regressors: int) -> Array:
+        """Return the cross-product of instruments times residuals, after summing them within any clusters.
+
+        The residuals are those of (targets, m) combinations, on the first `n_regressors` exogenous columns.
+        """
+        size, count = len(self.kept), self.n_instruments
+        inverse = linalg.solve_triangular(self.triangle[:size, :size], np.eye(size))
+        fitted = inverse[:, :n_regressors] @ self.triangle[:n_regressors, size:] @ weights
+        to_residuals, width = np.vstack([-fitted, weights]), count * weights.shape[1]
+        total = np.zeros((width if self._groups is None else self.n_groups, width))
+        for part, matrix in self.view.chunks():
+            matrix = matrix[:, self._columns]
+            instruments, residuals = matrix[:, :size] @ inverse[:, self.n_controls :], matrix @ to_residuals
+            scores = (residuals[:, :, None] * instruments[:, None]).reshape(len(matrix), width)
+            if self._groups is None:
+                total += scores.T @ scores
+            else:
+                total += group_totals(self._groups[part], self.n_groups, scores)
+        return total if self._groups is None else total.T @ total
+
+    def wald(self, weights: Array) -> float:
+        """Return the instruments' Wald statistic in a combination's regression; NaN if there is none."""
+        signal, noise = self.coefs @ weights, self.noise @ weights
+        if self.df < 1 or (self._groups is not None and self.n_groups <= self.n_instruments):
+            return np.nan
+        if noise @ noise <= _ROUNDING**2 * (signal @ signal):
+            return np.inf if signal.any() else np.nan
+        if self.cov_type == "nonrobust":
+            return float(self.df * (signal @ signal) / (noise @ noise))
+        return quadratic_form(signal, np.einsum("a,aibj,b->ij", weights, self.cov, weights))
+
+    def f_test(self, weights: Array, df: int) -> tuple[float, float]:
+        """Return the Wald statistic over `df`, and its p-value."""
+        statistic = self.wald(weights) / df
+        return statistic, float(special.fdtrc(df, max(self.df, 1), statistic))
+
+    def partial_r2(self, weights: Array) -> float:
+        """Return the instruments' share of what the controls leave unexplained in a combination."""
+        signal, noise = (float(np.square(part @ weights).sum()) for part in (self.coefs, self.noise))
+        return signal / (signal + noise) if signal else 0.0
+
+    def less_others(self, target: int, others: list[int]) -> Array:
+        """Return the weights of a target's 2SLS residual on other targets."""
+        weights = np.eye(self.coefs.shape[1])[target]
+        units = np.linalg.norm(self.coefs[:, others], axis=0)
+        units[units == 0] = 1
+        weights[others] = -np.linalg.lstsq(self.coefs[:, others] / units, self.coefs[:, target])[0] / units
+        return weights
+
+
+def quadratic_form(vector: Array, cov: Array) -> float:
+    """Return ``v' inv(cov) v``, or NaN if the covariance is singular."""
+    sizes, axes = np.linalg.eigh(cov)
+    return float(np.square(vector @ axes) @ (1 / sizes)) if sizes[0] > _ROUNDING * sizes[-1] else np.nan

@@ -1,0 +1,87 @@
+"""What a test returns."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ivsmooth.results.formatting import probability
+
+P_VALUE = "p-value"
+TAIL = "posterior tail probability"
+POSTERIOR = "posterior probability"
+LEVEL = 0.05
+_WIDTH = 78
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name, null : str
+        The test, and its null hypothesis.
+    statistic, pvalue : float
+        Series, if `t_test` was given several restrictions.
+    pvalue_kind : str
+        What `pvalue` is. Only ``"p-value"`` is a frequentist one. A ``"posterior tail probability"`` is the
+        share of draws further from the posterior's centre than the null is, and a
+        ``"posterior probability"`` is the share in which the null holds.
+    statistic_name : str
+    reading : str
+        The result in one sentence.
+    df : int, pair of int, or None
+        The degrees of freedom of a chi-squared or an F law.
+    estimates : DataFrame or None
+        ``mean``, ``sd``, ``lower`` and ``upper`` of what the null restricts.
+    """
+
+    name: str
+    null: str
+    statistic: Any
+    pvalue: Any
+    pvalue_kind: str
+    statistic_name: str
+    reading: str
+    df: int | tuple[int, int] | None = None
+    estimates: pd.DataFrame | None = None
+    _resolution: float = 0.0
+
+    def __repr__(self) -> str:
+        lead = "Hypothesis" if self.pvalue_kind == POSTERIOR else "Null"
+        lines = [self.name, *_wrapped(f"{lead}: {self.null}")]
+        if isinstance(self.pvalue, pd.Series):
+            for label, statistic, pvalue in zip(self.pvalue.index, self.statistic, self.pvalue, strict=True):
+                lines.append(f"  {label}: {self._figures(statistic, pvalue)}")
+        else:
+            lines += _wrapped(self._figures(self.statistic, self.pvalue))
+        if self.pvalue_kind != P_VALUE:
+            lines.append("(A share of the posterior draws, not a frequentist p-value.)")
+        return "\n".join([*lines, *_wrapped(self.reading)])
+
+    def _figures(self, statistic: float, pvalue: float) -> str:
+        shown = f"{self.pvalue_kind} {probability(pvalue, self._resolution)}"
+        if self.pvalue_kind == POSTERIOR:
+            above = f"{POSTERIOR} >{1 - float(probability(0, self._resolution)[1:]):.3f}"
+            return above if pvalue > 1 - max(self._resolution, 0.001) else shown
+        df = "" if self.df is None else f"({', '.join(map(str, _as_tuple(self.df)))})"
+        return f"{self.statistic_name}{df} = {statistic:,.2f}, {shown}"
+
+
+def verdict(pvalue: float, kind: str, finding: str, region: str = "region") -> str:
+    """Word a result. `finding` is what the data show if they speak against the null."""
+    if kind == P_VALUE:
+        lead = "Rejected at the 5% level" if pvalue < LEVEL else "Not rejected at the 5% level"
+    else:
+        lead = f"The 95% credible {region} {'excludes' if pvalue < LEVEL else 'holds'} the null"
+    return f"{lead}: there is {'' if pvalue < LEVEL else 'no clear '}evidence that {finding}."
+
+
+def _as_tuple(df: int | tuple[int, int]) -> tuple[int, ...]:
+    return df if isinstance(df, tuple) else (df,)
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False)

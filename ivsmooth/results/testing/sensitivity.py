@@ -1,0 +1,192 @@
+"""How an effect moves if an instrument also acts on the outcome directly (Conley, Hansen and Rossi, 2012)."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.results.estimate import Estimate
+from ivsmooth.results.formatting import level, number
+from ivsmooth.results.names import not_found
+from ivsmooth.results.predict import outcomes
+from ivsmooth.results.testing import design, restrictions
+from ivsmooth.results.testing.refits import Instrument
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ivsmooth.models.base import Model
+    from ivsmooth.results.base import Results
+
+_COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """An effect, at each assumed direct effect of an instrument on the outcome.
+
+    Attributes
+    ----------
+    effect, instrument : str
+    alpha : float
+    breakdown : float
+        The direct effect nearest to zero at which the interval holds zero; NaN if none in the range does.
+        After MCMC it is interpolated between the direct effects given.
+    """
+
+    effect: str
+    instrument: str
+    alpha: float
+    breakdown: float
+    _table: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return ``mean``, ``sd``, ``lower`` and ``upper``, indexed by the direct effect."""
+        return self._table.copy()
+
+    def conf_int(self) -> tuple[float, float]:
+        """Return the union of the intervals, which is valid if the direct effect is among those given."""
+        return float(self._table["lower"].min()), float(self._table["upper"].max())
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the effect and its interval against the direct effect."""
+        from ivsmooth.results.testing.plots import plot_sensitivity
+
+        return plot_sensitivity(self, ax)
+
+    def __repr__(self) -> str:
+        interval = f"The {level(self.alpha)} interval"
+        if self.breakdown == 0:
+            reading = f"{interval} holds zero even without a direct effect."
+        elif np.isnan(self.breakdown):
+            reading = f"{interval} leaves out zero throughout this range."
+        else:
+            reading = f"{interval} first holds zero at a direct effect of {number(self.breakdown)}."
+        title = f"{self.effect}, if {self.instrument} affects the outcome directly"
+        return "\n".join([title, self._table.to_string(float_format=number, max_rows=30), reading])
+
+
+def sensitivity(
+    res: Results, instrument: str, direct_effects: Any, effect: Any, alpha: float, n_jobs: int | None
+) -> Sensitivity:
+    """Refit at each direct effect."""
+    column, grid = _find_instrument(res.model, instrument), _read_grid(direct_effects)
+    measure = _measure(res, effect, alpha)
+    name, unsettled = str(measure(res).name), []
+
+    @cache
+    def row(direct: float) -> tuple[float, ...]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IVSmoothWarning)  # They would repeat the fit's, at every value.
+            fit = res._with_direct_effect(column, direct, n_jobs) if direct else res
+            found = measure(fit)
+        if not getattr(fit, "converged", True):
+            unsettled.append(direct)
+        return tuple(found)
+
+    index = pd.Index(grid, name=f"direct effect of {instrument}")
+    table = pd.DataFrame([row(direct) for direct in grid], index, _COLUMNS)
+    breakdown = _breakdown(row, grid, interpolate=res._has_draws)
+    if unsettled:
+        cure = "Refits run as long as the fit did, so give that more draws." * res._has_draws
+        warn(
+            "The fit has not converged at a direct effect of "
+            f"{', '.join(f'{x:.4g}' for x in sorted(unsettled))}. " + (cure or "Do not rely on those rows."),
+            ConvergenceWarning,
+        )
+    return Sensitivity(name, instrument, alpha, breakdown, table)
+
+
+def _breakdown(row: Callable[[float], tuple[float, ...]], grid: list[float], interpolate: bool) -> float:
+    """Walk away from zero on each side, until the interval's nearer end changes sign."""
+    from scipy.optimize import brentq
+
+    lower, upper = row(0.0)[2:]
+    if lower <= 0 <= upper:
+        return 0.0
+
+    def margin(direct: float) -> float:
+        return row(direct)[2] if lower > 0 else -row(direct)[3]
+
+    found = []
+    for sign in (1, -1):
+        steps = pairwise([0.0, *sorted((direct for direct in grid if sign * direct > 0), key=abs)])
+        for near, far in steps:
+            if margin(far) <= 0:
+                if interpolate:
+                    found.append(near + (far - near) * margin(near) / (margin(near) - margin(far)))
+                else:
+                    found.append(brentq(margin, near, far, xtol=1e-8 * abs(far - near)))
+                break
+    return float(min(found, key=abs, default=np.nan))
+
+
+def _read_grid(values: Any) -> list[float]:
+    try:
+        grid = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.empty(0)
+    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
+        raise IVSmoothError(
+            "direct_effects must be one sequence of finite numbers, such as np.linspace(0, 0.02, 5): the "
+            "change in the outcome for each unit of the instrument."
+        )
+    return np.unique(grid).tolist()
+
+
+def _find_instrument(model: Model, name: str) -> Instrument:
+    """Look among the excluded columns of the data, then among those of the other equations' designs."""
+    others = model.equations[len(outcomes(model)) :] if model.kind != "sur" else ()
+    included = model.equations[0].variables | design.explained_by(model, range(len(model.equations)))
+    known: dict[str, Instrument] = {}
+    for equation in others:
+        for variable in equation.variable_order:
+            if variable not in included and pd.api.types.is_numeric_dtype(model.data[variable]):
+                known[variable] = Instrument(variable)
+    for equation in others:
+        for column, used in zip(equation.column_names, equation.column_variables, strict=True):
+            if used - included:
+                known.setdefault(column, Instrument(column, equation))
+    if not isinstance(name, str) or name not in known:
+        raise IVSmoothError(not_found("excluded instrument", name, known))
+    return known[name]
+
+
+def _measure(res: Results, effect: Any, alpha: float) -> Callable[[Any], pd.Series]:
+    """Return the function that reads the effect from a fit, as a row that bears its name."""
+    if callable(effect):
+        return lambda fit: _row(effect(fit), alpha)
+    if effect is not None:
+        return lambda fit: _row(restrictions.estimate(fit, effect), alpha)
+    model = res.model
+    if model.kind == "switching" and len(model.equations) == 3:
+        return lambda fit: _row(fit.treatment_effect("ate"), alpha)
+    outcome, endogenous = model.equations[0], design.explained_by(model, list(model.endogenous.values()))
+    columns = zip(outcome.column_names, outcome.column_variables, strict=True)
+    names = [name for name, used in columns if used & endogenous]
+    if len(names) == 1 and not any(smooth.columns & endogenous for smooth in outcome.smooths):
+        return lambda fit: _row(fit._estimate(fit._named[names[0]], names[0]), alpha)
+    variables = sorted(endogenous & outcome.variables)
+    if len(variables) == 1 and len(cast(Any, res).marginal_effects(variables)) == 1:
+        label = f"average marginal effect of {variables[0]}"
+        return lambda fit: fit.marginal_effects(variables, alpha=alpha)[_COLUMNS].iloc[0].rename(label)
+    raise IVSmoothError(
+        "This model has no single effect, so say which to follow: a function of the parameters, as in "
+        f"effect={names[0] if names else next(iter(res._named))!r}; or a function from a fit to an "
+        "Estimate, as in effect=lambda fit: fit.treatment_effect('att')."
+    )
+
+
+def _row(found: Any, alpha: float) -> pd.Series:
+    if not isinstance(found, Estimate):
+        raise IVSmoothError(f"effect= must return an Estimate, and not a {type(found).__name__}.")
+    return pd.Series([found.value, found.se, *found.conf_int(alpha)], _COLUMNS, name=found.name)
