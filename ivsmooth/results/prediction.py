@@ -146,7 +146,9 @@ class Prediction:
             if chances and not self._res._has_draws:
                 # On the log-odds scale a Wald interval cannot leave (0, 1).
                 odds = special.logit(np.clip(values, 1e-300, 1 - 1e-16))
-                lower[places], upper[places] = special.expit(read.interval(odds, alpha))
+                below, above = special.expit(read.interval(odds, alpha))
+                # The clipping must not leave a probability of exactly 0 or 1 outside its interval.
+                lower[places], upper[places] = np.minimum(below, values[0]), np.maximum(above, values[0])
             else:
                 lower[places], upper[places] = read.interval(values, alpha)
         if all(target.is_linear(self._which) for target in self._targets):
