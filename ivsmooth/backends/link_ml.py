@@ -27,7 +27,7 @@ _SCAN: dict[int, list[list[float]]] = {
 _HOPELESS = 10.0
 # Beyond this nu the likelihood's slope is lost in rounding, so a climb may stop short of the limit.
 _AS_THE_PROBIT = 1e4
-_HALF_CHI2_95 = float(special.chdtri(1, 0.05)) / 2
+_Z95 = float(special.ndtri(0.975))
 
 
 def maximize_link(system: LinkSystem, cov_type: str, groups: Array | None) -> Optimum:
@@ -130,13 +130,13 @@ def _best_at_limit(shapes: Array, profile: ShapeProfile) -> Array:
 
 def _gosset_notes(profile: ShapeProfile, mode: Mode, scanned: list[Mode]) -> list[Note]:
     """Warn if the 95% profile interval is open at either end."""
-    cutoff = mode.value - _HALF_CHI2_95
+    cutoff = mode.value - _Z95**2 / 2
     reaches_lowest = len(scanned) == len(_SCAN[1]) and scanned[-1].value >= cutoff
     (nu,), (name,) = profile.likelihood.shapes(mode.x[-1:])[0], profile.likelihood.names
     is_at_limit = _is_at_limit(np.array([nu]), profile)
     if scanned[0].value < cutoff and not reaches_lowest and not is_at_limit:
         return []
-    lower, upper = profile.interval(0, np.array([nu]), cutoff, 0.3)
+    lower, upper = profile.interval(0, np.array([nu]), mode.value, _Z95, 0.5)
     if lower > 0 and upper < np.inf:
         return []
     if is_at_limit:

@@ -16,8 +16,10 @@ from ivsmooth.system.link_system import LinkSystem
 # The shapes over which the likelihood is maximised. At the upper limit of nu the link is the probit.
 LIMITS = {"nu": (0.1, 1e6), "alpha": (-5.0, 5.0), "delta": (-5.0, 5.0)}
 _TOLERANCE, _ITERATIONS = 1e-9, 50
-# Enough for the many fits of a two-dimensional profile.
+# Enough for the many fits along a profile.
 _ROUGH = 1e-5
+# Below this nu the coefficients often have several maxima, so a second start is worth its cost.
+_RUGGED_NU = 1.0
 
 
 def limited(likelihood: LinkLikelihood) -> LinkLikelihood:
@@ -98,41 +100,38 @@ class ShapeProfile:
                 break
         return -found.fun, guess
 
-    def interval(self, at: int, best: Array, cutoff: float, step: float) -> tuple[float, float]:
-        """Return where one shape's profile, walked outwards from the `best` shapes, falls to `cutoff`.
+    def interval(self, at: int, best: Array, peak: float, z: float, se: float) -> tuple[float, float]:
+        """Return where one shape's profile, walked outwards from the `best` shapes, falls by z**2 / 2.
 
-        An end that is not reached within the limits is that of the shape's whole range.
+        `peak` is the log likelihood there, and `se` the rough standard error of log nu, alpha or delta. An
+        end that is not reached within the limits is that of the shape's whole range.
         """
         prior = self.likelihood.priors[at]
-        limits = prior._free(self.limits[at])
-        ends = (self._crossing(at, best, cutoff, step, limit) for limit in limits)
+        ends = (self._crossing(at, best, peak, z, se, limit) for limit in prior._free(self.limits[at]))
         lower, upper = (float(prior._shape(end)[0]) for end in ends)
         return lower, upper
 
-    def _crossing(self, at: int, best: Array, cutoff: float, step: float, limit: float) -> float:
+    def _crossing(self, at: int, best: Array, peak: float, z: float, se: float, limit: float) -> float:
         from scipy import optimize
 
         other = float(best[1 - at]) if len(best) == 2 else math.nan
-        known: dict[float, float] = {}
+        inside = float(self.likelihood.auxiliary(best)[at])
+        known = {inside: peak}
 
         def excess(free: float) -> float:
+            """Compare the likelihood ratio's root, which is nearly linear in the shape, with z."""
             nonlocal other
-            if free not in known:
-                if len(best) == 1:
-                    known[free] = self.fit([math.exp(free)]).value
-                else:
-                    known[free], other = self.over_the_other(at, free, other)
-            return known[free] - cutoff
+            if free not in known and len(best) == 1:
+                known[free] = self.fit([math.exp(free)], thorough=free < math.log(_RUGGED_NU)).value
+            elif free not in known:
+                known[free], other = self.over_the_other(at, free, other)
+            return math.sqrt(2 * max(peak - known[free], 0.0)) - z
 
-        inside = float(self.likelihood.auxiliary(best)[at])
-        known[inside] = cutoff + 1  # Only its sign is used, until the search has closed in.
-        direction = math.copysign(1, limit)
+        direction, step = math.copysign(1, limit), min(1.2 * z * se, 0.5)
         while direction * (limit - inside) > 1e-9:
             trial = inside + direction * min(step, abs(limit - inside))
-            if excess(trial) < 0:
-                return optimize.brentq(excess, inside, trial, xtol=1e-4 if len(best) == 1 else 1e-3)
-            # Far from the logit the likelihood of nu is smooth, and that of any small nu is not.
-            inside, step = trial, step * (1.5 if direction > 0 or len(best) == 2 else 1.0)
-            if len(best) == 1 and direction < 0:
-                step = max(0.25, 0.3 * inside)
+            if excess(trial) > 0:
+                return optimize.brentq(excess, inside, trial, xtol=step * (2e-4 if len(best) == 1 else 2e-3))
+            # Towards small nu the steps stay short, so that each fit starts near its maximum.
+            inside, step = trial, max(0.25, 0.3 * trial) if len(best) == 1 and direction < 0 else 1.5 * step
         return direction * math.inf

@@ -50,6 +50,14 @@ class LinkCore(ResultsCore):
         points = self._parameters if self._has_draws else self._parameters.take(slice(1))
         return np.concatenate([values.mean(axis=0) for _, values in self._probabilities(points)])
 
+    def _scale_spread(self) -> float:
+        """Return the relative uncertainty of the scale that an estimated shape gives all coefficients."""
+        likelihood = self.model.system.likelihood
+        if likelihood.anchors is None:
+            return 0.0
+        scales = likelihood.anchors.line(likelihood.link.family, self._shapes(self._parameters))[0, :, 1]
+        return float(self._uncertainty.sd(scales) / self._uncertainty.centre(scales))
+
     def _summary_facts(self) -> list[tuple[str, str]]:
         estimated = ", shape estimated" * bool(self._shape_names)
         return [("Link", f"{self.model._link}{estimated}"), *super()._summary_facts()]

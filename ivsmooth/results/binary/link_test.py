@@ -81,6 +81,34 @@ class Score:
     cov: Array
 
 
+def _bends(log_odds: Array) -> Array:
+    """Return the derivatives of the log odds in alpha and delta, at the logit."""
+    return -FAMILIES["pregibon"].law(log_odds, (0.0, 0.0))[3:]
+
+
+def refit_with_bends(logit: LinkLikelihood, columns: Array, coefs: Array) -> tuple[Array, Array]:
+    """Add Pregibon's two constructed regressors to a logit; return their coefficients and covariance."""
+    from scipy import optimize
+
+    log_odds, counts = logit.location + logit.scale * (coefs @ columns), logit.counts
+    bends = _bends(log_odds)
+    sizes = bends.std(axis=1)
+    wider = np.vstack([columns, bends / sizes[:, None]])
+
+    def loss(change: Array) -> tuple[float, Array]:
+        law = FAMILIES["logit"].law(log_odds + change @ wider)
+        values = counts.log_likelihood(law)
+        return -values.sum(), -wider @ counts.slope(law, values)
+
+    def information(change: Array) -> Array:
+        return wider * counts.information(FAMILIES["logit"].law(log_odds + change @ wider)) @ wider.T
+
+    best = optimize.minimize(
+        loss, np.zeros(len(wider)), jac=True, hess=information, method="trust-exact", tol=1e-7
+    ).x
+    return best[-2:] / sizes, np.linalg.pinv(information(best))[-2:, -2:] / np.outer(sizes, sizes)
+
+
 def goodness_of_link(likelihood: LinkLikelihood, columns: Array, coefs: Array) -> Score:
     """Test whether the fitted probabilities would gain by being bent as alpha and delta bend the logit's.
 
@@ -99,7 +127,7 @@ def goodness_of_link(likelihood: LinkLikelihood, columns: Array, coefs: Array) -
     law, sd = law[:, used], sd[used]
     residuals = (counts.successes[used] * np.exp(law[1]) - counts.failures[used] * np.exp(law[0])) / sd
     fitted = (columns[:, used] * np.sqrt(counts.information(law, used))).T
-    bends = (-FAMILIES["pregibon"].law(law[0] - law[1], (0.0, 0.0))[3:] * sd).T
+    bends = (_bends(law[0] - law[1]) * sd).T
     left = bends - fitted @ np.linalg.lstsq(fitted, bends)[0]
     vectors, sizes, rotation = np.linalg.svd(left, full_matrices=False)
     shown = sizes > 1e-6 * np.linalg.norm(bends)

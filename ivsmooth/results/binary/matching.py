@@ -21,7 +21,10 @@ _MOST_STRATA = 100
 
 @dataclass(frozen=True)
 class _Matches:
-    """For each of some rows, its matches: the run from `start` to `stop` in a `pool` sorted by score."""
+    """For each of some rows, its matches: the run from `start` to `stop` in a `pool` sorted by score.
+
+    The `rows` are sorted by score too.
+    """
 
     rows: Array
     pool: Array
@@ -37,19 +40,22 @@ class _Matches:
         running = np.concatenate([[0.0], np.cumsum(values[self.pool])])
         return running[self.stop] - running[self.start]
 
-    def hand_out(self, amounts: Array, n_rows: int) -> Array:
-        """Give each row's amount to every one of its matches."""
-        size = len(self.pool) + 1
-        steps = np.bincount(self.start, amounts, size) - np.bincount(self.stop, amounts, size)
-        claimed = np.cumsum(np.bincount(self.start, minlength=size) - np.bincount(self.stop, minlength=size))
-        received = np.zeros(n_rows)
-        received[self.pool] = np.where(claimed > 0, np.cumsum(steps), 0.0)[:-1]
-        return received
+    def hand_out(self, amounts: Array, some: slice = slice(None)) -> tuple[Array, Array]:
+        """Give each of `some` rows' amounts to every one of its matches; return who received what."""
+        first, last = self.start[some].min(), self.stop[some].max()
+        start, stop, size = self.start[some] - first, self.stop[some] - first, last - first + 1
+        totals = np.cumsum(np.bincount(start, amounts[some], size) - np.bincount(stop, amounts[some], size))
+        claimed = np.cumsum(np.bincount(start, minlength=size) - np.bincount(stop, minlength=size))[:-1] > 0
+        return self.pool[first:last][claimed], totals[:-1][claimed]
+
+    def uses(self, n_rows: int, power: int = 1) -> Array:
+        """Return, for every row of the data, the sum of a power of its shares in matches."""
+        return np.bincount(*self.hand_out(1 / self.count**power), n_rows)
 
 
 def _match(score: Array, rows: Array, candidates: Array, neighbors: int) -> _Matches:
-    rows, pool = np.flatnonzero(rows), np.flatnonzero(candidates)
-    pool = pool[np.argsort(score[pool], kind="stable")]
+    order = np.argsort(score)
+    rows, pool = order[rows[order]], order[candidates[order]]
     own, ranked = score[rows], score[pool]
     padded = np.concatenate([[-np.inf], ranked, [np.inf]])
     left = np.searchsorted(ranked, own)
@@ -74,7 +80,7 @@ def matching_weights(treated: Array, score: Array, kind: str, neighbors: int) ->
     weights = np.zeros(len(score))
     for matches in _across(treated, score, kind, neighbors):
         weights[matches.rows] += 1
-        weights += matches.hand_out(1 / matches.count, len(score))
+        weights += matches.uses(len(score))
     return weights
 
 
@@ -90,11 +96,18 @@ class _Noise:
             self._count[rows] = count
         self.variance = self._gap**2 * (self._count - 1) / self._count
 
-    def covariance_weights(self, weights: Array) -> Array:
-        """Return g such that g @ v estimates the weighted sum of cov(v, outcome | score, arm), for any v."""
+    def covariance_weights(self, weights: Array, stratum: Array) -> sparse.csr_array:
+        """Return G such that v @ G estimates each stratum's weighted sum of cov(v, outcome | score, arm)."""
         amounts = weights * self._gap
-        shares = amounts / self._count
-        return amounts - sum(arm.hand_out(shares[arm.rows], len(amounts)) for arm in self._arms)
+        pieces = [(amounts, np.arange(len(amounts)), stratum)]
+        for arm in self._arms:
+            labels, starts = np.unique(stratum[arm.rows], return_index=True)
+            shares = amounts[arm.rows] / arm.count
+            for label, start, stop in zip(labels, starts, [*starts[1:], None], strict=True):
+                rows, received = arm.hand_out(shares, slice(start, stop))
+                pieces.append((-received, rows, np.full(len(rows), label)))
+        values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
+        return sparse.csr_array((values, (rows, columns)))
 
 
 def matching_effect(
@@ -113,8 +126,8 @@ def matching_effect(
     gains, uses, squared_uses = np.zeros((3, n_rows))
     for matches in _across(treated, score, kind, neighbors):
         gains[matches.rows] = outcome[matches.rows] - matches.total(outcome) / matches.count
-        uses += matches.hand_out(1 / matches.count, n_rows)
-        squared_uses += matches.hand_out(1 / matches.count**2, n_rows)
+        uses += matches.uses(n_rows)
+        squared_uses += matches.uses(n_rows, power=2)
     gains = np.where(treated, gains, -gains)
     target = treated if kind == "att" else np.ones(n_rows, dtype=bool)
     effect, size = gains[target].mean(), target.sum()
@@ -126,19 +139,15 @@ def matching_effect(
     n_strata = min(int(np.sqrt(n_rows)), _MOST_STRATA)
     stratum = np.searchsorted(np.quantile(score, np.arange(1, n_strata) / n_strata), score * (1 - _TIE))
 
-    def project(local: Array, plain: Array | float = 0.0) -> Array:
-        masks = (stratum == k for k in range(n_strata))
-        columns = (noise.covariance_weights(local * inside) + plain * inside for inside in masks)
-        return root.times(sparse.hstack([sparse.csc_array(column[:, None]) for column in columns]))
-
     if kind == "ate":
-        left = right = project((1 + uses) / own)
+        left = right = root.times(noise.covariance_weights((1 + uses) / own, stratum))
     else:
         # The correction is d'Vd - c'Vc = -(c + d)'V(c - d): c is the estimate's covariance with the gradient
         # of the score's likelihood, and d the ATT's derivative in the score's parameters.
         control = ~treated * (1 + uses)
-        right = project(control / own)
-        left = project(control / own - 2 * control, 2 * treated * (gains - effect) / own)
+        right = root.times(noise.covariance_weights(control / own, stratum))
+        shared = sparse.csr_array((2 * treated * (gains - effect) / own, (np.arange(n_rows), stratum)))
+        left = root.times(shared + noise.covariance_weights(control / own - 2 * control, stratum))
     # The product of two noisy sums is too large by their shared noise, which makes intervals too short.
     # Leaving out the product of each stratum with itself removes that bias.
     added = np.vdot(left, right) - left.sum(axis=1) @ right.sum(axis=1)

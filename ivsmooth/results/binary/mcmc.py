@@ -15,7 +15,7 @@ from ivsmooth.results.mcmc import MCMCResults
 _NEARLY_PROBIT = 30.0
 
 
-class BinaryMCMCResults(PropensityMixin, AgreementMixin, MCMCResults):
+class BinaryMCMCResults(PropensityMixin, AgreementMixin, MCMCResults):  # type: ignore[misc]
     """A binary model's posterior, over the coefficients and any estimated shape together."""
 
     def credible_region(self, alpha: float = 0.05) -> CredibleRegion:
@@ -74,12 +74,9 @@ class BinaryMCMCResults(PropensityMixin, AgreementMixin, MCMCResults):
 
     def _summary_notes(self) -> list[str]:
         notes = []
-        likelihood = self.model.system.likelihood
-        if likelihood.anchors is not None:
-            scales = likelihood.anchors.line(likelihood.link.family, self._shapes(self._parameters))[0, :, 1]
-            if scales.std() > 0.5 * scales.mean():
-                notes.append(
-                    "The coefficients' common scale varies greatly with the link's shape, so a few draws can "
-                    "dominate their means. Prefer their intervals, draws.median() and marginal_effects()."
-                )
+        if self._scale_spread() > 0.5:
+            notes.append(
+                "The coefficients' common scale varies greatly with the link's shape, so a few draws can "
+                "dominate their means. Prefer their intervals, draws.median() and marginal_effects()."
+            )
         return [*notes, *super()._summary_notes()]

@@ -18,19 +18,20 @@ from ivsmooth.results.binary.link_test import (
     HEAVY,
     LinkTest,
     Row,
-    Score,
     chi2_row,
     goodness_of_link,
     link_test,
+    refit_with_bends,
 )
 from ivsmooth.results.binary.profile import Profile
 from ivsmooth.results.binary.propensity import PropensityMixin
 from ivsmooth.results.core import UnavailableError
 from ivsmooth.results.formatting import number
 from ivsmooth.results.ml import MLResults
+from ivsmooth.system.link_likelihood import LinkLikelihood
 
 
-class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):
+class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):  # type: ignore[misc]
     """A binary model's maximum-likelihood fit. Its standard errors allow for an estimated shape."""
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -82,7 +83,7 @@ class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):
                 ReliabilityWarning,
             )
         name = "logit" if self._shape_names else str(self.model._link)
-        score = self._score()
+        score = goodness_of_link(*self._without_shape())
         if not self._shape_names and not score.df:
             raise IVSmoothError(
                 "The model fits the rows freely or perfectly, so every link gives the same probabilities "
@@ -91,20 +92,29 @@ class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):
         rows = [*self._ratio_tests(), chi2_row(name, "goodness of link", score.statistic, score.df)]
         return link_test(rows, HEAVY if len(self._shape_names) == 1 else BENT)
 
-    def one_step(self) -> pd.DataFrame:
-        """Return Pregibon's estimate of (alpha, delta): one step of Fisher's scoring from the logit.
+    def one_step(self, *, refit: bool = True) -> pd.DataFrame:
+        """Return Pregibon's estimate of (alpha, delta), from the link made linear in them at the logit.
 
-        It is as good as the maximum if the truth is near the logit, and biased if it is not.
+        It is about as good as the maximum if the truth is near the logit, and biased if it is not.
+
+        Parameters
+        ----------
+        refit : bool
+            Fit the logit again with his two constructed regressors. Otherwise take only the first step of
+            that fit, which is one step of Fisher's scoring in the Pregibon family.
 
         Returns
         -------
         pandas.DataFrame
-            ``estimate`` and ``se``, which assumes the logit and independent rows.
+            ``estimate`` and ``se``, which assumes the logit and independent rows. Both are NaN if the index
+            takes too few values to show two shapes.
         """
         if not self._shape_names and self.model._link != LOGIT:
             raise UnavailableError("The one-step estimate starts from the logit. Fit with link='logit'.")
-        score = self._score()
-        return pd.DataFrame({"estimate": score.step, "se": np.sqrt(score.cov.diagonal())}, ["alpha", "delta"])
+        fit = self._without_shape()
+        score = goodness_of_link(*fit)
+        estimate, cov = refit_with_bends(*fit) if refit and score.df == 2 else (score.step, score.cov)
+        return pd.DataFrame({"estimate": estimate, "se": np.sqrt(cov.diagonal())}, ["alpha", "delta"])
 
     @property
     def _uses_profile(self) -> bool:
@@ -114,6 +124,9 @@ class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):
         return bool(
             np.isnan(self._named[names[0]]).any() or (len(names) == 1 and self.cov_type == "nonrobust")
         )
+
+    def _clusters(self) -> Array | None:
+        return self._record.groups
 
     def _working(self) -> Array:
         """Return the estimate's working coefficients, by projecting its index on the orthonormal columns."""
@@ -142,12 +155,13 @@ class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):
         names = self._shape_names
         return Profile(self._fits, self.params[names], self.bse[names].to_numpy(), self.llf)
 
-    def _score(self) -> Score:
+    def _without_shape(self) -> tuple[LinkLikelihood, Array, Array]:
+        """Return the likelihood, columns and maximum of the fixed link, or else of the logit."""
         system = self.model.system
         columns = system.predictors[0].design.fixed
         if self._shape_names:
-            return goodness_of_link(system.likelihood.held(LOGIT), columns, self._fits.logit.x)
-        return goodness_of_link(system.likelihood, columns, self._working())
+            return system.likelihood.held(LOGIT), columns, self._fits.logit.x
+        return system.likelihood, columns, self._working()
 
     def _ratio_tests(self) -> list[Row]:
         test = "likelihood ratio"
@@ -174,4 +188,9 @@ class BinaryMLResults(PropensityMixin, AgreementMixin, MLResults):
         notes = []
         if self._uses_profile:
             notes.append("The link's interval is from the profile likelihood; see profile() and test_link().")
+        if self._scale_spread() > 0.2:
+            notes.append(
+                "The coefficients share a scale that depends on the uncertain shape, which makes every z "
+                "small. To judge a regressor, see marginal_effects()."
+            )
         return [*notes, *super()._summary_notes()]

@@ -40,7 +40,7 @@ class Profile:
         self.estimate, self.llf = estimate, llf
         self._fits, self._best = fits, estimate.to_numpy()
         free_se = se / self._best if len(se) == 1 else se
-        self._steps = np.clip(np.nan_to_num(free_se, nan=0.5), 0.01, 0.5)
+        self._se = np.maximum(np.nan_to_num(free_se, nan=0.5), 1e-4)
         self._intervals: dict[float, list[tuple[float, float]]] = {}
 
     def loglike(self, shape: float | Sequence[float]) -> float:
@@ -64,9 +64,9 @@ class Profile:
         """
         check_alpha(alpha)
         if alpha not in self._intervals:
+            z = -float(special.ndtri(alpha / 2))
             self._intervals[alpha] = [
-                self._fits.interval(at, self._best, self._cutoff(alpha), step)
-                for at, step in enumerate(self._steps)
+                self._fits.interval(at, self._best, self.llf, z, se) for at, se in enumerate(self._se)
             ]
         return pd.DataFrame(self._intervals[alpha], self.estimate.index)
 

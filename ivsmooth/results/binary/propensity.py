@@ -73,7 +73,7 @@ class _Root:
 class PropensityMixin(LinkCore):
     """Treats the response as a treatment, and the fitted probabilities as its propensity scores."""
 
-    def treatment_effect(  # type: ignore[override]
+    def treatment_effect(
         self,
         kind: str = "ate",
         *,
@@ -103,7 +103,7 @@ class PropensityMixin(LinkCore):
             Leave out rows whose score is below `trim` or above ``1 - trim``. The effect is then that of
             the rows which remain.
         groups : str, Series or array, optional
-            Clusters for the standard error of ``"ipw"``.
+            Clusters for the standard error of ``"ipw"``; by default those of a clustered fit.
 
         Returns
         -------
@@ -116,14 +116,9 @@ class PropensityMixin(LinkCore):
         """
         rows = self._comparison(kind, method, neighbors, trim)
         values, label = self._outcome(outcome, rows.used)
-        if groups is not None and method == "matching":
-            raise IVSmoothError("Matching has no clustered standard error. Use method='ipw' with groups=.")
-        if groups is None and getattr(self, "cov_type", None) == "cluster":
-            raise IVSmoothError(
-                "This fit has clustered errors, so the effect needs them too: use method='ipw' and pass the "
-                "same groups=."
-            )
-        codes = self.model._group_codes(groups)
+        codes = self.model._group_codes(groups) if groups is not None else self._clusters()
+        if codes is not None and method == "matching":
+            raise IVSmoothError("Matching has no clustered standard error. Use method='ipw', or no clusters.")
         _check_overlap(rows, kind)
         if method == "ipw":
             root = _Root(self, np.ones(len(values), dtype=bool))
@@ -184,7 +179,7 @@ class PropensityMixin(LinkCore):
         """
         rows = self._comparison(kind, method, neighbors, trim)
         if covariates is None:
-            covariates = [name for name in self.model.data if name in self.model.equations[0].variables]
+            covariates = self.model.equations[0].variable_order
         names = [covariates] if isinstance(covariates, str) else list(covariates)
         columns = {name: self.model._column(name, what="covariates") for name in names}
         return balance_table(columns, rows.treated, rows.weights, kind)
@@ -204,6 +199,9 @@ class PropensityMixin(LinkCore):
         if scale not in ("probability", "logit"):
             raise IVSmoothError(f"scale must be 'probability' or 'logit', not {scale!r}.")
         return plot_overlap(self._fitted, self._treated(), self.model.equations[0].name, scale, bins, ax)
+
+    def _clusters(self) -> Array | None:
+        return None
 
     def _treated(self) -> Array:
         (equation,) = self.model.equations

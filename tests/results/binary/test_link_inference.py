@@ -75,7 +75,14 @@ def test_goodness_of_link_and_one_step_against_the_constructed_regressors(fits):
     for name in ("logit", "pregibon"):
         statistic = fits[name].test_link().table.loc[("logit", "goodness of link"), "statistic"]
         assert statistic == pytest.approx(step @ model.score(start), rel=1e-4)
-        assert_allclose(fits[name].one_step(), np.column_stack([step, np.sqrt(np.diag(cov))])[2:], rtol=1e-4)
+        assert_allclose(
+            fits[name].one_step(refit=False), np.column_stack([step, np.sqrt(np.diag(cov))])[2:], rtol=1e-4
+        )
+
+        refitted = model.fit()
+        assert_allclose(
+            fits[name].one_step(), np.column_stack([refitted.params, refitted.bse])[2:], rtol=1e-4
+        )
 
 
 def test_goodness_of_link_has_its_size_under_another_link():
@@ -153,3 +160,21 @@ def test_members_that_need_a_shape_say_so(fits):
             call()
     with pytest.raises(ivs.IVSmoothError, match="positive number"):
         fits["gosset"].profile().pvalue(-1)
+
+
+def test_marginal_effects_use_the_link_and_allow_for_its_shape(fits):
+    res = fits["gosset"]
+
+    def effect(theta):
+        return theta[1] * stats.t.pdf(X @ theta[:2], theta[2]).mean()
+
+    gradient = optimize.approx_fprime(res.params.to_numpy(), effect, 1e-7)
+    expected = [effect(res.params.to_numpy()), np.sqrt(gradient @ res.cov_params() @ gradient)]
+    assert_allclose(res.marginal_effects().iloc[0, :2], expected, rtol=1e-4)
+
+
+def test_marginal_effects_of_counts_are_those_of_their_rows():
+    rows = DATA.assign(x=DATA["x"].round())
+    counts = rows.groupby("x")["y"].agg(y="sum", n="size").reset_index()
+    fits = ivs.binary("y ~ x", rows, "cauchit"), ivs.binary("y + I(n - y) ~ x", counts, "cauchit")
+    assert_allclose(*(model.fit("ml").marginal_effects() for model in fits), rtol=1e-4)

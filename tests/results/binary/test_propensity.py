@@ -56,6 +56,9 @@ def test_ipw_against_the_stacked_sandwich(logit, kind, trim, groups):
     influence = influence if groups is None else np.bincount(groups, influence)
     effect = logit.treatment_effect(kind, outcome="y", trim=trim, groups=groups)
     assert effect.value == pytest.approx(theta[4] - theta[5])
+    if groups is not None:
+        clustered = logit.model.fit("ml", cov_type="cluster", groups=groups)
+        assert clustered.treatment_effect(kind, outcome="y").se == pytest.approx(effect.se, rel=1e-4)
     assert effect.se == pytest.approx(np.sqrt(len(influence)) * influence.std(ddof=1), rel=1e-4)
 
 
