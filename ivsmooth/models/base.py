@@ -22,6 +22,7 @@ from ivsmooth.models.keywords import check_choice
 from ivsmooth.system.laws import resolve_errors
 
 if TYPE_CHECKING:
+    from ivsmooth.backends.samplers import Sampler
     from ivsmooth.system.model import System
 
 
@@ -130,6 +131,12 @@ class Model:
             errors=self.errors,
             uncorrelated=self.uncorrelated,
         )
+
+    def _sampler(self) -> "Sampler":
+        """Return the fastest sampler, for work that runs chains of its own."""
+        from ivsmooth.backends.samplers import choose_sampler
+
+        return choose_sampler(self.system, "mcmc")
 
     def _drop_incomplete(self, plan: Plan, cleaned: dict[str, pd.Series]) -> tuple[pd.DataFrame, list[Array]]:
         """Drop rows until none is incomplete, so that a model built from the result is the same model."""

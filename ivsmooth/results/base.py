@@ -17,6 +17,7 @@ from ivsmooth.results.curve import Curve
 from ivsmooth.results.document import Section, Summary
 from ivsmooth.results.effects import EffectsMixin
 from ivsmooth.results.equations import EquationResults, Equations
+from ivsmooth.results.evidence import EvidenceMixin
 from ivsmooth.results.formatting import number, probability
 from ivsmooth.results.names import find_smooths
 from ivsmooth.results.predict import outcomes, predict_outcome, residuals
@@ -47,7 +48,7 @@ def _unavailable(name: str, reason: str) -> Any:
     return property(refuse, doc=f"This member {reason}")
 
 
-class Results(Coefficients, EffectsMixin, TestsMixin, ResultsCore):
+class Results(Coefficients, EffectsMixin, EvidenceMixin, TestsMixin, ResultsCore):
     """A fitted model. `MCMCResults` and `MLResults` add what only their backend has.
 
     Attributes

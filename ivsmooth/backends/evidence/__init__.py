@@ -1,0 +1,1 @@
+"""The numerics of model comparison: marginal likelihoods and leave-one-out scores."""
