@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Condition:
-    """The last equation's latent value lies between two of its `_edges`, given by position."""
+    """The last equation's latent value lies between two of its `interval_edges`, given by position."""
 
     design: Design
     edges: tuple[int, int]
@@ -72,7 +72,7 @@ class Target:
             return None
         j, cov = self.position, points.cov
         index = self.condition.design.index(points.coefs[-1], part)
-        edges = _edges(self.res.model.equations[-1], points.cuts[-1])
+        edges = interval_edges(self.res.model.equations[-1], points.cuts[-1])
         scale = np.sqrt(cov[:, -1, -1])
         lower, upper = ((edges[:, k, None] - index) / scale[:, None] for k in self.condition.edges)
         return Window(lower, upper, cov[:, j, -1] / (np.sqrt(cov[:, j, j]) * scale), points.df)
@@ -84,14 +84,14 @@ class Target:
             return np.stack([1 - one, one], axis=2)
         scale = np.sqrt(points.cov[:, j, j, None])
         above = [np.ones_like(index)]
-        for edge in _edges(self.equation, points.cuts[j]).T:
+        for edge in interval_edges(self.equation, points.cuts[j]).T:
             if np.isfinite(edge[0]):
                 gap = (edge[:, None] - index) / scale
                 above.append(predictor.cdf(-gap, points.df) if window is None else window.above(gap))
         return np.maximum(-np.diff(np.stack(above, axis=2), append=0.0), 0)
 
 
-def _edges(equation: Equation, cuts: Array) -> Array:
+def interval_edges(equation: Equation, cuts: Array) -> Array:
     """Return the (S, intervals + 1) ends of a limited response's intervals."""
     response = equation.response
     inner = cuts if isinstance(response, Ordered) else np.tile(response.thresholds(), (len(cuts), 1))

@@ -16,7 +16,7 @@ from ivsmooth.results.effects.outcome_law import OutcomeLaw
 from ivsmooth.results.effects.population import Population
 from ivsmooth.results.effects.potential import PotentialOutcomes
 from ivsmooth.results.effects.question import OBSERVED, Question
-from ivsmooth.results.targets import _edges as interval_edges
+from ivsmooth.results.targets import interval_edges
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.responses import Binary, Censored, Ordered
 

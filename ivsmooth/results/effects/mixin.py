@@ -264,8 +264,8 @@ def _probabilities(values: Any, keyword: str) -> Array:
 def _checked(values: Array) -> Array:
     if not np.isfinite(values).all():
         warn(
-            "The effect is NaN, because at some of the fitted parameter values it does not exist: t errors "
-            "with at most one degree of freedom have no mean, or a row's own treatment has probability zero.",
+            "The effect is NaN: at some of the fitted parameter values, a row's own treatment has "
+            "probability zero. Look for wild covariates, and leave their rows out with subset=.",
             IVSmoothWarning,
         )
     return values

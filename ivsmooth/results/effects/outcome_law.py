@@ -54,12 +54,7 @@ class Piece:
             return values[0] + sum(step * self.above(cut[:, None]) for cut, step in steps)
         limits = response if isinstance(response, Censored) else Censored()
         mean = limits.lower + self._excess(limits.lower) if np.isfinite(limits.lower) else self._mean()
-        if np.isfinite(limits.upper):
-            mean = mean - self._excess(limits.upper)
-        df = self.errors.df
-        if df is not None and np.isfinite(limits.thresholds()).sum() == 1:
-            return np.where(df[:, None] > 1, mean, np.nan)  # With one open side, such a law has no mean.
-        return mean
+        return mean - self._excess(limits.upper) if np.isfinite(limits.upper) else mean
 
     def _mean(self) -> Array:
         centre = self.index + self.errors.means[self.j]

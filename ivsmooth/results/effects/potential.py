@@ -21,7 +21,7 @@ from ivsmooth.results.effects.outcome_law import OutcomeLaw, Piece
 from ivsmooth.results.effects.population import Population
 from ivsmooth.results.effects.question import OBSERVED, Question
 from ivsmooth.results.given_selection import Window
-from ivsmooth.results.targets import _edges as interval_edges
+from ivsmooth.results.targets import interval_edges
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.responses import Continuous
 

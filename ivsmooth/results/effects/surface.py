@@ -12,7 +12,7 @@ from ivsmooth.results.core import ResultsCore
 from ivsmooth.results.effects.averaging import cdf_cost
 from ivsmooth.results.effects.designs import LazyDesign
 from ivsmooth.results.given_selection import Window
-from ivsmooth.results.targets import _edges as interval_edges
+from ivsmooth.results.targets import interval_edges
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.responses import Censored, Continuous, Ordered
 

@@ -254,10 +254,20 @@ def test_no_compliers_without_an_instrument(frame):
         res.treatment_effect("late")
 
 
-def test_errors_without_a_mean_give_nan_and_a_warning(frame):
-    model = ivs.switching("y ~ x | d ~ z + x", frame, errors="t")
-    cov = [[1, np.nan, 0.3], [np.nan, 1, -0.3], [0.3, -0.3, 1]]
-    res = fit_by_hand(model, [[0, 1], [1, 1], [0, 1, 1]], cov, df=0.9)
-    with pytest.warns(ivs.IVSmoothWarning, match="no mean"):
-        assert np.isnan(res.treatment_effect("att").value)
-    np.testing.assert_allclose(res.quantile_effects([0.001, 0.5]).to_frame()["mean"], 1, atol=1e-4)
+@pytest.fixture
+def parallel_arms(frame):
+    model = ivs.switching("y ~ x | level ~ z + x", frame, errors="t")
+    cov = np.where(np.eye(4), 1.0, np.nan)
+    cov[3, :3] = cov[:3, 3] = [0.3, -0.3, 0.1]
+    return lambda df: fit_by_hand(model, [[0, 1], [1, 1], [2, 1], [1, 1]], cov, [[], [], [], [0, 1]], df)
+
+
+def test_extreme_quantiles_of_heavy_tails(parallel_arms):
+    effects = parallel_arms(1.1).quantile_effects([1e-4, 0.5, 0.999]).to_frame()["mean"]
+    np.testing.assert_allclose(effects, 1, atol=1e-4)
+
+
+def test_an_impossible_row_gives_nan_and_a_warning(parallel_arms):
+    with pytest.warns(ivs.IVSmoothWarning, match="probability zero"):
+        effect = parallel_arms(None).treatment_effect("att", data={"x": [0], "z": [90], "level": ["mid"]})
+    assert np.isnan(effect.value)
