@@ -1,4 +1,8 @@
-"""Confidence sets that stay valid however weak the instruments are (Anderson and Rubin, 1949)."""
+"""Tests and confidence sets that stay valid however weak the instruments are (Anderson and Rubin, 1949).
+
+With robust errors the covariance is estimated under the null, which makes the test Hotelling's for the mean
+of the rows' or clusters' scores. The Wald form rejects far too often when instruments have long tails.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,7 +12,7 @@ from scipy import linalg, special
 
 from ivsmooth._typing import Array
 from ivsmooth.results.formatting import number
-from ivsmooth.results.testing.reduced_form import ReducedForm
+from ivsmooth.results.testing.reduced_form import ReducedForm, quadratic_form
 
 Interval = tuple[float, float]
 
@@ -47,26 +51,55 @@ class ConfidenceSet:
         return " and ".join(pieces) or "empty"
 
 
-def confidence_set(form: ReducedForm, target: int, alpha: float) -> ConfidenceSet:
-    """Return the effects of one regressor that the test does not reject.
+class AndersonRubin:
+    """Inference on the effects of a reduced form's regressors on its last target.
 
-    With several regressors the statistic is minimised over the others' effects and loses a degree of
-    freedom for each, which Guggenberger, Kleibergen, Mavroeidis and Chen (2012) justify for homoskedastic
-    errors.
+    Attributes
+    ----------
+    df : (int, int)
+        The degrees of freedom of the test's F law.
     """
-    df = form.n_instruments - len(form.names) + 1
-    critical = df * special.fdtri(df, form.df, 1 - alpha)
-    units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
-    coefs, noise = form.coefs / units, form.noise / units
-    if form.cov_type == "nonrobust":
-        pencil = _concentrated(coefs.T @ coefs - critical / form.df * noise.T @ noise, target)
-    else:
-        cov = form.cov / units[:, None, None, None] / units[:, None]
-        pencil = np.einsum("ia,jb->aibj", coefs, coefs) - critical * cov
-    if pencil is None:
-        return ConfidenceSet(((-np.inf, np.inf),))
-    ratio = float(units[-1] / units[target])
-    return ConfidenceSet(tuple((lower * ratio, upper * ratio) for lower, upper in _accepted(pencil)))
+
+    def __init__(self, form: ReducedForm) -> None:
+        self._form = form
+        count, targets = form.coefs.shape
+        self._units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
+        self._coefs, self.df = form.coefs / self._units, (count, form.df)
+        self._scores: Array | None = None
+        if form.cov_type != "nonrobust":
+            self._size = form.n_groups or form.n_rows
+            self.df = count, self._size - count
+            products = form.score_products(np.diag(1 / self._units), form.n_controls)
+            scale = (form.n_rows - 1) / (form.n_rows - max(form.n_controls, 1))
+            self._scores = scale * products.reshape(targets, count, targets, count)
+
+    def no_effect(self) -> tuple[float, float]:
+        """Return the F statistic for zero effects and its p-value, which are NaN with too few clusters."""
+        if self._scores is None or min(self.df[1], self._form.df) < 1:
+            return self._form.f_test(np.eye(len(self._units))[-1], self.df[0])
+        share = quadratic_form(self._coefs[:, -1], self._scores[-1, :, -1]) / self._size
+        statistic = self.df[1] / self.df[0] * share / max(1 - share, 1e-300)
+        return statistic, float(special.fdtrc(*self.df, statistic))
+
+    def confidence_set(self, target: int, alpha: float) -> ConfidenceSet:
+        """Return the effects of one regressor that the test does not reject.
+
+        With several regressors the statistic is minimised over the others' effects and loses a degree of
+        freedom for each, which Guggenberger, Kleibergen, Mavroeidis and Chen (2012) justify only for
+        homoskedastic errors.
+        """
+        coefs, units = self._coefs, self._units
+        df = self.df[0] - len(self._form.names) + 1
+        odds = df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha)
+        if self._scores is None:
+            noise = self._form.noise / units
+            pencil = _concentrated(coefs.T @ coefs - odds * noise.T @ noise, target)
+        else:
+            pencil = np.einsum("ia,jb->aibj", coefs, coefs) - self._size * odds / (1 + odds) * self._scores
+        if pencil is None:
+            return ConfidenceSet(((-np.inf, np.inf),))
+        ratio = float(units[-1] / units[target])
+        return ConfidenceSet(tuple((lower * ratio, upper * ratio) for lower, upper in _accepted(pencil)))
 
 
 def _concentrated(form: Array, target: int) -> Array | None:

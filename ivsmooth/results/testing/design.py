@@ -160,21 +160,29 @@ def add_terms(
 ) -> None:
     """Add an equation's terms: as controls if they use only `included` columns, and else as instruments."""
     terms: list[Block | Smooth] = [*linear_blocks(equation), *equation.smooths]
-    for term in terms:
-        variables = term.variables if isinstance(term, Block) else term.columns
-        if variables & skipped:
-            continue
-        is_control = variables <= included
+    usable = [term for term in terms if not _variables(term) & skipped]
+    # Beside a real instrument, group effects are a nuisance; as idle instruments they would only lower F.
+    groups_serve = all(_variables(term) <= included or _is_groups(term) for term in usable)
+    for term in usable:
+        is_control = _variables(term) <= included or (_is_groups(term) and not groups_serve)
         blocks = view.controls if is_control else view.instruments
         if isinstance(term, Block):
             block: Block | None = term
-        elif term.term.kind in GROUP_KINDS:
+        elif _is_groups(term):
             most = _MOST_CONTROL_GROUPS * indicators if is_control else _MOST_INSTRUMENT_GROUPS
             block = _group_block(view, term, most, is_control)
         else:
             block = _curve_block(view, term, is_control)
         if block is not None and not any(block.names == other.names for other in blocks):
             blocks.append(block)
+
+
+def _variables(term: Block | Smooth) -> frozenset[str]:
+    return term.variables if isinstance(term, Block) else term.columns
+
+
+def _is_groups(term: Block | Smooth) -> bool:
+    return not isinstance(term, Block) and term.term.kind in GROUP_KINDS
 
 
 def _group_block(view: LinearView, smooth: Smooth, most: int, is_control: bool) -> Block | None:
@@ -200,23 +208,29 @@ def _curve_block(view: LinearView, smooth: Smooth, is_control: bool) -> Block:
     by, marks = smooth.by(frame), []
     for x in smooth.inputs(frame):
         own = x if by is None or not by.any() else x[by != 0]
-        marks.append(np.quantile(own, np.linspace(0, 1, max(size - 1, 2))))
+        levels = np.linspace(0.05, 0.95, size + 1)
+        knots = np.quantile(own, levels)
+        marks.append(knots if np.diff(knots).all() else np.quantile(np.unique(own), levels))
     # The constant is a control already, unless it is multiplied by something.
     first = int(by is None)
     names = [f"{smooth.name}[{k}]" for k in range(first, (size + 1) ** len(marks))]
-    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, marks, size, first))
+    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, marks, first))
 
 
-def _spline_columns(smooth: Smooth, marks: list[Array], size: int, first: int, chunk: Chunk) -> Array:
-    """Return a cubic spline's truncated powers, with knots at the inner marks."""
+def _spline_columns(smooth: Smooth, marks: list[Array], first: int, chunk: Chunk) -> Array:
+    """Return a natural cubic spline with knots at the marks.
+
+    It is straight in the tails, where free cubics would fit single rows and make robust errors too small.
+    """
     bases = []
-    for x, at in zip(smooth.inputs(chunk.frame), marks, strict=True):
-        centre, width = np.median(at), np.ptp(at) or 1.0
-        x, at = (x - centre) / width, (at - centre) / width
-        # Each power points towards the nearer end, which keeps the columns far from collinear.
-        beyond = [np.maximum(x - knot if knot > 0 else knot - x, 0) for knot in at[1:-1]]
-        powers = [np.ones(len(x)), x, x * x, x * x * x, *(gap * gap * gap for gap in beyond)]
-        bases.append(np.array(powers[: size + 1]))
+    for x, knots in zip(smooth.inputs(chunk.frame), marks, strict=True):
+        if not knots[-1] > knots[0]:  # The knots' sample of rows saw one value.
+            knots = knots[0] + np.arange(len(knots))
+        x, knots = ((values - knots[0]) / np.ptp(knots) for values in (x, knots))
+        gaps = np.maximum(x - knots[:, None], 0)
+        cubes = gaps * gaps * gaps
+        bends = (cubes[:-1] - cubes[-1]) / (1 - knots[:-1, None])
+        bases.append(np.vstack([np.ones(len(x)), x, bends[:-1] - bends[-1]]))
     columns = reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), bases)[first:]
     by = smooth.by(chunk.frame)
     return (columns if by is None else columns * by).T

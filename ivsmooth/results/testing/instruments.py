@@ -13,7 +13,7 @@ from ivsmooth.results.core import ResultsCore
 from ivsmooth.results.document import Section, Summary
 from ivsmooth.results.formatting import level, probability
 from ivsmooth.results.testing import design, strength
-from ivsmooth.results.testing.anderson_rubin import ConfidenceSet, confidence_set
+from ivsmooth.results.testing.anderson_rubin import AndersonRubin, ConfidenceSet
 from ivsmooth.results.testing.design import LinearView
 from ivsmooth.results.testing.reduced_form import ReducedForm, quadratic_form
 from ivsmooth.results.testing.report import P_VALUE, HypothesisTest, verdict
@@ -125,12 +125,13 @@ def report(forms: list[ReducedForm], alpha: float) -> InstrumentTests:
 def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[str]) -> InstrumentTests:
     """Add over-identification and Anderson-Rubin inference."""
     count, spare = len(form.names), form.n_instruments - len(form.names)
-    statistic, pvalue = form.f_test(np.eye(count + 1)[-1], form.n_instruments)
+    inference = AndersonRubin(form)
+    statistic, pvalue = inference.no_effect()
     if np.isnan(statistic):
         return tests
     who = " or ".join(form.names)
     null = f"{who} has no effect" if count == 1 else f"none of {', '.join(form.names)} has an effect"
-    reading, df = verdict(pvalue, P_VALUE, f"{who} has an effect"), (form.n_instruments, form.df)
+    reading, df = verdict(pvalue, P_VALUE, f"{who} has an effect"), inference.df
     no_effect = HypothesisTest("Anderson-Rubin", null, statistic, pvalue, P_VALUE, "F", reading, df)
     sets = {}
     if spare < 0:
@@ -138,7 +139,7 @@ def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[st
     elif count > 1 and form.cov_type != "nonrobust":
         notes = [*notes, "With several regressors, Anderson-Rubin sets need cov_type='nonrobust'."]
     else:
-        sets = {name: confidence_set(form, at, tests._alpha) for at, name in enumerate(form.names)}
+        sets = {name: inference.confidence_set(at, tests._alpha) for at, name in enumerate(form.names)}
     if not spare:
         notes = [*notes, "There is no spare instrument, so their validity cannot be tested."]
     return replace(
@@ -161,7 +162,7 @@ def instrument_tests(res: ResultsCore, errors: Errors, alpha: float) -> Instrume
         )
     tests, form, notes = report(forms, alpha), forms[0], []
     if any(smooth.term.kind not in ("re", "mrf") for each in model.equations for smooth in each.smooths):
-        note = "Smooths enter as unpenalised cubic splines: up to {} columns as controls, {} as instruments."
+        note = "Smooths enter as natural splines: up to {} columns for a control, {} for an instrument."
         tests = replace(tests, notes=(*tests.notes, note.format(design.CONTROL_SIZE, design.INSTRUMENT_SIZE)))
     if not form.view.outcome:
         return tests

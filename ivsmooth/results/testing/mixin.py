@@ -213,8 +213,7 @@ class TestsMixin(ResultsCore):
     @property
     def _errors(self) -> Errors:
         record = cast("Results", self)._record
-        cov_type, groups = getattr(record, "cov_type", None), getattr(record, "groups", None)
-        return Errors("robust" if cov_type == "cluster" and groups is None else cov_type, groups)
+        return Errors(getattr(record, "cov_type", None), getattr(record, "groups", None))
 
     def _reduced_forms(self, errors: Errors) -> list[ReducedForm]:
         return strength.forms_of(self, errors)

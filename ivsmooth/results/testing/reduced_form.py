@@ -32,18 +32,20 @@ def triangle_of(view: LinearView) -> Array:
 
 
 def independent(columns: Array) -> Array:
-    """Return the positions of the columns that those before them do not determine.
+    """Return the positions of a triangle's columns that those before them do not determine.
 
     The first column is taken for the constant, so that an origin far from zero does not matter.
     """
-    basis = np.zeros_like(columns, order="F")
-    kept: list[int] = []
-    for at, column in enumerate(columns.T):
-        known, first = basis[:, : len(kept)], basis[:, : min(len(kept), 1)]
-        spread = np.linalg.norm(column - first @ (first.T @ column))
-        left = column - known @ (known.T @ column)
+    spread, whole = np.linalg.norm(columns[1:], axis=0), np.linalg.norm(columns, axis=0)
+    least = np.maximum(_COLLINEAR * spread, _ROUNDING * whole)
+    # The diagonal tells what is left of each column, but only up to the first redundant one.
+    sound = int(np.cumprod(np.abs(columns.diagonal()) > least).sum())
+    basis, kept = np.eye(len(columns), len(least), order="F"), list(range(sound))
+    for at in range(sound + 1, len(least)):
+        known = basis[:, : len(kept)]
+        left = columns[:, at] - known @ (known.T @ columns[:, at])
         left -= known @ (known.T @ left)
-        if (size := np.linalg.norm(left)) > max(_COLLINEAR * spread, _ROUNDING * np.linalg.norm(column)):
+        if (size := np.linalg.norm(left)) > least[at]:
             basis[:, len(kept)] = left / size
             kept.append(at)
     return np.array(kept, dtype=int)

@@ -92,7 +92,9 @@ def with_direct_effect(
     model: Any = copy.copy(res.model)
     record = res._record
     arms, priors = outcomes(model), model.options["priors"]
-    rest, values = model.equations[len(arms) :], instrument(model.data)
+    rest, values = model.equations[len(arms) :], np.zeros(model.nobs)
+    for arm in arms:  # On other rows the instrument may be missing.
+        values[arm.rows] = instrument(model.data.iloc[arm.rows])
     if arms[0].response.kind == "continuous":
         moved = [copy.copy(arm) for arm in arms]
         for arm in moved:
