@@ -1,29 +1,119 @@
-"""Bayesian semiparametric instrumental variables, sample selection and treatment effects."""
+"""Bayesian semiparametric instrumental variables, sample selection and treatment effects.
+
+Start with `iv`, `selection`, `switching`, `sur` or `binary`: each takes a formula and data, and returns a model
+whose ``fit()`` gives statsmodels-style results.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ivsmooth._version import __version__
+from ivsmooth.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    ExtrapolationWarning,
+    FormulaError,
+    HeapingWarning,
+    IdentificationError,
+    IdentificationWarning,
+    IVSmoothError,
+    IVSmoothWarning,
+    ReliabilityWarning,
+    SeparationWarning,
+    WeakInstrumentWarning,
+)
+from ivsmooth.system.laws import ConleyPrior, DirichletProcess, StudentT
+from ivsmooth.system.priors import ConditionalCov, Gamma, InverseGamma, InverseWishart, Normal, Priors
 
-_HOMES = {
-    "exceptions": (
-        "BoundaryWarning ConvergenceWarning DataError ExtrapolationWarning FormulaError HeapingWarning "
-        "IVSmoothError IVSmoothWarning IdentificationError IdentificationWarning ReliabilityWarning "
-        "SeparationWarning WeakInstrumentWarning"
+if TYPE_CHECKING:
+    from ivsmooth import datasets, links
+    from ivsmooth.models import (
+        IVModel,
+        SelectionModel,
+        SURModel,
+        SwitchingModel,
+        iv,
+        selection,
+        sur,
+        switching,
+    )
+    from ivsmooth.models.binary import BinaryModel, binary
+    from ivsmooth.results import Curve, Estimate, MCMCResults, MLResults, Results, load, table
+    from ivsmooth.results.evidence import compare
+
+__all__ = [
+    "BinaryModel",
+    "BoundaryWarning",
+    "ConditionalCov",
+    "ConleyPrior",
+    "ConvergenceWarning",
+    "Curve",
+    "DataError",
+    "DirichletProcess",
+    "Estimate",
+    "ExtrapolationWarning",
+    "FormulaError",
+    "Gamma",
+    "HeapingWarning",
+    "IVModel",
+    "IVSmoothError",
+    "IVSmoothWarning",
+    "IdentificationError",
+    "IdentificationWarning",
+    "InverseGamma",
+    "InverseWishart",
+    "MCMCResults",
+    "MLResults",
+    "Normal",
+    "Priors",
+    "ReliabilityWarning",
+    "Results",
+    "SURModel",
+    "SelectionModel",
+    "SeparationWarning",
+    "StudentT",
+    "SwitchingModel",
+    "WeakInstrumentWarning",
+    "__version__",
+    "binary",
+    "compare",
+    "datasets",
+    "iv",
+    "links",
+    "load",
+    "selection",
+    "sur",
+    "switching",
+    "table",
+]
+
+# These load on first use, so that a worker which runs only chains never imports pandas or formulaic.
+_LAZY = {
+    "models": (
+        "IVModel",
+        "SURModel",
+        "SelectionModel",
+        "SwitchingModel",
+        "iv",
+        "selection",
+        "sur",
+        "switching",
     ),
-    "system.priors": "ConditionalCov Gamma InverseGamma InverseWishart Normal Priors",
-    "system.laws": "ConleyPrior DirichletProcess StudentT",
-    "models": "IVModel SURModel SelectionModel SwitchingModel iv selection sur switching",
-    "models.binary": "BinaryModel binary",
-    "results": "Curve Estimate MCMCResults MLResults Results load table",
-    "results.evidence": "compare",
+    "models.binary": ("BinaryModel", "binary"),
+    "results": ("Curve", "Estimate", "MCMCResults", "MLResults", "Results", "load", "table"),
+    "results.evidence": ("compare",),
 }
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    if name in ("datasets", "links"):
-        return import_module(f"ivsmooth.{name}")
-    if name in _HOME_OF:
-        return getattr(import_module(f"ivsmooth.{_HOME_OF[name]}"), name)
-    raise AttributeError(f"module 'ivsmooth' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name in ("datasets", "links"):
+            return import_module(f"ivsmooth.{name}")
+        for module, names in _LAZY.items():
+            if name in names:
+                return getattr(import_module(f"ivsmooth.{module}"), name)
+        raise AttributeError(f"module 'ivsmooth' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(__all__)

@@ -129,6 +129,9 @@ class GradientMove(_Move):
     Where the approximation is good, two or three gradients give a nearly independent draw in any dimension.
     """
 
+    # The density, point, value and gradient where the last move ended, which the next one often starts from.
+    _known: tuple[Density, bytes, float, Array] | None = None
+
     def __call__(self, state: State) -> None:
         """Update the state."""
         tuning: Tuning = state.tuning["gradient"]
@@ -143,7 +146,9 @@ class GradientMove(_Move):
         cos, sin = math.cos(angle), math.sin(angle)
 
         z, momentum = frame.whiten(x), rng.standard_normal(len(x))
-        value, gradient = density.value_and_gradient(x)
+        if self._known is None or self._known[0] is not density or self._known[1] != x.tobytes():
+            self._known = density, x.tobytes(), *density.value_and_gradient(x)
+        value, gradient = self._known[2:]
         before = value - 0.5 * momentum.dot(momentum)
         kick = 0.5 * angle * (forward(frame.factor, gradient) + z)
         for _ in range(steps):
@@ -158,6 +163,7 @@ class GradientMove(_Move):
         log_ratio = value - 0.5 * momentum.dot(momentum) - before
         if accepts(log_ratio, rng):
             self.move_to(x, state)
+            self._known = density, x.tobytes(), value, gradient
         if state.is_warming:
             rate = 1.5 / (len(tuning.seen) + 8) ** 0.7
             change = math.exp(rate * (acceptance_probability(log_ratio) - _TARGET_ACCEPTANCE))

@@ -127,7 +127,7 @@ def describe_maximum(
     n_clusters = None if groups is None else int(groups.max()) + 1
     texts = tuple(text for text, _ in notes)
     return Optimum(
-        parameters, system.named(parameters), step, mode.value, converged, cov_type, n_clusters, texts
+        parameters, system.named(parameters), step, mode.value, converged, cov_type, n_clusters, texts, groups
     )
 
 

@@ -58,6 +58,8 @@ class Optimum:
     n_clusters : int or None
     notes : tuple of str
         The warnings that the fit gave, for the summary to repeat.
+    groups : (nobs,) or None
+        Each row's cluster, for clustered standard errors.
     """
 
     parameters: Parameters
@@ -68,3 +70,4 @@ class Optimum:
     cov_type: str
     n_clusters: int | None = None
     notes: tuple[str, ...] = ()
+    groups: Array | None = None

@@ -16,6 +16,7 @@ from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.laws import StudentT
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.model import System
+from ivsmooth.system.observations import SEEN
 
 # Chains start this many approximate posterior standard deviations apart.
 _DISPERSION = 2.0
@@ -48,9 +49,8 @@ class Sampler(ABC):
         system = self.system
         rows = np.concatenate([np.full(p.design.size, p.rows.stop - p.rows.start) for p in system.predictors])
         log_variances = self.start_variances() + rng.standard_normal(len(system.variances))
-        spread = np.concatenate(
-            [np.arange(p.design.size) < p.design.n_fixed for p in system.predictors]
-        ) / np.sqrt(rows)
+        is_fixed = np.concatenate([np.arange(p.design.size) < p.design.n_fixed for p in system.predictors])
+        spread = is_fixed / np.sqrt(rows + system.prior_precision(log_variances))
         coefs = system.start + _DISPERSION * spread * rng.standard_normal(system.n_coefs)
         aux = system.likelihood.starts()[0] + 0.5 * rng.standard_normal(system.likelihood.n_aux)
         return State(rng, coefs, aux, log_variances, [np.zeros(term.field.size) for term in system.large])
@@ -73,10 +73,12 @@ class GibbsSampler(Sampler):
         super().__init__(system)
         self._likelihood, self._held = likelihood, held
         self.products = Products.of(system, likelihood)
-        self.is_flat_in_rows = self.products.everything is not None
+        hides = likelihood.observations.most_hidden > 0
+        self.is_flat_in_rows = self.products.everything is not None and not hides
         self.description = "Gibbs on cross-products" if self.is_flat_in_rows else "Gibbs"
-        is_slow = likelihood.observations.most_hidden or isinstance(likelihood, MixtureLikelihood)
-        self.warmup = 1000 if is_slow else 250
+        self.warmup = (
+            250 if _gibbs_mixes_well(likelihood) and not isinstance(likelihood, MixtureLikelihood) else 1000
+        )
 
     def steps(self) -> list[Step]:
         """Return the one Gibbs pass."""
@@ -169,6 +171,12 @@ class SystemGradientSampler(GradientSampler):
         return [now_and_then, *self.moves()]
 
 
+def _gibbs_mixes_well(likelihood: JointLikelihood) -> bool:
+    """Say whether every equation shows at least half of its latent values, so that they hide little."""
+    codes = likelihood.observations.codes
+    return bool(((codes >= 0).sum(axis=1) <= (codes == SEEN).sum(axis=1)).all())
+
+
 def choose_sampler(system: System, method: str) -> Sampler:
     """Return the sampler that `method` names: ``"gibbs"``, ``"hmc"``, or ``"mcmc"`` for the fastest."""
     likelihood = system.likelihood
@@ -180,6 +188,6 @@ def choose_sampler(system: System, method: str) -> Sampler:
             "method='hmc' needs the likelihood, which is not available when more than two of a row's responses "
             "are binary, ordered or censored. Use method='mcmc'."
         )
-    if method == "hmc" or (method == "mcmc" and likelihood.tractable and likelihood.observations.most_hidden):
+    if method == "hmc" or (method == "mcmc" and likelihood.tractable and not _gibbs_mixes_well(likelihood)):
         return SystemGradientSampler(system, likelihood, full_pass=method == "mcmc")
     return GibbsSampler(system, likelihood)

@@ -35,14 +35,19 @@ def acceptance_probability(log_ratio: float) -> float:
     return math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
 
 
+def singular() -> IdentificationError:
+    """Return the error for a precision matrix that cannot be factorised."""
+    return IdentificationError(
+        "The posterior precision of the coefficients is singular to rounding error. Some terms are nearly "
+        "collinear, or a prior is extremely wide: simplify the model, or use the default priors."
+    )
+
+
 def cholesky(precision: Array) -> Array:
     """Return the lower Cholesky factor of a symmetric matrix."""
     factor, failed = lapack.dpotrf(precision.T, 1)
     if failed:
-        raise IdentificationError(
-            "The posterior precision of the coefficients is singular to rounding error. Some terms are nearly "
-            "collinear, or a prior is extremely wide: simplify the model, or use the default priors."
-        )
+        raise singular()
     return factor
 
 

@@ -27,3 +27,8 @@ def kernel(function: Function) -> Function:
 def strict_kernel(function: Function) -> Function:
     """Compile a loop whose accuracy depends on the order of its operations."""
     return _compile(function, fastmath=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small function into the loops that call it, which a call for each row would slow threefold."""
+    return _compile(function, fastmath=_FAST_MATH, inline="always")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ivsmooth._typing import Array
-from ivsmooth.kernels.jit import kernel
+from ivsmooth.kernels.jit import inlined, kernel
 
 # Stands for an infinite bound, so that a bound times its zero density is zero.
 FAR = 1e100
@@ -43,7 +43,7 @@ def _far_log_cdf(x: float) -> tuple[float, float]:
     return -0.5 * x * x - _LOG_ROOT_TWO_PI - math.log(hazard), hazard
 
 
-@kernel
+@inlined
 def log_cdf(x: float, table: Array) -> tuple[float, float]:
     """Return log Phi and its derivative."""
     if not _LOW < x < _HIGH:
@@ -74,22 +74,39 @@ def fill_intervals(lower: Array, upper: Array, table: Array, out: Array) -> None
 
 
 @kernel
-def fill_quantile_levels(lower: Array, upper: Array, log_uniforms: Array, table: Array, out: Array) -> None:
-    """Fill `out` with a sign and a log probability whose normal quantile is a draw from each interval."""
+def fill_quantile_levels(
+    lower: Array, upper: Array, given: Array, mirror: bool, table: Array, out: Array
+) -> None:
+    """Fill `out` with a sign and a log probability whose normal quantile lies in each interval.
+
+    `given` holds the share of the interval's probability to leave beyond it, or, to `mirror`, a point inside.
+    """
     for row in range(len(lower)):
         flip = lower[row] + upper[row] > 0
         near, far = (-lower[row], -upper[row]) if flip else (upper[row], lower[row])
-        value, fraction = log_cdf(near, table)[0], log_uniforms[row]
-        if far > -_NEARER:
-            fraction = math.log1p(-math.expm1(fraction) * math.expm1(log_cdf(far, table)[0] - value))
-        out[0, row], out[1, row] = -1.0 if flip else 1.0, min(value + fraction, -1e-300)
+        value = log_cdf(near, table)[0]
+        outside = math.exp(log_cdf(far, table)[0] - value) if far > -_NEARER else 0.0
+        if mirror:
+            below = outside - math.expm1(log_cdf(-given[row] if flip else given[row], table)[0] - value)
+        else:
+            below = 1 - given[row] * (1 - outside)
+        out[0, row], out[1, row] = -1.0 if flip else 1.0, min(value + math.log(max(below, 1e-17)), -1e-300)
+
+
+def _quantiles(lower: Array, upper: Array, given: Array, mirror: bool) -> Array:
+    levels = np.empty((2, len(lower)))
+    fill_quantile_levels(lower, upper, given, mirror, TABLE, levels)
+    return levels[0] * special.ndtri_exp(levels[1])
 
 
 def truncated_normal(lower: Array, upper: Array, rng: np.random.Generator) -> Array:
     """Draw one standard normal value from each interval, by inversion."""
-    levels = np.empty((2, len(lower)))
-    fill_quantile_levels(lower, upper, np.log1p(-rng.random(len(lower))), TABLE, levels)
-    return levels[0] * special.ndtri_exp(levels[1])
+    return _quantiles(lower, upper, rng.random(len(lower)), False)
+
+
+def mirrored_normal(lower: Array, upper: Array, values: Array) -> Array:
+    """Move each standard normal value from its quantile in its interval to the opposite one, which keeps its law."""
+    return _quantiles(lower, upper, values, True)
 
 
 def bivariate_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Array:

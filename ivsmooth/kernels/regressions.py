@@ -104,3 +104,12 @@ def store_slopes(involved: Array, joint: Array, values: Array, slopes: Array) ->
                 if joint[i, a]:
                     slopes[c, involved[i], a] = values[at]
                     at += 1
+
+
+@kernel
+def fill_weights(j: int, involved: Array, slopes: Array, variances: Array, out: Array) -> None:
+    """Fill `out` with the precision that each involved regression gives error j in each cluster."""
+    for i in range(len(involved)):
+        k = involved[i]
+        for c in range(len(slopes)):
+            out[i, c] = (1.0 if k == j else slopes[c, k, j] ** 2) / variances[c, k]

@@ -60,7 +60,7 @@ def assemble(
         values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
         start, sds[j] = _least_squares(equation, predictor, values[j, rows], codes[j, rows])
         predictors.append(predictor)
-        starts.append(start)
+        starts.append(_towards_prior(predictor, start, len(present) / sds[j] ** 2))
         if equation.response.n_cuts:
             choice.described[f"cuts({equation.name})"] = (
                 f"default: the first is about the mean index, and each gap is log-normal({GAP_MEAN:g}, {GAP_SD:g})"
@@ -100,6 +100,12 @@ def rough_fit(predictor: Predictor, target: Array) -> tuple[Array, float]:
     fitted = np.empty(len(target))
     design.times(coefs, fitted)
     return coefs, float(np.sqrt(np.mean((target - fitted) ** 2)))
+
+
+def _towards_prior(predictor: Predictor, coefs: Array, information: float) -> Array:
+    """Move starting coefficients as far towards their prior means as a tight prior will."""
+    trust = 1 / (1 + np.exp(-predictor.prior_log_variance) / information)
+    return predictor.prior_mean + trust * (coefs - predictor.prior_mean)
 
 
 def _least_squares(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ivsmooth._typing import Array
 from ivsmooth.exceptions import FormulaError
@@ -91,7 +91,7 @@ class PredictorBuilder:
         if self.dense:
             basis = sparse.csr_array(sparse.hstack([piece.basis for piece, _ in self.dense], format="csr"))
             design = Design(
-                self.rows, fixed.columns, basis, sparse.block_diag([root for _, root in self.dense]).toarray()
+                self.rows, fixed.columns, basis, linalg.block_diag(*(root for _, root in self.dense))
             )
 
         def padded(values: Array) -> Array:

@@ -164,7 +164,12 @@ class Covariance:
             np.empty((self.size, size * size)),
             np.empty(self.size),
         )
-        value = kernels.differentiate_covariance(
-            coordinates[: self.size], *self._layout, *self._prior, cov, jacobian, gradient
-        )
+        try:
+            value = kernels.differentiate_covariance(
+                coordinates[: self.size], *self._layout, *self._prior, cov, jacobian, gradient
+            )
+        except (
+            ZeroDivisionError
+        ):  # A variance has underflowed, and complex division raises where real would not.
+            cov[:], value = np.nan, -math.inf
         return cov, jacobian, value + self._log_constant, gradient

@@ -326,6 +326,8 @@ class Experiment:
         if "labels" in theta:
             slopes, variances = np.zeros((1, self.size, self.size + 1)), np.ones((1, self.size))
             state.partition = Partition(np.zeros(ROWS, int), slopes, variances, 1.0, 1.0, self.scale)
+        # Most of a smooth's coefficients are then held in units of their prior, as in a tuned chain.
+        state.tuning = {f"leads {j}": np.zeros((2, 1)) for j in range(0, self.size, 2)}
         rows, burn = [], 50
         for _ in range(count + burn):
             theta = self.read(state, system)

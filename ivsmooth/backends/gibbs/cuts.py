@@ -8,7 +8,6 @@ from scipy import special
 
 from ivsmooth._typing import Array
 from ivsmooth.backends.gibbs.latent import draw_run, given_the_rest
-from ivsmooth.backends.gibbs.moments import RowMoments
 from ivsmooth.backends.sampling_tools import slice_draw
 from ivsmooth.backends.state import State
 from ivsmooth.kernels.normal import FAR
@@ -20,8 +19,8 @@ from ivsmooth.system.model import System
 class CutDraw:
     """Slice-samples all the cut points along directions in which they are nearly independent."""
 
-    def __init__(self, system: System, likelihood: JointLikelihood, j: int, moments: RowMoments) -> None:
-        self._system, self._likelihood, self._j, self._moments = system, likelihood, j, moments
+    def __init__(self, system: System, likelihood: JointLikelihood, j: int) -> None:
+        self._system, self._likelihood, self._j = system, likelihood, j
         observations, rows = likelihood.observations, system.predictors[j].rows
         self._runs = [given_the_rest(run, j) for run in observations.runs if j in run.hidden]
         self._codes = observations.codes[j, rows]
@@ -31,9 +30,9 @@ class CutDraw:
         cov = (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / np.outer(density, density)
         self._directions = np.linalg.cholesky(cov / len(self._codes)).T
 
-    def __call__(self, state: State, cov: Array) -> None:
+    def __call__(self, state: State, index: Array, cov: Array) -> None:
         """Update the cut points, the intercept that holds the first, and then the equation's latent values."""
-        j, likelihood, index = self._j, self._likelihood, self._moments.index
+        j, likelihood = self._j, self._likelihood
         predictor, gaps, edges = self._system.predictors[j], likelihood.gaps[j], likelihood.edges(state.aux)
         assert predictor.constant is not None
         given = [
@@ -67,6 +66,6 @@ class CutDraw:
             cuts += direction * slice_draw(partial(log_density, direction), 0.0, 8.0, state.rng)
         state.aux[gaps] = np.log(np.diff(cuts))
         coefs -= cuts[0] * constant
-        self._moments.update(j, state)
+        self._system.fill_index(j, state.coefs, state.fields, index)
         for run in self._runs:
             draw_run(likelihood.observations, run, index, cov, likelihood.edges(state.aux), state)

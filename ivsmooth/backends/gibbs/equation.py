@@ -43,7 +43,7 @@ class EquationDraw:
         held: frozenset[str],
     ) -> None:
         self.j, self._moments, self._covariance = j, moments, likelihood.covariance
-        self._predictor, self._block = system.predictors[j], DenseBlock(system.predictors[j], held)
+        self._predictor, self._block = system.predictors[j], DenseBlock(system, j, held)
         self._coefs, self._variances = system.coefs_of[j], system.variances_of[j]
         recursion, size = self._covariance.recursion, len(system.predictors)
         self._is_mixture = isinstance(likelihood, MixtureLikelihood)
@@ -80,6 +80,12 @@ class EquationDraw:
         if self._is_conjugate and not self._is_mixture:
             self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
 
+    def draw_variance(self, state: State, regressions: Regressions) -> None:
+        """Update a conjugate equation's residual variance alone."""
+        j = self.j
+        self._draw_variance(self._moments.collect(j, self.involved, state)[1][0], regressions, state.rng)
+        self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
+
     def _draw_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
         j, priors = self.j, regressions.priors
         shape, _, df = priors.laws[j].tolist()
@@ -101,7 +107,7 @@ class EquationDraw:
             regressions.variances,
         )
 
-    def normal_equations(
+    def _normal_equations(
         self,
         sums: tuple[Array, Array],
         factor: float,
@@ -142,11 +148,11 @@ class EquationDraw:
         state: State,
         regressions: Regressions,
     ) -> None:
-        gram, linear = self.normal_equations(sums, factor, state, regressions)
-        coefs, log_variances = state.coefs[self._coefs], state.log_variances[self._variances]
+        gram, linear = self._normal_equations(sums, factor, state, regressions)
+        coefs = state.coefs[self._coefs]
         first = len(linear) - len(coefs)
         if large is None:
-            drawn = self._block.draw(gram, linear, first, coefs, log_variances, state.rng)
+            drawn = self._block.draw(gram, linear, first, state)
         else:
             drawn = large.draw(gram, linear, self._block, state, regressions)
         coefs[: len(drawn) - first] = drawn[first:]
@@ -158,7 +164,10 @@ class EquationDraw:
         """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
         j, involved, moments = self.j, self.involved, self._moments
         curvatures = np.array(
-            [moments.curvature(j, involved, one[:, None], state) for one in np.eye(len(involved))]
+            [
+                moments.curvature(j, involved, one[:, None].copy(), state).copy()
+                for one in np.eye(len(involved))
+            ]
         )
         coefs, mean = state.coefs[self._coefs], self._predictor.prior_mean
         precision = self._predictor.prior_precision(state.log_variances[self._variances])
@@ -175,7 +184,7 @@ class EquationDraw:
             squares = np.einsum("ia,iab,ib->i", recipes, sums[1][:, 0], recipes)
             total -= 0.5 * (regressions.counts[0, involved] @ np.log(variances) + (squares / variances).sum())
             curvature = np.tensordot(regressions.weights(j, involved)[:, 0], curvatures, 1)
-            gram, linear = self.normal_equations(sums, 1.0, state, regressions, curvature)
+            gram, linear = self._normal_equations(sums, 1.0, state, regressions, curvature)
             score = linear - gram @ coefs - precision * (coefs - mean)
             factor = cholesky(gram + np.diag(precision))
             half = forward(factor, score)

@@ -13,7 +13,7 @@ from ivsmooth.backends.state import State
 from ivsmooth.system.model import System
 from ivsmooth.system.predictor import LargeTerm, Predictor
 
-_SLICE_WIDTH = 3.0
+_SLICE_WIDTH = 10.0
 
 
 def draw_field_variances(
@@ -112,14 +112,7 @@ class LargeDraw:
             draw_field_variances(self._predictor, term, weights, given, log_variances, state.rng)
         variances = term.field_variances(log_variances)
         solved, _ = term.field.solve(weights, products, variances)
-        drawn = block.draw(
-            gram[:size, :size] - products.T @ solved,
-            linear - target @ solved,
-            first,
-            coefs,
-            log_variances,
-            state.rng,
-        )
+        drawn = block.draw(gram[:size, :size] - products.T @ solved, linear - target @ solved, first, state)
         noise = state.rng.standard_normal(len(values))
         values[:] = term.field.solve(weights, (target - products @ drawn)[:, None], variances, noise)[0][:, 0]
         return drawn

@@ -6,23 +6,26 @@ import numpy as np
 
 from ivsmooth._typing import Array
 from ivsmooth.backends.state import State
-from ivsmooth.kernels.normal import truncated_normal
+from ivsmooth.kernels.normal import mirrored_normal, truncated_normal
 from ivsmooth.system.intervals import interval
 from ivsmooth.system.observations import Observations, Run
 
 
-def draw_latent(observations: Observations, index: Array, cov: Array, edges: Array, state: State) -> None:
+def draw_latent(
+    observations: Observations, index: Array, cov: Array, edges: Array, state: State, mirror: bool = False
+) -> None:
     """Update `state.latent`.
 
     One or two hidden values in a row are drawn afresh, whatever they were, so this may follow a move that
-    integrated them out. More are updated in turn.
+    integrated them out. More are updated in turn. With `mirror`, single values, which must be current, move
+    to their opposite quantiles instead, which undoes their hold on the parameters faster.
     """
     for run in observations.runs:
         if len(run.hidden) > 2:
             for j in run.hidden:
-                draw_run(observations, given_the_rest(run, j), index, cov, edges, state)
+                draw_run(observations, given_the_rest(run, j), index, cov, edges, state, mirror)
         elif len(run.hidden):
-            draw_run(observations, run, index, cov, edges, state)
+            draw_run(observations, run, index, cov, edges, state, mirror)
 
 
 def given_the_rest(run: Run, j: int) -> Run:
@@ -31,7 +34,13 @@ def given_the_rest(run: Run, j: int) -> Run:
 
 
 def draw_run(
-    observations: Observations, run: Run, index: Array, cov: Array, edges: Array, state: State
+    observations: Observations,
+    run: Run,
+    index: Array,
+    cov: Array,
+    edges: Array,
+    state: State,
+    mirror: bool = False,
 ) -> None:
     """Draw a run's one or two hidden values given its seen ones."""
     assert state.latent is not None
@@ -41,7 +50,10 @@ def draw_run(
     if root is not None:
         lower, upper = lower * root, upper * root
     sds = [math.sqrt(given.swept[j, j]) for j in run.hidden]
-    if len(sds) == 1:
+    if len(sds) == 1 and mirror:
+        current = (state.latent[run.hidden[0], run.rows] - mean[0]) / sds[0]
+        scores = [mirrored_normal(lower[0], upper[0], current if root is None else current * root)]
+    elif len(sds) == 1:
         scores = [truncated_normal(lower[0], upper[0], state.rng)]
     else:
         rho = given.swept[run.hidden[0], run.hidden[1]] / (sds[0] * sds[1])

@@ -27,47 +27,8 @@ class Moments(Protocol):
     def update(self, j: int, state: State) -> None:
         """Take note of equation j's new coefficients."""
 
-
-def cross_products(system: System, values: Array) -> Array:
-    """Return the cross-products of all the designs' columns and the responses, which cover the same rows."""
-    size = system.n_coefs
-    gram = np.zeros((size + len(values), size + len(values)))
-    ones = np.ones(system.n_rows)
-    for j, (predictor, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
-        gram[size:, at] = predictor.design.project(values, predictor.rows)
-        for other, other_at in zip(system.predictors[: j + 1], system.coefs_of, strict=False):
-            gram[at, other_at] = predictor.design.cross(other.design, ones, predictor.rows)
-    gram[size:, size:] = values @ values.T
-    return np.tril(gram) + np.tril(gram, -1).T
-
-
-class StaticMoments:
-    """Sums that need no pass over the rows: for continuous responses, normal errors and dense terms."""
-
-    def __init__(self, system: System, gram: Array) -> None:
-        self._gram, self._coefs_of = gram, system.coefs_of
-        size = len(system.predictors)
-        self._errors = np.zeros((size + 1, len(gram)))
-        self._errors[:size, system.n_coefs :] = np.eye(size)
-
-    def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
-        """Return the errors' products with the design and with themselves."""
-        products = self._errors.dot(self._gram)
-        squares = products.dot(self._errors.T)
-        count = len(involved)
-        return products[None, None, :, self._coefs_of[j]].repeat(count, 0), squares[None, None].repeat(
-            count, 0
-        )
-
-    def curvature(self, j: int, involved: Array, weights: Array, state: State) -> Array:
-        """Return the design's weighted cross-product."""
-        at = self._coefs_of[j]
-        return sum(weights.flat) * self._gram[at, at]
-
-    def update(self, j: int, state: State) -> None:
-        """Rewrite equation j's error as a combination of the columns."""
-        at = self._coefs_of[j]
-        np.negative(state.coefs[at], out=self._errors[j, at])
+    def refresh(self, state: State) -> None:
+        """Take note of new latent values."""
 
 
 class RowMoments:
@@ -92,10 +53,14 @@ class RowMoments:
     def update(self, j: int, state: State) -> None:
         """Recompute equation j's index and errors."""
         self._system.fill_index(j, state.coefs, state.fields, self.index)
-        self.update_errors(j, state)
+        self._update_errors(j, state)
 
-    def update_errors(self, j: int, state: State) -> None:
-        """Recompute equation j's errors after its latent values have changed."""
+    def refresh(self, state: State) -> None:
+        """Recompute all the errors from the index."""
+        for j in range(len(self.index)):
+            self._update_errors(j, state)
+
+    def _update_errors(self, j: int, state: State) -> None:
         rows, values = self._rows[j], self._values if state.latent is None else state.latent
         np.subtract(values[j, rows], self.index[j, rows], out=self.errors[j, rows])
 
@@ -105,11 +70,11 @@ class RowMoments:
         add_dense_totals(self.errors, labels, self.errors, squares)
         return squares
 
-    def squares(self, rows: slice, state: State) -> tuple[Array, Array]:
+    def _squares(self, rows: slice, state: State) -> tuple[Array, Array]:
         """Return some rows' errors times their scales, and their weighted cross-products."""
         errors = self.errors[:, rows]
         weighted = errors if state.scales is None else errors * state.scales[rows]
-        return weighted, np.array([errors.dot(row) for row in weighted])
+        return weighted, weighted @ errors.T
 
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves."""
@@ -128,7 +93,7 @@ class RowMoments:
             if i and rows == self._rows[involved[i - 1]]:
                 products[i], squares[i] = products[i - 1], squares[i - 1]
             else:
-                weighted, squares[i, 0] = self.squares(rows, state)
+                weighted, squares[i, 0] = self._squares(rows, state)
                 products[i, 0] = design.project(weighted, rows)
         return products, squares
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsmooth._typing import Array
+from ivsmooth.kernels.regressions import fill_weights
 from ivsmooth.system.covariance import RegressionPriors
 
 
@@ -34,4 +35,6 @@ class Regressions:
 
     def weights(self, j: int, involved: Array) -> Array:
         """Return the (involved, K) precision that each regression gives error j."""
-        return np.square(self.loadings(j, involved)) / self.variances.T[involved]
+        weights = np.empty((len(involved), len(self.variances)))
+        fill_weights(j, involved, self.slopes, self.variances, weights)
+        return weights

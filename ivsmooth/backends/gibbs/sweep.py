@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ivsmooth._typing import Array
+from ivsmooth.backends.gibbs.cross_moments import CrossMoments, CrossProducts
 from ivsmooth.backends.gibbs.cuts import CutDraw
 from ivsmooth.backends.gibbs.equation import EquationDraw
 from ivsmooth.backends.gibbs.latent import draw_latent
 from ivsmooth.backends.gibbs.mixture import MixtureDraw
-from ivsmooth.backends.gibbs.moments import RowMoments, StaticMoments, cross_products
+from ivsmooth.backends.gibbs.moments import Moments, RowMoments
 from ivsmooth.backends.gibbs.regressions import Regressions
 from ivsmooth.backends.gibbs.scales import ScaleDraw
 from ivsmooth.backends.state import State
@@ -25,13 +26,13 @@ class Products:
 
     Attributes
     ----------
-    everything : array or None
-        Those of all columns and responses, if a sweep needs nothing else from the rows.
+    everything : CrossProducts or None
+        Those of all columns and responses, under normal errors with no large term.
     grams : nested lists
         Otherwise, under normal errors, ``grams[j][k]`` is equation j's design's on equation k's rows.
     """
 
-    everything: Array | None = None
+    everything: CrossProducts | None = None
     grams: list[list[Array | None]] = field(default_factory=list)
 
     @classmethod
@@ -39,8 +40,8 @@ class Products:
         """Make the one pass over the rows."""
         if not isinstance(likelihood.law, NormalErrors):
             return cls()
-        if not system.large and likelihood.observations.most_hidden == 0:
-            return cls(everything=cross_products(system, likelihood.observations.values))
+        if not system.large:
+            return cls(everything=CrossProducts.of(system, likelihood.observations))
         parent, predictors = likelihood.covariance.recursion.parent, system.predictors
         return cls(
             grams=[
@@ -76,46 +77,70 @@ class GibbsPass:
         equations: list[int] | None = None,
         held: frozenset[str] = frozenset(),
     ) -> None:
-        self._likelihood, self._size = likelihood, len(system.predictors)
-        self._rows = RowMoments(system, likelihood, products.grams) if products.everything is None else None
-        self.moments = self._rows or StaticMoments(system, products.everything)  # type: ignore[arg-type]
-        chosen = range(self._size) if equations is None else equations
-        self.equations = [
-            EquationDraw(system, likelihood, j, self.moments, constrained, held) for j in chosen
+        self._system, self._likelihood = system, likelihood
+        observations, everyone = likelihood.observations, range(len(system.predictors))
+        self._rows: RowMoments | None = None
+        self._moments: Moments
+        if products.everything is None:
+            self._moments = self._rows = RowMoments(system, likelihood, products.grams)
+            self._index, self._indexed = self._rows.index, list(everyone)
+        else:
+            self._moments = CrossMoments(system, observations, products.everything)
+            hiding = [run for run in observations.runs if len(run.hidden)]
+            self._indexed = sorted({int(j) for run in hiding for j in (*run.seen, *run.hidden)})
+            self._index = np.zeros(observations.values.shape if hiding else (0, 0))
+        self._equations = [
+            EquationDraw(system, likelihood, j, self._moments, constrained, held)
+            for j in (everyone if equations is None else equations)
         ]
         self._counts = np.array([[p.rows.stop - p.rows.start for p in system.predictors]], dtype=float)
-        self._hides = likelihood.observations.most_hidden > 0
+        self._hides = observations.most_hidden > 0
         self._scales = ScaleDraw(likelihood, held) if isinstance(likelihood.law, StudentT) else None
-        self._mixture, self._cuts = None, []
+        self._mixture = None
         if self._rows and isinstance(likelihood, MixtureLikelihood):
             self._mixture = MixtureDraw(likelihood, self._rows)
-        if self._rows and constrained and "aux" not in held:
-            self._cuts = [CutDraw(system, likelihood, j, self._rows) for j in likelihood.gaps]
+        moves_aux = constrained and "aux" not in held
+        self._cuts = [CutDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
+        # A censored equation's variance and its hidden values hold each other back, so they get an extra turn.
+        self._censored = [
+            equation
+            for equation in self._equations
+            if moves_aux
+            and (observations.codes[equation.j] >= 0).any()
+            and likelihood.covariance.is_conjugate(equation.j)
+        ]
 
     def __call__(self, state: State) -> None:
         """Update the state."""
         regressions = self.draw_errors(state)
-        for equation in self.equations:
+        if self._censored:
+            for equation in self._censored:
+                equation.draw_variance(state, regressions)
+            regressions = self._draw_given_index(state, mirror=True)
+        for equation in self._equations:
             equation(state, regressions)
 
     def draw_errors(self, state: State) -> Regressions:
         """Draw what the errors' law adds to the data: latent values, rows' scales, or clusters."""
-        likelihood = self._likelihood
         if self._hides and state.latent is None:
-            state.latent = likelihood.observations.values.copy()
-        for j in range(self._size):
-            self.moments.update(j, state)
-        if self._mixture:
-            state.partition = state.partition or self._mixture.start(state)
-            return self._mixture(state)
+            state.latent = self._likelihood.observations.values.copy()
+        for j in self._indexed:
+            self._system.fill_index(j, state.coefs, state.fields, self._index)
+        if self._mixture is None:
+            return self._draw_given_index(state)
+        self._moments.refresh(state)
+        state.partition = state.partition or self._mixture.start(state)
+        return self._mixture(state)
+
+    def _draw_given_index(self, state: State, mirror: bool = False) -> Regressions:
+        likelihood = self._likelihood
         cov, slopes, variances = likelihood.covariance.unpack(state.aux)
         regressions = Regressions(slopes[None], variances[None], self._counts, likelihood.covariance.priors)
-        if self._rows and self._hides:
-            draw_latent(likelihood.observations, self._rows.index, cov, likelihood.edges(state.aux), state)
+        if self._hides:
+            draw_latent(likelihood.observations, self._index, cov, likelihood.edges(state.aux), state, mirror)
             for cut in self._cuts:
-                cut(state, cov)
-            for j in range(self._size):
-                self._rows.update_errors(j, state)
+                cut(state, self._index, cov)
+        self._moments.refresh(state)
         if self._rows and self._scales:
             self._scales(state, regressions, self._rows.errors)
         return regressions

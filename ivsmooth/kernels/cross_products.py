@@ -1,0 +1,73 @@
+"""Sums over rows, recovered from cross-products that were taken once."""
+
+from ivsmooth._typing import Array
+from ivsmooth.kernels.jit import kernel
+
+
+@kernel
+def update_fitted(
+    covers: Array, bounds: Array, designs: Array, coefs: Array, known: Array, fitted: Array
+) -> None:
+    """Recompute the products of each changed equation's index with all the columns, on each span of rows.
+
+    ``designs[s]`` holds the columns' cross-products, and equation k's columns run from ``bounds[k]`` to
+    ``bounds[k + 1]``. `known` holds the coefficients that `fitted` was computed from.
+    """
+    for a in range(covers.shape[1]):
+        changed = False
+        for q in range(bounds[a], bounds[a + 1]):
+            changed, known[q] = changed or known[q] != coefs[q], coefs[q]
+        for s in range(len(covers) if changed else 0):
+            for p in range(len(coefs)):
+                fitted[s, a, p] = 0.0
+            for q in range(bounds[a], bounds[a + 1] if covers[s, a] else 0):
+                coef = coefs[q]
+                for p in range(len(coefs)):
+                    fitted[s, a, p] += coef * designs[s, q, p]
+
+
+@kernel
+def fill_error_sums(
+    j: int,
+    spans: Array,
+    covers: Array,
+    bounds: Array,
+    designs: Array,
+    responses: Array,
+    coefs: Array,
+    known: Array,
+    fitted: Array,
+    products: Array,
+    squares: Array,
+) -> None:
+    """Fill the errors' products with equation j's design and with themselves, on each of some spans of rows.
+
+    ``responses[s]`` holds the latent values' products with the columns and then with themselves.
+    """
+    update_fitted(covers, bounds, designs, coefs, known, fitted)
+    for i in range(len(spans)):
+        s = spans[i]
+        for a in range(covers.shape[1]):
+            if not covers[s, a]:
+                continue
+            for p in range(products.shape[3]):
+                products[i, 0, a, p] = responses[s, a, bounds[j] + p] - fitted[s, a, bounds[j] + p]
+            for b in range(a + 1):
+                total = responses[s, a, len(coefs) + b]
+                for q in range(bounds[a], bounds[a + 1]):
+                    total -= coefs[q] * responses[s, b, q]
+                for q in range(bounds[b], bounds[b + 1]):
+                    total -= coefs[q] * (responses[s, a, q] - fitted[s, a, q])
+                squares[i, 0, a, b] = squares[i, 0, b, a] = total if covers[s, b] else 0.0
+
+
+@kernel
+def fill_curvature(spans: Array, weights: Array, designs: Array, start: int, out: Array) -> None:
+    """Fill `out` with the weighted sum of one equation's cross-products on some spans of rows."""
+    for p in range(len(out)):
+        for q in range(len(out)):
+            out[p, q] = 0.0
+        for i in range(len(spans)):
+            weight, source = weights[i, 0], designs[spans[i], start + p, start:]
+            for q in range(len(out)):
+                out[p, q] += weight * source[q]
