@@ -45,7 +45,7 @@ class Ladder:
         return ladder
 
     def plan(self, draws: int) -> tuple[int, int]:
-        """Return how many paths to run in place of some plain weights, and the sweeps between their starts."""
+        """Return how many paths stand in for some plain weights, and the sweeps between their starts."""
         paths = min(draws, max(2 * draws // self.rungs, _FEWEST_PATHS))
         return paths, draws // paths
 
@@ -89,7 +89,7 @@ class Ladder:
                     return effects, weight
             force = (2 * half if 0 < leap < self.leaps else half) * gradient
             kick = normal.covariance.times(force)
-            energy += force @ (velocity + 0.5 * kick)
+            energy += float(force @ (velocity + 0.5 * kick))
             velocity = velocity + kick
         if accepts(power * (value - weight[0]) - energy, rng):
             return normal.mean + position, (value, gradient)

@@ -5,6 +5,7 @@ large terms along the few directions in which they are strongest, such as a shar
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import accumulate, pairwise, permutations
 
 import numpy as np
@@ -37,14 +38,14 @@ class Curvature:
         points = draws[:: -(-len(draws) // _POINTS)]
         centre = np.median([draw.log_variances for draw in draws], axis=0)
         precision = target.system.prior_precision(centre)
-        information = sum(map(target.dense_information, points)) / len(points)
+        information = reduce(np.add, map(target.dense_information, points)) / len(points)
         self.diagonals: list[Array] = []
         self.loadings: list[Array] = []
         self.ties: Array | None = None
         if not target.spans:
             self.dense = positive(information, precision)
             return
-        observed = sum(map(target.row_information, points)) / len(points)
+        observed = reduce(np.add, map(target.row_information, points)) / len(points)
         weights = _semidefinite(observed)
         joint = self._tie_terms(information + target.gram(weights - observed), weights, centre, rng)
         units = np.sqrt(np.abs(joint.diagonal()) + np.pad(precision, (0, len(joint) - len(precision))))

@@ -87,7 +87,7 @@ class Chains:
 
 
 def effective_size(values: Array) -> float:
-    """Return the effective size of (chains, draws) values for their mean; disagreement of chains lowers it."""
+    """Return the effective size of (chains, draws) values for their mean; chains that disagree lower it."""
     from arviz_stats.base import array_stats
 
     if not values.std() > 0:

@@ -1,7 +1,7 @@
 """A normal approximation to the effects' posterior, given the other parameters.
 
-It is their prior times a quadratic stand-in for the log likelihood. So it follows the smoothing variances down
-their funnels, and the prior's density, which near ties make unsafe to compute, is never needed.
+It is their prior times a normal stand-in for the likelihood. So it follows the smoothing variances down their
+funnels, and the prior's density, which near ties make unsafe to compute, is never needed.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _MOST_POINTS = 200
 
 
 class Quadratic:
-    """``linear(aux) @ effects - effects @ curvature @ effects / 2``, fitted to the gradients at some draws."""
+    """``linear(aux) @ effects - effects @ curvature @ effects / 2``, fitted to some draws' gradients."""
 
     def __init__(self, target: Target, draws: Sequence[Draw], rng: np.random.Generator) -> None:
         self.target, self.curvature = target, Curvature(target, draws, rng)
@@ -125,4 +125,5 @@ class Normal:
         draw = Draw(effects, self._aux, self.covariance.log_variances)
         value, gradient = self._quadratic.target.value_and_gradient(draw)
         pull = self._quadratic.curvature.times(effects)
-        return value + self._log_mass - (self._linear - 0.5 * pull) @ effects, gradient - self._linear + pull
+        stand_in = float((self._linear - 0.5 * pull) @ effects)
+        return value + self._log_mass - stand_in, gradient - self._linear + pull

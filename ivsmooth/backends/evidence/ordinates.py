@@ -7,8 +7,6 @@ divided by the mean chance of leaving it, over the run that holds the block ther
 import math
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from ivsmooth._typing import Array
 from ivsmooth.backends.evidence.draws import Chains
 from ivsmooth.backends.evidence.normal import Normal, Quadratic
@@ -77,8 +75,8 @@ class VarianceOrdinate(Ordinate):
 class ErrorOrdinate(Ordinate):
     """The error covariance, cut points and degrees of freedom, once all smoothing variances are held.
 
-    An effect and a correlation lie on a ridge, so the step carries the effects along: they keep their distance
-    from their approximate conditional mean. It uses the observed data, since latent ones pin all three.
+    An effect and a correlation lie on a ridge, so the step carries the effects along: they keep their
+    distance from their approximate conditional mean. It uses the observed data: latent ones pin all three.
     """
 
     def __init__(self, proposal: Proposal, quadratic: Quadratic, chains: Chains) -> None:

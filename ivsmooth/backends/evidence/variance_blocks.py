@@ -43,8 +43,9 @@ class VarianceBlock(ABC):
         cov = self._likelihood.covariance.unpack(state.aux)[0]
         weights = np.zeros((*cov.shape, system.n_rows))
         for run in observations.runs:
-            present = np.ix_(*[np.concatenate((run.seen, run.hidden))] * 2)
-            weights[(*present, run.rows)] = np.linalg.inv(cov[present])[:, :, None]
+            present = np.concatenate((run.seen, run.hidden))
+            precision = np.linalg.inv(cov[present[:, None], present])
+            weights[present[:, None], present, run.rows] = precision[:, :, None]
         if state.scales is not None:
             weights *= state.scales
         values = observations.values if state.latent is None else state.latent

@@ -31,8 +31,8 @@ def _lacks_likelihood(res: ResultsCore) -> str | None:
         return f"it needs posterior draws. Fit with method='mcmc', or {other}."
     if not res.model.system.likelihood.tractable:
         return (
-            "the likelihood has no closed form when more than two of a row's responses are binary, ordered or "
-            "censored. Judge single terms and correlations by test_term(), wald_test() or test_endogeneity()."
+            "the likelihood has no closed form when more than two of a row's responses are binary, ordered "
+            "or censored. Judge terms and correlations by test_term(), wald_test() or test_endogeneity()."
         )
     return None
 
@@ -41,7 +41,7 @@ def why_no_loo(res: ResultsCore) -> str | None:
     """Return why a fit has no leave-one-out score, if it has none."""
     reason = _lacks_likelihood(res)
     if reason is None and len(res._parameters) < FEWEST_DRAWS:
-        return f"it needs at least {FEWEST_DRAWS} draws, and this fit has {len(res._parameters)}. Ask fit for more."
+        return f"it needs at least {FEWEST_DRAWS} draws, not {len(res._parameters)}. Ask fit for more."
     return reason
 
 

@@ -53,9 +53,10 @@ def compare(
     pandas.DataFrame
         One row for each fit, in the order given, and NaN where it lacks a measure. Posteriors have
         ``log_evidence``; ``log_bayes_factor`` and ``bayes_factor`` against the best; ``probability``, among
-        those that have evidence; ``loo``, ``loo_diff`` from the best, and ``p_loo``. Columns that end in ``_se``
-        are numerical errors for the evidence, and sampling errors for leave-one-out. Maximum-likelihood fits
-        have ``llf``, ``aic`` and ``bic``. A last column, ``note``, says what is missing or unreliable, if any is.
+        those that have evidence; ``loo``, ``loo_diff`` from the best, and ``p_loo``. Columns that end in
+        ``_se`` are numerical errors for the evidence, and sampling errors for leave-one-out.
+        Maximum-likelihood fits have ``llf``, ``aic`` and ``bic``. If anything is missing or unreliable, a
+        last column, ``note``, says what.
 
     Raises
     ------
@@ -129,8 +130,8 @@ def _evidence_rows(
         if estimate.doubt:
             notes[name].append("evidence unreliable")
             warn(
-                f"The log evidence of {name!r} is not reliable: {estimate.doubt}. Ask for more draws, as with "
-                f"draws={4 * estimate.draws}.",
+                f"The log evidence of {name!r} is not reliable: {estimate.doubt}. Ask for more draws, as "
+                f"with draws={4 * estimate.draws}.",
                 ReliabilityWarning,
             )
         if math.isfinite(estimate.value):

@@ -71,7 +71,8 @@ class LeaveOneOut:
         if not len(rows):
             return None
         named = ", ".join(map(repr, rows[:_ROWS_NAMED].tolist())) + ", ..." * (len(rows) > _ROWS_NAMED)
-        return f"Pareto k is above {self.good_k:.2g} in {len(rows):,} of {self.pointwise.count():,} rows ({named})"
+        share = f"{len(rows):,} of {self.pointwise.count():,}"
+        return f"Pareto k is above {self.good_k:.2g} in {share} rows ({named})"
 
 
 def standard_error(pointwise: np.ndarray) -> float:

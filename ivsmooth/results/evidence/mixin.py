@@ -103,8 +103,9 @@ class EvidenceMixin(ResultsCore):
         found = self._leave_one_out(draws)
         if doubt := found._doubt():
             warn(
-                f"The leave-one-out score may be too high: {doubt}. Such a row sways the fit, as an outlier or a "
-                "member of a very small group does. Look at .pareto_k, and try errors='t' or a simpler model.",
+                f"The leave-one-out score may be too high: {doubt}. Such a row sways the fit, as an outlier "
+                "or a member of a very small group does. Look at .pareto_k, and try errors='t' or a simpler "
+                "model.",
                 ReliabilityWarning,
             )
         return copy.deepcopy(found)

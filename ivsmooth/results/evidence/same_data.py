@@ -96,15 +96,15 @@ def matching_rows(names: tuple[str, str], first: Model, second: Model) -> Array:
     start = f"{names[0]!r} and {names[1]!r} cannot be compared"
     if first.nobs != second.nobs:
         raise DataError(
-            f"{start}: they were fitted to {first.nobs:,} and {second.nobs:,} rows. If missing values made the "
-            "difference, drop the incomplete rows first and fit both to the same frame."
+            f"{start}: they were fitted to {first.nobs:,} and {second.nobs:,} rows. If missing values made "
+            "the difference, drop the incomplete rows first and fit both to the same frame."
         )
     mine, theirs = _responses(first), _responses(second)
     if len(mine) != len(theirs):
         listed = [", ".join(response.name for response in side) for side in (mine, theirs)]
         raise DataError(
-            f"{start}: one explains {listed[0]} and the other {listed[1]}. For a rival without confounding, keep "
-            "every equation and pass uncorrelated=True."
+            f"{start}: one explains {listed[0]} and the other {listed[1]}. For a rival without "
+            "confounding, keep every equation and pass uncorrelated=True."
         )
     orders, has_same_labels = [np.arange(first.nobs)], first.index.equals(second.index)
     if not has_same_labels and first.index.is_unique and second.index.is_unique:
