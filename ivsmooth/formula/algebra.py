@@ -29,15 +29,12 @@ class Terms:
     ----------
     intercept : bool or None
         None while nothing has been said about it.
-    removed : set
-        The terms taken out with a minus sign.
     effort : int
         The products formed to make these terms, which the parser has not yet counted.
     """
 
     products: dict[frozenset[Atom | float], Product] = field(default_factory=dict)
     intercept: bool | None = None
-    removed: set[frozenset[Atom | float]] = field(default_factory=set)
     effort: int = 0
 
     @classmethod
@@ -54,7 +51,6 @@ class Terms:
             self.products.setdefault(key, product)
         if other.intercept is not None:
             self.intercept = other.intercept
-        self.removed |= other.removed
         self.effort += other.effort
         check_size(len(self.products), operator)
         return self
@@ -65,7 +61,6 @@ class Terms:
             self.products.pop(key, None)
         if other.intercept is not None:
             self.intercept = not other.intercept
-        self.removed |= set(other.products)
         return self
 
     def interact(self, other: "Terms", operator: Token) -> "Terms":

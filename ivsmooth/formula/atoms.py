@@ -11,10 +11,8 @@ from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.scanner import Token
 from ivsmooth.formula.scope import Scope
 from ivsmooth.formula.wording import suggestion
-
-_SPLINE = ("k", "degree", "order")
-_OPTIONS = {"ps": _SPLINE, "rw2": (), "re": (), "mrf": ("neighbors",), "te": _SPLINE}
-_BASES = ("ps", "rw2", "re", "mrf")
+from ivsmooth.terms import KINDS, options_of
+from ivsmooth.terms.groups import GroupTerm
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class SmoothSpec:
     @property
     def takes_labels(self) -> bool:
         """Whether its input names groups."""
-        return self.kind in ("re", "mrf")
+        return issubclass(KINDS[self.kind], GroupTerm)
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -115,11 +113,12 @@ def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
         if len(call.args) != 1:
             raise error("s() takes one variable, and its options by name: s(x, k=20). A surface is te(x, z).")
         kind = code.value(keywords.pop("bs"), "bs") if "bs" in keywords else "ps"
-        if not isinstance(kind, str) or kind not in _BASES:
-            raise error(f"There is no basis bs={kind!r}. Choose 'ps', 'rw2', 're' or 'mrf'.")
+        bases = [known for known in KINDS if known != "te"]
+        if not isinstance(kind, str) or kind not in bases:
+            raise error(f"There is no basis bs={kind!r}. Choose from {', '.join(map(repr, bases))}.")
     for option in keywords:
-        if option not in _OPTIONS[kind]:
-            known = [*_OPTIONS[kind], "by", *(() if kind == "te" else ("bs",))]
+        if option not in options_of(kind):
+            known = [*options_of(kind), "by", *(() if kind == "te" else ("bs",))]
             term = "te()" if kind == "te" else f"s() with bs={kind!r}"
             raise error(f"{term} has no option {option!r}. {suggestion(option, known, 'options')}")
     if kind == "mrf" and not keywords:

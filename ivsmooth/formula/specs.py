@@ -37,13 +37,6 @@ class EquationSpec:
         smooths = [replace(item, names_basis=False) for item in smooths]
         others = {smooth.name for smooth in smooths if smooth.kind != "re"}
         smooths = [replace(item, names_basis=item.kind == "re" and item.name in others) for item in smooths]
-        for smooth in smooths:
-            # A curve is centred, so its level for each value of `by` is that variable's own coefficient.
-            by = smooth.by
-            if by is None or smooth.kind == "re" or frozenset([by]) in terms.removed:
-                continue
-            if not any(variables_of(product) == by.variables for product in linear):
-                linear.append((by,))
         linear.sort(key=lambda product: len(atoms_of(product)))
         left, right = " ".join(left.split()), " ".join(right.split())
         spec = cls(left, right, response, terms.intercept is not False, tuple(linear), tuple(smooths))

@@ -36,10 +36,10 @@ def test_an_option_never_reads_a_column():
     assert ours.term.size == equation("y ~ s(x, k=6)", DATA).smooths[0].term.size
 
 
-def test_a_numeric_by_scales_the_curve_and_brings_its_own_coefficient():
+def test_a_numeric_by_scales_the_curve_and_adds_no_term():
     eq = equation("y ~ s(x) + s(x, by=w)", DATA)
     plain, varying = eq.smooths
-    assert (varying.name, varying.by_name, eq.column_names) == ("s(x):w", "w", ["Intercept", "w"])
+    assert (varying.name, varying.by_name, eq.column_names) == ("s(x):w", "w", ["Intercept"])
     np.testing.assert_allclose(
         varying.basis(DATA).toarray(), plain.basis(DATA).toarray() * DATA[["w"]].to_numpy()
     )
@@ -61,10 +61,6 @@ def test_a_categorical_by_gives_a_curve_on_the_rows_of_each_level():
         basis, x = smooth.basis(DATA).toarray(), [DATA.x.to_numpy()[own]]
         np.testing.assert_array_equal(basis[own], make_term("ps", "", x).basis(x).toarray())
         assert not basis[~own].any()
-
-
-def test_the_coefficient_of_by_can_be_removed():
-    assert equation("y ~ s(x, by=w) - w", DATA).column_names == ["Intercept"]
 
 
 def test_a_field_and_a_random_intercept_for_one_variable_have_different_names():
