@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     )
     from ivsmooth.models.binary import BinaryModel, binary
     from ivsmooth.results import Curve, Estimate, MCMCResults, MLResults, Results, load, table
-    from ivsmooth.results.evidence import compare
+    from ivsmooth.results.evidence import LeaveOneOut, compare
 
 __all__ = [
     "BinaryModel",
@@ -63,6 +63,7 @@ __all__ = [
     "IdentificationWarning",
     "InverseGamma",
     "InverseWishart",
+    "LeaveOneOut",
     "MCMCResults",
     "MLResults",
     "Normal",
@@ -102,7 +103,7 @@ _LAZY = {
     ),
     "models.binary": ("BinaryModel", "binary"),
     "results": ("Curve", "Estimate", "MCMCResults", "MLResults", "Results", "load", "table"),
-    "results.evidence": ("compare",),
+    "results.evidence": ("LeaveOneOut", "compare"),
 }
 
 if not TYPE_CHECKING:

@@ -1,7 +1,6 @@
 """Running one chain for a while, and what it leaves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 

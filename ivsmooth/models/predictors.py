@@ -165,9 +165,10 @@ class PredictorBuilder:
         return fixed_columns.with_priors(columns, factor, given, self.location, self.scale)
 
     def _default_text(self, name: str) -> str:
+        level, slope = fixed_columns.LEVEL_SD * self.scale, fixed_columns.SLOPE_SD * self.scale
         if name == "Intercept":
-            return f"default: the mean index is Normal({self.location:.4g}, {fixed_columns.LEVEL_SD * self.scale:.4g})"
-        return f"default: Normal(0, {fixed_columns.SLOPE_SD * self.scale:.4g}) per sd of its part unexplained by the other columns"
+            return f"default: the mean index is Normal({self.location:.4g}, {level:.4g})"
+        return f"default: Normal(0, {slope:.4g}) per sd of its part that the other columns do not explain"
 
     def _add_variance(
         self, kind: str, name: str, unit: float, prior: InverseGamma | None, columns: slice | None
