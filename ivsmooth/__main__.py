@@ -1,0 +1,24 @@
+"""A first example: ``python -m ivsmooth [PICTURE]`` fits a wage equation, prints it and saves its curves."""
+
+import argparse
+from pathlib import Path
+
+import ivsmooth as ivs
+
+
+def main() -> None:
+    """Fit the return to schooling, instrumented by the mother's, in Blackburn and Neumark's data."""
+    parser = argparse.ArgumentParser(prog="python -m ivsmooth", description=main.__doc__)
+    parser.add_argument("picture", nargs="?", type=Path, default=Path("output", "wage-curves.png"))
+    picture = parser.parse_args().picture
+
+    wages = ivs.datasets.load("wage2")
+    res = ivs.iv("lwage ~ s(educ) + s(exper) | educ ~ meduc + s(age)", wages).fit(seed=1)
+    print(res.summary())
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    res.plot().savefig(picture, dpi=110)
+    print(f"\nSaved the plot of the curves to {picture.resolve()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+site_name: ivsmooth
+site_description: Bayesian semiparametric instrumental variables, sample selection and treatment effects
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+exclude_docs: /tables/
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_"]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.snippets: { base_path: [docs], check_paths: true }
+  - toc: { permalink: true }
+nav:
+  - Which model: index.md
+  - Writing a model:
+      - Formulas: formulas.md
+      - Data: data.md
+      - Smooths and groups: terms.md
+      - Priors: priors.md
+      - From Stata and R: translations.md
+  - Models:
+      - Instrumental variables: models/iv.md
+      - Sample selection: models/selection.md
+      - Switching regression: models/switching.md
+      - Seemingly unrelated regressions: models/sur.md
+      - Mixture errors: models/mixture.md
+      - Binary choice: binary.md
+  - After the fit:
+      - Fitting and convergence: fitting.md
+      - Reading the results: results.md
+      - Effects: effects.md
+      - Tests and instruments: tests.md
+      - Comparing models: comparison.md
+      - Saving a fit: saving.md
+  - Studies:
+      - College and wages: studies/card.md
+      - Women's wages: studies/mroz.md
+      - Class size: studies/class_size.md
+      - Links: studies/links.md
+  - Evidence:
+      - Calibration: calibration.md
+      - Speed: speed.md
+  - Reference: reference.md
+  - Contributing: contributing.md
