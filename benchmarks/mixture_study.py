@@ -39,7 +39,7 @@ def replicate(number: int, replication: int) -> tuple[float, bool, float]:
     """Return one replication's error, whether it was covered, and the error of 2SLS where there is one."""
     setting, theta, _ = SETTINGS[number]
     rng = np.random.default_rng([number, replication])
-    options = {"draws": 1000, "warmup": 300, "chains": 1, "seed": rng}
+    options = {"draws": 700, "warmup": 100, "chains": 1, "seed": rng}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivs.IVSmoothWarning)
         if theta is None:

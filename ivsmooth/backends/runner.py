@@ -14,7 +14,7 @@ from ivsmooth.system.model import Points
 
 # Seconds: of work that repays starting workers; of one piece of work here, and on a worker; before a bar shows.
 _WORTH_WORKERS, _PIECE_HERE, _PIECE_THERE, _PATIENCE = 6.0, 0.2, 2.0, 1.5
-_RETRIES = 2
+_RETRIES, _TRIAL_PIECES = 2, 3
 
 
 def _advance_numbered(
@@ -73,7 +73,7 @@ class Runner:
         """Advance every chain until it has done this many sweeps."""
         while behind := [chain for chain, state in enumerate(self.states) if state.sweeps < sweeps]:
             left = sum(sweeps - self.states[chain].sweeps for chain in behind)
-            if self._timed >= 3 and len(behind) > 1 and self._wants_workers(left):
+            if self._timed >= _TRIAL_PIECES and len(behind) > 1 and self._wants_workers(left):
                 self._run_on_workers(behind, sweeps, thin)
             else:
                 self._run_here(min(behind, key=lambda chain: self.states[chain].sweeps), sweeps, thin)
@@ -97,7 +97,11 @@ class Runner:
     def _run_here(self, chain: int, sweeps: int, thin: int) -> None:
         state, began = self.states[chain], time.perf_counter()
         # The first pieces are short: they compile the kernels and measure a sweep.
-        count = min(sweeps - state.sweeps, 4) if self._timed < 2 else self._piece(state, sweeps, _PIECE_HERE)
+        count = (
+            min(sweeps - state.sweeps, 4)
+            if self._timed < _TRIAL_PIECES
+            else self._piece(state, sweeps, _PIECE_HERE)
+        )
         self.points[chain].append(advance(self.sampler, state, count, thin, self._steps)[1])
         measured = (time.perf_counter() - began) / count
         # A piece that compiled something is slow; a short one is mostly overhead.

@@ -105,10 +105,10 @@ class JointLikelihood(Likelihood):
             np.zeros(index.shape), np.zeros(cov.shape), np.zeros(edges.shape) if self.gaps else None
         )
         rows = self.observations.log_likelihood(index, cov, edges, df, self._scales, total)
-        d_aux[:size] = jacobian @ total.cov.ravel()
+        d_aux[:size] = jacobian @ total.d_cov.ravel()
         for j, at in self.gaps.items():
-            assert total.edges is not None
-            d_cuts = total.edges[j, 2 : 2 + at.stop - at.start]
+            assert total.d_edges is not None
+            d_cuts = total.d_edges[j, 2 : 2 + at.stop - at.start]
             d_aux[at] = np.exp(aux[at]) * np.cumsum(d_cuts[::-1])[::-1]
             log_prior += gap_log_prior(aux[at])
             d_prior[at] = (GAP_MEAN - aux[at]) / GAP_SD**2
@@ -123,7 +123,7 @@ class JointLikelihood(Likelihood):
             value, d_prior[-1] = self.df_log_prior(aux[-1])
             log_prior += value
         rows += self._log_jacobian
-        return Evaluation(rows, total.index, d_aux, log_prior, d_prior)
+        return Evaluation(rows, total.d_index, d_aux, log_prior, d_prior)
 
     def starts(self) -> list[Array]:
         """Start from zero correlations and, where latent values are hidden, from strong ones of each sign."""
@@ -135,7 +135,7 @@ class JointLikelihood(Likelihood):
         if self.estimates_df:
             aux[-1] = math.log(9)
         free = self.covariance.recursion.free
-        limited = (self.observations.codes >= 0).any(axis=1)
+        limited = self.observations.codes.max(axis=1) >= 0
         delicate = free & (limited[:, None] | limited)
         count = int(delicate.sum())
         patterns = [np.zeros(count)]

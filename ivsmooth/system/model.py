@@ -133,7 +133,7 @@ class System:
 
     def named(self, parameters: Parameters) -> dict[str, Array]:
         """Return the reported parameters under their public names."""
-        named = {}
+        named: dict[str, Array] = {}
         for predictor, coefs, cuts in zip(self.predictors, parameters.coefs, parameters.cuts, strict=True):
             named |= dict(zip(predictor.reporting.names, coefs.T, strict=False))
             named |= {f"cut{k}({predictor.name})": values for k, values in enumerate(cuts.T, start=1)}

@@ -38,9 +38,9 @@ class Conditional(NamedTuple):
 class Derivatives(NamedTuple):
     """A log likelihood's derivatives in the (J, rows) index, the covariance, and the edges of the intervals."""
 
-    index: Array
-    cov: Array
-    edges: Array | None
+    d_index: Array
+    d_cov: Array
+    d_edges: Array | None
 
 
 @dataclass(frozen=True)
@@ -171,14 +171,14 @@ class Observations:
                 lower[d], upper[d], d_lower[d], d_upper[d], 1 / sd, d_mean[d], d_log_sd[d]
             )
             d_conditional[d, d] += 0.5 * spread / (sd * sd)
-            if total.edges is not None:
+            if total.d_edges is not None:
                 codes, factor, size = (
                     self.codes[j, run.rows],
                     (1 if root is None else root) / sd,
-                    total.edges.shape[1],
+                    total.d_edges.shape[1],
                 )
-                total.edges[j] += np.bincount(codes, d_lower[d] * factor, size)
-                total.edges[j] += np.bincount(codes + 1, d_upper[d] * factor, size)
+                total.d_edges[j] += np.bincount(codes, d_lower[d] * factor, size)
+                total.d_edges[j] += np.bincount(codes + 1, d_upper[d] * factor, size)
         if root is not None:
             d_mean *= root
         pull = np.ones(len(out)) if precision is None else precision
@@ -193,8 +193,8 @@ class Observations:
             d_mean,
             d_conditional,
             run.rows.start,
-            total.index,
-            total.cov,
+            total.d_index,
+            total.d_cov,
         )
 
 

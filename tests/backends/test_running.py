@@ -56,7 +56,12 @@ def test_a_seed_gives_the_same_draws_here_on_workers_and_in_any_pieces(models, m
 @quiet
 def test_chains_and_replications_run_on_a_dask_cluster_with_the_same_draws(models):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     expected = draws(models[0], n_jobs=1)
     with (
         distributed.LocalCluster(**options) as cluster,

@@ -48,10 +48,10 @@ class CrossProducts:
             np.zeros((len(spans), len(own), size + len(own))),
         )
         for s, span in enumerate(spans):
-            for j in np.flatnonzero(covers[s]):
+            for j in np.flatnonzero(covers[s]).tolist():
                 design, at = system.predictors[j].design, system.coefs_of[j]
                 responses[s, :, at] = design.project(values[:, span], span)
-                for k in np.flatnonzero(covers[s, : j + 1]):
+                for k in np.flatnonzero(covers[s, : j + 1]).tolist():
                     block = design.cross(system.predictors[k].design, np.ones(span.stop - span.start), span)
                     designs[s, at, system.coefs_of[k]], designs[s, system.coefs_of[k], at] = block, block.T
             for run in observations.runs:

@@ -18,6 +18,7 @@ from ivsmooth.system.priors import Gamma
 
 _RUN = 4096
 _SPARE = 8
+_SEEDS, _SEEDING_SWEEP = 6, 12
 
 
 def _prior_mean(prior: float | Gamma | ConleyPrior) -> float:
@@ -41,11 +42,11 @@ class MixtureDraw:
         self._priors = RegressionPriors.inverse_wishart(self._free, self._excess, self._base.scale)
         self._whiten = np.linalg.inv(np.linalg.cholesky(self._base.scale))
 
-    def start(self, state: State) -> Partition:
-        """Return a partition of the rows among a few of them, chosen at random."""
+    def _scatter(self, count: int, state: State) -> Partition:
+        """Return a partition of the rows by the nearest of a few of them, chosen at random."""
         errors, rng = self._moments.errors[:-1], state.rng
         scores = errors / errors.std(axis=1, keepdims=True)
-        centres = scores[:, rng.choice(scores.shape[1], min(6, scores.shape[1]), replace=False)].T
+        centres = scores[:, rng.choice(scores.shape[1], min(count, scores.shape[1]), replace=False)].T
         nearest = np.argmin([((scores.T - centre) ** 2).sum(axis=1) for centre in centres], axis=0)
         labels = np.unique(nearest, return_inverse=True)[1]
         law, empty = self._law, np.empty(0)
@@ -60,8 +61,10 @@ class MixtureDraw:
 
     def __call__(self, state: State) -> Regressions:
         """Update the state's partition, and return its clusters for the equations to update in place."""
+        # Clusters pin the effect, so they are seeded only once one cluster has led it away from least squares.
+        if state.partition is None or (state.is_warming and state.sweeps == _SEEDING_SWEEP):
+            state.partition = self._scatter(1 if state.sweeps < _SEEDING_SWEEP else _SEEDS, state)
         partition, rng = state.partition, state.rng
-        assert partition is not None
         self._adopt(partition)
         counts = self._allocate(partition, rng)
         occupied = counts > 0

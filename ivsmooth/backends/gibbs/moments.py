@@ -101,7 +101,7 @@ class RowMoments:
         """Return the design's weighted cross-product."""
         design = self._system.predictors[j].design
         if state.scales is None and state.partition is None:
-            return sum(weight * self._grams[j][k] for k, (weight,) in zip(involved, weights, strict=True))
+            return np.add.reduce([w * self._grams[j][k] for k, (w,) in zip(involved, weights, strict=True)])
         return design.cross(design, self.row_weights(j, involved, weights, state), design.rows)
 
     def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:

@@ -129,7 +129,6 @@ class GibbsPass:
         if self._mixture is None:
             return self._draw_given_index(state)
         self._moments.refresh(state)
-        state.partition = state.partition or self._mixture.start(state)
         return self._mixture(state)
 
     def _draw_given_index(self, state: State, mirror: bool = False) -> Regressions:
