@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -98,17 +98,15 @@ def _draw_calibration(ax: Axes, sets: list[Seen]) -> None:
         values = np.unique(np.quantile(first.index, (np.arange(count) + 0.5) / count, method="nearest"))
     edges = (values[1:] + values[:-1]) / 2
 
-    def mean(each: Seen, of: Callable[[Array], Array]) -> Array:
-        bins, trials = (
-            np.searchsorted(edges, each.index),
-            np.ones(len(each.y)) if each.trials is None else each.trials,
-        )
-        sizes = np.bincount(bins, trials, len(values))
-        return np.bincount(bins, of(trials), len(values)) / np.where(sizes > 0, sizes, np.nan)
+    def per_trial(each: Seen, totals: Array) -> Array:
+        bins = np.searchsorted(edges, each.index)
+        sizes = np.bincount(bins, each.trials, len(values))
+        return np.bincount(bins, totals, len(values)) / np.where(sizes > 0, sizes, np.nan)
 
-    shares = np.array([mean(each, lambda _, each=each: each.y) for each in sets])  # type: ignore[misc]
+    shares = np.array([per_trial(each, each.y) for each in sets])
+    places = per_trial(first, first.index * (1 if first.trials is None else first.trials))
     filled = np.isfinite(shares[1:]).any(axis=0)
-    _draw_points(ax, mean(first, lambda trials: trials * first.index)[filled], list(shares[:, filled]))
+    _draw_points(ax, places[filled], list(shares[:, filled]))
 
 
 def _draw_histogram(ax: Axes, sets: list[Seen], response: Response) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,7 +56,12 @@ def term_test(res: ResultsCore, term: str) -> HypothesisTest:
     name, columns, smooth = _find(res.model, term, by_variable=False)
     title, finding = f"Test of {name}", f"{name} matters"
     if smooth is not None:
-        values = smooth_curve(res, name, *smooth, None)._values
+        equation, smooths = smooth
+        first = smooths[0]
+        if first.term.kind == "rw2" and (first.by_name is None or first.by_level is not None):
+            values = np.hstack([_centred(res, equation, each) for each in smooths])
+            return band_test(res, values, title, f"{name} is flat", finding)
+        values = smooth_curve(res, name, equation, smooths, None)._values
         return band_test(res, values, title, f"{name} is zero everywhere", finding)
     labels = [equation.prefix + equation.column_names[i] for equation, found in columns for i in found]
     values = np.column_stack([res._named[label] for label in labels])
@@ -84,9 +90,16 @@ def linearity_test(res: ResultsCore, term: str) -> HypothesisTest:
     return band_test(res, np.hstack(bends), title, null, finding)
 
 
-def _off_line(columns: Array, inputs: object) -> Array:
+def _centred(res: ResultsCore, equation: Equation, smooth: Smooth) -> Array:
+    """Measure a Markov curve from its mean over the rows: its own zero may lie where few rows are."""
+    weights = smooth.basis(res.model.data.iloc[equation.rows]).sum(axis=0)
+    coefs = res._parameters.coefs[res._position(equation)][:, equation.span(smooth)]
+    return coefs @ smooth.term.basis(smooth.term.grid()).T - (coefs @ weights / weights.sum())[:, None]
+
+
+def _off_line(columns: Array, inputs: Sequence[Array]) -> Array:
     """Remove from each column its least-squares line, or plane, in the inputs."""
-    axes = np.column_stack(inputs)  # type: ignore[call-overload]
+    axes = np.column_stack(inputs)
     line = np.linalg.qr(np.column_stack([np.ones(len(axes)), axes - axes.mean(axis=0)]))[0]
     return columns - line @ (line.T @ columns)
 

@@ -157,6 +157,13 @@ def test_term_agrees_with_the_plotted_band(linear):
     assert any(verdicts) and not all(verdicts)
 
 
+def test_markov_curve_is_not_judged_from_a_lonely_first_value(linear):
+    x = np.concatenate([[-30], linear["z4"].round()[1:]])
+    frame = linear.assign(x=x, y=linear["w"] + 0.4 * np.abs(x).clip(max=3))
+    res = ivs.sur("y ~ s(x, bs='rw2')", frame).fit(**RUN)
+    assert res.test_term("s(x)").pvalue < 0.01
+
+
 def test_surfaces_levels_and_groups(linear):
     y = linear.eval("y + z3 * z4") + (linear["kind"] == "b") * linear["w"] ** 2
     res = ivs.sur("y ~ d + te(z3, z4, k=4) + s(w, by=kind, k=6) + (1|g)", linear.assign(y=y)).fit(
