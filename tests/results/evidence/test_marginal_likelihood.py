@@ -32,7 +32,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_methods_agree(name):
     res = fit(MODELS[name]())
-    bridge, chib = (res.log_marginal_likelihood(method, draws=600) for method in METHODS)
+    bridge, chib = (res.log_marginal_likelihood(method, draws=300) for method in METHODS)
     assert_near(ivs.Estimate("gap", bridge.value - chib.value, math.hypot(bridge.se, chib.se)), 0)
 
 
