@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
 
-from ivsmooth._typing import Array
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula import Equation
 from ivsmooth.models import error_priors
 from ivsmooth.models.predictors import PredictorBuilder
 from ivsmooth.models.prior_choice import PriorChoice
+from ivsmooth.models.starting import starting_values
 from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
 from ivsmooth.system.joint import DF_NAME, GAP_MEAN, GAP_SD, JointLikelihood
-from ivsmooth.system.laws import DirichletProcess, ErrorLaw, StudentT
+from ivsmooth.system.laws import DirichletProcess, ErrorLaw, NormalErrors, StudentT
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.model import System
 from ivsmooth.system.observations import ABSENT, Observations
@@ -58,9 +57,10 @@ def assemble(
         frame = data[sorted(equation.variables)].take(order[rows]).reset_index(drop=True)
         predictor = PredictorBuilder(equation, frame, rows, location, scale, choice).build()
         values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
-        start, sds[j] = _least_squares(equation, predictor, values[j, rows], codes[j, rows])
+        robust = not isinstance(errors, NormalErrors)
+        start, sds[j] = starting_values(equation, predictor, values[j, rows], codes[j, rows], robust)
         predictors.append(predictor)
-        starts.append(_towards_prior(predictor, start, len(present) / sds[j] ** 2))
+        starts.append(start)
         if equation.response.n_cuts:
             choice.described[f"cuts({equation.name})"] = (
                 f"default: the first is about the mean index, and each gap is log-normal({GAP_MEAN:g}, {GAP_SD:g})"
@@ -88,43 +88,6 @@ def assemble(
             f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
         )
     return System(predictors, likelihood, order, np.concatenate(starts), choice.finish())
-
-
-def rough_fit(predictor: Predictor, target: Array) -> tuple[Array, float]:
-    """Fit a working response by lightly penalised least squares; return the coefficients and residual scale."""
-    design = predictor.design
-    gram = design.gram(design.rows)
-    ridge = np.where(np.arange(design.size) < design.n_fixed, 0.0, 1.0 + 1e-10 * np.diag(gram))
-    factor = linalg.cho_factor(gram + np.diag(ridge))
-    coefs = linalg.cho_solve(factor, design.project(target[None], design.rows)[0])
-    fitted = np.empty(len(target))
-    design.times(coefs, fitted)
-    return coefs, float(np.sqrt(np.mean((target - fitted) ** 2)))
-
-
-def _towards_prior(predictor: Predictor, coefs: Array, information: float) -> Array:
-    """Move starting coefficients as far towards their prior means as a tight prior will."""
-    trust = 1 / (1 + np.exp(-predictor.prior_log_variance) / information)
-    return predictor.prior_mean + trust * (coefs - predictor.prior_mean)
-
-
-def _least_squares(
-    equation: Equation, predictor: Predictor, values: Array, codes: Array
-) -> tuple[Array, float]:
-    """Return starting coefficients, and the rough scale of the error."""
-    if equation.response.unit_variance:
-        counts = np.bincount(codes)
-        below = np.cumsum(counts) / len(codes)
-        scores = special.ndtri(below - counts / len(codes) / 2)
-        first_cut = special.ndtri(below[0])
-        return rough_fit(predictor, scores[codes] - first_cut)[0], 1.0
-    coefs, sd = rough_fit(predictor, values)
-    if sd < 1e-7:
-        raise DataError(
-            f"The regressors of {equation.name!r} fit it exactly on the {len(values):,} rows used, so it has no "
-            "error to model. Remove the regressor that is made from it, or use more rows."
-        )
-    return coefs, sd if isinstance(equation.response, Continuous) else sd / float(values.std())
 
 
 def _check_mixture(

@@ -111,3 +111,14 @@ def test_units_and_origins_change_no_conclusion(data, errors, is_binary):
     assert second.bse["d"] / 1e9 == pytest.approx(first.bse["d"], rel=0.2)
     curve, other = first.smooth("s(x)").to_frame(), second.smooth("s(x)").to_frame()
     assert np.abs((curve["mean"].to_numpy() - other["mean"].to_numpy() / 1e9) / curve["sd"]).max() < 0.35
+
+
+@pytest.mark.parametrize("errors", ["t", "dpm"])
+def test_one_wild_row_does_not_set_the_default_priors_of_a_robust_law(data, errors):
+    wild = data.assign(y=data.y + 1e6 * (data.index == 3))
+    clean, found = (
+        ivs.iv("y ~ d + x | d ~ z", frame, errors=errors).fit(draws=400, warmup=200, chains=2, seed=1)
+        for frame in (data, wild)
+    )
+    assert abs(found.params["d"] - clean.params["d"]) < clean.bse["d"]
+    assert found.bse["d"] < 2 * clean.bse["d"]
