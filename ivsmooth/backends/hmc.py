@@ -86,6 +86,11 @@ class Tuning:
     seen: list[Array] = field(default_factory=list)
     variance_steps: dict[int, float] = field(default_factory=dict)
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the approximation has proved too poor for long steps."""
+        return self.step < 0.8
+
 
 class _Move:
     """A move of the dense coefficients and the auxiliary parameters, given large terms and rows' scales."""
@@ -141,8 +146,10 @@ class GradientMove(_Move):
             self._learn(tuning, density, x, state)
         frame = self.frame(tuning.approximation, density)
         length = _QUARTER_TURN * tuning.stretch * (0.7 + 0.5 * rng.random())
-        steps = min(math.ceil(length / tuning.step), _MAX_STEPS)
-        angle = min(length / steps, tuning.step)
+        # A posterior that is far from normal has stiff corners, which only a shorter step can leave.
+        step = tuning.step / 4 if tuning.is_rough and rng.random() < 0.1 else tuning.step
+        steps = min(math.ceil(length / step), _MAX_STEPS)
+        angle = min(length / steps, step)
         cos, sin = math.cos(angle), math.sin(angle)
 
         z, momentum = frame.whiten(x), rng.standard_normal(len(x))

@@ -22,7 +22,8 @@ from ivsmooth.system.observations import SEEN
 _DISPERSION = 2.0
 # A mode with a log mass this far below the best one's is left out.
 _NEGLIGIBLE = 9.0
-_GIBBS_EVERY = 8
+# With this many rows a posterior is near enough to normal for gradient moves to need only a rare Gibbs pass.
+_MANY_ROWS, _GIBBS_EVERY = 1000, 8
 
 
 class Sampler(ABC):
@@ -160,12 +161,12 @@ class SystemGradientSampler(GradientSampler):
         gibbs = GibbsPass(self.system, self._likelihood, self._products, constrained=False, equations=chosen)
         if not self._full_pass:
             return [gibbs, *super().steps()]
-        if self._needs_pass or self.system.variances:
+        if self._needs_pass or self.system.variances or self.system.n_rows < _MANY_ROWS:
             return [gibbs, *self.moves()]
 
         def now_and_then(state: State) -> None:
             # Here the pass only rescues a chain from a tail in which gradient moves are refused.
-            if state.sweeps % _GIBBS_EVERY == 0:
+            if state.tuning["gradient"].is_rough or state.sweeps % _GIBBS_EVERY == 0:
                 gibbs(state)
 
         return [now_and_then, *self.moves()]
