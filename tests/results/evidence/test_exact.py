@@ -86,8 +86,10 @@ def test_t_errors():
         assert_near(res.log_marginal_likelihood(method, draws=400), truth, largest=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*mix badly:ivsmooth.ReliabilityWarning")
 @pytest.mark.parametrize(("kind", "method"), [("sur", "bridge"), ("sur", "chib"), ("binary", "bridge")])
 def test_binary_responses_with_many_random_intercepts(kind, method):
+    """These intercepts' posteriors are far from normal, so the weights are annealed."""
     rng = np.random.default_rng(5)
     groups, size = 1200, 2
     y = (0.3 + 1.5 * rng.normal(size=(groups, 1)) + rng.normal(size=(groups, size)) > 0).astype(int)

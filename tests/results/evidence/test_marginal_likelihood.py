@@ -29,6 +29,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*mix badly:ivsmooth.ReliabilityWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_methods_agree(name):
     res = fit(MODELS[name]())
