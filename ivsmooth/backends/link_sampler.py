@@ -1,11 +1,13 @@
 """Sampling a binary model, including terms with too many levels for dense algebra."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ivsmooth._typing import Array
+from ivsmooth.backends.hmc import Approximation, GradientMove
+from ivsmooth.backends.link_centre import centre_of_mass
 from ivsmooth.backends.link_reference import Blocks, Quadratic, Reference
 from ivsmooth.backends.samplers import GradientSampler, Sampler
 from ivsmooth.backends.sampling_tools import acceptance_probability, accepts
@@ -15,11 +17,42 @@ from ivsmooth.system.model import System
 
 _MAX_STEPS = 32
 _REFIT_EVERY = 10
+_CAREFUL_EVERY = 5
 
 
 def choose_link_sampler(system: System, method: str) -> Sampler:
     """Return the sampler of a binary model."""
-    return LargeTermSampler(system) if system.large else GradientSampler(system)
+    return LargeTermSampler(system) if system.large else LinkSampler(system)
+
+
+class LinkSampler(GradientSampler):
+    """The gradient sampler, centred with care where given priors make the working posterior a funnel."""
+
+    system: LinkSystem
+
+    def _approximate_modes(self) -> list[Approximation]:
+        if self.system.given is None:
+            return super()._approximate_modes()
+        centre = centre_of_mass(self._density)
+        if centre.value == -math.inf:
+            return super()._approximate_modes()
+        return [Approximation.at(centre, self._density)]
+
+    def moves(self) -> list[Step]:
+        """Return the usual moves and, under given priors, an occasional one in shorter steps."""
+        if self.system.given is None:
+            return super().moves()
+        move = GradientMove(self.system)
+
+        def careful(state: State) -> None:
+            # Steps tuned to the bulk are refused in the funnel's neck, where a chain would otherwise stick.
+            if not state.is_warming and state.sweeps % _CAREFUL_EVERY == 0:
+                tuning = state.tuning["gradient"]
+                state.tuning["gradient"] = replace(tuning, step=tuning.step / 4)
+                move(state)
+                state.tuning["gradient"] = tuning
+
+        return [*super().moves(), careful]
 
 
 @dataclass
@@ -32,10 +65,9 @@ class _Tuning:
     variance_steps: dict[int, float] = field(default_factory=dict)
 
 
-class LargeTermSampler(GradientSampler):
+class LargeTermSampler(LinkSampler):
     """Moves each large term jointly with the dense parameters, and then the smoothing variances with both."""
 
-    system: LinkSystem
     warmup = 400
 
     def start(self, rng: np.random.Generator, chain: int) -> State:

@@ -185,3 +185,11 @@ def test_default_fits_converge_and_cover_the_maximum(dataset, name, formula, lin
     for shape, value in estimate.items():
         lower, upper = res.conf_int(0.2).loc[shape]
         assert lower < value < upper
+
+
+def test_given_priors_do_not_draw_the_chains_into_a_constant_probability(dataset):
+    # The working density is highest near nu = 0.04, where the fit is 40 below the maximum and has no mass.
+    weco, priors = dataset("weco"), ivs.Priors(coef=ivs.Normal(0, 10))
+    res = fit("kwit ~ sex + dex + lex + I(lex**2)", weco, "gosset", priors, draws=50)
+    fitted = np.where(weco["kwit"] == "yes", res.fittedvalues, 1 - res.fittedvalues)
+    assert np.log(fitted).sum() > -361.2 - 10

@@ -178,3 +178,28 @@ def test_marginal_effects_of_counts_are_those_of_their_rows():
     counts = rows.groupby("x")["y"].agg(y="sum", n="size").reset_index()
     fits = ivs.binary("y ~ x", rows, "cauchit"), ivs.binary("y + I(n - y) ~ x", counts, "cauchit")
     assert_allclose(*(model.fit("ml").marginal_effects() for model in fits), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.ConvergenceWarning", "ignore::ivsmooth.ReliabilityWarning")
+def test_evidence_ranks_links_and_agrees_with_quadrature():
+    x = np.arange(-6.0, 7)
+    yes = np.round(60 * stats.cauchy.cdf(x))
+    data, run = {"x": x, "y": yes, "no": 60 - yes}, {"draws": 500, "chains": 2, "seed": 1, "n_jobs": 1}
+    coef = ivs.Normal(0, 2)
+    priors = {
+        "probit": ivs.Priors(coef=coef),
+        "gosset": ivs.Priors(coef=coef, link=ivs.links.InverseUniform(2)),
+    }
+    table = ivs.compare(
+        {link: ivs.binary("y + no ~ x - 1", data, link, priors=priors[link]).fit(**run) for link in priors}
+    )
+    slopes, xi = np.arange(0.005, 8, 0.01), np.arange(0.02, 2, 0.04)
+    index = np.outer(slopes, x)
+    for link, p, width in (
+        ("probit", stats.norm.cdf(index), 0.01),
+        ("gosset", stats.t.cdf(index, 1 / xi[:, None, None]), 0.01 * 0.02),
+    ):
+        heights = stats.binom.logpmf(yes, 60, p).sum(axis=-1) + stats.norm.logpdf(slopes, 0, 2)
+        error = table.loc[link, "log_evidence"] - special.logsumexp(heights) - np.log(width)
+        assert abs(error) < 4 * table.loc[link, "log_evidence_se"] < 0.3
+    assert table["loo"].idxmax() == table["probability"].idxmax() == "gosset"
