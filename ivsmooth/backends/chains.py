@@ -36,7 +36,8 @@ def advance(
     )
     kept = [np.empty((count, term.span.stop - term.span.start)) for term in system.large]
     clusters, at = [], 0
-    with one_thread():
+    # A diverging proposal overflows on its way to being refused.
+    with one_thread(), np.errstate(over="ignore", invalid="ignore"):
         for _ in range(sweeps):
             for step in steps:
                 step(state)

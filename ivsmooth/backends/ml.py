@@ -109,7 +109,7 @@ def describe_maximum(
     """Put a maximum on the data's scale, and give the warnings that it calls for beside `notes`."""
     system = density.system
     root = _covariance_root(density, mode, cov_type, groups)
-    step = min(1e-3, 1e-2 / np.abs(root).max())
+    step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
     points = mode.x + step * np.vstack([np.zeros(len(root)), root, -root])
     parameters = system.parameters(
         Points(points[:, : system.n_coefs], points[:, system.n_coefs :], np.empty((len(points), 0)))

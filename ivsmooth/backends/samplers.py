@@ -11,6 +11,7 @@ from ivsmooth.backends.hmc import Approximation, GradientMove, ModeJump, Tuning,
 from ivsmooth.backends.newton import find_modes
 from ivsmooth.backends.sampling_tools import log_diagonal
 from ivsmooth.backends.state import State, Step
+from ivsmooth.backends.stretch import Stretch
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.laws import StudentT
@@ -159,10 +160,15 @@ class SystemGradientSampler(GradientSampler):
             return super().steps()
         chosen = None if self._full_pass else [j for j, p in enumerate(self.system.predictors) if p.large]
         gibbs = GibbsPass(self.system, self._likelihood, self._products, constrained=False, equations=chosen)
+        stretches = [
+            Stretch(self.system, self._likelihood, j)
+            for j, predictor in enumerate(self.system.predictors)
+            if predictor.large and self._likelihood.responses[j].unit_variance
+        ]
         if not self._full_pass:
-            return [gibbs, *super().steps()]
+            return [gibbs, *stretches, *super().steps()]
         if self._needs_pass or self.system.variances or self.system.n_rows < _MANY_ROWS:
-            return [gibbs, *self.moves()]
+            return [gibbs, *stretches, *self.moves()]
 
         def now_and_then(state: State) -> None:
             # Here the pass only rescues a chain from a tail in which gradient moves are refused.

@@ -247,7 +247,7 @@ class Experiment:
         kind = MixtureLikelihood if isinstance(self.case.law, DirichletProcess) else JointLikelihood
         likelihood = kind(predictors, self.responses, observations, self.covariance, self.case.law)
         likelihood.base = BaseMeasure(WISHART_EXCESS + self.size - 1, self.scale)
-        return System(predictors, likelihood, order, None, None)
+        return System(predictors, likelihood, order, np.zeros(sum(p.design.size for p in predictors)), None)
 
     def steps(self, system, state):
         if self.case.method == "gibbs":

@@ -162,3 +162,37 @@ def test_maximum_likelihood_warns_of_a_correlation_at_its_bound():
     data = simulate(300)
     with pytest.warns(ivs.BoundaryWarning, match=r"rho\(m,d\) is at its bound"):
         ivs.selection("m ~ x + w | d ~ z + x", data.assign(m=data.m - data.z)).fit("ml")
+
+
+def test_a_weak_instruments_two_branches_get_their_exact_shares():
+    """With the covariance integrated out, the posterior of the two coefficients is known on a grid."""
+    data = simulate(400)
+    z = data.z.to_numpy()
+    noise = data.m - z * (z @ data.m) / (z @ z)
+    weak = noise + z * noise.std() / z.std() / 20
+    y = weak + noise + 0.5 * (data.w - z * (z @ data.w) / (z @ z))
+    priors = ivs.Priors(coef=ivs.Normal(0, 3), cov=ivs.InverseWishart(3, 1))
+    with pytest.warns(ivs.WeakInstrumentWarning):
+        model = ivs.iv("y ~ weak - 1 | weak ~ z - 1", {"y": y, "weak": weak, "z": z}, priors=priors)
+        fit = model.fit(**SHORT | {"draws": 5000})
+    effect, first = np.meshgrid(np.linspace(-12, 12, 1200), np.linspace(-0.3, 0.3, 600))
+    recipes = np.array([[1 + 0 * first, -effect, 0 * first], [0 * first, 1 + 0 * first, -first]])
+    squares = np.einsum(
+        "aigh,ij,bjgh->ghab", recipes, np.inner([y, weak, z], [y, weak, z]), recipes, optimize=True
+    )
+    log_density = -(400 + 3) / 2 * np.log(np.linalg.det(squares + np.eye(2))) - (effect**2 + first**2) / 18
+    mass = np.exp(log_density - log_density.max())
+    share, effective = np.average(first < 0, weights=mass), fit.diagnostics.ess_bulk.min()
+    assert 0.05 < share < 0.5
+    assert effective > 500
+    assert abs((fit.draws["weak~z"] < 0).mean() - share) < 4 * np.sqrt(share * (1 - share) / effective)
+    assert abs(fit.params["weak"] - np.average(effect, weights=mass)) < 4 * fit.diagnostics.mcse["weak"]
+
+
+def test_a_probits_large_random_intercepts_mix():
+    rng = np.random.default_rng(0)
+    g = np.arange(1200) // 2
+    data = {"y": 1.5 * rng.normal(size=600)[g] + rng.normal(size=1200) > 0, "g": g}
+    fit = ivs.sur("y ~ (1|g)", data).fit(**SHORT)
+    assert abs(fit.params["tau2(s(g))"] - 2.25) < 4 * fit.bse["tau2(s(g))"]
+    assert fit.diagnostics.inefficiency.max() < 12

@@ -24,7 +24,7 @@ CASES = {
     "bivariate probit, gibbs": Case([Eq("binary", uses=1), Eq("binary")], sweeps=2000),
     "heckprobit, both": Case([Eq("binary", where=(1, 1), smooth=True), Eq("binary")], "mcmc", sweeps=1500),
     "ordered outcome, gibbs": Case([Eq("ordered", uses=1), Eq()], sweeps=2000),
-    "ordered treatment, t, both": Case([Eq(uses=1), Eq("ordered")], "mcmc", law=T, sweeps=2000),
+    "ordered treatment, t, both": Case([Eq(uses=1), Eq("ordered", large="re")], "mcmc", law=T, sweeps=2000),
     "three limited": Case([Eq("censored", uses=1), Eq("ordered"), Eq("binary")], sweeps=2000),
     "tobit selection, gibbs": Case(
         [Eq(uses=1, where=(2, 1), large="re"), Eq(), Eq("censored")], cov="wishart"

@@ -68,7 +68,7 @@ class CrossMoments:
         self._bounds = np.array([0, *(at.stop for at in system.coefs_of)])
         self._known = np.zeros(system.n_coefs)
         self._fitted = np.zeros((*products.covers.shape, system.n_coefs))
-        self._space: dict[int, tuple[Array, Array, Array, Array]] = {}
+        self._space: dict[bytes, tuple[Array, Array, Array, Array]] = {}
         self._hiding = [
             (run, [s for s, span in enumerate(products.spans) if overlap(run.rows, span)])
             for run in observations.runs
@@ -93,16 +93,16 @@ class CrossMoments:
                 responses[s] += change
 
     def _space_of(self, j: int, involved: Array) -> tuple[Array, Array, Array, Array]:
-        if j not in self._space:
+        if (key := involved.tobytes()) not in self._space:
             size, width = len(self._bounds), self._system.predictors[j].design.size
             shape = (len(involved), 1, size)
-            self._space[j] = (
+            self._space[key] = (
                 self._products.span_of[involved],
                 np.zeros((*shape, width)),
                 np.zeros((*shape, size)),
                 np.empty((width, width)),
             )
-        return self._space[j]
+        return self._space[key]
 
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves, valid until the next call."""

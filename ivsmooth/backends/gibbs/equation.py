@@ -14,12 +14,14 @@ from ivsmooth.backends.gibbs.block import DenseBlock
 from ivsmooth.backends.gibbs.large import LargeDraw
 from ivsmooth.backends.gibbs.moments import Moments, RowMoments
 from ivsmooth.backends.gibbs.regressions import Regressions
-from ivsmooth.backends.sampling_tools import cholesky, forward, log_diagonal, slice_draw
+from ivsmooth.backends.sampling_tools import accepts, cholesky, forward, log_diagonal, slice_draw
 from ivsmooth.backends.state import State
 from ivsmooth.kernels import regressions as kernels
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.model import System
+
+_FIRST_STAGE_EVERY = 3
 
 
 class EquationDraw:
@@ -31,6 +33,13 @@ class EquationDraw:
         Whether to move covariance coordinates that have no conjugate draw; a gradient move may do it better.
     held : set of str
         What stays as it is: any of ``"aux"`` and ``"variances"``.
+    ignored : int, optional
+        An equation whose information on this one is left out, to make a proposal.
+
+    Attributes
+    ----------
+    first_stages : list of EquationDraw
+        Draws of weak first stages that ignore this equation, which it accepts or refuses.
     """
 
     def __init__(
@@ -41,6 +50,7 @@ class EquationDraw:
         moments: Moments,
         constrained: bool,
         held: frozenset[str],
+        ignored: int | None = None,
     ) -> None:
         self.j, self._moments, self._covariance = j, moments, likelihood.covariance
         self._predictor, self._block = system.predictors[j], DenseBlock(system, j, held)
@@ -48,7 +58,9 @@ class EquationDraw:
         recursion, size = self._covariance.recursion, len(system.predictors)
         self._is_mixture = isinstance(likelihood, MixtureLikelihood)
         self._is_conjugate = self._covariance.is_conjugate(j) and "aux" not in held
-        self.involved = np.array([j, *np.flatnonzero(recursion.parent[:, j] & recursion.free.any(axis=1))])
+        children = np.flatnonzero(recursion.parent[:, j] & recursion.free.any(axis=1))
+        self.involved = np.array([j, *children[children != ignored]])
+        self.first_stages: list[EquationDraw] = []
         self.joint = np.zeros((len(self.involved), size + 1), dtype=bool)
         self.joint[0, :size] = recursion.free[j] & self._is_conjugate
         self.joint[:, size] = self._is_mixture
@@ -70,11 +82,14 @@ class EquationDraw:
         j = self.j
         sums = self._moments.collect(j, self.involved, state)
         factor = self._draw_variance(sums[1][0], regressions, state.rng) if self._is_conjugate else 1.0
+        # Both of these moves integrate the dense coefficients out, so those are drawn next.
+        integrates = bool(self._sliced or (self.first_stages and state.sweeps % _FIRST_STAGE_EVERY == 0))
         if self._sliced:
             self._draw_constrained(sums, state, regressions)
-            self._draw_coefs(None, sums, 1.0, state, regressions)
-        for count, large in enumerate(self._large if self._sliced else self._passes):
-            if count or self._sliced:
+        elif integrates:
+            sums = self._move_first_stages(sums, factor, state, regressions)
+        for count, large in enumerate([None, *self._large] if integrates else self._passes):
+            if count:
                 sums = self._moments.collect(j, self.involved, state)
             self._draw_coefs(large, sums, factor, state, regressions)
         if self._is_conjugate and not self._is_mixture:
@@ -160,6 +175,35 @@ class EquationDraw:
             kernels.store_slopes(self.involved, self.joint, drawn, regressions.slopes)
         self._moments.update(self.j, state)
 
+    def _log_evidence(self, gram: Array, linear: Array, state: State) -> float:
+        """Integrate the normal equations' unknowns out, up to a constant that they do not change."""
+        precision = self._predictor.prior_precision(state.log_variances[self._variances])
+        first = len(linear) - len(precision)
+        factor = cholesky(gram + np.diag(np.concatenate((np.zeros(first), precision))))
+        half = forward(
+            factor, linear + np.concatenate((np.zeros(first), precision * self._predictor.prior_mean))
+        )
+        return 0.5 * half @ half - log_diagonal(factor)
+
+    def _move_first_stages(
+        self, sums: tuple[Array, Array], factor: float, state: State, regressions: Regressions
+    ) -> tuple[Array, Array]:
+        """Propose each first stage afresh, and judge it with this equation's effect and slopes integrated out."""
+        current = self._log_evidence(*self._normal_equations(sums, factor, state, regressions), state)
+        for other in self.first_stages:
+            coefs, slopes = state.coefs.copy(), regressions.slopes.copy()
+            other._draw_coefs(
+                None, self._moments.collect(other.j, other.involved, state), 1.0, state, regressions
+            )
+            sums = self._moments.collect(self.j, self.involved, state)
+            proposed = self._log_evidence(*self._normal_equations(sums, factor, state, regressions), state)
+            if accepts(proposed - current, state.rng):
+                current = proposed
+            else:
+                state.coefs[:], regressions.slopes[:] = coefs, slopes
+                self._moments.update(other.j, state)
+        return self._moments.collect(self.j, self.involved, state)
+
     def _draw_constrained(self, sums: tuple[Array, Array], state: State, regressions: Regressions) -> None:
         """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
         j, involved, moments = self.j, self.involved, self._moments
@@ -169,8 +213,7 @@ class EquationDraw:
                 for one in np.eye(len(involved))
             ]
         )
-        coefs, mean = state.coefs[self._coefs], self._predictor.prior_mean
-        precision = self._predictor.prior_precision(state.log_variances[self._variances])
+        coefs = state.coefs[self._coefs]
         residual_of = np.eye(regressions.slopes.shape[2])[involved]
 
         def log_density(at: int, value: float) -> float:
@@ -185,10 +228,8 @@ class EquationDraw:
             total -= 0.5 * (regressions.counts[0, involved] @ np.log(variances) + (squares / variances).sum())
             curvature = np.tensordot(regressions.weights(j, involved)[:, 0], curvatures, 1)
             gram, linear = self._normal_equations(sums, 1.0, state, regressions, curvature)
-            score = linear - gram @ coefs - precision * (coefs - mean)
-            factor = cholesky(gram + np.diag(precision))
-            half = forward(factor, score)
-            return total + 0.5 * half @ half - log_diagonal(factor)
+            # The squares are taken at the current coefficients, and the normal equations at zero.
+            return total + self._log_evidence(gram, linear, state) - coefs @ (linear - 0.5 * gram @ coefs)
 
         width = min(2.0, 30 / math.sqrt(regressions.counts[0, j]))
         for at in self._sliced:

@@ -13,11 +13,14 @@ from ivsmooth.backends.gibbs.mixture import MixtureDraw
 from ivsmooth.backends.gibbs.moments import Moments, RowMoments
 from ivsmooth.backends.gibbs.regressions import Regressions
 from ivsmooth.backends.gibbs.scales import ScaleDraw
+from ivsmooth.backends.gibbs.weak import weak_first_stages
 from ivsmooth.backends.state import State
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.laws import NormalErrors, StudentT
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.model import System
+
+_EVERYTHING = frozenset({"aux", "variances"})
 
 
 @dataclass(frozen=True)
@@ -30,18 +33,22 @@ class Products:
         Those of all columns and responses, under normal errors with no large term.
     grams : nested lists
         Otherwise, under normal errors, ``grams[j][k]`` is equation j's design's on equation k's rows.
+    weak : set of pairs
+        See `weak_first_stages`.
     """
 
     everything: CrossProducts | None = None
     grams: list[list[Array | None]] = field(default_factory=list)
+    weak: frozenset[tuple[int, int]] = frozenset()
 
     @classmethod
     def of(cls, system: System, likelihood: JointLikelihood) -> "Products":
         """Make the one pass over the rows."""
+        weak = weak_first_stages(system, likelihood)
         if not isinstance(likelihood.law, NormalErrors):
-            return cls()
+            return cls(weak=weak)
         if not system.large:
-            return cls(everything=CrossProducts.of(system, likelihood.observations))
+            return cls(everything=CrossProducts.of(system, likelihood.observations), weak=weak)
         parent, predictors = likelihood.covariance.recursion.parent, system.predictors
         return cls(
             grams=[
@@ -50,7 +57,8 @@ class Products:
                     for k, other in enumerate(predictors)
                 ]
                 for j, own in enumerate(predictors)
-            ]
+            ],
+            weak=weak,
         )
 
 
@@ -93,6 +101,12 @@ class GibbsPass:
             EquationDraw(system, likelihood, j, self._moments, constrained, held)
             for j in (everyone if equations is None else equations)
         ]
+        for equation in self._equations if equations is None and not held else ():
+            equation.first_stages = [
+                EquationDraw(system, likelihood, p, self._moments, False, _EVERYTHING, ignored=j)
+                for j, p in sorted(products.weak)
+                if j == equation.j
+            ]
         self._counts = np.array([[p.rows.stop - p.rows.start for p in system.predictors]], dtype=float)
         self._hides = observations.most_hidden > 0
         self._scales = ScaleDraw(likelihood, held) if isinstance(likelihood.law, StudentT) else None
