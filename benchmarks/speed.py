@@ -149,7 +149,13 @@ def effective(draws: pd.DataFrame) -> pd.Series:
 
 def compare(case: Case, python: str) -> list[str]:
     """Time both sides, check that they reach the same posterior, and return the table's row."""
-    (our_seconds, ours), (their_seconds, theirs) = run_ours(case), run_peer(case, python)
+    # Ours runs on both sides of the peer, since a shared machine's speed drifts.
+    (before, ours), (their_seconds, theirs), (after, _) = (
+        run_ours(case),
+        run_peer(case, python),
+        run_ours(case),
+    )
+    our_seconds = (before + after) / 2
     if case.effect:
         ours, theirs = ours[[case.effect]], theirs[[case.effect]]
     our_ess, their_ess = effective(ours), effective(theirs)

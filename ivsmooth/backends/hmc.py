@@ -23,7 +23,7 @@ from ivsmooth.backends.state import State
 from ivsmooth.system.density import Density
 from ivsmooth.system.model import System
 
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.85
 _QUARTER_TURN = math.pi / 2
 _MAX_STEPS = 48
 # The shares of the warm-up after which the approximation is fitted again.
@@ -89,7 +89,7 @@ class Tuning:
     @property
     def is_rough(self) -> bool:
         """Whether the approximation has proved too poor for long steps."""
-        return self.step < 0.8
+        return self.step < 0.6
 
 
 class _Move:
@@ -145,7 +145,8 @@ class GradientMove(_Move):
         if state.is_warming:
             self._learn(tuning, density, x, state)
         frame = self.frame(tuning.approximation, density)
-        length = _QUARTER_TURN * tuning.stretch * (0.7 + 0.5 * rng.random())
+        # A little more than a quarter turn offsets the correlation that refusals leave.
+        length = _QUARTER_TURN * tuning.stretch * (1.0 + 0.3 * rng.random())
         # A posterior that is far from normal has stiff corners, which only a shorter step can leave.
         step = tuning.step / 4 if tuning.is_rough and rng.random() < 0.1 else tuning.step
         steps = min(math.ceil(length / step), _MAX_STEPS)
@@ -174,7 +175,7 @@ class GradientMove(_Move):
         if state.is_warming:
             rate = 1.5 / (len(tuning.seen) + 8) ** 0.7
             change = math.exp(rate * (acceptance_probability(log_ratio) - _TARGET_ACCEPTANCE))
-            tuning.step = min(max(tuning.step * change, 0.01), 1.2 * _QUARTER_TURN)
+            tuning.step = min(max(tuning.step * change, 0.01), 1.3 * _QUARTER_TURN)
 
     def _learn(self, tuning: Tuning, density: Density, x: Array, state: State) -> None:
         n_coefs = len(state.coefs)

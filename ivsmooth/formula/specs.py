@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ivsmooth.exceptions import FormulaError
-from ivsmooth.formula.algebra import Product, Terms, atoms_of, variables_of
+from ivsmooth.formula.algebra import Product, Terms, atoms_of
 from ivsmooth.formula.atoms import ResponseSpec, SmoothSpec
 from ivsmooth.formula.expressions import Expression
 

@@ -26,8 +26,10 @@ def log_variance_prior(log_variance: float, family: float, shape: float, scale: 
 
 
 @kernel
-def _log_evidence(block: Array, precision: Array, size: int, change: float, work: Array) -> float:
-    """Return the log likelihood of a move of the log variance, and leave the leading factor in `work`.
+def _log_posterior(
+    block: Array, precision: Array, size: int, log_variance: float, change: float, prior: Array, work: Array
+) -> float:
+    """Return the log density of a move of the log variance, and leave the leading factor in `work`.
 
     Below its square, `block` has the leading coefficients' linear term, its change for each unit by which the
     rest are stretched, and then the rest's own linear and quadratic terms.
@@ -42,7 +44,8 @@ def _log_evidence(block: Array, precision: Array, size: int, change: float, work
     total -= 0.5 * size * change + factorise(work, 0, size, size + 1)
     for i in range(size):
         total += 0.5 * work[size, i] * work[size, i]
-    return total
+    total += log_variance_prior(log_variance + change, prior[0], prior[1], prior[2])
+    return total - 0.5 * change * (prior[0] == HALF_T)
 
 
 @kernel
@@ -56,30 +59,28 @@ def draw_log_variance_change(
     normals: Array,
     work: Array,
 ) -> float:
-    """Slice-sample a move of the log variance, and draw the `size` leading coefficients into ``work[size]``."""
+    """Slice-sample the log variance once a row of `uniforms`; draw the leading coefficients into ``work[size]``."""
     # A half-t posterior has a long tail in the log variance and none in its root, so that is what is sliced.
     on_roots = prior[0] == HALF_T
     width = _ROOT_WIDTH if on_roots else _LOG_WIDTH
-    low, high = -width * uniforms[0], width * (1 - uniforms[0])
-    level, change, last = 0.0, 0.0, len(uniforms)
-    # The first trial, at the current value, sets the slice; a last one there ends a fruitless search.
-    for trial in range(1, last + 1):
-        if trial == 1 or trial == last:
-            change = 0.0
-        elif on_roots:
-            change = low + 2 * math.log1p(uniforms[trial] * math.expm1(0.5 * (high - low)))
-        else:
-            change = low + (high - low) * uniforms[trial]
-        value = _log_evidence(block, precision, size, change, work) - 0.5 * change * on_roots
-        value += log_variance_prior(log_variance + change, prior[0], prior[1], prior[2])
-        if trial == 1:
-            level = value + math.log1p(-uniforms[1])
-        elif value > level:
-            break
-        elif change < 0:
-            low = change
-        else:
-            high = change
+    current = _log_posterior(block, precision, size, log_variance, 0.0, prior, work)
+    change, last = 0.0, uniforms.shape[1]
+    for move in range(len(uniforms)):
+        start, level = change, current + math.log1p(-uniforms[move, 0])
+        low = start - width * uniforms[move, 1]
+        high = low + width
+        # A last trial, back at the start, ends a fruitless search.
+        for trial in range(2, last + 1):
+            if trial == last:
+                change = start
+            elif on_roots:
+                change = low + 2 * math.log1p(uniforms[move, trial] * math.expm1(0.5 * (high - low)))
+            else:
+                change = low + (high - low) * uniforms[move, trial]
+            current = _log_posterior(block, precision, size, log_variance, change, prior, work)
+            if current > level:
+                break
+            low, high = (change, high) if change < start else (low, change)
     for i in range(size):
         work[size, i] += normals[i]
     back_substitute(work, size)

@@ -95,6 +95,11 @@ class Design:
             below[:, other.n_fixed :] = self.root.T @ inner @ other.root
         return product
 
+    def dense(self, rows: slice) -> Array:
+        """Return ``X[rows]``."""
+        fixed = self.fixed[:, self.local(rows)].T
+        return fixed if self.basis is None else np.hstack([fixed, self.basis[self.local(rows)] @ self.root])
+
     def gram(self, rows: slice) -> Array:
         """Return ``X[rows].T @ X[rows]``."""
         return self.cross(self, np.ones(rows.stop - rows.start), rows)

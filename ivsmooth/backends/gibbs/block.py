@@ -8,7 +8,8 @@ from ivsmooth.backends.state import State
 from ivsmooth.kernels.block import draw_block
 from ivsmooth.system.model import System
 
-_SLICE_TRIALS = 32
+# Two slice moves, which cost little beside the rest, give a nearly independent variance; each has this many trials.
+_SLICES = (2, 28)
 # In the warm-up, the count of leading coefficients follows its recent largest value, fading at this rate.
 _FADE = 0.98
 
@@ -30,7 +31,7 @@ class DenseBlock:
         self._n_drawn, self._n_normals = 0 if "variances" in held else len(dense), int(self._sizes.sum())
         self._small = np.empty((2, self._sizes.max(initial=0) + 3, self._sizes.max(initial=0) + 2))
         self._work = self._vectors = np.empty((0, 0))
-        self._no_uniforms = np.empty((0, _SLICE_TRIALS))
+        self._no_uniforms = np.empty((0, *_SLICES))
 
     def draw(self, gram: Array, linear: Array, first: int, state: State) -> Array:
         """Draw from a log likelihood ``linear @ x - x @ gram @ x / 2``, whose `first` unknowns are slopes.
@@ -53,7 +54,7 @@ class DenseBlock:
             self._laws,
             leads,
             state.log_variances[self._variances],
-            rng.random((self._n_drawn, _SLICE_TRIALS)) if self._n_drawn else self._no_uniforms,
+            rng.random((self._n_drawn, *_SLICES)) if self._n_drawn else self._no_uniforms,
             rng.standard_normal(size + self._n_normals),
             self._work,
             self._vectors,

@@ -12,7 +12,10 @@ from ivsmooth.backends.state import State
 from ivsmooth.kernels.cross_products import fill_curvature, fill_error_sums
 from ivsmooth.system.design import overlap
 from ivsmooth.system.model import System
-from ivsmooth.system.observations import SEEN, Observations
+from ivsmooth.system.observations import SEEN, Observations, Run
+
+# With this few entries, one dense product costs less than the calls of several sparse ones.
+_SMALL = 100_000
 
 
 @dataclass(frozen=True)
@@ -69,26 +72,40 @@ class CrossMoments:
         self._known = np.zeros(system.n_coefs)
         self._fitted = np.zeros((*products.covers.shape, system.n_coefs))
         self._space: dict[bytes, tuple[Array, Array, Array, Array]] = {}
+        hiding = [run for run in observations.runs if len(run.hidden)]
         self._hiding = [
-            (run, [s for s, span in enumerate(products.spans) if overlap(run.rows, span)])
-            for run in observations.runs
-            if len(run.hidden)
+            (run, [s for s, span in enumerate(products.spans) if overlap(run.rows, span)]) for run in hiding
         ]
+        is_small = sum(run.rows.stop - run.rows.start for run in hiding) * system.n_coefs <= _SMALL
+        self._dense = [self._dense_design(run) if is_small else None for run in hiding]
+        self._change = np.zeros(self._responses.shape[1:])
+
+    def _dense_design(self, run: Run) -> tuple[slice, Array]:
+        """Return the range of columns that a run's equations take, and their designs side by side."""
+        system, present = self._system, np.concatenate((run.seen, run.hidden))
+        columns = slice(self._bounds[present.min()], self._bounds[present.max() + 1])
+        matrix = np.zeros((run.rows.stop - run.rows.start, system.n_coefs))
+        for k in present:
+            matrix[:, system.coefs_of[k]] = system.predictors[k].design.dense(run.rows)
+        return columns, matrix[:, columns].copy()
 
     def refresh(self, state: State) -> None:
         """Add the products of the latent values just drawn."""
         if state.latent is None:
             return
-        system, responses = self._system, self._responses
+        system, responses, change = self._system, self._responses, self._change
         responses[:] = self._products.responses
-        for run, spans in self._hiding:
+        for (run, spans), dense in zip(self._hiding, self._dense, strict=True):
             latent = state.latent[:, run.rows]
-            change = np.zeros(responses.shape[1:])
-            change[:, system.n_coefs :] = latent @ latent.T
-            for k in (*run.seen, *run.hidden):
-                change[run.hidden, system.coefs_of[k]] = system.predictors[k].design.project(
-                    latent[run.hidden], run.rows
-                )
+            change.fill(0.0)
+            change[:, system.n_coefs :] = latent.dot(latent.T)
+            if dense is not None:
+                for j in run.hidden.tolist():
+                    change[j, dense[0]] = latent[j].dot(dense[1])
+            else:
+                for k in (*run.seen, *run.hidden):
+                    design = system.predictors[k].design
+                    change[run.hidden, system.coefs_of[k]] = design.project(latent[run.hidden], run.rows)
             for s in spans:
                 responses[s] += change
 

@@ -8,6 +8,7 @@ import math
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from ivsmooth._typing import Array
 from ivsmooth.backends.gibbs.block import DenseBlock
@@ -65,6 +66,10 @@ class EquationDraw:
         self.joint[0, :size] = recursion.free[j] & self._is_conjugate
         self.joint[:, size] = self._is_mixture
         self._n_joint, self._n_own = int(self.joint.sum()), int(self.joint[0].sum())
+        shape, _, df = self._covariance.priors.laws[j].tolist()
+        rows = self._predictor.rows.stop - self._predictor.rows.start
+        self._gamma_shapes = [shape + (rows + self._n_own) / 2, *([(df + self._n_own) / 2] if df else [])]
+        self._gammas = np.empty(2)
         sliced = constrained and not self._is_conjugate and "aux" not in held
         self._sliced = self._covariance.coordinates_of(j).tolist() if sliced else []
         self._large = []
@@ -77,11 +82,12 @@ class EquationDraw:
         if not any(large.takes_penalised for large in self._large):
             self._passes.append(None)
 
-    def __call__(self, state: State, regressions: Regressions) -> None:
-        """Update the state and the regressions."""
+    def __call__(self, state: State, regressions: Regressions, mirror: bool = False) -> None:
+        """Update the state and the regressions; with `mirror`, the variance moves to its opposite quantile."""
         j = self.j
         sums = self._moments.collect(j, self.involved, state)
-        factor = self._draw_variance(sums[1][0], regressions, state.rng) if self._is_conjugate else 1.0
+        update = self._mirror_variance if mirror else self._draw_variance
+        factor = update(sums[1][0], regressions, state.rng) if self._is_conjugate else 1.0
         # Both of these moves integrate the dense coefficients out, so those are drawn next.
         integrates = bool(self._sliced or (self.first_stages and state.sweeps % _FIRST_STAGE_EVERY == 0))
         if self._sliced:
@@ -95,21 +101,25 @@ class EquationDraw:
         if self._is_conjugate and not self._is_mixture:
             self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
 
-    def draw_variance(self, state: State, regressions: Regressions) -> None:
-        """Update a conjugate equation's residual variance alone."""
-        j = self.j
-        self._draw_variance(self._moments.collect(j, self.involved, state)[1][0], regressions, state.rng)
-        self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
+    def _mirror_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
+        """Move the residual variance to its opposite quantile."""
+        shape, before = self._gamma_shapes[0], regressions.variances[0, self.j]
+        factor = self._draw_variance(squares, regressions, rng)
+        rate = regressions.variances[0, self.j] * self._gammas[0]
+        level = special.gammainc(shape, rate / before)
+        # In the far tails, which mirror each other, the quantile cannot be computed, so the variance stays.
+        is_central = 1e-9 < level < 1 - 1e-9
+        regressions.variances[0, self.j] = rate / special.gammainccinv(shape, level) if is_central else before
+        return factor
 
     def _draw_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
         j, priors = self.j, regressions.priors
-        shape, _, df = priors.laws[j].tolist()
         if self._is_mixture:
-            gammas = rng.standard_gamma(shape + (regressions.counts[:, j] + self._n_own) / 2)
+            gammas = rng.standard_gamma(priors.laws[j, 0] + (regressions.counts[:, j] + self._n_own) / 2)
         else:
-            gammas = np.empty(2)
-            gammas[0] = rng.standard_gamma(shape + (regressions.counts[0, j] + self._n_own) / 2)
-            gammas[1] = rng.standard_gamma((df + self._n_own) / 2)
+            gammas = self._gammas
+            for at, shape in enumerate(self._gamma_shapes):
+                gammas[at] = rng.standard_gamma(shape)
         return kernels.draw_residual_variances(
             j,
             squares,

@@ -115,12 +115,11 @@ class GibbsPass:
             self._mixture = MixtureDraw(likelihood, self._rows)
         moves_aux = constrained and "aux" not in held
         self._cuts = [CutDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
-        # A censored equation's variance and its hidden values hold each other back, so they get an extra turn.
         self._censored = [
             equation
             for equation in self._equations
             if moves_aux
-            and (observations.codes[equation.j] >= 0).any()
+            and observations.codes[equation.j].max() >= 0
             and likelihood.covariance.is_conjugate(equation.j)
         ]
 
@@ -128,8 +127,11 @@ class GibbsPass:
         """Update the state."""
         regressions = self.draw_errors(state)
         if self._censored:
+            # A censored equation and its hidden values hold each other back. In an extra turn its variance,
+            # and then they, move to their opposite quantiles, which carries both past that hold.
             for equation in self._censored:
-                equation.draw_variance(state, regressions)
+                equation(state, regressions, mirror=True)
+                self._system.fill_index(equation.j, state.coefs, state.fields, self._index)
             regressions = self._draw_given_index(state, mirror=True)
         for equation in self._equations:
             equation(state, regressions)
@@ -141,11 +143,11 @@ class GibbsPass:
         for j in self._indexed:
             self._system.fill_index(j, state.coefs, state.fields, self._index)
         if self._mixture is None:
-            return self._draw_given_index(state)
+            return self._draw_given_index(state, mirror=False)
         self._moments.refresh(state)
         return self._mixture(state)
 
-    def _draw_given_index(self, state: State, mirror: bool = False) -> Regressions:
+    def _draw_given_index(self, state: State, mirror: bool) -> Regressions:
         likelihood = self._likelihood
         cov, slopes, variances = likelihood.covariance.unpack(state.aux)
         regressions = Regressions(slopes[None], variances[None], self._counts, likelihood.covariance.priors)

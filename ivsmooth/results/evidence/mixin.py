@@ -104,7 +104,7 @@ class EvidenceMixin(ResultsCore):
         if doubt := found._doubt():
             warn(
                 f"The leave-one-out score may be too high: {doubt}. Such a row sways the fit, as an outlier "
-                "or a member of a very small group does. Look at .pareto_k, and try errors='t' or a simpler "
+                "or a member of a very small group does. Look at .pareto_k, and try heavier tails or a simpler "
                 "model.",
                 ReliabilityWarning,
             )
