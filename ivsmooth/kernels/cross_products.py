@@ -62,12 +62,12 @@ def fill_error_sums(
 
 
 @kernel
-def fill_curvature(spans: Array, weights: Array, designs: Array, start: int, out: Array) -> None:
-    """Fill `out` with the weighted sum of one equation's cross-products on some spans of rows."""
-    for p in range(len(out)):
-        for q in range(len(out)):
-            out[p, q] = 0.0
-        for i in range(len(spans)):
-            weight, source = weights[i, 0], designs[spans[i], start + p, start:]
-            for q in range(len(out)):
-                out[p, q] += weight * source[q]
+def fill_curvature(spans: Array, weights: Array, designs: Array, start: int, stop: int, gram: Array) -> None:
+    """Add the weighted sum of some columns' cross-products on some spans of rows to the end of `gram`."""
+    first = len(gram) - (stop - start)
+    for i in range(len(spans)):
+        weight = weights[i, 0]
+        for p in range(stop - start):
+            source, target = designs[spans[i], start + p, start:stop], gram[first + p, first:]
+            for q in range(len(source)):
+                target[q] += weight * source[q]

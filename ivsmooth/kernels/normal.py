@@ -76,27 +76,37 @@ def fill_intervals(lower: Array, upper: Array, table: Array, out: Array) -> None
 @kernel
 def fill_quantile_levels(
     lower: Array, upper: Array, given: Array, mirror: bool, table: Array, out: Array
-) -> None:
-    """Fill `out` with a sign and a log probability whose normal quantile lies in each interval.
+) -> float:
+    """Fill `out` with a sign, a log probability and a share of it, whose normal quantile lies in each interval.
 
     `given` holds the share of the interval's probability to leave beyond it, or, to `mirror`, a point inside.
+    Returns the lowest of the log probabilities.
     """
+    lowest = 0.0
     for row in range(len(lower)):
         flip = lower[row] + upper[row] > 0
         near, far = (-lower[row], -upper[row]) if flip else (upper[row], lower[row])
         value = log_cdf(near, table)[0]
         outside = math.exp(log_cdf(far, table)[0] - value) if far > -_NEARER else 0.0
         if mirror:
-            below = outside - math.expm1(log_cdf(-given[row] if flip else given[row], table)[0] - value)
+            below = 1 + outside - math.exp(log_cdf(-given[row] if flip else given[row], table)[0] - value)
         else:
             below = 1 - given[row] * (1 - outside)
-        out[0, row], out[1, row] = -1.0 if flip else 1.0, min(value + math.log(max(below, 1e-17)), -1e-300)
+        out[0, row], out[1, row], out[2, row] = (
+            -1.0 if flip else 1.0,
+            min(value, -1e-15),
+            min(max(below, 1e-17), 1.0),
+        )
+        lowest = min(lowest, value)
+    return lowest
 
 
 def _quantiles(lower: Array, upper: Array, given: Array, mirror: bool) -> Array:
-    levels = np.empty((2, len(lower)))
-    fill_quantile_levels(lower, upper, given, mirror, TABLE, levels)
-    return levels[0] * special.ndtri_exp(levels[1])
+    levels = np.empty((3, len(lower)))
+    # Logs are slower, and needed only where a probability would underflow.
+    if fill_quantile_levels(lower, upper, given, mirror, TABLE, levels) < -600:
+        return levels[0] * special.ndtri_exp(levels[1] + np.log(levels[2]))
+    return levels[0] * special.ndtri(np.exp(levels[1]) * levels[2])
 
 
 def truncated_normal(lower: Array, upper: Array, rng: np.random.Generator) -> Array:

@@ -61,8 +61,10 @@ def fill_normal_equations(
     size, width = slopes.shape[2], len(coefs)
     first = len(linear) - width
     for p in range(width):
+        row, total = gram[first + p, first:], 0.0
         for q in range(width):
-            linear[first + p] += gram[first + p, first + q] * coefs[q]
+            total += row[q] * coefs[q]
+        linear[first + p] = total
     at = 0
     for i in range(len(involved)):
         k = involved[i]

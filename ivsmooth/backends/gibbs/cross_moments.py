@@ -4,6 +4,7 @@ With continuous responses a sweep then needs no pass over the rows, and otherwis
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ivsmooth.backends.state import State
 from ivsmooth.kernels.cross_products import fill_curvature, fill_error_sums
 from ivsmooth.system.design import overlap
 from ivsmooth.system.model import System
-from ivsmooth.system.observations import SEEN, Observations, Run
+from ivsmooth.system.observations import SEEN, Observations
 
 # With this few entries, one dense product costs less than the calls of several sparse ones.
 _SMALL = 100_000
@@ -30,7 +31,7 @@ class CrossProducts:
         The equations that count on all of a span's rows.
     designs : (spans, P, P)
     responses : (spans, J, P + J)
-        The seen latent values' products with the columns, and with one another in rows that hide none.
+        The seen latent values' products with the columns, and with one another.
     """
 
     spans: list[slice]
@@ -58,9 +59,19 @@ class CrossProducts:
                     block = design.cross(system.predictors[k].design, np.ones(span.stop - span.start), span)
                     designs[s, at, system.coefs_of[k]], designs[s, system.coefs_of[k], at] = block, block.T
             for run in observations.runs:
-                if overlap(run.rows, span) and not len(run.hidden):
+                if overlap(run.rows, span):
                     responses[s, :, size:] += values[:, run.rows] @ values[:, run.rows].T
         return cls(spans, np.array([spans.index(rows) for rows in own]), covers, designs, responses)
+
+
+class _Hiding(NamedTuple):
+    """A run of rows that hide values: its equations, the spans that hold it, and its designs if they are small."""
+
+    rows: slice
+    hidden: list[int]
+    present: list[int]
+    spans: list[int]
+    dense: dict[int, Array]
 
 
 class CrossMoments:
@@ -71,23 +82,29 @@ class CrossMoments:
         self._bounds = np.array([0, *(at.stop for at in system.coefs_of)])
         self._known = np.zeros(system.n_coefs)
         self._fitted = np.zeros((*products.covers.shape, system.n_coefs))
-        self._space: dict[bytes, tuple[Array, Array, Array, Array]] = {}
+        self._space: dict[bytes, tuple[Array, Array, Array]] = {}
         hiding = [run for run in observations.runs if len(run.hidden)]
-        self._hiding = [
-            (run, [s for s, span in enumerate(products.spans) if overlap(run.rows, span)]) for run in hiding
-        ]
         is_small = sum(run.rows.stop - run.rows.start for run in hiding) * system.n_coefs <= _SMALL
-        self._dense = [self._dense_design(run) if is_small else None for run in hiding]
+        self._hiding = []
+        for run in hiding:
+            present = [*run.seen.tolist(), *run.hidden.tolist()]
+            dense = {
+                k: np.asfortranarray(system.predictors[k].design.dense(run.rows)) for k in present if is_small
+            }
+            spans = [s for s, span in enumerate(products.spans) if overlap(run.rows, span)]
+            self._hiding.append(_Hiding(run.rows, run.hidden.tolist(), present, spans, dense))
+        self._is_small, self._indexed = is_small, {k for part in self._hiding for k in part.present}
         self._change = np.zeros(self._responses.shape[1:])
+        self.index = np.zeros(observations.values.shape if hiding else (0, 0))
 
-    def _dense_design(self, run: Run) -> tuple[slice, Array]:
-        """Return the range of columns that a run's equations take, and their designs side by side."""
-        system, present = self._system, np.concatenate((run.seen, run.hidden))
-        columns = slice(self._bounds[present.min()], self._bounds[present.max() + 1])
-        matrix = np.zeros((run.rows.stop - run.rows.start, system.n_coefs))
-        for k in present:
-            matrix[:, system.coefs_of[k]] = system.predictors[k].design.dense(run.rows)
-        return columns, matrix[:, columns].copy()
+    def fill_index(self, j: int, state: State) -> None:
+        """Recompute equation j's index, at least on the rows that hide a value."""
+        if self._is_small:
+            for part in self._hiding:
+                if j in part.dense:
+                    part.dense[j].dot(state.coefs[self._system.coefs_of[j]], out=self.index[j, part.rows])
+        elif j in self._indexed:
+            self._system.fill_index(j, state.coefs, state.fields, self.index)
 
     def refresh(self, state: State) -> None:
         """Add the products of the latent values just drawn."""
@@ -95,35 +112,29 @@ class CrossMoments:
             return
         system, responses, change = self._system, self._responses, self._change
         responses[:] = self._products.responses
-        for (run, spans), dense in zip(self._hiding, self._dense, strict=True):
-            latent = state.latent[:, run.rows]
+        for rows, hidden, present, spans, dense in self._hiding:
+            latent = state.latent[:, rows]
             change.fill(0.0)
-            change[:, system.n_coefs :] = latent.dot(latent.T)
-            if dense is not None:
-                for j in run.hidden.tolist():
-                    change[j, dense[0]] = latent[j].dot(dense[1])
-            else:
-                for k in (*run.seen, *run.hidden):
-                    design = system.predictors[k].design
-                    change[run.hidden, system.coefs_of[k]] = design.project(latent[run.hidden], run.rows)
+            for j in hidden:
+                change[j, system.n_coefs :] = change[:, system.n_coefs + j] = latent @ latent[j]
+                for k in present:
+                    design, values = system.predictors[k].design, latent[j]
+                    change[j, system.coefs_of[k]] = (
+                        values.dot(dense[k]) if dense else design.project(values[None], rows)
+                    )
             for s in spans:
                 responses[s] += change
 
-    def _space_of(self, j: int, involved: Array) -> tuple[Array, Array, Array, Array]:
+    def _space_of(self, j: int, involved: Array) -> tuple[Array, Array, Array]:
         if (key := involved.tobytes()) not in self._space:
             size, width = len(self._bounds), self._system.predictors[j].design.size
-            shape = (len(involved), 1, size)
-            self._space[key] = (
-                self._products.span_of[involved],
-                np.zeros((*shape, width)),
-                np.zeros((*shape, size)),
-                np.empty((width, width)),
-            )
+            products, squares = (np.zeros((len(involved), 1, size, last)) for last in (width, size))
+            self._space[key] = self._products.span_of[involved], products, squares
         return self._space[key]
 
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves, valid until the next call."""
-        spans, products, squares, _ = self._space_of(j, involved)
+        spans, products, squares = self._space_of(j, involved)
         fixed = self._products
         fill_error_sums(
             j,
@@ -140,11 +151,12 @@ class CrossMoments:
         )
         return products, squares
 
-    def curvature(self, j: int, involved: Array, weights: Array, state: State) -> Array:
-        """Return the design's weighted cross-product, valid until the next call."""
-        spans, _, _, curvature = self._space_of(j, involved)
-        fill_curvature(spans, weights, self._products.designs, self._system.coefs_of[j].start, curvature)
-        return curvature
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+        """Write the design's weighted cross-product into the last rows and columns of `gram`."""
+        at = self._system.coefs_of[j]
+        fill_curvature(
+            self._space_of(j, involved)[0], weights, self._products.designs, at.start, at.stop, gram
+        )
 
     def update(self, j: int, state: State) -> None:
         """Do nothing: the sums are taken from the coefficients as they are."""

@@ -144,10 +144,11 @@ class EquationDraw:
         coefs, first = state.coefs[self._coefs], self._n_joint * len(regressions.variances)
         gram, linear = np.zeros((first + len(coefs), first + len(coefs))), np.zeros(first + len(coefs))
         if curvature is None:
-            curvature = self._moments.curvature(
-                self.j, self.involved, regressions.weights(self.j, self.involved), state
+            self._moments.fill_curvature(
+                self.j, self.involved, regressions.weights(self.j, self.involved), state, gram
             )
-        gram[first:, first:] = curvature
+        else:
+            gram[first:, first:] = curvature
         priors = regressions.priors
         kernels.fill_normal_equations(
             self.j,
@@ -217,13 +218,10 @@ class EquationDraw:
     def _draw_constrained(self, sums: tuple[Array, Array], state: State, regressions: Regressions) -> None:
         """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
         j, involved, moments = self.j, self.involved, self._moments
-        curvatures = np.array(
-            [
-                moments.curvature(j, involved, one[:, None].copy(), state).copy()
-                for one in np.eye(len(involved))
-            ]
-        )
         coefs = state.coefs[self._coefs]
+        curvatures = np.zeros((len(involved), len(coefs), len(coefs)))
+        for one, curvature in zip(np.eye(len(involved)), curvatures, strict=True):
+            moments.fill_curvature(j, involved, one[:, None].copy(), state, curvature)
         residual_of = np.eye(regressions.slopes.shape[2])[involved]
 
         def log_density(at: int, value: float) -> float:

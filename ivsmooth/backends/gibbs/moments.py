@@ -18,11 +18,16 @@ from ivsmooth.system.model import System
 class Moments(Protocol):
     """Sums for equation j over the rows of each regression that its error is `involved` in."""
 
+    index: Array
+
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves, by regression and cluster."""
 
-    def curvature(self, j: int, involved: Array, weights: Array, state: State) -> Array:
-        """Return the design's cross-product, given each regression's (involved, clusters) weights."""
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+        """Write the design's cross-product, under (involved, clusters) weights, at the end of a zero `gram`."""
+
+    def fill_index(self, j: int, state: State) -> None:
+        """Recompute equation j's `index` wherever latent values need it."""
 
     def update(self, j: int, state: State) -> None:
         """Take note of equation j's new coefficients."""
@@ -50,9 +55,13 @@ class RowMoments:
         self.errors = np.zeros((len(self.index) + 1, system.n_rows))
         self.errors[-1] = 1
 
+    def fill_index(self, j: int, state: State) -> None:
+        """Recompute equation j's index."""
+        self._system.fill_index(j, state.coefs, state.fields, self.index)
+
     def update(self, j: int, state: State) -> None:
         """Recompute equation j's index and errors."""
-        self._system.fill_index(j, state.coefs, state.fields, self.index)
+        self.fill_index(j, state)
         self._update_errors(j, state)
 
     def refresh(self, state: State) -> None:
@@ -97,12 +106,15 @@ class RowMoments:
                 products[i, 0] = design.project(weighted, rows)
         return products, squares
 
-    def curvature(self, j: int, involved: Array, weights: Array, state: State) -> Array:
-        """Return the design's weighted cross-product."""
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+        """Write the design's weighted cross-product into the last rows and columns of `gram`."""
         design = self._system.predictors[j].design
+        block = gram[-design.size :, -design.size :]
         if state.scales is None and state.partition is None:
-            return np.add.reduce([w * self._grams[j][k] for k, (w,) in zip(involved, weights, strict=True)])
-        return design.cross(design, self.row_weights(j, involved, weights, state), design.rows)
+            for k, (weight,) in zip(involved, weights, strict=True):
+                block += weight * self._grams[j][k]
+        else:
+            block[:] = design.cross(design, self.row_weights(j, involved, weights, state), design.rows)
 
     def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
         """Spread each regression's weights over equation j's rows, and add them up."""

@@ -85,18 +85,14 @@ class GibbsPass:
         equations: list[int] | None = None,
         held: frozenset[str] = frozenset(),
     ) -> None:
-        self._system, self._likelihood = system, likelihood
+        self._likelihood = likelihood
         observations, everyone = likelihood.observations, range(len(system.predictors))
         self._rows: RowMoments | None = None
         self._moments: Moments
         if products.everything is None:
             self._moments = self._rows = RowMoments(system, likelihood, products.grams)
-            self._index, self._indexed = self._rows.index, list(everyone)
         else:
             self._moments = CrossMoments(system, observations, products.everything)
-            hiding = [run for run in observations.runs if len(run.hidden)]
-            self._indexed = sorted({int(j) for run in hiding for j in (*run.seen, *run.hidden)})
-            self._index = np.zeros(observations.values.shape if hiding else (0, 0))
         self._equations = [
             EquationDraw(system, likelihood, j, self._moments, constrained, held)
             for j in (everyone if equations is None else equations)
@@ -131,7 +127,7 @@ class GibbsPass:
             # and then they, move to their opposite quantiles, which carries both past that hold.
             for equation in self._censored:
                 equation(state, regressions, mirror=True)
-                self._system.fill_index(equation.j, state.coefs, state.fields, self._index)
+                self._moments.fill_index(equation.j, state)
             regressions = self._draw_given_index(state, mirror=True)
         for equation in self._equations:
             equation(state, regressions)
@@ -140,8 +136,8 @@ class GibbsPass:
         """Draw what the errors' law adds to the data: latent values, rows' scales, or clusters."""
         if self._hides and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
-        for j in self._indexed:
-            self._system.fill_index(j, state.coefs, state.fields, self._index)
+        for j in range(len(self._moments.index)):
+            self._moments.fill_index(j, state)
         if self._mixture is None:
             return self._draw_given_index(state, mirror=False)
         self._moments.refresh(state)
@@ -152,9 +148,11 @@ class GibbsPass:
         cov, slopes, variances = likelihood.covariance.unpack(state.aux)
         regressions = Regressions(slopes[None], variances[None], self._counts, likelihood.covariance.priors)
         if self._hides:
-            draw_latent(likelihood.observations, self._index, cov, likelihood.edges(state.aux), state, mirror)
+            draw_latent(
+                likelihood.observations, self._moments.index, cov, likelihood.edges(state.aux), state, mirror
+            )
             for cut in self._cuts:
-                cut(state, self._index, cov)
+                cut(state, self._moments.index, cov)
         self._moments.refresh(state)
         if self._rows and self._scales:
             self._scales(state, regressions, self._rows.errors)
