@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ivsmooth._options import check_whole
 from ivsmooth._typing import Array
 from ivsmooth.backends.chains import join, one_thread, row_weights
 from ivsmooth.backends.degrees_of_freedom import effective_degrees
@@ -27,20 +28,12 @@ _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
 _MAX_WORK = 2e9
 
 
-def _whole(name: str, value: Any, lowest: int, optional: bool = True) -> Any:
-    if value is None and optional:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
-        raise IVSmoothError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
-    return int(value)
-
-
 def _resolve_seed(seed: Any) -> int:
     if isinstance(seed, np.random.SeedSequence):
         seed = np.random.default_rng(seed)
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**32))
-    return _whole("seed", seed, 0)
+    return check_whole("seed", seed, 0)
 
 
 def _bytes_per_draw(system: System) -> int:
@@ -73,8 +66,11 @@ def sample(
     choose: Callable[[System, str], Sampler] = choose_sampler,
 ) -> Sample:
     """Run chains, and warn if they have not converged. The options are those of a model's `fit`."""
-    draws, warmup = _whole("draws", draws, 1), _whole("warmup", warmup, 0)
-    chains, thin = _whole("chains", chains, 1, optional=False), _whole("thin", thin, 1, optional=False)
+    draws, warmup = check_whole("draws", draws, 1), check_whole("warmup", warmup, 0)
+    chains, thin = (
+        check_whole("chains", chains, 1, optional=False),
+        check_whole("thin", thin, 1, optional=False),
+    )
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise IVSmoothError(
             f"n_jobs must be a whole number other than 0 (-1 means every core), not {n_jobs!r}."

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from ivsmooth._wording import suggestion
 from ivsmooth.datasets import _loaders
 from ivsmooth.datasets._codebooks import CODEBOOKS, Codebook
 from ivsmooth.exceptions import DataError
-from ivsmooth.formula.wording import suggestion
 
 __all__ = ["describe", "load"]
 

@@ -6,11 +6,11 @@ import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
+from ivsmooth._wording import suggestion
 from ivsmooth.formula.code import RESPONSE_TYPES, SMOOTHS, Code, callee
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.scanner import Token
 from ivsmooth.formula.scope import Scope
-from ivsmooth.formula.wording import suggestion
 from ivsmooth.terms import KINDS, options_of
 from ivsmooth.terms.groups import GroupTerm
 

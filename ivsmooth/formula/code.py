@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
+from ivsmooth._wording import suggestion
 from ivsmooth.formula import restricted
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
 from ivsmooth.formula.scanner import QUOTED, Token
 from ivsmooth.formula.scope import Scope
 from ivsmooth.formula.transforms import BUILT_IN
-from ivsmooth.formula.wording import suggestion
 
 SMOOTHS = ("s", "te")
 RESPONSE_TYPES = ("binary", "ordered", "censored", "continuous")

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import listing, plain
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula import text
-from ivsmooth.formula.wording import listing, plain
 
 _EXACT_INTEGERS = 2**53
 

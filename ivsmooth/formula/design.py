@@ -14,6 +14,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import C
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import as_term
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula.algebra import Product, atoms_of, variables_of
 from ivsmooth.formula.columns import level_index
@@ -21,7 +22,6 @@ from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_COLUMNS
 from ivsmooth.formula.specs import EquationSpec, term_name
-from ivsmooth.formula.wording import as_term
 
 _CHUNK_CELLS = 2_000_000
 # formulaic sees each factor under a key that no name can collide with.

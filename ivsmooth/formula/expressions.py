@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivsmooth._wording import as_term
 from ivsmooth.formula.operators import OPERATORS
 from ivsmooth.formula.scope import Context
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
-from ivsmooth.formula.wording import as_term
 
 State = dict[Any, Any]
 

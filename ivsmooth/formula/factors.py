@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import as_term, listing
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula import text
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.expressions import Expression, State
 from ivsmooth.formula.transforms import Labels
 from ivsmooth.formula.values import Recall, Values, distinct, floats, holds_labels, is_date, same, shaped
-from ivsmooth.formula.wording import as_term, listing
 
 _LARGEST = 1e150  # beyond it, squares overflow
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.factors import Factor
-from ivsmooth.formula.wording import listing
 from ivsmooth.system.responses import Binary, Censored, Continuous, Ordered, Response
 
 _MAX_ORDERED_LEVELS = 100

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula import columns, text
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.plan import Plan
 from ivsmooth.formula.scope import Scope
 from ivsmooth.formula.table import Table, align
-from ivsmooth.formula.wording import listing
 
 
 @dataclass(frozen=True)

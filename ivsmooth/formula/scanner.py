@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from ivsmooth._wording import a_type
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.limits import MAX_LENGTH, MAX_NESTING
 
@@ -44,7 +45,7 @@ def scan(formula: str) -> list[Token]:
     """Return a formula's tokens, the last of which is "end"."""
     if not isinstance(formula, str):
         raise FormulaError(
-            f"The formula must be text, such as 'y ~ d + x | d ~ z + x', not a {type(formula).__name__}. "
+            f"The formula must be text, such as 'y ~ d + x | d ~ z + x', not {a_type(formula)}. "
             "It comes first, and the data second."
         )
     if len(formula) > MAX_LENGTH:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ivsmooth._wording import a_type, suggestion
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
-from ivsmooth.formula.wording import suggestion
 
 if TYPE_CHECKING:
     from ivsmooth.formula.expressions import Expression
@@ -67,7 +67,7 @@ class Scope:
     ) -> None:
         """`dot` lists the columns that a ``.`` in the first equation stands for."""
         if context is not None and not isinstance(context, Mapping):
-            raise FormulaError(f"context must be a dict of names, not a {type(context).__name__}.")
+            raise FormulaError(f"context must be a dict of names, not {a_type(context)}.")
         self.columns = dict.fromkeys(columns)
         self.dot = dict.fromkeys(dot)
         self.restricted = isinstance(context, Restricted)

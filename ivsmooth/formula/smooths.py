@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import level_index
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_CURVES
-from ivsmooth.formula.wording import listing
 from ivsmooth.terms import make_term
 from ivsmooth.terms.base import Term
 

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ivsmooth._wording import a_type, listing, suggestion
 from ivsmooth.exceptions import DataError
-from ivsmooth.formula.wording import listing, suggestion
 
 
 class Table:
@@ -113,9 +114,15 @@ def _from_other_library(data: Any) -> Any:
     if isinstance(frame, nw.LazyFrame):
         raise DataError("The data are a lazy frame. Collect them first, with .collect() or .compute().")
     if not isinstance(frame, nw.DataFrame):
-        hint = " Read the file first, for example with pandas.read_csv." if isinstance(data, str) else ""
+        hint = ""
+        if isinstance(data, str) and "~" in data:
+            hint = " The formula comes first, and the data second."
+        elif isinstance(data, str | PathLike):
+            hint = " Read the file first, for example with pandas.read_csv."
+        elif isinstance(data, pd.Series):
+            hint = " Write data.iloc[[0]] for one row, or data[['x']] for one column."
         raise DataError(
-            f"data must be a pandas or Polars frame, or a dict of columns, not a {type(data).__name__}.{hint}"
+            f"data must be a pandas or Polars frame, or a dict of columns, not {a_type(data)}.{hint}"
         )
     return frame
 

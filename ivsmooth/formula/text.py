@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ivsmooth.formula.wording import as_term, listing
+from ivsmooth._wording import as_term, listing
 
 _SAMPLE = 2_000  # distinct values enough to tell what a column holds
 _FEW_LEVELS = 20  # with no more, "1st" or "5 years" may well be categories

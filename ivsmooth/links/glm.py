@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Logit
 
+from ivsmooth._options import strict_fields
 from ivsmooth._typing import Array
 from ivsmooth.links.families import Family, GossetFamily, PregibonFamily
 from ivsmooth.links.priors import check_numbers
@@ -80,6 +81,7 @@ class FixedLink(Logit):
         return self.pdf(z)
 
 
+@strict_fields
 @dataclass(frozen=True)
 class Gosset(FixedLink):
     """The Gosset link: the quantile function of Student's t.
@@ -118,6 +120,7 @@ class Gosset(FixedLink):
         return -self._decay(np.asarray(z, dtype=float)) * self.pdf(z)
 
 
+@strict_fields
 @dataclass(frozen=True)
 class Pregibon(FixedLink):
     """The Pregibon link: the quantile function of the generalised Tukey lambda law.

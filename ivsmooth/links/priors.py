@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ivsmooth._options import strict_fields
 from ivsmooth._typing import Array
 from ivsmooth.exceptions import IVSmoothError
 
@@ -77,6 +78,7 @@ class Normal(ShapePrior):
         return -math.inf, math.inf
 
 
+@strict_fields
 @dataclass(frozen=True)
 class LogNormal(ShapePrior):
     """A prior for the Gosset link's nu, whose logarithm is normal.
@@ -110,6 +112,7 @@ class LogNormal(ShapePrior):
         return 0.0, math.inf
 
 
+@strict_fields
 @dataclass(frozen=True)
 class InverseUniform(ShapePrior):
     """Koenker and Yoon's prior for the Gosset link: 1/nu is uniform between zero and a bound.
@@ -140,6 +143,7 @@ class InverseUniform(ShapePrior):
         return 1 / self.upper, math.inf
 
 
+@strict_fields
 @dataclass(frozen=True)
 class Uniform(ShapePrior):
     """A flat prior between two bounds. For the Pregibon link, ``Uniform(-1, 1)`` is Koenker and Yoon's box.

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from ivsmooth._options import check_choice
 from ivsmooth._typing import Array
+from ivsmooth._wording import count
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula.columns import clean, describe_rows
 from ivsmooth.formula.equation import Coding, Equation, complete_rows
@@ -17,8 +19,6 @@ from ivsmooth.formula.plan import Plan, read_formula
 from ivsmooth.formula.reader import frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
 from ivsmooth.formula.table import Table, align
-from ivsmooth.formula.wording import count
-from ivsmooth.models.keywords import check_choice
 from ivsmooth.system.laws import resolve_errors
 
 if TYPE_CHECKING:

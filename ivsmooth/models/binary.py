@@ -1,14 +1,14 @@
 """Binary choice with a fixed or an estimated link."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
+from ivsmooth._options import check_choice, strict_keywords
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula.plan import Plan
 from ivsmooth.links.choice import resolve_link
 from ivsmooth.models.base import Model
 from ivsmooth.models.joint import check_fit_options
-from ivsmooth.models.keywords import check_choice, strict_keywords
 from ivsmooth.system.priors import Priors
 from ivsmooth.system.responses import Binary
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ivsmooth.backends.records import Optimum, Sample
     from ivsmooth.backends.samplers import Sampler
     from ivsmooth.links import Gosset, Pregibon
+    from ivsmooth.results.binary import BinaryMCMCResults, BinaryMLResults
     from ivsmooth.system.link_system import LinkSystem
 
 
@@ -82,7 +83,29 @@ class BinaryModel(Model):
             )
         return assemble_binary(equation, self.data, self._link, self.options["priors"])
 
-    @strict_keywords
+    @overload
+    def fit(
+        self,
+        method: Literal["mcmc", "hmc"] = "mcmc",
+        *,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        thin: int = 1,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> "BinaryMCMCResults": ...
+
+    @overload
+    def fit(
+        self, method: Literal["ml"], *, cov_type: str | None = None, groups: Any = None
+    ) -> "BinaryMLResults": ...
+
+    @overload
+    def fit(self, method: str, **options: Any) -> "BinaryMCMCResults | BinaryMLResults": ...
+
+    @strict_keywords  # type: ignore[misc]  # The last overload leaves its keywords open.
     def fit(
         self,
         method: str = "mcmc",
@@ -96,7 +119,7 @@ class BinaryModel(Model):
         progress: bool | None = None,
         cov_type: str | None = None,
         groups: Any = None,
-    ) -> Any:
+    ) -> "BinaryMCMCResults | BinaryMLResults":
         """Estimate the coefficients, together with the link's shape unless that is fixed.
 
         Parameters

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import FormulaError, IdentificationError, IdentificationWarning, warn
 from ivsmooth.formula import Equation
-from ivsmooth.formula.wording import count, listing
 
 _SAMPLE_ROWS = 5_000
 _TOLERANCE = 1e-6

@@ -1,18 +1,21 @@
 """Models of several equations with a joint law for their errors, and how they are fitted."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
+from ivsmooth._options import check_choice, strict_keywords
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.plan import Plan
 from ivsmooth.models.base import Model
 from ivsmooth.models.identification import OrderCondition
-from ivsmooth.models.keywords import check_choice, strict_keywords, uncorrelated_pairs
+from ivsmooth.models.keywords import uncorrelated_pairs
 from ivsmooth.system.laws import DirichletProcess, StudentT
 from ivsmooth.system.priors import Priors
 
 if TYPE_CHECKING:
     from ivsmooth.backends.records import Optimum, Sample
+    from ivsmooth.results import MCMCResults, MLResults, Results
+    from ivsmooth.results.testing.classical import ClassicalResults
     from ivsmooth.results.testing.least_squares import ClassicalFit
 
 _SAMPLERS = ("mcmc", "gibbs", "hmc")
@@ -82,7 +85,34 @@ class JointModel(Model):
         others = self.equations[0].variables.union(*(equation.explains for equation in self.equations))
         return [name for name in self.equations[k].variable_order if name not in others]
 
-    @strict_keywords
+    @overload
+    def fit(
+        self,
+        method: Literal["mcmc", "gibbs", "hmc"] = "mcmc",
+        *,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        thin: int = 1,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> "MCMCResults": ...
+
+    @overload
+    def fit(
+        self, method: Literal["ml"], *, cov_type: str | None = None, groups: Any = None
+    ) -> "MLResults": ...
+
+    @overload
+    def fit(
+        self, method: Literal["2sls", "liml"], *, cov_type: str | None = None, groups: Any = None
+    ) -> "ClassicalResults": ...
+
+    @overload
+    def fit(self, method: str, **options: Any) -> "Results": ...
+
+    @strict_keywords  # type: ignore[misc]  # The last overload leaves its keywords open.
     def fit(
         self,
         method: str = "mcmc",
@@ -96,7 +126,7 @@ class JointModel(Model):
         progress: bool | None = None,
         cov_type: str | None = None,
         groups: Any = None,
-    ) -> Any:
+    ) -> "Results":
         """Estimate the model.
 
         Parameters
@@ -123,7 +153,7 @@ class JointModel(Model):
 
         Returns
         -------
-        Results
+        MCMCResults, MLResults or ClassicalResults
         """
         sampling = {
             "draws": draws, "warmup": warmup, "chains": chains, "thin": thin,

@@ -1,42 +1,9 @@
-"""Checks on the keywords of models and of `fit`."""
+"""The keywords of models that name equations."""
 
-import functools
-import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any
 
+from ivsmooth._wording import suggestion
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.formula.wording import suggestion
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class UnknownKeywordError(IVSmoothError, TypeError):
-    """A call has a keyword that it does not take. Python's own error for this is a TypeError."""
-
-
-def strict_keywords(function: Function) -> Function:
-    """Make a method answer an unknown keyword with its near matches."""
-    parameters = inspect.signature(function).parameters
-    known = [name for name in parameters if name not in ("self", "cls")]
-
-    @functools.wraps(function)
-    def checked(*args: Any, **kwargs: Any) -> Any:
-        for name in kwargs:
-            if name not in known:
-                owner = type(args[0]).__name__ + f".{function.__name__}".removesuffix(".__init__")
-                raise UnknownKeywordError(
-                    f"{owner} has no option {name!r}. {suggestion(name, known, 'options')}"
-                )
-        return function(*args, **kwargs)
-
-    return cast(Function, checked)
-
-
-def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
-    """Refuse a value that is not one of the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise IVSmoothError(f"{option}={value!r} is not known. {suggestion(str(value), choices)}")
 
 
 def find_equations(option: str, name: Any, names: dict[str, list[int]]) -> list[int]:

@@ -1,9 +1,9 @@
 """Matching the user's priors to parameters by name, and recording those in force."""
 
 from collections.abc import Mapping
-from difflib import get_close_matches
 from typing import Any
 
+from ivsmooth._wording import suggestion
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula import Equation
 from ivsmooth.system.prior_table import PriorTable
@@ -48,9 +48,7 @@ class PriorChoice:
             known = {"*", *map(_squeeze, offered)}
             for key in given if isinstance(given, Mapping) else ():
                 if _squeeze(key) not in known:
-                    near = get_close_matches(key, offered, cutoff=0.5)
-                    options = ", ".join(map(repr, near or sorted(offered, key=len)[:12])) or "none"
-                    advice = f"Did you mean {options}?" if near else f"Its names in this model: {options}."
+                    advice = suggestion(key, sorted(sorted(offered), key=len), "names in this model")
                     raise IVSmoothError(
                         f"Priors: {field} names {key!r}, which the model does not have. {advice}"
                     )

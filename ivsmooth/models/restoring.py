@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ivsmooth._wording import a_type
 from ivsmooth.exceptions import IdentificationWarning, IVSmoothError
 from ivsmooth.formula.scope import Restricted
 from ivsmooth.models.base import Model
@@ -47,7 +48,7 @@ def restore(
     if kind not in _CLASSES:
         raise IVSmoothError(f"There is no kind of model called {kind!r}.")
     if context is not None and not isinstance(context, Mapping):
-        raise IVSmoothError(f"context must be a dict of names, not a {type(context).__name__}.")
+        raise IVSmoothError(f"context must be a dict of names, not {a_type(context)}.")
     if any(map(callable, (saved or {}).values())) or "context" in options:
         raise IVSmoothError("A saved fit may hold values, but no functions.")
     if reserved := {"np", "contr"}.intersection(saved or {}):

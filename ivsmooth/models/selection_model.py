@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivsmooth._options import strict_keywords
 from ivsmooth._typing import Array
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
@@ -16,7 +17,7 @@ from ivsmooth.formula.specs import EquationSpec
 from ivsmooth.models import structure
 from ivsmooth.models.base import Model, describe_gaps
 from ivsmooth.models.joint import Errors, JointModel, Pairs
-from ivsmooth.models.keywords import find_equations, strict_keywords
+from ivsmooth.models.keywords import find_equations
 from ivsmooth.system.priors import Priors
 from ivsmooth.system.responses import Binary, Censored
 

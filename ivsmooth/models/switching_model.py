@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.plan import Plan
-from ivsmooth.formula.wording import count, listing
 from ivsmooth.models import structure
 from ivsmooth.models.base import bind
 from ivsmooth.models.joint import JointModel

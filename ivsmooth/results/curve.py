@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import count
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.results.uncertainty import Uncertainty
 
@@ -103,7 +104,7 @@ class Curve:
         return plot_curve(self, ax, alpha)
 
     def __repr__(self) -> str:
-        return f"{self.name} at {len(self.grid):,} points\n{self.to_frame().to_string(max_rows=10)}"
+        return f"{self.name} at {count(len(self.grid), 'point')}\n{self.to_frame().to_string(max_rows=10)}"
 
 
 def tabulate(values: Array, index: pd.Index, uncertainty: Uncertainty, alpha: float) -> pd.DataFrame:

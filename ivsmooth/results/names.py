@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from ivsmooth._wording import suggestion
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.formula.wording import suggestion
 
 if TYPE_CHECKING:
     from ivsmooth.formula import Equation, Smooth

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivsmooth._wording import a_type
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.results.base import Results
 from ivsmooth.results.document import Section, Summary
@@ -102,7 +103,7 @@ def _column(fit: Any, alpha: float | None, stars: bool, digits: int) -> dict[str
     errors = getattr(fit, "bse", getattr(fit, "std_errors", None))
     if errors is None or np.ndim(getattr(fit, "params", 0)) != 1:
         raise IVSmoothError(
-            f"A {type(fit).__name__} is not a fit with one vector of `params`. Pass what fit() returns."
+            f"This is {a_type(fit)}, not a fit with one vector of `params`. Pass what fit() returns."
         )
     labels = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
     if alpha is not None:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from ivsmooth._options import strict_fields
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.priors import Gamma, Matrix, set_matrix, set_number
 
@@ -15,6 +16,7 @@ class NormalErrors:
     kind: ClassVar[str] = "normal"
 
 
+@strict_fields
 @dataclass(frozen=True)
 class StudentT:
     """Multivariate Student-t errors: each row's errors share one random scale.
@@ -38,6 +40,7 @@ class StudentT:
             raise IVSmoothError(f"StudentT: df_prior must be a Gamma, not {self.df_prior!r}.")
 
 
+@strict_fields
 @dataclass(frozen=True)
 class ConleyPrior:
     """The discrete prior on a Dirichlet process's concentration of Conley and others (2008).
@@ -65,6 +68,7 @@ class ConleyPrior:
             set_number(self, "max_clusters", above=self.min_clusters)
 
 
+@strict_fields
 @dataclass(frozen=True, kw_only=True)
 class DirichletProcess:
     """Errors from a Dirichlet-process mixture of normals.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ivsmooth._options import strict_fields
 from ivsmooth._typing import Array
 from ivsmooth.exceptions import IVSmoothError
 
@@ -53,6 +54,7 @@ def as_matrix(value: Matrix, size: int, what: str) -> Array:
     return np.array(value)
 
 
+@strict_fields
 @dataclass(frozen=True)
 class Normal:
     """A normal prior.
@@ -72,6 +74,7 @@ class Normal:
         set_number(self, "sd")
 
 
+@strict_fields
 @dataclass(frozen=True)
 class InverseGamma:
     """An inverse gamma prior, with density proportional to ``x ** (-shape - 1) * exp(-scale / x)``.
@@ -89,6 +92,7 @@ class InverseGamma:
         set_number(self, "scale")
 
 
+@strict_fields
 @dataclass(frozen=True)
 class Gamma:
     """A gamma prior, with density proportional to ``x ** (shape - 1) * exp(-rate * x)``.
@@ -106,6 +110,7 @@ class Gamma:
         set_number(self, "rate")
 
 
+@strict_fields
 @dataclass(frozen=True)
 class InverseWishart:
     """An inverse Wishart prior on the error covariance, with mean ``scale / (df - equations - 1)``.
@@ -128,6 +133,7 @@ class InverseWishart:
         set_matrix(self, "scale")
 
 
+@strict_fields
 @dataclass(frozen=True)
 class ConditionalCov:
     """A prior on each error's regression on the later equations' errors.
@@ -150,6 +156,7 @@ class ConditionalCov:
         set_number(self, "slope_sd")
 
 
+@strict_fields
 @dataclass(frozen=True, kw_only=True)
 class Priors:
     """Priors on the data's own scale. Whatever is left out keeps its default, which is scaled to the data.

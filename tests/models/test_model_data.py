@@ -3,6 +3,7 @@
 import inspect
 import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -177,3 +178,18 @@ def test_sampling_options_reach_the_sampler(data):
     assert isinstance(res, ivs.MCMCResults)
     assert len(res.draws) == 60
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).fit("gibbs", **options).draws, res.draws)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("y ~ x", "not a str. The formula comes first"),
+        (Path("wages.csv"), "Read the file first"),
+        (pd.Series({"y": 1.0, "x": 2.0}), r"not a Series. Write data.iloc\[\[0\]\]"),
+        (np.ones((3, 2)), "not an ndarray"),
+        (None, "not None"),
+    ],
+)
+def test_what_is_not_a_table_gets_the_cure(data, message):
+    with pytest.raises(ivs.DataError, match=message):
+        ivs.sur("y ~ x", data)

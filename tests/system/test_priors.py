@@ -19,6 +19,22 @@ def data():
 
 
 @pytest.mark.parametrize(
+    ("record", "typed", "meant"),
+    [
+        (ivs.Priors, "coeff", "coef"),
+        (ivs.InverseGamma, "shap", "shape"),
+        (ivs.StudentT, "dof", "df"),
+        (ivs.DirichletProcess, "concentraton", "concentration"),
+        (ivs.links.Pregibon, "alpa", "alpha"),
+        (ivs.links.Uniform, "uper", "upper"),
+    ],
+)
+def test_a_misspelt_keyword_gets_its_near_match(record, typed, meant):
+    with pytest.raises(ivs.IVSmoothError, match=f"{record.__name__} has no option '{typed}'.*mean '{meant}'"):
+        record(**{typed: 1})
+
+
+@pytest.mark.parametrize(
     "make",
     [
         lambda: ivs.Normal(0, 0),

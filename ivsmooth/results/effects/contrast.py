@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.formula.wording import listing
 from ivsmooth.results.effects.population import Setting, observed_values
 from ivsmooth.results.names import not_found
 from ivsmooth.system.responses import Binary, Ordered

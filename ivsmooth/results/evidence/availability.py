@@ -1,28 +1,9 @@
 """Which measures of fit a model has, and the checks on their options."""
 
-from numbers import Integral
-from typing import Any
-
-from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.formula.wording import suggestion
 from ivsmooth.results.core import ResultsCore
 
 METHODS = ("auto", "bridge", "chib")
 FEWEST_DRAWS = 100
-
-
-def check_method(method: Any) -> None:
-    """Refuse an unknown estimator of the marginal likelihood."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise IVSmoothError(f"method={method!r} is not known. {suggestion(str(method), METHODS)}")
-
-
-def check_whole(name: str, value: Any, lowest: int) -> None:
-    """Refuse an option that is neither None nor a large enough whole number."""
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest
-    ):
-        raise IVSmoothError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
 
 
 def _lacks_likelihood(res: ResultsCore) -> str | None:

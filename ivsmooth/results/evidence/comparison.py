@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ivsmooth._options import check_choice, check_whole
 from ivsmooth._typing import Array
+from ivsmooth._wording import a_type
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.results.evidence.availability import (
     FEWEST_DRAWS,
-    check_method,
-    check_whole,
+    METHODS,
     why_no_evidence,
     why_no_loo,
 )
@@ -69,7 +70,7 @@ def compare(
         If a figure is not to be trusted.
     """
     _check_fits(fits)
-    check_method(method)
+    check_choice("method", method, METHODS)
     check_whole("draws", draws, FEWEST_DRAWS)
     if not (isinstance(evidence, bool) and isinstance(loo, bool)):
         raise IVSmoothError(f"evidence and loo must be True or False, not {evidence!r} and {loo!r}.")
@@ -100,9 +101,7 @@ def _check_fits(fits: Any) -> None:
     for name, res in fits.items():
         if not isinstance(res, EvidenceMixin):
             advice = " Call its fit() first." if hasattr(res, "fit") else ""
-            raise IVSmoothError(
-                f"{name!r} is a {type(res).__name__}, not the results of an ivsmooth fit.{advice}"
-            )
+            raise IVSmoothError(f"{name!r} is {a_type(res)}, not the results of an ivsmooth fit.{advice}")
 
 
 def _log_prior(fits: Fits, prior: Any) -> dict[Any, float]:

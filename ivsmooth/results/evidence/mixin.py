@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ivsmooth._options import check_choice, check_whole
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.results.core import ResultsCore
 from ivsmooth.results.estimate import Estimate
 from ivsmooth.results.evidence.availability import (
     FEWEST_DRAWS,
-    check_method,
-    check_whole,
+    METHODS,
     why_no_evidence,
     why_no_loo,
 )
@@ -62,7 +62,7 @@ class EvidenceMixin(ResultsCore):
         ReliabilityWarning
             If the error is above 0.3, or may be understated.
         """
-        check_method(method)
+        check_choice("method", method, METHODS)
         check_whole("draws", draws, FEWEST_DRAWS)
         check_whole("seed", seed, 0)
         if reason := why_no_evidence(self, method):

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import IdentificationError, IVSmoothError
 from ivsmooth.formula import Equation
-from ivsmooth.formula.wording import count, listing
 from ivsmooth.results.testing import design
 from ivsmooth.results.testing.design import Chunk, LinearView, names_of
 from ivsmooth.results.testing.reduced_form import ReducedForm

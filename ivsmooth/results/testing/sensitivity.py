@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from ivsmooth._wording import a_type
 from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.results.estimate import Estimate
 from ivsmooth.results.formatting import level, number
@@ -188,5 +189,5 @@ def _measure(res: Results, effect: Any, alpha: float) -> Callable[[Any], pd.Seri
 
 def _row(found: Any, alpha: float) -> pd.Series:
     if not isinstance(found, Estimate):
-        raise IVSmoothError(f"effect= must return an Estimate, and not a {type(found).__name__}.")
+        raise IVSmoothError(f"effect= must return an Estimate, and not {a_type(found)}.")
     return pd.Series([found.value, found.se, *found.conf_int(alpha)], _COLUMNS, name=found.name)

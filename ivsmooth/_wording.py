@@ -24,6 +24,14 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def a_type(value: Any) -> str:
+    """Return, for example, "a list" or "an IVModel"."""
+    if value is None:
+        return "None"
+    name = type(value).__name__
+    return f"{'an' if name[0].lower() in 'aeio' or name == 'ndarray' else 'a'} {name}"
+
+
 def suggestion(name: str, known: Iterable[str], noun: str = "choices") -> str:
     """Return a sentence with the near matches of a name, or else with what there is to choose from."""
     known = list(known)

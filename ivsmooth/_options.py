@@ -1,0 +1,56 @@
+"""Checks on keywords and their values, which every layer uses."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, TypeVar, cast
+
+from ivsmooth._wording import suggestion
+from ivsmooth.exceptions import IVSmoothError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+
+class UnknownKeywordError(IVSmoothError, TypeError):
+    """A call has a keyword that it does not take. Python's own error for this is a TypeError."""
+
+
+def strict_keywords(function: Function) -> Function:
+    """Make a method answer an unknown keyword with its near matches."""
+    parameters = inspect.signature(function).parameters
+    known = [name for name in parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs:
+            if name not in known:
+                owner = type(args[0]).__name__ + f".{function.__name__}".removesuffix(".__init__")
+                raise UnknownKeywordError(
+                    f"{owner} has no option {name!r}. {suggestion(name, known, 'options')}"
+                )
+        return function(*args, **kwargs)
+
+    return cast(Function, checked)
+
+
+def strict_fields(record: Class) -> Class:
+    """Make a dataclass answer an unknown keyword with its near matches."""
+    record.__init__ = strict_keywords(record.__init__)  # type: ignore[misc]
+    return record
+
+
+def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise IVSmoothError(f"{option}={value!r} is not known. {suggestion(str(value), choices)}")
+
+
+def check_whole(option: str, value: Any, lowest: int, optional: bool = True) -> Any:
+    """Return a large enough whole number as an int, or None if that is allowed."""
+    if value is None and optional:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise IVSmoothError(f"{option} must be a whole number of at least {lowest}, not {value!r}.")
+    return int(value)
