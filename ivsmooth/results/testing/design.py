@@ -22,6 +22,7 @@ from ivsmooth.system.responses import Ordered
 if TYPE_CHECKING:
     from ivsmooth.formula import Equation, Smooth
     from ivsmooth.models.base import Model
+    from ivsmooth.results.testing.main_effects import Margin
 
 # Columns for a curve, and for each axis of a surface. A control needs enough to leave no bias, whereas each
 # idle column of an instrument lowers F.
@@ -172,7 +173,7 @@ def add_terms(
             most = _MOST_CONTROL_GROUPS * indicators if is_control else _MOST_INSTRUMENT_GROUPS
             block = _group_block(view, term, most, is_control)
         else:
-            block = _curve_block(view, term, is_control)
+            block = curve_block(view, term, is_control)
         if block is not None and not any(block.names == other.names for other in blocks):
             blocks.append(block)
 
@@ -197,7 +198,8 @@ def _group_block(view: LinearView, smooth: Smooth, most: int, is_control: bool) 
     return None
 
 
-def _curve_block(view: LinearView, smooth: Smooth, is_control: bool) -> Block:
+def curve_block(view: LinearView, smooth: Smooth | Margin, is_control: bool) -> Block:
+    """Return a curve or surface as a few unpenalised columns."""
     sizes = (CONTROL_SIZE, INSTRUMENT_SIZE)
     if len(smooth.variables) > 1:
         sizes = (_SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE)
@@ -217,7 +219,7 @@ def _curve_block(view: LinearView, smooth: Smooth, is_control: bool) -> Block:
     return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, marks, first))
 
 
-def _spline_columns(smooth: Smooth, marks: list[Array], first: int, chunk: Chunk) -> Array:
+def _spline_columns(smooth: Smooth | Margin, marks: list[Array], first: int, chunk: Chunk) -> Array:
     """Return a natural cubic spline with knots at the marks.
 
     It is straight in the tails, where free cubics would fit single rows and make robust errors too small.

@@ -186,7 +186,7 @@ def instrument_tests(res: ResultsCore, errors: Errors, alpha: float) -> Instrume
     elif design.names_of(blocks) != form.names:
 
         def as_written(indicators: bool) -> LinearView:
-            return replace(strength.outcome_view(res, indicators), regressors=blocks)
+            return replace(strength.outcome_view(res, indicators, main_effects=False), regressors=blocks)
 
         form = strength.reduced_form(as_written, errors)
     if outcome.response.kind != "continuous":

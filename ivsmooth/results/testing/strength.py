@@ -16,6 +16,7 @@ from ivsmooth.results.predict import outcomes
 from ivsmooth.results.summary import outcome_name
 from ivsmooth.results.testing import design
 from ivsmooth.results.testing.design import LinearView
+from ivsmooth.results.testing.main_effects import add_main_effects
 from ivsmooth.results.testing.reduced_form import ReducedForm
 from ivsmooth.system.responses import Binary, Censored
 
@@ -42,7 +43,7 @@ def regressors_of(model: Model) -> list[Equation]:
     return [equation for equation in candidates if equation.explains & used or model.kind == "switching"]
 
 
-def outcome_view(res: ResultsCore, indicators: bool = True) -> LinearView:
+def outcome_view(res: ResultsCore, indicators: bool = True, main_effects: bool = True) -> LinearView:
     """Return the outcome's regression, with the endogenous responses as its regressors."""
     model = res.model
     arms, needy = outcomes(model), regressors_of(model)
@@ -58,6 +59,8 @@ def outcome_view(res: ResultsCore, indicators: bool = True) -> LinearView:
         ]
     for equation in [arms[0], *upstream]:
         design.add_terms(view, equation, skipped, arms[0].variables, indicators)
+    if main_effects:
+        add_main_effects(view, arms[0], skipped)
     if corrects_for_selection(model) and len(model.equations) - 1 in design.confounded(model):
         view.controls.append(design.given("selection term", _selection_term(res)))
         view.notes.append(

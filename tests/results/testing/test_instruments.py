@@ -224,6 +224,26 @@ def test_groups_are_indicators_or_clusters(linear, formula, regression, names, c
     assert ivs.iv(formula, frame).fit(**BRIEF).test_instruments().statistic == pytest.approx(expected.fvalue)
 
 
+@pytest.mark.parametrize(
+    ("terms", "regressor", "controls"),
+    [
+        ("s(x, by=C(t), k=5)", "t", "spline"),
+        ("s(x, by=t, k=5)", "t", "1"),
+        ("te(d, x, k=4)", "d", "spline"),
+        ("s(d, by=x, k=5)", "d", "x"),
+        ("s(d, by=kind, k=5)", "d", "kind"),
+        ("C(t):x", "t", "x"),
+        ("C(t) * x", "t", "x"),
+    ],
+)
+def test_a_main_effect_inside_an_endogenous_term_is_a_control(linear, terms, regressor, controls):
+    frame = linear.assign(z=linear["z1"] + linear["x"])
+    controls = controls.replace("spline", natural_spline("x", frame["x"], 9))
+    tests = ivs.iv(f"y ~ {terms} | {regressor} ~ z", frame).fit(**BRIEF).test_instruments()
+    assert tests.statistic == pytest.approx(f_test(f"{regressor} ~ z + {controls}", frame, "z").fvalue)
+    assert tests.anderson_rubin.statistic == pytest.approx(f_test(f"y ~ z + {controls}", frame, "z").fvalue)
+
+
 def test_likelihood_fit_uses_its_endogenous_columns_where_it_can(linear):
     ml, tsls = (
         ivs.iv("y ~ d * x | d ~ z1 * x + z2", linear).fit(each).test_instruments() for each in ("ml", "2sls")
