@@ -30,6 +30,8 @@ _DATE = re.compile(
 _NEVER_LABELS = re.compile(r"\.[a-z]?|nan|<na>|#n/a|#[a-z/0]+[!?]|\\n", re.IGNORECASE)
 _MARKERS = re.compile(r"n[./]?a\.?|null|none|missing|unknown|[-\u2013\u2014?*.]+", re.IGNORECASE)
 _YES = {"yes": "no", "y": "n", "true": "false", "t": "f", "ja": "nein", "oui": "non", "si": "no", "sí": "no"}
+_NEGATION = r"(?:un|non[-_ ]?|not?[-_ ])"
+_ODD_MINUS = re.compile(r"[\u2212\u2013]|^\(.*\)$|-$")
 
 
 def is_number(value: Any) -> bool:
@@ -99,8 +101,10 @@ def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[s
         cures.append(f"read the file with decimal=','{dots}")
     elif commas:
         cures.append("read the file with thousands=',' (or decimal=',' if that is the decimal mark)")
-    if any(re.search(r"[^\d,.eE+-]|[+-]$", text) for text in decorated):
-        cures.append("remove the signs, units and separators with .str.replace")
+    if any(map(_ODD_MINUS.search, decorated)):  # Removing these marks would flip the numbers' signs.
+        cures.append("rewrite negative numbers with a plain leading '-', using .str.replace")
+    if any(re.search(r"[^\d,.eE+()\u2212\u2013-]|\+$", text) for text in decorated):
+        cures.append("remove the symbols, units and separators with .str.replace")
     if not cures or len(markers) + len(decorated) < len(odd):
         cures.append(f"correct the entries, or make them missing with {convert}, errors='coerce')")
     words = [text for text in odd if not _is_decorated(text)]
@@ -125,6 +129,6 @@ def fold(text: str) -> str:
 
 
 def is_yes_then_no(levels: Sequence[Any]) -> bool:
-    """Say whether two levels are a yes and a no, in that order."""
+    """Say whether two levels are a yes and a no, or a word and its negation, in that order."""
     first, second = (fold(str(level)) for level in levels)
-    return _YES.get(first) == second
+    return _YES.get(first) == second or re.fullmatch(_NEGATION + re.escape(first), second) is not None

@@ -127,7 +127,12 @@ INCOME = (DATA.p * 10_000).round()
         (INCOME.map("{:,.0f}".format), r"because of '\d\d,\d\d\d'.*thousands=','"),
         (INCOME.map("${:.0f}".format), r"because of '\$\d+'.*str.replace"),
         (INCOME.map("{:,.0f}".format).str.replace(",", "\u202f"), "str.replace"),
-        (DATA.p.map("{:.1f}-".format), "Remove the signs"),
+        (
+            DATA.p.map("{:.1f}-".format),
+            r"Rewrite negative numbers with a plain leading '-', using .str.replace\.",
+        ),
+        (DATA.p.map("\u2212{:.1f}".format), r"Rewrite negative numbers[^.]*\.str.replace\."),
+        (DATA.p.map("(${:.1f})".format), "Rewrite negative numbers.*and remove the symbols"),
         (DATA.p.map("{:.1f}%".format), "str.replace"),
         (DATA.p.map("{:.1f} kg".format), "units"),
         (DATA.k.astype(str), "to_numeric"),
