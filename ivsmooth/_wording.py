@@ -32,6 +32,11 @@ def a_type(value: Any) -> str:
     return f"{'an' if name[0].lower() in 'aeio' or name == 'ndarray' else 'a'} {name}"
 
 
+def change_in(name: str, before: Any, after: Any) -> str:
+    """Name a treatment, with the two values compared unless they are 0 and 1."""
+    return name if (before, after) == (0, 1) else f"{name} ({after} vs {before})"
+
+
 def suggestion(name: str, known: Iterable[str], noun: str = "choices") -> str:
     """Return a sentence with the near matches of a name, or else with what there is to choose from."""
     known = list(known)

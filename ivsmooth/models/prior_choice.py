@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ivsmooth._wording import suggestion
+from ivsmooth._wording import listing, suggestion
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula import Equation
 from ivsmooth.system.prior_table import PriorTable
@@ -48,7 +48,11 @@ class PriorChoice:
             known = {"*", *map(_squeeze, offered)}
             for key in given if isinstance(given, Mapping) else ():
                 if _squeeze(key) not in known:
-                    advice = suggestion(key, sorted(sorted(offered), key=len), "names in this model")
+                    names = sorted(sorted(offered), key=len)
+                    elsewhere = [name for name in names if name.endswith(f"~{key}")]
+                    advice = suggestion(key, names, f"names for {field}")
+                    if elsewhere:
+                        advice = f"Outside the first equation, names have a prefix: {listing(elsewhere)}."
                     raise IVSmoothError(
                         f"Priors: {field} names {key!r}, which the model does not have. {advice}"
                     )

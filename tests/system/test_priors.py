@@ -62,7 +62,7 @@ def test_impossible_priors_are_refused(make):
     ("priors", "message"),
     [
         (ivs.Priors(coef={"d~zz": ivs.Normal(0, 1)}), "Did you mean 'd~z'"),
-        (ivs.Priors(coef={"z": ivs.Normal(0, 1)}), "d~z"),
+        (ivs.Priors(coef={"z": ivs.Normal(0, 1)}), "have a prefix: 'd~z'"),
         (ivs.Priors(tau2={"s(w)": ivs.InverseGamma(1, 1)}), r"s\(x\)"),
         (ivs.Priors(first_step={"s(x)": 1}), r"d~s\(x\)"),
         (ivs.Priors(cov=ivs.InverseWishart(0.5, 1)), "above 1"),

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from ivsmooth._typing import Array
+from ivsmooth._wording import change_in
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.results.binary.balance import balance_table
 from ivsmooth.results.binary.core import LinkCore
 from ivsmooth.results.binary.matching import matching_effect, matching_weights
 from ivsmooth.results.binary.weighting import ipw_effect, ipw_weights
 from ivsmooth.results.estimate import Estimate
+from ivsmooth.system.responses import Binary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +140,9 @@ class PropensityMixin(LinkCore):
                     ReliabilityWarning,
                 )
         how = "weighting" if method == "ipw" else "matching"
-        name = f"{kind.upper()} of {self.model.equations[0].name} on {label}, by {how}"
+        (equation,) = self.model.equations
+        treatment = change_in(equation.name, *cast(Binary, equation.response).levels)
+        name = f"{kind.upper()} of {treatment} on {label}, by {how}"
         return Estimate(name, effect, float(np.sqrt(variance)))
 
     def propensity_weights(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._wording import listing
+from ivsmooth._wording import change_in, listing
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.results.effects.population import Setting, observed_values
 from ivsmooth.results.names import not_found
@@ -57,7 +57,7 @@ class Contrast:
     def label(self) -> str:
         """The treatment's name, with its levels unless they are 0 and 1."""
         before, after = (arm.level for arm in self.arms)
-        return self.name if (before, after) == (0, 1) else f"{self.name} ({after} vs {before})"
+        return change_in(self.name, before, after)
 
 
 def find_contrast(model: Model, treatment: str | None, levels: Any, needs_levels: str | None) -> Contrast:

@@ -168,3 +168,11 @@ def test_counts_have_no_propensity_score():
     res = ivs.binary("a + b ~ x", {"a": [1, 3, 6], "b": [5, 4, 2], "x": [0, 1, 2]}).fit("ml")
     with pytest.raises(ivs.DataError, match="grouped counts"):
         res.balance()
+
+
+def test_an_effect_says_which_label_counts_as_treated(logit):
+    labelled = ivs.binary("d ~ x + z + w", DATA.assign(d=np.where(DATA["d"], "drug", "placebo"))).fit("ml")
+    effect = labelled.treatment_effect("att", outcome="y")
+    assert "ATT of d (placebo vs drug) on y" in str(effect)
+    assert effect.value == pytest.approx(-logit.treatment_effect("atu", outcome="y").value)
+    assert "ATT of d on y" in str(logit.treatment_effect("att", outcome="y"))
