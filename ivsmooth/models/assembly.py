@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ivsmooth._typing import Array
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula import Equation
 from ivsmooth.models import error_priors
@@ -43,7 +44,7 @@ def assemble(
             equation.y,
             equation.response.intervals(equation.y),
         )
-    order = np.lexsort([*codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]])
+    order = np.lexsort([_locality(equations, data), *codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]])
     values, codes = np.ascontiguousarray(values[:, order]), np.ascontiguousarray(codes[:, order])
 
     predictors, starts, sds = [], [], np.ones(len(equations))
@@ -88,6 +89,18 @@ def assemble(
             f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
         )
     return System(predictors, likelihood, order, np.concatenate(starts), choice.finish())
+
+
+def _locality(equations: Sequence[Equation], data: pd.DataFrame) -> Array:
+    """Return a key that orders the rows by the levels of the largest term that has levels."""
+    key = np.zeros(len(data))
+    pairs = [(equation, smooth) for equation in equations for smooth in equation.smooths]
+    for equation, smooth in sorted(pairs, key=lambda pair: -pair[1].term.size):
+        frame = data[sorted(smooth.columns)].take(equation.rows).reset_index(drop=True)
+        if (found := smooth.term.sort_key(smooth.inputs(frame))) is not None:
+            key[equation.rows] = found
+            break
+    return key
 
 
 def _check_mixture(

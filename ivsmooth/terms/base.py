@@ -94,6 +94,10 @@ class Term(ABC):
         """Return the basis of the first derivative, for a term of one number."""
         raise NotImplementedError
 
+    def sort_key(self, inputs: Inputs) -> Array | None:
+        """Return values by which to sort the rows, if visiting its many levels in order saves time."""
+        return None
+
     def outside(self, inputs: Inputs) -> Array:
         """Mark the rows beyond the fitted range, or in a group that the fit has not seen."""
         return np.zeros(len(inputs[0]), dtype=bool)

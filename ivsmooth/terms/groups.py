@@ -42,6 +42,10 @@ class GroupTerm(Term):
         """Return the levels."""
         return [self.levels.to_numpy()]
 
+    def sort_key(self, inputs: Inputs) -> Array:
+        """Return the levels' positions."""
+        return self._codes(inputs)
+
     def outside(self, inputs: Inputs) -> Array:
         """Mark unseen levels."""
         return self._codes(inputs) < 0

@@ -64,6 +64,10 @@ class MarkovSmooth(Term):
         """Return the distinct values, or a spread of them where they are many."""
         return [self.knots[_spread(self.knots, MAX_SHOWN)]]
 
+    def sort_key(self, inputs: Inputs) -> Array:
+        """Return the variable."""
+        return inputs[0]
+
     def outside(self, inputs: Inputs) -> Array:
         """Mark values beyond the fitted range."""
         return (inputs[0] < self.knots[0]) | (inputs[0] > self._highest)

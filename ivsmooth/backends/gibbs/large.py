@@ -13,7 +13,7 @@ from ivsmooth.backends.state import State
 from ivsmooth.system.model import System
 from ivsmooth.system.predictor import LargeTerm, Predictor
 
-_SLICE_WIDTH = 10.0
+_SLICE_WIDTH, _WIDTH_IN_MOVES = 10.0, 10.0
 
 
 def draw_field_variances(
@@ -23,6 +23,7 @@ def draw_field_variances(
     linear: Array,
     log_variances: Array,
     rng: np.random.Generator,
+    width: float = _SLICE_WIDTH,
 ) -> None:
     """Slice-sample a large term's variances in place, its values integrated out of a normal likelihood."""
 
@@ -32,7 +33,8 @@ def draw_field_variances(
         return predictor.variances[at].log_prior(value) + 0.5 * (linear @ solution[:, 0] - log_det)
 
     for at in term.variances:
-        log_variances[at] = slice_draw(partial(log_density, at), log_variances[at], _SLICE_WIDTH, rng)
+        log_variances[at] = slice_draw(partial(log_density, at), log_variances[at], width, rng)
+        width = _SLICE_WIDTH  # A first step rests on one value, whatever the levels.
 
 
 class LargeDraw:
@@ -109,7 +111,13 @@ class LargeDraw:
         linear = linear[:size] - gram[:size, size:] @ coefs[self._width :] + values @ products
         if "variances" not in self._held:
             given = target - products @ np.concatenate((slopes, coefs[: self._width]))
-            draw_field_variances(self._predictor, term, weights, given, log_variances, state.rng)
+            key, before = f"slice width {self._at}", log_variances[term.variances[0]]
+            width = state.tuning.get(key, _SLICE_WIDTH)
+            draw_field_variances(self._predictor, term, weights, given, log_variances, state.rng, width)
+            if state.is_warming:
+                # Each trial costs a pass over the levels, so the slice follows the size of recent moves.
+                moved = abs(log_variances[term.variances[0]] - before)
+                state.tuning[key] = min(0.85 * width + 0.15 * _WIDTH_IN_MOVES * moved, _SLICE_WIDTH)
         variances = term.field_variances(log_variances)
         solved, _ = term.field.solve(weights, products, variances)
         drawn = block.draw(gram[:size, :size] - products.T @ solved, linear - target @ solved, first, state)
