@@ -2,7 +2,7 @@
 
     python -m benchmarks.scale [--models normal binary] [--write docs/tables/scale.md]
 
-Each cell runs in a new process. Memory is its peak, less what it held before it made the data. The last line
+Each cell runs in a new process. Memory is the most that its arrays and objects took at once. The last line
 is the whole process's peak for a default fit of a million rows with predictions, effects and leave-one-out.
 """
 
@@ -11,6 +11,7 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -58,15 +59,17 @@ def peak() -> float:
 def measure(name: str, rows: int) -> tuple[float, float]:
     """Return the milliseconds of a tuned sweep, and the memory that the data, model and chain added."""
     build(name, 2000).fit(draws=5, warmup=5, chains=1, seed=0)
-    before = peak()
+    tracemalloc.start()
     sampler = build(name, rows)._sampler()
     state, steps = sampler.start(np.random.default_rng(1), 0), sampler.steps()
     is_cheap = sampler.is_flat_in_rows
-    state.warmup, count = (250, 2000) if is_cheap else (25, max(2_000_000 // rows, 8))
+    state.warmup, count = (250, 2000) if is_cheap else (40, max(2_000_000 // rows, 8))
     advance(sampler, state, state.warmup, 1, steps)
+    memory = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
     began = time.perf_counter()
     advance(sampler, state, count, count, steps)
-    return 1000 * (time.perf_counter() - began) / count, peak() - before
+    return 1000 * (time.perf_counter() - began) / count, memory
 
 
 def whole_analysis() -> tuple[float, float]:
@@ -105,7 +108,10 @@ def main() -> None:
             )
         )
         return
-    lines = ["| Model | 10,000 rows | 100,000 | 1,000,000 | Largest step in time |", "|---|--:|--:|--:|--:|"]
+    lines = [
+        "| Model | 10,000 rows | 100,000 | 1,000,000 | Largest step in time, in memory |",
+        "|---|--:|--:|--:|--:|",
+    ]
     print(*lines, sep="\n")
     for name in options.models:
         if name == "whole":
@@ -115,10 +121,9 @@ def main() -> None:
             )
         else:
             times, memories = np.array([in_new_process(name, rows) for rows in SIZES]).T
-            cells = [f"{ms:.3g} ms, {mb:,.0f} MB" for ms, mb in zip(times, memories, strict=True)]
-            lines.append(
-                f"| {MODELS[name][0]} | {' | '.join(cells)} | {(times[1:] / times[:-1]).max():.1f} |"
-            )
+            steps = ", ".join(f"{(values[1:] / values[:-1]).max():.1f}" for values in (times, memories))
+            cells = [f"{ms:.3g} ms, {mb:.3g} MB" for ms, mb in zip(times, memories, strict=True)]
+            lines.append(f"| {MODELS[name][0]} | {' | '.join(cells)} | {steps} |")
         print(lines[-1], flush=True)
     if options.write:
         options.write.write_text("\n".join(lines) + "\n")

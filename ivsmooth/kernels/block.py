@@ -1,7 +1,9 @@
 """The draw of a block of coefficients, and of their smoothing variances, from normal equations.
 
 The unknowns before `split` are unpenalised. Once their columns are factorised they are integrated out, so
-they pin no smoothing variance.
+they pin no smoothing variance. They are then drawn together with each term's leading coefficients. The other
+coefficients are ruled by their independent priors, so drawing them one by one loses little and saves most of
+the factorisation.
 """
 
 import math
@@ -67,6 +69,41 @@ def _fill_block(
 
 
 @kernel
+def _draw_in_parts(
+    gram: Array, linear: Array, vectors: Array, chosen: Array, normals: Array, work: Array
+) -> float:
+    """Draw the marked unknowns together, and then each other one; return the first draw's log determinant."""
+    size, count = len(gram), 0
+    x, rest, is_marked, precision = vectors[0], vectors[1], vectors[5], vectors[4]
+    for i in range(size):
+        rest[i] = 0.0 if is_marked[i] else x[i]
+        if is_marked[i]:
+            chosen[count] = i
+            count += 1
+    for a in range(count):
+        i, total = chosen[a], 0.0
+        for b in range(a + 1):
+            work[a, b] = gram[i, chosen[b]]
+        work[a, a] += precision[i]
+        for j in range(size if count < size else 0):
+            total += gram[i, j] * rest[j]
+        work[count, a] = linear[i] - total
+    log_det = factorise(work, count, count + 1)
+    for a in range(count):
+        work[count, a] += normals[chosen[a]]
+    back_substitute(work, count)
+    for a in range(count):
+        x[chosen[a]] = work[count, a]
+    for i in range(size):
+        if not is_marked[i]:
+            x[i], total, variance = 0.0, 0.0, 1 / (gram[i, i] + precision[i])
+            for j in range(size):
+                total += gram[i, j] * x[j]
+            x[i] = variance * (linear[i] - total) + math.sqrt(variance) * normals[i]
+    return log_det
+
+
+@kernel
 def draw_block(
     gram: Array,
     linear: Array,
@@ -82,9 +119,10 @@ def draw_block(
     normals: Array,
     work: Array,
     vectors: Array,
+    chosen: Array,
     small: Array,
 ) -> bool:
-    """Draw into the last row of `work`, given the log likelihood ``linear @ x - x @ gram @ x / 2``.
+    """Draw into ``vectors[0]``, given the log likelihood ``linear @ x - x @ gram @ x / 2``.
 
     The coefficients start at `first`, and `prior` holds their means and base precisions. Each row of `terms` has
     a variance's first and last column and its place in `log_variances`; it is drawn if `uniforms` has a row for
@@ -92,15 +130,17 @@ def draw_block(
     this draw. Returns whether the precision was positive definite.
     """
     size = len(gram)
-    x, precision = vectors[0], vectors[4]
+    x, precision, is_marked, shifted = vectors[0], vectors[4], vectors[5], vectors[6]
     for i in range(size):
-        x[i] = coefs[i - first] if i >= split else 0.0
+        x[i], is_marked[i] = coefs[i - first] if i >= split else 0.0, 1.0
         precision[i] = prior[1, i - first] if i >= first else 0.0
-        work[size, i] = linear[i] + (precision[i] * prior[0, i - first] if i >= first else 0.0)
-        for j in range(i + 1):
-            work[i, j] = gram[i, j]
-        work[i, i] += precision[i] if i < split else 0.0
-    log_det = factorise(work, 0, split, size + 1)
+        shifted[i] = linear[i] + (precision[i] * prior[0, i - first] if i >= first else 0.0)
+    if split < size and len(uniforms):
+        for i in range(size):
+            work[size, i] = shifted[i]
+            for j in range(split):
+                work[i, j] = gram[i, j] + (precision[i] if i == j else 0.0)
+        factorise(work, split, size + 1)
     for h in range(len(terms) if split < size else 0):
         factor = math.exp(-log_variances[terms[h, 2]])
         for i in range(first + terms[h, 0], first + terms[h, 1]):
@@ -126,12 +166,7 @@ def draw_block(
         for i in range(start, stop):
             x[i] = small[1, lead, i - start] if i < start + lead else x[i] * stretch
             precision[i] /= stretch * stretch
+            is_marked[i] = i < start + lead
             if gram[i, i] > _LEADING_SHARE * precision[i]:
                 leads[1, h] = i - start + 1
-    for i in range(split, size):
-        work[i, i] += precision[i]
-    log_det += factorise(work, split, size, size + 1)
-    for i in range(size):
-        work[size, i] += normals[i]
-    back_substitute(work, size)
-    return math.isfinite(log_det)
+    return math.isfinite(_draw_in_parts(gram, shifted, vectors, chosen, normals, work))

@@ -100,7 +100,7 @@ def draw_clusters(
                     work[a, b] = squares[c, p, q] + precisions[k, p, q]
                     work[size, a] += precisions[k, p, q] * means[k, q]
                     residual += means[k, p] * precisions[k, p, q] * means[k, q]
-            factorise(work, 0, size, size + 1)
+            factorise(work, size, size + 1)
             for a in range(size):
                 residual -= work[size, a] * work[size, a]
             variances[c, k] = (laws[k, 1] + 0.5 * max(residual, 0.0)) / gammas[c, k]

@@ -41,7 +41,7 @@ def _log_posterior(
         work[i, i] += precision[i] / (stretch * stretch)
         work[size, i] = block[size, i] - stretch * block[size + 1, i]
     total = stretch * (block[size + 2, 0] - 0.5 * stretch * block[size + 2, 1])
-    total -= 0.5 * size * change + factorise(work, 0, size, size + 1)
+    total -= 0.5 * size * change + factorise(work, size, size + 1)
     for i in range(size):
         total += 0.5 * work[size, i] * work[size, i]
     total += log_variance_prior(log_variance + change, prior[0], prior[1], prior[2])

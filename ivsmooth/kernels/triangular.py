@@ -7,14 +7,14 @@ from ivsmooth.kernels.jit import kernel
 
 
 @kernel
-def factorise(work: Array, first: int, size: int, rows: int) -> float:
-    """Overwrite columns `first` to `size` of a lower triangle with those of its Cholesky factor L.
+def factorise(work: Array, size: int, rows: int) -> float:
+    """Overwrite the first `size` columns of a lower triangle with those of its Cholesky factor L.
 
-    The earlier columns must be done. A row below the square becomes its product with the inverse of L.
-    Returns the log of the new pivots' product, which is not finite if the matrix is not positive definite.
+    A row below the square becomes its product with the inverse of L.
+    Returns the log of the pivots' product, which is not finite if the matrix is not positive definite.
     """
     log_det, product = 0.0, 1.0
-    for j in range(first, size):
+    for j in range(size):
         total = 0.0
         for k in range(j):
             total += work[j, k] * work[j, k]

@@ -44,7 +44,9 @@ def assemble(
             equation.y,
             equation.response.intervals(equation.y),
         )
-    order = np.lexsort([_locality(equations, data), *codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]])
+    order = np.lexsort(
+        [_locality(equations, data), *codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]]
+    )
     values, codes = np.ascontiguousarray(values[:, order]), np.ascontiguousarray(codes[:, order])
 
     predictors, starts, sds = [], [], np.ones(len(equations))

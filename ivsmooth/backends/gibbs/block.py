@@ -31,6 +31,7 @@ class DenseBlock:
         self._n_drawn, self._n_normals = 0 if "variances" in held else len(dense), int(self._sizes.sum())
         self._small = np.empty((2, self._sizes.max(initial=0) + 3, self._sizes.max(initial=0) + 2))
         self._work = self._vectors = np.empty((0, 0))
+        self._chosen = np.empty(0, dtype=np.int64)
         self._no_uniforms = np.empty((0, *_SLICES))
 
     def draw(self, gram: Array, linear: Array, first: int, state: State) -> Array:
@@ -40,7 +41,8 @@ class DenseBlock:
         """
         size, rng = len(linear), state.rng
         if size >= len(self._work):
-            self._work, self._vectors = np.empty((size + 1, size)), np.empty((5, size))
+            self._work, self._vectors = np.empty((size + 1, size)), np.empty((7, size))
+            self._chosen = np.empty(size, dtype=np.int64)
         if (leads := state.tuning.get(self._key)) is None:
             leads = state.tuning[self._key] = np.array([self._sizes, self._sizes], dtype=float)
         is_regular = draw_block(
@@ -58,10 +60,11 @@ class DenseBlock:
             rng.standard_normal(size + self._n_normals),
             self._work,
             self._vectors,
+            self._chosen,
             self._small,
         )
         if not is_regular:
             raise singular()
         if self._n_drawn and state.is_warming:
             np.maximum(_FADE * leads[0], leads[1], out=leads[0])
-        return self._work[size, :size]
+        return self._vectors[0, :size]
