@@ -194,7 +194,7 @@ class EquationDraw:
         half = forward(
             factor, linear + np.concatenate((np.zeros(first), precision * self._predictor.prior_mean))
         )
-        return 0.5 * half @ half - log_diagonal(factor)
+        return 0.5 * float(half @ half) - log_diagonal(factor)
 
     def _move_first_stages(
         self, sums: tuple[Array, Array], factor: float, state: State, regressions: Regressions
