@@ -57,7 +57,7 @@ def _upper_bound(x: float, a: float, b: float) -> float:
     if x < 0:
         if room == math.inf:
             return (math.log(-a) + math.log(-x)) / a
-        s = min(s, x if a == 0 else math.log1p(a * x) / a)
+        s = min(s, x if abs(a * x) < 1e-17 else math.log1p(a * x) / a)
     if a > 1:  # Then the second term decides how close to the edge x is.
         s = min(s, math.log(2 * room / a) - max(b - 1, 0.0) * _LOG_HALF)
     return s

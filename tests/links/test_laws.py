@@ -31,7 +31,10 @@ def test_fixed_families_are_scipys(name, law):
     x, p = np.linspace(-30, 30, 121), np.array([1e-200, 1e-9, 0.2, 0.5, 0.9, 1 - 1e-9])
     expected = [law.logcdf(x), law.logsf(x), law.logpdf(x)]
     assert_allclose(FAMILIES[name].law(x), expected, rtol=1e-11, atol=1e-15)
-    assert_allclose(FAMILIES[name].quantiles(p)[0], law.ppf(p), rtol=1e-11, atol=1e-15)
+    # Older releases of SciPy lose the Cauchy quantile in the tails, so that one is written out.
+    cauchy = np.sign(p - 0.5) / np.tan(np.pi * np.minimum(p, 1 - p))
+    quantiles = cauchy if name == "cauchit" else law.ppf(p)
+    assert_allclose(FAMILIES[name].quantiles(p)[0], quantiles, rtol=1e-11, atol=1e-15)
 
 
 @pytest.mark.parametrize("nu", [0.1, 0.43, 2.0, 7.5, 18.0, 300.0, 1e7])
@@ -158,3 +161,8 @@ def test_special_values_and_array_shapes(link):
     assert link.cdf(np.zeros((2, 3, 4), dtype=int)).shape == (2, 3, 4)
     assert link.cdf([]).shape == (0,)
     assert isinstance(link.cdf(1), float)
+
+
+def test_pregibon_with_subnormal_exponents_is_the_logistic_law():
+    x = np.linspace(-9, 9, 301)
+    assert_allclose(Pregibon(5e-324, 5e-324).logcdf(x), stats.logistic.logcdf(x), rtol=1e-10)

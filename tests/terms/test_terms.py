@@ -85,6 +85,8 @@ def test_an_endogenous_curve_is_recovered_where_the_naive_fit_is_biased(basis):
 
 def test_rw2_mixes_on_thousands_of_nearly_tied_values():
     data = confounded(5000)
+    # At the usual correlation of 0.8 the first stage has an inefficiency near 5 with any term, or none.
+    data["e"] -= 0.3 * (data.d - data.z)
     data["x"] = data.x.round(2) + 1e-9 * data.w
     data["y"] = data.d + np.sin(6 * data.x) + data.e
     fit = ivs.iv("y ~ d + s(x, bs='rw2') | d ~ z", data).fit(**SHORT)

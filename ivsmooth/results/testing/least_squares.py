@@ -87,16 +87,23 @@ def _by_linearmodels(
     model = (IV2SLS if method == "2sls" else IVLIML)(y / unit, controls, x[:, n_controls:], z[:, n_controls:])
     kind = {"nonrobust": "unadjusted", "robust": "robust", "cluster": "clustered"}[cov_type]
     clusters: dict[str, Any] = {} if groups is None else {"clusters": groups}
-    try:
-        fit: Any = model.fit(cov_type=kind, **clusters)
-    except (ValueError, np.linalg.LinAlgError) as error:
-        if method != "liml":
-            raise
+    if method == "liml":
+        _check_liml_is_defined(np.column_stack([y / unit, x[:, n_controls:]]), z)
+    fit: Any = model.fit(cov_type=kind, **clusters)
+    return unit * fit.params.to_numpy(), unit**2 * fit.cov.to_numpy(), float(fit.kappa)
+
+
+def _check_liml_is_defined(responses: Array, z: Array) -> None:
+    """Refuse singular reduced-form residuals, on which rounding decides whether linearmodels raises."""
+    centred = responses - responses.mean(axis=0)
+    residuals = (responses - z @ np.linalg.lstsq(z, responses, rcond=None)[0]) / np.linalg.norm(
+        centred, axis=0
+    )
+    if np.linalg.svd(residuals, compute_uv=False)[-1] < 1e-7:
         raise IVSmoothError(
             "LIML is not defined here, because the instruments and controls fit a combination of the "
             "outcome and the endogenous columns exactly. Use method='2sls'."
-        ) from error
-    return unit * fit.params.to_numpy(), unit**2 * fit.cov.to_numpy(), float(fit.kappa)
+        )
 
 
 def _moment_root(z: Array, residuals: Array, cov_type: str, groups: Array | None) -> Array:
