@@ -12,7 +12,9 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    # A kernel that another calls exists as two builds, which round differently, and a process that compiled
+    # them binds another one than a worker that read the cache. Inlining leaves one, so their draws agree.
+    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "forceinline": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable, so compile in each process.
