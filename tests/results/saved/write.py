@@ -10,6 +10,8 @@ import json
 import warnings
 from pathlib import Path
 
+import pandas as pd
+
 import ivsmooth as ivs
 from ivsmooth.results.storage.archive import VERSION
 from tests.results.support import NEIGHBORS, simulate
@@ -43,6 +45,35 @@ def fits():
     yield "switching", ivs.switching("wage ~ x | d ~ x + z", data, errors=ivs.StudentT(15)).fit(**RUN)
     yield "binary", ivs.binary("works ~ x + np.exp(z)", data, link=ivs.links.Gosset(3)).fit("ml")
 
+    linear = ivs.iv("y ~ dose + dose:x + x + kind | dose ~ z + z:x + w + x + kind", data)
+    yield "iv-2sls", linear.fit("2sls", cov_type="cluster", groups="group")
+    yield "iv-liml", linear.fit("liml", cov_type="robust")
+    normal = ivs.iv("y ~ dose + x | dose ~ z + x", data).errors
+    yield (
+        "iv-ml",
+        ivs.iv("y ~ d + x | d ~ z + x", data, errors=normal).fit("ml", cov_type="cluster", groups="group"),
+    )
+    conditional = ivs.Priors(cov=ivs.ConditionalCov(ivs.InverseGamma(2, 0.2), 3))
+    yield "iv-conditional", ivs.iv("y ~ d + x | d ~ z + x", data, priors=conditional).fit(**RUN)
+    conley = {
+        "errors": ivs.DirichletProcess(concentration=ivs.ConleyPrior(), precision=0.036),
+        "priors": ivs.Priors(cov=ivs.InverseWishart(4, [[0.3, 0.1], [0.1, 0.3]])),
+    }
+    yield "iv-conley", ivs.iv("y ~ dose + x | dose ~ z + x", data, **conley).fit(**RUN)
+    yield "binary-pregibon", ivs.binary("d ~ x + z", data, link=ivs.links.Pregibon(-0.3, 0.1)).fit("ml")
+    yield "binary-profile", ivs.binary("works ~ x + z", data, link="gosset").fit("ml")
+    for name, link, prior in (
+        ("lognormal", "gosset", ivs.links.LogNormal(3, 1)),
+        ("inverse-uniform", "gosset", ivs.links.InverseUniform(2)),
+        ("uniform", "pregibon", ivs.links.Uniform(-1, 1)),
+    ):
+        yield f"binary-{name}", ivs.binary("d ~ x + z", data, link, priors=ivs.Priors(link=prior)).fit(**RUN)
+
+    days = pd.date_range("2020-01-01", periods=len(data), tz="Europe/Paris")
+    labels = [days, pd.period_range("2020-01", periods=len(data), freq="M"), pd.interval_range(0, len(data))]
+    dated = data.set_axis(pd.MultiIndex.from_arrays([*labels, pd.array(range(len(data)), "Int64")]))
+    yield "sur-labels", ivs.sur("y ~ x + kind | d ~ z", dated, uncorrelated={("y", "d")}).fit("ml")
+
 
 def answers(res):
     """Return what a saved fit must give again, as lists of numbers by name."""
@@ -61,5 +92,7 @@ if __name__ == "__main__":
     folder = Path(__file__).with_name(f"format{VERSION}")
     folder.mkdir(exist_ok=True)
     for name, res in fits():
+        if (folder / f"{name}.ivs").exists():
+            continue
         res.save(folder / f"{name}.ivs")
         (folder / f"{name}.json").write_text(json.dumps(answers(res), indent=1) + "\n")
