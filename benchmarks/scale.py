@@ -19,8 +19,9 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
-from ivsmooth.backends.chains import advance
-from ivsmooth.models.base import Model
+from ivsmooth.api.model import Model
+from ivsmooth.estimators.mcmc.chains import advance
+from ivsmooth.estimators.mcmc.sampling import choose_sampler
 
 SIZES = (10_000, 100_000, 1_000_000)
 MODELS = {
@@ -60,8 +61,8 @@ def measure(name: str, rows: int) -> tuple[float, float]:
     """Return the milliseconds of a tuned sweep, and the memory that the data, model and chain added."""
     build(name, 2000).fit(draws=5, warmup=5, chains=1, seed=0)
     tracemalloc.start()
-    sampler = build(name, rows)._sampler()
-    state, steps = sampler.start(np.random.default_rng(1), 0), sampler.steps()
+    sampler = choose_sampler(build(name, rows).system)
+    state, steps = sampler.start(np.random.default_rng(1)), sampler.steps()
     is_cheap = sampler.is_flat_in_rows
     state.warmup, count = (250, 2000) if is_cheap else (40, max(2_000_000 // rows, 8))
     advance(sampler, state, state.warmup, 1, steps)

@@ -22,7 +22,7 @@ from arviz_stats.base import array_stats
 
 import ivsmooth as ivs
 from benchmarks.wiesenfarth_designs import linear_design
-from ivsmooth.models.base import Model
+from ivsmooth.api.model import Model
 
 PEERS = Path(__file__).parent / "peers"
 ONE_THREAD = {

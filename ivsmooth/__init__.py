@@ -23,24 +23,29 @@ from ivsmooth.exceptions import (
     SeparationWarning,
     WeakInstrumentWarning,
 )
-from ivsmooth.system.laws import ConleyPrior, DirichletProcess, StudentT
+from ivsmooth.system.errors import ConleyPrior, DirichletProcess, StudentT
 from ivsmooth.system.priors import ConditionalCov, Gamma, InverseGamma, InverseWishart, Normal, Priors
 
 if TYPE_CHECKING:
     from ivsmooth import datasets, links
-    from ivsmooth.models import (
+    from ivsmooth.analysis.evidence.loo import LeaveOneOut
+    from ivsmooth.api.comparison import compare, table
+    from ivsmooth.api.models import (
+        BinaryModel,
         IVModel,
         SelectionModel,
         SURModel,
         SwitchingModel,
+        binary,
         iv,
+        load,
         selection,
         sur,
         switching,
     )
-    from ivsmooth.models.binary import BinaryModel, binary
-    from ivsmooth.results import Curve, Estimate, MCMCResults, MLResults, Results, load, table
-    from ivsmooth.results.evidence import LeaveOneOut, compare
+    from ivsmooth.api.results import MCMCResults, MLResults, Results
+    from ivsmooth.report.curve import Curve
+    from ivsmooth.report.inference import Estimate
 
 __all__ = [
     "BinaryModel",
@@ -91,19 +96,12 @@ __all__ = [
 
 # These load on first use, so that a worker which runs only chains never imports pandas or formulaic.
 _LAZY = {
-    "models": (
-        "IVModel",
-        "SURModel",
-        "SelectionModel",
-        "SwitchingModel",
-        "iv",
-        "selection",
-        "sur",
-        "switching",
-    ),
-    "models.binary": ("BinaryModel", "binary"),
-    "results": ("Curve", "Estimate", "MCMCResults", "MLResults", "Results", "load", "table"),
-    "results.evidence": ("LeaveOneOut", "compare"),
+    "analysis.evidence.loo": "LeaveOneOut",
+    "api.comparison": "compare table",
+    "api.models": "BinaryModel IVModel SURModel SelectionModel SwitchingModel binary iv load selection sur switching",
+    "api.results": "MCMCResults MLResults Results",
+    "report.curve": "Curve",
+    "report.inference": "Estimate",
 }
 
 if not TYPE_CHECKING:
@@ -112,7 +110,7 @@ if not TYPE_CHECKING:
         if name in ("datasets", "links"):
             return import_module(f"ivsmooth.{name}")
         for module, names in _LAZY.items():
-            if name in names:
+            if name in names.split():
                 return getattr(import_module(f"ivsmooth.{module}"), name)
         raise AttributeError(f"module 'ivsmooth' has no attribute {name!r}")
 

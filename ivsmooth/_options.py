@@ -2,10 +2,14 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
+from ivsmooth._arrays import Array
 from ivsmooth._wording import suggestion
 from ivsmooth.exceptions import IVSmoothError
 
@@ -54,3 +58,29 @@ def check_whole(option: str, value: Any, lowest: int, optional: bool = True) -> 
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
         raise IVSmoothError(f"{option} must be a whole number of at least {lowest}, not {value!r}.")
     return int(value)
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a level that is not strictly between 0 and 1."""
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise IVSmoothError(f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}.")
+
+
+def read_grid(values: Any, fault: str, lowest: float = -math.inf, highest: float = math.inf) -> Array:
+    """Return one sequence of numbers that lie strictly between two bounds, or raise with `fault`."""
+    try:
+        grid = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.empty(0)
+    if grid.ndim != 1 or not len(grid) or not ((grid > lowest) & (grid < highest)).all():
+        raise IVSmoothError(fault)
+    return grid
+
+
+def set_number(owner: object, name: str, above: float = 0.0) -> None:
+    """Check that a frozen object's field is a finite number above a bound, and store it as a float."""
+    value = getattr(owner, name)
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < math.inf:
+        kind = "a finite number" + (f" above {above:g}" if above > -math.inf else "")
+        raise IVSmoothError(f"{type(owner).__name__}: {name} must be {kind}, not {value!r}.")
+    object.__setattr__(owner, name, float(value))

@@ -54,3 +54,8 @@ def suggestion(name: str, known: Iterable[str], noun: str = "choices") -> str:
 def as_term(column: str) -> str:
     """Return a column's name as a formula has to spell it."""
     return column if column.isidentifier() else f"`{column}`"
+
+
+def not_found(what: str, name: object, known: Iterable[str]) -> str:
+    """Say that there is no such thing, with the near matches or the names that there are."""
+    return f"There is no {what} {name!r}. {suggestion(str(name), known)}"

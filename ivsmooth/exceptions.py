@@ -1,6 +1,6 @@
 """The package's errors and warnings."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 from types import FrameType
@@ -20,6 +20,10 @@ class DataError(IVSmoothError):
 
 class IdentificationError(IVSmoothError):
     """The data cannot tell some of the model's parameters apart."""
+
+
+class UnavailableError(IVSmoothError, AttributeError):
+    """The fit has no such member. An `AttributeError` too, so that `hasattr` tells the truth."""
 
 
 class IVSmoothWarning(UserWarning):
@@ -61,7 +65,7 @@ class ReliabilityWarning(IVSmoothWarning):
 def warn(message: str, category: type[IVSmoothWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
     package = Path(__file__).parent
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1

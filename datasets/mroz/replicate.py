@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
-from ivsmooth.backends.diagnostics import diagnose
+from ivsmooth.estimators.mcmc.diagnostics import diagnose
 
 FAMILY = "kidslt6 + kidsge6 + nwinc + motheduc + fatheduc + huseduc"
 PRIORS = ivs.Priors(

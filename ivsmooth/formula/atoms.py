@@ -1,18 +1,17 @@
 """The pieces of an equation that carry options: smooth terms and responses."""
 
 import ast
-import math
-import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
 from ivsmooth._wording import suggestion
-from ivsmooth.formula.code import RESPONSE_TYPES, SMOOTHS, Code, callee
+from ivsmooth.exceptions import FormulaError
+from ivsmooth.families.kinds import FAMILIES
+from ivsmooth.formula.code import SMOOTHS, Code, callee
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.scanner import Token
 from ivsmooth.formula.scope import Scope
-from ivsmooth.terms import KINDS, options_of
-from ivsmooth.terms.groups import GroupTerm
+from ivsmooth.terms.kinds import KINDS, options_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class SmoothSpec:
     @property
     def takes_labels(self) -> bool:
         """Whether its input names groups."""
-        return issubclass(KINDS[self.kind], GroupTerm)
+        return KINDS[self.kind].by_group
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -55,8 +54,7 @@ class ResponseSpec:
 
     expression: Expression
     kind: str | None = None
-    lower: float = -math.inf
-    upper: float = math.inf
+    options: tuple[tuple[str, Any], ...] = ()
     failures: Expression | None = None
 
     @property
@@ -90,7 +88,7 @@ def read_atom(token: Token, scope: Scope) -> Atom:
     code = Code(token, scope)
     if isinstance(code.tree, ast.Call) and callee(code.tree) in SMOOTHS:
         return _read_smooth(code, code.tree)
-    if isinstance(code.tree, ast.Call) and callee(code.tree) in RESPONSE_TYPES:
+    if isinstance(code.tree, ast.Call) and callee(code.tree) in FAMILIES:
         return _read_response(code, code.tree)
     return code.expression(code.tree)
 
@@ -139,27 +137,15 @@ def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
 
 
 def _read_response(code: Code, call: ast.Call) -> ResponseSpec:
-    error, keywords, kind = code.token.error, _keywords(code, call), callee(call)
-    if kind != "censored":
-        if len(call.args) != 1 or keywords:
-            raise error(f"{kind}() takes one variable and no options.")
-        return ResponseSpec(code.expression(call.args[0]), kind)
-    positional = dict(zip(("lower", "upper"), call.args[1:], strict=False))
-    if not 1 <= len(call.args) <= 3 or set(keywords) - ({"lower", "upper"} - set(positional)):
-        raise error("censored() takes a variable and its limits: censored(h, lower=0, upper=None).")
-    limits = {"lower": 0.0, "upper": math.inf}
-    for side, node in (positional | keywords).items():
-        limit = code.value(node, side)
-        if limit is None:
-            limit = math.inf if side == "upper" else -math.inf
-        if not isinstance(limit, numbers.Real) or math.isnan(limit):
-            raise error(f"The limit {side} must be one number or None, not {limit!r}.")
-        limits[side] = float(limit)
-    if not limits["lower"] < limits["upper"]:
-        raise error(
-            f"The lower limit ({limits['lower']:g}) must be below the upper ({limits['upper']:g}). "
-            "Write lower=None if there is none."
-        )
-    if all(map(math.isinf, limits.values())):
-        raise error("censored() needs at least one limit.")
-    return ResponseSpec(code.expression(call.args[0]), kind, limits["lower"], limits["upper"])
+    keywords, family = _keywords(code, call), FAMILIES[str(callee(call))]
+    positional = dict(zip(family.options, call.args[1:], strict=False))
+    if not 1 <= len(call.args) <= 1 + len(family.options) or set(keywords) - (
+        set(family.options) - set(positional)
+    ):
+        raise code.token.error(f"{family.kind}() takes {family.usage}.")
+    given = {option: code.value(node, option) for option, node in (positional | keywords).items()}
+    try:
+        options = family.read_options(given)
+    except FormulaError as fault:
+        raise code.token.error(str(fault)) from None
+    return ResponseSpec(code.expression(call.args[0]), family.kind, tuple(options.items()))

@@ -11,15 +11,14 @@ from typing import Any
 import pandas as pd
 
 from ivsmooth._wording import suggestion
-from ivsmooth.formula import restricted
+from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
 from ivsmooth.formula.scanner import QUOTED, Token
-from ivsmooth.formula.scope import Scope
+from ivsmooth.formula.scope import Refused, Scope, check_trusted
 from ivsmooth.formula.transforms import BUILT_IN
 
 SMOOTHS = ("s", "te")
-RESPONSE_TYPES = ("binary", "ordered", "censored", "continuous")
 
 _QUOTED_NAME = re.compile(r"_ivs_quoted(\d+)_")
 _NEEDS_MISSING = frozenset(
@@ -148,8 +147,8 @@ class _Resolver(ast.NodeTransformer):
         tree = self.visit(copy.deepcopy(node))
         if self.scope.restricted:
             try:
-                restricted.check(tree, self.scope, self._describe)
-            except restricted.Refused as refusal:
+                check_trusted(tree, self.scope, self._describe)
+            except Refused as refusal:
                 raise self.error(f"A saved formula may not run code of its own, and {refusal}.") from None
         return tree
 
@@ -240,7 +239,7 @@ class _Resolver(ast.NodeTransformer):
     def _unknown_function(self, name: str) -> None:
         if name in SMOOTHS:
             raise self.error(f"{name}() must be a term of its own, on the right of ~.")
-        if name in RESPONSE_TYPES:
+        if name in FAMILIES:
             raise self.error(f"{name}() gives a response's type, so it must be all that is on the left of ~.")
         if self.scope.restricted:
             return  # the allow-list words this one
@@ -250,7 +249,7 @@ class _Resolver(ast.NodeTransformer):
         hint = {"ln": "Write log().", "factor": "Write C().", "c": "Write C(), or a list in [...]."}.get(name)
         if hint is None and callable(vars(BUILT_IN["np"]).get(name)):
             hint = f"Write np.{name}()."
-        hint = hint or suggestion(name, [*SMOOTHS, *RESPONSE_TYPES, "Q", "lag", *BUILT_IN], "built-in ones")
+        hint = hint or suggestion(name, [*SMOOTHS, *FAMILIES, "Q", "lag", *BUILT_IN], "built-in ones")
         raise self.error(f"There is no function {name!r} in the calling code or in context=. {hint}")
 
     def _quoted_column(self, node: ast.Call) -> ast.expr:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth._wording import listing, plain
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula import text

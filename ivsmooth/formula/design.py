@@ -2,6 +2,10 @@
 
 import math
 import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,7 +17,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import C
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula.algebra import Product, atoms_of, variables_of
@@ -21,7 +25,7 @@ from ivsmooth.formula.columns import level_index
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_COLUMNS
-from ivsmooth.formula.specs import EquationSpec, term_name
+from ivsmooth.formula.plan import EquationSpec, term_name
 
 _CHUNK_CELLS = 2_000_000
 # formulaic sees each factor under a key that no name can collide with.
@@ -29,20 +33,20 @@ _GUARD = "\1"
 _KEY = re.compile("\0(\\d+)\0")
 
 
-class Design:
-    """The unpenalised part of an equation.
+class LinearTerms:
+    """The columns that some unpenalised terms expand to.
 
     Attributes
     ----------
     names : list of str
     variables : list of frozenset of str
         The data columns behind each column.
-    terms : dict
-        Each term's columns.
+    terms : list of str
+        Each column's term.
     """
 
-    def __init__(self, spec: EquationSpec, frame: pd.DataFrame, *, absorbs_intercept: bool) -> None:
-        """Learn the coding from `frame`. An ordered response's cut points absorb the intercept."""
+    def __init__(self, spec: EquationSpec, frame: pd.DataFrame, *, intercept: bool) -> None:
+        """Learn the coding from `frame`."""
         expressions = dict.fromkeys(
             item for term in spec.linear for item in term if isinstance(item, Expression)
         )
@@ -52,20 +56,22 @@ class Design:
         ]
         positions = {expression: position for position, expression in enumerate(expressions)}
         self._check_size(spec, positions)
-        self._skip = int(absorbs_intercept)
-        products: list[Product] = [(1.0,)] * (spec.intercept or absorbs_intercept) + list(spec.linear)
+        products: list[Product] = [(1.0,)] * intercept + list(spec.linear)
         terms = [FormulaicTerm(_formulaic_factor(item, positions) for item in term) for term in products]
         self._spec = self._learn_coding(terms, spec, frame)
         self.names: list[str] = []
         self.variables: list[frozenset[str]] = []
-        self.terms: dict[str, list[int]] = {}
-        for term, coded in list(zip(products, self._spec.structure or (), strict=True))[self._skip :]:
-            start = len(self.names)
+        self.terms: list[str] = []
+        self._factors_of: list[set[int]] = []
+        for term, coded in zip(products, self._spec.structure or (), strict=True):
             self.names += [
                 _KEY.sub(self._factor_name, column.replace(_GUARD, "")) for column in coded.columns
             ]
             self.variables += [variables_of(term)] * len(coded.columns)
-            self.terms[term_name(term) or "Intercept"] = list(range(start, len(self.names)))
+            self.terms += [term_name(term) or "Intercept"] * len(coded.columns)
+            self._factors_of += [{positions[item] for item in term if isinstance(item, Expression)}] * len(
+                coded.columns
+            )
         if len(set(self.names)) < len(self.names):
             twice = next(name for name in self.names if self.names.count(name) > 1)
             raise FormulaError(f"The equation for {spec.name!r} has two columns named {twice!r}. Rename one.")
@@ -92,7 +98,7 @@ class Design:
             )
 
     def _learn_coding(self, terms: list[FormulaicTerm], spec: EquationSpec, frame: pd.DataFrame) -> ModelSpec:
-        values = [value[:1] for value in self._values(frame.iloc[:2])]
+        values = [value[:1] for value in self._values(frame.iloc[:2], self.factors)]
         for position, factor in enumerate(self.factors):
             if factor.coding is not None and factor.coding.contrasts is not None:
                 alone = [FormulaicTerm([item]) for item in (_ONE, _lookup(position))]
@@ -102,10 +108,21 @@ class Design:
                     raise FormulaError(f"{factor.where} cannot be coded as asked: {error}") from error
         return self._materialize(_model_spec(terms), values, 1).model_spec
 
-    def _values(self, frame: pd.DataFrame) -> list[Array]:
-        return [
-            factor.numbers(frame) if factor.levels is None else factor.codes(frame) for factor in self.factors
-        ]
+    def factors_of(self, positions: Sequence[int]) -> list[Factor]:
+        """Return the factors behind some of the columns."""
+        return [self.factors[at] for at in sorted(set().union(*(self._factors_of[i] for i in positions)))]
+
+    def _values(self, frame: pd.DataFrame, needed: list[Factor]) -> list[Array]:
+        """Evaluate the factors. Those not needed are zero, so the frame may lack their variables."""
+
+        def value(factor: Factor) -> Array:
+            if factor.levels is not None:
+                return factor.codes(frame) if factor in needed else np.zeros(len(frame), dtype=int)
+            if factor in needed:
+                return factor.numbers(frame)
+            return np.zeros(len(frame) if factor.fields is None else (len(frame), factor.width))
+
+        return [value(factor) for factor in self.factors]
 
     def _materialize(self, spec: ModelSpec, values: list[Array], n_rows: int) -> Any:
         context = {
@@ -114,20 +131,83 @@ class Design:
         }
         return PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(n_rows)), context).get_model_matrix(spec)
 
-    def matrix(self, frame: pd.DataFrame) -> Array:
-        """Return the (rows, columns) design. Rows go through in chunks, so that memory holds it only once."""
-        matrix = np.empty((len(frame), len(self.names)))
-        step = max(1_000, _CHUNK_CELLS // (len(self.names) + 1))
-        for start in range(0, len(frame) if self.names else 0, step):
+    def fill(self, frame: pd.DataFrame, positions: list[int], out: Array) -> None:
+        """Write some of the columns. Rows go through in chunks, so that memory holds them only once."""
+        needed, step = self.factors_of(positions), max(1_000, _CHUNK_CELLS // (len(self.names) + 1))
+        chosen = slice(None) if positions == list(range(len(self.names))) else positions
+        for start in range(0, len(frame) if positions else 0, step):
             chunk = frame.iloc[start : start + step]
-            values = self._values(chunk)
-            block = matrix[start : start + step]
+            values, block = self._values(chunk, needed), out[start : start + step]
             with np.errstate(all="ignore"):
-                block[:] = np.asarray(self._materialize(self._spec, values, len(chunk)))[:, self._skip :]
+                block[:] = np.asarray(self._materialize(self._spec, values, len(chunk)))[:, chosen]
             for factor, value in zip(self.factors, values, strict=True):
                 if factor.levels is not None:
                     block[value < 0] = np.nan  # formulaic would code a missing level as the baseline
+
+
+@dataclass(frozen=True)
+class Columns:
+    """An equation's linear columns, each a position in some `LinearTerms`. They can be chosen and joined."""
+
+    places: tuple[tuple[LinearTerms, int], ...]
+
+    @classmethod
+    def of(cls, terms: LinearTerms) -> "Columns":
+        """Return all the terms' columns."""
+        return cls(tuple((terms, at) for at in range(len(terms.names))))
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __add__(self, other: "Columns") -> "Columns":
+        return Columns(self.places + other.places)
+
+    def take(self, positions: Iterable[int]) -> "Columns":
+        """Return some of the columns."""
+        return Columns(tuple(self.places[at] for at in positions))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each column's name."""
+        return [source.names[at] for source, at in self.places]
+
+    @cached_property
+    def variables(self) -> list[frozenset[str]]:
+        """The data columns behind each column."""
+        return [source.variables[at] for source, at in self.places]
+
+    @cached_property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of each term's columns."""
+        terms: dict[str, list[int]] = {}
+        for position, (source, at) in enumerate(self.places):
+            terms.setdefault(source.terms[at], []).append(position)
+        return terms
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """The factors behind the columns."""
+        return list(
+            dict.fromkeys(factor for source, found in self._runs for factor in source.factors_of(found))
+        )
+
+    @cached_property
+    def _runs(self) -> list[tuple[LinearTerms, list[int]]]:
+        return [
+            (source, [at for _, at in run]) for source, run in groupby(self.places, lambda place: place[0])
+        ]
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        """Return the (rows, columns) values."""
+        matrix, start = np.empty((len(frame), len(self))), 0
+        for source, found in self._runs:
+            source.fill(frame, found, matrix[:, start : start + len(found)])
+            start += len(found)
         return matrix
+
+    def vector(self, frame: pd.DataFrame) -> Array:
+        """Return the first column's values."""
+        return self.matrix(frame)[:, 0]
 
 
 _ONE = FormulaicFactor("1", eval_method="literal")

@@ -1,37 +1,26 @@
 """An equation bound to data."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.exceptions import FormulaError
-from ivsmooth.formula.design import Design
+from ivsmooth.families.base import Family
+from ivsmooth.formula.atoms import ResponseSpec
+from ivsmooth.formula.design import Columns, LinearTerms
+from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.outcome import Outcome
+from ivsmooth.formula.plan import EquationSpec
 from ivsmooth.formula.smooths import Smooth, SmoothInputs
-from ivsmooth.formula.specs import EquationSpec
-from ivsmooth.system.responses import Ordered
 
 
-class Coding:
-    """All that an equation learns from data except its bases. The arms of a switching model share one."""
-
-    def __init__(self, spec: EquationSpec, frame: pd.DataFrame) -> None:
-        self.spec = spec
-        self.outcome = Outcome(spec.response, frame)
-        ordered = isinstance(self.outcome.response, Ordered)
-        self.design = Design(spec, frame, absorbs_intercept=ordered)
-        self.smooth_inputs = [SmoothInputs(smooth, frame, spec.name) for smooth in spec.smooths]
-        if not (self.design.names or spec.smooths or ordered):
-            raise FormulaError(f"The equation for {spec.name!r} has no terms, and no intercept.")
-
-    @property
-    def factors(self) -> list[Factor]:
-        """What has coefficients of its own: the linear terms' factors, and each smooth's `by`."""
-        return [*self.design.factors, *(inputs.by for inputs in self.smooth_inputs if inputs.by is not None)]
-
-
+@dataclass(frozen=True, eq=False, repr=False)
 class Equation:
     """A response, its rows and its terms, which can be evaluated on any prepared frame.
 
@@ -48,48 +37,76 @@ class Equation:
         The response on those rows: values, codes 0, 1, ... for levels, or counts of successes.
     trials : ndarray or None
         Successes plus failures on those rows, for a response written so.
-    response_variables, variables : frozenset of str
-        The data columns used on the left, and on the right.
+    observed : function
+        Returns the response on any frame's rows, coded as `y` is.
+    response_variables : frozenset of str
+        The data columns used on the left.
     explains : frozenset of str
         The data columns that it makes endogenous.
     response_column : str or None
         The data column that is its response, unless that is transformed.
-    column_names : list of str
-        The linear columns. An ordered equation is coded as if it had an intercept, but has none.
-    column_variables : list of frozenset of str
-        The data columns behind each linear column.
-    terms : dict
-        The positions of each linear term's columns.
+    columns, absorbed : Columns
+        The linear columns, and the intercept that an ordered equation's cut points stand for.
+    held : tuple of float
+        The known coefficients of the last linear columns, which are not estimated.
     smooths : list of Smooth
-    size : int
-        The number of coefficients: linear columns first, then each smooth's.
     """
 
-    def __init__(
-        self,
-        coding: Coding,
-        frame: pd.DataFrame,
-        rows: Array,
-        *,
-        name: str,
-        prefix: str,
-        explains: frozenset[str],
-    ) -> None:
-        """Bind `coding` to `frame`, which holds the given rows of the model's data."""
-        spec = coding.spec
-        self._coding = coding
-        self.name, self.prefix, self.rows, self.explains = name, prefix, rows, explains
-        self.response = coding.outcome.response
-        self.y = self.observed(frame)
-        self.trials = self.observed_trials(frame)
-        self.response_variables, self.variables = spec.response.variables, spec.variables
-        left = spec.response.expression
-        self.response_column = left.columns[0] if left.source is None else None
-        self.column_names = coding.design.names
-        self.column_variables = coding.design.variables
-        self.terms = coding.design.terms
-        self.smooths = [smooth for inputs in coding.smooth_inputs for smooth in inputs.smooths(frame, name)]
-        self.size = len(self.column_names) + sum(smooth.term.size for smooth in self.smooths)
+    name: str
+    prefix: str
+    response: Family
+    rows: Array
+    y: Array
+    observed: Callable[[pd.DataFrame], Array]
+    response_variables: frozenset[str]
+    response_column: str | None
+    explains: frozenset[str]
+    columns: Columns
+    trials: Array | None = None
+    absorbed: Columns = Columns(())  # noqa: RUF009
+    held: tuple[float, ...] = ()
+    smooths: list[Smooth] = field(default_factory=list)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The linear columns' names."""
+        return self.columns.names
+
+    @property
+    def column_variables(self) -> list[frozenset[str]]:
+        """The data columns behind each linear column."""
+        return self.columns.variables
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of each linear term's columns."""
+        return self.columns.terms
+
+    @cached_property
+    def size(self) -> int:
+        """The number of coefficients: linear columns first, then each smooth's."""
+        return len(self.columns) + sum(smooth.term.size for smooth in self.smooths)
+
+    @cached_property
+    def smooth_inputs(self) -> list[SmoothInputs]:
+        """The arguments of each penalised term as written."""
+        return list(dict.fromkeys(smooth.source for smooth in self.smooths))
+
+    @property
+    def factors(self) -> list[Factor]:
+        """What has coefficients of its own: the linear terms' factors, and each smooth's `by`."""
+        return [*self.columns.factors, *(inputs.by for inputs in self.smooth_inputs if inputs.by is not None)]
+
+    @cached_property
+    def expressions(self) -> list[Expression]:
+        """Everything on the right that is computed from the data."""
+        linear = (factor.expression for factor in self.columns.factors)
+        return [*linear, *(item for inputs in self.smooth_inputs for item in inputs.spec.expressions)]
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        """The data columns used on the right."""
+        return frozenset(self.variable_order)
 
     def __repr__(self) -> str:
         terms = " + ".join([*self.terms, *(smooth.name for smooth in self.smooths)])
@@ -104,59 +121,75 @@ class Equation:
 
     def linear(self, frame: pd.DataFrame) -> Array:
         """Return the (rows, columns) linear design on a frame that is complete in `variables`."""
-        return self._coding.design.matrix(frame)
+        return self.columns.matrix(frame)
 
     def design(self, frame: pd.DataFrame) -> tuple[Array, sparse.csr_array | None]:
         """Return the linear design, and the bases of all smooths side by side, if there are any."""
         bases = [smooth.basis(frame) for smooth in self.smooths]
         return self.linear(frame), sparse.csr_array(sparse.hstack(bases, format="csr")) if bases else None
 
-    def observed(self, frame: pd.DataFrame) -> Array:
-        """Return the response on a frame's rows, coded as `y` is."""
-        return self._coding.outcome.values(frame)
-
-    def observed_trials(self, frame: pd.DataFrame) -> Array | None:
-        """Return `trials` on a frame's rows."""
-        return self._coding.outcome.trials(frame)
-
     def usable(self, frame: pd.DataFrame) -> Array:
         """Mark the rows on which every term has a value: complete, finite, and with levels that it knows."""
         usable = complete_rows(frame, self.variables)
         if usable.any():
             complete = frame if usable.all() else frame.loc[usable, sorted(self.variables)]
-            masks = [factor.usable(complete) for factor in self._coding.design.factors]
-            masks += [inputs.usable(complete) for inputs in self._coding.smooth_inputs]
+            masks = [factor.usable(complete) for factor in self.columns.factors]
+            masks += [inputs.usable(complete) for inputs in self.smooth_inputs]
             usable[usable.copy()] = np.logical_and.reduce(masks, initial=True)
         return usable
 
     def check_levels(self, frame: pd.DataFrame) -> None:
         """Raise if a complete frame holds a level that the equation has no coefficient for."""
-        curves = (inputs for inputs in self._coding.smooth_inputs if not inputs.spec.takes_labels)
-        for factor in [*self._coding.factors, *(factor for inputs in curves for factor in inputs.factors)]:
+        curves = (inputs for inputs in self.smooth_inputs if not inputs.spec.takes_labels)
+        for factor in [*self.factors, *(factor for inputs in curves for factor in inputs.factors)]:
             if len(frame):
                 factor.check_known(frame)
 
     @property
     def level_variables(self) -> frozenset[str]:
         """The data columns behind its categorical terms."""
-        categorical = (factor for factor in self._coding.factors if factor.levels is not None)
+        categorical = (factor for factor in self.factors if factor.levels is not None)
         return frozenset(column for factor in categorical for column in factor.expression.columns)
 
     @property
     def variable_order(self) -> list[str]:
         """`variables`, in the order of the terms."""
-        return list(
-            dict.fromkeys(column for item in self._coding.spec.expressions for column in item.columns)
-        )
+        return list(dict.fromkeys(column for item in self.expressions for column in item.columns))
 
-    def uses_apart_from(self, source: "Equation") -> str | None:
-        """Name a term that uses a variable which `source` explains, other than through its response."""
-        response = source._coding.spec.response.expression
-        inner = response.name[response.name.find("(") + 1 : -1] if response.name[:2] in ("I(", "C(") else ""
-        for item in self._coding.spec.expressions:
-            if item.variables & source.explains and not {response.name, inner} & item.parts:
-                return item.name
-        return None
+
+class Coding:
+    """All that an equation learns from data except its bases. The arms of a switching model share one."""
+
+    def __init__(self, spec: EquationSpec, frame: pd.DataFrame) -> None:
+        self.spec = spec
+        self.outcome = Outcome(spec.response, frame)
+        hidden = int(self.outcome.response.n_cuts > 0)
+        coded = Columns.of(LinearTerms(spec, frame, intercept=spec.intercept or bool(hidden)))
+        self.absorbed, self.columns = coded.take(range(hidden)), coded.take(range(hidden, len(coded)))
+        self.smooth_inputs = tuple(SmoothInputs(smooth, frame, spec.name) for smooth in spec.smooths)
+        if not (coded or spec.smooths):
+            raise FormulaError(f"The equation for {spec.name!r} has no terms, and no intercept.")
+
+    def bind(
+        self, frame: pd.DataFrame, rows: Array, *, name: str, prefix: str, explains: frozenset[str]
+    ) -> Equation:
+        """Return the equation on `frame`, which holds the given rows of the model's data."""
+        left = self.spec.response
+        return Equation(
+            name=name,
+            prefix=prefix,
+            response=self.outcome.response,
+            rows=rows,
+            y=self.outcome.values(frame),
+            observed=self.outcome.values,
+            response_variables=left.variables,
+            response_column=left.expression.columns[0] if left.expression.source is None else None,
+            explains=explains,
+            columns=self.columns,
+            trials=self.outcome.trials(frame),
+            absorbed=self.absorbed,
+            smooths=[smooth for inputs in self.smooth_inputs for smooth in inputs.smooths(frame, name)],
+        )
 
 
 def complete_rows(frame: pd.DataFrame, variables: frozenset[str]) -> Array:
@@ -165,3 +198,10 @@ def complete_rows(frame: pd.DataFrame, variables: frozenset[str]) -> Array:
     for name in variables:
         complete &= frame[name].notna().to_numpy()
     return complete
+
+
+def column_of(name: str, frame: pd.DataFrame) -> Columns:
+    """Return a numeric column of the data as a linear column."""
+    expression = Expression.of_column(name)
+    spec = EquationSpec(name, name, ResponseSpec(expression), False, ((expression,),), ())
+    return Columns.of(LinearTerms(spec, frame, intercept=False))

@@ -14,14 +14,23 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._wording import as_term
-from ivsmooth.formula.operators import OPERATORS
-from ivsmooth.formula.scope import Context
-from ivsmooth.formula.transforms import BUILT_IN, PYTHON
+from ivsmooth.formula.transforms import BUILT_IN, OPERATORS, PYTHON
 
 State = dict[Any, Any]
 
 _OPERATOR_NAMES = {f"_ivs_{node.__name__}": function for node, function in OPERATORS.items()}
 _UNAFFECTED_BY_ROWS = (str, bytes, int, float, np.generic, pd.Timestamp, pd.Timedelta)
+
+
+class Context(dict[str, Any]):
+    """The caller's objects that a formula uses. It pickles even with lambdas and modules among them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self:
+            return Context, ()
+        from joblib import wrap_non_picklable_objects
+
+        return Context, (wrap_non_picklable_objects(dict(self), keep_wrapper=False),)
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,27 @@
 """The left side of an equation bound to data: its type, and its values as numbers."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError
+from ivsmooth.families.base import Family, ResponseColumn
+from ivsmooth.families.binary import Binary
+from ivsmooth.families.kinds import FAMILIES, implied_family
 from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.factors import Factor
-from ivsmooth.system.responses import Binary, Censored, Continuous, Ordered, Response
-
-_MAX_ORDERED_LEVELS = 100
-_SINGLE_PRECISION = 2e-7
 
 
 class Outcome:
     """Infers a response's type from its rows, and codes it on any others."""
 
-    response: Response
+    response: Family
 
     def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
@@ -34,93 +34,60 @@ class Outcome:
             self._failures = Factor.learn(spec.failures, frame, f"The response {spec.failures.name!r}")
             self.response = Binary()
             self._check_counts(frame)
-        elif self._factor.levels is not None:
-            self.response = self._type_of_labels(self._factor.levels)
         else:
-            self.response = self._type_of_numbers(self._factor.numbers(frame), frame.index)
+            self.response = self._learn(frame)
 
     def values(self, frame: pd.DataFrame) -> Array:
         """Return the response as floats: codes 0, 1, ... if it has levels, or the count of successes."""
         response = self.response
-        if isinstance(response, Binary | Ordered) and self._failures is None:
+        if response.has_levels and self._failures is None:
             codes, found = self._factor.labels(frame)
-            known = {level: float(code) for code, level in enumerate(response.levels)}
+            known = {level: float(code) for code, level in enumerate(response.categories)}
             if unseen := [value for value in found if value not in known]:
                 raise DataError(
                     f"{self._where} takes the values {listing(unseen)}, but its levels in the fitted rows "
                     f"are {listing(known, 10)}."
                 )
             return np.array([*(known[value] for value in found), np.nan])[codes]
-        values = self._factor.numbers(frame)
-        return _snap(values, response.lower, response.upper) if isinstance(response, Censored) else values
+        return response.code(self._factor.numbers(frame))
 
     def trials(self, frame: pd.DataFrame) -> Array | None:
         """Return successes plus failures, for a response written so."""
         return None if self._failures is None else self._factor.numbers(frame) + self._failures.numbers(frame)
 
-    def _type_of_labels(self, levels: list[Any]) -> Response:
-        kind, shown = self.spec.kind, listing(levels)
-        if kind in ("continuous", "censored"):
+    def _learn(self, frame: pd.DataFrame) -> Family:
+        named = FAMILIES.get(self.spec.kind or "")
+        numbers = self._factor.numbers(frame) if self._factor.levels is None else None
+        labels = self._ordered_labels(self._factor.levels, named) if self._factor.levels else []
+
+        def levels() -> list[Any]:
+            return labels if numbers is None else [label(value) for value in np.unique(numbers).tolist()]
+
+        if len(labels) == 1 or (numbers is not None and np.ptp(numbers) == 0):
+            raise DataError(f"{self._where} is constant: it is {levels()[0]!r} on all its rows.")
+        column = ResponseColumn(self._where, numbers, levels, partial(describe_rows, index=frame.index))
+        return (named or implied_family(column)).learn(column, **dict(self.spec.options))
+
+    def _ordered_labels(self, levels: list[Any], named: type[Family] | None) -> list[Any]:
+        shown = listing(levels)
+        if named and not named.has_levels:
             raise DataError(
-                f"{self._where} holds categories ({shown}), but {kind}() needs numbers. Convert it first; "
+                f"{self._where} holds categories ({shown}), but {named.kind}() needs numbers. Convert it first; "
                 "for a Stata file, read it with convert_categoricals=False."
             )
-        alphabetical = levels == sorted(levels, key=sort_key)
         if len(levels) == 2 and text.is_yes_then_no(levels):
-            levels = levels[::-1]
-        elif not self._factor.ordered and alphabetical and kind and all(map(text.is_number, levels)):
-            levels = sorted(levels, key=float)
-        elif len(levels) > 2 and kind != "binary" and not self._factor.ordered and (alphabetical or not kind):
+            return levels[::-1]
+        if self._factor.ordered:
+            return levels
+        alphabetical = levels == sorted(levels, key=sort_key)
+        if alphabetical and named and all(map(text.is_number, levels)):
+            return sorted(levels, key=float)
+        if len(levels) > 2 and (not named or (named.needs_order and alphabetical)):
             raise DataError(
                 f"{self._where} has {len(levels):,} categories ({shown}) in no stated order. Give them one "
                 "with pandas.Categorical(..., categories=[...], ordered=True), or merge them into two."
             )
-        return self._discrete(levels)
-
-    def _type_of_numbers(self, values: Array, index: pd.Index) -> Response:
-        spec = self.spec
-        low, high = values.min(), values.max()
-        if low == high:
-            return self._discrete([label(low)])
-        if spec.kind == "censored":
-            return self._censored(_snap(values, spec.lower, spec.upper), index)
-        if spec.kind in ("binary", "ordered"):
-            return self._discrete([label(value) for value in np.unique(values).tolist()])
-        if spec.kind is None and ((values == low) | (values == high)).all():
-            return self._discrete([label(low), label(high)])
-        return Continuous()
-
-    def _discrete(self, levels: list[Any]) -> Response:
-        if len(levels) == 1:
-            raise DataError(f"{self._where} is constant: it is {levels[0]!r} on all its rows.")
-        if self.spec.kind == "binary" and len(levels) > 2:
-            raise DataError(
-                f"{self._where} has {len(levels):,} distinct values ({listing(levels)}), but a binary "
-                "response has two. Recode it, and set any code for a missing value to NaN."
-            )
-        if len(levels) > _MAX_ORDERED_LEVELS:
-            raise DataError(
-                f"{self._where} has {len(levels):,} levels; the limit for an ordered response is "
-                f"{_MAX_ORDERED_LEVELS}. Merge levels, or treat it as a number."
-            )
-        return (
-            Binary(tuple(levels))
-            if len(levels) == 2 and self.spec.kind != "ordered"
-            else Ordered(tuple(levels))
-        )
-
-    def _censored(self, values: Array, index: pd.Index) -> Response:
-        lower, upper = self.spec.lower, self.spec.upper
-        for side, limit, beyond in (("lower", lower, values < lower), ("upper", upper, values > upper)):
-            if beyond.any():
-                raise DataError(
-                    f"{self._where} lies beyond its {side} limit of {limit:g} on "
-                    f"{describe_rows(beyond, index)}, for example at {values[beyond][0]:g}. Correct the "
-                    f"limit ({side}=None for none), or clip the column if those rows are censored."
-                )
-        if ((values == lower) | (values == upper)).all():
-            raise DataError(f"{self._where} is censored on every row. Treat it as binary.")
-        return Censored(lower, upper)
+        return levels
 
     def _check_counts(self, frame: pd.DataFrame) -> None:
         for factor in filter(None, (self._factor, self._failures)):
@@ -132,13 +99,3 @@ class Outcome:
                     f"{factor.where} must hold counts, but is negative or fractional on "
                     f"{describe_rows(bad, frame.index)}, for example {values[bad][0]:g}."
                 )
-
-
-def _snap(values: Array, lower: float, upper: float) -> Array:
-    """Move to a limit the values that miss it only by having been stored in single precision."""
-    for limit in (lower, upper):
-        if np.isfinite(limit) and limit != 0:
-            near = np.abs(values - limit) <= _SINGLE_PRECISION * abs(limit)
-            if near.any() and not (values == limit).any() and np.ptp(values[near]) == 0:
-                values = np.where(near, limit, values)
-    return values

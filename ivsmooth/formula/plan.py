@@ -1,17 +1,152 @@
-"""A whole formula as a system: its equations, and which of them feed which."""
+"""A formula as written: its equations, those that ``[d ~ z]`` stands for, and which of them feed which."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ivsmooth.exceptions import FormulaError
-from ivsmooth.formula import brackets
-from ivsmooth.formula.algebra import Product, Terms, variables_of
+from ivsmooth.formula.algebra import Product, Terms, atoms_of, variables_of
+from ivsmooth.formula.atoms import Atom, ResponseSpec, SmoothSpec
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS
-from ivsmooth.formula.parser import Parser, Side, spanning, split_equations
+from ivsmooth.formula.parser import Bracket, Parser, Side, spanning, split_equations
 from ivsmooth.formula.scanner import Token, scan
 from ivsmooth.formula.scope import Scope
-from ivsmooth.formula.specs import EquationSpec
+
+
+@dataclass(frozen=True)
+class EquationSpec:
+    """A response and its terms.
+
+    Attributes
+    ----------
+    left, right : str
+        The two sides as typed.
+    linear : tuple
+        The unpenalised terms, main effects first.
+    """
+
+    left: str
+    right: str
+    response: ResponseSpec
+    intercept: bool
+    linear: tuple[Product, ...]
+    smooths: tuple[SmoothSpec, ...]
+
+    @classmethod
+    def of(cls, left: str, right: str, response: ResponseSpec, terms: Terms) -> "EquationSpec":
+        """Sort an equation's terms into linear and smooth ones."""
+        products = list(terms.products.values())
+        smooths = [atom for product in products for atom in product if isinstance(atom, SmoothSpec)]
+        linear = [product for product in products if not isinstance(product[0], SmoothSpec)]
+        smooths = [replace(item, names_basis=False) for item in smooths]
+        others = {smooth.name for smooth in smooths if smooth.kind != "re"}
+        smooths = [replace(item, names_basis=item.kind == "re" and item.name in others) for item in smooths]
+        linear.sort(key=lambda product: len(atoms_of(product)))
+        left, right = " ".join(left.split()), " ".join(right.split())
+        spec = cls(left, right, response, terms.intercept is not False, tuple(linear), tuple(smooths))
+        spec._check_names()
+        return spec
+
+    def _check_names(self) -> None:
+        seen = set()
+        for name in [*map(term_name, self.linear), *(smooth.name for smooth in self.smooths)]:
+            if name in seen:
+                raise FormulaError(
+                    f"The equation for {self.name!r} has two different terms named {name}. Keep one of them."
+                )
+            seen.add(name)
+
+    @property
+    def name(self) -> str:
+        """Its response's name."""
+        return self.response.name
+
+    @property
+    def text(self) -> str:
+        """The equation as typed."""
+        return f"{self.left} ~ {self.right}"
+
+    @cached_property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything on the right that is computed from the data."""
+        linear = (atom for product in self.linear for atom in product if isinstance(atom, Expression))
+        return tuple(
+            dict.fromkeys([*linear, *(item for smooth in self.smooths for item in smooth.expressions)])
+        )
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        """The columns used on the right."""
+        return frozenset(column for expression in self.expressions for column in expression.columns)
+
+    @property
+    def all_variables(self) -> frozenset[str]:
+        """The columns used on either side."""
+        return self.variables | self.response.variables
+
+
+def term_name(term: Product) -> str:
+    """Return a linear term's name."""
+    return ":".join(atom.name for atom in atoms_of(term))
+
+
+def outcome_terms(bracket: Bracket) -> Terms:
+    """Return the terms that a bracket adds to the outcome, without any wrapper for a response's type."""
+    return Terms.of(
+        tuple(factor.expression if isinstance(factor, ResponseSpec) else factor for factor in product)
+        for product in bracket.endogenous.products.values()
+    )
+
+
+def bracket_responses(bracket: Bracket, side: Side) -> list[ResponseSpec]:
+    """Return one response for each variable that a bracket makes endogenous."""
+    products = list(bracket.endogenous.products.values())
+    instruments = _variables(bracket.instruments)
+    alone = {column for product in products if len(used := variables_of(product)) == 1 for column in used}
+    if both := alone & instruments:
+        raise bracket.place.error(f"{min(both)!r} is on both sides of ~, so it would instrument itself.")
+    # Beside an endogenous variable, as x is in d:x, a variable used elsewhere is exogenous.
+    exogenous = (instruments | _variables(side.terms)) - alone
+    for product in products:
+        if variables_of(product) <= exogenous:
+            raise bracket.place.error(
+                "Every variable of a term on the left is used as exogenous elsewhere. "
+                "Write the equations out: y ~ d + x | d ~ z + x."
+            )
+    found: dict[Expression, ResponseSpec] = {}
+    columns = (column for product in products for atom in atoms_of(product) for column in _columns(atom))
+    for column in dict.fromkeys(columns):
+        if column not in exogenous:
+            response = _response(column, products)
+            found.setdefault(response.expression, response)
+    return list(found.values())
+
+
+def _variables(terms: Terms) -> set[str]:
+    return {column for product in terms.products.values() for column in variables_of(product)}
+
+
+def _expressions(atom: Atom) -> tuple[Expression, ...]:
+    return atom.expressions if isinstance(atom, SmoothSpec | ResponseSpec) else (atom,)
+
+
+def _columns(atom: Atom) -> list[str]:
+    return [column for expression in _expressions(atom) for column in expression.columns]
+
+
+def _response(column: str, products: list[Product]) -> ResponseSpec:
+    """Choose what to explain: ``log(d)`` if the variable enters only through that, and else ``d``."""
+    atoms = [atom for product in products for atom in atoms_of(product) if column in atom.variables]
+    for atom in atoms:
+        if isinstance(atom, ResponseSpec):
+            return atom
+    uses = [item for atom in atoms for item in _expressions(atom) if column in item.columns]
+    for candidate in uses:
+        expands = candidate.name.startswith(("C(", "poly(", "bs(", "cr(", "cs(", "cc("))
+        if not expands and all(candidate.name in use.parts for use in uses):
+            return ResponseSpec(candidate)
+    return ResponseSpec(Expression.of_column(column))
 
 
 @dataclass(frozen=True)
@@ -47,13 +182,13 @@ def read_formula(formula: str, scope: Scope, *, counts: bool = False) -> Plan:
     others = [(Expression.of_column(name),) for name in scope.dot if name not in responses[0].variables]
     first = parser.right(sides[0][1], others)
     first_stages = [
-        (bracket, response) for bracket in first.brackets for response in brackets.responses(bracket, first)
+        (bracket, response) for bracket in first.brackets for response in bracket_responses(bracket, first)
     ]
     if len(sides) + len(first_stages) > MAX_EQUATIONS:
         raise FormulaError(f"A formula may have at most {MAX_EQUATIONS} equations.")
     outcome = Terms().add(first.terms, sides[0][1][0])
     for bracket in first.brackets:
-        outcome.add(brackets.outcome_terms(bracket), bracket.place)
+        outcome.add(outcome_terms(bracket), bracket.place)
 
     def equations(dot: Sequence[Product]) -> list[EquationSpec]:
         specs = [EquationSpec.of(_text(sides[0][0]), _text(sides[0][1]), responses[0], outcome)]

@@ -1,47 +1,43 @@
-"""What the names in a formula refer to: columns, the caller's objects, or built-in transforms."""
+"""What the names in a formula refer to, and what one that comes from a file may call."""
 
+import ast
 import copy
-import sys
+import inspect
 import unicodedata
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import FrameType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivsmooth._wording import a_type, suggestion
 from ivsmooth.exceptions import FormulaError
+from ivsmooth.formula.expressions import Context, Expression
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
-
-if TYPE_CHECKING:
-    from ivsmooth.formula.expressions import Expression
 
 MISSING: Any = object()
 
 # Imported by habit, these libraries' namesakes of our transforms do not work on columns, or keep no state.
 _NAMESAKES = ("patsy", "formulaic", "math", "sklearn", "builtins")
-
-
-class Context(dict[str, Any]):
-    """The caller's objects that a formula uses. It pickles even with lambdas and modules among them."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if not self:
-            return Context, ()
-        from joblib import wrap_non_picklable_objects
-
-        return Context, (wrap_non_picklable_objects(dict(self), keep_wrapper=False),)
+_NODES = (
+    *(ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Dict, ast.keyword, ast.Call, ast.Attribute),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+)
+_CONSTANTS = ("pi", "e", "inf", "nan")
+_CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
+# Element-wise, though not ufuncs: the most arguments that each takes before `out`.
+_ELEMENTWISE = {"where": 3, "clip": 3, "round": 2, "isin": 2}
 
 
 class Restricted(dict[str, Any]):
-    """A context under which the formula is not trusted: see `restricted.check`."""
+    """A context under which the formula is not trusted: see `check_trusted`."""
 
 
 def callers_names() -> Mapping[str, Any]:
     """Return the local and global names of the first caller outside the package."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] == "ivsmooth":
         frame = frame.f_back
     return {} if frame is None else ChainMap(frame.f_locals, frame.f_globals)
@@ -149,3 +145,66 @@ def _yields_to_built_in(name: str, value: Any, own: Any, called: bool) -> bool:
     if value is own or name in ("C", "I") or (called and not callable(value)):
         return called or value is own
     return callable(value) and str(getattr(value, "__module__", "")).partition(".")[0] in _NAMESAKES
+
+
+class Refused(Exception):
+    """A formula holds something that is not on the list."""
+
+
+def check_trusted(tree: ast.expr, scope: Scope, describe: Callable[[ast.AST], str]) -> None:
+    """Raise `Refused` unless an expression is arithmetic and calls of listed or supplied functions."""
+    callees = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    for node in ast.walk(tree):
+        if not isinstance(node, _NODES) or (isinstance(node, ast.Dict) and None in node.keys):
+            raise Refused(f"it holds Python syntax that is not allowed there ({type(node).__name__})")
+        if isinstance(node, ast.keyword) and (node.arg is None or node.arg == "out" or node.arg[0] == "_"):
+            raise Refused(f"it passes the argument {node.arg or '**'}")
+        if isinstance(node, ast.Name) and node.id.startswith("__"):
+            raise Refused(f"it uses the name {node.id}")
+        if isinstance(node, ast.Attribute):
+            _check_attribute(node, scope, describe(node), id(node) in callees)
+        if isinstance(node, ast.Call):
+            _check_call(node, scope, describe(node.func))
+
+
+def _check_attribute(node: ast.Attribute, scope: Scope, text: str, called: bool) -> None:
+    owner = node.value.id if isinstance(node.value, ast.Name) else None
+    if owner in ("np", "contr") and owner not in scope.used:
+        if owner == "contr" and node.attr in _CONTRASTS:
+            return
+        listed = (
+            _most_arguments(_numpy(node.attr), node.attr) is not None if called else node.attr in _CONSTANTS
+        )
+        if owner == "np" and listed:
+            return
+    key = text if owner is not None else f".{node.attr}"
+    raise Refused(f"it uses {text}. If you trust that, pass it as context={{{key!r}: ...}}")
+
+
+def _check_call(node: ast.Call, scope: Scope, text: str) -> None:
+    if isinstance(node.func, ast.Attribute):
+        name = node.func.attr
+        function = _numpy(name) if text.startswith("np.") else None
+    elif isinstance(node.func, ast.Name):
+        if node.func.id in ("_ivs_column", "_ivs_labels"):
+            return
+        name, function = "", scope.used.get(node.func.id, MISSING)
+        if not callable(function):
+            function = BUILT_IN.get(node.func.id, MISSING)
+        if function is MISSING:
+            raise Refused(f"it calls {text}. If you trust that, pass it as context={{{text!r}: ...}}")
+    else:
+        raise Refused("it calls the result of another call")
+    most = 1 if function is BUILT_IN["exp10"] else _most_arguments(function, name)
+    if most is not None and (len(node.args) > most or (isinstance(function, np.ufunc) and node.keywords)):
+        raise Refused(f"it gives {text} arguments beyond its inputs")
+
+
+def _numpy(name: str) -> Any:
+    return vars(np).get(name)  # getattr would import submodules
+
+
+def _most_arguments(function: Any, name: str) -> int | None:
+    if isinstance(function, np.ufunc):
+        return function.nin if function.signature is None else None
+    return _ELEMENTWISE.get(name) if function is not None else None

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import level_index
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_CURVES
-from ivsmooth.terms import make_term
 from ivsmooth.terms.base import Term
+from ivsmooth.terms.kinds import make_term
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Smooth:
     by_name : str or None
     by_level : label or None
         Set for a categorical `by`.
+    source : SmoothInputs
     """
 
     name: str
@@ -40,20 +41,20 @@ class Smooth:
     variables: tuple[str, ...]
     by_name: str | None
     by_level: Any
-    _source: "SmoothInputs" = field(repr=False)
+    source: "SmoothInputs" = field(repr=False)
 
     @property
     def columns(self) -> frozenset[str]:
         """The data columns behind its inputs and its `by`."""
-        return self._source.spec.variables
+        return self.source.spec.variables
 
     def inputs(self, frame: pd.DataFrame) -> list[Array]:
         """Return one array for each argument: floats, or labels for groups and regions."""
-        return self._source.values(frame)
+        return self.source.values(frame)
 
     def by(self, frame: pd.DataFrame) -> Array | None:
         """Return what multiplies the term on each row (0 or 1 for a level), if anything does."""
-        by = self._source.by
+        by = self.source.by
         if by is None:
             return None
         if by.levels is None:

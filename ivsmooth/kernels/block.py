@@ -8,7 +8,7 @@ the factorisation.
 
 import math
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.jit import kernel
 from ivsmooth.kernels.smoothing import draw_log_variance_change
 from ivsmooth.kernels.triangular import back_substitute, factorise

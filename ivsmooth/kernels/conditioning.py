@@ -2,7 +2,7 @@
 
 import math
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.jit import kernel
 
 

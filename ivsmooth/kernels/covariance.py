@@ -7,7 +7,7 @@ residual variance that makes the whole one.
 
 import numpy as np
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.jit import kernel
 
 NOT_A_PARENT, UNCORRELATED = -1, -2

@@ -1,6 +1,6 @@
 """The normal equations of one equation's coefficients, together with the error regressions' slopes."""
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.jit import kernel
 
 

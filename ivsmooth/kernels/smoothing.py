@@ -7,7 +7,7 @@ much about the variance, and only the few leading ones need factorising.
 
 import math
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.jit import kernel
 from ivsmooth.kernels.triangular import back_substitute, factorise
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.jit import strict_kernel
 
 _LOG_HALF = -math.log(2.0)

@@ -1,4 +1,7 @@
-"""Link families: the law whose distribution function turns an index into a probability."""
+"""Link families: the law F whose distribution function turns an index into a probability, ``p = F(index)``.
+
+Gosset's is Student's t, and Pregibon's the generalised Tukey lambda law (Koenker and Yoon, 2007).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.student import student_law, student_quantile
 from ivsmooth.kernels.tukey import tukey_law, tukey_quantile
 
@@ -16,7 +19,7 @@ Shapes = Array | Sequence[float]
 
 
 @dataclass(frozen=True)
-class Family(ABC):
+class LinkFamily(ABC):
     """A family of links ``g(p) = index``, with no, one or two shape parameters.
 
     Every method takes one shape (k,) with values of any dimension, or S shapes (S, k) with values (S, n).
@@ -54,118 +57,118 @@ def _run(kernel: Callable[[Array, Array, Array], None], outputs: int, values: Ar
     return out.reshape(outputs, *np.shape(values))
 
 
-class GossetFamily(Family):
+class GossetFamily(LinkFamily):
     """Student's t."""
 
     name = "gosset"
     shape_names = ("nu",)
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         return _run(student_law, 4, index, shapes)
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return _run(student_quantile, 2, p, shapes)
 
 
-class PregibonFamily(Family):
+class PregibonFamily(LinkFamily):
     """The generalised Tukey lambda law, with exponents alpha - delta below and alpha + delta above."""
 
     name = "pregibon"
     shape_names = ("alpha", "delta")
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         return _run(tukey_law, 5, index, shapes)
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return _run(tukey_quantile, 3, p, shapes)
 
 
-class Logit(Family):
+class Logit(LinkFamily):
     """The logistic law."""
 
     name = "logit"
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         shared = np.log1p(np.exp(-np.abs(index)))
         log_cdf, log_sf = np.minimum(index, 0) - shared, -np.maximum(index, 0) - shared
         return np.array([log_cdf, log_sf, log_cdf + log_sf])
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return special.logit(p)[None]
 
 
-class Probit(Family):
+class Probit(LinkFamily):
     """The normal law."""
 
     name = "probit"
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         small = special.log_ndtr(-np.abs(index))
         large, below = np.log1p(-np.exp(small)), index < 0
         log_pdf = -0.5 * (index * index + np.log(2 * np.pi))
         return np.array([np.where(below, small, large), np.where(below, large, small), log_pdf])
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return special.ndtri(p)[None]
 
 
-class Cloglog(Family):
+class Cloglog(LinkFamily):
     """Gumbel's law of minima."""
 
     name = "cloglog"
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         with np.errstate(over="ignore", divide="ignore"):
             rate = np.exp(index)
             log_cdf = np.where(index < 0, index + np.log(special.exprel(-rate)), np.log1p(-np.exp(-rate)))
         return np.array([log_cdf, -rate, index - rate])
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return np.log(-np.log1p(-p))[None]
 
 
-class Loglog(Family):
+class Loglog(LinkFamily):
     """Gumbel's law of maxima."""
 
     name = "loglog"
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         return Cloglog().law(-index)[[1, 0, 2]]
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return -np.log(-np.log(p))[None]
 
 
-class Cauchit(Family):
+class Cauchit(LinkFamily):
     """Cauchy's law."""
 
     name = "cauchit"
 
     def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.law`."""
+        """See `LinkFamily.law`."""
         tail, below = np.arctan2(1, np.abs(index)) / np.pi, index < 0
         small, large = np.log(tail), np.log1p(-tail)
         log_pdf = -2 * np.log(np.hypot(1, index)) - np.log(np.pi)
         return np.array([np.where(below, small, large), np.where(below, large, small), log_pdf])
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
-        """See `Family.quantiles`."""
+        """See `LinkFamily.quantiles`."""
         return (np.sign(p - 0.5) / np.tan(np.pi * np.minimum(p, 1 - p)))[None]
 
 
-FAMILIES: dict[str, Family] = {
+LINK_FAMILIES: dict[str, LinkFamily] = {
     family.name: family
     for family in (Logit(), Probit(), Cloglog(), Loglog(), Cauchit(), GossetFamily(), PregibonFamily())
 }

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Logit
 
-from ivsmooth._options import strict_fields
-from ivsmooth._typing import Array
-from ivsmooth.links.families import Family, GossetFamily, PregibonFamily
-from ivsmooth.links.priors import check_numbers
+from ivsmooth._arrays import Array
+from ivsmooth._options import set_number, strict_fields
+from ivsmooth.links.families import GossetFamily, LinkFamily, PregibonFamily
 
 
 @dataclass(frozen=True)
@@ -21,45 +20,122 @@ class FixedLink(Logit):
     own probit does. Every method of ``Logit`` is replaced, here or in the subclasses.
     """
 
-    _family: ClassVar[Family]
+    family: ClassVar[LinkFamily]
 
     def _law(self, x: ArrayLike, row: int | slice) -> Any:
-        return self._family.law(np.asarray(x, dtype=float), astuple(self))[row]
+        return self.family.law(np.asarray(x, dtype=float), astuple(self))[row]
 
     def logcdf(self, x: ArrayLike) -> Array:
-        """Return the log of the distribution function, accurate where that underflows."""
+        """Return the log of the distribution function, accurate where that underflows.
+
+        Parameters
+        ----------
+        x : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self._law(x, 0)
 
     def logsf(self, x: ArrayLike) -> Array:
-        """Return the log of one minus the distribution function."""
+        """Return the log of one minus the distribution function.
+
+        Parameters
+        ----------
+        x : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self._law(x, 1)
 
     def logpdf(self, x: ArrayLike) -> Array:
-        """Return the log density."""
+        """Return the log density.
+
+        Parameters
+        ----------
+        x : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self._law(x, 2)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """Return the distribution function: the probability at an index."""
+        """Return the distribution function: the probability at an index.
+
+        Parameters
+        ----------
+        x : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return np.exp(self.logcdf(x))
 
     def sf(self, x: ArrayLike) -> Array:
-        """Return one minus the distribution function."""
+        """Return one minus the distribution function.
+
+        Parameters
+        ----------
+        x : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return np.exp(self.logsf(x))
 
     def pdf(self, x: ArrayLike) -> Array:
-        """Return the density."""
+        """Return the density.
+
+        Parameters
+        ----------
+        x : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return np.exp(self.logpdf(x))
 
     def ppf(self, p: ArrayLike) -> Array:
-        """Return the quantile function: the index at a probability. It is NaN outside [0, 1]."""
-        return self._family.quantiles(np.asarray(p, dtype=float), astuple(self))[0]
+        """Return the quantile function: the index at a probability. It is NaN outside [0, 1].
+
+        Parameters
+        ----------
+        p : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self.family.quantiles(np.asarray(p, dtype=float), astuple(self))[0]
 
     def isf(self, p: ArrayLike) -> Array:
-        """Return the quantile at ``1 - p``, accurate for small `p`."""
+        """Return the quantile at ``1 - p``, accurate for small `p`.
+
+        Parameters
+        ----------
+        p : array-like
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return -self._mirror().ppf(p)
 
     def support(self) -> tuple[float, float]:
-        """Return the indices at which the probability reaches 0 and 1; they may be infinite."""
+        """Return the indices at which the probability reaches 0 and 1; they may be infinite.
+
+        Returns
+        -------
+        tuple of float
+        """
         return float(self.ppf(0.0)), float(self.ppf(1.0))
 
     def _mirror(self) -> "FixedLink":
@@ -98,10 +174,10 @@ class Gosset(FixedLink):
     """
 
     nu: float
-    _family = GossetFamily()
+    family = GossetFamily()
 
     def __post_init__(self) -> None:
-        check_numbers(self, positive=("nu",))
+        set_number(self, "nu")
 
     def _decay(self, z: Array) -> Array:
         return (self.nu + 1) * z / (self.nu + z * z)
@@ -143,10 +219,11 @@ class Pregibon(FixedLink):
 
     alpha: float
     delta: float
-    _family = PregibonFamily()
+    family = PregibonFamily()
 
     def __post_init__(self) -> None:
-        check_numbers(self)
+        set_number(self, "alpha", -np.inf)
+        set_number(self, "delta", -np.inf)
 
     def _mirror(self) -> "Pregibon":
         return Pregibon(self.alpha, -self.delta)

@@ -2,49 +2,35 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ivsmooth._options import strict_fields
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
+from ivsmooth._options import set_number, strict_fields
 from ivsmooth.exceptions import IVSmoothError
-
-
-def check_numbers(record: Any, positive: tuple[str, ...] = ()) -> None:
-    """Make a frozen dataclass's fields floats; refuse any that is not finite, or not positive if named."""
-    for field in fields(record):
-        value = getattr(record, field.name)
-        lowest = 0 if field.name in positive else -math.inf
-        if isinstance(value, bool) or not isinstance(value, Real) or not lowest < float(value) < math.inf:
-            kind = "a positive, finite" if field.name in positive else "a finite"
-            raise IVSmoothError(
-                f"{type(record).__name__}: {field.name} must be {kind} number, not {value!r}."
-            )
-        object.__setattr__(record, field.name, float(value))
 
 
 class ShapePrior(ABC):
     """A prior for one shape parameter, written for an unconstrained value that stands for it."""
 
     @abstractmethod
-    def _shape(self, free: Any) -> tuple[Array, Array]:
+    def shape_at(self, free: Any) -> tuple[Array, Array]:
         """Return the shape, and its derivative in the unconstrained value."""
 
     @abstractmethod
-    def _free(self, shape: Any) -> Array:
+    def free_value(self, shape: Any) -> Array:
         """Return the unconstrained value."""
 
     @abstractmethod
-    def _log_density(self, free: float) -> tuple[float, float]:
+    def log_density(self, free: float) -> tuple[float, float]:
         """Return the normalised log density of the unconstrained value, and its derivative."""
 
     @property
     @abstractmethod
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         """The lowest and highest shape."""
 
 
@@ -64,17 +50,17 @@ class Normal(ShapePrior):
     mean: float
     sd: float
 
-    def _shape(self, free: Any) -> tuple[Array, Array]:
+    def shape_at(self, free: Any) -> tuple[Array, Array]:
         return free, np.ones_like(free)
 
-    def _free(self, shape: Any) -> Array:
+    def free_value(self, shape: Any) -> Array:
         return shape
 
-    def _log_density(self, free: float) -> tuple[float, float]:
+    def log_density(self, free: float) -> tuple[float, float]:
         return _normal(free, self.mean, self.sd)
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
 
@@ -95,20 +81,21 @@ class LogNormal(ShapePrior):
     log_sd: float
 
     def __post_init__(self) -> None:
-        check_numbers(self, positive=("median", "log_sd"))
+        set_number(self, "median")
+        set_number(self, "log_sd")
 
-    def _shape(self, free: Any) -> tuple[Array, Array]:
+    def shape_at(self, free: Any) -> tuple[Array, Array]:
         shape = np.exp(free)
         return shape, shape
 
-    def _free(self, shape: Any) -> Array:
+    def free_value(self, shape: Any) -> Array:
         return np.log(shape)
 
-    def _log_density(self, free: float) -> tuple[float, float]:
+    def log_density(self, free: float) -> tuple[float, float]:
         return _normal(free, math.log(self.median), self.log_sd)
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
 
@@ -126,20 +113,20 @@ class InverseUniform(ShapePrior):
     upper: float
 
     def __post_init__(self) -> None:
-        check_numbers(self, positive=("upper",))
+        set_number(self, "upper")
 
-    def _shape(self, free: Any) -> tuple[Array, Array]:
+    def shape_at(self, free: Any) -> tuple[Array, Array]:
         excess = np.exp(free) / self.upper
         return 1 / self.upper + excess, excess
 
-    def _free(self, shape: Any) -> Array:
+    def free_value(self, shape: Any) -> Array:
         return np.log(shape * self.upper - 1)
 
-    def _log_density(self, free: float) -> tuple[float, float]:
+    def log_density(self, free: float) -> tuple[float, float]:
         return _logistic(free)
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return 1 / self.upper, math.inf
 
 
@@ -157,22 +144,23 @@ class Uniform(ShapePrior):
     upper: float
 
     def __post_init__(self) -> None:
-        check_numbers(self)
+        set_number(self, "lower", -math.inf)
+        set_number(self, "upper", -math.inf)
         if self.lower >= self.upper:
             raise IVSmoothError(f"Uniform: lower ({self.lower:g}) must be below upper ({self.upper:g}).")
 
-    def _shape(self, free: Any) -> tuple[Array, Array]:
+    def shape_at(self, free: Any) -> tuple[Array, Array]:
         above = (self.upper - self.lower) * special.expit(free)
         return self.lower + above, above * special.expit(-free)
 
-    def _free(self, shape: Any) -> Array:
+    def free_value(self, shape: Any) -> Array:
         return np.log(shape - self.lower) - np.log(self.upper - shape)
 
-    def _log_density(self, free: float) -> tuple[float, float]:
+    def log_density(self, free: float) -> tuple[float, float]:
         return _logistic(free)
 
     @property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return self.lower, self.upper
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels import covariance as kernels
 from ivsmooth.kernels.covariance import NOT_A_PARENT, UNCORRELATED
 

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.system.design import overlap
 from ivsmooth.system.likelihood import Evaluation, Likelihood
-
-if TYPE_CHECKING:
-    from ivsmooth.system.model import System
+from ivsmooth.system.system import System
 
 _DIFFERENCE = 1e-4
 
@@ -28,11 +25,16 @@ class Density:
         The large terms' values to hold.
     likelihood : Likelihood, optional
         In place of the system's own.
+
+    Attributes
+    ----------
+    last : Evaluation
+        The latest, from which large terms get their gradient.
     """
 
     def __init__(
         self,
-        system: "System",
+        system: System,
         log_variances: Array | None = None,
         fields: Sequence[Array] = (),
         likelihood: Likelihood | None = None,
@@ -47,7 +49,10 @@ class Density:
             precision = self.precision[: system.n_coefs] = system.prior_precision(log_variances)
             self._log_constant = 0.5 * (np.log(precision).sum() - len(precision) * math.log(2 * math.pi))
         self.mean = np.concatenate((system.prior_mean, np.zeros(self.likelihood.n_aux)))
-        self._offset = system.index(np.zeros(system.n_coefs), fields) if fields else None
+        self._offset = system.field_index(fields) if fields else None
+        self._shift = (
+            None if log_variances is None else self.likelihood.prior_shift(system.variances, log_variances)
+        )
 
     def index(self, x: Array) -> Array:
         """Return the (J, n) working index."""
@@ -56,7 +61,8 @@ class Density:
 
     def evaluate(self, x: Array) -> Evaluation:
         """Return the likelihood's rows and derivatives."""
-        return self.likelihood.evaluate(self.index(x), x[self.system.n_coefs :])
+        self.last = self.likelihood.evaluate(self.index(x), x[self.system.n_coefs :])
+        return self.last
 
     def _gradient(self, d_index: Array, d_aux: Array) -> Array:
         parts = [
@@ -78,6 +84,9 @@ class Density:
                 pull = self.precision * deviation
                 value += at.log_prior + self._log_constant - 0.5 * pull @ deviation
                 gradient -= pull
+            if self._shift is not None and math.isfinite(value):
+                more, more_gradient, _ = self._shift(x)
+                value, gradient = value + more, gradient + more_gradient
             return (float(value) if math.isfinite(value + gradient.sum()) else -math.inf), gradient
 
     def information(self, x: Array, central: bool = False) -> Array:
@@ -110,4 +119,10 @@ class Density:
                         information[system.coefs_of[j], system.coefs_of[k]] = block
             for k, direction in enumerate(np.eye(len(aux))):
                 information[system.n_coefs + k] = self._gradient(*difference(np.zeros((1, 1)), direction))
-        return np.tril(information) + np.tril(information, -1).T
+        information = np.tril(information) + np.tril(information, -1).T
+        return information if self._shift is None else information + self.shift_information(x)
+
+    def shift_information(self, x: Array) -> Array:
+        """Return the curvature of the likelihood's `prior_shift`, by Gauss and Newton's approximation."""
+        root = np.empty((0, self.size)) if self._shift is None else self._shift(x)[2]
+        return root.T @ root

@@ -3,8 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._typing import Array
-from ivsmooth.kernels.designs import add_dense_totals, add_sparse_cross, add_sparse_times, add_sparse_totals
+from ivsmooth._arrays import Array
+from ivsmooth.kernels.cross_products import (
+    add_dense_totals,
+    add_sparse_cross,
+    add_sparse_times,
+    add_sparse_totals,
+)
 
 _NO_LABELS = np.empty(0, dtype=np.int64)
 
@@ -41,7 +46,8 @@ class Design:
         """Count a slice of the system's rows from this design's first."""
         return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
 
-    def _compressed(self, rows: slice) -> tuple[Array, Array, Array]:
+    def compressed(self, rows: slice) -> tuple[Array, Array, Array]:
+        """Return the sparse basis on some rows, as the kernels take it."""
         assert self.basis is not None
         first = self.rows.start
         # Unsigned indices spare the kernels a test for negative ones.
@@ -52,7 +58,7 @@ class Design:
         """Write the product with a vector to `out`."""
         np.dot(coefs[: self.n_fixed], self.fixed, out=out)
         if self.basis is not None:
-            add_sparse_times(*self._compressed(self.rows), self.root @ coefs[self.n_fixed :], out)
+            add_sparse_times(*self.compressed(self.rows), self.root @ coefs[self.n_fixed :], out)
 
     def project(self, values: Array, rows: slice) -> Array:
         """Return ``values @ X[rows]``, for `values` of shape (k, rows)."""
@@ -63,7 +69,7 @@ class Design:
 
     def _penalised_totals(self, labels: Array, n_labels: int, values: Array, rows: slice) -> Array:
         totals = np.zeros((n_labels, len(values), len(self.root)))
-        add_sparse_totals(*self._compressed(rows), labels, np.ascontiguousarray(values), totals)
+        add_sparse_totals(*self.compressed(rows), labels, np.ascontiguousarray(values), totals)
         return (totals.reshape(-1, len(self.root)) @ self.root).reshape(n_labels, len(values), -1)
 
     def totals(self, labels: Array, n_labels: int, values: Array, penalised: bool = True) -> Array:
@@ -90,7 +96,7 @@ class Design:
         if other.basis is not None:
             inner = np.zeros((len(self.root), len(other.root)))
             add_sparse_cross(
-                *self._compressed(rows), *other._compressed(rows), np.ascontiguousarray(weights), inner
+                *self.compressed(rows), *other.compressed(rows), np.ascontiguousarray(weights), inner
             )
             below[:, other.n_fixed :] = self.root.T @ inner @ other.root
         return product

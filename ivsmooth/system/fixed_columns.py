@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, IdentificationError
 from ivsmooth.system.priors import Normal
 

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ivsmooth._typing import Array
-from ivsmooth.kernels import bivariate
-from ivsmooth.kernels.normal import FAR, TABLE, fill_intervals
+from ivsmooth._arrays import Array
+from ivsmooth.kernels.normal import FAR, TABLE, fill_integrals, fill_intervals
 
 _TINY = 1e-300
 _BEYOND = 1e50
@@ -64,7 +63,7 @@ def bivariate_t_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike, df: ArrayLike) -
     negative = r < 0
     y = np.where(negative, -y, y)
     integral = np.empty(len(x))
-    bivariate.fill_integrals(x, y, np.minimum(np.abs(r), 1.0), nu, integral)
+    fill_integrals(x, y, np.minimum(np.abs(r), 1.0), nu, integral)
     probability = _cdf(np.minimum(x, y), nu) - integral
     # At a correlation of -1 the probability is that of lying between y and x.
     between = negative & (x > y)

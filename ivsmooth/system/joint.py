@@ -1,4 +1,8 @@
-"""The likelihood of a system of equations with normal or t errors."""
+"""The likelihood of a system of equations with normal or t errors.
+
+A row contributes the density of the latent values that it shows, times the conditional probability of the
+intervals that hold the others (Chib, Greenberg and Jeliazkov, 2009; for t errors, Chib, 2007).
+"""
 
 import copy
 import math
@@ -8,15 +12,15 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
+from ivsmooth.families.base import Family
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system.covariance import Covariance
-from ivsmooth.system.laws import ErrorLaw, StudentT, fixed_df
+from ivsmooth.system.errors import ErrorLaw, StudentT, fixed_df
 from ivsmooth.system.likelihood import Evaluation, Likelihood
 from ivsmooth.system.observations import SEEN, Derivatives, Observations
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.predictor import Predictor
-from ivsmooth.system.responses import Response
 
 DF_NAME = "nu(errors)"
 # The log of each gap between cut points is normal.
@@ -35,7 +39,7 @@ class JointLikelihood(Likelihood):
     def __init__(
         self,
         predictors: Sequence[Predictor],
-        responses: Sequence[Response],
+        responses: Sequence[Family],
         observations: Observations,
         covariance: Covariance,
         law: ErrorLaw,
@@ -50,8 +54,8 @@ class JointLikelihood(Likelihood):
             law,
         )
         self.tractable = observations.most_hidden <= 2
-        self._df = fixed_df(law)
-        self._scales: Array | None = None
+        self.known_df = fixed_df(law)
+        self.scales: Array | None = None
         self._log_jacobian = -np.log(self.units) @ (observations.codes == SEEN)
         self._edges = np.full((len(responses), max(2, *(r.n_cuts for r in responses)) + 2), FAR)
         self._edges[:, 0] = -FAR
@@ -64,7 +68,7 @@ class JointLikelihood(Likelihood):
                 self._edges[j, 1] = 0
                 self.gaps[j] = slice(self.n_aux, self.n_aux + response.n_cuts - 1)
                 self.n_aux = self.gaps[j].stop
-        self.estimates_df = self._df is None
+        self.estimates_df = self.known_df is None
         self.n_aux += self.estimates_df
 
     def edges(self, aux: Array) -> Array:
@@ -76,7 +80,7 @@ class JointLikelihood(Likelihood):
 
     def df(self, aux: Array) -> float:
         """Return the degrees of freedom, which are infinite for normal errors."""
-        return 1 + math.exp(min(aux[-1], 14.0)) if self._df is None else self._df
+        return 1 + math.exp(min(aux[-1], 14.0)) if self.known_df is None else self.known_df
 
     def df_log_prior(self, coordinate: float) -> tuple[float, float]:
         """Return the log prior of the degrees of freedom's coordinate, and its derivative."""
@@ -91,7 +95,7 @@ class JointLikelihood(Likelihood):
         if not isinstance(self.law, StudentT):
             return self
         normal = copy.copy(self)
-        normal._df, normal._scales, normal.estimates_df = math.inf, scales, False
+        normal.known_df, normal.scales, normal.estimates_df = math.inf, scales, False
         normal.n_aux = self.n_aux - self.estimates_df
         return normal
 
@@ -104,7 +108,7 @@ class JointLikelihood(Likelihood):
         total = Derivatives(
             np.zeros(index.shape), np.zeros(cov.shape), np.zeros(edges.shape) if self.gaps else None
         )
-        rows = self.observations.log_likelihood(index, cov, edges, df, self._scales, total)
+        rows = self.observations.log_likelihood(index, cov, edges, df, self.scales, total)
         d_aux[:size] = jacobian @ total.d_cov.ravel()
         for j, at in self.gaps.items():
             assert total.d_edges is not None
@@ -169,7 +173,7 @@ class JointLikelihood(Likelihood):
         named = {
             f"sigma({name})": sds[:, j]
             for j, name in enumerate(self.names)
-            if not self.responses[j].unit_variance
+            if not self.responses[j].has_levels
         }
         free = self.covariance.recursion.free
         for j, k in combinations(range(len(free)), 2):

@@ -1,10 +1,20 @@
-"""What a backend needs to know of a model's likelihood."""
+"""What samplers and optimisers need to know of a model's likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ivsmooth._typing import Array
-from ivsmooth.system.parameters import Parameters
+from ivsmooth._arrays import Array
+from ivsmooth.system.parameters import Parameters, Points
+from ivsmooth.system.predictor import Predictor, Variance
+
+NO_LIKELIHOOD = (
+    "needs the likelihood, which is not available when more than two of a row's responses are binary, ordered "
+    "or censored. Use method='mcmc'."
+)
+
+PriorShift = Callable[[Array], tuple[float, Array, Array]]
+"""From a point to what some priors add to the log density, its gradient, and a root of its curvature."""
 
 
 class Evaluation(NamedTuple):
@@ -58,6 +68,14 @@ class Likelihood(ABC):
 
         `intercepts` holds the hidden intercept of each ordered equation.
         """
+
+    def complete(self, parameters: Parameters, points: Points, predictors: Sequence[Predictor]) -> Parameters:
+        """Finish what `describe` began, where the law moves the coefficients too."""
+        return parameters
+
+    def prior_shift(self, variances: Sequence[Variance], log_variances: Array) -> PriorShift | None:
+        """Return the change in the predictors' priors, if they depend on the auxiliary parameters."""
+        return None
 
     @abstractmethod
     def named(self, parameters: Parameters) -> dict[str, Array]:

@@ -1,4 +1,8 @@
-"""A system whose errors follow a Dirichlet-process mixture of normals."""
+"""A system whose errors follow a Dirichlet-process mixture of normals (Wiesenfarth and others, 2012).
+
+A row's errors are ``N(mu_c, Sigma_c)`` for its cluster c, and the clusters' parameters are draws from
+``G ~ DP(concentration, normal inverse Wishart)``.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
+from ivsmooth.system.errors import ConleyPrior, DirichletProcess
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.laws import ConleyPrior, DirichletProcess
-from ivsmooth.system.parameters import Mixture, Parameters
+from ivsmooth.system.parameters import Mixture, Parameters, Points
 from ivsmooth.system.predictor import Predictor
 
 _CONLEY_POINTS = 50
@@ -24,34 +28,15 @@ class BaseMeasure:
     scale: Array
 
 
-@dataclass(frozen=True)
-class Clusters:
-    """One draw of the occupied clusters, as regressions of each working error on its parents and a constant.
-
-    Attributes
-    ----------
-    weights : (K,)
-    slopes : (K, J, J + 1)
-    variances : (K, J)
-    concentration : float
-    """
-
-    weights: Array
-    slopes: Array
-    variances: Array
-    concentration: float
-
-
 class MixtureLikelihood(JointLikelihood):
     """The likelihood given the mixture. It has no finite vector of auxiliary parameters to move on."""
 
     law: DirichletProcess
     base: BaseMeasure
 
-    def with_clusters(
-        self, parameters: Parameters, draws: Sequence[Clusters], predictors: Sequence[Predictor]
-    ) -> Parameters:
+    def complete(self, parameters: Parameters, points: Points, predictors: Sequence[Predictor]) -> Parameters:
         """Add the mixture to the parameters, and move its mean into the intercepts."""
+        draws = points.clusters
         counts = np.array([len(draw.weights) for draw in draws])
         used = np.arange(counts.max()) < counts[:, None]
         slopes = np.concatenate([draw.slopes for draw in draws])
@@ -72,7 +57,7 @@ class MixtureLikelihood(JointLikelihood):
         return replace(parameters, cov=cov, mixture=Mixture(weights, means, covs, concentration))
 
     def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
-        """Return the coefficients alone; `with_clusters` adds the rest."""
+        """Return the coefficients alone; `complete` adds the rest."""
         return Parameters(
             coefs, (np.empty((len(aux), 0)),) * len(coefs), np.zeros((len(aux), len(coefs), len(coefs)))
         )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels import conditioning
 from ivsmooth.system import intervals
 

@@ -1,8 +1,9 @@
-"""Parameter values on the data's own scale: what backends hand to results."""
+"""Parameter values at many points: on the samplers' working scale, and on the data's own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 
 
 @dataclass(frozen=True)
@@ -72,3 +73,42 @@ class Parameters:
             {name: values[points] for name, values in self.scalars.items()},
             None if self.mixture is None else self.mixture.take(points),
         )
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """One draw of the occupied clusters, as regressions of each working error on its parents and a constant.
+
+    Attributes
+    ----------
+    weights : (K,)
+    slopes : (K, J, J + 1)
+    variances : (K, J)
+    concentration : float
+    """
+
+    weights: Array
+    slopes: Array
+    variances: Array
+    concentration: float
+
+
+@dataclass(frozen=True)
+class Points:
+    """S points on the working scale.
+
+    Attributes
+    ----------
+    coefs : (S, n_coefs)
+    aux : (S, n_aux)
+    log_variances : (S, n_variances)
+    kept : one (S, size) for each large term, in the equations' order
+    clusters : list of Clusters
+        Empty unless the errors are a mixture.
+    """
+
+    coefs: Array
+    aux: Array
+    log_variances: Array
+    kept: Sequence[Array] = ()
+    clusters: Sequence[Clusters] = ()

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.kernels.smoothing import log_variance_prior
 from ivsmooth.system.design import Design
-from ivsmooth.system.fields import Field
+from ivsmooth.terms.fields import Field
 
 
 @dataclass(frozen=True)
@@ -154,6 +154,8 @@ class Predictor:
     constant : (size,) or None
         Working coefficients that make the index one on every row, if there are any.
     reporting : Reporting
+    offset : (rows,) or None
+        The part of the index whose coefficients are known.
     """
 
     name: str
@@ -167,6 +169,7 @@ class Predictor:
     smooths: tuple[SmoothPlace, ...]
     constant: Array | None
     reporting: Reporting
+    offset: Array | None = None
 
     @property
     def rows(self) -> slice:
@@ -210,6 +213,8 @@ class Predictor:
         design, reporting = self.design, self.reporting
         local = design.local(rows)
         index = reported[:, : len(reporting.names)] @ reporting.linear.T @ design.fixed[:, local]
+        if self.offset is not None:
+            index += self.scale * self.offset[local]
         if design.basis is not None:
             index += reported[:, reporting.basis_at] @ design.basis[local].toarray().T
         for term in self.large:

@@ -1,27 +1,19 @@
-"""The priors that users can give."""
+"""The priors that users can give, and the table of those in force."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from html import escape
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ivsmooth._options import strict_fields
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
+from ivsmooth._options import set_number, strict_fields
 from ivsmooth.exceptions import IVSmoothError
 
 Matrix = float | tuple[tuple[float, ...], ...]
-
-
-def set_number(owner: object, name: str, above: float = 0.0) -> None:
-    """Check that a frozen object's field is a finite number above a bound, and store it as a float."""
-    value = getattr(owner, name)
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < math.inf:
-        kind = "a finite number" + (f" above {above:g}" if above > -math.inf else "")
-        raise IVSmoothError(f"{type(owner).__name__}: {name} must be {kind}, not {value!r}.")
-    object.__setattr__(owner, name, float(value))
 
 
 def set_matrix(owner: object, name: str) -> None:
@@ -218,3 +210,30 @@ def _checked(name: str, kind: type, value: Any) -> Any:
         return float(value)
     wanted = f"ivsmooth.{kind.__name__}(...)" + (" or a positive number" if number_allowed else "")
     raise IVSmoothError(f"Priors: {name} takes {wanted}, or a dict of them by name, not {value!r}.")
+
+
+class PriorTable(Mapping[str, str]):
+    """The priors in force: a description for each parameter's name. Printing it gives a table."""
+
+    def __init__(self, entries: Mapping[str, str]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> str:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self._entries), default=0)
+        return "\n".join(f"{name:<{width}}  {text}" for name, text in self._entries.items())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">{}</td>'
+        rows = (
+            f"<tr>{cell.format(escape(name))}{cell.format(escape(text))}</tr>" for name, text in self.items()
+        )
+        return f"<table>{''.join(rows)}</table>"

@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, FormulaError
-from ivsmooth.system.fields import Field
+from ivsmooth.terms.fields import Field
 
 Inputs = Sequence[Array]
 
@@ -72,10 +72,13 @@ class Term(ABC):
     holds_level : bool
         Whether the term, when multiplied by another variable, takes that variable's main effect if the
         equation lacks it.
+    by_group : bool
+        Whether its input is a label, with one value for each.
     """
 
     kind: ClassVar[str]
     holds_level: ClassVar[bool] = True
+    by_group: ClassVar[bool] = False
     size: int
 
     @abstractmethod

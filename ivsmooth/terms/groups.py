@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivsmooth._typing import Array
+from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, FormulaError
-from ivsmooth.system.fields import GraphField, IndependentField
 from ivsmooth.terms.base import Inputs, Shape, Term
+from ivsmooth.terms.fields import GraphField, IndependentField
 
 
 class GroupTerm(Term):
     """One coefficient for each level. A level that the fit has not seen gets zero."""
 
+    by_group = True
     holds_level = False
 
     def __init__(self, name: str, labels: Iterable[Any]) -> None:

@@ -1,11 +1,14 @@
-"""The second-order Markov smooth of Chib and Greenberg (2007)."""
+"""The second-order Markov smooth of Chib and Greenberg (2007).
+
+Each ordinate continues the line through the two before it, with a ``N(0, tau2 * gap)`` error.
+"""
 
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._typing import Array
-from ivsmooth.system.fields import MarkovField
+from ivsmooth._arrays import Array
 from ivsmooth.terms.base import Inputs, Shape, Term, require_distinct
+from ivsmooth.terms.fields import MarkovField
 
 # Every ordinate is sampled, but keeping more than this for each draw would fill the memory.
 MAX_KEPT = 2000

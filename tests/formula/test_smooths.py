@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ivsmooth as ivs
-from ivsmooth.terms import make_term
+from ivsmooth.terms.kinds import make_term
 from tests.formula.frames import equation, survey
 
 DATA = survey()

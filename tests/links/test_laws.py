@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from ivsmooth.links import Gosset, Pregibon
-from ivsmooth.links.families import FAMILIES
+from ivsmooth.links.families import LINK_FAMILIES
 
 seeded = settings(derandomize=True, deadline=None, max_examples=200)
 exponents = st.one_of(st.just(0.0), st.floats(-1e-7, 1e-7), st.floats(-3, 3))
@@ -30,11 +30,11 @@ degrees = st.floats(np.log(0.1), np.log(1e9)).map(np.exp)
 def test_fixed_families_are_scipys(name, law):
     x, p = np.linspace(-30, 30, 121), np.array([1e-200, 1e-9, 0.2, 0.5, 0.9, 1 - 1e-9])
     expected = [law.logcdf(x), law.logsf(x), law.logpdf(x)]
-    assert_allclose(FAMILIES[name].law(x), expected, rtol=1e-11, atol=1e-15)
+    assert_allclose(LINK_FAMILIES[name].law(x), expected, rtol=1e-11, atol=1e-15)
     # Older releases of SciPy lose the Cauchy quantile in the tails, so that one is written out.
     cauchy = np.sign(p - 0.5) / np.tan(np.pi * np.minimum(p, 1 - p))
     quantiles = cauchy if name == "cauchit" else law.ppf(p)
-    assert_allclose(FAMILIES[name].quantiles(p)[0], quantiles, rtol=1e-11, atol=1e-15)
+    assert_allclose(LINK_FAMILIES[name].quantiles(p)[0], quantiles, rtol=1e-11, atol=1e-15)
 
 
 @pytest.mark.parametrize("nu", [0.1, 0.43, 2.0, 7.5, 18.0, 300.0, 1e7])
@@ -139,7 +139,7 @@ def test_pregibon_is_the_same_for_one_value_and_for_many(a, b):
     + [("pregibon", shape) for shape in ([0, 0], [-0.6, -0.3], [0.3, 0.3], [0.7, -0.1])],
 )
 def test_derivatives_in_the_shape(name, shape):
-    family, shape = FAMILIES[name], np.array(shape, dtype=float)
+    family, shape = LINK_FAMILIES[name], np.array(shape, dtype=float)
     p = special.expit(np.linspace(-7, 7, 200))
     x, *slopes = family.quantiles(p, shape)
     assert_allclose(family.law(x, shape)[3:], slopes, rtol=1e-8, atol=1e-12)
@@ -150,7 +150,7 @@ def test_derivatives_in_the_shape(name, shape):
 
 def test_each_point_may_have_its_own_shape():
     x, shapes = np.linspace(-3, 3, 12).reshape(3, 4), np.array([[0.5], [2.0], [9.0]])
-    assert_allclose(FAMILIES["gosset"].cdf(x, shapes), stats.t.cdf(x, shapes))
+    assert_allclose(LINK_FAMILIES["gosset"].cdf(x, shapes), stats.t.cdf(x, shapes))
 
 
 @pytest.mark.parametrize("link", [Gosset(0.5), Pregibon(0, 0), Pregibon(-0.3, 0.1)])

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from ivsmooth.backends.gibbs.latent import truncated_pair
+from ivsmooth.estimators.mcmc.gibbs.latent import truncated_pair
 from ivsmooth.kernels.normal import FAR, mirrored_normal, truncated_normal
 from ivsmooth.system.intervals import bivariate_t_cdf, interval, rectangle
 

@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import ivsmooth as ivs
-from ivsmooth.system.model import Points
+from ivsmooth.system.density import Density
+from ivsmooth.system.parameters import Points
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
 
@@ -49,7 +50,7 @@ def somewhere(model):
 def test_the_gradient_matches_finite_differences(data, name, errors):
     build, formula = MODELS[name]
     model = build(formula, data, errors=errors)
-    density, x = model.system.density(np.empty(0)), somewhere(model)
+    density, x = Density(model.system, np.empty(0)), somewhere(model)
     steps = 1e-5 * np.eye(len(x))
     expected = [
         (density.value_and_gradient(x + h)[0] - density.value_and_gradient(x - h)[0]) / 2e-5 for h in steps
@@ -59,7 +60,7 @@ def test_the_gradient_matches_finite_differences(data, name, errors):
 
 def test_the_information_matches_finite_differences(data):
     model = ivs.selection("y ~ m + s(x, k=5) | m ~ w + x | d ~ z", data)
-    density, x = model.system.density(np.zeros(1)), somewhere(model)
+    density, x = Density(model.system, np.zeros(1)), somewhere(model)
     steps = 1e-5 * np.eye(len(x))
     expected = [
         (density.value_and_gradient(x - h)[1] - density.value_and_gradient(x + h)[1]) / 2e-5 for h in steps
@@ -121,7 +122,7 @@ def test_rows_match_the_integrated_joint_density(data, name, errors):
     np.testing.assert_allclose(
         found[:12], [row_by_definition(model, parameters, row) for row in range(12)], atol=1e-6
     )
-    assert found.sum() == pytest.approx(system.density().value_and_gradient(x)[0], abs=1e-8)
+    assert found.sum() == pytest.approx(Density(system).value_and_gradient(x)[0], abs=1e-8)
 
 
 @pytest.mark.parametrize("name", ["binary treatment", "bivariate probit", "tobit selection"])
@@ -130,4 +131,4 @@ def test_impossible_parameters_have_no_density_and_raise_nothing(data, name):
     system = build(formula, data).system
     for value in (-800.0, 800.0, 1e200, np.nan):
         x = np.concatenate([system.start, np.full(system.likelihood.n_aux, value)])
-        assert system.density(np.empty(0)).value_and_gradient(x)[0] < -1e3
+        assert Density(system, np.empty(0)).value_and_gradient(x)[0] < -1e3

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ivsmooth as ivs
-from ivsmooth.terms import make_term
+from ivsmooth.terms.kinds import make_term
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.ConvergenceWarning")
 SHORT = {"draws": 400, "warmup": 150, "chains": 2, "seed": 1, "n_jobs": 1}

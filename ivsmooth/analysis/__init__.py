@@ -1,0 +1,1 @@
+"""Functions of a `Fit`: whatever is computed after the estimates."""

@@ -1,0 +1,195 @@
+"""Data simulated from a fitted model at the observed exogenous variables (Gelman, Meng and Stern, 1996)."""
+
+import graphlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.predict.latent import Latent
+from ivsmooth.analysis.predict.matrix import ModelMatrix, fitted_index
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.system.parameters import Parameters
+
+MOST_ROWS = 20_000
+# How many times over a row is simulated, in each round of the search for a draw in which it is selected.
+_TRIES = (1, 4, 16, 64, 256)
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """What one data set shows of an equation: responses, their index at the estimate, and any trials."""
+
+    y: Array
+    index: Array
+    trials: Array | None = None
+
+
+def draw_errors(point: Parameters, size: int, rng: np.random.Generator) -> Array:
+    """Draw (size, J) errors from the law at one point."""
+    normal = rng.standard_normal((size, point.cov.shape[1]))
+    if point.mixture is not None:
+        mixture = point.mixture
+        cluster = rng.choice(mixture.weights.shape[1], size, p=mixture.weights[0] / mixture.weights[0].sum())
+        roots = np.linalg.cholesky(mixture.covs[0])
+        return mixture.means[0, cluster] + np.einsum("njk,nk->nj", roots[cluster], normal)
+    cov = point.cov[0]
+    # Two arms are never seen together, so any valid correlation will do: that through the treatment's error.
+    cov = np.where(np.isnan(cov), np.outer(cov[-1], cov[-1]) / cov[-1, -1], cov)
+    errors = normal @ np.linalg.cholesky(cov).T
+    return (
+        errors if point.df is None else errors / np.sqrt(rng.chisquare(point.df[0], (size, 1)) / point.df[0])
+    )
+
+
+class Replicator:
+    """Simulates the system in causal order, so that simulated regressors feed the equations that use them.
+
+    Attributes
+    ----------
+    given_selection : bool
+        Whether unselected rows lack covariates, so that equations seen only on selected rows are simulated on
+        the rows that were selected, given that they are.
+    """
+
+    def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
+        self._fit, self._spec, self._rng = fit, fit.spec, rng
+        spec, equations = fit.spec, fit.spec.equations
+        self._rows = np.arange(spec.nobs)
+        if spec.nobs > MOST_ROWS:
+            self._rows = np.sort(rng.choice(spec.nobs, MOST_ROWS, replace=False))
+        self._frame = spec.data.iloc[self._rows].reset_index(drop=True)
+        self._centres = [fit.uncertainty.centre(coefs) for coefs in fit.parameters.coefs]
+        self._feeds = {j: spec.regressors(j) for j in range(len(equations))}
+        self._order = list(graphlib.TopologicalSorter(self._feeds).static_order())
+        self._hidden = [j for j, equation in enumerate(equations) if len(equation.rows) < spec.nobs]
+        self.given_selection = spec.kind == "selection" and not all(
+            equations[j].usable(self._frame).all() for j in self._hidden
+        )
+        self._designs: dict[int, tuple] = {}
+
+    def observed(self) -> list[Replicate]:
+        """Return the data themselves."""
+        seen = []
+        for equation, centre in zip(self._spec.equations, self._centres, strict=True):
+            own = np.isin(equation.rows, self._rows)
+            index = fitted_index(equation, self._spec.data.iloc[equation.rows[own]], centre[None])[0]
+            seen.append(
+                Replicate(equation.y[own], index, None if equation.trials is None else equation.trials[own])
+            )
+        return seen
+
+    def replicates(self, count: int) -> Iterator[list[Replicate]]:
+        """Yield data sets, each from another posterior draw, or all from the estimate."""
+        fit = self._fit
+        for k in range(count):
+            at = k * len(fit.parameters) // count if fit.has_draws else 0
+            point = fit.parameters.take(slice(at, at + 1))
+            yield self._binomial(point) if self._spec.kind == "binary" else self._system(point)
+
+    def _binomial(self, point: Parameters) -> list[Replicate]:
+        (equation,) = self._spec.equations
+        index, centre = self._indices(0, self._frame, point)
+        trials = None if equation.trials is None else equation.trials[self._rows]
+        chance = equation.response.mean(Latent.at(point, 0, index[None]))[0]
+        return [
+            Replicate(self._rng.binomial(1 if trials is None else trials.astype(int), chance), centre, trials)
+        ]
+
+    def _system(self, point: Parameters) -> list[Replicate]:
+        everyone = [j for j in self._order if not (self.given_selection and j in self._hidden)]
+        y, index = self._simulate(point, self._frame, everyone)
+        if self.given_selection:
+            self._redraw_selected(point, y, index)
+        shown = ~np.isnan(y)
+        for j in () if self.given_selection else self._hidden:
+            shown[j] &= (
+                y[-1] == j
+                if self._spec.kind == "switching"
+                else self._spec.equations[-1].response.selects(y[-1])
+            )
+        return [Replicate(y[j, shown[j]], index[j, shown[j]]) for j in range(len(y))]
+
+    def _redraw_selected(self, point: Parameters, y: Array, index: Array) -> None:
+        """Fill in the hidden equations on the selected rows, rejecting draws that do not select them."""
+        waiting = np.flatnonzero(np.isin(self._rows, self._spec.equations[0].rows))
+        for tries in _TRIES:
+            rows = np.repeat(waiting, min(tries, max(5 * MOST_ROWS // max(len(waiting), 1), 1)))
+            if not len(rows):
+                break
+            new_y, new_index = self._simulate(
+                point, self._frame.iloc[rows].reset_index(drop=True), self._order
+            )
+            accepted = np.flatnonzero(
+                self._spec.equations[-1].response.selects(new_y[-1]) & ~np.isnan(new_y).any(axis=0)
+            )
+            done, first = np.unique(rows[accepted], return_index=True)
+            for j in self._hidden:
+                y[j, done], index[j, done] = new_y[j, accepted[first]], new_index[j, accepted[first]]
+            waiting = np.setdiff1d(waiting, done)
+
+    def _simulate(self, point: Parameters, frame: pd.DataFrame, order: list[int]) -> tuple[Array, Array]:
+        errors = draw_errors(point, len(frame), self._rng)
+        y, centres = np.full((2, *errors.T.shape), np.nan)
+        current = frame
+        for j in order:
+            equation = self._spec.equations[j]
+            own, rows = current if self._feeds[j] else frame, np.arange(len(frame))
+            if self._feeds[j] and j in self._hidden:  # It may know only the levels that selected rows have.
+                rows = np.flatnonzero(equation.usable(own))
+                own = own.iloc[rows]
+            index, centres[j, rows] = self._indices(j, own, point)
+            y[j, rows] = equation.response.observe(index + errors[rows, j], point.cuts[j][0])
+            if users := [self._spec.equations[k] for k in order if j in self._feeds[k]]:
+                current = self._written(current, equation, y[j], users)
+        return y, centres
+
+    def _indices(self, j: int, frame: pd.DataFrame, point: Parameters) -> Array:
+        """Return the index at the point and at the estimate."""
+        equation = self._spec.equations[j]
+        if frame is self._frame and j not in self._designs:
+            self._designs[j] = equation.design(frame)
+        design = self._designs[j] if frame is self._frame else equation.design(frame)
+        return ModelMatrix(*design).index(np.vstack([point.coefs[j], self._centres[j]]))
+
+    def _written(
+        self, frame: pd.DataFrame, equation: Equation, y: Array, users: list[Equation]
+    ) -> pd.DataFrame:
+        """Put a simulated response into the data.
+
+        A transformed response cannot be inverted, and a user's term may have no value at a new number, as a
+        log has none below zero. There the data of the row with the nearest observed response stand in.
+        """
+        column = equation.response_column
+        if column is not None and not equation.response.has_levels:
+            exact = frame.assign(**{column: y})
+            try:
+                valid = np.logical_and.reduce([user.usable(exact) for user in users])
+            except IVSmoothError:
+                valid = np.zeros(len(y), dtype=bool)
+            return (
+                exact
+                if valid.all()
+                else frame.assign(**{column: np.where(valid, y, _nearest(equation, y)[0])})
+            )
+        values, donors = _nearest(equation, y)
+        data = self._spec.data
+        written = frame.assign(**{name: data[name].array[donors] for name in equation.explains})
+        if not np.allclose(equation.observed(written), values, rtol=1e-9, atol=0):
+            raise IVSmoothError(
+                f"Data cannot be simulated from this model, because {equation.name} is made from several "
+                "columns and enters another equation. Make it a column of the data, and use that in the "
+                "formula."
+            )
+        return written
+
+
+def _nearest(equation: Equation, y: Array) -> tuple[Array, Array]:
+    """Return the observed responses nearest to simulated ones, and rows of the data that hold them."""
+    values, first = np.unique(equation.y, return_index=True)
+    nearest = np.searchsorted((values[1:] + values[:-1]) / 2, y)
+    return values[nearest], equation.rows[first[nearest]]

@@ -1,0 +1,1 @@
+"""A whole fit as a summary, as figures and for ArviZ."""

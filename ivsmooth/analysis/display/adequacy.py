@@ -1,0 +1,223 @@
+"""The fitted model against the data: the errors' law over the residuals, and replicated responses."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ivsmooth._arrays import Array
+from ivsmooth._options import check_whole
+from ivsmooth.analysis.checks.replicates import MOST_ROWS, Replicate, Replicator
+from ivsmooth.analysis.predict.error_law import (
+    error_density,
+    error_residuals,
+    region_heights,
+    require_error_law,
+)
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.families.base import Family
+from ivsmooth.report.plots.style import ACCENT, GREY, INK, literal, panels, shared_legend
+from ivsmooth.system.parameters import Parameters
+
+_BAND = "95% of replicates"
+_MOST_INTEGERS = 60
+
+_MOST_DRAWS = 200
+_MOST_DOTS = 3000
+_SHARES = (0.95, 0.8, 0.5)
+_MESH = 90
+_NORMAL_TAILS = 4.0
+
+
+class _Law(NamedTuple):
+    label: str
+    points: Parameters
+    colour: str = INK
+    dashes: str = "solid"
+
+
+def plot_errors(fit: Fit) -> Figure:
+    """Draw each error's density, then the joint density of each pair that is seen together."""
+    spec = fit.spec
+    if spec.kind == "binary":
+        raise IVSmoothError("In a binary-choice model the link is the errors' law, so there is none to plot.")
+    points = fit.points(_MOST_DRAWS) if fit.has_draws else fit.parameters.take(slice(1))
+    laws = _laws(points)
+    count = len(spec.equations)
+    residuals = [_residuals(fit, j) for j in range(count)]
+    axes_of = [_axis(points, j, residuals[j]) for j in range(count)]
+    pairs = [(j, k) for j in range(count) for k in range(j + 1, count) if not np.isnan(points.cov[0, j, k])]
+    labels = [
+        f"{'latent error' if equation.response.limited else 'error'} of {literal(equation.name)}"
+        for equation in spec.equations
+    ]
+
+    figure, axes = panels(count + len(pairs), size=(3.8, 3.2))
+    for j, ax in enumerate(axes[:count]):
+        _draw_single(ax, laws, j, axes_of[j], residuals[j])
+        ax.set(xlabel=labels[j], ylabel="density")
+    for (j, k), ax in zip(pairs, axes[count:], strict=True):
+        _draw_pair(ax, laws, (k, j), (axes_of[k], axes_of[j]))
+        seen = np.flatnonzero(np.isfinite(residuals[j] + residuals[k]))
+        seen = seen[:: 1 + len(seen) // _MOST_DOTS]
+        ax.plot(residuals[k][seen], residuals[j][seen], ".", color=GREY, markersize=2, alpha=0.35, zorder=0)
+        ax.set(xlabel=labels[k], ylabel=labels[j], xlim=axes_of[k], ylim=axes_of[j])
+    if any(len(equation.rows) < spec.nobs for equation in spec.equations):
+        figure.suptitle(
+            "Densities are for the whole population, so selected residuals are not shown", size="small"
+        )
+    shared_legend(figure)
+    return figure
+
+
+def _laws(points: Parameters) -> list[_Law]:
+    """Return the laws to draw."""
+    if points.mixture is None and points.df is None:
+        return [_Law("fitted normal", points)]
+    cov, label = np.median(points.cov, axis=0), "normal, same covariance"
+    if points.df is not None:
+        df = np.median(points.df)
+        cov, label = (cov * df / (df - 2), label) if df > 2 else (cov, "normal, same scale")
+    normal = replace(points.take(slice(1)), cov=cov[None], df=None, mixture=None)
+    fitted = "fitted t" if points.mixture is None else "fitted mixture"
+    return [_Law(fitted, points), _Law(label, normal, ACCENT, "dashed")]
+
+
+def _residuals(fit: Fit, j: int) -> Array:
+    """Return residuals that follow the error's law; those of limited or selected responses do not."""
+    equation = fit.spec.equations[j]
+    if not equation.response.limited and len(equation.rows) == fit.spec.nobs:
+        return error_residuals(fit, j)
+    return np.full(fit.spec.nobs, np.nan)
+
+
+def _axis(points: Parameters, j: int, residuals: Array) -> tuple[float, float]:
+    if np.isnan(residuals[0]):
+        reach = _NORMAL_TAILS * float(np.sqrt(np.median(points.cov[:, j, j])))
+        return -reach, reach
+    lower, upper = np.quantile(residuals, [0.005, 0.995])
+    return lower - 0.15 * (upper - lower), upper + 0.15 * (upper - lower)
+
+
+def _draw_single(ax: Axes, laws: list[_Law], j: int, ends: tuple[float, float], residuals: Array) -> None:
+    if not np.isnan(residuals[0]):
+        counts, edges = np.histogram(residuals, int(np.clip(1.5 * np.sqrt(len(residuals)), 15, 80)), ends)
+        ax.stairs(
+            counts / (len(residuals) * np.diff(edges)), edges, fill=True, color="0.85", label="residuals"
+        )
+    at = np.linspace(*ends, 500)
+    for law in laws:
+        heights = error_density(law.points, [j], at[:, None])
+        ax.plot(at, heights, color=law.colour, linestyle=law.dashes, linewidth=1.5, label=law.label)
+    ax.set(xlim=ends, ylim=(0, None))
+
+
+def _draw_pair(
+    ax: Axes, laws: list[_Law], equations: tuple[int, int], ends: tuple[tuple[float, float], ...]
+) -> None:
+    x, y = np.meshgrid(*(np.linspace(*axis, _MESH) for axis in ends))
+    for law in laws:
+        heights = error_density(law.points, list(equations), np.column_stack([x.ravel(), y.ravel()]))
+        levels = region_heights(law.points, list(equations), _SHARES)
+        ax.contour(
+            x, y, heights.reshape(x.shape), levels, colors=law.colour, linestyles=law.dashes, linewidths=1.1
+        )
+    ax.set_title("50%, 80% and 95% regions", loc="right", fontsize="small")
+
+
+def plot_ppc(fit: Fit, count: int, seed: int | None) -> Figure:
+    """Draw each response's observed distribution over the range of the replicated ones."""
+    require_error_law(fit, "plot_ppc")
+    check_whole("replicates", count, 2, optional=False)
+    replicator, spec = Replicator(fit, np.random.default_rng(check_whole("seed", seed, 0))), fit.spec
+    observed, replicates = replicator.observed(), list(replicator.replicates(count))
+    figure, axes = panels(len(observed), size=(4.0, 3.2) if len(observed) > 1 else (5.6, 3.8))
+    for j, (equation, ax) in enumerate(zip(spec.equations, axes, strict=True)):
+        response, name = equation.response, literal(equation.name)
+        sets = [observed[j], *(replicate[j] for replicate in replicates)]
+        if not len(observed[j].y):
+            ax.set_axis_off()
+        elif response.is_probability:
+            _draw_calibration(ax, sets)
+            event = (
+                "successes" if equation.trials is not None else f"{name} = {literal(response.categories[1])}"
+            )
+            ax.set(xlabel=f"fitted index of {name}", ylabel=f"share of {event}")
+        elif response.has_levels:
+            places = np.arange(len(response.categories))
+            _draw_points(
+                ax, places, [(each.y[:, None] == places).sum(axis=0) / max(len(each.y), 1) for each in sets]
+            )
+            shown = places[:: 1 + len(places) // 12]
+            ax.set_xticks(shown, [literal(response.categories[at]) for at in shown])
+            ax.set(xlabel=name, ylabel="share of rows", ylim=(0, None))
+        else:
+            _draw_histogram(ax, sets, response)
+            where = ", selected rows" * (spec.kind == "selection" and len(equation.rows) < spec.nobs)
+            ax.set(xlabel=name + where, ylabel="share of rows")
+    remarks = [f"A random {MOST_ROWS:,} rows."] * (spec.nobs > MOST_ROWS)
+    remarks += ["Outcomes are simulated on the selected rows, given selection."] * replicator.given_selection
+    if remarks:
+        figure.suptitle(" ".join(remarks), size="small")
+    shared_legend(figure)
+    return figure
+
+
+def _range(values: Sequence[Array] | Array) -> Array:
+    """Return the middle 95% of the replicates, which follow the observed values."""
+    return np.nanquantile(np.asarray(values)[1:], [0.025, 0.975], axis=0)
+
+
+def _draw_points(ax: Axes, places: Array, values: Sequence[Array]) -> None:
+    ax.vlines(places, *_range(values), color=INK, alpha=0.3, linewidth=7, label=_BAND)
+    ax.plot(places, values[0], "o", color=ACCENT, markersize=4, label="observed")
+
+
+def _draw_calibration(ax: Axes, sets: list[Replicate]) -> None:
+    """Compare shares within bins of the index: an intercept alone would fit the overall share."""
+    first = sets[0]
+    rows = len(first.y) if first.trials is None else int(first.trials.sum())
+    values = np.unique(first.index)
+    count = int(np.clip(rows // 50, 3, 12))
+    if len(values) > count:
+        values = np.unique(np.quantile(first.index, (np.arange(count) + 0.5) / count, method="nearest"))
+    edges = (values[1:] + values[:-1]) / 2
+
+    def per_trial(each: Replicate, totals: Array) -> Array:
+        bins = np.searchsorted(edges, each.index)
+        sizes = np.bincount(bins, each.trials, len(values))
+        return np.bincount(bins, totals, len(values)) / np.where(sizes > 0, sizes, np.nan)
+
+    shares = np.array([per_trial(each, each.y) for each in sets])
+    places = per_trial(first, first.index * (1 if first.trials is None else first.trials))
+    filled = np.isfinite(shares[1:]).any(axis=0)
+    _draw_points(ax, places[filled], list(shares[:, filled]))
+
+
+def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
+    inner = [each.y[response.intervals(each.y) < 0] for each in sets]
+    sizes = np.array([max(len(each.y), 1) for each in sets])
+    ends = np.array([np.quantile(values, [0.002, 0.998]) for values in inner if len(values)])
+    # The axis covers the data and a typical replicate, so that mass where no data lie shows.
+    lower, upper = min(ends[0, 0], np.median(ends[:, 0])), max(ends[0, 1], np.median(ends[:, 1]))
+    if (inner[0] == np.round(inner[0])).all() and upper - lower <= _MOST_INTEGERS:
+        edges = np.arange(np.floor(lower) - 0.5, upper + 1)
+    else:
+        edges = np.linspace(lower, upper, int(np.clip(np.sqrt(len(inner[0])), 8, 40)) + 1)
+    shares = np.array([np.histogram(values, edges)[0] for values in inner]) / sizes[:, None]
+    low, high = _range(shares)
+    ax.stairs(high, edges, baseline=low, fill=True, color=INK, alpha=0.3, linewidth=0, label=_BAND)
+    ax.stairs(shares[0], edges, color=ACCENT, linewidth=1.4, label="observed")
+    if response.limited:
+        # The mass at a limit would dwarf the bins, so it is given in words.
+        lines = []
+        for limit in filter(np.isfinite, response.limits):
+            at_limit = np.array([np.count_nonzero(each.y == limit) for each in sets]) / sizes
+            low, high = _range(at_limit)
+            lines.append(f"at {limit:g}: {at_limit[0]:.1%}; replicates {low:.1%} to {high:.1%}")
+        ax.set_title("\n".join(lines), loc="right", fontsize="small")
+    ax.set_ylim(0, None)

@@ -1,0 +1,59 @@
+"""Posterior draws as ArviZ holds them."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth._version import __version__
+from ivsmooth.analysis.predict.smooths import find_curve
+from ivsmooth.estimators.fit import Fit
+
+
+def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
+    """Return the draws in the container of the ArviZ that is installed."""
+    try:
+        import arviz
+        import xarray
+    except ImportError as error:
+        raise ImportError("to_arviz() needs ArviZ. Install it with: pip install 'ivsmooth[arviz]'") from error
+
+    spec, sample = fit.spec, ("chain", "draw")
+    chains = dict(zip(sample, map(np.arange, fit.by_chain(fit.parameters.cov).shape), strict=False))
+    source = {"inference_library": "ivsmooth", "inference_library_version": __version__}
+    posterior = xarray.Dataset(
+        {_variable(name): (sample, fit.by_chain(values).copy()) for name, values in fit.named.items()},
+        chains,
+        source | {"formula": spec.formula},
+    )
+    for equation in spec.equations:
+        for smooth in equation.smooths:
+            curve = find_curve(fit, equation.prefix + smooth.name)
+            name = _variable(curve.name)
+            axis = f"{name}_grid"
+            posterior[name] = (*sample, axis), fit.by_chain(cast(Array, curve.draws))
+            for k in range(curve.grid.nlevels):
+                label = axis if curve.grid.nlevels == 1 else f"{axis}{k + 1}"
+                posterior.coords[label] = axis, curve.grid.get_level_values(k).to_numpy()
+
+    rows = {"row": np.flatnonzero(spec.rows.kept)}
+    observed = xarray.Dataset(coords=rows, attrs=source)
+    for equation in spec.equations:
+        y = np.full(spec.nobs, np.nan)
+        y[equation.rows] = equation.y
+        observed[_variable(equation.name)] = "row", y
+    groups: dict[str, Any] = {"posterior": posterior, "observed_data": observed}
+    if log_likelihood:
+        values = np.empty((len(fit.parameters), spec.nobs))
+        for part, chunk in spec.system.row_log_likelihood(fit.parameters):
+            values[:, part] = chunk
+        joint = {"joint": ((*sample, "row"), fit.by_chain(values))}
+        groups["log_likelihood"] = xarray.Dataset(joint, chains | rows, source)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)
+
+
+def _variable(name: str) -> str:
+    """Avoid the dimensions' names, and the slash that xarray reads as a path."""
+    return f"{name}_" if name in ("chain", "draw", "row") else name.replace("/", "\N{DIVISION SLASH}")

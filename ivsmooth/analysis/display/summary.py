@@ -1,0 +1,207 @@
+"""A fit's summary: its facts, its tables and its notes."""
+
+import numpy as np
+
+from ivsmooth._wording import count
+from ivsmooth.analysis.evidence.marginal_likelihood import information_criteria
+from ivsmooth.analysis.instruments.strength import f_text, first_stage_f, weakness
+from ivsmooth.analysis.links.shape import link_intervals, link_of, scale_spread, shape_names, uses_profile
+from ivsmooth.analysis.names import is_positive, is_smoothing, parameter_names
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.projection import departures
+from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS
+from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
+from ivsmooth.estimators.table import ESTIMATORS
+from ivsmooth.formula.equation import Equation
+from ivsmooth.report.document import Section, Summary
+from ivsmooth.report.formatting import number, probability
+from ivsmooth.spec.spec import Spec
+
+_MODELS = {
+    "iv": "Instrumental variables",
+    "sur": "Seemingly unrelated regressions",
+    "selection": "Sample selection",
+    "switching": "Switching regression",
+    "binary": "Binary choice",
+}
+_BASES = {"ps": "P-spline", "rw2": "Markov", "te": "surface", "re": "random effect", "mrf": "spatial field"}
+
+
+def summarize(fit: Fit, alpha: float) -> Summary:
+    """Describe a fit."""
+    spec = fit.spec
+    model = "Regression" if spec.kind == "sur" and len(spec.equations) == 1 else _MODELS[spec.kind]
+    title = f"{model}, by {ESTIMATORS[fit.method].title}"
+    return Summary(title, [*_model_facts(fit), *_method_facts(fit)], _sections(fit, alpha), _notes(fit))
+
+
+def _model_facts(fit: Fit) -> list[tuple[str, str]]:
+    spec = fit.spec
+    dropped = f" ({spec.rows.n_dropped:,} more dropped for missing values)" if spec.rows.n_dropped else ""
+    lines = [("Formula", spec.formula), ("Rows", f"{spec.nobs:,}{dropped}")]
+    if spec.kind == "binary":
+        return [("Link", f"{link_of(fit)}{', shape estimated' * bool(shape_names(fit))}"), *lines]
+    if spec.errors is None:
+        used = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
+        lines.append(("Instruments", f"{', '.join(used)} for {', '.join(spec.endogenous)}"))
+        lines.append(
+            ("Std. errors", f"{_standard_errors(fit, 'homoskedastic')}, without small-sample correction")
+        )
+    else:
+        lists = [f"{', '.join(used) or 'none'} for {name}" for name, used in spec.instruments.items()]
+        lines += [("Instruments", "; ".join(lists))] * bool(lists) + [("Errors", _errors(fit))]
+    values, kind = first_stage_f(fit)
+    listed = ", ".join(f"{f_text(f)} for {name}" for name, f in values.items())
+    return lines + [("First stage", f"F = {listed} ({kind})")] * bool(listed)
+
+
+def _method_facts(fit: Fit) -> list[tuple[str, str]]:
+    if (run := fit.run) is not None:
+        chains = f"{count(run.chains, 'chain')} of {len(fit.parameters) // run.chains:,} draws"
+        thinned = f", thinned by {run.thin}" * (run.thin > 1)
+        draws = f"{chains}{thinned}, after {run.warmup:,} of warm-up; seed {run.seed}"
+        return [("Sampler", run.sampler), ("Draws", draws), ("Convergence", _convergence(fit))]
+    if fit.llf is not None:
+        return [
+            (
+                "Likelihood",
+                "log {llf:,.3f}, AIC {aic:,.3f}, BIC {bic:,.3f}".format(**information_criteria(fit)),
+            ),
+            ("Std. errors", _standard_errors(fit, "from the Hessian")),
+            ("Convergence", "reached" if fit.converged else "NOT REACHED: do not rely on these estimates"),
+        ]
+    return [("Kappa", f"{fit.kappa:.6f}")] if fit.method == "liml" else []
+
+
+def _standard_errors(fit: Fit, plain: str) -> str:
+    named = {"nonrobust": plain, "robust": "robust (sandwich)"}
+    return named.get(str(fit.vcov.cov_type), f"clustered, {fit.vcov.n_clusters:,} groups")
+
+
+def _convergence(fit: Fit) -> str:
+    rhat, ess = chain_diagnostics(fit)["rhat"].dropna(), chain_diagnostics(fit)["ess_bulk"].dropna()
+    if fit.converged:
+        figures = [f"largest R-hat {rhat.max():.3f}"] * bool(len(rhat)) + [f"smallest ESS {ess.min():,.0f}"]
+        return f"reached ({', '.join(figures)})"
+    faults = []
+    if (rhat > MAX_RHAT).any():
+        faults.append(f"R-hat {rhat.max():.3f} for {rhat.idxmax()}")
+    if (ess < MIN_ESS).any():
+        faults.append(f"ESS {np.floor(ess.min()):,.0f} for {ess.idxmin()}")
+    cause = ", ".join(faults) or "too few distinct draws"
+    return f"NOT REACHED ({cause}): take more draws, and see plot_trace()"
+
+
+def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
+    """Return the headings of a table of parameters, and each parameter's row."""
+    table, tails = fit.uncertainty.table(fit.matrix, list(fit.named), alpha), fit.uncertainty.tail(fit.matrix)
+    rows = {name: [number(x, spread=row[1]) for x in row] for name, *row in table.itertuples()}
+    ends = [f"{50 * alpha:.10g}%", f"{100 - 50 * alpha:.10g}%"]
+    if fit.run is not None:
+        for name, tail, ess in zip(rows, tails, chain_diagnostics(fit)["ess_bulk"], strict=True):
+            shown = "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
+            rows[name] += [shown, f"{ess:,.0f}"]
+        return ["mean", "s.d.", *ends, "tail", "ESS"], rows
+    for name in shape_names(fit) if fit.spec.kind == "binary" else ():
+        spread, own = min(table.loc[name, "sd"], 1.0), link_intervals(fit, alpha).loc[name]
+        rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, spread=spread) for end in own)]
+    for name, z, p in zip(rows, table["mean"] / table["sd"], tails, strict=True):
+        rows[name] += ["", ""] if is_positive(name) else [f"{z:.2f}", probability(p)]
+    return ["estimate", "s.e.", *ends, "z", "p-value"], rows
+
+
+def _link_notes(fit: Fit) -> list[str]:
+    if fit.has_draws:
+        return [
+            "The coefficients' common scale varies greatly with the link's shape, so a few draws can "
+            "dominate their means. Prefer their intervals, draws.median() and marginal_effects()."
+        ] * (scale_spread(fit) > 0.5)
+    from_profile = "The link's interval is from the profile likelihood; see profile() and test_link()."
+    shared_scale = (
+        "The coefficients share a scale that depends on the uncertain shape, which makes every z "
+        "small. To judge a regressor, see marginal_effects()."
+    )
+    return [from_profile] * uses_profile(fit) + [shared_scale] * (scale_spread(fit) > 0.2)
+
+
+def _sections(fit: Fit, alpha: float) -> list[Section]:
+    """Tabulate each equation's coefficients and smooths, then the errors' parameters."""
+    headings, cells = _cells(fit, alpha)
+    tables = []
+    for j, equation in enumerate(fit.spec.equations):
+        names = {bare: name for bare, name in parameter_names(equation).items() if name in cells}
+        rows = [[bare, *cells.pop(name)] for bare, name in names.items()]
+        trials = equation.trials
+        response = (
+            equation.response.describe(equation.y)
+            if trials is None
+            else f"successes in {trials.sum():,.0f} trials"
+        )
+        title = f"{_role(fit.spec, j)}: {equation.name} ({response}; {len(equation.rows):,} rows)"
+        if rows:
+            tables.append(Section(title, ["", *headings], rows))
+        if equation.smooths:
+            header = ["", "basis", "edf", "median tau2"]
+            tables.append(Section("" if rows else title, header, _smooth_rows(fit, equation)))
+    if rest := [[name, *row] for name, row in cells.items() if not is_smoothing(name)]:
+        tables.append(Section("Link" if fit.spec.kind == "binary" else "Errors", ["", *headings], rest))
+    return tables
+
+
+def _notes(fit: Fit) -> list[str]:
+    """Explain what the tables leave unsaid."""
+    spec = fit.spec
+    lines = _link_notes(fit) if spec.kind == "binary" else []
+    if fit.run is not None:
+        lines.append("tail: twice the posterior probability of the less likely sign.")
+        lines.append("ESS: the number of independent draws that the chains are worth.")
+    if spec.errors is None:
+        lines += departures(spec.as_written)
+    if any(equation.smooths for equation in spec.equations):
+        lines.append("edf: effective degrees of freedom (a straight line has 1). See plot().")
+    if fit.parameters.df is not None:
+        lines.append("Under t errors, sigma is a scale and not a standard deviation.")
+    if spec.uncorrelated:
+        pairs = sorted(sorted(pair) for pair in spec.uncorrelated)
+        fixed = (f"rho({spec.equations[j].name},{spec.equations[k].name})" for j, k in pairs)
+        lines.append(f"Fixed at zero: {', '.join(fixed)}.")
+    return lines + [f"Warning: {message}" for message in filter(None, [weakness(fit), *fit.warnings])]
+
+
+def _errors(fit: Fit) -> str:
+    points = fit.parameters
+    if points.mixture is not None:
+        clusters = np.count_nonzero(points.mixture.weights, axis=1).mean()
+        return f"Dirichlet-process mixture, {clusters:.1f} clusters on average"
+    if points.df is None:
+        return "normal"
+    estimated = "nu(errors)" in fit.named
+    return "Student t, " + (
+        "degrees of freedom estimated" if estimated else f"{points.df[0]:g} degrees of freedom"
+    )
+
+
+def _role(spec: Spec, j: int) -> str:
+    last = j == len(spec.equations) - 1
+    if spec.kind == "switching":
+        return "Treatment" if last else "Outcome"
+    if spec.kind == "sur" and len(spec.equations) > 1:
+        return f"Equation {j + 1}"
+    if j == 0:
+        return "Outcome"
+    if spec.kind == "selection" and last:
+        return "Selection"
+    return "First stage" if j in spec.endogenous.values() else f"Equation {j + 1}"
+
+
+def _smooth_rows(fit: Fit, equation: Equation) -> list[list[str]]:
+    rows = []
+    for smooth in equation.smooths:
+        name = equation.prefix + smooth.name
+        labels = [f"tau2({name}{part})" for part in ("", "[1]", "[2]", "[1:2]")]
+        variances = (f"{np.median(fit.named[label]):.3g}" for label in labels if label in fit.named)
+        edf = fit.edf.get(name, np.nan)
+        rows.append(
+            [smooth.name, _BASES.get(smooth.term.kind, smooth.term.kind), f"{edf:.1f}", ", ".join(variances)]
+        )
+    return rows

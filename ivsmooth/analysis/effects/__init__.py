@@ -1,0 +1,1 @@
+"""Treatment effects and marginal effects."""

@@ -1,0 +1,245 @@
+"""The rows over which an effect is averaged, and the average at every parameter point.
+
+The work is draws times rows. When that is too much, the draws are thinned first. If it still is, the spread
+across points is taken from a stratified sample of the rows, and the level from all rows at the central
+point. What the sample gets wrong is then a small share of the standard deviation, not of the effect.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.predict.matrix import LazyMatrix, Setting, with_values
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import DataError, IVSmoothWarning, warn
+from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.reader import Table, align
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.parameters import Parameters
+
+_PROBE_ROWS = 20_000
+_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.@])([^\W\d]\w*)""")
+
+
+@dataclass(frozen=True)
+class Population:
+    """Prepared, complete rows, each of which stands for `counts` people."""
+
+    frame: pd.DataFrame
+    counts: Array
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def shares(self) -> Array:
+        """The counts, scaled to sum to one."""
+        return self.counts / self.counts.sum()
+
+    def where(self, keep: Array, problem: str) -> Population:
+        """Keep the marked rows; raise with `problem` if there are none."""
+        if not self.counts[keep].any():
+            raise DataError(f"There are no rows to average over: {problem}.")
+        if keep.all():
+            return self
+        return Population(self.frame[keep].reset_index(drop=True), self.counts[keep])
+
+    def merged(self) -> Population:
+        """Return each distinct row once."""
+        probe = self.frame.iloc[:: max(1, len(self) // _PROBE_ROWS)]
+        if self.frame.shape[1] and probe.duplicated().mean() < 0.02:
+            return self
+        codes = np.zeros(len(self), dtype=np.int64)
+        for _, column in self.frame.items():
+            own, values = pd.factorize(column, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(values) + own)[0]
+        first = np.unique(codes, return_index=True)[1]
+        return Population(self.frame.iloc[first].reset_index(drop=True), np.bincount(codes, self.counts))
+
+    def sample(self, size: int, order: Array) -> Population:
+        """Take one row from each of `size` equal strata along `order`; always the same ones."""
+        if size >= len(self):
+            return self
+        places = (np.arange(size) + np.random.default_rng(0).random(size)) / size
+        found = np.minimum(np.searchsorted(np.cumsum(self.shares[order]), places), len(self) - 1)
+        chosen, counts = np.unique(order[found], return_counts=True)
+        return Population(self.frame.iloc[chosen].reset_index(drop=True), counts.astype(float))
+
+
+def observed_values(column: pd.Series) -> dict[Any, pd.Series]:
+    """Map a column's distinct values, in order, to one-row Series for a `Setting`."""
+    distinct = column.dropna().drop_duplicates().sort_values()
+    return {value: distinct.iloc[[k]] for k, value in enumerate(distinct.tolist())}
+
+
+def choose_rows(
+    spec: Spec,
+    data: Any,
+    subset: Any,
+    equations: Sequence[Equation],
+    *,
+    also: Iterable[str] = (),
+    setting: Setting | None = None,
+    among: Array | None = None,
+) -> Population:
+    """Return the chosen rows on which the equations' terms, and the columns `also`, have values.
+
+    The columns in `setting` are given by the caller, so the rows need not have them. `among` holds the
+    positions of the only rows that may be chosen.
+    """
+    setting = setting or {}
+    used = frozenset().union(*(equation.variables for equation in equations))
+    needed = (used - set(setting)).union(also)
+    frame = spec.data if data is None else spec.prepare(data, needed, [])[0]
+    frame = frame[sorted(needed)]
+    chosen = np.ones(len(frame), dtype=bool) if subset is None else subset_mask(spec, data, subset)
+    if among is not None:
+        chosen = chosen & np.isin(np.arange(len(frame)), among)
+
+    complete = complete_rows(frame, needed)
+    filled = with_values(frame, setting)
+    for equation in equations:
+        if data is None and len(equation.rows) == len(frame):
+            continue
+        usable = equation.usable(filled)
+        if data is not None:
+            equation.check_levels(filled[chosen & complete & ~usable])
+        complete &= usable
+
+    trials = equations[0].trials if data is None else None
+    rows = Population(frame, np.ones(len(frame)) if trials is None else trials.astype(float))
+    rows.where(chosen, "the data have none" if subset is None else "subset= chooses none")
+    rows = rows.where(chosen & complete, f"none has usable values of all of {sorted(needed)}")
+    if lost := int(np.sum(chosen & ~complete)):
+        warn(
+            f"{lost:,} of {int(chosen.sum()):,} rows lack a usable value of a regressor, so the effect is "
+            f"an average over the other {len(rows):,}. Choose rows with subset= to silence this.",
+            IVSmoothWarning,
+        )
+    return rows
+
+
+def names_in(subset: Any) -> list[str]:
+    """Return what could be column names in a query; nothing for a mask."""
+    if not isinstance(subset, str):
+        return []
+    found = (quoted or bare for quoted, bare in _TOKEN.findall(subset))
+    return list(dict.fromkeys([subset, *filter(None, found)]))
+
+
+def subset_mask(spec: Spec, data: Any, subset: Any) -> Array:
+    """Mark the chosen rows of `data` or, without it, of the model's own."""
+    column: Callable[[str], pd.Series]
+    if data is None:
+        names = [*spec.data.columns, *(spec.rows.table.names if spec.rows.table is not None else ())]
+        column = partial(spec.rows.column, what="subset")
+    else:
+        table = Table(data)
+        names, column = table.names, table.column
+
+    if not isinstance(subset, str):
+        values = spec.rows.column(subset, "subset") if data is None else align(subset, table.index, "subset")
+    elif subset in names:
+        values = column(subset)
+    else:
+        saved = data is None and spec.rows.table is None
+        values = _query(subset, {name: column(name) for name in names_in(subset) if name in names}, saved)
+
+    if not values.astype(object).isin([True, False]).all():
+        raise DataError(
+            "subset= must be true or false (or 1 or 0) on every row, with nothing missing. Give a mask, the "
+            "name of such a column, or a condition such as 'age < 30'."
+        )
+    return values.to_numpy(dtype=bool)
+
+
+def _query(text: str, columns: dict[str, pd.Series], saved: bool) -> pd.Series:
+    try:
+        values = pd.DataFrame(columns).eval(text, engine="python", local_dict={}, global_dict={})
+    except Exception as error:
+        kept = " A saved or pickled fit keeps only the columns that its formula uses." if saved else ""
+        raise DataError(
+            f"subset={text!r} cannot be evaluated: {str(error).rstrip('.')}.{kept} Write a condition on the "
+            "data's columns, as for DataFrame.query but without @, or pass a mask."
+        ) from error
+    if not isinstance(values, pd.Series):
+        raise DataError(f"subset={text!r} does not give one value for each row. Try one like 'age < 30'.")
+    return values
+
+
+Measure = Callable[[Population], Callable[[Parameters], Array]]
+"""Prepares for some rows, and returns the function from S points to (S, m) values."""
+
+# Work is counted in evaluations of the normal distribution function.
+BUDGET = 5e7
+_DELTA_METHOD_BUDGETS = 10
+_DRAWS, _FEWEST_DRAWS, _FEWEST_ROWS = 1_000, 500, 1_000
+_BLOCK_CELLS, _MOST_CELLS = 250_000, 4_000_000
+
+
+def cdf_cost(points: Parameters, dimension: int = 1) -> float:
+    """Return the rough work of one value of the errors' distribution function."""
+    normal, student = {1: (1.0, 12.0), 2: (25.0, 120.0)}[dimension]
+    return normal if points.df is None else student
+
+
+class Averager:
+    """Evaluates measures on a population, which is stratified by one equation's index."""
+
+    def __init__(
+        self, fit: Fit, rows: Population, equation: Equation, setting: Setting | None = None
+    ) -> None:
+        self._fit, self._rows, self._equation, self._setting = fit, rows, equation, setting
+
+    def evaluate(self, measure: Measure, cost: float, pieces: int = 1) -> Array:
+        """Return (S, m) values. Each row and point takes `cost` work for each of `pieces` held at once."""
+        fit, rows = self._fit, self._rows
+        cells = BUDGET * (1 if fit.has_draws else _DELTA_METHOD_BUDGETS) / (cost * pieces)
+        least = _DRAWS if _DRAWS * min(len(rows), _FEWEST_ROWS) <= 3 * cells else _FEWEST_DRAWS
+        points = fit.points(max(least, int(cells / len(rows))))
+        affordable = max(_FEWEST_ROWS, int(cells / len(points)))
+        most = _MOST_CELLS // pieces
+        sample = rows if len(rows) <= min(2 * affordable, most) else self.sample(min(affordable, most))
+
+        function = measure(sample)
+        step = max(1, _BLOCK_CELLS // (len(sample) * pieces))
+        blocks = (points.take(slice(start, start + step)) for start in range(0, len(points), step))
+        values = np.vstack([function(block) for block in blocks])
+        if sample is rows:
+            return values
+        return values + measure(self.sample(most))(self.centre) - function(self.centre)
+
+    def sample(self, size: int = _FEWEST_ROWS) -> Population:
+        """Return at most `size` rows that represent the population."""
+        return self._rows if len(self._rows) <= size else self._rows.sample(size, self._order)
+
+    @cached_property
+    def centre(self) -> Parameters:
+        """The estimate or the posterior mean, as one point. A mixture's clusters are those of one draw."""
+        points = self._fit.parameters
+
+        def middle(values: Array) -> Array:
+            return np.asarray(self._fit.uncertainty.centre(values))[None]
+
+        return replace(
+            points.take(slice(0, 1)),
+            coefs=tuple(map(middle, points.coefs)),
+            cuts=tuple(map(middle, points.cuts)),
+            cov=middle(points.cov),
+            df=None if points.df is None else middle(points.df),
+            scalars={name: middle(values) for name, values in points.scalars.items()},
+        )
+
+    @cached_property
+    def _order(self) -> Array:
+        design = LazyMatrix.at(self._equation, self._rows.frame, self._setting)
+        index = design.index(self.centre.coefs[self._fit.spec.position(self._equation)])
+        return np.argsort(index[0], kind="stable")

@@ -1,0 +1,329 @@
+"""Treatment effects: differences between the two potential outcomes' means, quantiles and densities.
+
+The average effect in a population is ``E[y(1) - y(0)]`` over it (Chib, 2007). The marginal treatment effect is
+that average at one quantile of the resistance to treatment (Heckman and Vytlacil, 2005).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth._options import read_grid
+from ivsmooth.analysis.effects.estimand import (
+    COMPLIERS,
+    EFFECT_NAMES,
+    OBSERVED,
+    Estimand,
+    check_kind,
+    find_estimand,
+)
+from ivsmooth.analysis.effects.population import Population, cdf_cost
+from ivsmooth.analysis.effects.potential_outcomes import Laws, OutcomeLaw, PotentialOutcomes
+from ivsmooth.analysis.predict.error_law import require_error_law
+from ivsmooth.analysis.predict.latent import pdf, quantile
+from ivsmooth.analysis.predict.matrix import LazyMatrix, difference
+from ivsmooth.analysis.predict.smooths import numeric_grid
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.report.curve import Curve, LevelCurve
+from ivsmooth.report.inference import Estimate, estimate_of
+from ivsmooth.system.parameters import Parameters
+
+_WHOM = {
+    "att": ", treated",
+    "atu": ", untreated",
+    "late": ", compliers",
+    "predictive_complier": ", predictive compliers",
+}
+_MOST_STEPS = 200
+# Newton's last step leaves an error of about its square, in units of the outcome's scale.
+_LAST_STEP_OF_A_DRAW, _LAST_STEP = 1e-2, 1e-5
+_GRID_POINTS, _GRID_TAIL = 81, 0.002
+
+
+def treatment_effect(fit: Fit, kind: str, **asked: Any) -> Estimate:
+    """Return an average effect. `asked` holds the other arguments of `find_estimand`."""
+    require_error_law(fit, "treatment_effect")
+    estimand = find_estimand(fit, check_kind(kind), **asked)
+    name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}"
+    if estimand.instrument is not None:
+        name += f", by {estimand.instrument}"
+    if isinstance(estimand.subset, str):
+        name += f", where {estimand.subset}"
+    return estimate_of(fit.uncertainty, _checked(_mean_effect(estimand)), name)
+
+
+def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
+    """Return the differences between the potential outcomes' quantiles."""
+    require_error_law(fit, "quantile_effects")
+    grid, estimand = _unit_grid(q, "q"), find_estimand(fit, check_kind(kind), **asked)
+    name = f"quantile effect of {estimand.contrast.label}{_WHOM.get(estimand.kind, '')}"
+    return Curve(
+        _checked(_quantile_gaps(estimand, grid)), pd.Index(grid, name="quantile"), name, fit.uncertainty
+    )
+
+
+def mte(fit: Fit, u: Any, **asked: Any) -> Curve:
+    """Return the marginal treatment effect."""
+    require_error_law(fit, "mte")
+    grid = np.arange(1, 50) / 50 if u is None else _unit_grid(u, "u")
+    estimand = find_estimand(fit, "mte", **asked)
+    name = f"MTE of {_what_on_what(estimand)}"
+    return Curve(_checked(_mte(estimand, grid)), pd.Index(grid, name="resistance"), name, fit.uncertainty)
+
+
+def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
+    """Return both potential outcomes' densities, or their levels' probabilities."""
+    require_error_law(fit, "predictive_densities")
+    estimand = find_estimand(fit, check_kind(kind), **asked)
+    contrast, response, whom = estimand.contrast, estimand.outcome.response, _WHOM.get(estimand.kind, "")
+
+    def index(at: Any) -> pd.Index:
+        arms = [arm.level for arm in contrast.arms]
+        return pd.MultiIndex.from_product([arms, at], names=[contrast.name, contrast.outcome])
+
+    if response.has_levels:
+        if grid is not None:
+            raise IVSmoothError(f"{contrast.outcome!r} is {response.kind}: its levels are the only grid.")
+        values = _checked(_level_probabilities(estimand))
+        return LevelCurve(
+            values, index(response.categories), f"predictive probability{whom}", fit.uncertainty
+        )
+    grid, values = _densities(
+        estimand, None if grid is None else numeric_grid(grid, "the predictive densities")
+    )
+    return Curve(_checked(values), index(grid), f"predictive density{whom}", fit.uncertainty, by_levels=True)
+
+
+def _what_on_what(estimand: Estimand) -> str:
+    return f"{estimand.contrast.label} on {estimand.outcome.response.mean_label(estimand.contrast.outcome)}"
+
+
+def _unit_grid(values: Any, keyword: str) -> Array:
+    return read_grid(
+        values, f"{keyword} must be one or more numbers strictly between 0 and 1, not {values!r}.", 0, 1
+    )
+
+
+def _checked(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        warn(
+            "The effect is NaN: at some of the fitted parameter values, a row's own treatment has "
+            "probability zero. Look for wild covariates, and leave their rows out with subset=.",
+            IVSmoothWarning,
+        )
+    return values
+
+
+def _mean_effect(estimand: Estimand) -> Array:
+    """Return the (S,) average effects in the question's population."""
+    if (constant := _constant_effect(estimand)) is not None:
+        return constant
+    if estimand.shares_error and estimand.kind not in COMPLIERS:
+        return _index_effect(estimand)
+    estimand.check_subset()
+    if estimand.treatment is None and not estimand.outcome.response.limited:
+        return _index_effect(estimand)
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes = PotentialOutcomes(estimand, rows)
+        return lambda points: _gap(estimand, outcomes.laws(points))[:, None]
+
+    return estimand.averager.evaluate(measure, _cost(estimand), estimand.pieces)[:, 0]
+
+
+def _mte(estimand: Estimand, resistance: Array) -> Array:
+    """Return the (S, m) average effects at quantiles of the resistance to treatment."""
+    if (constant := _constant_effect(estimand)) is not None:
+        return np.repeat(constant[:, None], len(resistance), axis=1)
+    estimand.check_subset()
+
+    def treatment_errors(points: Parameters) -> Array:
+        return -quantile(np.tile(resistance, (len(points), 1)), points.df)
+
+    if not estimand.outcome.response.limited and not estimand.contrast.others:
+        points, (before, after) = estimand.fit.parameters, estimand.contrast.arms
+        slope = (
+            points.cov[:, after.equation, estimand.treatment]
+            - points.cov[:, before.equation, estimand.treatment]
+        )
+        return _index_effect(estimand)[:, None] + slope[:, None] * treatment_errors(points)
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes = PotentialOutcomes(estimand, rows)
+        return lambda points: np.column_stack(
+            [_gap(estimand, laws) for laws in outcomes.laws_at(points, treatment_errors(points))]
+        )
+
+    return estimand.averager.evaluate(measure, len(resistance) * _cost(estimand), estimand.pieces)
+
+
+def _constant_effect(estimand: Estimand) -> Array | None:
+    """Return the (S,) effects if everybody has the same one, so that all populations and quantiles do."""
+    if not (estimand.shares_error and _enters_alone(estimand)):
+        return None
+    frame = estimand.regressors.frame.iloc[:1]
+    before, after = (arm.setting for arm in estimand.contrast.arms)
+    change = difference(estimand.outcome, frame, before, after)
+    return change.index(estimand.fit.parameters.coefs[0])[:, 0]
+
+
+def _enters_alone(estimand: Estimand) -> bool:
+    outcome, column = estimand.outcome, estimand.contrast.column
+    terms = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
+    return all(used == {column} for used in terms if column in used)
+
+
+def _index_effect(estimand: Estimand) -> Array:
+    """Return the mean change in the index, which needs only the mean of the design's rows."""
+    rows, equations = estimand.regressors, estimand.fit.spec.equations
+    before, after = (
+        estimand.fit.parameters.coefs[arm.equation]
+        @ LazyMatrix.at(equations[arm.equation], rows.frame, arm.setting).mean(rows.shares)
+        for arm in estimand.contrast.arms
+    )
+    return after - before
+
+
+def _gap(estimand: Estimand, laws: Laws) -> Array:
+    if estimand.shares_error:
+        return laws[1].centre() - laws[0].centre()
+    before, after = (law.average(estimand.outcome.response.mean) for law in laws)
+    return after - before
+
+
+def _cost(estimand: Estimand) -> float:
+    points, response = estimand.fit.parameters, estimand.outcome.response
+    truncated = estimand.treatment is not None and estimand.kind in (*OBSERVED, "late")
+    thresholds = response.mean_cost
+    sides = 2 if estimand.kind in COMPLIERS else 1
+    weighing = 2 * sides * cdf_cost(points) if estimand.kind not in ("ate", "mte") else 0
+    return 2 + weighing + 2 * thresholds * (sides * cdf_cost(points, 2) if truncated else cdf_cost(points))
+
+
+def _quantile_gaps(estimand: Estimand, q: Array) -> Array:
+    """Return the (S, m) differences between the two potential outcomes' quantiles."""
+    response = estimand.outcome.response
+    if response.has_levels:
+        raise IVSmoothError(
+            f"{estimand.contrast.outcome!r} is {response.kind}, so its quantiles only jump from level to "
+            "level. Use treatment_effect(), or predictive_densities() for each level's probability."
+        )
+    if (constant := _constant_effect(estimand)) is not None:
+        return np.repeat(constant[:, None], len(q), axis=1)
+    estimand.check_subset()
+    starts = _central_quantiles(estimand, q)
+    tolerance = _LAST_STEP_OF_A_DRAW if estimand.fit.has_draws else _LAST_STEP
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes = PotentialOutcomes(estimand, rows)
+
+        def latent_quantiles(points: Parameters) -> Array:
+            return np.column_stack(
+                [
+                    _solve(law, level, law.centre() + offset, tolerance)
+                    for law, offsets in zip(outcomes.laws(points), starts, strict=True)
+                    for level, offset in zip(q, offsets, strict=True)
+                ]
+            )
+
+        return latent_quantiles
+
+    cost = 2 * len(q) * 2 * (_cdf_cost(estimand) + _density_cost(estimand))
+    values = estimand.averager.evaluate(measure, cost, estimand.pieces)
+    values = np.clip(values, *response.limits)
+    return values[:, len(q) :] - values[:, : len(q)]
+
+
+def _densities(estimand: Estimand, grid: Array | None) -> tuple[Array, Array]:
+    """Return the grid, and the (S, 2 * m) densities on it of one potential outcome and then the other."""
+    estimand.check_subset()
+    response = estimand.outcome.response
+    lower, upper = response.limits
+    if grid is None:
+        ends = _central_quantiles(estimand, np.array([_GRID_TAIL, 1 - _GRID_TAIL]), relative=False)
+        start, end = np.clip([ends.min(), ends.max()], lower, upper)
+        grid = np.unique(np.linspace(start, end, _GRID_POINTS))
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes = PotentialOutcomes(estimand, rows)
+        return lambda points: np.column_stack(
+            [law.density(np.full(len(points), y)) for law in outcomes.laws(points) for y in grid]
+        )
+
+    values = estimand.averager.evaluate(measure, 2 * len(grid) * _density_cost(estimand), estimand.pieces)
+    return grid, np.maximum(values, 0) * np.tile((grid >= lower) & (grid <= upper), 2)
+
+
+def _level_probabilities(estimand: Estimand) -> Array:
+    """Return the (S, 2 * levels) probabilities of a discrete outcome's levels, in one arm and the other."""
+    estimand.check_subset()
+    outcome = estimand.outcome
+
+    def of_levels(law: OutcomeLaw, points: Parameters, j: int) -> Array:
+        above = [law.above(edge) for edge in outcome.response.edges(points.cuts[j]).T[1:-1]]
+        return -np.diff(np.column_stack(above), prepend=1.0, append=0.0)
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes, arms = PotentialOutcomes(estimand, rows), estimand.contrast.arms
+        return lambda points: np.hstack(
+            [
+                of_levels(law, points, arm.equation)
+                for arm, law in zip(arms, outcomes.laws(points), strict=True)
+            ]
+        )
+
+    cost = 2 * max(1, outcome.response.n_cuts) * (_cdf_cost(estimand) + 1)
+    return estimand.averager.evaluate(measure, cost, estimand.pieces)
+
+
+def _central_quantiles(estimand: Estimand, q: Array, relative: bool = True) -> Array:
+    """Return rough (2, m) latent quantiles at the central point; if `relative`, less the mean index."""
+    laws = PotentialOutcomes(estimand, estimand.averager.sample()).laws(estimand.averager.centre)
+    return np.array(
+        [
+            [_solve(law, level, law.centre(), _LAST_STEP)[0] - relative * law.centre()[0] for level in q]
+            for law in laws
+        ]
+    )
+
+
+def _solve(law: OutcomeLaw, q: float, y: Array, tolerance: float) -> Array:
+    """Find (S,) quantiles by Newton's method on the probit scale, kept inside a shrinking bracket."""
+    scale = law.average(lambda latent: latent.spread)
+    low, high = np.full(len(y), -np.inf), np.full(len(y), np.inf)
+    stride = 4 * scale
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            score = -special.ndtri(np.clip(law.above(y), 0, 1))
+            gap = score - special.ndtri(q)
+            low, high = np.where(gap <= 0, y, low), np.where(gap >= 0, y, high)
+            step = -gap * pdf(score, None) / law.density(y)
+            trusted = (np.abs(step) <= stride) & (y + step >= low) & (y + step <= high)
+            fallback = np.where(np.isfinite(high - low), (low + high) / 2, y - np.sign(gap) * stride)
+            y, stride = np.where(trusted, y + step, fallback), np.where(trusted, stride, 2 * stride)
+            settled = trusted & (np.abs(step) <= tolerance * scale) & (np.abs(gap) <= tolerance)
+            if (settled | (high - low <= tolerance**2 * scale) | np.isnan(y)).all():
+                break
+    return y
+
+
+def _finite_ends(estimand: Estimand) -> int:
+    """Return the number of finite ends that the interval on the treatment's error usually has."""
+    return (
+        0 if estimand.treatment is None else 1 if estimand.kind in OBSERVED else 2 * (estimand.kind == "late")
+    )
+
+
+def _cdf_cost(estimand: Estimand) -> float:
+    points = estimand.fit.parameters
+    return _finite_ends(estimand) * cdf_cost(points, 2) or cdf_cost(points)
+
+
+def _density_cost(estimand: Estimand) -> float:
+    points = estimand.fit.parameters
+    return (0.7 if points.df is None else 1.5) + _finite_ends(estimand) * cdf_cost(points)

@@ -1,0 +1,81 @@
+"""The marginal likelihood ``p(y)``, the integral of the likelihood over the prior."""
+
+import math
+
+import numpy as np
+
+from ivsmooth._options import check_choice, check_whole
+from ivsmooth.analysis.evidence.bridge import Bridge
+from ivsmooth.analysis.evidence.chib import Chib
+from ivsmooth.analysis.evidence.runs import Evidence
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.report.inference import Estimate
+from ivsmooth.spec.spec import remembered
+
+EVIDENCE_METHODS = ("auto", "bridge", "chib")
+FEWEST_DRAWS = 100
+
+
+def lacks_likelihood(fit: Fit) -> str | None:
+    """Return why a fit has no likelihood at posterior draws, if it has none."""
+    if not fit.has_draws:
+        other = "compare such fits by aic and bic" if fit.llf is not None else "method='ml' for aic and bic"
+        return f"it needs posterior draws. Fit with method='mcmc', or {other}."
+    if not fit.spec.system.likelihood.tractable:
+        return (
+            "the likelihood has no closed form when more than two of a row's responses are binary, ordered "
+            "or censored. Judge terms and correlations by test_term(), wald_test() or test_endogeneity()."
+        )
+    return None
+
+
+def why_no_evidence(fit: Fit, method: str) -> str | None:
+    """Return why a fit has no marginal likelihood by a method, if it has none."""
+    if fit.has_draws and fit.parameters.mixture is not None:
+        return "a Dirichlet-process mixture's likelihood is a sum over all partitions of the rows. Use loo()."
+    if fit.has_draws and fit.spec.kind == "binary" and method == "chib":
+        return "Chib's method needs a Gibbs sampler, and ivsmooth.binary has none. Use method='bridge'."
+    return lacks_likelihood(fit)
+
+
+def log_marginal_likelihood(fit: Fit, method: str, draws: int | None, seed: int | None) -> Estimate:
+    """Estimate it, and warn if the estimate is in doubt."""
+    check_choice("method", method, EVIDENCE_METHODS)
+    check_whole("draws", draws, FEWEST_DRAWS)
+    check_whole("seed", seed, 0)
+    if reason := why_no_evidence(fit, method):
+        raise IVSmoothError(f"The marginal likelihood is not available: {reason}")
+    found = evidence_of(fit, method, draws, seed)
+    if found.doubt:
+        warn(
+            f"The log marginal likelihood is not reliable: {found.doubt}. Ask for more draws, as with "
+            f"draws={4 * found.draws}, and see whether another seed= or method= agrees.",
+            ReliabilityWarning,
+        )
+    return Estimate("log marginal likelihood", found.value, found.se)
+
+
+def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = None) -> Evidence:
+    """Return the estimate, by default with the fit's own seed."""
+    assert fit.run is not None
+    return _estimated(fit, method == "chib", draws, fit.run.seed if seed is None else seed)
+
+
+@remembered
+def _estimated(fit: Fit, by_chib: bool, draws: int | None, seed: int) -> Evidence:
+    # The second word keeps the streams apart from the fit's chains, and from the other method's.
+    return (Chib if by_chib else Bridge).run(
+        fit.spec.system, np.random.default_rng([seed, 1 + by_chib]), draws
+    )
+
+
+def information_criteria(fit: Fit) -> dict[str, float]:
+    """Return a maximum's ``llf``, ``aic`` and ``bic``, which count every estimated parameter."""
+    assert fit.llf is not None
+    free = len(fit.parameters) // 2
+    return {
+        "llf": fit.llf,
+        "aic": 2 * free - 2 * fit.llf,
+        "bic": math.log(fit.spec.nobs) * free - 2 * fit.llf,
+    }

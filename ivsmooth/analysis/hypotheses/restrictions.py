@@ -1,0 +1,179 @@
+"""Tests of restrictions on the parameters, and estimates of functions of them.
+
+Wald's (1943) statistic for ``g(theta) = 0`` is ``g' V^-1 g``, where V is the covariance of g.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.hypotheses.expressions import Hypothesis, Restriction, require_finite
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.report.inference import (
+    LEVEL,
+    P_VALUE,
+    POSTERIOR,
+    TAIL,
+    Estimate,
+    HypothesisTest,
+    estimate_of,
+    verdict,
+)
+
+_SINGULAR = 1e-7
+
+
+def joint_test(
+    fit: Fit, values: Array, name: str, null: str, finding: str, estimates: pd.DataFrame | None
+) -> HypothesisTest:
+    """Test that (S, m) values are all zero.
+
+    For draws, the null's Mahalanobis distance from the mean is ranked among the draws' own. One value alone
+    is judged as `pvalues` judges it, so that the test agrees with its interval.
+    """
+    read, count = fit.uncertainty, values.shape[1]
+    sd = read.sd(values)
+    _, sizes, axes = np.linalg.svd(read.root(values) / np.where(sd > 0, sd, 1), full_matrices=False)
+    if len(sizes) < count or sizes[-1] <= _SINGULAR:
+        raise IVSmoothError(
+            f"The restrictions in '{null}' cannot be tested together: one follows from the others, "
+            "contradicts them or restricts nothing; or they outnumber the clusters or the draws. Leave "
+            "some out."
+        )
+    whiten, centre = axes.T / sizes / sd[:, None], read.centre(values)
+    statistic = float(np.square(centre @ whiten).sum())
+    if not fit.has_draws:
+        pvalue = float(special.chdtrc(count, statistic))
+        reading = verdict(pvalue, P_VALUE, finding)
+        return HypothesisTest(name, null, statistic, pvalue, P_VALUE, "Wald chi2", reading, count, estimates)
+    if count == 1:
+        pvalue = float(read.tail(values)[0])
+    else:
+        pvalue = float((np.square((values - centre) @ whiten).sum(axis=1) >= statistic).mean())
+    reading = verdict(pvalue, TAIL, finding, "interval" if count == 1 else "ellipsoid")
+    label = "Squared distance"
+    return HypothesisTest(
+        name, null, statistic, pvalue, TAIL, label, reading, None, estimates, 2 / len(values)
+    )
+
+
+def wald_test(fit: Fit, text: Any) -> HypothesisTest:
+    """Test equalities together."""
+    restrictions = Hypothesis(text, fit.named).restrictions()
+    if any(restriction.relation != "=" for restriction in restrictions):
+        raise IVSmoothError(
+            "wald_test() takes equalities. For one inequality use t_test(); for several at once, fit by MCMC "
+            "and use probability()."
+        )
+    gaps, labels = _stacked(restrictions)
+    finding = "the restriction fails" if len(labels) == 1 else "some of the restrictions fail"
+    return joint_test(
+        fit, gaps, "Joint test", ", ".join(labels), finding, fit.uncertainty.table(gaps, labels)
+    )
+
+
+def t_test(fit: Fit, text: Any) -> HypothesisTest:
+    """Test each equality or inequality by itself."""
+    restrictions = Hypothesis(text, fit.named).restrictions()
+    gaps, labels = _stacked(restrictions)
+    one_sided = restrictions[0].relation != "="
+    if any((restriction.relation != "=") != one_sided for restriction in restrictions):
+        raise IVSmoothError("Test equalities and inequalities in separate calls.")
+    table = fit.uncertainty.table(gaps, labels)
+    if not (table["sd"] > 0).all():
+        raise IVSmoothError(f"'{table['sd'].idxmin()}' does not depend on the parameters.")
+    statistic = (table["mean"] / table["sd"]).to_numpy()
+    signs = np.array([1 if ">" in restriction.relation else -1 for restriction in restrictions])
+    if not one_sided:
+        pvalue, kind = fit.uncertainty.tail(gaps), TAIL if fit.has_draws else P_VALUE
+    elif fit.has_draws:
+        pvalue, kind = (signs * gaps >= 0).mean(axis=0), POSTERIOR
+    else:
+        pvalue, kind = special.ndtr(signs * statistic), P_VALUE
+
+    figures: tuple[Any, Any] = pd.Series(statistic, labels), pd.Series(pvalue, labels)
+    if len(labels) == 1:
+        figures = float(statistic[0]), float(pvalue[0])
+        reading = verdict(figures[1], kind, "the restriction fails", "interval")
+        reading = _chance(figures[1]) if kind == POSTERIOR else reading
+    else:
+        reading = (
+            f"One at a time, the data speak against {(pvalue < LEVEL).sum()} of the {len(labels)} at 5%."
+        )
+    return HypothesisTest(
+        "One-sided test" if one_sided else "Two-sided test",
+        ", ".join(labels),
+        *figures,
+        kind,
+        "Mean / s.d." if fit.has_draws else "z",
+        reading,
+        estimates=table,
+        resolution=2 / len(gaps) * fit.has_draws,
+    )
+
+
+def posterior_probability(fit: Fit, event: str | Sequence[str] | Callable[..., Any]) -> HypothesisTest:
+    """Return the share of the draws in which an event holds."""
+    if not fit.has_draws:
+        raise IVSmoothError(
+            "probability() needs posterior draws: fit with method='mcmc'. For a one-sided p-value, give the "
+            "inequality to t_test()."
+        )
+    if callable(event):
+        holds, text = _apply(fit, event), _name_of(event)
+        if not np.isin(holds, (0, 1)).all():
+            raise IVSmoothError("The function must return True or False for each draw, as p['x'] > 0 does.")
+    else:
+        expression = Hypothesis(event, fit.named)
+        holds, text = expression.holds(), expression.text
+    share = float(holds.mean())
+    return HypothesisTest(
+        "Probability of a hypothesis",
+        text,
+        share,
+        share,
+        POSTERIOR,
+        "",
+        _chance(share),
+        resolution=1 / len(holds),
+    )
+
+
+def estimate_function(fit: Fit, function: str | Callable[..., Any]) -> Estimate:
+    """Estimate a function of the parameters."""
+    if callable(function):
+        return estimate_of(fit.uncertainty, _apply(fit, function), _name_of(function))
+    expression = Hypothesis(function, fit.named)
+    return estimate_of(fit.uncertainty, expression.value(), expression.text)
+
+
+def _stacked(restrictions: Sequence[Restriction]) -> tuple[Array, list[str]]:
+    return np.column_stack([each.gap for each in restrictions]), [each.label for each in restrictions]
+
+
+def _chance(share: float) -> str:
+    words = ("very unlikely", "less likely than not", "more likely than not", "very likely")
+    word = words[int(np.searchsorted([LEVEL, 0.5, 1 - LEVEL], share))]
+    return f"Given the model, the priors and the data, this is {word}."
+
+
+def _apply(fit: Fit, function: Callable[..., Any]) -> Array:
+    points = pd.DataFrame(fit.named, copy=True)
+    values = np.asarray(function(points), dtype=float)
+    if values.shape != (len(points),):
+        raise IVSmoothError(
+            "The function gets a frame with one column for each of params, and must return one number for "
+            f"each of its {len(points):,} rows, as p['x'] / p['z'] does. It returned the shape "
+            f"{values.shape}."
+        )
+    return require_finite(values, "The function")
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else "function of the parameters"

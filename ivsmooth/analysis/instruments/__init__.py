@@ -1,0 +1,1 @@
+"""The instruments' strength and validity."""

@@ -1,0 +1,130 @@
+"""Tests and confidence sets that stay valid however weak the instruments are (Anderson and Rubin, 1949).
+
+With robust errors the covariance is estimated under the null, which makes the test Hotelling's for the mean
+of the rows' or clusters' scores. The Wald form rejects far too often when instruments have long tails.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg, special
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
+from ivsmooth.report.formatting import number
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """A union of closed intervals, whose ends may be infinite. ``value in set`` works.
+
+    Attributes
+    ----------
+    intervals : tuple of (lower, upper)
+    """
+
+    intervals: tuple[Interval, ...]
+
+    @property
+    def kind(self) -> str:
+        """One of ``"bounded"``, ``"two rays"`` (unbounded, with gaps), ``"everything"`` and ``"empty"``."""
+        if not self.intervals:
+            return "empty"
+        if np.isfinite(self.intervals).all():
+            return "bounded"
+        return "everything" if self.intervals == ((-np.inf, np.inf),) else "two rays"
+
+    def __contains__(self, value: float) -> bool:
+        return any(lower <= value <= upper for lower, upper in self.intervals)
+
+    def __repr__(self) -> str:
+        widths = [upper - lower for lower, upper in self.intervals]
+        spread = min(widths, default=0.0) / 4
+        pieces = (
+            f"{'[' if lower > -np.inf else '('}{number(lower, spread=spread)}, "
+            f"{number(upper, spread=spread)}{']' if upper < np.inf else ')'}"
+            for lower, upper in self.intervals
+        )
+        return " and ".join(pieces) or "empty"
+
+
+class AndersonRubin:
+    """Inference on the effects of a reduced form's regressors on its last target.
+
+    Attributes
+    ----------
+    df : (int, int)
+        The degrees of freedom of the test's F law.
+    """
+
+    def __init__(self, form: ReducedForm) -> None:
+        self._form = form
+        count, targets = form.coefs.shape
+        self._units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
+        self._coefs, self.df = form.coefs / self._units, (count, form.df)
+        self._scores: Array | None = None
+        if form.cov_type != "nonrobust":
+            self._size = form.n_groups or form.n_rows
+            self.df = count, self._size - count
+            products = form.score_products(np.diag(1 / self._units), form.n_controls)
+            scale = (form.n_rows - 1) / (form.n_rows - max(form.n_controls, 1))
+            self._scores = scale * products.reshape(targets, count, targets, count)
+
+    def no_effect(self) -> tuple[float, float]:
+        """Return the F statistic for zero effects and its p-value, which are NaN with too few clusters."""
+        if self._scores is None or min(self.df[1], self._form.df) < 1:
+            return self._form.f_test(np.eye(len(self._units))[-1], self.df[0])
+        share = quadratic_form(self._coefs[:, -1], self._scores[-1, :, -1]) / self._size
+        statistic = self.df[1] / self.df[0] * share / max(1 - share, 1e-300)
+        return statistic, float(special.fdtrc(*self.df, statistic))
+
+    def confidence_set(self, target: int, alpha: float) -> ConfidenceSet:
+        """Return the effects of one regressor that the test does not reject.
+
+        With several regressors the statistic is minimised over the others' effects and loses a degree of
+        freedom for each, which Guggenberger, Kleibergen, Mavroeidis and Chen (2012) justify only for
+        homoskedastic errors.
+        """
+        coefs, units = self._coefs, self._units
+        df = self.df[0] - len(self._form.names) + 1
+        odds = df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha)
+        if self._scores is None:
+            noise = self._form.noise / units
+            pencil = _concentrated(coefs.T @ coefs - odds * noise.T @ noise, target)
+        else:
+            pencil = np.einsum("ia,jb->aibj", coefs, coefs) - self._size * odds / (1 + odds) * self._scores
+        if pencil is None:
+            return ConfidenceSet(((-np.inf, np.inf),))
+        ratio = float(units[-1] / units[target])
+        return ConfidenceSet(tuple((lower * ratio, upper * ratio) for lower, upper in _accepted(pencil)))
+
+
+def _concentrated(form: Array, target: int) -> Array | None:
+    """Minimise a quadratic form over all weights but the target's and the last; None if it has no floor."""
+    ends = [target, len(form) - 1]
+    others = [at for at in range(len(form)) if at not in ends]
+    inner, cross = form[np.ix_(others, others)], form[np.ix_(others, ends)]
+    if others and np.linalg.eigvalsh(inner)[0] <= 0:
+        return None
+    return (form[np.ix_(ends, ends)] - cross.T @ np.linalg.solve(inner, cross)).reshape(2, 1, 2, 1)
+
+
+def _accepted(pencil: Array) -> list[Interval]:
+    """Return the effects b for which the weights (-b, 1) make the (2, q, 2, q) form negative semidefinite.
+
+    That can change only where its determinant is zero: at the roots of a quadratic eigenvalue problem.
+    """
+    square, level = pencil[0, :, 0], pencil[1, :, 1]
+    slope, eye = -pencil[0, :, 1] - pencil[1, :, 0], np.abs(pencil).max() * np.eye(len(level))
+    roots = linalg.eigvals(np.block([[0 * eye, eye], [-level, -slope]]), linalg.block_diag(eye, square))
+    ends = np.unique(roots.real[np.isfinite(roots)]).tolist()
+    intervals: list[Interval] = []
+    for lower, upper in pairwise([-np.inf, *ends, np.inf]):
+        inside = np.tan((np.arctan(lower) + np.arctan(upper)) / 2)
+        if np.linalg.eigvalsh(inside**2 * square + inside * slope + level)[-1] <= 0:
+            joins = bool(intervals) and intervals[-1][1] == lower
+            intervals.append((intervals.pop()[0] if joins else lower, upper))
+    return intervals

@@ -1,0 +1,252 @@
+"""The report on a model's instruments: strength, validity, and inference that allows for weakness.
+
+Spare instruments are tested by the moments ``E[z e] = 0`` that no effect can satisfy (Sargan, 1958; Hansen, 1982).
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._options import check_alpha
+from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin, ConfidenceSet
+from ivsmooth.analysis.instruments.strength import (
+    WEAK,
+    corrects_for_selection,
+    deciding_f,
+    errors_text,
+    f_text,
+    first_stages,
+    fitted_form,
+    forms_of,
+    outcome_view,
+)
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import (
+    CONTROL_SIZE,
+    INSTRUMENT_SIZE,
+    IVDesign,
+    confounded,
+    linear_blocks,
+    names_of,
+)
+from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
+from ivsmooth.estimators.sandwich import COV_TYPES, choose_vcov
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.report.document import Section, Summary
+from ivsmooth.report.formatting import level, probability
+from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
+
+_SHAPES = {
+    "two rays": "is unbounded: the instruments are too weak to rule out very large effects",
+    "everything": "holds every value: the instruments tell nothing at this level",
+    "empty": "is empty: no effect fits all the instruments, so some may be invalid",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InstrumentTests:
+    """Frequentist diagnostics from least squares, whatever method fitted the model.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The weakest first stage's F, conditional on the other regressors, and its p-value.
+    first_stage : DataFrame
+        For each regressor: the number of ``instruments``, ``f``, its ``pvalue``, ``partial_r2``,
+        ``conditional_f`` and ``conditional_partial_r2``.
+    overidentification : HypothesisTest or None
+        Sargan's test or, with robust errors, Hansen's. None without spare instruments.
+    anderson_rubin : HypothesisTest or None
+        The test that the regressors have no effect.
+    confidence_sets : dict
+        Each regressor's Anderson-Rubin set, with ``intervals`` and ``kind``.
+    alpha : float
+    null, reading : str
+    notes : tuple of str
+    """
+
+    statistic: float
+    pvalue: float
+    first_stage: pd.DataFrame
+    reading: str
+    _facts: tuple[tuple[str, str], ...]
+    alpha: float
+    notes: tuple[str, ...] = ()
+    overidentification: HypothesisTest | None = None
+    anderson_rubin: HypothesisTest | None = None
+    confidence_sets: dict[str, ConfidenceSet] = field(default_factory=dict)
+    null: str = "the excluded instruments explain nothing in the first stage"
+
+    def summary(self) -> Summary:
+        """Return the report as tables, with ``as_html()``, ``as_latex()`` and ``as_markdown()``.
+
+        Returns
+        -------
+        Summary
+        """
+        table = self.first_stage
+        header = ["", "F", "p-value", "partial R2", "cond. F", "cond. R2"]
+        width = 4 if np.allclose(table["f"], table["conditional_f"]) else 6
+        rows = [
+            [name, f_text(f), probability(p), f"{r2:.4f}", f_text(given_f), f"{given_r2:.4f}"][:width]
+            for name, _, f, p, r2, given_f, given_r2 in table.itertuples()
+        ]
+        sections = [Section(f"First stage. Null: {self.null}", header[:width], rows)]
+        notes = [self.reading]
+        for test in filter(None, (self.overidentification, self.anderson_rubin)):
+            df = ", ".join(map(str, np.atleast_1d(test.df or 0)))
+            row = [f"{test.statistic_name}({df})", f"{test.statistic:,.2f}", probability(test.pvalue)]
+            sections.append(Section(f"{test.name}. Null: {test.null}", ["", "statistic", "p-value"], [row]))
+            notes.append(f"{test.name}. {test.reading}")
+        if self.confidence_sets:
+            rows = [[name, str(found)] for name, found in self.confidence_sets.items()]
+            title = f"Anderson-Rubin {level(self.alpha)} confidence set, valid for weak instruments"
+            sections.append(Section(title, ["", "effect"], rows))
+        for name, found in self.confidence_sets.items():
+            notes += [f"The set for {name} {_SHAPES[found.kind]}."] if found.kind in _SHAPES else []
+        return Summary(
+            "Instrument diagnostics, by least squares", self._facts, sections, [*notes, *self.notes]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTests:
+    """Describe the first stages."""
+    table = first_stages(forms)
+    judged = deciding_f(table)
+    if judged.empty:
+        raise IVSmoothError(
+            f"There are too few rows or clusters to test {forms[0].n_instruments} instruments, or an "
+            "instrument varies within too few of them. Use fewer instruments, or pass cov_type='nonrobust'."
+        )
+    weakest = str(judged.idxmin())
+    form = next(form for form in forms if weakest in form.names)
+    spare = form.n_instruments - len(form.names) + 1
+    pvalue = float(special.fdtrc(spare if spare > 0 else form.n_instruments, form.df, judged[weakest]))
+    if judged[weakest] < WEAK:
+        reading = (
+            f"The instruments are weak for {weakest} (F below {WEAK:g}), so usual intervals can mislead."
+        )
+    else:
+        reading = f"The instruments pass the usual rule for strength: F is at least {WEAK:g}."
+    facts = (
+        (
+            "Instruments",
+            "; ".join(f"{', '.join(each.instruments)} for {', '.join(each.names)}" for each in forms),
+        ),
+        ("Errors", errors_text(forms[0])),
+    )
+    notes = tuple(dict.fromkeys(note for each in forms for note in each.view.notes))
+    return InstrumentTests(float(judged[weakest]), pvalue, table, reading, facts, alpha, notes)
+
+
+def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[str]) -> InstrumentTests:
+    """Add over-identification and Anderson-Rubin inference."""
+    count, spare = len(form.names), form.n_instruments - len(form.names)
+    inference = AndersonRubin(form)
+    statistic, pvalue = inference.no_effect()
+    if np.isnan(statistic):
+        return tests
+    who = " or ".join(form.names)
+    null = f"{who} has no effect" if count == 1 else f"none of {', '.join(form.names)} has an effect"
+    reading, df = verdict(pvalue, P_VALUE, f"{who} has an effect"), inference.df
+    no_effect = HypothesisTest("Anderson-Rubin", null, statistic, pvalue, P_VALUE, "F", reading, df)
+    sets = {}
+    if spare < 0:
+        notes = [*notes, "There are fewer instruments than regressors, so there is no confidence set."]
+    elif count > 1 and form.cov_type != "nonrobust":
+        notes = [*notes, "With several regressors, Anderson-Rubin sets need cov_type='nonrobust'."]
+    else:
+        sets = {name: inference.confidence_set(at, tests.alpha) for at, name in enumerate(form.names)}
+    if not spare:
+        notes = [*notes, "There is no spare instrument, so their validity cannot be tested."]
+    return replace(
+        tests,
+        anderson_rubin=no_effect,
+        confidence_sets=sets,
+        overidentification=_overidentification(form) if spare > 0 else None,
+        notes=(*tests.notes, *notes),
+    )
+
+
+def instrument_tests(fit: Fit, alpha: float, cov_type: str | None, groups: Any) -> InstrumentTests:
+    """Diagnose the instruments, by default with the fit's own kind of standard errors."""
+    check_alpha(alpha)
+    spec, vcov = fit.spec, fit.vcov
+    if cov_type is not None or groups is not None:
+        if cov_type not in COV_TYPES or (cov_type == "cluster") == (groups is None):
+            raise IVSmoothError(
+                "Pass cov_type='nonrobust' or 'robust' alone, or cov_type='cluster' together with groups=."
+            )
+        vcov = choose_vcov(spec.rows, cov_type, groups)
+    forms = forms_of(fit, vcov)
+    if not forms:
+        raise IVSmoothError(
+            "This model has no instruments to test: it needs an endogenous regressor, a treatment or a "
+            "binary selection whose error may be correlated with the outcome's, and a variable in that "
+            "equation which the outcome's excludes."
+        )
+    tests, form, notes = first_stage_report(forms, alpha), forms[0], []
+    if spec.errors is None:
+        return with_outcome_tests(tests, form, [])
+    if any(not smooth.term.by_group for each in spec.equations for smooth in each.smooths):
+        note = "Smooths enter as natural splines: up to {} columns for a control, {} for an instrument."
+        tests = replace(tests, notes=(*tests.notes, note.format(CONTROL_SIZE, INSTRUMENT_SIZE)))
+    if not form.view.outcome:
+        return tests
+    if spec.kind == "selection" and not corrects_for_selection(spec):
+        note = "Selection involves an endogenous regressor, so least squares cannot test the outcome."
+        return replace(tests, notes=(*tests.notes, note))
+
+    outcome = spec.equations[0]
+    endogenous = spec.explained_by(confounded(spec))
+    blocks = [block for block in linear_blocks(outcome) if block.variables & endogenous]
+    curved = any(smooth.columns & endogenous for smooth in outcome.smooths)
+    if spec.kind == "switching":
+        notes.append(
+            "The set and over-identification assume one effect for all rows, which this model does not."
+        )
+    elif curved or len(names_of(blocks)) > max(form.n_instruments, len(form.names)):
+        notes.append(
+            f"The set and over-identification take the outcome to be linear in {', '.join(form.names)}, "
+            "which this model does not. The test of no effect holds for any shape."
+        )
+    elif names_of(blocks) != form.names:
+
+        def as_written(indicators: bool) -> IVDesign:
+            return replace(outcome_view(fit, indicators, main_effects=False), regressors=blocks)
+
+        form = fitted_form(as_written, vcov)
+    if outcome.response.limited:
+        notes.append(
+            f"The outcome is {outcome.response.kind}, and enters as a number: the set is for a linear model "
+            "of what is observed, not for the coefficient in the latent index."
+        )
+    return with_outcome_tests(tests, form, notes)
+
+
+def _overidentification(form: ReducedForm) -> HypothesisTest | None:
+    count = len(form.names)
+    residual = form.less_others(count, list(range(count)))
+    if form.cov_type == "nonrobust":
+        label, statistic = "Sargan chi2", form.n_rows * form.partial_r2(residual)
+    else:
+        # Two-step GMM's criterion is that of the moments which no choice of effects can change.
+        spare = np.linalg.qr(form.coefs[:, :count], mode="complete")[0][:, count:]
+        weight = spare.T @ form.score_products(residual[:, None], form.n_controls) @ spare
+        label, statistic = "Hansen chi2", quadratic_form(spare.T @ form.coefs[:, count], weight)
+    if np.isnan(statistic):
+        return None
+    df = form.n_instruments - count
+    pvalue = float(special.chdtrc(df, statistic))
+    reading = verdict(pvalue, P_VALUE, "the instruments disagree about the effect")
+    null = "all the instruments are valid"
+    return HypothesisTest("Over-identification", null, statistic, pvalue, P_VALUE, label, reading, df)

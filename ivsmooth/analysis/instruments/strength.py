@@ -1,0 +1,282 @@
+"""How much of each endogenous regressor, and of selection, the excluded instruments explain.
+
+It is the first stage's F, given any other regressors as in Sanderson and Windmeijer (2016). The controls include
+the exogenous part of terms that also hold an endogenous variable: ``s(x, by=g)`` holds a curve in x even if g
+has no effect, and that would pass for an effect of g whenever an instrument moves with x.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array, chunks
+from ivsmooth.analysis.predict.latent import cdf, upper_moment
+from ivsmooth.analysis.predict.matrix import fitted_index
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import (
+    Block,
+    Chunk,
+    IVDesign,
+    add_terms,
+    confounded,
+    constant_block,
+    curve_block,
+    given_block,
+    linear_blocks,
+    response_block,
+)
+from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.spec import Spec, remembered
+
+WEAK = 10.0
+COLUMNS = ["instruments", "f", "pvalue", "partial_r2", "conditional_f", "conditional_partial_r2"]
+
+
+def regressors_of(spec: Spec) -> list[Equation]:
+    """Return the equations of the outcome's confounded regressors, or of a switching treatment."""
+    used = spec.equations[0].variables
+    candidates = [spec.equations[k] for k in confounded(spec)]
+    return [equation for equation in candidates if equation.explains & used or spec.kind == "switching"]
+
+
+def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -> IVDesign:
+    """Return the outcome's regression, with the endogenous responses as its regressors."""
+    spec = fit.spec
+    arms, needy = spec.outcomes, regressors_of(spec)
+    view = IVDesign(spec.data, np.arange(spec.nobs) if len(arms) > 1 else arms[0].rows, [constant_block()])
+    view.regressors = [response_block(spec, [equation], equation.name) for equation in needy]
+    view.outcome = [response_block(spec, arms, spec.outcome_name)]
+    skipped, upstream = spec.explained_by(confounded(spec)), list(needy)
+    for equation in upstream:
+        upstream += [
+            each for each in spec.equations if each.explains & equation.variables and each not in upstream
+        ]
+    for equation in [arms[0], *upstream]:
+        add_terms(view, equation, skipped, arms[0].variables, indicators)
+    if main_effects:
+        add_main_effects(view, arms[0], skipped)
+    if corrects_for_selection(spec) and len(spec.equations) - 1 in confounded(spec):
+        view.controls.append(given_block("selection term", _selection_term(fit)))
+        view.notes.append(
+            "On the selected rows, given the fitted mean of the selection error, taken as known."
+        )
+    return view
+
+
+def selection_view(spec: Spec, indicators: bool = True) -> IVDesign:
+    """Return the linear regression of selection on its own equation's terms."""
+    rule, included = spec.equations[-1], spec.equations[0].variables
+    view = IVDesign(spec.data, rule.rows, [constant_block()])
+    view.regressors = [response_block(spec, [rule], f"selection by {rule.name}")]
+    endogenous = spec.explained_by(range(len(spec.equations)))
+    add_terms(view, rule, frozenset(), included | endogenous, indicators)
+    return view
+
+
+def corrects_for_selection(spec: Spec) -> bool:
+    """Tell whether there is selection whose error's mean is a valid control on the selected rows."""
+    if spec.kind != "selection":
+        return False
+    rule = spec.equations[-1]
+    if any(rule.explains & equation.variables for equation in spec.equations):
+        return False
+    # The mean of a hidden error is a function of the index, and so of any endogenous regressor in it.
+    shown = not rule.response.has_levels and (rule.y < rule.response.limits[1]).all()
+    return bool(shown) or not rule.variables & spec.explained_by(confounded(spec))
+
+
+def fitted_form(build: Callable[[bool], IVDesign], vcov: Vcov) -> ReducedForm:
+    """Fit a view, whose few groups become indicators unless these would absorb an instrument."""
+    view = build(True)
+    form = _with_vcov(view, vcov)
+    if view.has_indicators and form.n_dropped:
+        other = _with_vcov(build(False), vcov)
+        if other.n_instruments > form.n_instruments:
+            return other
+    return form
+
+
+def forms_of(fit: Fit, vcov: Vcov) -> list[ReducedForm]:
+    """Return the regressors' first stage and that of a binary selection, where they have instruments."""
+    spec, forms = fit.spec, []
+    if spec.kind in ("sur", "binary"):
+        return []
+    if spec.errors is None:
+        return [ReducedForm(literal_design(spec.as_written), vcov)]
+    if regressors_of(spec):
+        forms.append(fitted_form(lambda indicators: outcome_view(fit, indicators), vcov))
+    rule = spec.equations[-1]
+    # A censored response shows its error on the selected rows, so it needs no instrument.
+    needs_one = rule.response.has_levels and len(spec.equations) - 1 in confounded(spec)
+    if spec.kind == "selection" and needs_one:
+        forms.append(fitted_form(lambda indicators: selection_view(spec, indicators), vcov))
+    return [form for form in forms if form.n_instruments]
+
+
+def first_stages(forms: list[ReducedForm]) -> pd.DataFrame:
+    """Tabulate each regressor's F and partial R-squared: alone, and Sanderson and Windmeijer's."""
+    rows = {}
+    for form in forms:
+        count, spare = form.n_instruments, form.n_instruments - len(form.names) + 1
+        for at, name in enumerate(form.names):
+            alone = np.eye(form.coefs.shape[1])[at]
+            given = form.less_others(at, [other for other in range(len(form.names)) if other != at])
+            conditional = (
+                [form.f_test(given, spare)[0], form.partial_r2(given)] if spare > 0 else [np.nan] * 2
+            )
+            rows[name] = [count, *form.f_test(alone, count), form.partial_r2(alone), *conditional]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object), COLUMNS)
+
+
+def deciding_f(table: pd.DataFrame) -> pd.Series:
+    """Return the F by which each regressor is judged: the conditional one, where it exists."""
+    return table["conditional_f"].fillna(table["f"]).dropna()
+
+
+@remembered
+def first_stage_f(fit: Fit) -> tuple[pd.Series, str]:
+    """Return each regressor's F, and what kind of F it is."""
+    forms = forms_of(fit, fit.vcov)
+    if not forms:
+        return pd.Series(dtype=float), ""
+    conditional = 1 < len(forms[0].names) <= forms[0].n_instruments
+    kind = "conditional on the other regressors; " * conditional + errors_text(forms[0])
+    return deciding_f(first_stages(forms)), kind
+
+
+def weakness(fit: Fit) -> str | None:
+    """Word the warning of weak instruments, if one is due."""
+    values = first_stage_f(fit)[0]
+    if not (values < WEAK).any():
+        return None
+    listed = " and ".join(f"{f_text(f)} for {name}" for name, f in values[values < WEAK].items())
+    return (
+        f"The instruments are weak: the first-stage F is {listed}, below {WEAK:g}. Estimates can be "
+        "biased and intervals too short, or rest on the model's form and priors. See test_instruments()."
+    )
+
+
+def f_text(value: float) -> str:
+    """Write an F statistic so that one just below the threshold does not round up to it."""
+    return f"{np.floor(value * 100) / 100:.2f}" if value < WEAK else f"{value:,.1f}"
+
+
+def errors_text(form: ReducedForm) -> str:
+    """Name the kind of errors that a form assumes."""
+    named = {"nonrobust": "homoskedastic", "robust": "robust"}
+    return named.get(form.cov_type) or f"clustered, {form.n_groups:,} groups"
+
+
+def _with_vcov(view: IVDesign, vcov: Vcov) -> ReducedForm:
+    if view.clusters is None or vcov.cov_type is not None:
+        return ReducedForm(view, vcov)
+    groups = np.zeros(len(view.data), dtype=np.int64)
+    groups[view.rows] = pd.factorize(view.clusters.inputs(view.data.iloc[view.rows])[0])[0]
+    view.notes.append(f"The groups of {view.clusters.name} are the clusters.")
+    return ReducedForm(view, Vcov("cluster", groups))
+
+
+def _selection_term(fit: Fit) -> Array:
+    """Return the mean of the standardised selection error on each selected row, at the estimate."""
+    spec, points, read = fit.spec, fit.parameters, fit.uncertainty
+    rule, rows = spec.equations[-1], spec.equations[0].rows
+    coefs, scale = read.centre(points.coefs[-1])[None], np.sqrt(read.centre(points.cov[:, -1, -1]))
+    df = None if points.df is None else np.atleast_1d(read.centre(points.df))
+    term = np.full(spec.nobs, np.nan)
+    for part in chunks(len(rows), len(rule.column_names) + 8 * len(rule.smooths)):
+        y = rule.y[rows[part]]
+        threshold = 0.0 if rule.response.has_levels else y
+        gap = (threshold - fitted_index(rule, spec.data.iloc[rows[part]], coefs)) / scale
+        bounded = np.minimum(gap, 30.0)
+        above = upper_moment(bounded, df) / cdf(-bounded, df)
+        term[rows[part]] = np.where(rule.response.intervals(y) < 0, gap, above)[0]
+    return term
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A smooth of some of another's arguments, with or without its `by`."""
+
+    smooth: Smooth
+    axes: list[int]
+    keeps_by: bool
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The text of its arguments."""
+        return tuple(self.smooth.variables[axis] for axis in self.axes)
+
+    @property
+    def name(self) -> str:
+        """The name that it would have as a term."""
+        name, level = (
+            f"{'te' if len(self.axes) > 1 else 's'}({', '.join(self.variables)})",
+            self.smooth.by_level,
+        )
+        if not self.keeps_by:
+            return name
+        return f"{name}:{self.smooth.by_name}" + ("" if level is None else f"[{level}]")
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """The data columns behind the whole smooth."""
+        return self.smooth.columns
+
+    def inputs(self, frame: pd.DataFrame) -> list[Array]:
+        """Return one array for each argument."""
+        inputs = self.smooth.inputs(frame)
+        return [inputs[axis] for axis in self.axes]
+
+    def by(self, frame: pd.DataFrame) -> Array | None:
+        """Return what multiplies it on each row, if anything does."""
+        return self.smooth.by(frame) if self.keeps_by else None
+
+
+def add_main_effects(view: IVDesign, equation: Equation, endogenous: frozenset[str]) -> None:
+    """Add as controls what an equation's terms hold when the endogenous variables have no effect."""
+    found = [_of_smooth(view, smooth, endogenous) for smooth in equation.smooths]
+    found += [_of_linear(view, equation, block, endogenous) for block in linear_blocks(equation)]
+    for block in filter(None, found):
+        if not any(block.names == other.names for other in view.controls):
+            view.controls.append(block)
+
+
+def _of_smooth(view: IVDesign, smooth: Smooth, endogenous: frozenset[str]) -> Block | None:
+    if smooth.term.by_group or not smooth.columns & endogenous:
+        return None
+    spec = smooth.source.spec
+    keeps_by = spec.by is not None and endogenous.isdisjoint(spec.by.columns)
+    if spec.by is not None and not keeps_by and smooth.by_level is None:
+        return None  # An endogenous number multiplies all of it.
+    axes = [axis for axis, item in enumerate(spec.inputs) if endogenous.isdisjoint(item.columns)]
+    if axes:
+        return curve_block(view, Margin(smooth, axes, keeps_by), is_control=True)
+    if keeps_by:
+        return Block(smooth.name, [smooth.name], smooth.columns, partial(_multiplier, smooth))
+    return None
+
+
+def _of_linear(view: IVDesign, equation: Equation, block: Block, endogenous: frozenset[str]) -> Block | None:
+    """Return an interaction with an endogenous category, such as ``C(d):x``, with all rows in one level."""
+    held = block.variables & endogenous
+    if not held or held == block.variables or not held <= equation.level_variables:
+        return None
+    row = view.data[sorted(held)].iloc[equation.rows[:1]]
+    return Block(block.term, block.names, block.variables, partial(_in_one_level, block, row))
+
+
+def _multiplier(smooth: Smooth, chunk: Chunk) -> Array:
+    return np.asarray(smooth.by(chunk.frame), dtype=float)[:, None]
+
+
+def _in_one_level(block: Block, row: pd.DataFrame, chunk: Chunk) -> Array:
+    first = np.zeros(len(chunk.frame), dtype=int)
+    frame = chunk.frame.assign(**{name: row[name].array.take(first) for name in row})
+    return block.values(Chunk(frame, chunk.rows))

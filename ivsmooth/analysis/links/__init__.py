@@ -1,0 +1,1 @@
+"""Inference on a binary model's link."""

@@ -1,0 +1,235 @@
+"""Tests of a link against the families around it.
+
+The goodness-of-link test is the score test of ``alpha = delta = 0`` in Pregibon's (1980) family.
+"""
+
+from dataclasses import dataclass, field
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.links.shape import (
+    credible_region,
+    link_likelihood,
+    link_of,
+    profile,
+    shape_fits,
+    shape_names,
+    shapes_of,
+    working_coefs,
+)
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.ml.links import fit_held
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
+from ivsmooth.links.families import LINK_FAMILIES
+from ivsmooth.links.link import LOGIT, PROBIT
+from ivsmooth.report.formatting import probability
+from ivsmooth.report.inference import P_VALUE, TAIL, HypothesisTest, verdict
+from ivsmooth.system.link import LinkLikelihood
+
+# What is tested, by which test; then the statistic, its degrees of freedom, and the p-value.
+Row = tuple[str, str, float, float, float]
+
+# The posterior gives the probit itself no mass, so a Gosset link that no data could tell from it stands in.
+_NEARLY_PROBIT = 30.0
+
+BENT = "the link is more skewed, or has other tails"
+HEAVY = "the link has heavier tails"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinkTest(HypothesisTest):
+    """The main test of a link, with any others beside it.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The ``statistic``, ``df`` and ``pvalue`` of every test, indexed by its ``null`` and kind of ``test``.
+    """
+
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __repr__(self) -> str:
+        others = (
+            f"Also, {null} by {test}: {statistic:.2f}, {self.pvalue_kind} {probability(p, self.resolution)}"
+            for (null, test), statistic, _, p in self.table[1:].itertuples()
+        )
+        return "\n".join([super().__repr__(), *others])
+
+
+def link_test(
+    rows: list[Row], finding: str, statistic_name: str = "chi2", draws: int | None = None
+) -> LinkTest:
+    """Collect tests, the main one first. `finding` is what its rejection shows."""
+    table = pd.DataFrame(rows, columns=["null", "test", "statistic", "df", "pvalue"]).set_index(
+        ["null", "test"]
+    )
+    null, test, statistic, df, pvalue = rows[0]
+    kind = P_VALUE if draws is None else TAIL
+    return LinkTest(
+        name=f"Test of the link, by {test}",
+        null=f"the link is {null}",
+        statistic=float(statistic),
+        pvalue=float(pvalue),
+        pvalue_kind=kind,
+        statistic_name=statistic_name,
+        reading=verdict(pvalue, kind, finding),
+        df=int(df) if draws is None else None,
+        resolution=0.0 if draws is None else 2 / draws,
+        table=table,
+    )
+
+
+def chi2_row(null: str, test: str, statistic: float, df: int) -> Row:
+    """Refer a statistic to the chi-squared law."""
+    statistic = max(statistic, 0.0)
+    return null, test, statistic, df, special.chdtrc(df, statistic) if df else np.nan
+
+
+@dataclass(frozen=True)
+class Score:
+    """Pregibon's score test of a fitted link, and one step of Fisher's scoring in (alpha, delta) from zero.
+
+    `df` is below 2, and the step is NaN, if the index takes too few values to show both shapes.
+    """
+
+    statistic: float
+    df: int
+    step: Array
+    cov: Array
+
+
+def _bends(log_odds: Array) -> Array:
+    """Return the derivatives of the log odds in alpha and delta, at the logit."""
+    return -LINK_FAMILIES["pregibon"].law(log_odds, (0.0, 0.0))[3:]
+
+
+def refit_with_bends(logit: LinkLikelihood, columns: Array, coefs: Array) -> tuple[Array, Array]:
+    """Add Pregibon's two constructed regressors to a logit; return their coefficients and covariance."""
+    from scipy import optimize
+
+    log_odds, counts = logit.location + logit.scale * (coefs @ columns), logit.counts
+    bends = _bends(log_odds)
+    sizes = bends.std(axis=1)
+    wider = np.vstack([columns, bends / sizes[:, None]])
+
+    def loss(change: Array) -> tuple[float, Array]:
+        law = LINK_FAMILIES["logit"].law(log_odds + change @ wider)
+        values = counts.log_likelihood(law)
+        return -values.sum(), -wider @ counts.slope(law, values)
+
+    def information(change: Array) -> Array:
+        return wider * counts.information(LINK_FAMILIES["logit"].law(log_odds + change @ wider)) @ wider.T
+
+    best = optimize.minimize(
+        loss, np.zeros(len(wider)), jac=True, hess=information, method="trust-exact", tol=1e-7
+    ).x
+    return best[-2:] / sizes, np.linalg.pinv(information(best))[-2:, -2:] / np.outer(sizes, sizes)
+
+
+def goodness_of_link(likelihood: LinkLikelihood, columns: Array, coefs: Array) -> Score:
+    """Test whether the fitted probabilities would gain by being bent as alpha and delta bend the logit's.
+
+    Parameters
+    ----------
+    likelihood : LinkLikelihood
+        With no shape to estimate.
+    columns : (p, rows)
+    coefs : (p,)
+        Its maximum.
+    """
+    counts = likelihood.counts
+    law = likelihood.law(coefs @ columns, np.empty(0))[0]
+    sd = np.sqrt(counts.trials) * np.exp((law[0] + law[1]) / 2)
+    used = sd > 1e-100
+    law, sd = law[:, used], sd[used]
+    residuals = (counts.successes[used] * np.exp(law[1]) - counts.failures[used] * np.exp(law[0])) / sd
+    fitted = (columns[:, used] * np.sqrt(counts.information(law, used))).T
+    bends = (_bends(law[0] - law[1]) * sd).T
+    left = bends - fitted @ np.linalg.lstsq(fitted, bends)[0]
+    vectors, sizes, rotation = np.linalg.svd(left, full_matrices=False)
+    shown = sizes > 1e-6 * np.linalg.norm(bends)
+    scores = residuals @ vectors[:, shown]
+    root = rotation.T / sizes if shown.sum() == 2 else np.full((2, shown.sum()), np.nan)
+    step = root @ scores if shown.any() else np.full(2, np.nan)
+    return Score(
+        float(scores @ scores), int(shown.sum()), step, root @ root.T if shown.any() else np.diag(step)
+    )
+
+
+def posterior_link_test(fit: Fit) -> LinkTest:
+    """Say how far into the shape's posterior tail the familiar links lie."""
+    if not shape_names(fit):
+        raise UnavailableError(
+            "After MCMC, test_link() needs an estimated shape. Fit with link='pregibon' or "
+            "link='gosset', or with method='ml' for the goodness-of-link test."
+        )
+    shapes = shapes_of(fit)
+    if len(shape_names(fit)) == 2:
+        mean, tail = shapes.mean(axis=0), credible_region(fit, 0.05).pvalue((0, 0))
+        distance = mean @ np.linalg.solve(np.cov(shapes.T), mean)
+        return link_test(
+            [("logit", "posterior contour", distance, np.nan, tail)], BENT, "distance", len(shapes)
+        )
+    rows: list[Row] = []
+    for name, nu in ((f"probit (as nu = {_NEARLY_PROBIT:g})", _NEARLY_PROBIT), ("cauchit", 1.0)):
+        gaps = np.log(shapes[:, 0] / nu)
+        rows.append(
+            (name, "posterior tail", gaps.mean() / gaps.std(), np.nan, float(fit.uncertainty.tail(gaps)))
+        )
+    return link_test(rows, "the link has other tails", "z", len(shapes))
+
+
+def likelihood_link_test(fit: Fit) -> LinkTest:
+    """Test a maximum's link by likelihood ratios and by its goodness."""
+    if fit.vcov.cov_type == "cluster":
+        warn(
+            "The tests of the link assume independent rows, and this fit has clusters, so their p-values "
+            "may be too small. The standard errors of an estimated shape do allow for the clusters.",
+            ReliabilityWarning,
+        )
+    name = "logit" if shape_names(fit) else str(link_of(fit))
+    score = goodness_of_link(*_without_shape(fit))
+    if not shape_names(fit) and not score.df:
+        raise IVSmoothError(
+            "The model fits the rows freely or perfectly, so every link gives the same probabilities "
+            "and none can be tested. A test needs a regressor with more values than it has coefficients."
+        )
+    rows = [*_ratio_tests(fit), chi2_row(name, "goodness of link", score.statistic, score.df)]
+    return link_test(rows, HEAVY if len(shape_names(fit)) == 1 else BENT)
+
+
+def one_step(fit: Fit, refit: bool) -> pd.DataFrame:
+    """Return Pregibon's estimate of (alpha, delta) from the logit."""
+    if not shape_names(fit) and link_of(fit) != LOGIT:
+        raise UnavailableError("The one-step estimate starts from the logit. Fit with link='logit'.")
+    logit = _without_shape(fit)
+    score = goodness_of_link(*logit)
+    estimate, cov = refit_with_bends(*logit) if refit and score.df == 2 else (score.step, score.cov)
+    return pd.DataFrame({"estimate": estimate, "se": np.sqrt(cov.diagonal())}, ["alpha", "delta"])
+
+
+def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
+    """Return the likelihood, columns and maximum of the fixed link, or else of the logit."""
+    system = fit.spec.system
+    columns = system.predictors[0].design.fixed
+    if shape_names(fit):
+        return link_likelihood(fit).held(LOGIT), columns, shape_fits(fit).logit.x
+    return link_likelihood(fit), columns, working_coefs(fit)
+
+
+def _ratio_tests(fit: Fit) -> list[Row]:
+    test, llf = "likelihood ratio", cast(float, fit.llf)
+    if not shape_names(fit):
+        return []
+    if len(shape_names(fit)) == 2:
+        return [chi2_row("logit", test, 2 * (llf - shape_fits(fit).logit.value), 2)]
+    system = fit.spec.system
+    probit = fit_held(system, link_likelihood(fit).held(PROBIT), shape_fits(fit).logit.x)
+    *_, statistic, _, pvalue = chi2_row("probit", test, 2 * (llf - probit.value), 1)
+    # The probit is on the family's boundary, so under it half of all samples give a statistic of zero.
+    boundary = ("probit", test, statistic, 1, 1.0 if statistic < 1e-4 else pvalue / 2)
+    return [boundary, chi2_row("cauchit", test, 2 * (llf - profile(fit).loglike(1.0)), 1)]

@@ -1,0 +1,1 @@
+"""Fitted indices, curves, error laws and predictions."""

@@ -1,0 +1,155 @@
+"""From a call to `predict` to the equations and rows that answer it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import not_found
+from ivsmooth.analysis.predict.matrix import ModelMatrix, warn_of_extrapolation
+from ivsmooth.analysis.predict.prediction import Condition, Predictand, Prediction
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import DataError, IVSmoothError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.reader import Table
+from ivsmooth.spec.spec import Spec
+
+
+@dataclass(frozen=True)
+class PredictedRows:
+    """The complete rows of some data.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        Prepared as at the fit.
+    places : (len(frame),)
+        Their positions in `index`.
+    index : Index
+        The caller's labels of all rows, complete or not.
+    """
+
+    frame: pd.DataFrame
+    places: Array
+    index: pd.Index
+
+    def where(self, keep: Array) -> PredictedRows:
+        """Return some of the rows."""
+        if keep.all():
+            return self
+        return PredictedRows(self.frame[keep].reset_index(drop=True), self.places[keep], self.index)
+
+
+def predict_equation(fit: Fit, equation: Equation, data: Any, which: str) -> Prediction:
+    """Predict one equation on every row that has its regressors."""
+    _check_which(equation, which, ["mean", "linear", "prob"])
+    rows = predicted_rows(fit.spec, data, [equation])
+    return Prediction(fit, _targets(fit, equation, rows), rows.index, which, equation.response)
+
+
+def predict_outcome(fit: Fit, data: Any, which: str, given_selection: bool, arm: Any) -> Prediction:
+    """Predict the outcome, minding selection and arms."""
+    spec = fit.spec
+    outcome, last = spec.equations[0], spec.equations[-1]
+    if arm is not None and spec.kind != "switching":
+        raise IVSmoothError(
+            "arm= needs a switching model. Here, set the treatment's column in `data` instead."
+        )
+    if given_selection and spec.kind not in ("selection", "switching"):
+        raise IVSmoothError("given_selection=True needs a selection or switching model.")
+    if which == "selection" and (spec.kind != "selection" or given_selection):
+        raise IVSmoothError(
+            "which='selection' needs a selection model, and does not go with given_selection=True. For a "
+            "treatment's probabilities, use equations[name].predict(which='prob')."
+        )
+    _check_which(outcome, which, ["mean", "linear", "prob", "selection"])
+
+    if spec.kind == "switching":
+        return _predict_arms(fit, data, which, given_selection, arm)
+    if which != "selection" and not given_selection:
+        return predict_equation(fit, outcome, data, which)
+    equation = last if which == "selection" else outcome
+    rows = predicted_rows(spec, data, [equation, last])
+    edges = last.response.selected_edges
+    return Prediction(fit, _targets(fit, equation, rows, edges), rows.index, which, equation.response)
+
+
+def residuals(fit: Fit, equations: Sequence[Equation]) -> pd.Series:
+    """Subtract the expected responses from those observed, on the rows where the equations count."""
+    spec = fit.spec
+    observed, targets = np.full(spec.nobs, np.nan), []
+    for equation in equations:
+        y = equation.response.as_number(equation.y)
+        observed[equation.rows] = y if equation.trials is None else y / equation.trials
+        design = ModelMatrix(*equation.design(spec.data.iloc[equation.rows]))
+        targets.append(Predictand(fit, equation, design, equation.rows))
+    fitted = Prediction(fit, targets, spec.data.index, "mean", equations[0].response).predicted_mean
+    return spec.rows.on_callers_index(observed - fitted.to_numpy())
+
+
+def _check_which(equation: Equation, which: str, choices: list[str]) -> None:
+    if which not in choices:
+        raise IVSmoothError(not_found("prediction which =", which, choices))
+    if which == "prob" and not equation.response.limited:
+        raise IVSmoothError(f"{equation.name} is continuous, so it has no categories for which='prob'.")
+
+
+def _predict_arms(fit: Fit, data: Any, which: str, given_selection: bool, arm: Any) -> Prediction:
+    arms, treatment = fit.spec.outcomes, fit.spec.equations[-1]
+    levels = treatment.response.categories
+    if arm is not None and (not pd.api.types.is_scalar(arm) or arm not in levels):
+        raise IVSmoothError(f"arm must be one of the levels of {treatment.name}, {levels}, not {arm!r}.")
+    if arm is not None and not given_selection:
+        return predict_equation(fit, arms[levels.index(arm)], data, which)
+
+    needed = [arms[0], treatment] if given_selection else arms[:1]  # All arms have the same terms.
+    if data is not None and not treatment.response_variables <= set(Table(data).names):
+        raise DataError(
+            f"The data do not give the treatment {treatment.name!r}, which says in which arm a row is. Add it"
+            + ("." if given_selection else f", or choose one arm for all rows with arm=, from {levels}.")
+        )
+    rows = predicted_rows(fit.spec, data, needed, also=treatment.response_variables)
+    codes = treatment.observed(rows.frame) if len(rows.frame) else np.empty(0)
+    targets = []
+    for code, own in enumerate(arms):
+        equation = own if arm is None else arms[levels.index(arm)]
+        targets += _targets(
+            fit, equation, rows.where(codes == code), (code, code + 1) if given_selection else None
+        )
+    return Prediction(fit, targets, rows.index, which, arms[0].response)
+
+
+def _targets(
+    fit: Fit, equation: Equation, rows: PredictedRows, edges: tuple[int, int] | None = None
+) -> list[Predictand]:
+    """Build the designs once for all rows; a list, because there is nothing to build for no rows."""
+    last = fit.spec.equations[-1]
+    equations = [equation] if edges is None or equation is last else [equation, last]
+    if not len(rows.frame):
+        return []
+    designs = [ModelMatrix(*each.design(rows.frame)) for each in equations]
+    for each in equations:
+        warn_of_extrapolation(each, rows.frame)
+    condition = None if edges is None else Condition(designs[-1], edges)
+    return [Predictand(fit, equation, designs[0], rows.places, condition)]
+
+
+def predicted_rows(
+    spec: Spec, data: Any, equations: Sequence[Equation], also: Iterable[str] = ()
+) -> PredictedRows:
+    """Return the rows of `data`, or the model's own, on which the equations' terms and `also` have values."""
+    variables = frozenset(also).union(*(equation.variables for equation in equations))
+    if data is None:
+        frame, index, places = spec.data, spec.rows.full_index, np.flatnonzero(spec.rows.kept)
+        # An equation's regressors may be missing where it does not count.
+        partial = [equation.usable(frame) for equation in equations if len(equation.rows) < len(frame)]
+        complete = np.logical_and.reduce([np.ones(len(frame), dtype=bool), *partial])
+    else:
+        frame, complete, index = spec.prepare(data, variables, equations)
+        places = np.arange(len(frame))
+    return PredictedRows(frame, places, index).where(complete)

@@ -1,0 +1,268 @@
+"""Predictions with their uncertainty, and intervals for a new observation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array, chunks
+from ivsmooth._options import check_alpha
+from ivsmooth.analysis.predict.latent import Latent, Truncation, quantile, truncation_by_last
+from ivsmooth.analysis.predict.matrix import ModelMatrix
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.families.base import Family
+from ivsmooth.formula.equation import Equation
+from ivsmooth.system.parameters import Mixture, Parameters
+
+_MOST_DRAWS = 2000
+_DRAWS_IN_TAILS, _MOST_SIMULATIONS = 100, 200_000
+_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+_BISECTIONS = 50
+# No fraction comes close to these, so their multiples cover the unit interval evenly.
+_LATTICE = np.array([(np.sqrt(5) - 1) / 2, np.sqrt(2) - 1])
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The last equation's latent value lies between two of its family's edges, given by position."""
+
+    design: ModelMatrix
+    edges: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Predictand:
+    """One equation on some rows, which stand at `places` in the prediction."""
+
+    fit: Fit
+    equation: Equation
+    design: ModelMatrix
+    places: Array
+    condition: Condition | None = None
+
+    @property
+    def position(self) -> int:
+        """The equation's position in the model."""
+        return self.fit.spec.position(self.equation)
+
+    def is_linear(self, which: str) -> bool:
+        """Tell whether the prediction is linear in the coefficients."""
+        unlimited = not self.equation.response.limited
+        return self.condition is None and (which == "linear" or (which == "mean" and unlimited))
+
+    def index(self, points: Parameters, part: slice) -> Array:
+        """Return the (S, rows) latent means."""
+        return self.design.index(points.coefs[self.position], part)
+
+    def values(self, which: str, points: Parameters, part: slice) -> Array:
+        """Return the (S, rows, columns) predictions."""
+        truncation, response = self.truncation(points, part), self.equation.response
+        if truncation is not None and which == "selection":
+            return truncation.mass[:, :, None]
+        latent = Latent.at(points, self.position, self.index(points, part), truncation)
+        if which == "prob":
+            return response.probabilities(latent)
+        return (latent.mean() if which == "linear" else response.mean(latent))[:, :, None]
+
+    def truncation(self, points: Parameters, part: slice) -> Truncation | None:
+        """Return what the condition says of the last equation's error."""
+        if self.condition is None:
+            return None
+        index = self.condition.design.index(points.coefs[-1], part)
+        return truncation_by_last(self.fit.spec, self.position, self.condition.edges, index, points)
+
+
+class Prediction:
+    """Predictions for some rows, with the members that statsmodels gives to its own.
+
+    `Fit.get_prediction` makes one; the constructor is not public. Each member is computed when it is
+    asked for, on the caller's index, with NaN in rows that cannot be predicted.
+    """
+
+    def __init__(
+        self, fit: Fit, targets: Sequence[Predictand], index: pd.Index, which: str, response: Family
+    ) -> None:
+        self._fit = fit
+        self._targets = targets
+        self._index = index
+        self._which = which
+        self._response = response
+        self._categories = response.categories if which == "prob" else None
+
+    @property
+    def predicted_mean(self) -> Any:
+        """The predictions: a series, or for ``which="prob"`` a frame with a column for each category."""
+        means = self._blank()
+        for target in self._targets:
+            points = self._points_for_mean(target)
+            for part in chunks(len(target.places), len(points) * means.shape[1]):
+                means[target.places[part]] = target.values(self._which, points, part).mean(axis=0)
+        return self._labelled(means)
+
+    @property
+    def se_mean(self) -> Any:
+        """Their posterior standard deviations, or their standard errors."""
+        errors = self._blank()
+        for places, values in self._chunks():
+            errors[places] = self._fit.uncertainty.sd(values)
+        return self._labelled(errors)
+
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
+        """Return the ``lower`` and ``upper`` ends of the predictions' intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        obs : bool
+            Give intervals for a new observation, not for its mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        check_alpha(alpha)
+        if not obs:
+            return self._frame(dict(zip(["lower", "upper"], self._statistics(alpha)[2:], strict=True)))
+        if not self._has_observations:
+            raise IVSmoothError(
+                "Only which='mean' of a continuous or censored response has an interval for a new "
+                "observation. For categories, use which='prob'."
+            )
+        return pd.DataFrame(self._new_observations(alpha), self._index, ["lower", "upper"])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the predictions.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a continuous or censored
+            response also ``obs_ci_lower`` and ``obs_ci_upper``, which hold a new observation. For
+            ``which="prob"`` the columns have a second level, the category.
+        """
+        check_alpha(alpha)
+        frame = self._frame(dict(zip(_COLUMNS, self._statistics(alpha), strict=True)))
+        if self._has_observations:
+            frame[["obs_ci_lower", "obs_ci_upper"]] = self._new_observations(alpha)
+        return frame
+
+    def __repr__(self) -> str:
+        return f"<Prediction for {len(self._index):,} rows; see summary_frame()>"
+
+    @property
+    def _has_observations(self) -> bool:
+        return self._which == "mean" and not self._response.has_levels
+
+    def _blank(self) -> Array:
+        return np.full((len(self._index), 1 if self._categories is None else len(self._categories)), np.nan)
+
+    def _labelled(self, values: Array) -> pd.Series | pd.DataFrame:
+        if self._categories is None:
+            return pd.Series(values[:, 0], self._index)
+        return pd.DataFrame(values, self._index, self._categories)
+
+    def _frame(self, columns: dict[str, Array]) -> pd.DataFrame:
+        names = list(columns)
+        labels = names if self._categories is None else pd.MultiIndex.from_product([names, self._categories])
+        return pd.DataFrame(np.hstack(list(columns.values())), self._index, labels)
+
+    def _points_for_mean(self, target: Predictand) -> Parameters:
+        """Return the fewest points whose predictions average to the estimate."""
+        every = self._fit.parameters
+        if not self._fit.has_draws:
+            return every.take(slice(1))
+        if target.is_linear(self._which):
+            return replace(every.take(slice(1)), coefs=tuple(c.mean(axis=0)[None] for c in every.coefs))
+        return self._fit.points(_MOST_DRAWS)
+
+    def _chunks(self) -> Iterator[tuple[Array, Array]]:
+        points = self._fit.points(_MOST_DRAWS)
+        width = 1 if self._categories is None else len(self._categories)
+        for target in self._targets:
+            for part in chunks(len(target.places), len(points) * width):
+                yield target.places[part], target.values(self._which, points, part)
+
+    def _statistics(self, alpha: float) -> list[Array]:
+        read = self._fit.uncertainty
+        mean, sd, lower, upper = (self._blank() for _ in _COLUMNS)
+        chances = self._which in ("prob", "selection") or (
+            self._which == "mean" and self._response.is_probability
+        )
+        for places, values in self._chunks():
+            mean[places], sd[places] = read.centre(values), read.sd(values)
+            if chances and not self._fit.has_draws:
+                # On the log-odds scale a Wald interval cannot leave (0, 1).
+                odds = special.logit(np.clip(values, 1e-300, 1 - 1e-16))
+                below, above = special.expit(read.interval(odds, alpha))
+                # The clipping must not leave a probability of exactly 0 or 1 outside its interval.
+                lower[places], upper[places] = np.minimum(below, values[0]), np.maximum(above, values[0])
+            else:
+                lower[places], upper[places] = read.interval(values, alpha)
+        if all(target.is_linear(self._which) for target in self._targets):
+            mean[:, 0] = self.predicted_mean.to_numpy()  # Exact over all draws, not only the thinned ones.
+        return [mean, sd, lower, upper]
+
+    def _new_observations(self, alpha: float) -> Array:
+        size = int(np.clip(_DRAWS_IN_TAILS / alpha, _MOST_DRAWS, _MOST_SIMULATIONS))
+        uniforms = even_uniforms(size)
+        fit, ends = self._fit, np.full((len(self._index), 2), np.nan)
+        fitted = fit.points(_MOST_DRAWS)
+        picks = np.arange(size) * len(fitted) // size if fit.has_draws else np.zeros(size, dtype=int)
+        # Repeating a point must not copy its coefficients, of which there may be very many.
+        law = replace(fitted, coefs=()).take(picks)
+        for target in self._targets:
+            j = target.position
+            errors = error_quantiles(law, j, uniforms[0])[:, None]
+            for part in chunks(len(target.places), max(size, len(fitted))):
+                index, truncation = target.index(fitted, part), target.truncation(fitted, part)
+                if not fit.has_draws and truncation is None and law.df is None:
+                    reach = -special.ndtri(alpha / 2) * np.sqrt(
+                        law.cov[0, j, j] + fit.uncertainty.sd(index) ** 2
+                    )
+                    ends[target.places[part]] = np.column_stack([index[0] - reach, index[0] + reach])
+                    continue
+                if truncation is not None:
+                    errors = np.sqrt(law.cov[:, j, j, None]) * truncation.take(picks).simulate(*uniforms[:2])
+                latent = index[picks] + errors
+                if not fit.has_draws:
+                    doubt = fit.uncertainty.sd(target.values("linear", fitted, part)[:, :, 0])
+                    latent += special.ndtri(uniforms[2])[:, None] * doubt
+                ends[target.places[part]] = np.quantile(
+                    latent, [alpha / 2, 1 - alpha / 2], axis=0, method="hazen"
+                ).T
+        return self._response.observe(ends, np.empty(0))
+
+
+def even_uniforms(size: int) -> Array:
+    """Return (3, size) numbers that fill the unit cube evenly, in an order unrelated to that of the draws."""
+    ranks = np.random.default_rng(0).permutation(size) + 0.5
+    return np.vstack([ranks / size, np.outer(_LATTICE, ranks) % 1])
+
+
+def error_quantiles(points: Parameters, j: int, p: Array) -> Array:
+    """Return, at each point, the quantile of equation `j`'s error that (S,) `p` names."""
+    if points.mixture is not None:
+        return _mixture_quantiles(points.mixture, j, p)
+    return np.sqrt(points.cov[:, j, j]) * quantile(p[:, None], points.df)[:, 0]
+
+
+def _mixture_quantiles(mixture: Mixture, j: int, p: Array) -> Array:
+    means, sds = mixture.means[:, :, j], np.sqrt(mixture.covs[:, :, j, j])
+    own = means + sds * special.ndtri(p)[:, None]
+    lower = own.min(axis=1, where=mixture.weights > 0, initial=np.inf)
+    upper = own.max(axis=1, where=mixture.weights > 0, initial=-np.inf)
+    for _ in range(_BISECTIONS):
+        middle = (lower + upper) / 2
+        short = (mixture.weights * special.ndtr((middle[:, None] - means) / sds)).sum(axis=1) < p
+        lower, upper = np.where(short, middle, lower), np.where(short, upper, middle)
+    return (lower + upper) / 2

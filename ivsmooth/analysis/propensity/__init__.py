@@ -1,0 +1,1 @@
+"""A binary model's probabilities as propensity scores."""

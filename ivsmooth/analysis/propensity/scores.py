@@ -1,0 +1,299 @@
+"""The fitted probabilities as propensity scores: treatment effects, balance, overlap and agreement.
+
+If the covariates hold all confounding, so does the score ``P(d = 1 | x)`` (Rosenbaum and Rubin, 1983).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import change_in
+from ivsmooth.analysis.links.shape import fitted_probabilities, link_of, probabilities_at
+from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, matching_effect, matching_weights
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.report.inference import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_DRAWS = 2000
+_FEW_EFFECTIVE_ROWS = 20
+_MOST_OUTSIDE = 0.1
+# A column with more labels than this is an identifier, such as the groups of a random intercept.
+_MOST_CATEGORIES = 50
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Who is compared with whom: each row's arm and score, whether trimming keeps it, and its weight."""
+
+    treated: Array
+    score: Array
+    used: Array
+    weights: Array
+
+
+class _Root:
+    """The square root of the scores' covariance on some rows, applied a chunk of rows at a time."""
+
+    def __init__(self, fit: Fit, rows: Array) -> None:
+        self._fit, self._rows, self._points = fit, rows, fit.points(_MOST_DRAWS)
+        self._whiten: Array | None = None
+        if not fit.has_draws:
+            # The fit's own covariance may be a sandwich; the formulas need the inverse information.
+            information = 0.0
+            for part, root in self._chunks():
+                variance = fitted_probabilities(fit)[part] * (1 - fitted_probabilities(fit)[part])
+                information = information + (root / np.where(variance > 0, variance, np.inf)) @ root.T
+            values, vectors = linalg.eigh(information)
+            informed = values > 1e-12 * values[-1]
+            self._whiten = (vectors[:, informed] / np.sqrt(values[informed])).T
+
+    def _chunks(self) -> Any:
+        for part, probabilities in probabilities_at(self._fit, self._points):
+            root = self._fit.uncertainty.root(probabilities)
+            yield part, root if self._whiten is None else self._whiten @ root
+
+    def times(self, weights: Any) -> Array:
+        before = np.concatenate([[0], np.cumsum(self._rows)])
+        pieces = (
+            root[:, self._rows[part]] @ weights[before[part.start] : before[part.stop]]
+            for part, root in self._chunks()
+        )
+        return sum(pieces, start=np.zeros(()))
+
+    def transposed_times(self, vector: Array) -> Array:
+        return np.concatenate([vector @ root for _, root in self._chunks()])[self._rows]
+
+
+def propensity_effect(
+    fit: Fit, kind: str, outcome: Any, method: str, neighbors: int, trim: float, groups: Any
+) -> Estimate:
+    """Estimate the response's effect on an outcome."""
+    rows = _comparison(fit, kind, method, neighbors, trim)
+    values, label = _outcome(fit, outcome, rows.used)
+    codes = fit.spec.rows.group_codes(groups) if groups is not None else fit.vcov.groups
+    if codes is not None and method == "matching":
+        raise IVSmoothError("Matching has no clustered standard error. Use method='ipw', or no clusters.")
+    _check_overlap(rows, kind)
+    if method == "ipw":
+        root = _Root(fit, np.ones(len(values), dtype=bool))
+        effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, root)
+        if codes is not None:
+            influence = np.bincount(codes, influence)
+        variance = influence.var(ddof=1) * len(influence)
+    else:
+        kept = (values[rows.used], rows.treated[rows.used], rows.score[rows.used])
+        effect, variance, added = matching_effect(*kept, kind, neighbors, _Root(fit, rows.used))
+        if variance + added > 0:
+            variance += added
+        elif variance > 0:
+            warn(
+                "The correction for the estimated score is too noisy here, so the standard error treats "
+                "the score as known. More neighbors, or method='ipw', would steady it.",
+                ReliabilityWarning,
+            )
+    how = "weighting" if method == "ipw" else "matching"
+    (equation,) = fit.spec.equations
+    treatment = change_in(equation.name, *equation.response.categories)
+    name = f"{kind.upper()} of {treatment} on {label}, by {how}"
+    return Estimate(name, effect, float(np.sqrt(variance)))
+
+
+def propensity_weights(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -> pd.Series:
+    """Return each fitted row's weight."""
+    weights = _comparison(fit, kind, method, neighbors, trim).weights
+    return pd.Series(weights, fit.spec.rows.index, name="weight")
+
+
+def balance(fit: Fit, kind: str, covariates: Any, method: str, neighbors: int, trim: float) -> pd.DataFrame:
+    """Compare the arms' covariates before and after weighting."""
+    rows = _comparison(fit, kind, method, neighbors, trim)
+    if covariates is None:
+        covariates = fit.spec.equations[0].variable_order
+    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    columns = {name: fit.spec.rows.column(name, what="covariates") for name in names}
+    return _balance_table(columns, rows.treated, rows.weights, kind)
+
+
+def plot_overlap(fit: Fit, scale: str, bins: int, ax: Axes | None) -> Figure:
+    """Draw the arms' scores."""
+    from ivsmooth.report.plots.links import draw_overlap
+
+    if scale not in ("probability", "logit"):
+        raise IVSmoothError(f"scale must be 'probability' or 'logit', not {scale!r}.")
+    return draw_overlap(fitted_probabilities(fit), _treated(fit), fit.spec.equations[0].name, scale, bins, ax)
+
+
+def _treated(fit: Fit) -> Array:
+    (equation,) = fit.spec.equations
+    if equation.trials is not None:
+        raise DataError(
+            f"Propensity scores need one row for each unit, and {equation.name!r} holds grouped counts. "
+            "Fit the model to a 0/1 response."
+        )
+    return equation.y == 1
+
+
+def _comparison(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -> _Comparison:
+    if kind not in ("ate", "att", "atu"):
+        raise IVSmoothError(f"With a propensity score, kind must be 'ate', 'att' or 'atu', not {kind!r}.")
+    if method not in ("ipw", "matching"):
+        raise IVSmoothError(f"method must be 'ipw' or 'matching', not {method!r}.")
+    if not isinstance(trim, Real) or not 0 <= trim < 0.5:
+        raise IVSmoothError(f"trim must be at least 0 and below 0.5, not {trim!r}.")
+    if isinstance(neighbors, bool) or not isinstance(neighbors, Integral) or neighbors < 1:
+        raise IVSmoothError(f"neighbors must be a positive whole number, not {neighbors!r}.")
+    if method == "ipw" and neighbors != 1:
+        raise IVSmoothError("neighbors applies to method='matching' only.")
+    treated, score = _treated(fit), fitted_probabilities(fit)
+    used = (score >= trim) & (score <= 1 - trim)
+    for arm, label in ((treated, "treated"), (~treated, "control")):
+        if (arm & used).sum() < max(neighbors, 2):
+            raise DataError(
+                f"Only {(arm & used).sum()} {label} rows are left with trim={trim:g}, and at least "
+                f"{max(neighbors, 2)} are needed. Lower trim or neighbors; see plot_overlap()."
+            )
+    weights = np.zeros(len(score))
+    if method == "ipw":
+        weights[used] = ipw_weights(treated[used], score[used], kind)[0]
+    else:
+        weights[used] = matching_weights(treated[used], score[used], kind, neighbors)
+    if not (np.isfinite(weights).all() and weights[treated].any() and weights[~treated].any()):
+        raise DataError(
+            "The scores are 0 or 1 where the arms should overlap, so the weights are undefined. Drop the "
+            "covariate that decides the treatment, or use trim=."
+        )
+    return _Comparison(treated, score, used, weights)
+
+
+def _outcome(fit: Fit, outcome: Any, used: Array) -> tuple[Array, str]:
+    (equation,) = fit.spec.equations
+    if outcome is None:
+        raise IVSmoothError(
+            f"This model explains {equation.name!r}. For its effect on something else, name that column: "
+            "treatment_effect(outcome=...). For the covariates' effects on it, see marginal_effects()."
+        )
+    column = fit.spec.rows.column(outcome, what="outcome")
+    label = outcome if isinstance(outcome, str) else str(getattr(outcome, "name", None) or "the outcome")
+    if not pd.api.types.is_numeric_dtype(column):
+        raise DataError(f"The outcome {label!r} must be numbers or booleans, not {column.dtype}.")
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if bad := np.count_nonzero(~np.isfinite(values[used])):
+        raise DataError(
+            f"The outcome {label!r} is missing or infinite on {bad:,} of the rows to which the score was "
+            "fitted. Drop them and fit again."
+        )
+    return np.where(used, values, 0.0), label
+
+
+def _check_overlap(rows: _Comparison, kind: str) -> None:
+    faults = []
+    for arm, label, other, needed in (
+        (rows.treated, "treated", "control", kind != "att"),
+        (~rows.treated, "control", "treated", kind != "atu"),
+    ):
+        if not needed:
+            continue
+        weights, own = rows.weights[arm & rows.used], rows.score[arm & rows.used]
+        effective = weights.sum() ** 2 / (weights @ weights)
+        if effective < min(_FEW_EFFECTIVE_ROWS, len(weights) / 2):
+            faults.append(f"the {len(weights):,} {label} rows weigh as much as {effective:.1f} equal ones")
+        wanted = rows.score[~arm & rows.used]
+        outside = np.mean((wanted < own.min()) | (wanted > own.max()))
+        if outside > max(_MOST_OUTSIDE, 6 / len(own)):
+            faults.append(f"{outside:.0%} of the {other} rows have scores beyond those of every {label} row")
+    if faults:
+        warn(
+            f"The arms overlap poorly for the {kind.upper()}: {'; '.join(faults)}. The estimate and its "
+            "standard error may mislead. See plot_overlap(), and consider trim= or another kind.",
+            ReliabilityWarning,
+        )
+
+
+def _numbers(columns: dict[str, pd.Series]) -> Iterator[tuple[str, Array]]:
+    for name, column in columns.items():
+        if column.isna().any():
+            raise DataError(
+                f"The covariate {name!r} is missing on some of the fitted rows. Fill it in first."
+            )
+        if pd.api.types.is_numeric_dtype(column):
+            yield name, column.to_numpy(dtype=float)
+            continue
+        codes, labels = pd.factorize(column, sort=True)
+        if len(labels) <= _MOST_CATEGORIES:
+            yield from ((f"{name}[{label}]", 1.0 * (codes == code)) for code, label in enumerate(labels))
+
+
+def _moments(values: Array, weights: Array) -> tuple[float, float]:
+    """Return the weighted mean and the weighted variance, which for equal weights divides by n - 1."""
+    share = weights / weights.sum()
+    shifted = values - values[share.argmax()]  # So that a constant has a variance of exactly zero.
+    mean = share @ shifted
+    return share @ values, share @ np.square(shifted - mean) / (1 - share @ share)
+
+
+def _balance_table(columns: dict[str, pd.Series], treated: Array, weights: Array, kind: str) -> pd.DataFrame:
+    """Tabulate the arms' means, standardised differences and variance ratios."""
+    rows = {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for name, values in _numbers(columns):
+            before, after = (
+                np.array([_moments(values[arm], stage[arm]) for arm in (treated, ~treated)])
+                for stage in (np.ones(len(values)), weights)
+            )
+            pooled = before[:, 1].mean()
+            # A covariate that is constant in the target arm still needs a unit.
+            unit = np.sqrt({"att": before[0, 1], "atu": before[1, 1]}.get(kind) or pooled)
+            rows[name] = [
+                entry
+                for (first, first_variance), (second, second_variance) in (before, after)
+                for entry in (first, second, (first - second) / unit, first_variance / second_variance)
+            ]
+    header = pd.MultiIndex.from_product(
+        [["before", "after"], ["treated", "control", "smd", "variance_ratio"]]
+    )
+    return pd.DataFrame(list(rows.values()), list(rows), header, dtype=float)
+
+
+def distance(fit: Fit, other: Any) -> pd.Series:
+    """Summarise the gaps between two sets of probabilities."""
+    gaps = np.abs(fitted_probabilities(fit) - _paired(fit, other))
+    trials = fit.spec.equations[0].trials
+    largest = gaps.max() if trials is None else gaps[trials > 0].max()
+    means = np.average(gaps, weights=trials), np.sqrt(np.average(gaps**2, weights=trials))
+    return pd.Series([*means, largest], ["d1", "d2", "dinf"], name="distance")
+
+
+def plot_pp(fit: Fit, other: Any, ax: Axes | None) -> Figure:
+    """Draw one set of probabilities against another."""
+    from ivsmooth.report.plots.links import draw_pp
+
+    name = str(link_of(other)) if isinstance(other, Fit) else "other"
+    return draw_pp(_paired(fit, other), fitted_probabilities(fit), name, str(link_of(fit)), ax)
+
+
+def _paired(fit: Fit, other: Any) -> Array:
+    """Return the other probabilities on this fit's rows."""
+    if isinstance(other, Fit):
+        if not other.spec.rows.index.equals(fit.spec.rows.index):
+            raise DataError(
+                f"The two fits use different rows ({fit.spec.nobs:,} and {other.spec.nobs:,}), or the "
+                "same in another order. Fit both to the same data, or pass other.predict(data)."
+            )
+        return fitted_probabilities(other)
+    column = fit.spec.rows.column(getattr(other, "fittedvalues", other), what="other")
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if not ((values >= 0) & (values <= 1)).all():
+        raise DataError("other must give a probability between 0 and 1 for every fitted row.")
+    return values

@@ -1,0 +1,1 @@
+"""The public classes and functions. They hold the docstrings, and delegate."""

@@ -1,0 +1,374 @@
+"""The five models, and the way from each to its results."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+
+from ivsmooth._arrays import Array
+from ivsmooth._options import strict_keywords
+from ivsmooth.analysis.instruments.strength import weakness
+from ivsmooth.api.binary import BinaryMCMCResults, BinaryMLResults
+from ivsmooth.api.model import Model, model_of
+from ivsmooth.api.results import ClassicalResults, MCMCResults, MLResults, Results
+from ivsmooth.api.storage.fits import read_fit
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.table import estimate
+from ivsmooth.exceptions import WeakInstrumentWarning, warn
+from ivsmooth.spec.kinds import BUILDERS
+from ivsmooth.system.errors import DirichletProcess, StudentT
+from ivsmooth.system.priors import Priors
+
+Errors = str | StudentT | DirichletProcess
+Pairs = bool | Sequence[Sequence[str]] | None
+
+if TYPE_CHECKING:
+    from ivsmooth.links import Gosset, Pregibon
+
+
+Sampled = TypeVar("Sampled", bound=MCMCResults)
+Maximized = TypeVar("Maximized", bound=MLResults)
+
+
+class Estimable(Model, Generic[Sampled, Maximized]):
+    """A model that can be fitted, with the classes that sampling and maximum likelihood return."""
+
+    def _build(
+        self, formula: str, data: Any, context: Mapping[str, Any] | None, options: dict[str, Any]
+    ) -> None:
+        self.spec = BUILDERS[self.kind](options).build(formula, data, context)
+
+    @overload
+    def fit(
+        self,
+        method: Literal["mcmc", "gibbs", "hmc"] = "mcmc",
+        *,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        thin: int = 1,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Sampled: ...
+
+    @overload
+    def fit(self, method: Literal["ml"], *, cov_type: str | None = None, groups: Any = None) -> Maximized: ...
+
+    @overload
+    def fit(
+        self, method: Literal["2sls", "liml"], *, cov_type: str | None = None, groups: Any = None
+    ) -> ClassicalResults: ...
+
+    @overload
+    def fit(self, method: str, **options: Any) -> "Results": ...
+
+    @strict_keywords  # type: ignore[misc]  # The last overload leaves its keywords open.
+    def fit(
+        self,
+        method: str = "mcmc",
+        *,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+        thin: int = 1,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        cov_type: str | None = None,
+        groups: Any = None,
+    ) -> "Results":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : {"mcmc", "gibbs", "hmc", "ml", "2sls", "liml"}
+            ``"mcmc"`` picks the fastest exact sampler, and the next two force one. ``"ml"`` is maximum
+            likelihood, for models without penalised terms. The last two fit a linear `IVModel`.
+            `BinaryModel` has one sampler, which is not ``"gibbs"``.
+        draws : int, optional
+            Draws to keep from each chain. By default, sampling goes on until every parameter has R-hat at
+            most 1.01 and a bulk effective sample size of at least 400.
+        warmup : int, optional
+            Iterations to discard at the start of each chain.
+        chains, thin : int
+        seed : int, optional
+            The same seed gives the same draws, whatever `n_jobs` is.
+        n_jobs : int, optional
+            How many chains run at once.
+        progress : bool, optional
+            By default, a bar is shown for long runs in terminals and notebooks.
+        cov_type : {"nonrobust", "robust", "cluster"}, optional
+            The standard errors of ``"ml"``, ``"2sls"`` and ``"liml"``; ``"nonrobust"`` by default.
+        groups : str or array-like, optional
+            The clusters: the name of any column of the data, or one label for each row.
+
+        Returns
+        -------
+        MCMCResults, MLResults or ClassicalResults
+
+        Examples
+        --------
+        >>> wages = ivs.datasets.load("wage2")
+        >>> model = ivs.iv("lwage ~ exper + [educ ~ meduc]", wages)
+        >>> float(model.fit("2sls", cov_type="robust").params["educ"].round(2))
+        0.15
+        """
+        sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
+        fit = estimate(
+            self.spec.as_written, method, cov_type, groups, n_jobs=n_jobs, progress=progress, **sampling
+        )
+        if message := weakness(fit):
+            warn(message, WeakInstrumentWarning)
+        return results_of(self, fit)
+
+
+class JointModel(Estimable[MCMCResults, MLResults]):
+    """The base of the models whose equations share one law for their errors."""
+
+    @strict_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        priors: Priors | None = None,
+        errors: Errors = "normal",
+        uncorrelated: Pairs = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {"priors": priors, "errors": errors, "uncorrelated": uncorrelated, "missing": missing}
+        self._build(formula, data, context, options)
+
+
+class IVModel(JointModel):
+    """A recursive system: the outcome's equation, then one for each endogenous regressor.
+
+    Parameters
+    ----------
+    formula : str
+        Equations separated by ``|``, as in ``y ~ d + x | d ~ z + x``, or the form ``y ~ x + [d ~ z]``.
+    data : DataFrame or dict
+        A pandas or Polars frame, or a dict of columns.
+    priors : Priors, optional
+        By default, weak priors scaled to the data.
+    errors : {"normal", "t", "dpm"}, StudentT or DirichletProcess
+        The errors' joint law.
+    uncorrelated : list of pairs of str, or True, optional
+        Equations, named by their responses, whose errors' correlation is fixed at zero. True means all.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    context : dict, optional
+        Names that the formula may use. By default, the caller's.
+
+    Examples
+    --------
+    >>> wages = ivs.datasets.load("wage2")
+    >>> model = ivs.iv("lwage ~ s(educ) + exper | educ ~ meduc + .", wages)
+    >>> model.instruments
+    {'educ': ['meduc']}
+    """
+
+    kind = "iv"
+
+
+class SURModel(JointModel):
+    """One or more equations with correlated errors and no endogenous regressor.
+
+    With one equation, it is the naive fit that an instrumental-variable model is compared with.
+
+    Parameters
+    ----------
+    formula : str
+        Equations separated by ``|``, as in ``y1 ~ s(x) | y2 ~ x + w``.
+    data : DataFrame or dict
+        A pandas or Polars frame, or a dict of columns.
+    priors, errors, uncorrelated, missing, context
+        As for `IVModel`.
+
+    Examples
+    --------
+    >>> wages = ivs.datasets.load("wage2")
+    >>> ivs.sur("lwage ~ educ | hours ~ educ + age", wages).nobs
+    935
+    """
+
+    kind = "sur"
+
+
+class SelectionModel(JointModel):
+    """A recursive system whose last equation, binary or censored, says on which rows the outcome is seen.
+
+    The first equation counts only on selected rows: what the others hold in its response and covariates is
+    ignored. So does any equation whose response is missing on all unselected rows.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome's equation, any for endogenous regressors, and then the selection equation, as in
+        ``lwage ~ educ | works ~ educ + kids`` or ``lwage ~ educ | censored(hours) ~ educ + kids``.
+    data : DataFrame or dict
+        A pandas or Polars frame, or a dict of columns.
+    selected_only : list of str, optional
+        Further equations, named by their responses, that count only on selected rows.
+    priors, errors, uncorrelated, missing, context
+        As for `IVModel`.
+
+    Examples
+    --------
+    >>> mroz = ivs.datasets.load("mroz")
+    >>> int(ivs.selection("lwage ~ educ | inlf ~ educ + kidslt6", mroz).selected.sum())
+    428
+    """
+
+    kind = "selection"
+
+    @strict_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        priors: Priors | None = None,
+        errors: Errors = "normal",
+        uncorrelated: Pairs = None,
+        selected_only: Sequence[str] | None = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {"priors": priors, "errors": errors, "uncorrelated": uncorrelated, "missing": missing}
+        self._build(formula, data, context, options | {"selected_only": selected_only})
+
+    @property
+    def selected(self) -> Array:
+        """Which rows of `data` are selected."""
+        return self.equations[-1].response.selects(self.equations[-1].y)
+
+
+class SwitchingModel(JointModel):
+    """One outcome equation for each level of a binary or ordered treatment.
+
+    Each arm has its own coefficients, smooths, error scale and correlation with the treatment's error.
+    Transforms and levels are learned from all rows, so a column means the same in every arm.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome's equation, without the treatment, and then the treatment's: ``y ~ x | d ~ x + z``.
+    data : DataFrame or dict
+        A pandas or Polars frame, or a dict of columns.
+    uncorrelated : list of pairs of str, or True, optional
+        As for `IVModel`. An arm is named as in ``"y[1]"``, and the bare outcome means every arm.
+    priors, errors, missing, context
+        As for `IVModel`.
+
+    Examples
+    --------
+    >>> card = ivs.datasets.load("card")
+    >>> res = ivs.switching("lwage ~ exper + black | college ~ nearc4 + .", card).fit("ml")
+    >>> list(res.equations)
+    ['lwage[0]', 'lwage[1]', 'college']
+    """
+
+    kind = "switching"
+
+
+class BinaryModel(Estimable[BinaryMCMCResults, BinaryMLResults]):
+    """One binary or binomial response, whose probability p satisfies ``g(p) = index`` for a link g.
+
+    Parameters
+    ----------
+    formula : str
+        One equation, with any terms. Its response is 0/1, boolean, two labels, or ``successes + failures``.
+    data : DataFrame or dict
+        A pandas or Polars frame, or a dict of columns.
+    link : str, Gosset or Pregibon
+        ``"logit"``, ``"probit"``, ``"cloglog"``, ``"loglog"`` or ``"cauchit"``; ``"gosset"`` or
+        ``"pregibon"``, whose shapes are estimated; or one of these two with a fixed shape, from
+        `ivsmooth.links`.
+    priors : Priors, optional
+        Those given are on the link's own scale. ``Priors(link=...)`` is the prior of an estimated shape.
+    missing, context
+        As for `IVModel`.
+
+    Examples
+    --------
+    >>> mroz = ivs.datasets.load("mroz")
+    >>> ivs.binary("inlf ~ educ + kidslt6", mroz, link="probit").fit("ml").converged
+    True
+    """
+
+    kind = "binary"
+
+    @strict_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        link: "str | Gosset | Pregibon" = "logit",
+        *,
+        priors: Priors | None = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._build(formula, data, context, {"link": link, "priors": priors, "missing": missing})
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, link: "str | Gosset | Pregibon" = "logit", **options: Any
+    ) -> "BinaryModel":
+        """Build the model from a formula and data. `BinaryModel` describes the link and the options.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame or dict
+        link : str, Gosset or Pregibon
+        **options
+
+        Returns
+        -------
+        BinaryModel
+        """
+        return cls(formula, data, link, **options)
+
+
+iv = IVModel.from_formula
+sur = SURModel.from_formula
+selection = SelectionModel.from_formula
+switching = SwitchingModel.from_formula
+binary = BinaryModel.from_formula
+
+_MODELS: dict[str, type[Model]] = {
+    model.kind: model for model in (IVModel, SURModel, SelectionModel, SwitchingModel, BinaryModel)
+}
+
+
+def results_of(model: Model, fit: Fit) -> Results:
+    """Give a fit the class that documents what it has."""
+    if fit.run is not None:
+        return (BinaryMCMCResults if model.kind == "binary" else MCMCResults)(model, fit)
+    if fit.llf is not None:
+        return (BinaryMLResults if model.kind == "binary" else MLResults)(model, fit)
+    return ClassicalResults(model, fit)
+
+
+def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Results:
+    """Open a fit that `Results.save` wrote.
+
+    No code from the file is run: its formula may call only the built-in transforms, NumPy's element-wise
+    functions, and what `context` holds.
+
+    Parameters
+    ----------
+    path : str or path
+    context : dict, optional
+        The other functions that the formula calls, by name.
+
+    Returns
+    -------
+    Results
+        With the same summary, curves, effects and predictions as the fit that was saved.
+    """
+    fit = read_fit(path, context)
+    return results_of(model_of(_MODELS[fit.spec.kind], fit.spec), fit)

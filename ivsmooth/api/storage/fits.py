@@ -1,0 +1,170 @@
+"""Saving a fit, and opening it again."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import a_type
+from ivsmooth.analysis.predict.matrix import ModelMatrix
+from ivsmooth.api.storage import archive
+from ivsmooth.api.storage.codec import Encoder, UnstorableError, decode
+from ivsmooth.api.storage.migrations import migrated
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.table import ESTIMATORS
+from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.scope import Restricted
+from ivsmooth.spec.kinds import BUILDERS
+from ivsmooth.spec.spec import Spec
+
+_CURE = "Pass the functions that it was fitted with as context=, or use the release that saved it."
+_PROBES = 32
+_TOLERANCE = 1e-9
+_MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
+
+
+def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write what rebuilds the model, the fit's record, and what shows that the two still match."""
+    spec, encode = fit.spec, Encoder()
+    plain = {name: value for name, value in spec.context_used.items() if _is_plain(value)}
+    pairs = zip(spec.equations, fit.parameters.coefs, strict=True)
+    parts = {
+        "kind": spec.kind,
+        "formula": spec.formula,
+        "options": spec.options,
+        "values": plain,
+        "left_out": [name for name in spec.context_used if name not in plain],
+        "data": spec.data,
+        "index": spec.rows.full_index,
+        "kept": spec.rows.kept,
+        "record": {field.name: getattr(fit, field.name) for field in fields(fit)[1:] if field.init},
+        "layout": [_layout(equation) for equation in spec.equations],
+        "probes": [_probes(spec, equation, coefs[0]) for equation, coefs in pairs],
+    }
+    content = {}
+    for name, part in parts.items():
+        try:
+            content[name] = encode(part)
+        except UnstorableError as error:
+            raise IVSmoothError(
+                f"The fit's {name} cannot be saved: {error}. Use numbers, text or dates there."
+            ) from None
+    archive.write(Path(path).expanduser(), content, encode.arrays)
+
+
+def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> Fit:
+    """Rebuild a saved model, check it against the file, and attach its record."""
+    path = Path(path).expanduser()
+    document, arrays = archive.read(path)
+    try:
+        saved = migrated(document, partial(decode, arrays=arrays))
+        left_out = list(saved["left_out"])
+    except _MALFORMED as error:
+        raise archive.damaged(path, repr(error)) from error
+    try:
+        recipe = (saved[name] for name in ("kind", "formula", "data", "options"))
+        spec = restore(*recipe, saved=saved["values"], context=context)
+        if spec.nobs != saved["kept"].sum():
+            raise IVSmoothError(f"It no longer uses all the rows that were saved. {_CURE}")
+        spec = replace(
+            spec, rows=replace(spec.rows, full_index=saved["index"], kept=saved["kept"], table=None)
+        )
+        fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
+        _check_match(fit.spec, saved)
+        return fit
+    except IVSmoothError as error:
+        absent = [name for name in left_out if name.isidentifier() and name not in (context or {})]
+        absent = [name for name in absent if name != "np" and not name.startswith("_ivs")]
+        hint = (
+            f" The file does not hold {', '.join(absent)}: pass context={{{absent[0]!r}: ...}}."
+            if absent
+            else ""
+        )
+        raise type(error)(f"The model in {path} cannot be rebuilt. {error}{hint}") from None
+    except _MALFORMED as error:
+        raise archive.damaged(path, repr(error)) from error
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, pd.DataFrame):
+        return False  # It could put columns in the file that the model does not use.
+    try:
+        Encoder()(value)
+    except UnstorableError:
+        return False
+    return not callable(value)
+
+
+def _layout(equation: Equation) -> dict[str, Any]:
+    return {
+        "name": equation.name,
+        "response": equation.response.kind,
+        "number of rows": len(equation.rows),
+        "columns": list(equation.column_names),
+        "smooths": [[smooth.name, smooth.term.size] for smooth in equation.smooths],
+    }
+
+
+def _probes(spec: Spec, equation: Equation, coefs: Array) -> Array:
+    """Sum the response, the index and the index's rounding scale over a few stripes of rows."""
+    linear, smooths = equation.design(spec.data.iloc[equation.rows])
+    index = ModelMatrix(linear, smooths).index(coefs[None])[0]
+    size = ModelMatrix(abs(linear), None if smooths is None else abs(smooths)).index(abs(coefs)[None])[0]
+    stripes = np.arange(len(index)) % _PROBES
+    return np.array([np.bincount(stripes, values) for values in (equation.y, index, abs(equation.y), size)])
+
+
+def _check_match(spec: Spec, saved: dict[str, Any]) -> None:
+    """Refuse a model in which the stored coefficients would mean something else."""
+    if len(spec.equations) != len(saved["layout"]):
+        raise IVSmoothError(f"It no longer has the equations that were saved. {_CURE}")
+    stored = zip(
+        spec.equations, saved["layout"], saved["probes"], saved["record"]["parameters"].coefs, strict=True
+    )
+    for equation, layout, probes, coefs in stored:
+        for what, now in _layout(equation).items():
+            if now != layout[what]:
+                raise IVSmoothError(
+                    f"In {equation.name!r}, {what} was {layout[what]} and is now {now}. {_CURE}"
+                )
+        if not (abs(_probes(spec, equation, coefs[0])[:2] - probes[:2]) <= _TOLERANCE * probes[2:]).all():
+            raise IVSmoothError(
+                f"The terms of {equation.name!r} no longer give the saved fitted values. {_CURE}"
+            )
+
+
+def restore(
+    kind: str,
+    formula: str,
+    data: pd.DataFrame,
+    options: Mapping[str, Any],
+    *,
+    saved: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Spec:
+    """Build a model from a formula that is not trusted.
+
+    The formula may call only the built-in transforms, NumPy's element-wise functions, and what `context`
+    holds. The calling code's names are out of its reach. `saved` holds the plain values from the file.
+    """
+    if kind not in BUILDERS:
+        raise IVSmoothError(f"There is no kind of model called {kind!r}.")
+    if context is not None and not isinstance(context, Mapping):
+        raise IVSmoothError(f"context must be a dict of names, not {a_type(context)}.")
+    if any(map(callable, (saved or {}).values())) or "context" in options:
+        raise IVSmoothError("A saved fit may hold values, but no functions.")
+    if reserved := {"np", "contr"}.intersection(saved or {}):
+        raise IVSmoothError(f"A saved fit may not redefine {min(reserved)}.")
+    # The saved values win: a list of the same name in the caller's context would change the model.
+    names = Restricted({**(context or {}), **(saved or {})})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IVSmoothWarning)  # They were given when it was first built.
+        return BUILDERS[kind](options).build(formula, data, names)

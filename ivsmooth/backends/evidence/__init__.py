@@ -1,1 +1,0 @@
-"""The numerics of model comparison: marginal likelihoods and leave-one-out scores."""

@@ -1,1 +1,0 @@
-"""The steps of the Gibbs sampler. None of them uses the observed-data likelihood."""

@@ -1,0 +1,99 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a posterior was sampled.
+
+    Attributes
+    ----------
+    chains, warmup, thin : int
+        `thin` includes any thinning that a long automatic run added.
+    seed : int
+        The seed given, or the one drawn when none was.
+    sampler : str
+        The sampler's description for the summary.
+    row_weights : (nobs,) or None
+        Under t or mixture errors, each row's posterior mean precision in the first equation, relative to
+        the median row.
+    """
+
+    chains: int
+    warmup: int
+    thin: int
+    seed: int
+    sampler: str
+    row_weights: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Estimates, as the parameters at S points: posterior draws, or an estimate and its neighbours.
+
+    Attributes
+    ----------
+    spec : Spec
+        What was fitted. The other fields are what a saved fit stores.
+    method : str
+        The estimator's name in the table of them.
+    parameters : Parameters
+    named : name to (S,)
+        The reported parameters under their public names, in the order of ``params``.
+    uncertainty : Posterior or DeltaMethod
+        How to read any function of the points.
+    vcov : Vcov
+    converged : bool
+    run : Sampling or None
+    llf, kappa : float or None
+        The maximised log likelihood, and a k-class estimator's constant.
+    edf : name to float
+        Each smooth's effective degrees of freedom.
+    warnings : tuple of str
+        Those that the fit gave, for the summary to repeat.
+    """
+
+    spec: Spec
+    method: str
+    parameters: Parameters
+    named: dict[str, Array]
+    uncertainty: Uncertainty
+    vcov: Vcov = field(default_factory=Vcov)
+    converged: bool = True
+    run: Sampling | None = None
+    llf: float | None = None
+    kappa: float | None = None
+    edf: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether the points are draws."""
+        return isinstance(self.uncertainty, Posterior)
+
+    @property
+    def matrix(self) -> Array:
+        """The (S, parameters) values of `named`."""
+        return np.column_stack(list(self.named.values()))
+
+    def points(self, at_most: int) -> Parameters:
+        """Return evenly thinned draws; the delta method always needs all its points."""
+        size = len(self.parameters)
+        if size <= at_most or not self.has_draws:
+            return self.parameters
+        return self.parameters.take(np.arange(at_most) * size // at_most)
+
+    def by_chain(self, values: Array) -> Array:
+        """Split the first axis of values at the draws into chains and their draws."""
+        return values.reshape(self.run.chains if self.run else 1, -1, *values.shape[1:])

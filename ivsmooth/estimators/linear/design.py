@@ -1,0 +1,267 @@
+"""A model seen as a linear IV regression: controls, excluded instruments, regressors and an outcome.
+
+Smooths become small unpenalised bases. Columns are built a chunk of rows at a time and never held whole.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial, reduce
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.sandwich import triangular
+from ivsmooth.formula.design import Columns
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.spec import Spec
+
+# Columns for a curve, and for each axis of a surface. A control needs enough to leave no bias, whereas each
+# idle column of an instrument lowers F.
+CONTROL_SIZE, INSTRUMENT_SIZE = 9, 5
+_SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE = 3, 2
+# Groups become indicators up to these numbers, and clusters beyond them.
+_MOST_CONTROL_GROUPS, _MOST_INSTRUMENT_GROUPS = 30, 300
+_CHUNK_CELLS, _KNOT_ROWS, _BLOCK_ROWS = 2_000_000, 10_000, 2048
+
+
+class _SmoothLike(Protocol):
+    """A `Smooth`, or some of its margins."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+    @property
+    def columns(self) -> frozenset[str]: ...
+    def inputs(self, frame: pd.DataFrame) -> list[Array]: ...
+    def by(self, frame: pd.DataFrame) -> Array | None: ...
+
+
+class Chunk:
+    """Some of the model's rows, on which each equation's linear design is built once."""
+
+    def __init__(self, frame: pd.DataFrame, rows: Array | slice) -> None:
+        self.frame, self.rows = frame, rows
+        self._designs: dict[int, Array] = {}
+
+    def linear(self, equation: Equation) -> Array:
+        """Return an equation's linear columns."""
+        if id(equation) not in self._designs:
+            self._designs[id(equation)] = equation.linear(self.frame)
+        return self._designs[id(equation)]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns with the name of their term, the data columns behind them, and any linear terms that they are."""
+
+    term: str
+    names: list[str]
+    variables: frozenset[str]
+    values: Callable[[Chunk], Array]
+    columns: Columns = Columns(())  # noqa: RUF009
+
+
+@dataclass
+class IVDesign:
+    """The blocks of a linear IV regression on some of a model's rows.
+
+    Attributes
+    ----------
+    clusters : Smooth or None
+        A term with too many groups for indicators, by which errors are to be clustered.
+    """
+
+    data: pd.DataFrame
+    rows: Array
+    controls: list[Block] = field(default_factory=list)
+    instruments: list[Block] = field(default_factory=list)
+    regressors: list[Block] = field(default_factory=list)
+    outcome: list[Block] = field(default_factory=list)
+    clusters: Smooth | None = None
+    has_indicators: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Controls, instruments, regressors and the outcome, in that order."""
+        return [*self.controls, *self.instruments, *self.regressors, *self.outcome]
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield places among `rows`, with all the blocks' columns there."""
+        blocks = self.blocks
+        width = len(names_of(blocks))
+        step = max(_CHUNK_CELLS // width, 2 * width)
+        for start in range(0, len(self.rows), step):
+            part = slice(start, start + step)
+            rows = part if len(self.rows) == len(self.data) else self.rows[part]
+            yield part, stacked(blocks, Chunk(self.data.iloc[rows], rows))
+
+    @cached_property
+    def triangle(self) -> Array:
+        """The square triangle R for which R'R is the cross-product of the columns."""
+        width = len(names_of(self.blocks))
+        triangle, step = np.zeros((width, width)), max(_BLOCK_ROWS, 2 * width)
+        for _, matrix in self.chunks():
+            for start in range(0, len(matrix), step):  # Blocks that stay in the processor's cache.
+                triangle = triangular(np.vstack([triangle, matrix[start : start + step]]))
+        return triangle
+
+
+def names_of(blocks: Sequence[Block]) -> list[str]:
+    """Return the names of the blocks' columns."""
+    return [name for block in blocks for name in block.names]
+
+
+def stacked(blocks: Sequence[Block], chunk: Chunk) -> Array:
+    """Return the blocks' columns side by side."""
+    matrix, at = np.empty((len(chunk.frame), len(names_of(blocks))), order="F"), 0
+    for block in blocks:
+        matrix[:, at : at + len(block.names)] = block.values(chunk)
+        at += len(block.names)
+    return matrix
+
+
+def confounded(spec: Spec) -> list[int]:
+    """Return the equations whose responses may be correlated with the outcome's error."""
+    arms = range(len(spec.outcomes))
+    others = range(len(arms), len(spec.equations))
+    found = [k for k in others if any(frozenset((j, k)) not in spec.uncorrelated for j in arms)]
+    for k in found:
+        explained = spec.equations[k].explains
+        found += [m for m in others if m not in found and explained & spec.equations[m].variables]
+    return sorted(found)
+
+
+def constant_block() -> Block:
+    """Return the column of ones."""
+    return Block("Intercept", ["Intercept"], frozenset(), _ones)
+
+
+def given_block(name: str, values: Array) -> Block:
+    """Return one column, from its values on all the model's rows."""
+    return Block(name, [name], frozenset(), partial(_on_rows, values))
+
+
+def response_block(spec: Spec, equations: Sequence[Equation], name: str) -> Block:
+    """Return the response of one equation, or of all arms, as a number."""
+    values = np.full(spec.nobs, np.nan)
+    for equation in equations:
+        values[equation.rows] = equation.response.as_number(equation.y)
+    return given_block(name, values)
+
+
+def linear_blocks(equation: Equation) -> list[Block]:
+    """Return an equation's linear terms."""
+    return [
+        Block(
+            term,
+            [equation.column_names[i] for i in found],
+            equation.column_variables[found[0]],
+            partial(_linear_columns, equation, found),
+            equation.columns.take(found),
+        )
+        for term, found in equation.terms.items()
+        if found
+    ]
+
+
+def add_terms(
+    view: IVDesign, equation: Equation, skipped: frozenset[str], included: frozenset[str], indicators: bool
+) -> None:
+    """Add an equation's terms: as controls if they use only `included` columns, and else as instruments."""
+    terms: list[Block | Smooth] = [*linear_blocks(equation), *equation.smooths]
+    usable = [term for term in terms if not _variables(term) & skipped]
+    # Beside a real instrument, group effects are a nuisance; as idle instruments they would only lower F.
+    groups_serve = all(_variables(term) <= included or _is_groups(term) for term in usable)
+    for term in usable:
+        is_control = _variables(term) <= included or (_is_groups(term) and not groups_serve)
+        blocks = view.controls if is_control else view.instruments
+        if isinstance(term, Block):
+            block: Block | None = term
+        elif _is_groups(term):
+            most = _MOST_CONTROL_GROUPS * indicators if is_control else _MOST_INSTRUMENT_GROUPS
+            block = _group_block(view, term, most, is_control)
+        else:
+            block = curve_block(view, term, is_control)
+        if block is not None and not any(block.names == other.names for other in blocks):
+            blocks.append(block)
+
+
+def _variables(term: Block | Smooth) -> frozenset[str]:
+    return term.variables if isinstance(term, Block) else term.columns
+
+
+def _is_groups(term: Block | Smooth) -> bool:
+    return not isinstance(term, Block) and term.term.by_group
+
+
+def _group_block(view: IVDesign, smooth: Smooth, most: int, is_control: bool) -> Block | None:
+    if smooth.term.size <= most:
+        view.has_indicators |= is_control
+        names = [f"{smooth.name}[{level}]" for level in smooth.term.grid()[0]]
+        return Block(smooth.name, names, smooth.columns, partial(_indicators, smooth))
+    if view.clusters is None or smooth.term.size < view.clusters.term.size:
+        view.clusters = smooth
+    if not is_control:
+        view.notes.append(f"{smooth.name} has too many groups to count among the instruments.")
+    return None
+
+
+def curve_block(view: IVDesign, smooth: _SmoothLike, is_control: bool) -> Block:
+    """Return a curve or surface as a few unpenalised columns."""
+    sizes = (CONTROL_SIZE, INSTRUMENT_SIZE)
+    if len(smooth.variables) > 1:
+        sizes = (_SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE)
+    size = sizes[not is_control]
+    if len(smooth.variables) == 1:  # Small samples cannot afford as many.
+        size = min(size, max(3, len(view.rows) // 30))
+    frame = view.data.iloc[view.rows[:: 1 + len(view.rows) // _KNOT_ROWS]]
+    by, marks = smooth.by(frame), []
+    for x in smooth.inputs(frame):
+        own = x if by is None or not by.any() else x[by != 0]
+        levels = np.linspace(0.05, 0.95, size + 1)
+        knots = np.quantile(own, levels)
+        marks.append(knots if np.diff(knots).all() else np.quantile(np.unique(own), levels))
+    # The constant is a control already, unless it is multiplied by something.
+    first = int(by is None)
+    names = [f"{smooth.name}[{k}]" for k in range(first, (size + 1) ** len(marks))]
+    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, marks, first))
+
+
+def _spline_columns(smooth: _SmoothLike, marks: list[Array], first: int, chunk: Chunk) -> Array:
+    """Return a natural cubic spline with knots at the marks.
+
+    It is straight in the tails, where free cubics would fit single rows and make robust errors too small.
+    """
+    bases = []
+    for x, knots in zip(smooth.inputs(chunk.frame), marks, strict=True):
+        if not knots[-1] > knots[0]:  # The knots' sample of rows saw one value.
+            knots = knots[0] + np.arange(len(knots))
+        x, knots = ((values - knots[0]) / np.ptp(knots) for values in (x, knots))
+        gaps = np.maximum(x - knots[:, None], 0)
+        cubes = gaps * gaps * gaps
+        bends = (cubes[:-1] - cubes[-1]) / (1 - knots[:-1, None])
+        bases.append(np.vstack([np.ones(len(x)), x, bends[:-1] - bends[-1]]))
+    columns = reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), bases)[first:]
+    by = smooth.by(chunk.frame)
+    return (columns if by is None else columns * by).T
+
+
+def _ones(chunk: Chunk) -> Array:
+    return np.ones((len(chunk.frame), 1))
+
+
+def _on_rows(values: Array, chunk: Chunk) -> Array:
+    return values[chunk.rows, None]
+
+
+def _linear_columns(equation: Equation, found: list[int], chunk: Chunk) -> Array:
+    return chunk.linear(equation)[:, found]
+
+
+def _indicators(smooth: Smooth, chunk: Chunk) -> Array:
+    return smooth.basis(chunk.frame).toarray()

@@ -1,0 +1,252 @@
+"""Running chains: here or on workers, in short pieces, with a progress bar."""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import cache
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.samplers import Sampler
+from ivsmooth.estimators.mcmc.state import State, Step
+from ivsmooth.system.parameters import Clusters, Points
+from ivsmooth.system.system import System
+
+# Seconds: of work that repays starting workers; of one piece of work here, and on a worker; before a bar shows.
+_WORTH_WORKERS, _PIECE_HERE, _PIECE_THERE, _PATIENCE = 6.0, 0.2, 2.0, 1.5
+_RETRIES, _TRIAL_PIECES = 2, 3
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """Limit BLAS to one thread, which is faster on small matrices and rounds alike in every process."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def advance(
+    sampler: Sampler, state: State, sweeps: int, thin: int, steps: list[Step] | None = None
+) -> tuple[State, Points]:
+    """Run some sweeps, keeping every `thin`-th after the warm-up. The state is updated and returned."""
+    system, steps = sampler.system, steps or sampler.steps()
+    count = max(state.sweeps + sweeps - state.warmup, 0) // thin - max(state.sweeps - state.warmup, 0) // thin
+    coefs, aux, log_variances = (
+        np.empty((count, len(part))) for part in (state.coefs, state.aux, state.log_variances)
+    )
+    kept = [np.empty((count, term.span.stop - term.span.start)) for term in system.large]
+    clusters, at = [], 0
+    # A diverging proposal overflows on its way to being refused.
+    with one_thread(), np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(sweeps):
+            for step in steps:
+                step(state)
+            state.sweeps += 1
+            if state.sweeps > state.warmup and (state.sweeps - state.warmup) % thin == 0:
+                coefs[at], aux[at], log_variances[at] = state.coefs, state.aux, state.log_variances
+                for term, values, store in zip(system.large, state.fields, kept, strict=True):
+                    store[at] = values[term.kept]
+                if state.partition is not None:
+                    clusters.append(_clusters(state))
+                _add_row_weights(state)
+                at += 1
+    return state, Points(coefs, aux, log_variances, kept, clusters)
+
+
+def _clusters(state: State) -> Clusters:
+    partition = state.partition
+    assert partition is not None
+    weights = state.rng.standard_gamma(np.bincount(partition.labels))
+    return Clusters(
+        weights / weights.sum(), partition.slopes.copy(), partition.variances.copy(), partition.concentration
+    )
+
+
+def _add_row_weights(state: State) -> None:
+    weights = (
+        state.scales
+        if state.partition is None
+        else (1 / state.partition.variances[:, 0])[state.partition.labels]
+    )
+    if weights is not None:
+        state.tuning["row_weights"] = state.tuning.get("row_weights", 0) + weights
+
+
+def join(parts: Sequence[Points], every: int = 1) -> Points:
+    """Put runs of points one after another, and keep the last of `every` few."""
+
+    def stack(arrays: Sequence[Array]) -> Array:
+        return np.ascontiguousarray(np.concatenate(arrays)[every - 1 :: every])
+
+    return Points(
+        stack([part.coefs for part in parts]),
+        stack([part.aux for part in parts]),
+        stack([part.log_variances for part in parts]),
+        [stack(arrays) for arrays in zip(*(part.kept for part in parts), strict=True)],
+        [draw for part in parts for draw in part.clusters][every - 1 :: every],
+    )
+
+
+def row_weights(system: System, states: Sequence[State]) -> Array | None:
+    """Return each of the model's rows' mean precision in the first equation, relative to the median row."""
+    if "row_weights" not in states[0].tuning:
+        return None
+    weights = np.empty(system.n_rows)
+    weights[system.order] = sum(state.tuning["row_weights"] for state in states)
+    return weights / np.median(weights)
+
+
+def _advance_numbered(
+    chain: int, sampler: Sampler, state: State, sweeps: int, thin: int
+) -> tuple[int, State, Points]:
+    return chain, *advance(sampler, state, sweeps, thin)
+
+
+def _configured_jobs() -> int | None:
+    """Return the number of workers of a backend that the caller chose with `joblib.parallel_config`."""
+    if "joblib" not in sys.modules:
+        return None
+    from joblib import parallel
+
+    backend, n_jobs = parallel.get_active_backend()
+    is_default = type(backend) is parallel.BACKENDS[parallel.DEFAULT_BACKEND]
+    if (is_default and n_jobs is None) or backend.nesting_level:
+        return None
+    return n_jobs or -1
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class Runner:
+    """Advances chains in short pieces, so that progress shows, Ctrl-C acts, and a lost worker loses little.
+
+    Workers are started only for work that repays them, unless the caller has chosen a joblib backend. Timing
+    decides only where and in what pieces the sweeps run, never the draws.
+    """
+
+    def __init__(
+        self, sampler: Sampler, states: list[State], n_jobs: int | None, progress: bool | None
+    ) -> None:
+        self.sampler, self.states = sampler, states
+        self.points: list[list[Points]] = [[] for _ in states]
+        self._steps: list[Step] = sampler.steps()
+        configured = _configured_jobs() if n_jobs != 1 else None
+        self._is_forced, self._n_jobs = configured is not None, n_jobs or configured or -1
+        self._progress = _is_watched() if progress is None else progress
+        self._began = time.monotonic() - (_PATIENCE if progress else 0)
+        self._stack, self._seconds_per_sweep, self._timed = ExitStack(), 0.0, 0
+        self._bar: Any = None
+        self._pool: Any = None
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._stack.__exit__(kind, error, trace)
+
+    def run_to(self, sweeps: int, thin: int) -> None:
+        """Advance every chain until it has done this many sweeps."""
+        while behind := [chain for chain, state in enumerate(self.states) if state.sweeps < sweeps]:
+            left = sum(sweeps - self.states[chain].sweeps for chain in behind)
+            if self._timed >= _TRIAL_PIECES and len(behind) > 1 and self._wants_workers(left):
+                self._run_on_workers(behind, sweeps, thin)
+            else:
+                self._run_here(min(behind, key=lambda chain: self.states[chain].sweeps), sweeps, thin)
+            self._show(sweeps)
+
+    def _wants_workers(self, sweeps_left: int) -> bool:
+        if self._is_forced or self._pool is not None:
+            return True
+        if self._n_jobs == 1 or sweeps_left * self._seconds_per_sweep < _WORTH_WORKERS:
+            return False
+        from joblib import effective_n_jobs, parallel
+
+        # Inside a worker, as in a simulation study, the other cores are taken.
+        if parallel.get_active_backend()[0].nesting_level or effective_n_jobs(self._n_jobs) == 1:
+            self._n_jobs = 1
+        return self._n_jobs != 1
+
+    def _piece(self, state: State, sweeps: int, seconds: float) -> int:
+        return min(sweeps - state.sweeps, max(int(seconds / self._seconds_per_sweep), 1))
+
+    def _run_here(self, chain: int, sweeps: int, thin: int) -> None:
+        state, began = self.states[chain], time.perf_counter()
+        # The first pieces are short: they compile the kernels and measure a sweep.
+        count = (
+            min(sweeps - state.sweeps, 4)
+            if self._timed < _TRIAL_PIECES
+            else self._piece(state, sweeps, _PIECE_HERE)
+        )
+        self.points[chain].append(advance(self.sampler, state, count, thin, self._steps)[1])
+        measured = (time.perf_counter() - began) / count
+        # A piece that compiled something is slow; a short one is mostly overhead.
+        self._seconds_per_sweep = min(measured, 1.2 * self._seconds_per_sweep) if self._timed else measured
+        self._timed += 1
+
+    def _run_on_workers(self, chains: list[int], sweeps: int, thin: int) -> None:
+        from concurrent.futures import BrokenExecutor
+
+        from joblib import Parallel, delayed, effective_n_jobs
+
+        seconds = max(_PIECE_THERE, 30 * self._seconds_per_sweep)
+        waiting = {chain: self._piece(self.states[chain], sweeps, seconds) for chain in chains}
+        for attempt in range(_RETRIES + 1):
+            if self._pool is None:
+                workers = min(effective_n_jobs(self._n_jobs), len(self.states))
+                # Kernels are compiled for writable arrays, so shared ones are mapped copy-on-write.
+                pool = Parallel(max(workers, 2), return_as="generator_unordered", batch_size=1, mmap_mode="c")
+                self._pool = self._stack.enter_context(pool)
+            tasks = [
+                delayed(_advance_numbered)(c, self.sampler, self.states[c], n, thin)
+                for c, n in waiting.items()
+            ]
+            try:
+                for chain, state, points in self._pool(tasks):
+                    self.states[chain] = state
+                    self.points[chain].append(points)
+                    del waiting[chain]
+                    self._show(sweeps)
+                return
+            except BrokenExecutor:
+                self._pool = None
+                if attempt == _RETRIES:
+                    raise
+
+    def _show(self, sweeps: int) -> None:
+        if not self._progress or time.monotonic() - self._began < _PATIENCE:
+            return
+        done, total = sum(state.sweeps for state in self.states), sweeps * len(self.states)
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = self._stack.enter_context(
+                tqdm(total=total, initial=done, desc="Sampling", unit=" sweeps", leave=False)
+            )
+        self._bar.total = total
+        self._bar.update(done - self._bar.n)
+
+
+def available_memory() -> float:
+    """Return the machine's memory in bytes, or a container's limit if that is lower."""
+    try:
+        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        return 64e9
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(memory, float(limit.read()))
+    except (OSError, ValueError):
+        return memory

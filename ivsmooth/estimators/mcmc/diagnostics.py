@@ -1,0 +1,111 @@
+"""What is measured on finished chains: their convergence, by ArviZ, and the smooths' degrees of freedom."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.parameters import Points
+from ivsmooth.system.system import System
+
+MAX_RHAT, MIN_ESS = 1.01, 400
+COLUMNS = ("ess_bulk", "ess_tail", "rhat", "mcse", "inefficiency")
+
+
+def diagnose(draws: Array, columns: tuple[str, ...] = COLUMNS) -> dict[str, Array]:
+    """Return diagnostics for each parameter of (chains, draws, parameters) draws.
+
+    R-hat is the rank-normalised split one (Vehtari and others, 2021), so one chain has it too. The
+    inefficiency is the number of kept draws for each effective one.
+    """
+    from arviz_stats.base import array_stats
+
+    chains, length, size = draws.shape
+    if length < 8:
+        return {name: np.full(size, np.nan) for name in columns}
+    # ArviZ takes a parameter with a very small range for a constant.
+    sd = draws.std(axis=(0, 1))
+    scores = np.moveaxis((draws - draws.mean(axis=(0, 1))) / np.where(sd > 0, sd, 1), 2, 0)
+    halves = scores[:, :, : length // 2 * 2].reshape(size, 2, -1) if chains == 1 else scores
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        bulk = np.asarray(array_stats.ess(scores, method="bulk"), dtype=float)
+        recipes = {
+            "ess_bulk": lambda: bulk,
+            "ess_tail": lambda: array_stats.ess(scores, method="tail", prob=(0.05, 0.95)),
+            "rhat": lambda: array_stats.rhat(halves),
+            "mcse": lambda: array_stats.mcse(scores) * sd,
+            "inefficiency": lambda: chains * length / bulk,
+        }
+        return {name: np.asarray(recipes[name](), dtype=float) for name in columns}
+
+
+def has_converged(figures: dict[str, Array]) -> bool:
+    """Judge the figures that `diagnose` gave."""
+    return bool((figures["ess_bulk"] >= MIN_ESS).all() and not (figures["rhat"] > MAX_RHAT).any())
+
+
+def _information(system: System, state: State) -> Array:
+    """Return each equation's mean information for its index in one row."""
+    likelihood = system.likelihood
+    if state.partition is not None:
+        partition = state.partition
+        recipes = np.eye(partition.variances.shape[1]) - partition.slopes[:, :, :-1]
+        return np.einsum(
+            "c,ckj,ck->j", np.bincount(partition.labels) / system.n_rows, recipes**2, 1 / partition.variances
+        )
+    if isinstance(likelihood, JointLikelihood) and not likelihood.tractable:
+        # A sign shows about half as much as the value would.
+        shown = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
+        return shown / np.diag(likelihood.covariance.unpack(state.aux)[0])
+    scores = likelihood.evaluate(system.index(state.coefs, state.fields), state.aux).d_index
+    return np.array(
+        [np.mean(scores[j, predictor.rows] ** 2) for j, predictor in enumerate(system.predictors)]
+    )
+
+
+def _normal_information(system: System, likelihood: JointLikelihood, points: Points) -> Array:
+    """Return the same for continuous, normal errors, with no pass over the rows."""
+    return np.diag(np.linalg.inv(likelihood.covariance.unpack(np.median(points.aux, axis=0))[0]))
+
+
+def effective_degrees(system: System, points: Points, states: Sequence[State]) -> dict[str, float]:
+    """Return each smooth's share of the trace of its equation's smoother, at the median smoothing variances."""
+    if not system.variances:
+        return {}
+    likelihood = system.likelihood
+    if (
+        isinstance(likelihood, JointLikelihood)
+        and likelihood.law.kind == "normal"
+        and not likelihood.observations.most_hidden
+    ):
+        information = _normal_information(system, likelihood, points)
+    else:
+        information = np.mean([_information(system, state) for state in states], axis=0)
+    medians, degrees = np.median(points.log_variances, axis=0), {}
+    for predictor, at, weight in zip(system.predictors, system.variances_of, information, strict=True):
+        log_variances, precision = medians[at], predictor.prior_precision(medians[at])
+        root = np.sqrt(precision)
+        shares = 1 - np.diag(
+            np.linalg.inv(
+                weight * predictor.design.gram(predictor.rows) / np.outer(root, root) + np.eye(len(root))
+            )
+        )
+        large = {term.name: term for term in predictor.large}
+        for place in predictor.smooths:
+            if place.columns is not None:
+                degrees[place.name] = place.n_free + float(shares[place.columns].sum())
+                continue
+            # The trace is the log determinant's derivative in the log variance.
+            term, step = large[place.name], 0.01
+            weights, nothing = weight * term.totals(term.multiplier), np.zeros((term.field.size, 1))
+            variances = term.field_variances(log_variances)
+            up, down = (
+                term.field.solve(weights, nothing, variances * [math.exp(s), 1])[1] for s in (step, -step)
+            )
+            degrees[place.name] = max((up - down) / (2 * step), float(place.n_free))
+    return degrees

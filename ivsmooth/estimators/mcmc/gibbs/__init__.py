@@ -1,0 +1,1 @@
+"""The Gibbs sampler's steps. They never use the likelihood, so each checks the other."""

@@ -1,0 +1,243 @@
+"""The draw of one equation: its coefficients together with its error's slopes, and its variances.
+
+An endogenous regressor's effect and the error's slope on that regressor's error lie on a ridge, so they are
+never drawn apart. In a mixture the same goes for every cluster's mean and slope.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.gibbs.coefficients import DenseBlock, LargeDraw
+from ivsmooth.estimators.mcmc.gibbs.errors import Regressions
+from ivsmooth.estimators.mcmc.gibbs.moments import Moments, RowMoments
+from ivsmooth.estimators.mcmc.state import State, accepts, cholesky, forward, log_diagonal, slice_draw
+from ivsmooth.kernels import regressions as kernels
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.system import System
+
+_FIRST_STAGE_EVERY = 3
+
+
+class EquationDraw:
+    """Updates equation j given the latent values and the other equations.
+
+    Parameters
+    ----------
+    constrained : bool
+        Whether to move covariance coordinates that have no conjugate draw; a gradient move may do it better.
+    held : set of str
+        What stays as it is: any of ``"aux"`` and ``"variances"``.
+    ignored : int, optional
+        An equation whose information on this one is left out, to make a proposal.
+
+    Attributes
+    ----------
+    first_stages : list of EquationDraw
+        Draws of weak first stages that ignore this equation, which it accepts or refuses.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        likelihood: JointLikelihood,
+        j: int,
+        moments: Moments,
+        constrained: bool,
+        held: frozenset[str],
+        ignored: int | None = None,
+    ) -> None:
+        self.j, self._moments, self._covariance = j, moments, likelihood.covariance
+        self._predictor, self._block = system.predictors[j], DenseBlock(system, j, held)
+        self._coefs, self._variances = system.coefs_of[j], system.variances_of[j]
+        recursion, size = self._covariance.recursion, len(system.predictors)
+        self._is_mixture = isinstance(likelihood, MixtureLikelihood)
+        self._is_conjugate = self._covariance.is_conjugate(j) and "aux" not in held
+        children = np.flatnonzero(recursion.parent[:, j] & recursion.free.any(axis=1))
+        self.involved = np.array([j, *children[children != ignored]])
+        self.first_stages: list[EquationDraw] = []
+        self.joint = np.zeros((len(self.involved), size + 1), dtype=bool)
+        self.joint[0, :size] = recursion.free[j] & self._is_conjugate
+        self.joint[:, size] = self._is_mixture
+        self._n_joint, self._n_own = int(self.joint.sum()), int(self.joint[0].sum())
+        shape, _, df = self._covariance.priors.laws[j].tolist()
+        rows = self._predictor.rows.stop - self._predictor.rows.start
+        self._gamma_shapes = [shape + (rows + self._n_own) / 2, *([(df + self._n_own) / 2] if df else [])]
+        self._gammas = np.empty(2)
+        sliced = constrained and not self._is_conjugate and "aux" not in held
+        self._sliced = self._covariance.coordinates_of(j).tolist() if sliced else []
+        self._large = []
+        if isinstance(moments, RowMoments):
+            places = range(system.large_of[j].start, system.large_of[j].stop)
+            self._large = [
+                LargeDraw(system, j, at, moments, self.involved, self.joint, held) for at in places
+            ]
+        self._passes: list[LargeDraw | None] = [*self._large]
+        if not any(large.takes_penalised for large in self._large):
+            self._passes.append(None)
+
+    def __call__(self, state: State, regressions: Regressions, mirror: bool = False) -> None:
+        """Update the state and the regressions; with `mirror`, the variance moves to its opposite quantile."""
+        j = self.j
+        sums = self._moments.collect(j, self.involved, state)
+        update = self._mirror_variance if mirror else self._draw_variance
+        factor = update(sums[1][0], regressions, state.rng) if self._is_conjugate else 1.0
+        # Both of these moves integrate the dense coefficients out, so those are drawn next.
+        integrates = bool(self._sliced or (self.first_stages and state.sweeps % _FIRST_STAGE_EVERY == 0))
+        if self._sliced:
+            self._draw_constrained(sums, state, regressions)
+        elif integrates:
+            sums = self._move_first_stages(sums, factor, state, regressions)
+        for count, large in enumerate([None, *self._large] if integrates else self._passes):
+            if count:
+                sums = self._moments.collect(j, self.involved, state)
+            self.draw_coefs(large, sums, factor, state, regressions)
+        if self._is_conjugate and not self._is_mixture:
+            self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
+
+    def _mirror_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
+        """Move the residual variance to its opposite quantile."""
+        shape, before = self._gamma_shapes[0], regressions.variances[0, self.j]
+        factor = self._draw_variance(squares, regressions, rng)
+        rate = regressions.variances[0, self.j] * self._gammas[0]
+        level = special.gammainc(shape, rate / before)
+        # In the far tails, which mirror each other, the quantile cannot be computed, so the variance stays.
+        is_central = 1e-9 < level < 1 - 1e-9
+        regressions.variances[0, self.j] = rate / special.gammainccinv(shape, level) if is_central else before
+        return factor
+
+    def _draw_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
+        j, priors = self.j, regressions.priors
+        if self._is_mixture:
+            gammas = rng.standard_gamma(priors.laws[j, 0] + (regressions.counts[:, j] + self._n_own) / 2)
+        else:
+            gammas = self._gammas
+            for at, shape in enumerate(self._gamma_shapes):
+                gammas[at] = rng.standard_gamma(shape)
+        return kernels.draw_residual_variances(
+            j,
+            squares,
+            regressions.slopes,
+            self.joint[0],
+            priors.laws[j],
+            priors.means[j],
+            priors.precisions[j],
+            gammas,
+            regressions.variances,
+        )
+
+    def _normal_equations(
+        self,
+        sums: tuple[Array, Array],
+        factor: float,
+        state: State,
+        regressions: Regressions,
+        curvature: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Return the precision and linear term of the joint slopes and the coefficients, less the latter's prior."""
+        coefs, first = state.coefs[self._coefs], self._n_joint * len(regressions.variances)
+        gram, linear = np.zeros((first + len(coefs), first + len(coefs))), np.zeros(first + len(coefs))
+        if curvature is None:
+            self._moments.fill_curvature(
+                self.j, self.involved, regressions.weights(self.j, self.involved), state, gram
+            )
+        else:
+            gram[first:, first:] = curvature
+        priors = regressions.priors
+        kernels.fill_normal_equations(
+            self.j,
+            self.involved,
+            self.joint,
+            *sums,
+            regressions.slopes,
+            regressions.variances,
+            priors.means,
+            priors.precisions,
+            factor,
+            coefs,
+            gram,
+            linear,
+        )
+        return gram, linear
+
+    def draw_coefs(
+        self,
+        large: LargeDraw | None,
+        sums: tuple[Array, Array],
+        factor: float,
+        state: State,
+        regressions: Regressions,
+    ) -> None:
+        """Draw the coefficients and the joint slopes, with one large term if that is given."""
+        gram, linear = self._normal_equations(sums, factor, state, regressions)
+        coefs = state.coefs[self._coefs]
+        first = len(linear) - len(coefs)
+        if large is None:
+            drawn = self._block.draw(gram, linear, first, state)
+        else:
+            drawn = large.draw(gram, linear, self._block, state, regressions)
+        coefs[: len(drawn) - first] = drawn[first:]
+        if first:
+            kernels.store_slopes(self.involved, self.joint, drawn, regressions.slopes)
+        self._moments.update(self.j, state)
+
+    def _log_evidence(self, gram: Array, linear: Array, state: State) -> float:
+        """Integrate the normal equations' unknowns out, up to a constant that they do not change."""
+        precision = self._predictor.prior_precision(state.log_variances[self._variances])
+        first = len(linear) - len(precision)
+        factor = cholesky(gram + np.diag(np.concatenate((np.zeros(first), precision))))
+        half = forward(
+            factor, linear + np.concatenate((np.zeros(first), precision * self._predictor.prior_mean))
+        )
+        return 0.5 * float(half @ half) - log_diagonal(factor)
+
+    def _move_first_stages(
+        self, sums: tuple[Array, Array], factor: float, state: State, regressions: Regressions
+    ) -> tuple[Array, Array]:
+        """Propose each first stage afresh, and judge it with this equation's effect and slopes integrated out."""
+        current = self._log_evidence(*self._normal_equations(sums, factor, state, regressions), state)
+        for other in self.first_stages:
+            coefs, slopes = state.coefs.copy(), regressions.slopes.copy()
+            other.draw_coefs(
+                None, self._moments.collect(other.j, other.involved, state), 1.0, state, regressions
+            )
+            sums = self._moments.collect(self.j, self.involved, state)
+            proposed = self._log_evidence(*self._normal_equations(sums, factor, state, regressions), state)
+            if accepts(proposed - current, state.rng):
+                current = proposed
+            else:
+                state.coefs[:], regressions.slopes[:] = coefs, slopes
+                self._moments.update(other.j, state)
+        return self._moments.collect(self.j, self.involved, state)
+
+    def _draw_constrained(self, sums: tuple[Array, Array], state: State, regressions: Regressions) -> None:
+        """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
+        j, involved, moments = self.j, self.involved, self._moments
+        coefs = state.coefs[self._coefs]
+        curvatures = np.zeros((len(involved), len(coefs), len(coefs)))
+        for one, curvature in zip(np.eye(len(involved)), curvatures, strict=True):
+            moments.fill_curvature(j, involved, one[:, None].copy(), state, curvature)
+        residual_of = np.eye(regressions.slopes.shape[2])[involved]
+
+        def log_density(at: int, value: float) -> float:
+            state.aux[at] = value
+            _, regressions.slopes[0], regressions.variances[0] = self._covariance.unpack(state.aux)
+            variances, recipes = (
+                regressions.variances[0, involved],
+                residual_of - regressions.slopes[0, involved],
+            )
+            total = self._covariance.log_prior(state.aux, regressions.variances[0])
+            squares = np.einsum("ia,iab,ib->i", recipes, sums[1][:, 0], recipes)
+            total -= 0.5 * (regressions.counts[0, involved] @ np.log(variances) + (squares / variances).sum())
+            curvature = np.tensordot(regressions.weights(j, involved)[:, 0], curvatures, 1)
+            gram, linear = self._normal_equations(sums, 1.0, state, regressions, curvature)
+            # The squares are taken at the current coefficients, and the normal equations at zero.
+            return total + self._log_evidence(gram, linear, state) - coefs @ (linear - 0.5 * gram @ coefs)
+
+        width = min(2.0, 30 / math.sqrt(regressions.counts[0, j]))
+        for at in self._sliced:
+            log_density(at, slice_draw(partial(log_density, at), state.aux[at], width, state.rng))

@@ -1,0 +1,159 @@
+"""Draws of the latent values that limited responses hide, and of cut points with those integrated out.
+
+A hidden value is its normal conditional, truncated to the interval seen (Albert and Chib, 1993).
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.state import State, slice_draw
+from ivsmooth.kernels.normal import FAR, mirrored_normal, truncated_normal
+from ivsmooth.system.intervals import interval
+from ivsmooth.system.joint import JointLikelihood, gap_log_prior
+from ivsmooth.system.observations import Observations, Run
+from ivsmooth.system.system import System
+
+
+def draw_latent(
+    observations: Observations, index: Array, cov: Array, edges: Array, state: State, mirror: bool = False
+) -> None:
+    """Update `state.latent`.
+
+    One or two hidden values in a row are drawn afresh, whatever they were, so this may follow a move that
+    integrated them out. More are updated in turn. With `mirror`, single values, which must be current, move
+    to their opposite quantiles instead, which undoes their hold on the parameters faster.
+    """
+    for run in observations.runs:
+        if len(run.hidden) > 2:
+            for j in run.hidden:
+                draw_run(observations, given_the_rest(run, j), index, cov, edges, state, mirror)
+        elif len(run.hidden):
+            draw_run(observations, run, index, cov, edges, state, mirror)
+
+
+def given_the_rest(run: Run, j: int) -> Run:
+    """Return the run as if all its latent values but one were seen."""
+    return Run(run.rows, np.concatenate((run.seen, run.hidden[run.hidden != j])), np.array([j]))
+
+
+def draw_run(
+    observations: Observations,
+    run: Run,
+    index: Array,
+    cov: Array,
+    edges: Array,
+    state: State,
+    mirror: bool = False,
+) -> None:
+    """Draw a run's one or two hidden values given its seen ones."""
+    assert state.latent is not None
+    given = observations.condition(run, index, cov, edges, state.latent)
+    lower, upper, mean = given.bounds
+    root = None if state.scales is None else np.sqrt(state.scales[run.rows])
+    if root is not None:
+        lower, upper = lower * root, upper * root
+    sds = [math.sqrt(given.swept[j, j]) for j in run.hidden]
+    if len(sds) == 1 and mirror:
+        current = (state.latent[run.hidden[0], run.rows] - mean[0]) / sds[0]
+        scores = [mirrored_normal(lower[0], upper[0], current if root is None else current * root)]
+    elif len(sds) == 1:
+        scores = [truncated_normal(lower[0], upper[0], state.rng)]
+    else:
+        rho = given.swept[run.hidden[0], run.hidden[1]] / (sds[0] * sds[1])
+        scores = truncated_pair(lower, upper, rho, state.rng)
+    for j, centre, sd, score in zip(run.hidden, mean, sds, scores, strict=True):
+        state.latent[j, run.rows] = centre + sd * (score if root is None else score / root)
+
+
+def truncated_pair(lower: Array, upper: Array, rho: float, rng: np.random.Generator) -> list[Array]:
+    """Draw standard bivariate normal values exactly from rectangles with (2, rows) bounds.
+
+    The first value's density is normal times the log-concave probability of the second's interval. Any tangent
+    to that log probability gives a truncated normal envelope, and Newton steps move the tangent to the mode.
+    """
+    spread = math.sqrt(1 - rho * rho)
+    lean = rho / spread
+
+    def second(rows: Array, x: Array) -> tuple[Array, Array, Array]:
+        low, high = (lower[1, rows] - rho * x) / spread, (upper[1, rows] - rho * x) / spread
+        value, d_low, d_high = interval(low, high, math.inf)
+        bend = np.clip(low * d_low + high * d_high + (d_low + d_high) ** 2, 0, 1)
+        return value, -lean * (d_low + d_high), lean * lean * bend
+
+    first, waiting = np.empty(lower.shape[1]), np.arange(lower.shape[1])
+    touch = np.clip(0.0, lower[0], upper[0])
+    while len(waiting):
+        low, high = lower[0, waiting], upper[0, waiting]
+        _, slope, bend = second(waiting, touch)
+        touch = np.clip(touch + (slope - touch) / (1 + bend), low, high)
+        value, slope, _ = second(waiting, touch)
+        # Late rounds have few rows, so each row gets several tries at once.
+        tries = min(64, 1 + 512 // len(waiting))
+        rows, at = waiting.repeat(tries), np.arange(len(waiting)).repeat(tries)
+        trial = slope[at] + truncated_normal((low - slope)[at], (high - slope)[at], rng)
+        excess = value[at] + slope[at] * (trial - touch[at]) - second(rows, trial)[0]
+        accepted = ~(excess > rng.standard_exponential(len(rows))).reshape(-1, tries)
+        done = accepted.any(axis=1)
+        first[waiting[done]] = trial.reshape(-1, tries)[done, accepted[done].argmax(axis=1)]
+        waiting, touch = waiting[~done], touch[~done]
+    rest = truncated_normal((lower[1] - rho * first) / spread, (upper[1] - rho * first) / spread, rng)
+    return [first, rho * first + spread * rest]
+
+
+class CutDraw:
+    """Slice-samples all the cut points along directions in which they are nearly independent."""
+
+    def __init__(self, system: System, likelihood: JointLikelihood, j: int) -> None:
+        self._system, self._likelihood, self._j = system, likelihood, j
+        observations, rows = likelihood.observations, system.predictors[j].rows
+        self._runs = [given_the_rest(run, j) for run in observations.runs if j in run.hidden]
+        self._codes = observations.codes[j, rows]
+        # The covariance of sample quantiles.
+        shares = np.cumsum(np.bincount(self._codes))[:-1] / len(self._codes)
+        density = np.exp(-0.5 * special.ndtri(shares) ** 2) / math.sqrt(2 * math.pi)
+        cov = (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / np.outer(density, density)
+        self._directions = np.linalg.cholesky(cov / len(self._codes)).T
+
+    def __call__(self, state: State, index: Array, cov: Array) -> None:
+        """Update the cut points, the intercept that holds the first, and then the equation's latent values."""
+        j, likelihood = self._j, self._likelihood
+        predictor, gaps, edges = self._system.predictors[j], likelihood.gaps[j], likelihood.edges(state.aux)
+        assert predictor.constant is not None
+        given = [
+            likelihood.observations.condition(run, index, cov, edges, state.latent) for run in self._runs
+        ]
+        mean = np.concatenate([part.bounds[2, 0] for part in given])
+        inverse_sd = np.concatenate([np.full(len(part.distance), part.swept[j, j] ** -0.5) for part in given])
+        if state.scales is not None:
+            inverse_sd *= np.sqrt(state.scales[predictor.rows])
+        coefs = state.coefs[self._system.coefs_of[j]]
+        deviation, constant = coefs - predictor.prior_mean, predictor.constant
+        precision = predictor.prior_precision(state.log_variances[self._system.variances_of[j]])
+        cuts = edges[j, 1 : len(self._directions) + 1].copy()
+
+        def log_density(direction: Array, step: float) -> float:
+            trial = cuts + step * direction
+            if (np.diff(trial) <= 0).any():
+                return -math.inf
+            log_gaps, ends = np.log(np.diff(trial)), np.concatenate(([-FAR], trial, [FAR]))
+            rows = interval(
+                (ends[self._codes] - mean) * inverse_sd, (ends[self._codes + 1] - mean) * inverse_sd, math.inf
+            )
+            prior = (
+                gap_log_prior(log_gaps)
+                - log_gaps.sum()
+                - 0.5 * precision @ (deviation - trial[0] * constant) ** 2
+            )
+            return rows[0].sum() + prior
+
+        for direction in self._directions:
+            cuts += direction * slice_draw(partial(log_density, direction), 0.0, 8.0, state.rng)
+        state.aux[gaps] = np.log(np.diff(cuts))
+        coefs -= cuts[0] * constant
+        self._system.fill_index(j, state.coefs, state.fields, index)
+        for run in self._runs:
+            draw_run(likelihood.observations, run, index, cov, likelihood.edges(state.aux), state)

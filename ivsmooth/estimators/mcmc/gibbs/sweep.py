@@ -1,0 +1,188 @@
+"""One pass of the Gibbs sampler, put together for a system."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
+from ivsmooth.estimators.mcmc.gibbs.errors import Regressions, ScaleDraw
+from ivsmooth.estimators.mcmc.gibbs.latent import CutDraw, draw_latent
+from ivsmooth.estimators.mcmc.gibbs.mixture import MixtureDraw
+from ivsmooth.estimators.mcmc.gibbs.moments import CrossMoments, CrossProducts, Moments, RowMoments
+from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.system.errors import NormalErrors, StudentT
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.observations import SEEN
+from ivsmooth.system.system import System
+
+_EVERYTHING = frozenset({"aux", "variances"})
+# About the first-stage F statistic, times the instruments, above which their sign is beyond doubt.
+_STRONG = 100.0
+
+
+@dataclass(frozen=True)
+class Products:
+    """The cross-products that never change, computed once for all chains.
+
+    Attributes
+    ----------
+    everything : CrossProducts or None
+        Those of all columns and responses, under normal errors with no large term.
+    grams : nested lists
+        Otherwise, under normal errors, ``grams[j][k]`` is equation j's design's on equation k's rows.
+    weak : set of pairs
+        See `weak_first_stages`.
+    """
+
+    everything: CrossProducts | None = None
+    grams: list[list[Array | None]] = field(default_factory=list)
+    weak: frozenset[tuple[int, int]] = frozenset()
+
+    @classmethod
+    def of(cls, system: System, likelihood: JointLikelihood) -> "Products":
+        """Make the one pass over the rows."""
+        weak = weak_first_stages(system, likelihood)
+        if not isinstance(likelihood.law, NormalErrors):
+            return cls(weak=weak)
+        if not system.large and all(predictor.offset is None for predictor in system.predictors):
+            return cls(everything=CrossProducts.of(system, likelihood.observations), weak=weak)
+        parent, predictors = likelihood.covariance.recursion.parent, system.predictors
+        return cls(
+            grams=[
+                [
+                    own.design.gram(other.rows) if j == k or parent[k, j] else None
+                    for k, other in enumerate(predictors)
+                ]
+                for j, own in enumerate(predictors)
+            ],
+            weak=weak,
+        )
+
+
+class GibbsPass:
+    """Draws the latent values, the error law's own variables, and then each equation.
+
+    Parameters
+    ----------
+    constrained : bool
+        Whether to move the cut points and the covariance coordinates that have no conjugate draw.
+    equations : list of int, optional
+        The equations to draw; by default all.
+    held : set of str
+        What stays as it is: any of ``"aux"`` and ``"variances"``.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        likelihood: JointLikelihood,
+        products: Products,
+        *,
+        constrained: bool = True,
+        equations: list[int] | None = None,
+        held: frozenset[str] = frozenset(),
+    ) -> None:
+        self._likelihood = likelihood
+        observations, everyone = likelihood.observations, range(len(system.predictors))
+        self._rows: RowMoments | None = None
+        self._moments: Moments
+        if products.everything is None:
+            self._moments = self._rows = RowMoments(system, likelihood, products.grams)
+        else:
+            self._moments = CrossMoments(system, observations, products.everything)
+        self._equations = [
+            EquationDraw(system, likelihood, j, self._moments, constrained, held)
+            for j in (everyone if equations is None else equations)
+        ]
+        for equation in self._equations if equations is None and not held else ():
+            equation.first_stages = [
+                EquationDraw(system, likelihood, p, self._moments, False, _EVERYTHING, ignored=j)
+                for j, p in sorted(products.weak)
+                if j == equation.j
+            ]
+        self._counts = np.array([[p.rows.stop - p.rows.start for p in system.predictors]], dtype=float)
+        self._hides = observations.most_hidden > 0
+        self._scales = ScaleDraw(likelihood, held) if isinstance(likelihood.law, StudentT) else None
+        self._mixture = None
+        if self._rows and isinstance(likelihood, MixtureLikelihood):
+            self._mixture = MixtureDraw(likelihood, self._rows)
+        moves_aux = constrained and "aux" not in held
+        self._cuts = [CutDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
+        self._censored = [
+            equation
+            for equation in self._equations
+            if moves_aux
+            and observations.codes[equation.j].max() >= 0
+            and likelihood.covariance.is_conjugate(equation.j)
+        ]
+
+    def __call__(self, state: State) -> None:
+        """Update the state."""
+        regressions = self.draw_errors(state)
+        if self._censored:
+            # A censored equation and its hidden values hold each other back. In an extra turn its variance,
+            # and then they, move to their opposite quantiles, which carries both past that hold.
+            for equation in self._censored:
+                equation(state, regressions, mirror=True)
+                self._moments.fill_index(equation.j, state)
+            regressions = self._draw_given_index(state, mirror=True)
+        for equation in self._equations:
+            equation(state, regressions)
+
+    def draw_errors(self, state: State) -> Regressions:
+        """Draw what the errors' law adds to the data: latent values, rows' scales, or clusters."""
+        if self._hides and state.latent is None:
+            state.latent = self._likelihood.observations.values.copy()
+        for j in range(len(self._moments.index)):
+            self._moments.fill_index(j, state)
+        if self._mixture is None:
+            return self._draw_given_index(state, mirror=False)
+        self._moments.refresh(state)
+        return self._mixture(state)
+
+    def _draw_given_index(self, state: State, mirror: bool) -> Regressions:
+        likelihood = self._likelihood
+        cov, slopes, variances = likelihood.covariance.unpack(state.aux)
+        regressions = Regressions(slopes[None], variances[None], self._counts, likelihood.covariance.priors)
+        if self._hides:
+            draw_latent(
+                likelihood.observations, self._moments.index, cov, likelihood.edges(state.aux), state, mirror
+            )
+            for cut in self._cuts:
+                cut(state, self._moments.index, cov)
+        self._moments.refresh(state)
+        if self._rows and self._scales:
+            self._scales(state, regressions, self._rows.errors)
+        return regressions
+
+
+def weak_first_stages(system: System, likelihood: JointLikelihood) -> frozenset[tuple[int, int]]:
+    """Return the pairs (outcome, first stage) in which the outcome's regressors nearly hold the other's error.
+
+    Only the instruments then tell the effect from the error's slope. Given those two, the outcome pins the
+    instruments' coefficients, even at the wrong sign, and a chain can stay there for thousands of sweeps.
+    """
+    recursion, observations, pairs = likelihood.covariance.recursion, likelihood.observations, set()
+    errors = observations.values - system.index(system.start)
+    for j, predictor in enumerate(system.predictors):
+        if recursion.parent[:, j].any() or not likelihood.covariance.is_conjugate(j):
+            continue
+        rows = predictor.rows
+        seen = [
+            int(p) for p in np.flatnonzero(recursion.free[j]) if (observations.codes[p, rows] == SEEN).all()
+        ]
+        if not seen:
+            continue
+        gram, own = predictor.design.gram(rows), errors[seen, rows]
+        factor = linalg.cho_factor(gram + np.diag(1e-8 * np.diag(gram) + 1e-3))
+        products = predictor.design.project(own, rows)
+        explained = np.sum(products.T * linalg.cho_solve(factor, products.T), axis=0) / np.sum(
+            own * own, axis=1
+        )
+        pairs |= {
+            (j, p) for p, share in zip(seen, explained, strict=True) if own.shape[1] * (1 - share) < _STRONG
+        }
+    return frozenset(pairs)

@@ -1,0 +1,299 @@
+"""Moves on the observed-data posterior, preconditioned by a normal approximation to it.
+
+The log posterior is split as ``-z'z / 2 + rest(z)`` in coordinates z that whiten the approximation. The
+first part's Hamiltonian flow is a rotation, and only the rest needs gradients (Shahbaba and others, 2014).
+The approximation is the likelihood's, at a mode, times the prior at the current smoothing variances.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.state import (
+    State,
+    acceptance_probability,
+    accepts,
+    backward,
+    cholesky,
+    forward,
+    log_diagonal,
+    slice_draw,
+)
+from ivsmooth.system.density import Density
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.newton import Mode, find_mode
+from ivsmooth.system.system import System
+
+_TARGET_ACCEPTANCE = 0.85
+_QUARTER_TURN = math.pi / 2
+_MAX_STEPS = 48
+# The shares of the warm-up after which the approximation is fitted again.
+_REFITS = (0.1, 0.3, 0.6)
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A normal log likelihood, ``linear @ x - x @ information @ x / 2``."""
+
+    information: Array
+    linear: Array
+
+    @classmethod
+    def at(cls, mode: Mode, density: Density) -> "Approximation":
+        """Return the one that puts the density's maximum at the mode."""
+        return cls(mode.information, mode.information @ mode.x + density.precision * (mode.x - density.mean))
+
+    def posterior(self, density: Density) -> "Whitening":
+        """Multiply by the density's prior."""
+        precision = self.information.copy()
+        precision.ravel()[:: len(precision) + 1] += density.precision
+        factor = cholesky(precision)
+        return Whitening(factor, forward(factor, self.linear + density.precision * density.mean))
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Coordinates in which an approximate posterior is standard normal."""
+
+    factor: Array
+    shift: Array
+
+    def whiten(self, x: Array) -> Array:
+        """Return a point's coordinates."""
+        return x.dot(self.factor) - self.shift
+
+    def point(self, z: Array) -> Array:
+        """Return the point with these coordinates."""
+        return backward(self.factor, z + self.shift)
+
+
+@dataclass
+class Tuning:
+    """What the gradient move learns in the warm-up.
+
+    Attributes
+    ----------
+    step : float
+        The angle of one step.
+    stretch : float
+        How much wider than the approximation the posterior is, at most; paths are that much longer.
+    seen : list of arrays
+        The auxiliary parameters since the last fit.
+    """
+
+    approximation: Approximation
+    step: float = 0.6
+    stretch: float = 1.0
+    seen: list[Array] = field(default_factory=list)
+    variance_steps: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the approximation has proved too poor for long steps."""
+        return self.step < 0.6
+
+
+class _Move:
+    """A move of the dense coefficients and the auxiliary parameters, given large terms and rows' scales."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._is_constant = not system.variances and system.likelihood.given_scales(None) is system.likelihood
+        self._density: Density | None = None
+        self._frames: dict[int, tuple[Approximation, Whitening]] = {}
+
+    def density(self, state: State, log_variances: Array | None = None) -> Density:
+        """Return the density that the move keeps."""
+        if self._density is None or not self._is_constant:
+            log_variances = state.log_variances if log_variances is None else log_variances
+            self._density = Density(
+                self.system, log_variances, state.fields, self.system.likelihood.given_scales(state.scales)
+            )
+        return self._density
+
+    def frame(self, approximation: Approximation, density: Density) -> Whitening:
+        """Return the approximate posterior's coordinates."""
+        if not self._is_constant:
+            return approximation.posterior(density)
+        if id(approximation) not in self._frames:
+            self._frames[id(approximation)] = approximation, approximation.posterior(density)
+        return self._frames[id(approximation)][1]
+
+    def position(self, state: State, density: Density) -> Array:
+        """Return the state as the density's vector."""
+        return np.concatenate((state.coefs, state.aux[: density.likelihood.n_aux]))
+
+    def move_to(self, x: Array, state: State) -> None:
+        """Write the density's vector into the state."""
+        size = len(state.coefs)
+        state.coefs[:], state.aux[: len(x) - size] = x[:size], x[size:]
+
+
+class GradientMove(_Move):
+    """Hamiltonian Monte Carlo that follows the normal approximation exactly, and kicks by what it misses.
+
+    Where the approximation is good, two or three gradients give a nearly independent draw in any dimension.
+    """
+
+    # The density, point, value and gradient where the last move ended, which the next one often starts from.
+    _known: tuple[Density, bytes, float, Array] | None = None
+
+    def __call__(self, state: State) -> None:
+        """Update the state."""
+        tuning: Tuning = state.tuning["gradient"]
+        density, rng = self.density(state), state.rng
+        x = self.position(state, density)
+        if state.is_warming:
+            self._learn(tuning, density, x, state)
+        frame = self.frame(tuning.approximation, density)
+        # A little more than a quarter turn offsets the correlation that refusals leave.
+        length = _QUARTER_TURN * tuning.stretch * (1.0 + 0.3 * rng.random())
+        # A posterior that is far from normal has stiff corners, which only a shorter step can leave.
+        step = tuning.step / 4 if tuning.is_rough and rng.random() < 0.1 else tuning.step
+        steps = min(math.ceil(length / step), _MAX_STEPS)
+        angle = min(length / steps, step)
+        cos, sin = math.cos(angle), math.sin(angle)
+
+        z, momentum = frame.whiten(x), rng.standard_normal(len(x))
+        if self._known is None or self._known[0] is not density or self._known[1] != x.tobytes():
+            self._known = density, x.tobytes(), *density.value_and_gradient(x)
+        value, gradient = self._known[2:]
+        before = value - 0.5 * momentum.dot(momentum)
+        kick = 0.5 * angle * (forward(frame.factor, gradient) + z)
+        for _ in range(steps):
+            momentum += kick
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+            x = frame.point(z)
+            value, gradient = density.value_and_gradient(x)
+            if value == -math.inf:
+                break
+            kick = 0.5 * angle * (forward(frame.factor, gradient) + z)
+            momentum += kick
+        log_ratio = value - 0.5 * momentum.dot(momentum) - before
+        if accepts(log_ratio, rng):
+            self.move_to(x, state)
+            self._known = density, x.tobytes(), value, gradient
+        if state.is_warming:
+            rate = 1.5 / (len(tuning.seen) + 8) ** 0.7
+            change = math.exp(rate * (acceptance_probability(log_ratio) - _TARGET_ACCEPTANCE))
+            tuning.step = min(max(tuning.step * change, 0.01), 1.3 * _QUARTER_TURN)
+
+    def _learn(self, tuning: Tuning, density: Density, x: Array, state: State) -> None:
+        n_coefs = len(state.coefs)
+        tuning.seen.append(x[n_coefs:])
+        if state.sweeps not in [int(share * state.warmup) for share in _REFITS]:
+            return
+        if not self._is_constant:
+            mode = find_mode(density, x, tolerance=0.05, iterations=8)
+            tuning.approximation = Approximation.at(mode, density) if mode.converged else tuning.approximation
+        if len(tuning.seen) >= 40 and len(x) > n_coefs:
+            factor = self.frame(tuning.approximation, density).factor[n_coefs:, n_coefs:]
+            spread = np.linalg.eigvalsh(np.atleast_2d(np.cov((np.array(tuning.seen) @ factor).T)))[-1]
+            noise = (1 + math.sqrt(2 * len(factor) / len(tuning.seen))) ** 2
+            tuning.stretch = math.sqrt(min(max(spread / noise, 1.0), 9.0))
+        tuning.seen = []
+
+
+class VarianceMove(_Move):
+    """A random-walk move of each dense smoothing variance that carries the coefficients along.
+
+    They keep their coordinates in the approximate posterior, so in effect they are integrated out.
+    """
+
+    def __call__(self, state: State) -> None:
+        """Update the state."""
+        tuning: Tuning = state.tuning["gradient"]
+        density = self.density(state)
+        frame, x = self.frame(tuning.approximation, density), self.position(state, density)
+        z, current = frame.whiten(x), density.value_and_gradient(x)[0] - log_diagonal(frame.factor)
+        for at, variance in enumerate(self.system.variances):
+            if variance.columns is None:
+                continue
+            step = tuning.variance_steps.get(at, 1.5)
+            proposal = state.log_variances.copy()
+            proposal[at] += step * (state.rng.choice((-1, 1)) + 0.3 * state.rng.standard_normal())
+            density = self.density(state, proposal)
+            frame = self.frame(tuning.approximation, density)
+            x = frame.point(z)
+            value = density.value_and_gradient(x)[0] - log_diagonal(frame.factor)
+            log_ratio = (
+                value
+                - current
+                + variance.log_prior(proposal[at])
+                - variance.log_prior(state.log_variances[at])
+            )
+            if accepts(log_ratio, state.rng):
+                state.log_variances[at], current = proposal[at], value
+                self.move_to(x, state)
+            if state.is_warming:
+                change = math.exp((acceptance_probability(log_ratio) - 0.35) / math.sqrt(state.sweeps + 4))
+                tuning.variance_steps[at] = min(step * change, 5.0)
+
+
+class ModeJump(_Move):
+    """A move between the posterior's modes that keeps a point's coordinates relative to its mode."""
+
+    def __init__(self, system: System, approximations: Sequence[Approximation]) -> None:
+        super().__init__(system)
+        self._approximations = approximations
+
+    def __call__(self, state: State) -> None:
+        """Update the state."""
+        density = self.density(state)
+        x = self.position(state, density)
+        frames = [self.frame(approximation, density) for approximation in self._approximations]
+
+        def nearest(point: Array) -> int:
+            return int(np.argmin([np.square(frame.whiten(point)).sum() for frame in frames]))
+
+        source = nearest(x)
+        target = (source + 1 + int(state.rng.integers(len(frames) - 1))) % len(frames)
+        proposal = frames[target].point(frames[source].whiten(x))
+        if nearest(proposal) != target:
+            return
+        log_ratio = density.value_and_gradient(proposal)[0] - density.value_and_gradient(x)[0]
+        if accepts(
+            log_ratio + log_diagonal(frames[source].factor) - log_diagonal(frames[target].factor), state.rng
+        ):
+            self.move_to(proposal, state)
+
+
+class Stretch:
+    """Multiplies an equation's index, cut points and large terms' standard deviations by one factor.
+
+    The factor is drawn from the observed-data posterior, since latent values would pin it.
+    """
+
+    def __init__(self, system: System, likelihood: JointLikelihood, j: int) -> None:
+        self._system, self._likelihood, self._j = system, likelihood, j
+
+    def __call__(self, state: State) -> None:
+        """Update the state."""
+        system, j, predictor = self._system, self._j, self._system.predictors[self._j]
+        likelihood, gaps = self._likelihood.given_scales(state.scales), self._likelihood.gaps.get(j, slice(0))
+        coefs, log_variances = state.coefs[system.coefs_of[j]], state.log_variances[system.variances_of[j]]
+        precision, index = predictor.prior_precision(log_variances), system.index(state.coefs, state.fields)
+        own, variances = index[j].copy(), [term.variances[0] for term in predictor.large]
+
+        def log_density(log_factor: float) -> float:
+            factor, aux = math.exp(log_factor), state.aux[: likelihood.n_aux].copy()
+            index[j] = factor * own
+            aux[gaps] += log_factor
+            at = likelihood.evaluate(index, aux)
+            # A large term's prior density and its Jacobian cancel.
+            total = len(coefs) * log_factor - 0.5 * precision @ (factor * coefs - predictor.prior_mean) ** 2
+            total += sum(
+                predictor.variances[k].log_prior(log_variances[k] + 2 * log_factor) for k in variances
+            )
+            return float(at.rows.sum() + at.log_prior + total)
+
+        with np.errstate(all="ignore"):
+            log_factor = slice_draw(log_density, 0.0, min(12 / math.sqrt(system.n_rows), 2.0), state.rng)
+        coefs *= math.exp(log_factor)
+        log_variances[variances] += 2 * log_factor
+        state.aux[gaps] += log_factor
+        for values in state.fields[system.large_of[j]]:
+            values *= math.exp(log_factor)

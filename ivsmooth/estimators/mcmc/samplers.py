@@ -1,0 +1,183 @@
+"""A sampler: where chains start, and the list of steps that makes one sweep."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass, Products
+from ivsmooth.estimators.mcmc.hmc import Approximation, GradientMove, ModeJump, Stretch, Tuning, VarianceMove
+from ivsmooth.estimators.mcmc.state import State, Step, log_diagonal
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.system.density import Density
+from ivsmooth.system.errors import StudentT
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.newton import find_modes
+from ivsmooth.system.observations import SEEN
+from ivsmooth.system.system import System
+
+# Chains start this many approximate posterior standard deviations apart.
+_DISPERSION = 2.0
+# A mode with a log mass this far below the best one's is left out.
+_NEGLIGIBLE = 9.0
+# With this many rows a posterior is near enough to normal for gradient moves to need only a rare Gibbs pass.
+_MANY_ROWS, _GIBBS_EVERY = 1000, 8
+
+
+class Sampler(ABC):
+    """A recipe for chains. It is built once, and sent to workers with its system.
+
+    Attributes
+    ----------
+    description : str
+    warmup : int
+        The default number of warm-up sweeps.
+    is_flat_in_rows : bool
+        Whether a sweep costs the same for any number of rows.
+    """
+
+    description: str
+    is_flat_in_rows: bool = False
+    warmup: int = 500
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def start(self, rng: np.random.Generator) -> State:
+        """Return a dispersed starting state."""
+        system = self.system
+        rows = np.concatenate([np.full(p.design.size, p.rows.stop - p.rows.start) for p in system.predictors])
+        log_variances = self.start_variances() + rng.standard_normal(len(system.variances))
+        is_fixed = np.concatenate([np.arange(p.design.size) < p.design.n_fixed for p in system.predictors])
+        spread = is_fixed / np.sqrt(rows + system.prior_precision(log_variances))
+        coefs = system.start + _DISPERSION * spread * rng.standard_normal(system.n_coefs)
+        aux = system.likelihood.starts()[0] + 0.5 * rng.standard_normal(system.likelihood.n_aux)
+        return State(rng, coefs, aux, log_variances, [np.zeros(term.field.size) for term in system.large])
+
+    def start_variances(self) -> Array:
+        """Return the smoothing variances around which chains start."""
+        return np.array([variance.start for variance in self.system.variances])
+
+    @abstractmethod
+    def steps(self) -> list[Step]:
+        """Return the steps of one sweep, with work space of their own."""
+
+
+class GibbsSampler(Sampler):
+    """Gibbs sampling alone. `held` names what stays at its starting value: ``"aux"``, ``"variances"``."""
+
+    def __init__(
+        self, system: System, likelihood: JointLikelihood, held: frozenset[str] = frozenset()
+    ) -> None:
+        super().__init__(system)
+        self._likelihood, self._held = likelihood, held
+        self.products = Products.of(system, likelihood)
+        hides = likelihood.observations.most_hidden > 0
+        self.is_flat_in_rows = self.products.everything is not None and not hides
+        self.description = "Gibbs on cross-products" if self.is_flat_in_rows else "Gibbs"
+        self.warmup = (
+            250 if gibbs_mixes_well(likelihood) and not isinstance(likelihood, MixtureLikelihood) else 1000
+        )
+
+    def steps(self) -> list[Step]:
+        """Return the one Gibbs pass."""
+        return [GibbsPass(self.system, self._likelihood, self.products, held=self._held)]
+
+
+class GradientSampler(Sampler):
+    """Moves on the observed-data posterior alone, for any likelihood whose terms are all dense."""
+
+    description = "HMC"
+    warmup = 300
+
+    def __init__(self, system: System, approximations: list[Approximation] | None = None) -> None:
+        super().__init__(system)
+        self._density = Density(system, self.start_variances(), (), system.likelihood.given_scales(None))
+        self.approximations = approximations or self._approximate_modes()
+
+    def _approximate_modes(self) -> list[Approximation]:
+        """Return a normal approximation at each mode that holds any mass, the heaviest first."""
+        found = [(mode, Approximation.at(mode, self._density)) for mode in find_modes(self._density)]
+        if not found:
+            raise IVSmoothError(
+                "The posterior is zero at every starting point. Check the priors against the data's scale."
+            )
+        found = [(mode, fit) for mode, fit in found if mode.converged] or found[:1]
+        masses = [mode.value - log_diagonal(fit.posterior(self._density).factor) for mode, fit in found]
+        return [found[at][1] for at in np.argsort(masses)[::-1] if masses[at] > max(masses) - _NEGLIGIBLE]
+
+    def start(self, rng: np.random.Generator) -> State:
+        """Start from a widened normal approximation at the main mode."""
+        state = super().start(rng)
+        frame = self.approximations[0].posterior(self._density)
+        direction = rng.standard_normal(self._density.size)
+        # A wide start in many dimensions would lie far out in the tails.
+        spread = min(_DISPERSION, math.sqrt(1 + 30 / len(direction)))
+        floor = (
+            self._density.value_and_gradient(frame.point(0 * direction))[0] - 4 * direction @ direction - 10
+        )
+        while self._density.value_and_gradient(x := frame.point(spread * direction))[0] < floor:
+            spread /= 2
+        size = self.system.n_coefs
+        state.coefs, state.aux[: len(x) - size] = x[:size].copy(), x[size:]
+        state.tuning["gradient"] = Tuning(self.approximations[0])
+        return state
+
+    def moves(self) -> list[Step]:
+        """Return the moves that hold the smoothing variances."""
+        jumps = [ModeJump(self.system, self.approximations)] if len(self.approximations) > 1 else []
+        return [*jumps, GradientMove(self.system)]
+
+    def steps(self) -> list[Step]:
+        """Return those moves, and one for the smoothing variances."""
+        has_dense = any(variance.columns for variance in self.system.variances)
+        return [*self.moves(), *([VarianceMove(self.system)] if has_dense else [])]
+
+
+class SystemGradientSampler(GradientSampler):
+    """Gradient moves with a Gibbs pass: a full one, or only for what gradient moves do not reach."""
+
+    def __init__(
+        self,
+        system: System,
+        likelihood: JointLikelihood,
+        full_pass: bool,
+        approximations: list[Approximation] | None = None,
+    ) -> None:
+        super().__init__(system, approximations)
+        self._likelihood, self._full_pass = likelihood, full_pass
+        self._needs_pass = bool(system.large) or isinstance(likelihood.law, StudentT)
+        self._products = Products.of(system, likelihood) if full_pass or self._needs_pass else Products()
+        if full_pass or self._needs_pass:
+            self.description = "HMC and Gibbs"
+
+    def steps(self) -> list[Step]:
+        """Return the steps. The Gibbs pass starts by drawing the latent values that the moves left stale."""
+        if not self._full_pass and not self._needs_pass:
+            return super().steps()
+        chosen = None if self._full_pass else [j for j, p in enumerate(self.system.predictors) if p.large]
+        gibbs = GibbsPass(self.system, self._likelihood, self._products, constrained=False, equations=chosen)
+        stretches = [
+            Stretch(self.system, self._likelihood, j)
+            for j, predictor in enumerate(self.system.predictors)
+            if predictor.large and self._likelihood.responses[j].has_levels and predictor.offset is None
+        ]
+        if not self._full_pass:
+            return [gibbs, *stretches, *super().steps()]
+        if self._needs_pass or self.system.variances or self.system.n_rows < _MANY_ROWS:
+            return [gibbs, *stretches, *self.moves()]
+
+        def now_and_then(state: State) -> None:
+            # Here the pass only rescues a chain from a tail in which gradient moves are refused.
+            if state.tuning["gradient"].is_rough or state.sweeps % _GIBBS_EVERY == 0:
+                gibbs(state)
+
+        return [now_and_then, *self.moves()]
+
+
+def gibbs_mixes_well(likelihood: JointLikelihood) -> bool:
+    """Say whether every equation shows at least half of its latent values, so that they hide little."""
+    codes = likelihood.observations.codes
+    return bool(((codes >= 0).sum(axis=1) <= (codes == SEEN).sum(axis=1)).all())

@@ -1,0 +1,130 @@
+"""What one chain carries from sweep to sweep, and the small draws and algebra that its steps share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ivsmooth._arrays import Array
+from ivsmooth.exceptions import IdentificationError
+
+
+@dataclass
+class Partition:
+    """A Dirichlet-process mixture's clusters and hyperparameters.
+
+    Attributes
+    ----------
+    labels : (n,)
+    slopes : (K, J, J + 1)
+        Each error's regression on the errors and a constant.
+    variances : (K, J)
+    concentration, precision : float
+    scale : (J, J)
+    """
+
+    labels: Array
+    slopes: Array
+    variances: Array
+    concentration: float
+    precision: float
+    scale: Array
+
+
+@dataclass
+class State:
+    """A chain's position on the working scale. It is small, and travels between processes.
+
+    Steps keep nothing of their own between sweeps, so the draws do not depend on where a run is cut.
+
+    Attributes
+    ----------
+    fields : one array for each large term
+    latent : (J, n) or None
+        The latent values, seen or drawn.
+    scales : (n,) or None
+        Under t errors, the factor of each row's precision.
+    sweeps, warmup : int
+        The sweeps done, and the number during which steps may tune themselves.
+    tuning : dict
+        What each step has learned, under a key of its own.
+    """
+
+    rng: np.random.Generator
+    coefs: Array
+    aux: Array
+    log_variances: Array
+    fields: list[Array]
+    latent: Array | None = None
+    scales: Array | None = None
+    partition: Partition | None = None
+    sweeps: int = 0
+    warmup: int = 0
+    tuning: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_warming(self) -> bool:
+        """Whether this sweep is part of the warm-up."""
+        return self.sweeps < self.warmup
+
+
+Step = Callable[[State], None]
+
+
+def slice_draw(
+    log_density: Callable[[float], float], start: float, width: float, rng: np.random.Generator
+) -> float:
+    """Make one slice-sampling move, by shrinking a randomly placed interval (Neal, 2003)."""
+    level = log_density(start) - rng.standard_exponential()
+    low = start - width * rng.random()
+    high = low + width
+    for _ in range(60):
+        trial = low + (high - low) * rng.random()
+        if log_density(trial) > level:
+            return trial
+        low, high = (trial, high) if trial < start else (low, trial)
+    return start
+
+
+def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
+    """Make a Metropolis decision; a ratio that is NaN is refused."""
+    return bool(log_ratio > -rng.standard_exponential())
+
+
+def acceptance_probability(log_ratio: float) -> float:
+    """Return the probability that `accepts` says yes."""
+    return math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
+
+
+def singular() -> IdentificationError:
+    """Return the error for a precision matrix that cannot be factorised."""
+    return IdentificationError(
+        "The posterior precision of the coefficients is singular to rounding error. Some terms are nearly "
+        "collinear, or a prior is extremely wide: simplify the model, or use the default priors."
+    )
+
+
+def cholesky(precision: Array) -> Array:
+    """Return the lower Cholesky factor of a symmetric matrix."""
+    factor, failed = lapack.dpotrf(precision.T, 1)
+    if failed:
+        raise singular()
+    return factor
+
+
+def forward(factor: Array, vector: Array) -> Array:
+    """Multiply by the inverse of a lower triangular factor."""
+    return blas.dtrsv(factor, vector, 1, 0, 1, 0)
+
+
+def backward(factor: Array, vector: Array) -> Array:
+    """Multiply by the inverse of a lower triangular factor's transpose."""
+    return blas.dtrsv(factor, vector, 1, 0, 1, 1)
+
+
+def log_diagonal(factor: Array) -> float:
+    """Return a triangular factor's log determinant."""
+    return float(np.log(factor.diagonal()).sum())

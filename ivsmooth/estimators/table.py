@@ -1,0 +1,103 @@
+"""The table of estimators."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ivsmooth._options import check_choice
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.k_class import fit_k_class
+from ivsmooth.estimators.linear.projection import projected, why_not_linear
+from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
+from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
+from ivsmooth.estimators.sandwich import Vcov, choose_vcov
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.spec.spec import Spec
+
+SAMPLING = {
+    "draws": None,
+    "warmup": None,
+    "chains": 4,
+    "thin": 1,
+    "seed": None,
+    "n_jobs": None,
+    "progress": None,
+}
+"""The samplers' options, with their defaults."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One value of ``fit(method)``.
+
+    Attributes
+    ----------
+    title, label : str
+        Its name in a summary, and in a table.
+    fit : function
+        From a `Spec`, a `Vcov` and its own options to a `Fit`.
+    refusal : function
+        From a `Spec` to the reason why it cannot be fitted, worded to follow the method's name; or None.
+    options : tuple of str
+        Those of `SAMPLING` that it takes.
+    restate : function
+        From a `Spec` as written to the one that its fits are of.
+    """
+
+    title: str
+    label: str
+    fit: Callable[..., Fit]
+    refusal: Callable[[Spec], str | None]
+    options: tuple[str, ...] = ()
+    restate: Callable[[Spec], Spec] = lambda spec: spec
+
+
+def _sampler(method: str) -> Estimator:
+    return Estimator(
+        "MCMC", "MCMC", partial(sample, method=method), partial(why_no_sampler, method), (*SAMPLING,)
+    )
+
+
+def _k_class(method: str, title: str, label: str) -> Estimator:
+    return Estimator(title, label, partial(fit_k_class, method=method), why_not_linear, restate=projected)
+
+
+ESTIMATORS = {
+    "mcmc": _sampler("mcmc"),
+    "gibbs": _sampler("gibbs"),
+    "hmc": _sampler("hmc"),
+    "ml": Estimator("maximum likelihood", "ML", maximize, why_no_maximum),
+    "2sls": _k_class("2sls", "two-stage least squares", "2SLS"),
+    "liml": _k_class("liml", "limited-information maximum likelihood", "LIML"),
+}
+
+
+def estimate(spec: Spec, method: str, cov_type: str | None, groups: Any, **options: Any) -> Fit:
+    """Check the keywords of a model's `fit`, and run the estimator."""
+    check_choice("method", method, list(ESTIMATORS))
+    estimator = ESTIMATORS[method]
+    for name, value in options.items():
+        is_default = value is SAMPLING[name] or (isinstance(value, int) and value == SAMPLING[name])
+        if name not in estimator.options and not is_default:
+            raise IVSmoothError(
+                f"{name}= belongs to the samplers, and method={method!r} draws nothing. Remove it."
+            )
+    if estimator.options and (cov_type is not None or groups is not None):
+        raise IVSmoothError(
+            f"{'groups' if cov_type is None else 'cov_type'}= belongs to method='ml', not to {method!r}. "
+            "To allow for clusters in a sampled model, add a random intercept such as (1|g)."
+        )
+    vcov = Vcov() if estimator.options else choose_vcov(spec.rows, cov_type, groups)
+    if reason := estimator.refusal(spec):
+        raise IVSmoothError(f"method={method!r} {reason}")
+    return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options})
+
+
+def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
+    """Fit another `Spec` on the same rows by the same method, with a run of the same length and seed."""
+    options, run = {}, fit.run
+    if run is not None:
+        options = {"draws": len(fit.parameters) // run.chains, "n_jobs": n_jobs}
+        options |= {"chains": run.chains, "warmup": run.warmup, "thin": run.thin, "seed": run.seed}
+    return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)

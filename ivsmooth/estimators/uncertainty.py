@@ -1,0 +1,156 @@
+"""The two ways to read a quantity that was evaluated at a fit's S points.
+
+Every array of values has the points on its first axis. So a prediction, curve or effect is written once, as
+a function of the parameters, and serves posterior draws and the delta method alike.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array, chunks
+from ivsmooth._options import check_alpha
+
+_BAND_SIMULATIONS = 10_000
+_ROUNDING = 1e-11
+
+
+class Uncertainty(ABC):
+    """Turns values at S points into estimates, standard errors, intervals and bands."""
+
+    @abstractmethod
+    def centre(self, values: Array) -> Array:
+        """Return the point estimates."""
+
+    @abstractmethod
+    def root(self, values: Array) -> Array:
+        """Return R such that R'R is the covariance of the values."""
+
+    @abstractmethod
+    def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the ends of the pointwise intervals."""
+
+    @abstractmethod
+    def tail(self, values: Array) -> Array:
+        """Return twice the smaller of the probabilities on either side of zero."""
+
+    @abstractmethod
+    def draws(self, values: Array) -> Array | None:
+        """Return the values if they are posterior draws."""
+
+    @abstractmethod
+    def _curves(self, values: Array) -> Array:
+        """Return whole curves from the law of the values."""
+
+    def sd(self, values: Array) -> Array:
+        """Return the standard deviations."""
+        return np.sqrt(np.square(self.root(values)).sum(axis=0))
+
+    def cov(self, values: Array) -> Array:
+        """Return the covariance of (S, m) values."""
+        root = self.root(values)
+        return root.T @ root
+
+    def table(self, values: Array, index: pd.Index | Sequence[Any], alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean, sd, lower and upper of (S, m) values."""
+        lower, upper = self.interval(values, alpha)
+        columns = {"mean": self.centre(values), "sd": self.sd(values), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index if isinstance(index, pd.Index) else pd.Index(index))
+
+    def band(self, values: Array, alpha: float) -> tuple[Array, Array]:
+        """Scale the pointwise intervals about the centre until they hold 1 - alpha of whole curves."""
+        centre, sd = self.centre(values), self.sd(values)
+        lower, upper = self.interval(values, alpha)
+        # A point that is pinned, such as the first ordinate of a Markov smooth, varies by rounding alone.
+        free = sd > _ROUNDING * np.max(sd, initial=0.0, where=np.isfinite(sd))
+        free &= sd > 1e-3 * _ROUNDING * np.abs(centre)
+        if not free.any():
+            return lower, upper
+        # Under extreme skewness the mean lies outside the interval, which leaves nothing to scale.
+        below = np.where(centre - lower > _ROUNDING * sd, centre - lower, sd)[free]
+        above = np.where(upper - centre > _ROUNDING * sd, upper - centre, sd)[free]
+        columns, needed = np.flatnonzero(free), np.zeros(1)
+        for part in chunks(len(columns), _BAND_SIMULATIONS):
+            gaps = self._curves(values[:, columns[part]]) - centre[columns[part]]
+            needed = np.maximum(needed, np.maximum(gaps / above[part], -gaps / below[part]).max(axis=1))
+        # The last factor keeps the curve that sets the scale inside the band, whatever the rounding.
+        scale = np.quantile(needed, 1 - alpha, method="inverted_cdf") * (1 + 1e-12)
+        lower[free] = np.minimum(lower[free], centre[free] - scale * below)
+        upper[free] = np.maximum(upper[free], centre[free] + scale * above)
+        return lower, upper
+
+
+@dataclass(frozen=True)
+class Posterior(Uncertainty):
+    """The points are posterior draws."""
+
+    def centre(self, values: Array) -> Array:
+        """Return the posterior means."""
+        return values.mean(axis=0)
+
+    def root(self, values: Array) -> Array:
+        """Return the scaled deviations from the mean."""
+        return (values - values.mean(axis=0)) / np.sqrt(max(len(values) - 1, 1))
+
+    def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the equal-tailed intervals."""
+        check_alpha(alpha)
+        lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+        return lower, upper
+
+    def tail(self, values: Array) -> Array:
+        """Return the two-sided tail probabilities."""
+        return np.minimum(1.0, 2 * np.minimum((values <= 0).mean(axis=0), (values >= 0).mean(axis=0)))
+
+    def draws(self, values: Array) -> Array:
+        """Return a copy of the values."""
+        return np.array(values)
+
+    def _curves(self, values: Array) -> Array:
+        return values
+
+
+@dataclass(frozen=True)
+class DeltaMethod(Uncertainty):
+    """The points are an estimate and its 2P neighbours.
+
+    Point 0 is the estimate. Points 1 to P lie `step` times the columns of a square root of its covariance
+    above it, and points P + 1 to 2P as far below. So for any function f, the rows of
+    ``(f[1:P + 1] - f[P + 1:]) / (2 * step)`` are a square root of the covariance of ``f[0]``.
+    """
+
+    step: float
+
+    def centre(self, values: Array) -> Array:
+        """Return the values at the estimate."""
+        return np.array(values[0])
+
+    def root(self, values: Array) -> Array:
+        """Return the central differences."""
+        half = len(values) // 2
+        return (values[1 : half + 1] - values[half + 1 :]) / (2 * self.step)
+
+    def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the Wald intervals."""
+        check_alpha(alpha)
+        reach = -special.ndtri(alpha / 2) * self.sd(values)
+        return values[0] - reach, values[0] + reach
+
+    def tail(self, values: Array) -> Array:
+        """Return the two-sided p-values."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * special.ndtr(-np.abs(values[0]) / self.sd(values))
+
+    def draws(self, values: Array) -> None:
+        """Return None."""
+        return None
+
+    def _curves(self, values: Array) -> Array:
+        root = self.root(values)
+        # A fixed seed, so that a fit always shows the same band, and each chunk continues the same curves.
+        return values[0] + np.random.default_rng(0).standard_normal((_BAND_SIMULATIONS, len(root))) @ root

@@ -1,0 +1,1 @@
+"""Response families: each file answers everything about one kind of response."""

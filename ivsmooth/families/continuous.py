@@ -1,0 +1,37 @@
+"""A continuous response: ``y = y*``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
+
+
+@dataclass(frozen=True)
+class Continuous(Family):
+    """The latent value is seen."""
+
+    kind = "continuous"
+    limited = False
+    fits_least_squares = True
+
+    @classmethod
+    def learn(cls, column: ResponseColumn, **options: Any) -> Family:
+        return cls()
+
+    def intervals(self, y: Array) -> Array:
+        return np.full(len(y), -1)
+
+    def location_and_scale(self, y: Array) -> tuple[float, float]:
+        return float(y.mean()), float(y.std())
+
+    def observe(self, latent: Array, cuts: Array) -> Array:
+        return latent
+
+    def mean(self, latent: LatentLaw) -> Array:
+        return latent.mean()
+
+    def mean_slope(self, latent: LatentLaw) -> Array:
+        return np.ones_like(latent.mean())

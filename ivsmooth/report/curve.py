@@ -1,0 +1,124 @@
+"""An estimated function on a grid, with pointwise intervals and a simultaneous band."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import count
+from ivsmooth.estimators.uncertainty import Uncertainty
+from ivsmooth.exceptions import IVSmoothError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Curve:
+    """An estimated function on a grid: a curve, a surface, or one effect for each group.
+
+    Results make curves, for example in `Fit.smooth`; the constructor is not public.
+
+    Attributes
+    ----------
+    name : str
+    grid : pandas.Index
+        Where the function is evaluated. Surfaces, and curves by level, have a multi-level index.
+    """
+
+    def __init__(
+        self,
+        values: Array,
+        grid: pd.Index,
+        name: str,
+        uncertainty: Uncertainty,
+        *,
+        slope: Callable[[], Array] | None = None,
+        rug: tuple[Array, ...] = (),
+        groups: bool = False,
+        by_levels: bool = False,
+    ) -> None:
+        self.name = name
+        self.grid = grid
+        self._values = values
+        self._uncertainty = uncertainty
+        self._slope = slope
+        self._rug = rug
+        self._groups = groups
+        self._by_levels = by_levels
+
+    @property
+    def draws(self) -> Array | None:
+        """The posterior draws, one row for each draw and one column for each grid point; else None."""
+        return self._uncertainty.draws(self._values)
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the function.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals and of the band.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the grid. ``mean`` and ``sd``; ``lower`` and ``upper``, which hold the function at
+            each point by itself; ``band_lower`` and ``band_upper``, which hold it at all points at once.
+        """
+        frame = self._uncertainty.table(self._values, self.grid, alpha)
+        frame["band_lower"], frame["band_upper"] = self._uncertainty.band(self._values, alpha)
+        return frame
+
+    def derivative(self) -> Curve:
+        """Return the first derivative, on the same grid and with intervals and a band of its own.
+
+        Returns
+        -------
+        Curve
+        """
+        if self._slope is None:
+            raise IVSmoothError(
+                f"{self.name} has no derivative here: only smooths of one number and control functions do. "
+                "Take differences of `draws` or of `to_frame()` instead."
+            )
+        name = f"slope of {self.name}"
+        return Curve(
+            self._slope(), self.grid, name, self._uncertainty, rug=self._rug, by_levels=self._by_levels
+        )
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
+        """Draw the function: a curve with both bands, a surface's contours, or ranked group effects.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        alpha : float
+            One minus the coverage of the intervals and of the band.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ivsmooth.report.plots.curves import Drawing, plot_curve
+
+        return plot_curve(
+            Drawing(self.to_frame(alpha), self.name, self._rug, self._groups, self._by_levels), ax, alpha
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.name} at {count(len(self.grid), 'point')}\n{self.to_frame().to_string(max_rows=10)}"
+
+
+class LevelCurve(Curve):
+    """A curve indexed by arm and level, which is drawn as bars: nothing lies between two levels."""
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
+        """Draw a bar for each arm and level, with its pointwise interval. See `Curve.plot`."""
+        from ivsmooth.report.plots.curves import plot_bars
+
+        return plot_bars(self.to_frame(alpha), self.name, ax)

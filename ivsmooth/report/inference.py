@@ -1,0 +1,147 @@
+"""What an analysis returns about one quantity: an estimate with its uncertainty, or a test."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth._options import check_alpha
+from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
+from ivsmooth.report.formatting import number, probability
+
+P_VALUE = "p-value"
+TAIL = "posterior tail probability"
+POSTERIOR = "posterior probability"
+LEVEL = 0.05
+_WIDTH = 78
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name, null : str
+        The test, and its null hypothesis.
+    statistic, pvalue : float
+        Series, if `t_test` was given several restrictions.
+    pvalue_kind : str
+        What `pvalue` is. Only ``"p-value"`` is a frequentist one. A ``"posterior tail probability"`` is the
+        share of draws further from the posterior's centre than the null is, and a
+        ``"posterior probability"`` is the share in which the null holds.
+    statistic_name : str
+    reading : str
+        The result in one sentence.
+    df : int, pair of int, or None
+        The degrees of freedom of a chi-squared or an F law.
+    estimates : DataFrame or None
+        ``mean``, ``sd``, ``lower`` and ``upper`` of what the null restricts.
+    resolution : float
+        The smallest `pvalue` that the draws can tell from zero.
+    """
+
+    name: str
+    null: str
+    statistic: Any
+    pvalue: Any
+    pvalue_kind: str
+    statistic_name: str
+    reading: str
+    df: int | tuple[int, int] | None = None
+    estimates: pd.DataFrame | None = None
+    resolution: float = 0.0
+
+    def __repr__(self) -> str:
+        lead = "Hypothesis" if self.pvalue_kind == POSTERIOR else "Null"
+        lines = [self.name, *_wrapped(f"{lead}: {self.null}")]
+        if isinstance(self.pvalue, pd.Series):
+            for label, statistic, pvalue in zip(self.pvalue.index, self.statistic, self.pvalue, strict=True):
+                lines.append(f"  {label}: {self._figures(statistic, pvalue)}")
+        else:
+            lines += _wrapped(self._figures(self.statistic, self.pvalue))
+        if self.pvalue_kind != P_VALUE:
+            lines.append("(A share of the posterior draws, not a frequentist p-value.)")
+        return "\n".join([*lines, *_wrapped(self.reading)])
+
+    def _figures(self, statistic: float, pvalue: float) -> str:
+        shown = f"{self.pvalue_kind} {probability(pvalue, self.resolution)}"
+        if self.pvalue_kind == POSTERIOR:
+            above = f"{POSTERIOR} >{1 - float(probability(0, self.resolution)[1:]):.3f}"
+            return above if pvalue > 1 - max(self.resolution, 0.001) else shown
+        df = "" if self.df is None else f"({', '.join(map(str, _as_tuple(self.df)))})"
+        return f"{self.statistic_name}{df} = {statistic:,.2f}, {shown}"
+
+
+def verdict(pvalue: float, kind: str, finding: str, region: str = "region") -> str:
+    """Word a result. `finding` is what the data show if they speak against the null."""
+    if kind == P_VALUE:
+        lead = "Rejected at the 5% level" if pvalue < LEVEL else "Not rejected at the 5% level"
+    else:
+        lead = f"The 95% credible {region} {'excludes' if pvalue < LEVEL else 'holds'} the null"
+    return f"{lead}: there is {'' if pvalue < LEVEL else 'no clear '}evidence that {finding}."
+
+
+def _as_tuple(df: int | tuple[int, int]) -> tuple[int, ...]:
+    return df if isinstance(df, tuple) else (df,)
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """One estimated number with its uncertainty.
+
+    Attributes
+    ----------
+    name : str
+        What is estimated.
+    value : float
+        The posterior mean, or the point estimate.
+    se : float
+        The posterior standard deviation, or the standard error.
+    draws : ndarray or None
+        The posterior draws, where there are any.
+    """
+
+    name: str
+    value: float
+    se: float
+    draws: Array | None = None
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the equal-tailed interval of the draws or, without draws, the normal interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the interval's coverage.
+
+        Returns
+        -------
+        tuple of float
+        """
+        check_alpha(alpha)
+        if self.draws is not None:
+            lower, upper = Posterior().interval(self.draws, alpha)
+            return float(lower), float(upper)
+        reach = -float(special.ndtri(alpha / 2)) * self.se
+        return self.value - reach, self.value + reach
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        value, se, lower, upper = (number(x, spread=self.se) for x in (self.value, self.se, *self.conf_int()))
+        spread = "s.e." if self.draws is None else "s.d."
+        return f"{self.name}: {value} ({spread} {se}), 95% interval [{lower}, {upper}]"
+
+
+def estimate_of(read: Uncertainty, values: Array, name: str) -> Estimate:
+    """Summarise a quantity's (S,) values at a fit's points."""
+    return Estimate(name, float(read.centre(values)), float(read.sd(values)), read.draws(values))

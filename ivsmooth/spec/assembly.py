@@ -1,0 +1,184 @@
+"""From equations bound to data to the `System` that estimators work on, with rough values to start from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from ivsmooth._arrays import Array
+from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.predictors import PredictorBuilder
+from ivsmooth.spec.priors import PriorChoice, base_measure, regression_priors
+from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
+from ivsmooth.system.errors import DirichletProcess, ErrorLaw, NormalErrors, StudentT
+from ivsmooth.system.joint import DF_NAME, GAP_MEAN, GAP_SD, JointLikelihood
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.observations import ABSENT, Observations
+from ivsmooth.system.predictor import Predictor
+from ivsmooth.system.priors import Priors
+from ivsmooth.system.system import System
+
+_EXACT = 1e-7
+# Residuals have gross outliers if their root mean square is this many times the scale of the central 90%.
+_GROSS = 3.0
+
+
+def assemble(
+    equations: Sequence[Equation],
+    data: pd.DataFrame,
+    *,
+    priors: Priors | None,
+    errors: ErrorLaw,
+    uncorrelated: frozenset[frozenset[int]] = frozenset(),
+) -> System:
+    """Sort the rows, and build each equation's predictor and the errors' likelihood."""
+    choice = PriorChoice(priors)
+    if choice.priors.link is not None:
+        raise IVSmoothError("Priors(link=...) is for ivsmooth.binary; this model has no link to estimate.")
+    values, codes = (
+        np.zeros((len(equations), len(data))),
+        np.full((len(equations), len(data)), ABSENT, dtype=np.int32),
+    )
+    for j, equation in enumerate(equations):
+        values[j, equation.rows], codes[j, equation.rows] = (
+            equation.y,
+            equation.response.intervals(equation.y),
+        )
+    order = np.lexsort(
+        [_locality(equations, data), *codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]]
+    )
+    values, codes = np.ascontiguousarray(values[:, order]), np.ascontiguousarray(codes[:, order])
+
+    predictors, starts, sds = [], [], np.ones(len(equations))
+    for j, equation in enumerate(equations):
+        present = np.flatnonzero(codes[j] != ABSENT)
+        rows = slice(int(present[0]), int(present[-1]) + 1)
+        assert len(present) == rows.stop - rows.start, "Row sets must be nested or disjoint."
+        location, scale = equation.response.location_and_scale(equation.y)
+        if scale <= 1e-14 * abs(location):
+            raise DataError(f"The response {equation.name!r} is constant on the {len(present):,} rows used.")
+        frame = data[sorted(equation.variables)].take(order[rows]).reset_index(drop=True)
+        predictor = PredictorBuilder(equation, frame, rows, location, scale, choice).build()
+        values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
+        robust = not isinstance(errors, NormalErrors)
+        start, sds[j] = starting_values(equation, predictor, values[j, rows], codes[j, rows], robust)
+        predictors.append(predictor)
+        starts.append(start)
+        if equation.response.n_cuts:
+            choice.described[f"cuts({equation.name})"] = (
+                f"default: the first is about the mean index, and each gap is log-normal({GAP_MEAN:g}, {GAP_SD:g})"
+            )
+
+    recursion = Recursion([predictor.rows for predictor in predictors], uncorrelated)
+    units = np.array([predictor.scale for predictor in predictors])
+    responses = [equation.response for equation in equations]
+    unit_variance = np.array([response.has_levels for response in responses])
+    observations = Observations(values, codes)
+    likelihood: JointLikelihood
+    if isinstance(errors, DirichletProcess):
+        _check_mixture(equations, predictors, uncorrelated)
+        base = base_measure(choice, errors, units, sds)
+        one_cluster = RegressionPriors.inverse_wishart(recursion.free, base.df - len(units) + 1, base.scale)
+        covariance = Covariance(recursion, unit_variance, sds, one_cluster)
+        likelihood = MixtureLikelihood(predictors, responses, observations, covariance, errors)
+        likelihood.base = base
+    else:
+        regressions = regression_priors(choice, recursion, units, unit_variance, sds)
+        covariance = Covariance(recursion, unit_variance, sds, regressions)
+        likelihood = JointLikelihood(predictors, responses, observations, covariance, errors)
+    if isinstance(errors, StudentT):
+        choice.described[DF_NAME] = (
+            f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
+        )
+    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish())
+
+
+def _locality(equations: Sequence[Equation], data: pd.DataFrame) -> Array:
+    """Return a key that orders the rows by the levels of the largest term that has levels."""
+    key = np.zeros(len(data))
+    pairs = [(equation, smooth) for equation in equations for smooth in equation.smooths]
+    for equation, smooth in sorted(pairs, key=lambda pair: -pair[1].term.size):
+        frame = data[sorted(smooth.columns)].take(equation.rows).reset_index(drop=True)
+        if (found := smooth.term.sort_key(smooth.inputs(frame))) is not None:
+            key[equation.rows] = found
+            break
+    return key
+
+
+def _check_mixture(
+    equations: Sequence[Equation], predictors: Sequence[Predictor], uncorrelated: frozenset[frozenset[int]]
+) -> None:
+    for equation, predictor in zip(equations, predictors, strict=True):
+        if equation.response.limited:
+            raise FormulaError(
+                f"Dirichlet-process errors ('dpm') need every response to be continuous, and {equation.name!r} is "
+                f"{equation.response.kind}. Use errors='t' or 'normal'."
+            )
+        if predictor.constant is None:
+            raise FormulaError(
+                f"With Dirichlet-process errors the equation for {equation.name!r} needs its intercept, because "
+                "the mixture's mean would act as one anyway."
+            )
+    if uncorrelated:
+        raise IVSmoothError(
+            "A Dirichlet-process mixture cannot have correlations fixed at zero. Fit the equations apart with "
+            "ivsmooth.sur, or use errors='t' or 'normal'."
+        )
+
+
+def rough_fit(predictor: Predictor, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """Fit a working response by lightly penalised least squares; return the coefficients and residuals."""
+    design = predictor.design
+    weights = np.ones(len(target)) if weights is None else weights
+    gram = design.cross(design, weights, design.rows)
+    ridge = np.where(np.arange(design.size) < design.n_fixed, 0.0, 1.0 + 1e-10 * np.diag(gram))
+    factor = linalg.cho_factor(gram + np.diag(ridge))
+    coefs = linalg.cho_solve(factor, design.project((weights * target)[None], design.rows)[0])
+    fitted = np.empty(len(target))
+    design.times(coefs, fitted)
+    return coefs, target - fitted
+
+
+def _without_gross_outliers(
+    predictor: Predictor, target: Array, coefs: Array, residuals: Array
+) -> tuple[Array, float]:
+    """Refit until a few wild rows no longer set the residuals' scale, as they would the default priors'."""
+    scale = float(np.sqrt(np.mean(residuals**2)))
+    for _ in range(6):
+        central = float(np.quantile(np.abs(residuals), 0.9)) / 1.645
+        if not _EXACT < _GROSS * central < 0.99 * scale:
+            break
+        scale = _GROSS * central
+        weights = (scale / np.maximum(np.abs(residuals), scale)) ** 2
+        coefs, residuals = rough_fit(predictor, target, np.maximum(weights, 1e-10))
+    return coefs, scale
+
+
+def starting_values(
+    equation: Equation, predictor: Predictor, values: Array, codes: Array, robust: bool
+) -> tuple[Array, float]:
+    """Return working coefficients to start from, and the rough working scale of the error."""
+    if equation.response.has_levels:
+        counts = np.bincount(codes)
+        below = np.cumsum(counts) / len(codes)
+        scores = special.ndtri(below - counts / len(codes) / 2) - special.ndtri(below[0])
+        coefs, sd = rough_fit(predictor, scores[codes])[0], 1.0
+    else:
+        coefs, residuals = rough_fit(predictor, values)
+        sd = float(np.sqrt(np.mean(residuals**2)))
+        if sd < _EXACT:
+            raise DataError(
+                f"The regressors of {equation.name!r} fit it exactly on the {len(values):,} rows used, so it "
+                "has no error to model. Remove the regressor that is made from it, or use more rows."
+            )
+        if robust:
+            coefs, sd = _without_gross_outliers(predictor, values, coefs, residuals)
+        if equation.response.limited:
+            sd /= float(values.std())
+    if predictor.offset is not None:
+        coefs -= rough_fit(predictor, predictor.offset)[0]
+    # A tight prior will hold a coefficient near its mean, and a start far from there would mislead the rest.
+    trust = 1 / (1 + np.exp(-predictor.prior_log_variance) * sd**2 / len(values))
+    return predictor.prior_mean + trust * (coefs - predictor.prior_mean), sd

@@ -1,0 +1,323 @@
+"""From an equation bound to data to its predictor: arrays on the working scale, with priors."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from ivsmooth._arrays import Array
+from ivsmooth.exceptions import FormulaError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.smooths import Smooth
+from ivsmooth.kernels.smoothing import HALF_T, INVERSE_GAMMA
+from ivsmooth.spec.priors import PriorChoice
+from ivsmooth.system import fixed_columns
+from ivsmooth.system.design import Design
+from ivsmooth.system.predictor import LargeTerm, Predictor, Reporting, SmoothPlace, Variance
+from ivsmooth.system.priors import InverseGamma, Normal
+from ivsmooth.terms.base import Shape
+
+MAX_DENSE = 2000
+# By default a term's typical size, in standard deviations of the response, is half t.
+TERM_DF, TERM_SCALE = 3.0, 1.0
+_START_SIZE = 0.3
+
+
+@dataclass
+class _Piece:
+    """One smooth on an equation's rows."""
+
+    smooth: Smooth
+    span: slice
+    basis: sparse.csr_array
+    by: Array | None
+    shape: Shape
+    first_step: float | InverseGamma | None
+    free: list[Array] = field(default_factory=list)
+
+    @property
+    def active(self) -> Array | slice:
+        return slice(None) if self.by is None else self.by != 0
+
+    @property
+    def by_size(self) -> float:
+        return 1.0 if self.by is None else float(np.sqrt(np.mean(self.by[self.active] ** 2)))
+
+
+class PredictorBuilder:
+    """Builds one equation's predictor.
+
+    Parameters
+    ----------
+    equation : Equation
+    frame : DataFrame
+        The equation's rows, in the system's order.
+    rows : slice
+        Their place in the system.
+    location, scale : float
+        The latent response's rough centre and spread.
+    choice : PriorChoice
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        frame: pd.DataFrame,
+        rows: slice,
+        location: float,
+        scale: float,
+        choice: PriorChoice,
+    ) -> None:
+        self.equation, self.frame, self.rows, self.choice = equation, frame, rows, choice
+        self.location, self.scale = location, scale
+        self.hidden = len(equation.absorbed)
+        self.n_linear = len(equation.columns) - len(equation.held)
+        self.columns = equation.columns.take(range(self.n_linear))
+        self.variances: list[Variance] = []
+        self.large: list[LargeTerm] = []
+        self.places: list[SmoothPlace] = []
+        self.dense: list[tuple[_Piece, Array]] = []
+        self.n_columns = 0
+
+    def build(self) -> Predictor:
+        """Return the predictor."""
+        pieces = [self._piece(smooth) for smooth in self.equation.smooths]
+        self._check_size(len(self.columns.names))
+        fixed = self._fixed_columns(pieces)
+        self.n_columns = n_fixed = len(fixed.factor)
+        for piece in pieces:
+            self._add_penalised(piece)
+        self._check_size(self.n_columns)
+        design = Design(self.rows, fixed.columns)
+        if self.dense:
+            basis = sparse.csr_array(sparse.hstack([piece.basis for piece, _ in self.dense], format="csr"))
+            design = Design(
+                self.rows, fixed.columns, basis, linalg.block_diag(*(root for _, root in self.dense))
+            )
+
+        def padded(values: Array) -> Array:
+            return np.pad(values, (0, self.n_columns - n_fixed))
+
+        return Predictor(
+            self.equation.name,
+            design,
+            self.location,
+            self.scale,
+            padded(fixed.prior_mean),
+            padded(fixed.prior_log_variance),
+            tuple(self.variances),
+            tuple(self.large),
+            tuple(self.places),
+            None if fixed.constant is None else padded(fixed.constant),
+            self._reporting(pieces, fixed, design),
+            self._offset(),
+        )
+
+    def _offset(self) -> Array | None:
+        columns, held = self.equation.columns, self.equation.held
+        if not held:
+            return None
+        return columns.take(range(self.n_linear, len(columns))).matrix(self.frame) @ held / self.scale
+
+    def _check_size(self, size: int) -> None:
+        if size > MAX_DENSE:
+            raise FormulaError(
+                f"The equation for {self.equation.name!r} has {size:,} dense coefficients, and the limit is "
+                f"{MAX_DENSE:,}. Enter a variable with many levels as a random intercept, (1|g), or lower k."
+            )
+
+    def _piece(self, smooth: Smooth) -> _Piece:
+        by, inputs = smooth.by(self.frame), smooth.inputs(self.frame)
+        shape = smooth.term.shape(inputs if by is None else [x[by != 0] for x in inputs])
+        stepped = shape.field is not None and shape.field.first_step is not None
+        first_step = self.choice.find("first_step", self.equation, smooth.name) if stepped else None
+        piece = _Piece(smooth, self.equation.span(smooth), smooth.basis(self.frame), by, shape, first_step)
+        if first_step is None:  # Otherwise the first step gives the curve its slope.
+            piece.free = list(shape.trend.T)
+        return piece
+
+    def _fixed_columns(self, pieces: list[_Piece]) -> fixed_columns.FixedColumns:
+        equation = self.equation
+        leading = ["Intercept"] * self.hidden + self.columns.names
+        has_intercept = leading[:1] == ["Intercept"]
+
+        def factorise() -> tuple[Array, Array, list[str]]:
+            names = leading + [piece.smooth.name for piece in pieces for _ in piece.free]
+            if not names:
+                raise FormulaError(
+                    f"The equation for {equation.name!r} has only group effects. Keep its intercept."
+                )
+            matrix = np.ones((len(self.frame), len(names)), order="F")
+            matrix[:, self.hidden : len(leading)] = self.columns.matrix(self.frame)
+            curves = (piece.basis @ direction for piece in pieces for direction in piece.free)
+            for at, curve in enumerate(curves, start=len(leading)):
+                matrix[:, at] = curve
+            return *fixed_columns.orthonormalise(matrix), names
+
+        columns, factor, names = factorise()
+        if (found := np.flatnonzero(fixed_columns.redundant(factor, has_intercept))).size:
+            raise fixed_columns.refuse_redundant(factor, found[0], names, equation.name, len(self.frame))
+        for piece in reversed(pieces):
+            if piece.by is not None and piece.smooth.term.holds_level:
+                left = piece.by - (columns @ piece.by / len(piece.by)) @ columns
+                if np.linalg.norm(left) > 1e-7 * np.linalg.norm(piece.by):
+                    piece.free.append(np.ones(piece.smooth.term.size))
+                    columns, factor, names = factorise()
+        if fixed_columns.constant_in(columns) is None:
+            self.location, self.scale = 0.0, math.hypot(self.location, self.scale)
+        given: list[Normal | None] = [None] * len(names)
+        term_of = {at: term for term, positions in equation.terms.items() for at in positions}
+        for at, name in enumerate(self.columns.names):
+            prior = given[self.hidden + at] = self.choice.find("coef", equation, name, term_of.get(at, name))
+            self.choice.described[equation.prefix + name] = repr(prior) if prior else self._default_text(name)
+        return fixed_columns.with_priors(columns, factor, given, self.location, self.scale)
+
+    def _default_text(self, name: str) -> str:
+        level, slope = fixed_columns.LEVEL_SD * self.scale, fixed_columns.SLOPE_SD * self.scale
+        if name == "Intercept":
+            return f"default: the mean index is Normal({self.location:.4g}, {level:.4g})"
+        return f"default: Normal(0, {slope:.4g}) per sd of its part that the other columns do not explain"
+
+    def _add_variance(
+        self, kind: str, name: str, unit: float, prior: InverseGamma | None, columns: slice | None
+    ) -> int:
+        public = f"{kind}({self.equation.prefix}{name})"
+        if prior is None:
+            law, start = (HALF_T, TERM_DF, TERM_SCALE), 2 * math.log(_START_SIZE)
+            text = f"default: its root is half t with {TERM_DF:g} df and scale {TERM_SCALE * math.sqrt(unit):.4g}"
+        else:
+            law, text = (INVERSE_GAMMA, prior.shape, prior.scale / unit), repr(prior)
+            start = (
+                math.log(law[2] / prior.shape)
+                if prior.shape >= 1
+                else max(math.log(law[2]), 2 * math.log(_START_SIZE))
+            )
+        self.choice.described[public] = text
+        self.variances.append(Variance(public, unit, law, start, columns))
+        return len(self.variances) - 1
+
+    def _add_tau2(self, name: str, label: str, unit: float, columns: slice | None) -> int:
+        return self._add_variance(
+            "tau2", name + label, unit, self.choice.find("tau2", self.equation, name + label, name), columns
+        )
+
+    def _add_penalised(self, piece: _Piece) -> None:
+        name, first = piece.smooth.name, self.n_columns
+        if piece.free:
+            self.choice.described[self.equation.prefix + name] = (
+                "its straight line has a coefficient's default"
+            )
+        if piece.shape.field is not None:
+            self._add_field(piece)
+        else:
+            gram = (piece.basis.T @ piece.basis).toarray() / len(self.frame.index[piece.active])
+            roots = []
+            for penalty in piece.shape.penalties:
+                size = math.sqrt(np.sum(penalty.root * (gram @ penalty.root)))
+                roots.append(_decorrelate(penalty.root / size, gram))
+                self._add_tau2(
+                    name, penalty.label, (self.scale / size) ** 2, self._take(penalty.root.shape[1])
+                )
+            self.dense.append((piece, np.hstack(roots)))
+        columns = slice(first, self.n_columns) if self.n_columns > first else None
+        self.places.append(SmoothPlace(self.equation.prefix + name, len(piece.free), columns))
+
+    def _take(self, count: int) -> slice:
+        self.n_columns += count
+        return slice(self.n_columns - count, self.n_columns)
+
+    def _add_field(self, piece: _Piece) -> None:
+        prior, name, shape = piece.shape.field, piece.smooth.name, piece.shape
+        assert prior is not None
+        assert shape.level is not None
+        # Dense algebra costs the cube of the levels; the alternative is a few passes over the rows.
+        is_dense = prior.size <= max(64, (30 * len(self.frame)) ** (1 / 3)) and shape.kept is None
+        root = prior.root() / piece.by_size if is_dense else None
+        columns = None if root is None else self._take(root.shape[1])
+        variances = [self._add_tau2(name, "", prior.unit * (self.scale / piece.by_size) ** 2, columns)]
+        first_step = 1.0
+        if prior.first_step is not None and isinstance(piece.first_step, InverseGamma):
+            lead = None if columns is None else slice(columns.start, columns.start + 1)
+            variances.append(self._add_variance("first_step", name, prior.first_step, piece.first_step, lead))
+        elif prior.first_step is not None:
+            first_step = (piece.first_step or prior.first_step) / prior.first_step  # type: ignore[operator]
+            origin = "" if piece.first_step else "default: "
+            self.choice.described[f"first_step({self.equation.prefix}{name})"] = (
+                f"{origin}{first_step * prior.first_step:.4g}"
+            )
+        if root is not None:
+            root[:, 0] *= math.sqrt(first_step)
+            apart = len(variances) - 1
+            root[:, apart:] = _decorrelate(root[:, apart:], (piece.basis.T @ piece.basis).toarray())
+            self.dense.append((piece, root))
+            return
+        level = np.zeros(len(self.frame), dtype=np.int64)
+        level[piece.active] = shape.level
+        multiplier = np.ones(len(level)) if piece.by is None else piece.by / piece.by_size
+        kept, unit = slice(None) if shape.kept is None else shape.kept, self.scale / piece.by_size
+        public = self.equation.prefix + name
+        self.large.append(
+            LargeTerm(
+                public,
+                prior,
+                level,
+                multiplier,
+                tuple(variances),
+                first_step,
+                kept,
+                piece.span,
+                unit,
+                piece.basis,
+            )
+        )
+
+    def _reporting(
+        self, pieces: list[_Piece], fixed: fixed_columns.FixedColumns, design: Design
+    ) -> Reporting:
+        equation, n_linear = self.equation, self.n_linear
+        # Maps the original fixed coefficients to the reported ones.
+        spread = np.zeros((equation.size, design.n_fixed))
+        spread[:n_linear, self.hidden : self.hidden + n_linear] = np.eye(n_linear)
+        free = ((piece.span, direction) for piece in pieces for direction in piece.free)
+        for at, (span, direction) in enumerate(free, start=self.hidden + n_linear):
+            spread[span, at] = direction
+        basis_at = np.array(
+            [at for piece, _ in self.dense for at in range(piece.span.start, piece.span.stop)], dtype=int
+        )
+        placed = sparse.csr_array(
+            (np.ones(len(basis_at)), (basis_at, np.arange(len(basis_at)))), (equation.size, len(basis_at))
+        )
+        parts = [
+            sparse.csr_array(spread) @ sparse.csr_array(fixed.matrix),
+            placed @ sparse.csr_array(self.scale * design.root),
+        ]
+        constant = (
+            None if fixed.original_constant is None or self.hidden else spread @ fixed.original_constant
+        )
+        centred = [
+            piece for piece in pieces if piece.shape.centred and piece.by is None and constant is not None
+        ]
+        offset = spread @ fixed.offset
+        offset[n_linear : n_linear + len(equation.held)] = equation.held
+        return Reporting(
+            names=[equation.prefix + name for name in self.columns.names],
+            size=equation.size,
+            matrix=sparse.csr_array(sparse.hstack(parts, format="csr")),
+            offset=offset,
+            hidden_intercept=np.pad(fixed.matrix[0], (0, design.size - design.n_fixed))
+            if self.hidden
+            else None,
+            constant=constant,
+            centred=tuple((piece.span, piece.basis.mean(axis=0)) for piece in centred),
+            linear=fixed.factor[:, self.hidden : self.hidden + n_linear],
+            basis_at=basis_at,
+        )
+
+
+def _decorrelate(root: Array, gram: Array) -> Array:
+    """Rotate a root so that its curves are orthogonal over the rows, which keeps later factorisations stable."""
+    vectors = np.linalg.eigh(root.T @ gram @ root)[1][:, ::-1]
+    largest = np.abs(vectors).argmax(axis=0)
+    return root @ (vectors * np.sign(vectors[largest, np.arange(len(largest))]))

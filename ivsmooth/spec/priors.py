@@ -1,0 +1,148 @@
+"""The user's priors matched to parameters by name, and the errors' priors on the working scale."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import listing, suggestion
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.system.covariance import Recursion, RegressionPriors
+from ivsmooth.system.errors import DirichletProcess
+from ivsmooth.system.mixture import BaseMeasure
+from ivsmooth.system.priors import ConditionalCov, InverseWishart, Priors, PriorTable, as_matrix
+
+_BY_NAME = ("coef", "tau2", "first_step")
+# A residual variance is nearly flat in its log above this share of the least-squares one. Any larger shape
+# would favour strong correlations, which leave little residual.
+_VARIANCE_SHAPE, _VARIANCE_SHARE = 0.1, 0.001
+# A cluster's scale is this share of the response's variance, as in Wiesenfarth and others (2012), but at most
+# this share of the residual variance, which it would otherwise swamp where the regressors explain most.
+_CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE = 0.2, 0.5
+
+
+def _squeeze(name: str) -> str:
+    return "".join(name.split())
+
+
+class PriorChoice:
+    """Looks up priors while a system is built, and afterwards refuses any name that matched nothing."""
+
+    def __init__(self, priors: Priors | None) -> None:
+        if not isinstance(priors, Priors | None):
+            raise IVSmoothError(f"priors must be an ivsmooth.Priors(...), not {type(priors).__name__}.")
+        self.priors = priors or Priors()
+        self.described: dict[str, str] = {}
+        self._offered: dict[str, set[str]] = {field: set() for field in _BY_NAME}
+
+    def find(self, field: str, equation: Equation, *names: str) -> Any:
+        """Return the prior given for the first of an equation's bare names that has one, or for ``"*"``."""
+        prefixes = [equation.prefix]
+        if equation.prefix.endswith("]~") and equation.response_column != equation.name:
+            prefixes.append("")  # An arm of a switching model.
+        keys = [prefix + name for prefix in prefixes for name in names]
+        if field != "coef":
+            keys += [f"{field}({key})" for key in keys]
+        self._offered[field].update(keys)
+        given = getattr(self.priors, field)
+        if not isinstance(given, Mapping):
+            return given
+        by_key = {_squeeze(key): prior for key, prior in given.items()}
+        return next((by_key[key] for key in map(_squeeze, [*keys, "*"]) if key in by_key), None)
+
+    def finish(self) -> PriorTable:
+        """Return the priors in force."""
+        for field, offered in self._offered.items():
+            given = getattr(self.priors, field)
+            known = {"*", *map(_squeeze, offered)}
+            for key in given if isinstance(given, Mapping) else ():
+                if _squeeze(key) not in known:
+                    names = sorted(sorted(offered), key=len)
+                    elsewhere = [name for name in names if name.endswith(f"~{key}")]
+                    advice = suggestion(key, names, f"names for {field}")
+                    if elsewhere:
+                        advice = f"Outside the first equation, names have a prefix: {listing(elsewhere)}."
+                    raise IVSmoothError(
+                        f"Priors: {field} names {key!r}, which the model does not have. {advice}"
+                    )
+        return PriorTable(self.described)
+
+
+def _wishart_excess(df: float, size: int, what: str) -> float:
+    if df <= size - 1:
+        raise IVSmoothError(f"{what} must be above {size - 1} for {size} equations, not {df:g}.")
+    return df - size + 1
+
+
+def _spread_over_arms(prior: InverseWishart, size: int, together: int) -> Array:
+    """Return the scale matrix; a switching model's may be given once, for the outcome and the treatment."""
+    if together < size and np.shape(prior.scale) == (together, together):
+        source = [0] * (size - 1) + [1]
+        return np.array(prior.scale)[np.ix_(source, source)]
+    return as_matrix(prior.scale, size, "The InverseWishart's scale")
+
+
+def regression_priors(
+    choice: PriorChoice, recursion: Recursion, units: Array, unit_variance: Array, sds: Array
+) -> RegressionPriors:
+    """Return the priors of the error regressions.
+
+    `units` are the equations' working scales, and `sds` their working least-squares residual scales.
+    """
+    given, size = choice.priors.cov, len(units)
+    diagonal = np.arange(size)
+    if isinstance(given, InverseWishart):
+        together = int(recursion.parent.sum(axis=1).max()) + 1
+        excess = _wishart_excess(given.df, together, "The InverseWishart's df")
+        scale = _spread_over_arms(given, size, together) / np.outer(units, units)
+        priors = RegressionPriors.inverse_wishart(recursion.free, excess, scale)
+        priors.means[unit_variance] = 0
+    elif isinstance(given, ConditionalCov):
+        priors = RegressionPriors.empty(size)
+        priors.laws[:, 0], priors.laws[:, 1] = given.variance.shape, given.variance.scale / units**2
+        priors.precisions[:, diagonal, diagonal] = 1 / (given.slope_sd * units) ** 2
+    else:
+        # A slope over the residual scale that is t with 2 df, over root 2, makes the correlation uniform.
+        priors = RegressionPriors.empty(size)
+        priors.laws[:, 0], priors.laws[:, 1], priors.laws[:, 2] = _VARIANCE_SHAPE, _VARIANCE_SHARE * sds**2, 2
+        priors.precisions[:, diagonal, diagonal] = 2 * sds**2
+    default = (
+        f"default: correlations about uniform; each residual variance InverseGamma({_VARIANCE_SHAPE:g}, "
+        f"{_VARIANCE_SHARE:g} times the least-squares one)"
+    )
+    choice.described["error covariance"] = repr(given) if given else default
+    return priors
+
+
+def base_measure(choice: PriorChoice, law: DirichletProcess, units: Array, sds: Array) -> BaseMeasure:
+    """Return the law of a cluster's covariance."""
+    given, size = choice.priors.cov, len(units)
+    if isinstance(given, ConditionalCov) or (given and (law.df or law.scale)):
+        raise IVSmoothError(
+            "With Dirichlet-process errors, give a cluster's covariance one inverse Wishart prior: either "
+            "Priors(cov=InverseWishart(...)) or DirichletProcess(df=..., scale=...)."
+        )
+    if given:
+        base = BaseMeasure(
+            given.df, as_matrix(given.scale, size, "The InverseWishart's scale") / np.outer(units, units)
+        )
+    else:
+        scale = (
+            np.diag(np.minimum(_CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE * sds**2))
+            if law.scale is None
+            else as_matrix(law.scale, size, "DirichletProcess's scale")
+        )
+        base = BaseMeasure(law.df or size + 1.0, scale)
+    _wishart_excess(base.df, size, "The base measure's df")
+    if law.scale_df is not None:
+        _wishart_excess(law.scale_df, size, "DirichletProcess's scale_df")
+    diagonal = ", ".join(f"{value:.4g}" for value in np.diag(base.scale) * units**2)
+    uncertain = f", itself Wishart with {law.scale_df:g} df" if law.scale_df else ""
+    choice.described |= {
+        "cluster covariance": f"inverse Wishart with {base.df:g} df and a scale of diagonal ({diagonal}){uncertain}",
+        "cluster precision factor": repr(law.precision),
+        "concentration": repr(law.concentration),
+    }
+    return base

@@ -1,0 +1,89 @@
+"""The one owner of a model's rows: which of the caller's count, their labels, and their other columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth.exceptions import DataError
+from ivsmooth.formula.columns import clean, describe_rows
+from ivsmooth.formula.reader import Table, align
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows that a model uses.
+
+    Attributes
+    ----------
+    data : DataFrame
+        A private copy of the formula's columns on them, with a RangeIndex.
+    full_index : Index
+        The caller's labels of all rows.
+    kept : ndarray of bool
+        Which of the caller's rows are in use.
+    table : Table or None
+        The caller's data. A saved or pickled model does not have them.
+    """
+
+    data: pd.DataFrame
+    full_index: pd.Index
+    kept: Array
+    table: Table | None = None
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"table": None}
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The caller's labels of the rows in use."""
+        return self.full_index[self.kept] if self.n_dropped else self.full_index
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of the caller's rows that are not in use."""
+        return len(self.kept) - len(self)
+
+    def on_callers_index(self, values: Array) -> pd.Series:
+        """Spread one value for each row over the caller's rows, with NaN for those dropped."""
+        full = np.full(len(self.kept), np.nan)
+        full[self.kept] = values
+        return pd.Series(full, self.full_index)
+
+    def column(self, values: Any, what: str) -> pd.Series:
+        """Return, on the rows of `data`, a named column of the caller's frame or values given beside it."""
+        if isinstance(values, str):
+            if values in self.data:
+                return self.data[values]
+            if self.table is None:
+                raise DataError(
+                    f"{what}={values!r} is not a column that the formula uses, and a saved or pickled model "
+                    "keeps no others. Pass the values themselves."
+                )
+            column = self.table.column(values)
+        elif self.n_dropped and hasattr(values, "__len__") and len(values) == len(self):
+            return align(values, self.index, what)
+        else:
+            column = align(values, self.full_index, what)
+        return column[self.kept].reset_index(drop=True)
+
+    def group_codes(self, groups: Any) -> Array | None:
+        """Return an integer code for each row's cluster."""
+        if groups is None:
+            return None
+        name = groups if isinstance(groups, str) else "groups"
+        codes, labels = pd.factorize(clean(self.column(groups, "groups"), name, labels=True))
+        if (codes < 0).any():
+            raise DataError(
+                f"{name!r} is missing on {describe_rows(codes < 0, self.index)}, which the model uses. "
+                "Give every row a cluster, or drop those rows from the data."
+            )
+        if len(labels) < 2:
+            raise DataError(f"{name!r} has one value, and clustered standard errors need several clusters.")
+        return codes

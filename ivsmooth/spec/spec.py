@@ -1,0 +1,157 @@
+"""What is to be estimated."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.reader import Reader, Table
+from ivsmooth.spec.assembly import assemble
+from ivsmooth.spec.links import assemble_binary
+from ivsmooth.spec.rows import Rows
+from ivsmooth.system.errors import ErrorLaw
+from ivsmooth.system.system import System
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spec:
+    """A formula bound to data, with its priors and its errors' law. A refit is a changed copy.
+
+    Attributes
+    ----------
+    kind, formula : str
+    options : dict
+        The keywords that the model was built with.
+    context_used : dict
+        What the formula took from the caller's names.
+    rows : Rows
+    reader : Reader
+    equations : tuple of Equation
+    errors : NormalErrors, StudentT, DirichletProcess or None
+        None where an estimator assumes no law.
+    uncorrelated : frozenset
+        The pairs of equations, by position, whose errors' correlation is fixed at zero.
+    endogenous : dict
+        The position of each endogenous regressor's equation.
+    instruments : dict
+        For each endogenous regressor, the columns in its equation that the first equation excludes.
+    source : Spec or None
+        The model as written, if an estimator has restated its equations.
+    """
+
+    kind: str
+    formula: str
+    options: dict[str, Any]
+    context_used: dict[str, Any]
+    rows: Rows
+    reader: Reader
+    equations: tuple[Equation, ...]
+    errors: ErrorLaw | None
+    uncorrelated: frozenset[frozenset[int]] = frozenset()
+    endogenous: dict[str, int] = field(default_factory=dict)
+    instruments: dict[str, list[str]] = field(default_factory=dict)
+    source: "Spec | None" = None
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The formula's columns on the rows in use."""
+        return self.rows.data
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return len(self.rows)
+
+    @property
+    def as_written(self) -> "Spec":
+        """The model before any estimator restated it."""
+        return self.source or self
+
+    @property
+    def outcomes(self) -> tuple[Equation, ...]:
+        """The outcome's equation, or its equation in each arm."""
+        return self.equations[:-1] if self.kind == "switching" else self.equations[:1]
+
+    @property
+    def outcome_name(self) -> str:
+        """The outcome's name, without the arm of a switching model."""
+        name, last = self.equations[0].name, self.equations[-1].response
+        return name.removesuffix(f"[{last.categories[0]}]") if self.kind == "switching" else name
+
+    @property
+    def smooth_names(self) -> list[str]:
+        """The penalised terms' public names."""
+        return [equation.prefix + smooth.name for equation in self.equations for smooth in equation.smooths]
+
+    def position(self, equation: Equation) -> int:
+        """Return an equation's place among `equations`."""
+        return [other.name for other in self.equations].index(equation.name)
+
+    def regressors(self, j: int) -> list[int]:
+        """Return the equations whose responses are regressors of equation `j`."""
+        used = self.equations[j].variables
+        return [k for k, other in enumerate(self.equations) if k != j and other.explains & used]
+
+    def explained_by(self, positions: Iterable[int]) -> frozenset[str]:
+        """Return the data columns that some equations make endogenous."""
+        return frozenset().union(*(self.equations[k].explains for k in positions))
+
+    @cached_property
+    def system(self) -> System:
+        """The arrays on which samplers and optimisers work."""
+        assert self.errors is not None
+        priors = self.options["priors"]
+        if self.kind == "binary":
+            return assemble_binary(self.equations[0], self.data, priors)
+        return assemble(
+            self.equations, self.data, priors=priors, errors=self.errors, uncorrelated=self.uncorrelated
+        )
+
+    def prepare(
+        self, data: Any, variables: Iterable[str], equations: Sequence[Equation] | None = None
+    ) -> tuple[pd.DataFrame, Array, pd.Index]:
+        """Clean new data as the fitted data were; return the frame, its complete rows, and their labels."""
+        wanted = frozenset(variables)
+        table = Table(data)
+        frame = self.reader.read(table, sorted(wanted))
+        if equations is None:
+            equations = [equation for equation in self.equations if equation.variables == wanted] or [
+                equation for equation in self.equations if equation.variables <= wanted
+            ]
+        complete = complete_rows(frame, wanted)
+        for equation in equations:
+            usable = equation.usable(frame)
+            if (complete & ~usable).any():
+                # A level that the model has seen on other equations' rows is no mistake, only unpredictable.
+                equation.check_levels(frame[complete & ~usable & ~self._known_elsewhere(frame, equation)])
+            complete &= usable
+        return frame, complete, table.index
+
+    def _known_elsewhere(self, frame: pd.DataFrame, equation: Equation) -> Array:
+        known = np.full(len(frame), len(equation.rows) < self.nobs)
+        for name in equation.variables if known.any() else ():
+            if name in equation.level_variables:
+                known &= frame[name].isin(self.data[name].unique()).to_numpy()
+        return known
+
+
+def remembered(function: Function) -> Function:
+    """Keep a function's results in the `memo` of its first argument, a `Spec` or a `Fit`."""
+
+    @functools.wraps(function)
+    def recall(owner: Any, *args: Any) -> Any:
+        key = function.__module__, function.__name__, *args
+        if key not in owner.memo:
+            owner.memo[key] = function(owner, *args)
+        return owner.memo[key]
+
+    return cast(Function, recall)

@@ -1,0 +1,246 @@
+"""The binomial likelihood under a link whose shape may be estimated (Koenker and Yoon, 2007).
+
+A row has ``successes ~ Binomial(trials, F(index; shape))``. When the shape is estimated, the working
+coefficients and the default priors are on the logit's scale. Priors that the user gives hold on the link's
+own, so in working coordinates they depend on the shape.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.kernels.smoothing import INVERSE_GAMMA
+from ivsmooth.links.link import Anchors, Link
+from ivsmooth.links.priors import ShapePrior
+from ivsmooth.system.likelihood import Evaluation, Likelihood, PriorShift
+from ivsmooth.system.parameters import Parameters, Points
+from ivsmooth.system.predictor import Predictor, Variance
+
+_STARTS = {1: ([4.0], [1.0], [0.4]), 2: ([0.0, 0.0], [-0.7, 0.0])}
+# The predictor holds each given coefficient prior this much wider, as a stand-in that `prior_shift` replaces.
+WIDENING = 100.0
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Each row's successes and failures; for a 0/1 response, one of the two is 1."""
+
+    successes: Array
+    failures: Array
+
+    @cached_property
+    def trials(self) -> Array:
+        """Their sum."""
+        return self.successes + self.failures
+
+    @cached_property
+    def _is_success(self) -> Array | None:
+        return self.successes == 1 if (self.trials == 1).all() else None
+
+    @cached_property
+    def _log_ways(self) -> Array:
+        ways = special.gammaln([self.trials + 1, self.successes + 1, self.failures + 1])
+        return ways[0] - ways[1] - ways[2]
+
+    def log_likelihood(self, law: Array, rows: slice = slice(None)) -> Array:
+        """Return the rows' log likelihoods, binomial coefficients included, given `Family.law`."""
+        if self._is_success is not None:
+            return np.where(self._is_success[rows], law[0], law[1])
+        # An impossible outcome that did not happen costs nothing.
+        successes, failures = self.successes[rows], self.failures[rows]
+        value = successes * np.where(successes > 0, law[0], 0) + failures * np.where(failures > 0, law[1], 0)
+        return value + self._log_ways[rows]
+
+    def slope(self, law: Array, values: Array) -> Array:
+        """Return the derivatives of the log likelihoods `values` in the index."""
+        if self._is_success is not None:
+            return (self.successes - self.failures) * np.exp(law[2] - values)
+        up = np.exp(np.where(self.successes > 0, law[2] - law[0], 0))
+        return self.successes * up - self.failures * np.exp(np.where(self.failures > 0, law[2] - law[1], 0))
+
+    def information(self, law: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return each row's expected information for its index."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.trials[rows] * np.nan_to_num(np.exp(2 * law[2] - law[0] - law[1]), posinf=0.0)
+
+
+@dataclass(frozen=True)
+class GivenCoefs:
+    """The m coefficients with a given normal prior.
+
+    On the logit's scale they are ``matrix @ working + offset``, and `constant` is their share of the
+    link's location.
+    """
+
+    matrix: Array
+    offset: Array
+    constant: Array
+    mean: Array
+    sd: Array
+
+
+@dataclass(frozen=True)
+class LinkLikelihood(Likelihood):
+    """The auxiliary parameters stand for the estimated shapes, through their priors' own maps.
+
+    Attributes
+    ----------
+    counts : Counts
+    link : Link
+    names : tuple of str
+        The estimated shapes' public names.
+    priors : tuple of ShapePrior
+    location, scale : float
+        Turn the working index into the predictor's.
+    anchors : Anchors or None
+        If given, the predictor's index is on the logit's scale, and these turn it into the link's.
+    limits : (k, 2) or None
+        Shapes outside them count as impossible, which keeps an optimiser inside.
+    given : GivenCoefs or None
+        Set only if the shape is estimated.
+    """
+
+    counts: Counts
+    link: Link
+    names: tuple[str, ...]
+    priors: tuple[ShapePrior, ...]
+    location: float
+    scale: float
+    anchors: Anchors | None = None
+    limits: Array | None = None
+    given: GivenCoefs | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_aux", len(self.priors))
+
+    def held(self, link: Link) -> "LinkLikelihood":
+        """Return the likelihood of the same working index under a link that has no shape to estimate."""
+        location, scale = (
+            (0.0, 1.0) if self.anchors is None else self.anchors.line(link.family, link.fixed)[0]
+        )
+        return LinkLikelihood(self.counts, link, (), (), location + scale * self.location, scale * self.scale)
+
+    def shapes(self, aux: Array) -> tuple[Array, Array]:
+        """Return the shapes at (k,) or (S, k) auxiliary parameters, and their derivatives in them."""
+        pairs = np.array([prior.shape_at(free) for prior, free in zip(self.priors, aux.T, strict=True)])
+        return pairs[:, 0].T, pairs[:, 1].T
+
+    def auxiliary(self, shapes: Array) -> Array:
+        """Invert `shapes`."""
+        return np.array(
+            [prior.free_value(shape) for prior, shape in zip(self.priors, shapes.T, strict=True)]
+        ).T
+
+    def line(self, aux: Array) -> Array:
+        """Return the (location, scale) from the predictor's index to the link's, then their derivatives."""
+        assert self.anchors is not None
+        shapes, slopes = self.shapes(aux)
+        line = self.anchors.line(self.link.family, shapes)
+        line[1:] *= slopes.T[..., None]
+        return line
+
+    def law(self, index: Array, aux: Array) -> tuple[Array, float, Array]:
+        """Return `Family.law` at an (n,) working index, and how that and `aux` move the link's index.
+
+        A change of shape counts as the move of the index that would change the probability as much.
+        """
+        index = self.location + self.scale * index
+        if not self.priors:
+            return self.link.family.law(index, self.link.fixed), self.scale, np.empty((0, len(index)))
+        assert self.anchors is not None
+        shapes, slopes = self.shapes(aux)
+        line = self.anchors.line(self.link.family, shapes)
+        law = self.link.family.law(line[0, 0] + line[0, 1] * index, shapes)
+        moves = (line[1:, :1] + line[1:, 1:] * index - law[3:]) * slopes[:, None]
+        if self.limits is not None and ((shapes < self.limits[:, 0]) | (shapes > self.limits[:, 1])).any():
+            law[:2] = -math.inf
+        return law, self.scale * line[0, 1], moves
+
+    def evaluate(self, index: Array, aux: Array) -> Evaluation:
+        """See `Likelihood.evaluate`."""
+        with np.errstate(all="ignore"):
+            law, scale, moves = self.law(index[0], aux)
+            values = self.counts.log_likelihood(law)
+            slope = self.counts.slope(law, values)
+            terms = [prior.log_density(free) for prior, free in zip(self.priors, aux.tolist(), strict=True)]
+            d_prior = np.array([term[1] for term in terms])
+            return Evaluation(values, scale * slope[None], moves @ slope, sum(t[0] for t in terms), d_prior)
+
+    def starts(self) -> list[Array]:
+        """Return a link near the logit, then heavier tails, as far as the priors allow them."""
+        if not self.priors:
+            return [np.empty(0)]
+        with np.errstate(all="ignore"):
+            points = self.auxiliary(np.array(_STARTS[self.n_aux]))
+        return list(np.where(np.isfinite(points), points, 0.0))
+
+    def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
+        """Add the shapes. `complete` then puts the coefficients on the link's scale."""
+        shapes = dict(zip(self.names, self.shapes(aux)[0].T, strict=True)) if self.priors else {}
+        return Parameters(coefs, (np.empty((len(aux), 0)),), np.ones((len(aux), 1, 1)), scalars=shapes)
+
+    def complete(self, parameters: Parameters, points: Points, predictors: Sequence[Predictor]) -> Parameters:
+        """Move the coefficients and the smoothing variances from the logit's scale to the link's own."""
+        if not self.n_aux:
+            return parameters
+        (predictor,), (coefs,) = predictors, parameters.coefs
+        location, scale = self.line(points.aux)[0].T
+        coefs *= scale[:, None]
+        if predictor.constant is not None:
+            predictor.shift(coefs, location)
+        scaled = {v.name: parameters.scalars[v.name] * scale**2 for v in predictor.variances if _scales(v)}
+        return replace(parameters, scalars=parameters.scalars | scaled)
+
+    def prior_shift(self, variances: Sequence[Variance], log_variances: Array) -> PriorShift | None:
+        """Move the priors that the user gave to the link's own scale."""
+        laws = [
+            (variance.prior[1], variance.prior[2] * math.exp(-value))
+            for variance, value in zip(variances, log_variances, strict=True)
+            if _scales(variance) and variance.prior[0] == INVERSE_GAMMA
+        ]
+        return partial(self._on_own_scale, laws) if self.n_aux and (laws or self.given) else None
+
+    def _on_own_scale(self, laws: list[tuple[float, float]], x: Array) -> tuple[float, Array, Array]:
+        """See `PriorShift`. `laws` holds each variance's shape, and its scale over its working value."""
+        size, given = len(x) - self.n_aux, self.given
+        line = self.line(x[size:])
+        scale = line[0, 1]
+        d_log_scale = np.concatenate([np.zeros(size), line[1:, 1] / scale])
+        value, slope, roots = 0.0, 0.0, []
+        for shape, rate in laws:  # An inverse gamma prior on scale**2 times the working variance.
+            value += rate * (1 - scale**-2) - 2 * shape * np.log(scale)
+            slope += 2 * (rate * scale**-2 - shape)
+            roots.append(2 * math.sqrt(shape) * d_log_scale)
+        gradient = slope * d_log_scale
+        if given is not None:
+            plain = given.matrix @ x[:size] + given.offset
+            values = line[:, :1] * given.constant + line[:, 1:] * plain
+            score, stand_in = (
+                (values[0] - given.mean) / given.sd,
+                (plain - given.mean) / (WIDENING * given.sd),
+            )
+            jacobian = np.hstack([scale * given.matrix, values[1:].T]) / given.sd[:, None]
+            value += 0.5 * (stand_in @ stand_in - score @ score) + len(score) * np.log(WIDENING * scale)
+            gradient += len(score) * d_log_scale - score @ jacobian
+            gradient[:size] += (stand_in / (WIDENING * given.sd)) @ given.matrix
+            roots += list(jacobian)
+        return value, gradient, np.array(roots)
+
+    def named(self, parameters: Parameters) -> dict[str, Array]:
+        """Return the estimated shapes."""
+        return {name: parameters.scalars[name] for name in self.names}
+
+    def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
+        """See `Likelihood.row_values`."""
+        shapes = self.link.shapes(self.names, parameters.scalars, len(parameters))
+        return self.counts.log_likelihood(self.link.family.law(index[:, 0], shapes), rows)
+
+
+def _scales(variance: Variance) -> bool:
+    """Say whether a variance grows with the link's scale, as all but first steps do."""
+    return variance.name.startswith("tau2(")

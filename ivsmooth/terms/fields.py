@@ -1,0 +1,155 @@
+"""Gaussian priors over many levels, whose posteriors are found without dense algebra."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ivsmooth._arrays import Array
+from ivsmooth.kernels.markov import filter_variances, smooth_columns
+
+
+class Field(ABC):
+    """A zero-mean Gaussian prior, scaled so that a variance of one gives values of about unit size.
+
+    Attributes
+    ----------
+    size : int
+        The number of levels.
+    unit : float
+        The `tau2` that a variance of one stands for.
+    first_step : float or None
+        For a Markov process, the `first_step` that a second variance of one stands for.
+    """
+
+    size: int
+    unit: float = 1.0
+    first_step: float | None = None
+
+    @abstractmethod
+    def root(self) -> Array:
+        """Return a dense square root of the covariance; the first step, if any, is its first column."""
+
+    @abstractmethod
+    def solve(
+        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
+    ) -> tuple[Array, float]:
+        """Multiply by the posterior covariance that a diagonal likelihood precision gives.
+
+        Parameters
+        ----------
+        weights : (size,)
+            The likelihood's precision at each level.
+        columns : (size, k)
+        variances : (1,) or (2,)
+            The smoothing variance, and for a Markov process the first step's multiple of it.
+        noise : (size,), optional
+            Standard normal values, which add a draw from that covariance to the first column.
+
+        Returns
+        -------
+        solution : (size, k)
+        log_det : float
+            The log determinant of the posterior precision over the prior precision.
+        """
+
+
+class IndependentField(Field):
+    """Independent levels."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def root(self) -> Array:
+        """Return the identity."""
+        return np.eye(self.size)
+
+    def solve(
+        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
+    ) -> tuple[Array, float]:
+        """Shrink each level by itself."""
+        gain = 1 + variances[0] * weights
+        posterior = variances[0] / gain
+        solution = posterior[:, None] * columns
+        if noise is not None:
+            solution[:, 0] += np.sqrt(posterior) * noise
+        return solution, float(np.log(gain).sum())
+
+
+class MarkovField(Field):
+    """A curve that starts at zero and whose slope takes a step of variance ``tau2 / gap`` at each gap.
+
+    Nearly tied points ruin the conditioning of its banded precision matrix, so the band is factorised
+    as a Kalman filter on (level, slope), whose variances are sums and products of positive numbers.
+    """
+
+    def __init__(self, points: Array) -> None:
+        self.size = len(points)
+        width = points[-1] - points[0]
+        self._gaps = np.diff(points) / width
+        # A few near ties would otherwise set the scale, and leave the rest of the curve too stiff.
+        wander = np.minimum(1 / self._gaps[1:], 100 * self.size).sum()
+        # An integrated random walk on (0, 1) strays from its best line with 1/420 of its slope's variance.
+        self.unit = 420 / (wander * width)
+        self.first_step = wander * width * self._gaps[0] ** 2
+        self._steps = 420 * np.concatenate([[1.0], 1 / (wander * self._gaps[1:])])
+
+    def root(self) -> Array:
+        """Return one ramp for each step of the slope."""
+        ramps = np.cumsum(np.tril(np.outer(self._gaps, np.sqrt(self._steps))), axis=0)
+        return np.vstack([np.zeros(self.size - 1), ramps])
+
+    def solve(
+        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
+    ) -> tuple[Array, float]:
+        """Filter forwards, then smooth or sample backwards."""
+        steps = variances[0] * self._steps
+        steps[0] *= variances[1]
+        filtered = np.zeros((4, self.size))
+        filter_variances(self._gaps, steps, weights, filtered)
+        solution, slopes = np.zeros((2, *columns.shape))
+        noise = np.empty(0) if noise is None else noise
+        smooth_columns(
+            self._gaps, steps, weights, filtered, np.ascontiguousarray(columns), noise, solution, slopes
+        )
+        return solution, float(np.log(filtered[3, 1:]).sum())
+
+
+class GraphField(Field):
+    """Neighbours differ with the smoothing variance, and so does each connected part's mean from zero.
+
+    The second condition makes the prior proper, and makes an island a plain random intercept.
+    """
+
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        from scipy.sparse import csgraph
+
+        self.size = adjacency.shape[0]
+        _, part = csgraph.connected_components(adjacency, directed=False)
+        diagonal = adjacency.sum(axis=1) + 1 / np.bincount(part)[part]
+        self._precision = sparse.csr_array(sparse.diags_array(diagonal) - adjacency)
+        self._order = csgraph.reverse_cuthill_mckee(self._precision, symmetric_mode=True)
+        upper = sparse.triu(self._precision[self._order][:, self._order]).tocoo()
+        width = int((upper.col - upper.row).max())
+        self._bands = np.zeros((width + 1, self.size))
+        self._bands[width + upper.row - upper.col, upper.col] = upper.data
+        self._log_det = 2 * np.log(linalg.cholesky_banded(self._bands)[-1]).sum()
+
+    def root(self) -> Array:
+        """Return the inverse of the precision's Cholesky factor."""
+        return linalg.inv(linalg.cholesky(self._precision.toarray()))
+
+    def solve(
+        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
+    ) -> tuple[Array, float]:
+        """Factorise the band of the reordered graph."""
+        bands = self._bands / variances[0]
+        bands[-1] += weights[self._order]
+        factor = linalg.cholesky_banded(bands, overwrite_ab=True, check_finite=False)
+        half, _ = linalg.lapack.dtbtrs(factor, columns[self._order], trans="T")
+        if noise is not None:
+            half[:, 0] += noise
+        solution = np.empty(columns.shape)
+        solution[self._order], _ = linalg.lapack.dtbtrs(factor, half)
+        log_det = 2 * np.log(factor[-1]).sum() + self.size * np.log(variances[0]) - self._log_det
+        return solution, float(log_det)

@@ -1,0 +1,58 @@
+"""Public names say what they take and return, and their examples hold."""
+
+import doctest
+import inspect
+import re
+
+import pytest
+
+import ivsmooth as ivs
+from ivsmooth.analysis.instruments.diagnostics import InstrumentTests
+from ivsmooth.analysis.instruments.sensitivity import Sensitivity
+from ivsmooth.analysis.links.shape import CredibleRegion, Profile
+from ivsmooth.analysis.predict.prediction import Prediction
+from ivsmooth.api import binary, comparison, models, results
+from ivsmooth.api.coefficients import EquationResults
+from ivsmooth.report.document import Summary
+
+CLASSES = [
+    ivs.IVModel,
+    ivs.SelectionModel,
+    ivs.BinaryModel,
+    ivs.MCMCResults,
+    ivs.MLResults,
+    ivs.Curve,
+    ivs.Estimate,
+]
+CLASSES += [
+    binary.BinaryMLResults,
+    binary.BinaryMCMCResults,
+    EquationResults,
+    Prediction,
+    Summary,
+    ivs.LeaveOneOut,
+]
+CLASSES += [InstrumentTests, Sensitivity, Profile, CredibleRegion]
+FUNCTIONS = {
+    f"{owner.__name__}.{name}": member
+    for owner in CLASSES
+    for name, member in inspect.getmembers(owner, inspect.isfunction)
+    if not name.startswith("_")
+} | {"compare": ivs.compare, "table": ivs.table, "load": ivs.load}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_method_lists_its_parameters_and_its_result(name):
+    text, signature = inspect.getdoc(FUNCTIONS[name]), inspect.signature(FUNCTIONS[name])
+    headings = re.findall(r"^\w.*", text.partition("Parameters\n---")[2].partition("\n\n")[0], re.MULTILINE)
+    listed = {word for heading in headings for word in re.findall(r"\w+", heading.partition(" : ")[0])}
+    assert set(signature.parameters) - {"self"} == listed
+    assert ("Returns\n---" in text) == (signature.return_annotation not in (None, "None"))
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.ReliabilityWarning")
+@pytest.mark.parametrize("module", [models, results, binary, comparison], ids=lambda module: module.__name__)
+def test_the_examples_hold(module):
+    failed, tried = doctest.testmod(module, extraglobs={"ivs": ivs})
+    assert tried
+    assert not failed
