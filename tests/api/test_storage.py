@@ -146,7 +146,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2, "written_by": "9.0"}, r"ivsmooth 9\.0 in format 2.*Upgrade"),
+        ({"version": 99, "written_by": "9.0"}, r"ivsmooth 9\.0 in format 99.*Upgrade"),
         ({"options": {"type": "Path", "text": "a"}}, "no part of the format"),
         ({"record": None}, "damaged"),
         ({"formula": "wage ~ x + d | d ~ z + x"}, "columns was"),

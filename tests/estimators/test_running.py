@@ -91,18 +91,18 @@ class DiesOnce(samplers.GibbsSampler):
 
 
 @quiet
-def test_a_worker_that_dies_loses_no_finished_chain(models, tmp_path):
+def test_a_worker_that_dies_loses_no_finished_chain(models, tmp_path, monkeypatch):
     def choose(system, method):
         sampler = DiesOnce(system, system.likelihood)
         sampler.parent, sampler.log = os.getpid(), tmp_path / "tasks"
         return sampler
 
     options = {"draws": 30, "warmup": 30, "chains": 3, "seed": 5}
+    expected = models[0].fit(**options)
+    monkeypatch.setattr(sampling, "choose_sampler", choose)
     with joblib.parallel_config(backend="loky", n_jobs=2):
-        survived = sampling.sample(models[0].system, choose=choose, **options)
-    np.testing.assert_array_equal(
-        survived.parameters.cov, sampling.sample(models[0].system, **options).parameters.cov
-    )
+        survived = models[0].fit(**options)
+    np.testing.assert_array_equal(survived.draws, expected.draws)
     # Starting all three again would make six tasks.
     assert 4 <= len((tmp_path / "tasks").read_text()) <= 5
 

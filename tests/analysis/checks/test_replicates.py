@@ -13,7 +13,9 @@ COV = [[1.0, 0.6], [0.6, 1.0]]
 
 
 def pooled(res, j, count=60):
-    return np.concatenate([each[j].y for each in Replicator(res, np.random.default_rng(0)).replicates(count)])
+    return np.concatenate(
+        [each[j].y for each in Replicator(res.record, np.random.default_rng(0)).replicates(count)]
+    )
 
 
 @pytest.fixture(scope="module")

@@ -30,13 +30,13 @@ def test_densities_match_scipy(by_hand):
         ({"df": 3.5}, stats.multivariate_t(shape=COV, df=3.5).pdf(PLACES)),
         ({"mixture": MIXTURE}, 0.75 * parts[0] + 0.25 * parts[1]),
     ]:
-        np.testing.assert_allclose(error_density(by_hand(**law)._parameters, [0, 1], PLACES), expected)
-    single = error_density(by_hand(df=3.5)._parameters, [1], PLACES[:, :1])
+        np.testing.assert_allclose(error_density(by_hand(**law).record.parameters, [0, 1], PLACES), expected)
+    single = error_density(by_hand(df=3.5).record.parameters, [1], PLACES[:, :1])
     np.testing.assert_allclose(single, stats.t(3.5, scale=np.sqrt(3)).pdf(PLACES[:, 0]))
 
 
 def test_contours_hold_their_share_of_the_errors(by_hand):
-    (height,) = region_heights(by_hand(df=3.5)._parameters, [0, 1], [0.8])
+    (height,) = region_heights(by_hand(df=3.5).record.parameters, [0, 1], [0.8])
     law = stats.multivariate_t(shape=COV, df=3.5, seed=0)
     assert np.mean(law.pdf(law.rvs(100_000)) > height) == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / 4000))
 
