@@ -22,21 +22,38 @@ class UnknownKeywordError(IVSmoothError, TypeError):
 
 
 def strict_keywords(function: Function) -> Function:
-    """Make a method answer an unknown keyword with its near matches."""
+    """Make a function or method answer an unknown keyword with its near matches."""
     parameters = inspect.signature(function).parameters
-    known = [name for name in parameters if name not in ("self", "cls")]
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return function
+    known = [
+        name
+        for name, parameter in parameters.items()
+        if name not in ("self", "cls") and parameter.kind is not parameter.VAR_POSITIONAL
+    ]
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
         for name in kwargs:
             if name not in known:
-                owner = type(args[0]).__name__ + f".{function.__name__}".removesuffix(".__init__")
+                owner = f"{type(args[0]).__name__}." if args and "self" in parameters else ""
+                called = f"{owner}{function.__name__}".removesuffix(".__init__")
                 raise UnknownKeywordError(
-                    f"{owner} has no option {name!r}. {suggestion(name, known, 'options')}"
+                    f"{called} has no option {name!r}. {suggestion(name, known, 'options')}"
                 )
         return function(*args, **kwargs)
 
     return cast(Function, checked)
+
+
+class StrictMethods:
+    """Base of the objects that users hold: every public method of a subclass gets `strict_keywords`."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, strict_keywords(member))
 
 
 def strict_fields(record: Class) -> Class:

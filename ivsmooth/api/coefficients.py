@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._options import StrictMethods
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.names import parameter_names
 from ivsmooth.analysis.predict.outcome import predict_equation, residuals
@@ -21,7 +22,7 @@ from ivsmooth.report.curve import Curve
 NEEDS_DRAWS = "needs posterior draws. Fit with method='mcmc', or use params, bse and conf_int()."
 
 
-class Coefficients:
+class Coefficients(StrictMethods):
     """Named parameters, read as statsmodels reads them."""
 
     def __init__(self, named: dict[str, Array], uncertainty: Uncertainty) -> None:

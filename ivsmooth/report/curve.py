@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._options import StrictMethods
 from ivsmooth._wording import count
 from ivsmooth.estimators.uncertainty import Uncertainty
 from ivsmooth.exceptions import IVSmoothError
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Curve:
+class Curve(StrictMethods):
     """An estimated function on a grid: a curve, a surface, or one effect for each group.
 
     Results make curves, for example in `Fit.smooth`; the constructor is not public.

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth._options import check_alpha
+from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
 from ivsmooth.report.formatting import number, probability
 
@@ -20,7 +20,7 @@ _WIDTH = 78
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HypothesisTest:
+class HypothesisTest(StrictMethods):
     """The outcome of a test.
 
     Attributes
@@ -94,7 +94,7 @@ def _wrapped(text: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(StrictMethods):
     """One estimated number with its uncertainty.
 
     Attributes
