@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._options import check_alpha
+from ivsmooth._options import check_alpha, strict_keywords
 from ivsmooth._wording import a_type, not_found
 from ivsmooth.analysis.evidence.comparison import comparison
 from ivsmooth.analysis.names import is_positive, is_smoothing
@@ -20,6 +20,7 @@ from ivsmooth.report.formatting import level, number
 _STARS = (0.1, 0.05, 0.01)
 
 
+@strict_keywords
 def compare(
     fits: Mapping[Any, Results],
     *,
@@ -84,6 +85,7 @@ def _check_fits(fits: Any) -> None:
             raise IVSmoothError(f"{name!r} is {a_type(fit)}, not the results of an ivsmooth fit.{advice}")
 
 
+@strict_keywords
 def table(
     results: Sequence[Any] | Mapping[str, Any],
     *,

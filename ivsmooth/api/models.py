@@ -353,6 +353,7 @@ def results_of(model: Model, fit: Fit) -> Results:
     return ClassicalResults(model, fit)
 
 
+@strict_keywords
 def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Results:
     """Open a fit that `Results.save` wrote.
 

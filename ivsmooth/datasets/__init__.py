@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ivsmooth._options import strict_keywords
 from ivsmooth._wording import suggestion
 from ivsmooth.datasets import _loaders
 from ivsmooth.datasets._codebooks import CODEBOOKS, Codebook
@@ -10,6 +11,7 @@ from ivsmooth.exceptions import DataError
 __all__ = ["describe", "load"]
 
 
+@strict_keywords
 def load(name: str) -> pd.DataFrame:
     """Return an example data set.
 
@@ -29,6 +31,7 @@ def load(name: str) -> pd.DataFrame:
     return _loaders.LOADERS[name]()
 
 
+@strict_keywords
 def describe(name: str) -> Codebook:
     """Return a data set's codebook and source, as text. Nothing is downloaded.
 

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ivsmooth._options import StrictMethods
+
 Row = Sequence[str]
 
 _WIDTH = 78
@@ -37,7 +39,7 @@ class Section:
 
 
 @dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(StrictMethods):
     """Tables with a title, leading facts and closing notes.
 
     It prints as text, and shows as HTML in a notebook. Names from the data stay text in every format.

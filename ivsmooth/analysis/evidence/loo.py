@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._options import check_whole
+from ivsmooth._options import StrictMethods, check_whole
 from ivsmooth.analysis.evidence.marginal_likelihood import FEWEST_DRAWS, lacks_likelihood
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import one_thread
@@ -30,7 +30,7 @@ MANY_ROWS, _MILD_WEIGHT = 20_000, 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeaveOneOut:
+class LeaveOneOut(StrictMethods):
     """The leave-one-out log predictive density of all of a model's responses. Higher is better.
 
     Attributes

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array
+from ivsmooth._options import StrictMethods
 from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
 from ivsmooth.report.formatting import number
 
@@ -18,7 +19,7 @@ Interval = tuple[float, float]
 
 
 @dataclass(frozen=True, repr=False)
-class ConfidenceSet:
+class ConfidenceSet(StrictMethods):
     """A union of closed intervals, whose ends may be infinite. ``value in set`` works.
 
     Attributes

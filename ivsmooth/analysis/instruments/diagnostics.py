@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ivsmooth._options import check_alpha
+from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin, ConfidenceSet
 from ivsmooth.analysis.instruments.strength import (
     WEAK,
@@ -47,7 +47,7 @@ _SHAPES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InstrumentTests:
+class InstrumentTests(StrictMethods):
     """Frequentist diagnostics from least squares, whatever method fitted the model.
 
     Attributes

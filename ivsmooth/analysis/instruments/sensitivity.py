@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._options import check_alpha, read_grid
+from ivsmooth._options import StrictMethods, check_alpha, read_grid
 from ivsmooth._wording import a_type, not_found
 from ivsmooth.analysis.effects.marginal import marginal_effects
 from ivsmooth.analysis.effects.treatment import treatment_effect
@@ -37,7 +37,7 @@ _COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
+class Sensitivity(StrictMethods):
     """An effect, at each assumed direct effect of an instrument on the outcome.
 
     Attributes

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from ivsmooth._arrays import Array, chunks
-from ivsmooth._options import check_alpha
+from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.predict.latent import Latent
 from ivsmooth.analysis.predict.matrix import fitted_index
 from ivsmooth.estimators.fit import Fit
@@ -47,7 +47,7 @@ def as_shape(shape: float | Sequence[float], names: Sequence[str]) -> Array:
     return values
 
 
-class CredibleRegion:
+class CredibleRegion(StrictMethods):
     """The region of highest posterior density for (alpha, delta), from a kernel estimate of that density.
 
     Attributes
@@ -142,7 +142,7 @@ class CredibleRegion:
         return f"<{100 * self.level:.10g}% credible region for (alpha, delta), which {logit} the logit>"
 
 
-class Profile:
+class Profile(StrictMethods):
     """The log likelihood of the link's shape, with the coefficients maximised out.
 
     Everything here assumes independent rows, whatever the fit's ``cov_type``.

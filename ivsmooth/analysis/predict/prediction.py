@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ivsmooth._arrays import Array, chunks
-from ivsmooth._options import check_alpha
+from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.predict.latent import Latent, Truncation, quantile, truncation_by_last
 from ivsmooth.analysis.predict.matrix import ModelMatrix
 from ivsmooth.estimators.fit import Fit
@@ -76,7 +76,7 @@ class Predictand:
         return truncation_by_last(self.fit.spec, self.position, self.condition.edges, index, points)
 
 
-class Prediction:
+class Prediction(StrictMethods):
     """Predictions for some rows, with the members that statsmodels gives to its own.
 
     `Fit.get_prediction` makes one; the constructor is not public. Each member is computed when it is
