@@ -1,9 +1,16 @@
 """The one way in which kernels are compiled."""
 
+import hashlib
+import os
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
+
+from ivsmooth._version import __version__
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -11,14 +18,41 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
+@cache
+def _fingerprint() -> str:
+    """Hash the source of all kernels. The version stands in for it where a frozen program has none."""
+    digest = hashlib.sha256(__version__.encode())
+    for file in sorted(resources.files("ivsmooth.kernels").iterdir(), key=lambda file: file.name):
+        if file.name.endswith(".py"):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+@cache
+def _is_readable(folder: str) -> bool:
+    """Say whether the cached kernels can be read. Numba checks only that it can write beside them."""
+    try:
+        own = [name for name in os.listdir(folder) if _fingerprint() in name]
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return all(
+        os.access(os.path.join(folder, name), os.R_OK) for name in own if name.endswith((".nbi", ".nbc"))
+    )
+
+
 def _compile(function: Function, **options: Any) -> Function:
     # A kernel that another calls exists as two builds, which round differently, and a process that compiled
     # them binds another one than a worker that read the cache. Inlining leaves one, so their draws agree.
     options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "forceinline": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder is writable, so compile in each process.
-        return cast(Function, numba.njit(**options)(function))
+    # Numba watches only a kernel's own file, not those inlined into it. It names its cache files after this.
+    function.__qualname__ += f"_{_fingerprint()}"
+    with suppress(RuntimeError):  # No folder is writable.
+        cached = numba.njit(cache=True, **options)(function)
+        if cached is function or _is_readable(
+            cached.stats.cache_path
+        ):  # NUMBA_DISABLE_JIT leaves it as it is.
+            return cast(Function, cached)
+    return cast(Function, numba.njit(**options)(function))
 
 
 def kernel(function: Function) -> Function:
