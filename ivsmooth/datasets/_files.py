@@ -1,5 +1,6 @@
 """The files that are downloaded on first use, and where they are kept."""
 
+import errno
 import hashlib
 import os
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from ivsmooth.exceptions import DataError
 
 HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
+_FOLDER_FAULTS = (errno.EROFS, errno.ENOSPC, errno.ENOTDIR, errno.EEXIST, errno.EISDIR)
 
 _CLASS_SIZE = (
     "remyjacops/RDD-Application---Education-Economics-Class-Size-and-Student-Achievement/"
@@ -33,15 +35,18 @@ class RemoteFile:
     def at_hand(self) -> Path | None:
         """Return its path in the user's folder or in the cache, without using the network."""
         folder = os.environ.get("IVSMOOTH_DATA")
-        if folder and (path := Path(folder).expanduser() / self.name).is_file():
-            if not self._matches(path):
+        if folder:
+            path = Path(folder).expanduser() / self.name
+            matches = self._matches(path)
+            if matches is False:
                 raise DataError(
                     f"{path} is not the expected file: its SHA-256 should be {self.sha256}. "
                     f"Replace it with {self.url}, or remove it."
                 )
-            return path
+            if matches:
+                return path
         path = cache_folder() / self.name
-        return path if path.is_file() and self._matches(path) else None
+        return path if self._matches(path) else None
 
     def fetch(self) -> Path:
         """Return its path, downloading it if need be."""
@@ -58,13 +63,31 @@ class RemoteFile:
             )
         except (OSError, ValueError) as error:
             cause = "what arrived has the wrong hash" if "SHA256" in str(error) else type(error).__name__
+            fault = f"could not be downloaded ({cause})"
+            if isinstance(error, PermissionError) or getattr(error, "errno", None) in _FOLDER_FAULTS:
+                fault = f"could not be stored in the cache folder {cache_folder()} ({_reason(error)})"
+            raise DataError(f"{self.name} {fault}. {self._cure}") from error
+
+    @property
+    def _cure(self) -> str:
+        folder = os.environ.get("IVSMOOTH_DATA")
+        return (
+            f"Get it from {self.url}, put it in a folder, and set the environment variable IVSMOOTH_DATA to that "
+            f"folder{f' (it is now {folder!r})' if folder else ''}."
+        )
+
+    def _matches(self, path: Path) -> bool | None:
+        """Say whether a file is the expected one, or return None if there is none."""
+        try:
+            return hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256 if path.is_file() else None
+        except OSError as error:
             raise DataError(
-                f"{self.name} could not be downloaded ({cause}). Get it from {self.url}, put it in a folder, "
-                "and set the environment variable IVSMOOTH_DATA to that folder."
+                f"{path} cannot be read ({_reason(error)}). Make it readable, or use another copy. {self._cure}"
             ) from error
 
-    def _matches(self, path: Path) -> bool:
-        return hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
+
+def _reason(error: Exception) -> str:
+    return getattr(error, "strerror", None) or type(error).__name__
 
 
 def cache_folder() -> Path:

@@ -1,5 +1,7 @@
 """Links of a fixed shape, which are also links in statsmodels' sense."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +12,25 @@ from statsmodels.genmod.families.links import Logit
 from ivsmooth._arrays import Array
 from ivsmooth._options import set_number, strict_fields
 from ivsmooth.links.families import GossetFamily, LinkFamily, PregibonFamily
+
+Method = Callable[..., Array]
+
+
+def _carries_complex_step(derivative: str) -> Callable[[Method], Method]:
+    """Extend a method to ``f(x + ih) = f(x) + ih f'(x)``, by which statsmodels takes derivatives."""
+
+    def extend(method: Method) -> Method:
+        @functools.wraps(method)
+        def extended(self: Any, *args: Any, **kwargs: Any) -> Array:
+            (x,) = *args, *kwargs.values()
+            if not np.iscomplexobj(x):
+                return method(self, *args, **kwargs)
+            x = np.asarray(x)
+            return method(self, x.real) + 1j * x.imag * getattr(self, derivative)(x.real)
+
+        return extended
+
+    return extend
 
 
 @dataclass(frozen=True)
@@ -141,10 +162,12 @@ class FixedLink(Logit):
     def _mirror(self) -> "FixedLink":
         return self
 
+    @_carries_complex_step("deriv")
     def __call__(self, p: ArrayLike) -> Array:
         """Return the link g(p), for statsmodels, which keeps p just inside (0, 1)."""
         return self.ppf(self._clean(p))
 
+    @_carries_complex_step("inverse_deriv")
     def inverse(self, z: ArrayLike) -> Array:
         """Return the probability at an index, for statsmodels.
 
@@ -152,6 +175,7 @@ class FixedLink(Logit):
         """
         return self._clean(self.cdf(z))
 
+    @_carries_complex_step("inverse_deriv2")
     def inverse_deriv(self, z: ArrayLike) -> Array:
         """Return the density, for statsmodels."""
         return self.pdf(z)
@@ -182,6 +206,7 @@ class Gosset(FixedLink):
     def _decay(self, z: Array) -> Array:
         return (self.nu + 1) * z / (self.nu + z * z)
 
+    @_carries_complex_step("deriv2")
     def deriv(self, p: ArrayLike) -> Array:
         """Return g'(p), for statsmodels."""
         return np.exp(-self.logpdf(self(p)))
@@ -228,6 +253,7 @@ class Pregibon(FixedLink):
     def _mirror(self) -> "Pregibon":
         return Pregibon(self.alpha, -self.delta)
 
+    @_carries_complex_step("deriv2")
     def deriv(self, p: ArrayLike) -> Array:
         """Return g'(p), for statsmodels."""
         u = self._clean(p)

@@ -70,3 +70,25 @@ def test_bad_values_are_named(kind, values, named):
 def test_statsmodels_is_imported_only_for_a_fixed_shape():
     code = "import sys, ivsmooth.links, ivsmooth.links.families; sys.exit('statsmodels' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "eyex", "at": "mean"}, {"dummy": True}])
+@pytest.mark.parametrize(
+    ("link", "same"), [(Gosset(1), sm.families.links.Cauchy()), (Pregibon(0, 0), sm.families.links.Logit())]
+)
+def test_statsmodels_gets_the_errors_of_marginal_effects_by_its_complex_step(link, same, options):
+    x, z, e = np.random.default_rng(1).normal(size=(3, 200))
+    design = np.column_stack([np.ones(200), 1 + x, z > 0])
+    found, expected = (
+        sm.GLM(1.0 * (x + z + e > 0), design, sm.families.Binomial(each)).fit().get_margeff(**options)
+        for each in (link, same)
+    )
+    np.testing.assert_allclose(found.margeff_se, expected.margeff_se, rtol=1e-5)
+
+
+@pytest.mark.parametrize("link", [Gosset(3), Pregibon(-0.2, 0.1)])
+@pytest.mark.parametrize("name", ["__call__", "deriv", "inverse", "inverse_deriv"])
+def test_a_complex_step_gives_the_derivative(link, name):
+    method, at = getattr(link, name), np.array([0.2, 0.7])
+    expected = (method(at + 1e-6) - method(at - 1e-6)) / 2e-6
+    np.testing.assert_allclose(method(at + 1e-20j).imag / 1e-20, expected, rtol=1e-5)

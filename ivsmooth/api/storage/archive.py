@@ -8,6 +8,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,10 @@ from ivsmooth.exceptions import IVSmoothError
 FORMAT, VERSION = "ivsmooth-fit", 2
 _DOCUMENT = "fit.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
+
+
+class AccessError(IVSmoothError, PermissionError):
+    """A file may not be read or written. Python's own error for this is a PermissionError."""
 
 
 def write(path: Path, content: dict[str, Any], arrays: Sequence[Array]) -> None:
@@ -48,13 +53,24 @@ def write(path: Path, content: dict[str, Any], arrays: Sequence[Array]) -> None:
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+    except PermissionError as error:  # Its own message names the draft, which the user has never heard of.
+        raise AccessError(
+            f"Cannot save to {path}: writing there is not permitted. Choose another folder."
+        ) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def read(path: Path) -> tuple[dict[str, Any], list[Array]]:
     """Return the document and the arrays of a file that this release can read."""
-    with path.open("rb") as file:
+    try:
+        file = path.open("rb")
+    except PermissionError as error:
+        raise AccessError(
+            f"Cannot open {path}: reading it is not permitted. Check its permissions."
+        ) from error
+    with file:
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
             raise _foreign(

@@ -121,6 +121,10 @@ def _configured_jobs() -> int | None:
     is_default = type(backend) is parallel.BACKENDS[parallel.DEFAULT_BACKEND]
     if (is_default and n_jobs is None) or backend.nesting_level:
         return None
+    if isinstance(backend, parallel.BACKENDS["sequential"]) or (
+        n_jobs and backend.effective_n_jobs(n_jobs) == 1
+    ):
+        return 1
     return n_jobs or -1
 
 
@@ -142,7 +146,7 @@ class Runner:
         self.points: list[list[Points]] = [[] for _ in states]
         self._steps: list[Step] = sampler.steps()
         configured = _configured_jobs() if n_jobs != 1 else None
-        self._is_forced, self._n_jobs = configured is not None, n_jobs or configured or -1
+        self._is_forced, self._n_jobs = configured not in (None, 1), n_jobs or configured or -1
         self._progress = _is_watched() if progress is None else progress
         self._began = time.monotonic() - (_PATIENCE if progress else 0)
         self._stack, self._seconds_per_sweep, self._timed = ExitStack(), 0.0, 0
@@ -199,26 +203,29 @@ class Runner:
     def _run_on_workers(self, chains: list[int], sweeps: int, thin: int) -> None:
         from concurrent.futures import BrokenExecutor
 
-        from joblib import Parallel, delayed, effective_n_jobs
+        from joblib import Parallel, delayed, effective_n_jobs, parallel
 
         seconds = max(_PIECE_THERE, 30 * self._seconds_per_sweep)
         waiting = {chain: self._piece(self.states[chain], sweeps, seconds) for chain in chains}
         for attempt in range(_RETRIES + 1):
             if self._pool is None:
                 workers = min(effective_n_jobs(self._n_jobs), len(self.states))
+                streams = parallel.get_active_backend()[0].supports_return_generator
+                return_as = "generator_unordered" if streams else "list"
                 # Kernels are compiled for writable arrays, so shared ones are mapped copy-on-write.
-                pool = Parallel(max(workers, 2), return_as="generator_unordered", batch_size=1, mmap_mode="c")
+                pool = Parallel(max(workers, 2), return_as=return_as, batch_size=1, mmap_mode="c")
                 self._pool = self._stack.enter_context(pool)
             tasks = [
                 delayed(_advance_numbered)(c, self.sampler, self.states[c], n, thin)
                 for c, n in waiting.items()
             ]
             try:
-                for chain, state, points in self._pool(tasks):
-                    self.states[chain] = state
-                    self.points[chain].append(points)
-                    del waiting[chain]
-                    self._show(sweeps)
+                with one_thread():  # Threads share the limit, so the first to finish must not lift it.
+                    for chain, state, points in self._pool(tasks):
+                        self.states[chain] = state
+                        self.points[chain].append(points)
+                        del waiting[chain]
+                        self._show(sweeps)
                 return
             except BrokenExecutor:
                 self._pool = None
