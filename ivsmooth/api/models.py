@@ -14,6 +14,7 @@ from ivsmooth.api.storage.fits import read_fit
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import estimate
 from ivsmooth.exceptions import WeakInstrumentWarning, warn
+from ivsmooth.spec.controls import warn_of_intercept
 from ivsmooth.spec.kinds import BUILDERS
 from ivsmooth.system.errors import DirichletProcess, StudentT
 from ivsmooth.system.priors import Priors
@@ -117,6 +118,7 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         fit = estimate(
             self.spec.as_written, method, cov_type, groups, n_jobs=n_jobs, progress=progress, **sampling
         )
+        warn_of_intercept(fit.spec)
         if message := weakness(fit):
             warn(message, WeakInstrumentWarning)
         return results_of(self, fit)

@@ -13,6 +13,7 @@ from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.spec.joint import check_joint
 from ivsmooth.spec.spec import Spec
 
 SAMPLING = {
@@ -91,6 +92,8 @@ def estimate(spec: Spec, method: str, cov_type: str | None, groups: Any, **optio
     vcov = Vcov() if estimator.options else choose_vcov(spec.rows, cov_type, groups)
     if reason := estimator.refusal(spec):
         raise IVSmoothError(f"method={method!r} {reason}")
+    if estimator.options or method == "ml":
+        check_joint(spec)
     return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options})
 
 

@@ -50,6 +50,8 @@ class Equation:
     held : tuple of float
         The known coefficients of the last linear columns, which are not estimated.
     smooths : list of Smooth
+    supplied : frozenset of str
+        The linear terms that it was given for a joint fit's sake, and that the user wrote in no equation.
     """
 
     name: str
@@ -66,6 +68,7 @@ class Equation:
     absorbed: Columns = Columns(())  # noqa: RUF009
     held: tuple[float, ...] = ()
     smooths: list[Smooth] = field(default_factory=list)
+    supplied: frozenset[str] = frozenset()
 
     @property
     def column_names(self) -> list[str]:

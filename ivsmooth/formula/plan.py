@@ -1,12 +1,14 @@
 """A formula as written: its equations, those that ``[d ~ z]`` stands for, and which of them feed which."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.algebra import Product, Terms, atoms_of, variables_of
 from ivsmooth.formula.atoms import Atom, ResponseSpec, SmoothSpec
+from ivsmooth.formula.controls import hidden_controls
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS
 from ivsmooth.formula.parser import Bracket, Parser, Side, spanning, split_equations
@@ -24,6 +26,10 @@ class EquationSpec:
         The two sides as typed.
     linear : tuple
         The unpenalised terms, main effects first.
+    supplied : tuple
+        The terms that ``.`` or a bracket gave it, though the outcome has them only beside an endogenous variable.
+    supplied_intercept : bool
+        Whether a bracket gave it an intercept that the outcome's equation drops.
     """
 
     left: str
@@ -32,6 +38,8 @@ class EquationSpec:
     intercept: bool
     linear: tuple[Product, ...]
     smooths: tuple[SmoothSpec, ...]
+    supplied: tuple[Product, ...] = ()
+    supplied_intercept: bool = False
 
     @classmethod
     def of(cls, left: str, right: str, response: ResponseSpec, terms: Terms) -> "EquationSpec":
@@ -61,6 +69,11 @@ class EquationSpec:
     def name(self) -> str:
         """Its response's name."""
         return self.response.name
+
+    @property
+    def products(self) -> list[Product]:
+        """All its terms."""
+        return [*self.linear, *((smooth,) for smooth in self.smooths)]
 
     @property
     def text(self) -> str:
@@ -190,23 +203,36 @@ def read_formula(formula: str, scope: Scope, *, counts: bool = False) -> Plan:
     for bracket in first.brackets:
         outcome.add(outcome_terms(bracket), bracket.place)
 
-    def equations(dot: Sequence[Product]) -> list[EquationSpec]:
+    def equations(dots: Iterator[Sequence[Product]]) -> list[EquationSpec]:
         specs = [EquationSpec.of(_text(sides[0][0]), _text(sides[0][1]), responses[0], outcome)]
         for bracket, response in first_stages:
-            terms = Terms().add(bracket.instruments, bracket.place).add(Terms.of(dot), bracket.place)
-            specs.append(EquationSpec.of(response.name, "", response, terms))
+            terms = Terms().add(bracket.instruments, bracket.place).add(Terms.of(next(dots)), bracket.place)
+            supplied = outcome.intercept is False and terms.intercept is None and not scope.first_release
+            specs.append(
+                replace(EquationSpec.of(response.name, "", response, terms), supplied_intercept=supplied)
+            )
         for (left, right), response in zip(sides[1:], responses[1:], strict=True):
-            terms = _without_brackets(parser.right(right, dot))
+            terms = _without_brackets(parser.right(right, next(dots)))
             specs.append(EquationSpec.of(_text(left), _text(right), response, terms))
         return specs
 
     # What `.` stands for depends on which variables are endogenous, and that does not depend on `.`.
-    drafts = equations([])
+    drafts = equations(repeat([]))
     explains = _explained(drafts)
     endogenous = frozenset().union(*explains)
-    written: list[Product] = [*drafts[0].linear, *((smooth,) for smooth in drafts[0].smooths)]
+    written = drafts[0].products
     exogenous = [product for product in written if not variables_of(product) & endogenous]
-    plan = Plan(tuple(equations(exogenous)), explains)
+    hidden = [
+        [] if scope.first_release else hidden_controls(written, own.products, endogenous) for own in drafts
+    ]
+    specs = zip(equations([*exogenous, *more] for more in hidden[1:]), hidden, strict=True)
+    plan = Plan(
+        tuple(
+            replace(spec, supplied=tuple(term for term in more if term in spec.linear))
+            for spec, more in specs
+        ),
+        explains,
+    )
     if any(token.kind == "." for token in sides[0][1]):
         if outside := scope.mentioned - set(scope.dot):
             raise FormulaError(

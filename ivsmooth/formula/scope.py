@@ -32,7 +32,12 @@ _ELEMENTWISE = {"where": 3, "clip": 3, "round": 2, "isin": 2}
 
 
 class Restricted(dict[str, Any]):
-    """A context under which the formula is not trusted: see `check_trusted`."""
+    """A context under which the formula is not trusted: see `check_trusted`.
+
+    With `first_release`, ``.`` and square brackets expand as they did in the files of format 1.
+    """
+
+    first_release = False
 
 
 def callers_names() -> Mapping[str, Any]:
@@ -67,6 +72,7 @@ class Scope:
         self.columns = dict.fromkeys(columns)
         self.dot = dict.fromkeys(dot)
         self.restricted = isinstance(context, Restricted)
+        self.first_release = isinstance(context, Restricted) and context.first_release
         self.used = Context()
         self.vectors: dict[str, Any] = {}
         self.lags: dict[str, tuple[Expression, int]] = {}

@@ -17,10 +17,12 @@ from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.plan import Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
+from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.identification import OrderCondition
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import uncorrelated_pairs
+from ivsmooth.spec.supplied import settled
 from ivsmooth.system.errors import resolve_errors
 
 _DEFAULTS: dict[str, Any] = {"priors": None, "missing": "drop"}
@@ -55,7 +57,7 @@ class Builder:
         cleaned, reader = read_fitted(table, plan, scope)
         frame, masks, kept = self._drop_incomplete(plan, cleaned, table.index)
         del cleaned
-        equations = tuple(self.bind(plan, frame, masks))
+        equations = settled(plan, self.bind(plan, frame, masks), frame)
         rows = Rows(frame.reset_index(drop=True), table.index, kept, table)
         spec = self.identify(
             Spec(self.kind, formula, self.options, scope.used, rows, reader, equations, errors)
@@ -71,6 +73,7 @@ class Builder:
             spec.system
         )  # It refuses collinear columns, which must go before the instruments' values are judged.
         order.enforce(spec.data)
+        warn_of_derived_columns(spec)
         table.freeze()
         return spec
 

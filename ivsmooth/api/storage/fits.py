@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -70,16 +71,13 @@ def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) ->
     except _MALFORMED as error:
         raise archive.damaged(path, repr(error)) from error
     try:
-        recipe = (saved[name] for name in ("kind", "formula", "data", "options"))
-        spec = restore(*recipe, saved=saved["values"], context=context)
-        if spec.nobs != saved["kept"].sum():
-            raise IVSmoothError(f"It no longer uses all the rows that were saved. {_CURE}")
-        spec = replace(
-            spec, rows=replace(spec.rows, full_index=saved["index"], kept=saved["kept"], table=None)
-        )
-        fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
-        _check_match(fit.spec, saved)
-        return fit
+        try:
+            return _rebuilt(saved, context, first_release=False)
+        except IVSmoothError:
+            # The layout tells which reading of `.` and square brackets the fit was made under.
+            with suppress(IVSmoothError):
+                return _rebuilt(saved, context, first_release=True)
+            raise
     except IVSmoothError as error:
         absent = [name for name in left_out if name.isidentifier() and name not in (context or {})]
         absent = [name for name in absent if name != "np" and not name.startswith("_ivs")]
@@ -91,6 +89,17 @@ def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) ->
         raise type(error)(f"The model in {path} cannot be rebuilt. {error}{hint}") from None
     except _MALFORMED as error:
         raise archive.damaged(path, repr(error)) from error
+
+
+def _rebuilt(saved: dict[str, Any], context: Mapping[str, Any] | None, first_release: bool) -> Fit:
+    recipe = (saved[name] for name in ("kind", "formula", "data", "options"))
+    spec = restore(*recipe, saved=saved["values"], context=context, first_release=first_release)
+    if spec.nobs != saved["kept"].sum():
+        raise IVSmoothError(f"It no longer uses all the rows that were saved. {_CURE}")
+    spec = replace(spec, rows=replace(spec.rows, full_index=saved["index"], kept=saved["kept"], table=None))
+    fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
+    _check_match(fit.spec, saved)
+    return fit
 
 
 def _is_plain(value: Any) -> bool:
@@ -149,6 +158,7 @@ def restore(
     *,
     saved: Mapping[str, Any] | None = None,
     context: Mapping[str, Any] | None = None,
+    first_release: bool = False,
 ) -> Spec:
     """Build a model from a formula that is not trusted.
 
@@ -165,6 +175,7 @@ def restore(
         raise IVSmoothError(f"A saved fit may not redefine {min(reserved)}.")
     # The saved values win: a list of the same name in the caller's context would change the model.
     names = Restricted({**(context or {}), **(saved or {})})
+    names.first_release = first_release
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IVSmoothWarning)  # They were given when it was first built.
         return BUILDERS[kind](options).build(formula, data, names)

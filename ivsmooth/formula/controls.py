@@ -1,0 +1,40 @@
+"""The controls that ``.`` and square brackets carry from the outcome's equation to another."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from ivsmooth.formula.algebra import Product, atoms_of, variables_of
+from ivsmooth.formula.atoms import SmoothSpec
+from ivsmooth.formula.expressions import Expression
+
+
+def hidden_controls(
+    outcome: Sequence[Product], own: Iterable[Product], endogenous: frozenset[str]
+) -> list[Product]:
+    """Return a term for each exogenous variable that the outcome has only beside an endogenous one, as in ``d:x``.
+
+    One is left out if the receiving equation's `own` terms have it by itself, in whatever form.
+    """
+    known = {name for term in outcome if not variables_of(term) & endogenous for name in variables_of(term)}
+    known |= {name for term in own if len(variables_of(term)) == 1 for name in variables_of(term)}
+    found: list[Product] = []
+    for term in outcome:
+        for part in _exogenous_parts(term, endogenous):
+            if part.variables - known:
+                found.append((part,))
+                known |= part.variables
+    return found
+
+
+def _exogenous_parts(term: Product, endogenous: frozenset[str]) -> Iterator[Expression | SmoothSpec]:
+    for atom in atoms_of(term):
+        expressions = (atom,) if isinstance(atom, Expression) else atom.expressions
+        if isinstance(atom, SmoothSpec) and atom.takes_labels and not atom.inputs[0].variables & endogenous:
+            yield replace(atom, by=None)
+        for expression in expressions:
+            if expression.variables & endogenous:
+                yield from (
+                    Expression.of_column(name) for name in expression.columns if name not in endogenous
+                )
+            else:
+                yield expression

@@ -1,0 +1,141 @@
+"""Warnings about what one equation has and another lacks: a control, or the intercept.
+
+A control that a first stage lacks becomes part of its error. That error is then correlated with a regressor
+of the outcome, which a joint likelihood rules out.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import listing
+from ivsmooth.exceptions import IdentificationWarning, warn
+from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
+from ivsmooth.spec.spec import Spec
+
+_LEVEL = 0.001  # of the test that a term predicts an equation's response
+_ROWS, _WIDEST_BASIS = 5_000, 100
+
+
+def warn_of_intercept(spec: Spec) -> None:
+    """Warn if a first stage has an intercept that the outcome's equation drops."""
+    outcome, stages = spec.equations[0], [spec.equations[k] for k in spec.endogenous.values()]
+    names = [stage.name for stage in stages if "Intercept" in stage.terms and not stage.response.limited]
+    if (
+        names
+        and not spans_constant(outcome, spec.data)
+        and not _is_exogenous(spec, *spec.endogenous.values())
+    ):
+        warn(
+            f"The equation for {outcome.name!r} has no intercept, but the first stage of {listing(names)} has "
+            "one, so the constant acts as an instrument. Drop it there too, with '0 +', or give the outcome one.",
+            IdentificationWarning,
+        )
+
+
+def warn_of_omitted_controls(spec: Spec) -> None:
+    """Warn of the outcome's controls that a first stage lacks.
+
+    A selection or treatment equation often omits some by design, so there the data must show that one matters.
+    So they must for a random effect, and for a term whose variables the equation has in another form.
+    """
+    for k in range(len(spec.outcomes), len(spec.equations)) if spec.kind != "sur" else ():
+        is_first_stage = spec.kind == "iv" or k < len(spec.equations) - 1
+        if not _is_exogenous(spec, k) and (omitted := _omitted(spec, spec.equations[k], is_first_stage)):
+            name, them = spec.equations[k].name, "it" if len(omitted) == 1 else "them"
+            warn(
+                f"The equation for {name!r} lacks {listing(omitted)}, which the outcome's equation has"
+                + (
+                    f". That biases a joint fit, unless {name!r} is unrelated to {them}. "
+                    if is_first_stage
+                    else ""
+                )
+                + ("" if is_first_stage else f" and which predicts {name!r}. That biases a joint fit. ")
+                + f"Add {them}, or write '+ .' there for all the outcome's controls.",
+                IdentificationWarning,
+            )
+
+
+def _is_exogenous(spec: Spec, *positions: int) -> bool:
+    return all(frozenset((j, k)) in spec.uncorrelated for j in range(len(spec.outcomes)) for k in positions)
+
+
+def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
+    outcome, endogenous = spec.equations[0], spec.explained_by(range(len(spec.equations)))
+    terms = {
+        term: outcome.column_variables[found[0]]
+        for term, found in outcome.terms.items()
+        if term not in stage.terms and term != "Intercept"
+    }
+    own = {smooth.name for smooth in stage.smooths}
+    smooths = {smooth.name: smooth for smooth in outcome.smooths if smooth.name not in own}
+    terms |= {name: smooth.columns for name, smooth in smooths.items()}
+    terms = {term: used for term, used in terms.items() if not used & endogenous}
+    # These are in the outcome only beside an endogenous variable, as x is in d:x.
+    hidden = sorted(outcome.variables - endogenous - stage.variables - frozenset().union(*terms.values()))
+    terms |= {name: frozenset([name]) for name in hidden}
+    if stage.response.limited:  # A linear test would mistake the link's curvature for a term's.
+        terms = {term: used for term, used in terms.items() if used - stage.variables}
+    if not terms:
+        return []
+
+    places = some(np.arange(len(stage.rows)), _ROWS)
+    frame, y = spec.data.iloc[stage.rows[places]], stage.y[places]
+    parts = [_curve(smooth, frame) for smooth in stage.smooths if not smooth.term.by_group]
+    basis = span(np.hstack([np.ones((len(frame), 1)), stage.linear(frame), *parts]))
+    residual, omitted = beyond(y, basis), []
+    for term, used in terms.items():
+        if not complete_rows(frame, used).all():
+            continue  # It is seen only on selected rows, so it cannot be added.
+        is_absent, smooth = bool(used - stage.variables), smooths.get(term)
+        if smooth is not None and smooth.term.by_group:
+            matters = is_absent and _groups_differ(residual, pd.factorize(smooth.inputs(frame)[0])[0])
+        elif term in hidden:
+            matters = is_first_stage or _predicts(_numbers(frame[term]), residual, basis)
+        elif len(outcome.rows) < spec.nobs and not outcome.usable(frame.dropna()).all():
+            matters = any(
+                _predicts(_numbers(frame[name]), residual, basis) for name in used - stage.variables
+            )
+        else:
+            columns = (
+                _curve(smooth, frame) if smooth else outcome.columns.take(outcome.terms[term]).matrix(frame)
+            )
+            is_new = not is_spanned(columns, basis).all()
+            matters = is_new and ((is_first_stage and is_absent) or _predicts(columns, residual, basis))
+        if matters:
+            omitted.append(term)
+    return omitted
+
+
+def _curve(smooth: Smooth, frame: pd.DataFrame) -> Array:
+    """Return a smooth's basis, or a polynomial in place of a large one."""
+    if smooth.term.size <= _WIDEST_BASIS:
+        return smooth.basis(frame).toarray()
+    by = smooth.by(frame)
+    powers = np.hstack([np.vander((x - x.mean()) / (x.std() or 1), 8) for x in smooth.inputs(frame)])
+    return powers if by is None else powers * by[:, None]
+
+
+def _numbers(column: pd.Series) -> Array:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float)[:, None]
+    return 1.0 * (pd.factorize(column)[0][:, None] == np.arange(_WIDEST_BASIS))
+
+
+def _predicts(columns: Array, residual: Array, basis: Array) -> bool:
+    """Apply the score test that is robust to heteroskedasticity."""
+    if not np.isfinite(columns).all():
+        return False
+    scores = span(span(beyond(columns[:, ~is_spanned(columns, basis)], basis)) * residual[:, None])
+    return bool(scores.size and special.chdtrc(scores.shape[1], np.sum(scores.sum(axis=0) ** 2)) < _LEVEL)
+
+
+def _groups_differ(residual: Array, codes: Array) -> bool:
+    """Apply the one-way analysis of variance."""
+    sizes = np.bincount(codes)
+    between = np.sum(np.bincount(codes, residual) ** 2 / sizes)
+    within, df = residual @ residual - between, (len(sizes) - 1, len(codes) - len(sizes))
+    return bool(min(*df, within) > 0 and special.fdtrc(*df, between / df[0] / (within / df[1])) < _LEVEL)

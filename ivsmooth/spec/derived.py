@@ -1,0 +1,232 @@
+"""Recognising columns that the user has computed from an endogenous variable.
+
+A formula knows that ``d:x`` is endogenous. A ready-made column of the same values passes for exogenous, or, with
+an equation of its own, for a variable with an error of its own.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import as_term, listing
+from ivsmooth.exceptions import IdentificationError, IdentificationWarning, warn
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.probe import EXACT, beyond, combination, some, span
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.errors import NormalErrors
+
+_ROWS, _ROWS_FOR_PAIRS, _MOST_PAIRS = 2_000, 600, 10_000
+_SUPPORT = 8  # rows that must depart from a column's usual value before a pattern in them is no accident
+_FEW_VALUES, _FEW_LEVELS = 60, 20
+
+Derived = dict[str, list[str]]
+"""For each derived column, the other columns that it takes beside the endogenous one."""
+
+
+def warn_of_derived_columns(spec: Spec) -> None:
+    """Warn of controls and instruments that are exact functions of an endogenous variable."""
+    if not (sources := _sources(spec)):
+        return
+    values, exogenous = _sample(spec)
+    for source in (name for name in sources if name in values):
+        found = _derived(values, source, exogenous, exogenous, spec.equations[0].variables)
+        for name, others in found.items():
+            if name in spec.equations[0].variables:
+                cure = f"Write it in the formula instead, as in {_example(source, others)}, which is endogenous too."
+            else:
+                cure = "An instrument cannot be computed from what it instruments: remove it."
+            warn(
+                f"{_statement(name, source, others)}, but the formula treats it as exogenous, which biases the "
+                f"estimates. {cure}",
+                IdentificationWarning,
+            )
+
+
+def check_derived_responses(spec: Spec) -> None:
+    """Refuse, for a joint fit, an equation for a column that is computed from another endogenous one."""
+    sources = _sources(spec)
+    if len(sources) < 2:
+        return
+    values, exogenous = _sample(spec)
+    names, seen = [name for name in sources if name in values], set()
+    for source in names:
+        candidates = [name for name in names if sources[name] is not sources[source]]
+        for name, others in _derived(values, source, candidates, exogenous, frozenset(names)).items():
+            if frozenset((name, source)) in seen:
+                continue
+            seen.add(frozenset((name, source)))
+            message = (
+                f"{_statement(name, source, others)}, so it has no error of its own. Keep only the equation for "
+                f"{source!r}, and write the term in the formula, as in {_example(source, others)}; or use "
+                "method='2sls'."
+            )
+            if (
+                sources[name].response.limited
+                or sources[source].response.limited
+                or spec.errors != NormalErrors()
+            ):
+                raise IdentificationError(message)
+            warn(message, IdentificationWarning)  # The linear normal fit is LIML, which stays consistent.
+
+
+def _statement(name: str, source: str, others: list[str]) -> str:
+    return f"The column {name!r} is an exact function of the endogenous {source!r}" + (
+        f" and of {listing(others)}" if others else ""
+    )
+
+
+def _example(source: str, others: list[str]) -> str:
+    d = as_term(source)
+    return (
+        f"{d}:{as_term(others[0])} or I({as_term(others[0])} - {d})" if others else f"I({d}**2) or I({d} > 0)"
+    )
+
+
+def _sources(spec: Spec) -> dict[str, Equation]:
+    """Return the endogenous regressors' columns, each with its equation."""
+    confounded = (k for k in spec.endogenous.values() if frozenset((0, k)) not in spec.uncorrelated)
+    return {name: spec.equations[k] for k in confounded for name in sorted(spec.equations[k].explains)}
+
+
+def _sample(spec: Spec) -> tuple[dict[str, pd.Series], list[str]]:
+    """Return the columns that vary on some rows where all equations count, and which are exogenous."""
+    rows = spec.equations[0].rows if len(spec.outcomes) == 1 else spec.equations[-1].rows
+    frame = spec.data.iloc[np.random.default_rng(0).permutation(some(rows, _ROWS))]
+    values = {}
+    for name, column in frame.items():
+        is_label = isinstance(column.dtype, pd.CategoricalDtype)
+        if is_label or column.dtype.kind in "biuf":
+            numbers = _floats(column)
+            if not column.hasnans and np.abs(numbers).max() < 1e50 and np.ptp(numbers) > 0:
+                values[name] = column
+    used = dict.fromkeys(name for equation in spec.equations for name in equation.variable_order)
+    endogenous = spec.explained_by(range(len(spec.equations)))
+    return values, [name for name in used if name in values and name not in endogenous]
+
+
+def _floats(column: pd.Series) -> Array:
+    return np.asarray(column.array.codes if column.dtype.kind == "O" else column, dtype=float)
+
+
+def _derived(
+    values: dict[str, pd.Series],
+    source: str,
+    candidates: list[str],
+    partners: list[str],
+    controls: frozenset[str],
+) -> Derived:
+    d = _floats(values[source])
+    order = np.argsort(d)
+    found: Derived = {
+        name: []
+        for name in candidates
+        if _follows(d[order], values[name], order, is_control=name in controls)
+    }
+    # Of two columns that determine each other, blame a control rather than an instrument, and else the later.
+    numeric = [name for name in candidates[::-1] if name not in found and values[name].dtype.kind != "O"]
+    numeric.sort(key=lambda name: name not in controls)
+    partners = [name for name in partners if name not in found]
+    if numeric and (_is_discrete(d) or len(np.unique(d)) >= 30):
+        for name, partner in _with_partners(values, d, numeric, partners):
+            if name not in found and found.get(partner) != [name]:
+                found[name] = [partner]
+        if not found and set(numeric) <= set(partners):
+            found = _in_a_sum(values, d, numeric)
+    return found
+
+
+def _is_discrete(d: Array) -> bool:
+    return bool((d == np.round(d)).all() and len(np.unique(d)) <= min(_FEW_VALUES, len(d) // 5))
+
+
+def _follows(d: Array, column: pd.Series, order: Array, is_control: bool) -> bool:
+    """Say whether a column is a simple function of the sorted `d`: one that turns at most twice."""
+    c = _floats(column)[order]
+    if column.dtype.kind == "O":
+        c = pd.factorize(c)[0]
+    rises, steps = np.diff(d) > 0, np.diff(c)
+    if steps[~rises].any() or rises.sum() < 2:
+        return False
+    cuts = np.flatnonzero(steps)
+    if np.count_nonzero(np.diff(np.sign(steps[cuts]))) > 2:
+        return False
+    if len(cuts) == 1 and not is_control and (d[0] == d[cuts[0]] or d[-1] == d[cuts[0] + 1]):
+        return False  # An offer, without which the dose is zero.
+    if _is_discrete(d):
+        return bool(len(c) - np.unique(c, return_counts=True)[1].max() >= _SUPPORT)
+    first = np.r_[True, rises]
+    is_mass = len(cuts) == 1 and min(np.sum(d == d[0]), np.sum(d != d[0])) >= _SUPPORT and d[0] == d[cuts[0]]
+    if not is_mass and first.sum() - np.unique(c[first], return_counts=True)[1].max() < _SUPPORT:
+        return False
+    return is_mass or len(cuts) > _FEW_LEVELS or not any(_is_valley(d, cut) for cut in cuts.tolist())
+
+
+def _is_valley(d: Array, cut: int) -> bool:
+    """Say whether `d` thins out at a cut, as it does where a dummy has a large effect on it."""
+    sides = d[: cut + 1], d[cut + 1 :]
+    spacing = max(2 * np.ptp(np.quantile(side, [0.25, 0.75])) / len(side) for side in sides)
+    width = max(3, int(np.sum(d == d[cut])), int(np.sum(d == d[cut + 1])))
+    near = d[max(cut - width + 1, 0) : cut + width + 1]
+    return bool(np.ptp(near) / len(near) > 3 * spacing)
+
+
+def _with_partners(
+    values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str]
+) -> Iterator[tuple[str, str]]:
+    """Yield the columns that are sums, products or ratios of `d`, its square or its log, and one partner."""
+    d = d[:_ROWS_FOR_PAIRS]
+    columns = np.column_stack([_floats(values[name])[: len(d)] for name in names])
+    gaps = np.abs(columns - np.median(columns, axis=0))
+    # A typical departure from the median, which unlike a standard deviation no wild row can inflate.
+    typical = np.array(
+        [np.median(gap[gap > 0]) if np.count_nonzero(gap) >= _SUPPORT else 0.0 for gap in gaps.T]
+    )
+    columns = columns - columns.mean(axis=0)
+    centred = d - d.mean()
+    forms = [centred, centred**2, *([np.log(d)] if d.min() > 0 else [])]
+    found = []
+    for partner in partners[: max(_MOST_PAIRS // len(names), 1)] if len(d) >= 30 else ():
+        for x in _forms(values[partner], len(d)):
+            alone = [np.ones(len(d)), x - x.mean(), *([np.log(x)] if x.min() > 0 else [])]
+            joint = [*forms, *(form * alone[1] for form in forms), *([d / x] if x.all() else [])]
+            misses = np.abs(beyond(columns, span(np.column_stack(alone + joint)))).max(axis=0)
+            for at in np.flatnonzero(misses < 20 * EXACT * typical):
+                if names[at] != partner and _needs_more_than(
+                    x, columns[:, at], np.column_stack(alone), typical[at]
+                ):
+                    found.append((at, partner))
+    return ((names[at], partner) for at, partner in sorted(found, key=lambda pair: pair[0]))
+
+
+def _forms(column: pd.Series, size: int) -> list[Array]:
+    x = _floats(column)[:size]
+    if column.dtype.kind != "O":
+        return [x] + [1.0 * (x == level) for level in _few(x, 3, 6)]
+    return [1.0 * (x == level) for level in _few(x, 2, _FEW_LEVELS)]
+
+
+def _few(x: Array, fewest: int, most: int) -> Array:
+    levels = np.unique(x)
+    return levels if fewest <= len(levels) <= most else levels[:0]
+
+
+def _needs_more_than(x: Array, column: Array, forms: Array, typical: float) -> bool:
+    """Say whether a column is no function of `x` alone."""
+    order = np.argsort(x)
+    tied = np.diff(x[order]) == 0
+    if 2 * tied.sum() > len(x) and not np.diff(column[order])[tied].any():
+        return False
+    return bool(np.sum(np.abs(beyond(column, span(forms))) > 0.02 * typical) >= _SUPPORT)
+
+
+def _in_a_sum(values: dict[str, pd.Series], d: Array, names: list[str]) -> Derived:
+    """Find a linear identity between `d` and three or more columns."""
+    names = names[: len(d) // 4] if len(names) <= 200 else []
+    if len(names) < 3:
+        return {}
+    weights = combination(d[:1_000], np.column_stack([_floats(values[name])[:1_000] for name in names]))
+    used = [] if weights is None else [name for name, weight in zip(names, weights, strict=True) if weight]
+    # Dummies for groups span whatever is constant within them.
+    return {used[0]: used[1:]} if len(used) > 2 and any(values[name].nunique() > 2 for name in used) else {}

@@ -1,0 +1,55 @@
+"""Settling the columns that a first stage was given without the user's writing them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth.formula.equation import Coding, Equation
+from ivsmooth.formula.plan import EquationSpec, Plan, term_name
+from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
+
+
+def settled(plan: Plan, equations: list[Equation], frame: pd.DataFrame) -> tuple[Equation, ...]:
+    """Take back a supplied intercept that would be an instrument, and supplied columns that repeat others."""
+    specs = {spec.name: spec for spec in plan.equations[1:]}
+    return tuple(
+        _settle(specs[equation.name], equation, equations[0], frame) if equation.name in specs else equation
+        for equation in equations
+    )
+
+
+def _settle(spec: EquationSpec, stage: Equation, outcome: Equation, frame: pd.DataFrame) -> Equation:
+    supplied = {term_name(term) for term in spec.supplied}
+    if spec.supplied_intercept and not spans_constant(outcome, frame):
+        if stage.response.limited:  # Its intercept places a threshold, and cannot go.
+            supplied.add("Intercept")
+        else:
+            own = frame.iloc[stage.rows]
+            stage = Coding(replace(spec, intercept=False), own).bind(
+                own, stage.rows, name=stage.name, prefix=stage.prefix, explains=stage.explains
+            )
+    if not supplied:
+        return stage
+    places = [at for term, found in stage.terms.items() if term in supplied - {"Intercept"} for at in found]
+    sample = some(stage.rows, 1_000 + 2 * len(stage.columns))
+    repeats = _repeats(stage, frame, sample, places)
+    if repeats and len(sample) < len(stage.rows):
+        repeats = _repeats(stage, frame, stage.rows, places)
+    columns = stage.columns.take(at for at in range(len(stage.columns)) if at not in repeats)
+    return replace(stage, columns=columns, supplied=frozenset(supplied))
+
+
+def _repeats(stage: Equation, frame: pd.DataFrame, rows: Array, places: list[int]) -> set[int]:
+    """Find the columns among `places` that add nothing, as the second of ``d:male + d:female`` does."""
+    own = frame.iloc[rows]
+    design = stage.linear(own)
+    basis = span(np.hstack([stage.absorbed.matrix(own), np.delete(design, places, axis=1)]))
+    repeats = set()
+    for at in places:
+        if is_spanned(design[:, [at]], basis)[0]:
+            repeats.add(at)
+        else:
+            basis = np.hstack([basis, span(beyond(design[:, [at]], basis))])
+    return repeats
