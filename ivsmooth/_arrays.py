@@ -1,9 +1,13 @@
-"""The array type, and the chunks in which arrays of points by rows are made."""
+"""The array type, and the few operations on arrays that every layer uses."""
 
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 
@@ -15,3 +19,30 @@ def chunks(n_rows: int, n_points: int) -> Iterator[slice]:
     size = max(1, _CHUNK_CELLS // max(n_points, 1))
     for start in range(0, n_rows, size):
         yield slice(start, min(start + size, n_rows))
+
+
+def indicators(codes: Array, size: int, values: Array | None = None) -> "sparse.csr_array":
+    """Return the (rows, size) matrix that has a one, or a row's value, in the column of its code."""
+    from scipy import sparse
+
+    values = np.ones(len(codes)) if values is None else values
+    return sparse.csr_array((values, codes, np.arange(len(codes) + 1, dtype=codes.dtype)), (len(codes), size))
+
+
+def triangular(matrix: Array) -> Array:
+    """Return the triangle of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def weighted_sd(values: Array, weights: Array | None) -> float:
+    """Return the standard deviation, with the sum of the weights as its divisor."""
+    return float(
+        np.sqrt(np.average(np.square(values - np.average(values, weights=weights)), weights=weights))
+    )
+
+
+def mean_gram(basis: "sparse.csr_array", weights: Array | None) -> Array:
+    """Return the weighted mean of the outer products of a sparse matrix's rows."""
+    if weights is None:
+        return (basis.T @ basis).toarray() / basis.shape[0]
+    return (basis.T @ basis.multiply(weights[:, None])).toarray() / weights.sum()

@@ -45,7 +45,7 @@ class Coefficients(StrictMethods):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal law; for draws, two-sided posterior tail probabilities.
+        """Two-sided p-values from the normal or t law; for draws, two-sided posterior tail probabilities.
 
         A tail probability is twice the smaller of the shares of draws on either side of zero. It is below
         ``alpha`` when ``conf_int(alpha)`` excludes zero, and it is not a frequentist p-value.
@@ -108,7 +108,11 @@ class EquationResults(Coefficients):
     """
 
     def __init__(self, fit: Fit, equation: Equation) -> None:
-        self.name, self.kind, self.nobs = equation.name, equation.response.kind, len(equation.rows)
+        self.name, self.kind, self.nobs = (
+            equation.name,
+            equation.response.kind,
+            fit.spec.rows.size(equation.rows),
+        )
         self._fit, self._equation = fit, equation
         names = parameter_names(equation).items()
         super().__init__(

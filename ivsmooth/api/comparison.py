@@ -210,7 +210,9 @@ def _facts(fit: Any) -> dict[str, str]:
         if model is not None
         else "",
         "Rows": f"{int(fit.nobs):,}" if hasattr(fit, "nobs") else "",
-        "Selected": f"{len(fit.model.equations[0].rows):,}" if ours and fit.model.kind == "selection" else "",
+        "Selected": f"{fit.record.spec.rows.size(fit.model.equations[0].rows):,}"
+        if ours and fit.model.kind == "selection"
+        else "",
     }
 
 

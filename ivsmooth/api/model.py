@@ -38,7 +38,6 @@ class Model:
     index: pd.Index = _of_spec("rows.index", "The caller's labels of the rows in use.")
     full_index: pd.Index = _of_spec("rows.full_index", "The caller's labels of all rows.")
     kept: Array = _of_spec("rows.kept", "Which of the caller's rows are in use.")
-    nobs: int = _of_spec("nobs", "The number of rows in use.")
     n_dropped: int = _of_spec("rows.n_dropped", "The number of the caller's rows not in use.")
     equations: tuple[Equation, ...] = _of_spec("equations", "The equations, in the formula's order.")
     errors: ErrorLaw | None = _of_spec("as_written.errors", "The errors' joint law.")
@@ -51,6 +50,11 @@ class Model:
     )
     system: System = _of_spec("as_written.system", "The model as arrays.")
     priors: PriorTable = _of_spec("as_written.system.priors", "The priors in force, defaults included.")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use; with frequency weights, their sum."""
+        return self.spec.rows.size()
 
     def __init_subclass__(cls) -> None:
         """Let ``help(ivsmooth.iv)`` and editors show the class's own keywords and documentation."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypedDict, TypeVar, Unpack, overload
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import strict_keywords
@@ -26,6 +26,24 @@ if TYPE_CHECKING:
     from ivsmooth.links import Gosset, Pregibon
 
 
+class _ErrorOptions(TypedDict, total=False):
+    cov_type: str | None
+    groups: Any
+    time: Any
+    lags: int | None
+    small: bool | None
+
+
+class _SamplerOptions(_ErrorOptions, total=False):
+    draws: int | None
+    warmup: int | None
+    chains: int
+    thin: int
+    seed: int | None
+    n_jobs: int | None
+    progress: bool | None
+
+
 Sampled = TypeVar("Sampled", bound=MCMCResults)
 Maximized = TypeVar("Maximized", bound=MLResults)
 
@@ -34,34 +52,33 @@ class Estimable(Model, Generic[Sampled, Maximized]):
     """A model that can be fitted, with the classes that sampling and maximum likelihood return."""
 
     def _build(
-        self, formula: str, data: Any, context: Mapping[str, Any] | None, options: dict[str, Any]
+        self,
+        formula: str,
+        data: Any,
+        context: Mapping[str, Any] | None,
+        options: dict[str, Any],
+        **weights: Any,
     ) -> None:
-        self.spec = BUILDERS[self.kind](options).build(formula, data, context)
+        given = {name: value for name, value in weights.items() if value is not None}
+        self.spec = BUILDERS[self.kind](options | given).build(formula, data, context)
+
+    @overload
+    def fit(
+        self, method: Literal["mcmc", "gibbs", "hmc"] = "mcmc", **options: Unpack[_SamplerOptions]
+    ) -> Sampled: ...
+
+    @overload
+    def fit(self, method: Literal["ml"], **options: Unpack[_ErrorOptions]) -> Maximized: ...
 
     @overload
     def fit(
         self,
-        method: Literal["mcmc", "gibbs", "hmc"] = "mcmc",
-        *,
-        draws: int | None = None,
-        warmup: int | None = None,
-        chains: int = 4,
-        thin: int = 1,
-        seed: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Sampled: ...
-
-    @overload
-    def fit(self, method: Literal["ml"], *, cov_type: str | None = None, groups: Any = None) -> Maximized: ...
-
-    @overload
-    def fit(
-        self, method: Literal["2sls", "liml"], *, cov_type: str | None = None, groups: Any = None
+        method: Literal["ols", "2sls", "liml", "fuller", "gmm", "jive", "twostep"],
+        **options: Unpack[_ErrorOptions],
     ) -> ClassicalResults: ...
 
     @overload
-    def fit(self, method: str, **options: Any) -> "Results": ...
+    def fit(self, method: str, **options: Any) -> Results: ...
 
     @strict_keywords  # type: ignore[misc]  # The last overload leaves its keywords open.
     def fit(
@@ -77,15 +94,19 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         progress: bool | None = None,
         cov_type: str | None = None,
         groups: Any = None,
-    ) -> "Results":
+        time: Any = None,
+        lags: int | None = None,
+        small: bool | None = None,
+    ) -> Results:
         """Estimate the model.
 
         Parameters
         ----------
-        method : {"mcmc", "gibbs", "hmc", "ml", "2sls", "liml"}
-            ``"mcmc"`` picks the fastest exact sampler, and the next two force one. ``"ml"`` is maximum
-            likelihood, for models without penalised terms. The last two fit a linear `IVModel`.
-            `BinaryModel` has one sampler, which is not ``"gibbs"``.
+        method : str
+            ``"mcmc"`` picks the fastest exact sampler, and ``"gibbs"`` and ``"hmc"`` force one. ``"ml"`` is
+            maximum likelihood, for models without penalised terms. ``"ols"`` fits the outcome's equation alone.
+            ``"2sls"``, ``"liml"``, ``"fuller"``, ``"gmm"`` and ``"jive"`` fit a linear `IVModel`. ``"twostep"`` is
+            Heckman's estimator for selection and switching, and Rivers and Vuong's for an IV probit.
         draws : int, optional
             Draws to keep from each chain. By default, sampling goes on until every parameter has R-hat at
             most 1.01 and a bulk effective sample size of at least 400.
@@ -98,10 +119,18 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             How many chains run at once.
         progress : bool, optional
             By default, a bar is shown for long runs in terminals and notebooks.
-        cov_type : {"nonrobust", "robust", "cluster"}, optional
-            The standard errors of ``"ml"``, ``"2sls"`` and ``"liml"``; ``"nonrobust"`` by default.
-        groups : str or array-like, optional
-            The clusters: the name of any column of the data, or one label for each row.
+        cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
+            The kind of standard errors. After a sampler the draws are rescaled to it. The default is
+            ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``.
+        groups : str, array-like or list of them, optional
+            The clusters: the name of any column of the data, or one label for each row; two for two ways.
+            Under ``"hac"``, the units of a panel.
+        time : str or array-like, optional
+            Each row's period or date, for ``"hac"``.
+        lags : int, optional
+            The most periods over which errors are correlated. By default ``4 * (periods / 100) ** (2 / 9)``.
+        small : bool, optional
+            Use finite-sample factors and t and F laws, as fixest does. By default, only with ``fe()``.
 
         Returns
         -------
@@ -115,9 +144,8 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         0.15
         """
         sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
-        fit = estimate(
-            self.spec.as_written, method, cov_type, groups, n_jobs=n_jobs, progress=progress, **sampling
-        )
+        errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, "small": small}
+        fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
         warn_of_intercept(fit.spec)
         if message := weakness(fit):
             warn(message, WeakInstrumentWarning)
@@ -136,11 +164,13 @@ class JointModel(Estimable[MCMCResults, MLResults]):
         priors: Priors | None = None,
         errors: Errors = "normal",
         uncorrelated: Pairs = None,
+        weights: Any = None,
+        freq_weights: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> None:
         options = {"priors": priors, "errors": errors, "uncorrelated": uncorrelated, "missing": missing}
-        self._build(formula, data, context, options)
+        self._build(formula, data, context, options, weights=weights, freq_weights=freq_weights)
 
 
 class IVModel(JointModel):
@@ -158,6 +188,11 @@ class IVModel(JointModel):
         The errors' joint law.
     uncorrelated : list of pairs of str, or True, optional
         Equations, named by their responses, whose errors' correlation is fixed at zero. True means all.
+    weights : str or array-like, optional
+        Sampling or analytic weights: a column's name, or one value for each row. Only their ratios matter, and
+        the standard errors are then robust by default.
+    freq_weights : str or array-like, optional
+        How many observations each row stands for. The fit is that of the repeated rows.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     context : dict, optional
@@ -185,7 +220,7 @@ class SURModel(JointModel):
         Equations separated by ``|``, as in ``y1 ~ s(x) | y2 ~ x + w``.
     data : DataFrame or dict
         A pandas or Polars frame, or a dict of columns.
-    priors, errors, uncorrelated, missing, context
+    priors, errors, uncorrelated, weights, freq_weights, missing, context
         As for `IVModel`.
 
     Examples
@@ -213,7 +248,7 @@ class SelectionModel(JointModel):
         A pandas or Polars frame, or a dict of columns.
     selected_only : list of str, optional
         Further equations, named by their responses, that count only on selected rows.
-    priors, errors, uncorrelated, missing, context
+    priors, errors, uncorrelated, weights, freq_weights, missing, context
         As for `IVModel`.
 
     Examples
@@ -235,11 +270,20 @@ class SelectionModel(JointModel):
         errors: Errors = "normal",
         uncorrelated: Pairs = None,
         selected_only: Sequence[str] | None = None,
+        weights: Any = None,
+        freq_weights: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> None:
         options = {"priors": priors, "errors": errors, "uncorrelated": uncorrelated, "missing": missing}
-        self._build(formula, data, context, options | {"selected_only": selected_only})
+        self._build(
+            formula,
+            data,
+            context,
+            options | {"selected_only": selected_only},
+            weights=weights,
+            freq_weights=freq_weights,
+        )
 
     @property
     def selected(self) -> Array:
@@ -261,7 +305,7 @@ class SwitchingModel(JointModel):
         A pandas or Polars frame, or a dict of columns.
     uncorrelated : list of pairs of str, or True, optional
         As for `IVModel`. An arm is named as in ``"y[1]"``, and the bare outcome means every arm.
-    priors, errors, missing, context
+    priors, errors, weights, freq_weights, missing, context
         As for `IVModel`.
 
     Examples
@@ -290,7 +334,7 @@ class BinaryModel(Estimable[BinaryMCMCResults, BinaryMLResults]):
         `ivsmooth.links`.
     priors : Priors, optional
         Those given are on the link's own scale. ``Priors(link=...)`` is the prior of an estimated shape.
-    missing, context
+    weights, freq_weights, missing, context
         As for `IVModel`.
 
     Examples
@@ -310,10 +354,19 @@ class BinaryModel(Estimable[BinaryMCMCResults, BinaryMLResults]):
         link: "str | Gosset | Pregibon" = "logit",
         *,
         priors: Priors | None = None,
+        weights: Any = None,
+        freq_weights: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        self._build(formula, data, context, {"link": link, "priors": priors, "missing": missing})
+        self._build(
+            formula,
+            data,
+            context,
+            {"link": link, "priors": priors, "missing": missing},
+            weights=weights,
+            freq_weights=freq_weights,
+        )
 
     @classmethod
     def from_formula(
@@ -374,4 +427,4 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
         With the same summary, curves, effects and predictions as the fit that was saved.
     """
     fit = read_fit(path, context)
-    return results_of(model_of(_MODELS[fit.spec.kind], fit.spec), fit)
+    return results_of(model_of(_MODELS[fit.spec.as_written.kind], fit.spec), fit)

@@ -14,7 +14,10 @@ from ivsmooth.analysis.display.summary import summarize
 from ivsmooth.analysis.effects.marginal import marginal_effects
 from ivsmooth.analysis.effects.treatment import mte, predictive_densities, quantile_effects, treatment_effect
 from ivsmooth.analysis.evidence.loo import LeaveOneOut, loo
-from ivsmooth.analysis.evidence.marginal_likelihood import information_criteria, log_marginal_likelihood
+from ivsmooth.analysis.evidence.marginal_likelihood import (
+    criterion,
+    log_marginal_likelihood,
+)
 from ivsmooth.analysis.hypotheses.endogeneity import endogeneity_test, selection_test
 from ivsmooth.analysis.hypotheses.restrictions import (
     estimate_function,
@@ -26,6 +29,7 @@ from ivsmooth.analysis.hypotheses.terms import linearity_test, term_test
 from ivsmooth.analysis.instruments.diagnostics import InstrumentTests, instrument_tests
 from ivsmooth.analysis.instruments.sensitivity import Sensitivity, sensitivity
 from ivsmooth.analysis.predict.error_law import control_function
+from ivsmooth.analysis.predict.fixed_effects import fixed_effects
 from ivsmooth.analysis.predict.outcome import predict_outcome, residuals
 from ivsmooth.analysis.predict.prediction import Prediction
 from ivsmooth.analysis.predict.smooths import find_curve
@@ -89,7 +93,7 @@ class Results(Coefficients):
     @property
     def nobs(self) -> int:
         """The number of rows used, unselected ones included."""
-        return self.model.nobs
+        return self.record.nobs
 
     @property
     def equations(self) -> Mapping[str, EquationResults]:
@@ -214,6 +218,19 @@ class Results(Coefficients):
         ['mean', 'sd', 'lower', 'upper', 'band_lower', 'band_upper']
         """
         return find_curve(self.record, term, grid)
+
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """Return the fitted fixed effects.
+
+        The first set of intercepts holds the equation's level, and each other set has a mean of zero. Where the
+        groups of two sets are not all connected, the split between them is arbitrary.
+
+        Returns
+        -------
+        dict of pandas.Series
+            By term, such as ``"fe(id)"``, ``"fe(id):t"`` or a first stage's ``"d~fe(id)"``; indexed by group.
+        """
+        return fixed_effects(self.record)
 
     def control_function(
         self, given: str | None = None, grid: Any = None, *, outcome: str | None = None
@@ -596,7 +613,13 @@ class Results(Coefficients):
         )
 
     def test_instruments(
-        self, alpha: float = 0.05, *, cov_type: str | None = None, groups: Any = None
+        self,
+        alpha: float = 0.05,
+        *,
+        cov_type: str | None = None,
+        groups: Any = None,
+        time: Any = None,
+        lags: int | None = None,
     ) -> InstrumentTests:
         """Report first-stage strength, over-identification and Anderson-Rubin confidence sets.
 
@@ -606,10 +629,10 @@ class Results(Coefficients):
         ----------
         alpha : float
             One minus the sets' coverage.
-        cov_type : {"nonrobust", "robust", "cluster"}, optional
+        cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
             By default the fit's own. After MCMC, a random effect with many groups gives the clusters.
-        groups : str or array-like, optional
-            The clusters, as in `fit`.
+        groups, time, lags
+            As in `fit`.
 
         Returns
         -------
@@ -622,7 +645,7 @@ class Results(Coefficients):
         >>> res.test_instruments().statistic > 10
         True
         """
-        return instrument_tests(self.record, alpha, cov_type, groups)
+        return instrument_tests(self.record, alpha, cov_type, groups, time, lags)
 
     def sensitivity(
         self,
@@ -786,12 +809,14 @@ class MCMCResults(Results):
     ----------
     seed : int
         The seed that gives these draws again, also when `fit` was given none.
+    cov_type : str
+        The kind of standard errors to which the draws are scaled.
     """
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)
         self._run = cast(Sampling, record.run)
-        self.seed = self._run.seed
+        self.seed, self.cov_type = self._run.seed, record.vcov.cov_type or "nonrobust"
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -830,7 +855,8 @@ class MCMCResults(Results):
         """
         if self._run.row_weights is None:
             raise UnavailableError(
-                "`row_weights` needs errors='t' or errors='dpm': in this model all rows weigh the same."
+                "`row_weights` needs errors='t' without weights, or errors='dpm': no other fit draws a precision "
+                "for each row."
             )
         return self.record.spec.rows.on_callers_index(self._run.row_weights).rename("weight")
 
@@ -884,31 +910,32 @@ class MLResults(Results):
 
     @property
     def llf(self) -> float:
-        """The maximised log-likelihood."""
-        return information_criteria(self.record)["llf"]
+        """The maximised log-likelihood; under sampling weights, the pseudo-likelihood with weights of mean one."""
+        return criterion(self.record, "llf")
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. It counts every estimated parameter, scales and shapes included."""
-        return information_criteria(self.record)["aic"]
+        return criterion(self.record, "aic")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with `nobs` rows and the parameters that `aic` counts."""
-        return information_criteria(self.record)["bic"]
+        return criterion(self.record, "bic")
 
 
 class ClassicalResults(Results):
-    """A 2SLS or LIML fit, with linearmodels' standard errors, which have no small-sample correction.
+    """A fit by least squares, with or without instruments, or in two steps.
 
-    `params` holds the outcome's coefficients, then those of each endogenous column's linear first stage.
+    After a linear estimator, `params` holds the outcome's coefficients,
+    then those of each endogenous column's linear first stage.
 
     Attributes
     ----------
     cov_type : str
         The kind of standard errors.
-    kappa : float
-        The k-class constant: one for 2SLS.
+    kappa : float or None
+        The k-class constant of 2SLS, LIML and Fuller's estimator.
     """
 
     def __init__(self, model: Model, record: Fit) -> None:

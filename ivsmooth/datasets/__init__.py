@@ -17,10 +17,11 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"wage2", "card", "mroz", "nsw", "angrist_lavy", "weco", "beetles"}
-        The first four are installed with the package. The others are downloaded on first use and checked
-        against their hashes, unless they are in the folder that the environment variable
-        ``IVSMOOTH_DATA`` names.
+    name : str
+        ``"wage2"``, ``"card"``, ``"mroz"``, ``"nsw"``, ``"airfare"``, ``"fish"`` and ``"fertil2"`` are installed
+        with the package. ``"angrist_lavy"``, ``"china_shock"``, ``"quarter_of_birth"``, ``"engel"``, ``"weco"``
+        and ``"beetles"`` are downloaded on first use and checked against their hashes, unless they are in the
+        folder that the environment variable ``IVSMOOTH_DATA`` names.
 
     Returns
     -------

@@ -106,6 +106,27 @@ FILES = {
             _CLASS_SIZE, "final5.dta", "bf443edee9033926b4e74dc2c17a98b04405b899735bf4c372e0e6d468431a54"
         ),
     ),
+    "china_shock": (
+        RemoteFile(
+            "kolesarm/ShiftShareSE/e3a2d81677e52496ba95f37c00bb4fcb501b962a/data",
+            "ADH.rda",
+            "53fb767413c02c1cbafb4e02dc4253c4d1ebf86959e178feeb050824012eb51e",
+        ),
+    ),
+    "quarter_of_birth": (
+        RemoteFile(
+            "kolesarm/ManyIV/0b82852cd2cbd6f48b0223be01443ef5443566b2/data",
+            "ak80.rda",
+            "16696238436837e3d6a79a418e573f6120c22b1a61f89e1a243e0f58cda2e178",
+        ),
+    ),
+    "engel": (
+        RemoteFile(
+            "cran/np/ab9b587342c55c797cf5e6ae9b3fa9d61f1387d2/data",
+            "Engel95.rda",
+            "dd0363e9d333668d9df184b5ce1176c92e9880379fbb437d5b261c5b7ffd23c2",
+        ),
+    ),
     "weco": (
         RemoteFile(_GLMX, "WECO.rda", "6d0c5f28affa508037e5264a0293c0be5ca17508c4c8c8ffe497bab38d44b63d"),
     ),

@@ -62,13 +62,15 @@ def _classes(grade: int, path: Path) -> pd.DataFrame:
     return classes[plausible & studied & classes["reading"].notna()]
 
 
-def _from_r(name: str) -> pd.DataFrame:
+def _from_r(name: str, element: str | None = None) -> pd.DataFrame:
     import rdata
 
     (file,) = FILES[name]
     (frame,) = rdata.read_rda(file.fetch(), default_encoding="ascii").values()
-    integers = {column: np.int64 for column, dtype in frame.dtypes.items() if dtype.kind == "i"}
-    return frame.astype(integers).rename(columns=str).reset_index(drop=True)
+    frame = frame if element is None else frame[element]
+    plain = {"i": np.int64, "b": bool}
+    types = {column: plain[dtype.kind] for column, dtype in frame.dtypes.items() if dtype.kind in plain}
+    return frame.astype(types).rename(columns=str).reset_index(drop=True)
 
 
 def _beetles() -> pd.DataFrame:
@@ -81,6 +83,12 @@ LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "card": _card,
     "mroz": _mroz,
     "nsw": _nsw,
+    "airfare": lambda: _wooldridge("airfare"),
+    "fish": lambda: _wooldridge("fish"),
+    "fertil2": lambda: _wooldridge("fertil2"),
+    "china_shock": lambda: _from_r("china_shock", "reg").astype({"statefip": np.int64, "czone": np.int64}),
+    "quarter_of_birth": lambda: _from_r("quarter_of_birth"),
+    "engel": lambda: _from_r("engel"),
     "angrist_lavy": _angrist_lavy,
     "weco": lambda: _from_r("weco"),
     "beetles": _beetles,

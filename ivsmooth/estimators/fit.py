@@ -1,6 +1,7 @@
 """What every estimator returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,10 @@ class Fit:
     run : Sampling or None
     llf, kappa : float or None
         The maximised log likelihood, and a k-class estimator's constant.
+    n_free : int or None
+        The number of parameters over which it was maximised.
+    posterior : Parameters or None
+        The draws as they were sampled, if `parameters` holds them rescaled to a sandwich.
     edf : name to float
         Each smooth's effective degrees of freedom.
     warnings : tuple of str
@@ -72,7 +77,9 @@ class Fit:
     converged: bool = True
     run: Sampling | None = None
     llf: float | None = None
+    n_free: int | None = None
     kappa: float | None = None
+    posterior: Parameters | None = None
     edf: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
@@ -81,6 +88,12 @@ class Fit:
     def has_draws(self) -> bool:
         """Whether the points are draws."""
         return isinstance(self.uncertainty, Posterior)
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations that some equation counts on."""
+        equations = self.spec.equations
+        return self.spec.rows.size(equations[0].rows if len(equations) == 1 else None)
 
     @property
     def matrix(self) -> Array:
@@ -97,3 +110,8 @@ class Fit:
     def by_chain(self, values: Array) -> Array:
         """Split the first axis of values at the draws into chains and their draws."""
         return values.reshape(self.run.chains if self.run else 1, -1, *values.shape[1:])
+
+    @cached_property
+    def as_sampled(self) -> "Fit":
+        """The fit with the posterior's own draws, from which the rows' influence follows."""
+        return self if self.posterior is None else replace(self, parameters=self.posterior, posterior=None)

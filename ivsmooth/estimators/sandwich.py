@@ -1,55 +1,310 @@
 """The kinds of standard error, and the sandwich ``A^-1 J A^-1`` that makes them robust.
 
-A is the estimating equations' derivative, and J sums the outer products of the rows' or clusters' scores
-(White, 1982; Liang and Zeger, 1986).
+A is the estimating equations' derivative. J sums the outer products of the rows' scores (White, 1980); of the
+clusters' (Liang and Zeger, 1986); of two ways' clusters less their intersections' (Cameron, Gelbach and Miller,
+2011); or of scores a few periods apart, with weights that fall in a line (Newey and West, 1987).
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 
-from ivsmooth._arrays import Array
-from ivsmooth._options import check_choice
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth._arrays import Array, indicators
+from ivsmooth._options import check_choice, check_whole
+from ivsmooth._wording import count, listing, plain
+from ivsmooth.exceptions import DataError, IVSmoothError
+from ivsmooth.formula.columns import clean, describe_rows, take
+from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.spec.rows import Rows
+from ivsmooth.spec.spec import Spec
 
-COV_TYPES = ("nonrobust", "robust", "cluster")
+COV_TYPES = ("nonrobust", "robust", "cluster", "hac")
+FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Vcov:
-    """The kind of standard errors, with each row's cluster. No kind means that the model's terms decide."""
+    """The kind of standard errors. No kind means a posterior's own spread.
+
+    Attributes
+    ----------
+    cov_type : str or None
+    groups, second : ndarray or None
+        Each row's cluster, or its panel under ``"hac"``; and its cluster of a second kind.
+    time : ndarray or None
+        Each row's period, counted from the first.
+    lags : int
+    small : bool
+        Whether to use the finite-sample factors, and t and F laws, that are fixest's defaults.
+    counts : ndarray or None
+        The rows' frequencies.
+    """
 
     cov_type: str | None = None
     groups: Array | None = None
+    second: Array | None = None
+    time: Array | None = None
+    lags: int = 0
+    small: bool = False
+    counts: Array | None = None
 
     @property
+    def is_sandwich(self) -> bool:
+        """Whether the covariance comes from the scores."""
+        return self.cov_type not in (None, "nonrobust")
+
+    @cached_property
+    def ways(self) -> list[tuple[Array, int]]:
+        """The codes and the number of the clusters of each kind."""
+        given = (self.groups, self.second) if self.cov_type == "cluster" else ()
+        return [(codes, int(codes.max()) + 1) for codes in given if codes is not None]
+
+    @cached_property
     def n_clusters(self) -> int:
-        """The number of clusters, or zero."""
-        return 0 if self.groups is None else int(self.groups.max()) + 1
+        """The number of clusters of the scarcer kind, or of periods; otherwise zero."""
+        return (
+            min((size for _, size in self.ways), default=0)
+            if self.time is None
+            else len(np.unique(self.time))
+        )
+
+    def on(self, rows: Array) -> "Vcov":
+        """Return the same choice for some of the rows, or for the rows in another order."""
+        given = {
+            name: values
+            for name in ("groups", "second", "time", "counts")
+            if (values := getattr(self, name)) is not None
+        }
+        if all(len(rows) == len(values) for values in given.values()) and (np.diff(rows) > 0).all():
+            return self
+        chosen = {name: values[rows] for name, values in given.items()}
+        return replace(
+            self,
+            **chosen | {name: pd.factorize(chosen[name])[0] for name in {"groups", "second"} & set(chosen)},
+        )
+
+    def meat(self, scores: Array) -> Array:
+        """Return J for (rows, k) scores that include the rows' weights. With two ways it may not be positive."""
+        return self.meat_of([(slice(None), scores)])
+
+    def meat_of(self, chunks: Iterable[tuple[slice, Array]]) -> Array:
+        """Return J for scores that come a slice of the rows at a time."""
+        if len(self.ways) == 1:
+            ((codes, size),) = self.ways
+            totals = reduce(np.add, (indicators(codes[part], size).T @ scores for part, scores in chunks))
+            return totals.T @ totals
+        if self.ways or self.time is not None:
+            scores = np.concatenate([scores for _, scores in chunks])
+            meat = scores.T @ self.neighbours(scores)
+            return (meat + meat.T) / 2
+        counts = self.counts
+        each = (
+            scores if counts is None else scores / np.sqrt(counts[part])[:, None] for part, scores in chunks
+        )
+        return reduce(np.add, (scores.T @ scores for scores in each))
+
+    def neighbours(self, scores: Array) -> Array:
+        """Return, for each row, the weighted sum of the scores that its own may be correlated with."""
+        if self.time is not None:
+            keys = (
+                self.time
+                if self.groups is None
+                else self.groups * (self.time.max() + self.lags + 1) + self.time
+            )
+            lookup, sums = pd.Index(keys), scores.copy()
+            for lag in range(1, self.lags + 1):
+                earlier = lookup.get_indexer(keys - lag)
+                later, weight = np.flatnonzero(earlier >= 0), 1 - lag / (self.lags + 1)
+                sums[later] += weight * scores[earlier[later]]
+                sums[earlier[later]] += weight * scores[later]
+            return sums
+        if not self.ways:
+            return scores if self.counts is None else scores / self.counts[:, None]
+        sums = reduce(np.add, ((indicators(codes, size).T @ scores)[codes] for codes, size in self.ways))
+        if len(self.ways) == 2:
+            (first, _), (second, size) = self.ways
+            cells, found = pd.factorize(first.astype(np.int64) * size + second)
+            sums -= (indicators(cells, len(found)).T @ scores)[cells]
+        return sums
+
+    def counted(self, effects: Sequence[FixedEffects]) -> int:
+        """Return the degrees of freedom that fixed effects cost. Those nested in the clusters cost none."""
+        given = (self.groups, self.second, self.time) if self.cov_type in ("cluster", "hac") else ()
+        ways, total = [codes for codes in given if codes is not None], int(bool(effects))
+        for term in effects:
+            if term.slope is not None:
+                total += len(term.levels)
+            elif not any(_is_nested(term.fitted, len(term.levels), codes) for codes in ways):
+                total += len(term.levels) - 1
+        return total
+
+    def factor(self, n: int, k: int) -> float:
+        """Return the finite-sample factor of a covariance from `n` observations and `k` coefficients."""
+        if n <= k:
+            return math.nan
+        clusters = self.n_clusters
+        return (n - 1) / (n - k) * clusters / (clusters - 1) if clusters else n / (n - k)
+
+    def df(self, n: int, k: int) -> int:
+        """Return the degrees of freedom of the t law."""
+        return self.n_clusters - 1 if self.n_clusters else n - k
+
+    def describe(self, plain: str, robust: str = "robust (sandwich)") -> str:
+        """Word the choice, given the words for the two kinds that have no groups."""
+        if self.time is not None:
+            panels = "" if self.groups is None else f", within {int(self.groups.max()) + 1:,} groups"
+            return f"Newey-West with {count(self.lags, 'lag')}{panels}"
+        if self.ways:
+            return f"clustered, {' and '.join(f'{size:,}' for _, size in self.ways)} groups"
+        return robust if self.is_sandwich else plain
 
 
-def choose_vcov(rows: Rows, cov_type: str | None, groups: Any) -> Vcov:
-    """Read the keywords `cov_type` and `groups`."""
+def _is_nested(inner: Array, size: int, outer: Array) -> bool:
+    example = np.empty(size, dtype=outer.dtype)
+    example[inner] = outer
+    return bool((example[inner] == outer).all())
+
+
+def choose_vcov(spec: Spec, cov_type: str | None, groups: Any, time: Any, lags: Any, small: Any) -> Vcov:
+    """Read the keywords of `fit` that choose the standard errors."""
+    rows = spec.rows
     if cov_type is not None:
         check_choice("cov_type", cov_type, COV_TYPES)
     if cov_type == "cluster" and groups is None:
         raise IVSmoothError("cov_type='cluster' needs groups=: a column's name, or one label for each row.")
-    if cov_type != "cluster" and groups is not None:
-        raise IVSmoothError("groups= is used only with cov_type='cluster'. Pass both, or neither.")
-    return Vcov(cov_type or "nonrobust", rows.group_codes(groups))
+    if cov_type not in ("cluster", "hac") and groups is not None:
+        raise IVSmoothError("groups= is used only with cov_type='cluster' or 'hac'. Pass both, or neither.")
+    if cov_type != "hac" and (time is not None or lags is not None):
+        raise IVSmoothError("time= and lags= are used only with cov_type='hac'.")
+    if not isinstance(small, bool | np.bool_ | None):
+        raise IVSmoothError(f"small must be True or False, not {small!r}.")
+    ways = [rows.group_codes(way) for way in _ways(groups, rows)]
+    if len(ways) > 2 - (cov_type == "hac"):
+        raise IVSmoothError(
+            f"groups= takes {'one column' if cov_type == 'hac' else 'one or two columns'} here, not {len(ways)}."
+        )
+    small = any(each.fixed_effects for each in spec.equations) if small is None else bool(small)
+    vcov = Vcov(cov_type, *ways, small=small, counts=rows.counts)  # type: ignore[misc, arg-type]
+    return _with_periods(vcov, rows, time, lags) if cov_type == "hac" else vcov
 
 
-def triangular(matrix: Array) -> Array:
-    """Return the triangle of a QR factorisation."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+def _ways(groups: Any, rows: Rows) -> list[Any]:
+    """Split `groups` into its columns. A list as long as the data holds one column's labels."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    is_several = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(rows), 5)
+    if is_several and all(isinstance(way, str) or np.ndim(way) == 1 for way in groups):
+        return list(groups)
+    return [] if groups is None else [groups]
 
 
-def group_totals(groups: Array, n_groups: int, values: Array) -> Array:
-    """Sum the rows within each group."""
-    members = sparse.csc_array(
-        (np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (n_groups, len(groups))
+def _with_periods(vcov: Vcov, rows: Rows, time: Any, lags: Any) -> Vcov:
+    if time is None:
+        raise IVSmoothError(
+            "cov_type='hac' needs time=: a column's name, or one period or date for each row."
+        )
+    if rows.counts is not None and (rows.counts > 1).any():
+        raise DataError("cov_type='hac' needs one row for each period, and freq_weights= repeats rows.")
+    name = time if isinstance(time, str) else "time"
+    column = take(clean(rows.column(time, "time"), name, bare=True))
+    if (absent := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
+        raise DataError(
+            f"The time {name!r} is missing on {describe_rows(absent, rows.index)}, which the model uses. Fill it in, "
+            "or drop those rows from the data."
+        )
+    periods = _periods(column, name)
+    repeated = (
+        pd.DataFrame({"time": periods, "group": 0 if vcov.groups is None else vcov.groups})
+        .duplicated()
+        .to_numpy()
     )
-    return members @ values
+    if repeated.any():
+        cure = (
+            "For a panel, name its units with groups=."
+            if vcov.groups is None
+            else "A group has one row a period."
+        )
+        raise DataError(
+            f"The time {name!r} is repeated on {describe_rows(repeated, rows.index)}, for example at "
+            f"{plain(column[repeated].iloc[0])}. {cure}"
+        )
+    size = len(np.unique(periods))
+    lags = int(4 * (size / 100) ** (2 / 9)) if lags is None else check_whole("lags", lags, 0)
+    if lags >= size or size < 2:
+        raise DataError(f"The time {name!r} has {count(size, 'period')}, which is too few for lags={lags}.")
+    return replace(vcov, time=periods, lags=lags)
+
+
+def _periods(column: pd.Series, name: str) -> Array:
+    """Count periods from the first. Whole numbers keep their gaps; other times follow one another."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.astype("int64")
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        if not column.dtype.ordered:
+            raise DataError(
+                f"The time {name!r} holds labels in no stated order ({listing(column.unique(), 3)}). Use numbers, "
+                "dates, or an ordered categorical."
+            )
+        column = column.cat.codes
+    if column.dtype.kind in "iuf" and (column == np.round(column)).all() and column.abs().max() < 2**40:
+        steps = (column.astype(np.int64) - int(column.min())).to_numpy()
+        return steps // max(np.gcd.reduce(steps), 1)
+    return pd.factorize(column, sort=True)[0]
+
+
+def positive_part(cov: Array) -> Array:
+    """Set a covariance's negative eigenvalues to zero, if it has any."""
+    scale = np.sqrt(np.abs(cov.diagonal()))
+    if np.linalg.eigvalsh(cov / np.outer(*[np.where(scale > 0, scale, 1)] * 2))[0] > -1e-10:
+        return cov
+    sizes, axes = np.linalg.eigh(cov)
+    return axes * np.maximum(sizes, 0) @ axes.T
+
+
+def root_of(cov: Array) -> Array:
+    """Return a square R with R'R equal to a covariance, whatever its variables' units."""
+    scale = np.sqrt(np.abs(cov.diagonal()))
+    sizes, axes = np.linalg.eigh(cov / np.outer(*[np.where(scale > 0, scale, 1)] * 2))
+    return (axes * np.sqrt(np.maximum(sizes, 0))).T * scale
+
+
+def power_of(cov: Array, power: float) -> Array:
+    """Raise a symmetric matrix's positive eigenvalues to a power, and set the others to zero."""
+    sizes, axes = np.linalg.eigh(cov)
+    kept = sizes > 1e-15 * sizes[-1]
+    return axes[:, kept] * sizes[kept] ** power @ axes[:, kept].T
+
+
+def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> list[str]:
+    """Word the reasons to doubt a fit's standard errors.
+
+    `omitted` is the factor by which ``small=True`` would raise the variances, and `ratios` holds some
+    coefficients' standard errors over those that the model implies.
+    """
+    found = []
+    if vcov.ways and vcov.n_clusters < FEW_CLUSTERS:
+        found.append(
+            f"There are only {vcov.n_clusters} clusters. With fewer than {FEW_CLUSTERS}, clustered standard errors "
+            "tend to be too small, and tests reject too often."
+            + (" small=True allows for part of that." * (not vcov.small))
+        )
+    if not vcov.small and not omitted**-0.5 >= 0.95:
+        found.append(
+            f"Without the small-sample correction the standard errors are "
+            f"{np.nan_to_num(1 - omitted**-0.5, nan=1):.0%} too short. Pass small=True."
+        )
+    if collapsed := [name for name, ratio in ratios.items() if ratio < 0.1]:
+        unit = "cluster" if vcov.ways else "row"
+        found.append(
+            f"The {vcov.cov_type} standard errors of {listing(collapsed)} have collapsed, and mean nothing: each rests "
+            f"on a single {unit} or group that the fit matches exactly. Merge or drop such groups, or "
+            "absorb them with fe()."
+        )
+    return found

@@ -1,17 +1,18 @@
 """The table of estimators."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from ivsmooth._options import check_choice
+from ivsmooth.estimators.absorbed import absorbed
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.linear.k_class import fit_k_class
-from ivsmooth.estimators.linear.projection import projected, why_not_linear
+from ivsmooth.estimators.linear.least_squares import fit_linear
+from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not_linear
 from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
-from ivsmooth.estimators.sandwich import Vcov, choose_vcov
+from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.spec.joint import check_joint
 from ivsmooth.spec.spec import Spec
@@ -44,6 +45,8 @@ class Estimator:
         Those of `SAMPLING` that it takes.
     restate : function
         From a `Spec` as written to the one that its fits are of.
+    cov_type : str or None
+        Its default, unless there are sampling weights.
     """
 
     title: str
@@ -52,30 +55,47 @@ class Estimator:
     refusal: Callable[[Spec], str | None]
     options: tuple[str, ...] = ()
     restate: Callable[[Spec], Spec] = lambda spec: spec
+    cov_type: str | None = "nonrobust"
 
 
 def _sampler(method: str) -> Estimator:
     return Estimator(
-        "MCMC", "MCMC", partial(sample, method=method), partial(why_no_sampler, method), (*SAMPLING,)
+        "MCMC",
+        "MCMC",
+        partial(sample, method=method),
+        partial(why_no_sampler, method),
+        (*SAMPLING,),
+        restate=absorbed,
+        cov_type=None,
     )
 
 
-def _k_class(method: str, title: str, label: str) -> Estimator:
-    return Estimator(title, label, partial(fit_k_class, method=method), why_not_linear, restate=projected)
+def _linear(method: str, title: str, label: str, cov_type: str = "nonrobust") -> Estimator:
+    refusal, restate = (
+        why_no_ols if method == "ols" else why_not_linear,
+        partial(projected, instrumented=method != "ols"),
+    )
+    return Estimator(
+        title, label, partial(fit_linear, method=method), refusal, restate=restate, cov_type=cov_type
+    )
 
 
 ESTIMATORS = {
     "mcmc": _sampler("mcmc"),
     "gibbs": _sampler("gibbs"),
     "hmc": _sampler("hmc"),
-    "ml": Estimator("maximum likelihood", "ML", maximize, why_no_maximum),
-    "2sls": _k_class("2sls", "two-stage least squares", "2SLS"),
-    "liml": _k_class("liml", "limited-information maximum likelihood", "LIML"),
+    "ml": Estimator("maximum likelihood", "ML", maximize, why_no_maximum, restate=absorbed),
+    "ols": _linear("ols", "least squares", "OLS"),
+    "2sls": _linear("2sls", "two-stage least squares", "2SLS"),
+    "liml": _linear("liml", "limited-information maximum likelihood", "LIML"),
+    "fuller": _linear("fuller", "Fuller's modified LIML", "Fuller"),
+    "gmm": _linear("gmm", "two-step GMM", "GMM", cov_type="robust"),
+    "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE"),
 }
 
 
-def estimate(spec: Spec, method: str, cov_type: str | None, groups: Any, **options: Any) -> Fit:
-    """Check the keywords of a model's `fit`, and run the estimator."""
+def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any) -> Fit:
+    """Check the keywords of a model's `fit`, and run the estimator. `errors` holds those of `choose_vcov`."""
     check_choice("method", method, list(ESTIMATORS))
     estimator = ESTIMATORS[method]
     for name, value in options.items():
@@ -84,12 +104,9 @@ def estimate(spec: Spec, method: str, cov_type: str | None, groups: Any, **optio
             raise IVSmoothError(
                 f"{name}= belongs to the samplers, and method={method!r} draws nothing. Remove it."
             )
-    if estimator.options and (cov_type is not None or groups is not None):
-        raise IVSmoothError(
-            f"{'groups' if cov_type is None else 'cov_type'}= belongs to method='ml', not to {method!r}. "
-            "To allow for clusters in a sampled model, add a random intercept such as (1|g)."
-        )
-    vcov = Vcov() if estimator.options else choose_vcov(spec.rows, cov_type, groups)
+    vcov = choose_vcov(spec, **errors)
+    if vcov.cov_type is None:
+        vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
     if reason := estimator.refusal(spec):
         raise IVSmoothError(f"method={method!r} {reason}")
     if estimator.options or method == "ml":

@@ -20,8 +20,20 @@ _BAND_SIMULATIONS = 10_000
 _ROUNDING = 1e-11
 
 
+def critical_value(alpha: float, df: int | None) -> float:
+    """Return the two-sided critical value of the t law, or without `df` of the normal one."""
+    return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
+
+
+def tail_below(scores: Array, df: int | None) -> Array:
+    """Return that law's distribution function."""
+    return special.ndtr(scores) if df is None else special.stdtr(df, scores)
+
+
 class Uncertainty(ABC):
     """Turns values at S points into estimates, standard errors, intervals and bands."""
+
+    df: int | None = None
 
     @abstractmethod
     def centre(self, values: Array) -> Array:
@@ -121,10 +133,12 @@ class DeltaMethod(Uncertainty):
 
     Point 0 is the estimate. Points 1 to P lie `step` times the columns of a square root of its covariance
     above it, and points P + 1 to 2P as far below. So for any function f, the rows of
-    ``(f[1:P + 1] - f[P + 1:]) / (2 * step)`` are a square root of the covariance of ``f[0]``.
+    ``(f[1:P + 1] - f[P + 1:]) / (2 * step)`` are a square root of the covariance of ``f[0]``. With `df`,
+    intervals and tests use the t law.
     """
 
     step: float
+    df: int | None = None
 
     def centre(self, values: Array) -> Array:
         """Return the values at the estimate."""
@@ -138,13 +152,13 @@ class DeltaMethod(Uncertainty):
     def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
         """Return the Wald intervals."""
         check_alpha(alpha)
-        reach = -special.ndtri(alpha / 2) * self.sd(values)
+        reach = critical_value(alpha, self.df) * self.sd(values)
         return values[0] - reach, values[0] + reach
 
     def tail(self, values: Array) -> Array:
         """Return the two-sided p-values."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * special.ndtr(-np.abs(values[0]) / self.sd(values))
+            return 2 * tail_below(-np.abs(values[0]) / self.sd(values), self.df)
 
     def draws(self, values: Array) -> None:
         """Return None."""
@@ -153,4 +167,8 @@ class DeltaMethod(Uncertainty):
     def _curves(self, values: Array) -> Array:
         root = self.root(values)
         # A fixed seed, so that a fit always shows the same band, and each chunk continues the same curves.
-        return values[0] + np.random.default_rng(0).standard_normal((_BAND_SIMULATIONS, len(root))) @ root
+        rng = np.random.default_rng(0)
+        scores = rng.standard_normal((_BAND_SIMULATIONS, len(root)))
+        if self.df is not None:
+            scores /= np.sqrt(rng.chisquare(self.df, (_BAND_SIMULATIONS, 1)) / self.df)
+        return values[0] + scores @ root

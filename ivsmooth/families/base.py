@@ -112,6 +112,10 @@ class Family(ABC):
         """Return coded responses on the scale of `mean`."""
         return y
 
+    def as_written(self, y: Array) -> Array:
+        """Return coded responses as least squares takes them: the data's own numbers, where they are numbers."""
+        return self.as_number(y)
+
     @abstractmethod
     def intervals(self, y: Array) -> Array:
         """Return each row's interval, or -1 where its latent value is seen."""
@@ -135,7 +139,7 @@ class Family(ABC):
         """The values at which a number is cut off."""
         return -np.inf, np.inf
 
-    def location_and_scale(self, y: Array) -> tuple[float, float]:
+    def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
         """Return a rough centre and spread of the latent values, to which default priors are scaled."""
         return 0.0, 1.0
 

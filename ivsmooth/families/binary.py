@@ -1,6 +1,7 @@
 """A binary response: ``y = 1(y* > 0)``, with an error of unit scale (Albert and Chib, 1993)."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ class Binary(Family):
                 "response has two. Recode it, and set any code for a missing value to NaN."
             )
         return cls(tuple(levels))
+
+    def as_written(self, y: Array) -> Array:
+        is_number = all(isinstance(level, Real) for level in self.levels) and self.levels != (0, 1)
+        return np.array(self.levels, dtype=float)[y.astype(int)] if is_number else y
 
     def intervals(self, y: Array) -> Array:
         return y.astype(np.int64)

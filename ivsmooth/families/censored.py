@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
 
@@ -79,16 +79,18 @@ class Censored(Family):
     def limits(self) -> tuple[float, float]:
         return self.lower, self.upper
 
-    def location_and_scale(self, y: Array) -> tuple[float, float]:
+    def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
         # Under heavy censoring the observed mean and spread say little about the latent ones, so a line is
         # fitted to the uncensored part of a normal quantile plot.
-        ranked = np.sort(y)
+        order = np.argsort(y)
+        ranked, mass = y[order], np.ones(len(y)) if weights is None else weights[order]
         seen = self.intervals(ranked) < 0
-        values, scores = ranked[seen], special.ndtri((np.flatnonzero(seen) + 0.5) / len(y))
+        scores = special.ndtri((np.cumsum(mass) - mass / 2)[seen] / mass.sum())
+        values, mass = ranked[seen], mass[seen]
         if len(values) < 3 or np.ptp(values) == 0:
-            return float(y.mean()), float(y.std())
-        scale = values.std() / scores.std()
-        return float(values.mean() - scale * scores.mean()), float(scale)
+            return float(np.average(y, weights=weights)), weighted_sd(y, weights)
+        scale = weighted_sd(values, mass) / weighted_sd(scores, mass)
+        return float(np.average(values - scale * scores, weights=mass)), scale
 
     def observe(self, latent: Array, cuts: Array) -> Array:
         return np.clip(latent, self.lower, self.upper)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
 
 
@@ -24,8 +24,8 @@ class Continuous(Family):
     def intervals(self, y: Array) -> Array:
         return np.full(len(y), -1)
 
-    def location_and_scale(self, y: Array) -> tuple[float, float]:
-        return float(y.mean()), float(y.std())
+    def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
+        return float(np.average(y, weights=weights)), weighted_sd(y, weights)
 
     def observe(self, latent: Array, cuts: Array) -> Array:
         return latent

@@ -1,7 +1,8 @@
 """The pieces of an equation that carry options: smooth terms and responses."""
 
 import ast
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ivsmooth._wording import suggestion
@@ -9,14 +10,16 @@ from ivsmooth.exceptions import FormulaError
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.code import SMOOTHS, Code, callee
 from ivsmooth.formula.expressions import Expression
-from ivsmooth.formula.scanner import Token
+from ivsmooth.formula.scanner import QUOTED, Token
 from ivsmooth.formula.scope import Scope
 from ivsmooth.terms.kinds import KINDS, options_of
+
+FIXED = "fe"
 
 
 @dataclass(frozen=True)
 class SmoothSpec:
-    """A penalised term as written. `settings` is the text of its options, which tells two apart."""
+    """A penalised term or fixed effects as written. `settings` is the text of its options, which tells two apart."""
 
     kind: str
     inputs: tuple[Expression, ...]
@@ -28,6 +31,9 @@ class SmoothSpec:
     @property
     def name(self) -> str:
         """Its name: without the options, unless the basis is needed to tell it from another term."""
+        if self.kind == FIXED:
+            base = f"fe({':'.join(item.name for item in self.inputs)})"
+            return base if self.by is None else f"{base}:{self.by.name}"
         arguments = [item.name for item in self.inputs] + [f"bs={self.kind!r}"] * self.names_basis
         base = f"{'te' if self.kind == 'te' else 's'}({', '.join(arguments)})"
         return base if self.by is None else f"{base}:{self.by.name}"
@@ -35,7 +41,7 @@ class SmoothSpec:
     @property
     def takes_labels(self) -> bool:
         """Whether its input names groups."""
-        return KINDS[self.kind].by_group
+        return self.kind == FIXED or KINDS[self.kind].by_group
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -85,6 +91,8 @@ def read_atom(token: Token, scope: Scope) -> Atom:
         owner, dot, _ = token.text.partition(".")
         if not dot or token.formula[token.start] == "`" or owner not in scope.columns:
             raise token.error(scope.unknown_column(token.text))
+    if re.match(r"fe\s*\(", token.text) and not callable(scope.supplied(FIXED)):
+        return _read_fixed_effects(token, scope)
     code = Code(token, scope)
     if isinstance(code.tree, ast.Call) and callee(code.tree) in SMOOTHS:
         return _read_smooth(code, code.tree)
@@ -134,6 +142,31 @@ def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
         settings=", ".join(f"{option}={code.text(node)}" for option, node in sorted(keywords.items())),
         options={option: code.value(node, option) for option, node in keywords.items()},
     )
+
+
+def _read_fixed_effects(token: Token, scope: Scope) -> SmoothSpec:
+    # Python has no a:b, so the colons between the call's own brackets become commas.
+    text, depth, crossed = list(token.text), 0, 1
+    for at, char in enumerate(QUOTED.sub(lambda quoted: " " * len(quoted[0]), token.text)):
+        depth += (char in "([{") - (char in ")]}")
+        if char == ":" and depth == 1:
+            text[at], crossed = ",", crossed + 1
+    code = Code(replace(token, text="".join(text)), scope)
+    call = code.tree
+    if not isinstance(call, ast.Call) or callee(call) != FIXED:
+        raise token.error("fe() must be a term of its own, on the right of ~.")
+    keywords = _keywords(code, call)
+    if (
+        len(call.args) != crossed
+        or set(keywords) - {"by"}
+        or any(isinstance(a, ast.BinOp) and isinstance(a.op, ast.Add) for a in call.args)
+    ):
+        raise token.error(
+            "fe() takes one grouping: fe(g), fe(a:b) for the cells of two, or fe(g, by=t) for a slope in each "
+            "group. For several sets of effects, write fe(a) + fe(b)."
+        )
+    by = code.expression(keywords["by"]) if keywords else None
+    return SmoothSpec(FIXED, tuple(code.expression(argument) for argument in call.args), by)
 
 
 def _read_response(code: Code, call: ast.Call) -> ResponseSpec:

@@ -237,7 +237,7 @@ class _Resolver(ast.NodeTransformer):
         return owner is None or self.scope.column(owner) is not None
 
     def _unknown_function(self, name: str) -> None:
-        if name in SMOOTHS:
+        if name in SMOOTHS or (name == "fe" and not callable(self.scope.supplied(name))):
             raise self.error(f"{name}() must be a term of its own, on the right of ~.")
         if name in FAMILIES:
             raise self.error(f"{name}() gives a response's type, so it must be all that is on the left of ~.")

@@ -63,6 +63,9 @@ class LinearTerms:
         self.variables: list[frozenset[str]] = []
         self.terms: list[str] = []
         self._factors_of: list[set[int]] = []
+        self._is_plain = all(len(term) == 1 for term in products) and all(
+            factor.width == 1 for factor in self.factors
+        )
         for term, coded in zip(products, self._spec.structure or (), strict=True):
             self.names += [
                 _KEY.sub(self._factor_name, column.replace(_GUARD, "")) for column in coded.columns
@@ -93,8 +96,9 @@ class LinearTerms:
             widest = spec.linear[widths.index(max(widths))]
             raise FormulaError(
                 f"The equation for {spec.name!r} expands to about {sum(widths):,} columns, {max(widths):,} "
-                f"of them from {term_name(widest)}; the limit is {MAX_COLUMNS:,}. For many groups, use a "
-                f"random intercept such as (1|{as_term(min(variables_of(widest)))})."
+                f"of them from {term_name(widest)}; the limit is {MAX_COLUMNS:,}. For many groups, use "
+                f"fixed effects, fe({as_term(min(variables_of(widest)))}), or a random intercept such as "
+                f"(1|{as_term(min(variables_of(widest)))})."
             )
 
     def _learn_coding(self, terms: list[FormulaicTerm], spec: EquationSpec, frame: pd.DataFrame) -> ModelSpec:
@@ -134,6 +138,12 @@ class LinearTerms:
     def fill(self, frame: pd.DataFrame, positions: list[int], out: Array) -> None:
         """Write some of the columns. Rows go through in chunks, so that memory holds them only once."""
         needed, step = self.factors_of(positions), max(1_000, _CHUNK_CELLS // (len(self.names) + 1))
+        if (
+            self._is_plain
+        ):  # Each column is the constant or one factor's numbers, so there is nothing to code.
+            for column, at in zip(out.T, positions, strict=True):
+                column[:] = next((factor.numbers(frame) for factor in self.factors_of([at])), 1.0)
+            return
         chosen = slice(None) if positions == list(range(len(self.names))) else positions
         for start in range(0, len(frame) if positions else 0, step):
             chunk = frame.iloc[start : start + step]
@@ -192,14 +202,20 @@ class Columns:
         )
 
     @cached_property
+    def generated(self) -> list[bool]:
+        """Whether the formula itself made each column: the constant, a level's indicator, or part of a basis."""
+        own = (source.factors_of([at]) for source, at in self.places)
+        return [not factors or any(factor.width > 1 for factor in factors) for factors in own]
+
+    @cached_property
     def _runs(self) -> list[tuple[LinearTerms, list[int]]]:
         return [
             (source, [at for _, at in run]) for source, run in groupby(self.places, lambda place: place[0])
         ]
 
-    def matrix(self, frame: pd.DataFrame) -> Array:
+    def matrix(self, frame: pd.DataFrame, out: Array | None = None) -> Array:
         """Return the (rows, columns) values."""
-        matrix, start = np.empty((len(frame), len(self))), 0
+        matrix, start = np.empty((len(frame), len(self))) if out is None else out, 0
         for source, found in self._runs:
             source.fill(frame, found, matrix[:, start : start + len(found)])
             start += len(found)

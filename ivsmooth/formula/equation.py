@@ -15,6 +15,7 @@ from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.design import Columns, LinearTerms
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.formula.outcome import Outcome
 from ivsmooth.formula.plan import EquationSpec
 from ivsmooth.formula.smooths import Smooth, SmoothInputs
@@ -46,12 +47,13 @@ class Equation:
     response_column : str or None
         The data column that is its response, unless that is transformed.
     columns, absorbed : Columns
-        The linear columns, and the intercept that an ordered equation's cut points stand for.
+        The linear columns, and the intercept that cut points or fixed effects stand for.
     held : tuple of float
         The known coefficients of the last linear columns, which are not estimated.
     smooths : list of Smooth
     supplied : frozenset of str
         The linear terms that it was given for a joint fit's sake, and that the user wrote in no equation.
+    fixed_effects : tuple of FixedEffects
     """
 
     name: str
@@ -69,6 +71,7 @@ class Equation:
     held: tuple[float, ...] = ()
     smooths: list[Smooth] = field(default_factory=list)
     supplied: frozenset[str] = frozenset()
+    fixed_effects: tuple[FixedEffects, ...] = ()
 
     @property
     def column_names(self) -> list[str]:
@@ -87,8 +90,8 @@ class Equation:
 
     @cached_property
     def size(self) -> int:
-        """The number of coefficients: linear columns first, then each smooth's."""
-        return len(self.columns) + sum(smooth.term.size for smooth in self.smooths)
+        """The number of coefficients: linear columns first, then each smooth's, then the fixed effects'."""
+        return len(self.columns) + sum(term.size for term in self.sparse_terms)
 
     @cached_property
     def smooth_inputs(self) -> list[SmoothInputs]:
@@ -104,7 +107,10 @@ class Equation:
     def expressions(self) -> list[Expression]:
         """Everything on the right that is computed from the data."""
         linear = (factor.expression for factor in self.columns.factors)
-        return [*linear, *(item for inputs in self.smooth_inputs for item in inputs.spec.expressions)]
+        terms = [inputs.spec for inputs in self.smooth_inputs] + [
+            effects.spec for effects in self.fixed_effects
+        ]
+        return [*linear, *(item for term in terms for item in term.expressions)]
 
     @cached_property
     def variables(self) -> frozenset[str]:
@@ -112,23 +118,28 @@ class Equation:
         return frozenset(self.variable_order)
 
     def __repr__(self) -> str:
-        terms = " + ".join([*self.terms, *(smooth.name for smooth in self.smooths)])
+        terms = " + ".join([*self.terms, *(term.name for term in self.sparse_terms)])
         return f"<Equation {self.name} ~ {terms}: {self.response.kind}, {len(self.rows):,} rows>"
 
-    def span(self, smooth: Smooth) -> slice:
-        """Return a smooth's place among the equation's coefficients."""
-        start = len(self.column_names) + sum(
-            other.term.size for other in self.smooths[: self.smooths.index(smooth)]
+    @property
+    def sparse_terms(self) -> list[Smooth | FixedEffects]:
+        """The terms that are not linear columns, in the order of their coefficients."""
+        return [*self.smooths, *self.fixed_effects]
+
+    def span(self, term: Smooth | FixedEffects) -> slice:
+        """Return such a term's place among the equation's coefficients."""
+        start = len(self.columns) + sum(
+            other.size for other in self.sparse_terms[: self.sparse_terms.index(term)]
         )
-        return slice(start, start + smooth.term.size)
+        return slice(start, start + term.size)
 
     def linear(self, frame: pd.DataFrame) -> Array:
         """Return the (rows, columns) linear design on a frame that is complete in `variables`."""
         return self.columns.matrix(frame)
 
     def design(self, frame: pd.DataFrame) -> tuple[Array, sparse.csr_array | None]:
-        """Return the linear design, and the bases of all smooths side by side, if there are any."""
-        bases = [smooth.basis(frame) for smooth in self.smooths]
+        """Return the linear design, and the bases of all other terms side by side, if there are any."""
+        bases = [term.basis(frame) for term in self.sparse_terms]
         return self.linear(frame), sparse.csr_array(sparse.hstack(bases, format="csr")) if bases else None
 
     def usable(self, frame: pd.DataFrame) -> Array:
@@ -138,6 +149,7 @@ class Equation:
             complete = frame if usable.all() else frame.loc[usable, sorted(self.variables)]
             masks = [factor.usable(complete) for factor in self.columns.factors]
             masks += [inputs.usable(complete) for inputs in self.smooth_inputs]
+            masks += [effects.usable(complete) for effects in self.fixed_effects]
             usable[usable.copy()] = np.logical_and.reduce(masks, initial=True)
         return usable
 
@@ -166,7 +178,7 @@ class Coding:
     def __init__(self, spec: EquationSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
         self.outcome = Outcome(spec.response, frame)
-        hidden = int(self.outcome.response.n_cuts > 0)
+        hidden = int(self.outcome.response.n_cuts > 0 or bool(spec.fixed_effects))
         coded = Columns.of(LinearTerms(spec, frame, intercept=spec.intercept or bool(hidden)))
         self.absorbed, self.columns = coded.take(range(hidden)), coded.take(range(hidden, len(coded)))
         self.smooth_inputs = tuple(SmoothInputs(smooth, frame, spec.name) for smooth in spec.smooths)

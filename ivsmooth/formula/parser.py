@@ -1,5 +1,6 @@
 """Read tokens as equations."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -52,17 +53,29 @@ def split_equations(tokens: Sequence[Token]) -> list[tuple[list[Token], list[Tok
         if len(part) == 1:
             raise part[0].error("An equation is missing here. Write them as y ~ d + x | d ~ z + x.")
         if len(sides) == 1:
-            hint = (
-                " Each part after a | is a whole equation, as in y ~ d + x | d ~ z + x. For fixed effects "
-                "add C(g) to an equation, and for random ones (1|g)."
-            )
-            raise spanning(part[:-1]).error("This equation has no ~." + (hint if equations else ""))
+            hint = _fixest_hint(split(tokens, "|")) if equations else ""
+            raise spanning(part[:-1]).error("This equation has no ~." + hint)
         if len(sides) > 2:
             raise sides[1][-1].error("This equation has a second ~. Separate equations with |.")
         if len(sides[0]) == 1:
             raise part[0].error("The response is missing on the left of ~.")
         equations.append((sides[0], sides[1]))
     return equations
+
+
+def _fixest_hint(parts: list[list[Token]]) -> str:
+    """Rewrite ``y ~ x | g | d ~ z``, in which fixest reads the part without ~ as fixed effects."""
+    first, *others = (spanning(part[:-1]).text for part in parts if len(part) > 1)
+    terms = [first]
+    for text in others:
+        effects = (
+            re.sub(r"\[(.*)\]$", r", by=\1", name.strip().replace("^", ":")) for name in text.split("+")
+        )
+        terms += [f"[{text}]"] if "~" in text else [f"fe({name})" for name in effects]
+    return (
+        " Each part after a | is a whole equation, as in y ~ d + x | d ~ z + x. If this part lists fixed "
+        f"effects, write {' + '.join(terms)}"
+    )
 
 
 def spanning(tokens: Sequence[Token]) -> Token:

@@ -7,7 +7,7 @@ from itertools import repeat
 
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.algebra import Product, Terms, atoms_of, variables_of
-from ivsmooth.formula.atoms import Atom, ResponseSpec, SmoothSpec
+from ivsmooth.formula.atoms import FIXED, Atom, ResponseSpec, SmoothSpec
 from ivsmooth.formula.controls import hidden_controls
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS
@@ -38,6 +38,7 @@ class EquationSpec:
     intercept: bool
     linear: tuple[Product, ...]
     smooths: tuple[SmoothSpec, ...]
+    fixed_effects: tuple[SmoothSpec, ...] = ()
     supplied: tuple[Product, ...] = ()
     supplied_intercept: bool = False
 
@@ -47,12 +48,18 @@ class EquationSpec:
         products = list(terms.products.values())
         smooths = [atom for product in products for atom in product if isinstance(atom, SmoothSpec)]
         linear = [product for product in products if not isinstance(product[0], SmoothSpec)]
-        smooths = [replace(item, names_basis=False) for item in smooths]
+        # A slope for each group comes with an intercept for each.
+        fixed = dict.fromkeys(
+            each for item in smooths if item.kind == FIXED for each in (replace(item, by=None), item)
+        )
+        smooths = [replace(item, names_basis=False) for item in smooths if item.kind != FIXED]
         others = {smooth.name for smooth in smooths if smooth.kind != "re"}
         smooths = [replace(item, names_basis=item.kind == "re" and item.name in others) for item in smooths]
         linear.sort(key=lambda product: len(atoms_of(product)))
         left, right = " ".join(left.split()), " ".join(right.split())
-        spec = cls(left, right, response, terms.intercept is not False, tuple(linear), tuple(smooths))
+        spec = cls(
+            left, right, response, terms.intercept is not False, tuple(linear), tuple(smooths), tuple(fixed)
+        )
         spec._check_names()
         return spec
 
@@ -73,7 +80,7 @@ class EquationSpec:
     @property
     def products(self) -> list[Product]:
         """All its terms."""
-        return [*self.linear, *((smooth,) for smooth in self.smooths)]
+        return [*self.linear, *((smooth,) for smooth in (*self.smooths, *self.fixed_effects))]
 
     @property
     def text(self) -> str:
@@ -85,7 +92,12 @@ class EquationSpec:
         """Everything on the right that is computed from the data."""
         linear = (atom for product in self.linear for atom in product if isinstance(atom, Expression))
         return tuple(
-            dict.fromkeys([*linear, *(item for smooth in self.smooths for item in smooth.expressions)])
+            dict.fromkeys(
+                [
+                    *linear,
+                    *(item for term in (*self.smooths, *self.fixed_effects) for item in term.expressions),
+                ]
+            )
         )
 
     @cached_property

@@ -160,6 +160,7 @@ def _roles(plan: Plan) -> tuple[set[str], set[str]]:
     bare: set[str] = set()
     for spec in plan.equations:
         groups = [smooth.inputs[0] for smooth in spec.smooths if smooth.takes_labels]
+        groups += [item for effect in spec.fixed_effects for item in effect.inputs]
         if spec.response.kind and FAMILIES[spec.response.kind].has_levels and spec.response.failures is None:
             groups.append(spec.response.expression)
         for expression in (*spec.expressions, *spec.response.expressions):

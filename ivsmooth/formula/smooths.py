@@ -48,6 +48,11 @@ class Smooth:
         """The data columns behind its inputs and its `by`."""
         return self.source.spec.variables
 
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.term.size
+
     def inputs(self, frame: pd.DataFrame) -> list[Array]:
         """Return one array for each argument: floats, or labels for groups and regions."""
         return self.source.values(frame)

@@ -43,6 +43,7 @@ def allocate(
     used: int,
     first: int,
     labels: Array,
+    weights: Array,
     counts: Array,
     concentration: float,
     uniforms: Array,
@@ -54,7 +55,7 @@ def allocate(
     one, which is left uncounted, or else the number of rows.
     """
     for row in range(first, len(labels)):
-        counts[labels[row]] -= 1
+        counts[labels[row]] -= weights[row]
         total = 0.0
         for c in range(used):
             total += counts[c] * ratios[c, row]
@@ -66,7 +67,7 @@ def allocate(
         if chosen == used:
             return row
         labels[row] = chosen
-        counts[chosen] += 1
+        counts[chosen] += weights[row]
     return len(labels)
 
 

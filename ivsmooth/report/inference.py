@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods, check_alpha
-from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
+from ivsmooth.estimators.uncertainty import Posterior, Uncertainty, critical_value
 from ivsmooth.report.formatting import number, probability
 
 P_VALUE = "p-value"
@@ -107,15 +106,18 @@ class Estimate(StrictMethods):
         The posterior standard deviation, or the standard error.
     draws : ndarray or None
         The posterior draws, where there are any.
+    df : int or None
+        The degrees of freedom of the t law, after ``small=True``.
     """
 
     name: str
     value: float
     se: float
     draws: Array | None = None
+    df: int | None = None
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the equal-tailed interval of the draws or, without draws, the normal interval.
+        """Return the equal-tailed interval of the draws or, without draws, the normal or t interval.
 
         Parameters
         ----------
@@ -130,7 +132,7 @@ class Estimate(StrictMethods):
         if self.draws is not None:
             lower, upper = Posterior().interval(self.draws, alpha)
             return float(lower), float(upper)
-        reach = -float(special.ndtri(alpha / 2)) * self.se
+        reach = critical_value(alpha, self.df) * self.se
         return self.value - reach, self.value + reach
 
     def __float__(self) -> float:
@@ -144,4 +146,4 @@ class Estimate(StrictMethods):
 
 def estimate_of(read: Uncertainty, values: Array, name: str) -> Estimate:
     """Summarise a quantity's (S,) values at a fit's points."""
-    return Estimate(name, float(read.centre(values)), float(read.sd(values)), read.draws(values))
+    return Estimate(name, float(read.centre(values)), float(read.sd(values)), read.draws(values), read.df)

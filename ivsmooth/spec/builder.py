@@ -11,18 +11,22 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_choice
 from ivsmooth._wording import count
-from ivsmooth.exceptions import DataError
+from ivsmooth.exceptions import DataError, FormulaError
+from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import describe_rows
 from ivsmooth.formula.equation import Coding, Equation
+from ivsmooth.formula.fixed_effects import FixedEffects, singletons
 from ivsmooth.formula.plan import Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.identification import OrderCondition
+from ivsmooth.spec.redundancy import is_plainly_sound, without_redundant_columns
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import uncorrelated_pairs
 from ivsmooth.spec.supplied import settled
+from ivsmooth.spec.weights import read_weights, weighted
 from ivsmooth.system.errors import resolve_errors
 
 _DEFAULTS: dict[str, Any] = {"priors": None, "missing": "drop"}
@@ -51,27 +55,36 @@ class Builder:
         """Run every step."""
         errors = resolve_errors(self.options.get("errors", "normal"))
         table = Table(data)
-        scope = Scope(table.names, len(table), context, dot=table.columns)
+        weights = read_weights(table, self.options)
+        named = {column.name for column in weights.values()}
+        scope = Scope(
+            table.names, len(table), context, dot=[name for name in table.columns if name not in named]
+        )
         plan = read_formula(formula, scope, counts=self.takes_counts)
         self.check_structure(plan)
         cleaned, reader = read_fitted(table, plan, scope)
-        frame, masks, kept = self._drop_incomplete(plan, cleaned, table.index)
+        frame, masks, kept, left_out = self._choose_rows(plan, cleaned, table.index, weights)
         del cleaned
-        equations = settled(plan, self.bind(plan, frame, masks), frame)
-        rows = Rows(frame.reset_index(drop=True), table.index, kept, table)
+        equations = self._with_fixed_effects(settled(plan, self.bind(plan, frame, masks), frame), plan, frame)
+        rows = weighted(
+            Rows(frame.reset_index(drop=True), table.index, kept, table, left_out=left_out), weights
+        )
+        self.options |= {key: column[kept].reset_index(drop=True) for key, column in weights.items()}
         spec = self.identify(
             Spec(self.kind, formula, self.options, scope.used, rows, reader, equations, errors)
         )
-        positions = range(len(equations))
+        spec = without_redundant_columns(spec)
+        equations, positions = spec.equations, range(len(equations))
         regressors, conditions = (
             [spec.regressors(j) for j in positions],
             [self.conditions_on(spec, j) for j in positions],
         )
         order = OrderCondition(equations, regressors, conditions, spec.uncorrelated)
         order.enforce()
-        _ = (
-            spec.system
-        )  # It refuses collinear columns, which must go before the instruments' values are judged.
+        if not is_plainly_sound(
+            spec
+        ):  # The system refuses collinear columns, before any instrument is judged.
+            _ = spec.system
         order.enforce(spec.data)
         warn_of_derived_columns(spec)
         table.freeze()
@@ -100,30 +113,81 @@ class Builder:
         pairs = uncorrelated_pairs(self.options.get("uncorrelated"), names)
         return with_endogenous(replace(spec, uncorrelated=pairs), sorted(used))
 
-    def _drop_incomplete(
-        self, plan: Plan, cleaned: dict[str, pd.Series], index: pd.Index
-    ) -> tuple[pd.DataFrame, list[Array], Array]:
-        """Drop rows until none is incomplete, so that a model built from the result is the same model."""
+    def _choose_rows(
+        self, plan: Plan, cleaned: dict[str, pd.Series], index: pd.Index, weights: Mapping[str, pd.Series]
+    ) -> tuple[pd.DataFrame, list[Array], Array, dict[str, int]]:
+        """Drop rows until none is incomplete or alone, so that a model built from the result is the same model."""
         if len(index) == 0:
             raise DataError("The data have no rows.")
-        kept = np.ones(len(index), dtype=bool)
+        kept = np.logical_and.reduce(
+            [np.ones(len(index), dtype=bool), *(each != 0 for each in weights.values())]
+        )
+        left_out = {"zero weights": int((~kept).sum()), "being alone in a fixed effect's group": 0}
         while True:
             rows = None if kept.all() else np.flatnonzero(kept)
             frame = frame_of(cleaned, len(index), rows)
             frame.index = index if rows is None else index[rows]
             masks = self.masks(plan, frame)
-            gaps = _gaps(plan, frame, masks)
-            if not gaps:
-                return frame, masks, kept
-            incomplete = np.logical_or.reduce(list(gaps.values()))
-            if self.options["missing"] == "raise":
-                raise DataError(
-                    f"Values are missing on {describe_rows(incomplete, frame.index)}: {describe_gaps(gaps)}. "
-                    "Fill them in, or pass missing='drop' to leave these rows out."
-                )
-            self.check_what_is_left(incomplete, gaps)
-            kept[np.flatnonzero(kept)[incomplete]] = False
+            gaps = {
+                str(each.name): gap
+                for each in weights.values()
+                if (gap := each.isna().to_numpy()[kept]).any()
+            }
+            gaps |= _gaps(plan, frame, masks)
+            if gaps:
+                unwanted = np.logical_or.reduce(list(gaps.values()))
+                if self.options["missing"] == "raise":
+                    raise DataError(
+                        f"Values are missing on {describe_rows(unwanted, frame.index)}: {describe_gaps(gaps)}. "
+                        "Fill them in, or pass missing='drop' to leave these rows out."
+                    )
+                self.check_what_is_left(unwanted, gaps)
+            else:
+                counts = weights["freq_weights"].to_numpy()[kept] if "freq_weights" in weights else None
+                self._effects = {term: FixedEffects.learn(term, frame) for term in self._shared_effects(plan)}
+                unwanted = singletons(list(self._effects.values()), len(frame), counts)
+                left_out["being alone in a fixed effect's group"] += int(unwanted.sum())
+                if not unwanted.any():
+                    return (
+                        frame,
+                        masks,
+                        kept,
+                        {reason: number for reason, number in left_out.items() if number},
+                    )
+            kept[np.flatnonzero(kept)[unwanted]] = False
             del frame
+
+    def _shared_effects(self, plan: Plan) -> list[SmoothSpec]:
+        """Return the fixed effects whose singletons tell nothing: those of every equation, or an IV outcome's."""
+        equations = plan.equations[: 1 if self.kind == "iv" else None]
+        return [
+            term
+            for term in equations[0].fixed_effects
+            if all(term in each.fixed_effects for each in equations)
+        ]
+
+    def _with_fixed_effects(
+        self, equations: list[Equation], plan: Plan, frame: pd.DataFrame
+    ) -> tuple[Equation, ...]:
+        """Give the equations their fixed effects. Equations on all rows share theirs."""
+        written = [plan.equations[0]] * (len(equations) - len(plan.equations)) + list(plan.equations)
+        endogenous, bound = frozenset().union(*plan.explains), []
+        for equation, spec in zip(equations, written, strict=True):
+            known = self._effects if len(equation.rows) == len(frame) else {}
+            for term in spec.fixed_effects:
+                if term.variables & endogenous:
+                    raise FormulaError(
+                        f"{term.name} uses the endogenous {min(term.variables & endogenous)!r}, so it would absorb the "
+                        "effect that the model is to estimate. Write it with C(), as in d:C(g)."
+                    )
+                if term not in known:
+                    known[term] = FixedEffects.learn(
+                        term, frame if known is self._effects else frame.iloc[equation.rows]
+                    )
+                if term.by is not None:  # Absorbing knows a slope's intercepts by their codes.
+                    known[term] = replace(known[term], fitted=known[replace(term, by=None)].fitted)
+            bound.append(replace(equation, fixed_effects=tuple(known[term] for term in spec.fixed_effects)))
+        return tuple(bound)
 
     def check_what_is_left(self, incomplete: Array, gaps: dict[str, Array]) -> None:
         """Refuse to drop the incomplete rows if no model could be fitted to the rest."""

@@ -88,6 +88,9 @@ class OrderCondition:
             equation = self.equations[k]
             names = (aliases.get((k, i), equation.column_names[i]) for i in self._excluded_columns(j, k))
             sources[k] = list(dict.fromkeys(name for name in names if name is not None))
+            sources[k] += [
+                each.name for each in equation.fixed_effects if each.spec.variables - self._included(j)
+            ]
             for smooth in equation.smooths:
                 if smooth.columns - self._included(j):
                     sources[k] += [smooth.name] * min(smooth.term.size, len(self.equations))

@@ -44,7 +44,9 @@ class _Choice(PriorChoice):
         return Normal(prior.mean, WIDENING * prior.sd)
 
 
-def assemble_binary(equation: Equation, data: pd.DataFrame, priors: Priors | None) -> System:
+def assemble_binary(
+    equation: Equation, data: pd.DataFrame, priors: Priors | None, weights: Array | None
+) -> System:
     """Build the predictor, the likelihood and the priors."""
     response = cast(Binomial, equation.response)
     link, names = response.link, response.shape_names
@@ -54,7 +56,11 @@ def assemble_binary(equation: Equation, data: pd.DataFrame, priors: Priors | Non
             "Priors(cov=...) does not apply to ivsmooth.binary: the link fixes the errors' law."
         )
     for_shapes = _shape_priors(choice.priors.link, link, names)
-    counts = Counts(equation.y, (1 if equation.trials is None else equation.trials) - equation.y)
+    failures, each = (
+        (1 if equation.trials is None else equation.trials) - equation.y,
+        1.0 if weights is None else weights,
+    )
+    counts = Counts(each * equation.y, each * failures, weights)
     if not (counts.successes.any() and counts.failures.any()):
         raise DataError(
             f"The response {equation.name!r} has no {'failures' if equation.y.any() else 'successes'}."
@@ -68,18 +74,25 @@ def assemble_binary(equation: Equation, data: pd.DataFrame, priors: Priors | Non
         raise IVSmoothError(f"The link {link} has tails too extreme to compute with. Choose a milder shape.")
     frame, rows = data[sorted(equation.variables)], slice(0, len(data))
     predictor = PredictorBuilder(
-        equation, frame, rows, location + scale * centre, scale * UNIT, choice
+        equation, frame, rows, location + scale * centre, scale * UNIT, choice, weights
     ).build()
 
     likelihood = LinkLikelihood(counts, link, names, for_shapes, predictor.location, predictor.scale)
     system = System(
-        [predictor], likelihood, np.arange(len(data)), np.zeros(predictor.design.size), choice.finish()
+        [predictor],
+        likelihood,
+        np.arange(len(data)),
+        np.zeros(predictor.design.size),
+        choice.finish(),
+        weights,
     )
     if not names:
         return system
     start, anchors = _pilot(system, likelihood)
     likelihood = replace(likelihood, anchors=anchors, given=_given_coefs(predictor, choice.kept))
-    return System([predictor], likelihood, system.order, start, _describe(system.priors, likelihood, choice))
+    return System(
+        [predictor], likelihood, system.order, start, _describe(system.priors, likelihood, choice), weights
+    )
 
 
 def _pilot(system: System, likelihood: LinkLikelihood) -> tuple[Array, Anchors]:

@@ -1,23 +1,25 @@
 """From an equation bound to data to its predictor: arrays on the working scale, with priors."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, mean_gram, weighted_sd
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.kernels.smoothing import HALF_T, INVERSE_GAMMA
 from ivsmooth.spec.priors import PriorChoice
 from ivsmooth.system import fixed_columns
+from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.design import Design
 from ivsmooth.system.predictor import LargeTerm, Predictor, Reporting, SmoothPlace, Variance
 from ivsmooth.system.priors import InverseGamma, Normal
 from ivsmooth.terms.base import Shape
+from ivsmooth.terms.fields import IndependentField
 
 MAX_DENSE = 2000
 # By default a term's typical size, in standard deviations of the response, is half t.
@@ -35,6 +37,7 @@ class _Piece:
     by: Array | None
     shape: Shape
     first_step: float | InverseGamma | None
+    weights: Array | None
     free: list[Array] = field(default_factory=list)
 
     @property
@@ -42,8 +45,20 @@ class _Piece:
         return slice(None) if self.by is None else self.by != 0
 
     @property
+    def own_weights(self) -> Array | None:
+        return None if self.weights is None else self.weights[self.active]
+
+    @property
+    def gram(self) -> Array:
+        return mean_gram(self.basis if self.by is None else self.basis[self.active], self.own_weights)
+
+    @property
     def by_size(self) -> float:
-        return 1.0 if self.by is None else float(np.sqrt(np.mean(self.by[self.active] ** 2)))
+        return (
+            1.0
+            if self.by is None
+            else float(np.sqrt(np.average(self.by[self.active] ** 2, weights=self.own_weights)))
+        )
 
 
 class PredictorBuilder:
@@ -59,6 +74,9 @@ class PredictorBuilder:
     location, scale : float
         The latent response's rough centre and spread.
     choice : PriorChoice
+    weights : (rows,) or None
+    absorber : Absorber or None
+        Takes fixed effects, which the equation then lacks, out of every column.
     """
 
     def __init__(
@@ -69,9 +87,11 @@ class PredictorBuilder:
         location: float,
         scale: float,
         choice: PriorChoice,
+        weights: Array | None = None,
+        absorber: Absorber | None = None,
     ) -> None:
         self.equation, self.frame, self.rows, self.choice = equation, frame, rows, choice
-        self.location, self.scale = location, scale
+        self.location, self.scale, self.weights, self.absorber = location, scale, weights, absorber
         self.hidden = len(equation.absorbed)
         self.n_linear = len(equation.columns) - len(equation.held)
         self.columns = equation.columns.take(range(self.n_linear))
@@ -90,9 +110,11 @@ class PredictorBuilder:
         for piece in pieces:
             self._add_penalised(piece)
         self._check_size(self.n_columns)
+        origins = self._add_fixed_effects()
         design = Design(self.rows, fixed.columns)
         if self.dense:
             basis = sparse.csr_array(sparse.hstack([piece.basis for piece, _ in self.dense], format="csr"))
+            basis = basis if self.absorber is None else sparse.csr_array(self._within(basis.toarray()))
             design = Design(
                 self.rows, fixed.columns, basis, linalg.block_diag(*(root for _, root in self.dense))
             )
@@ -111,7 +133,7 @@ class PredictorBuilder:
             tuple(self.large),
             tuple(self.places),
             None if fixed.constant is None else padded(fixed.constant),
-            self._reporting(pieces, fixed, design),
+            replace(self._reporting(pieces, fixed, design), origins=origins),
             self._offset(),
         )
 
@@ -121,19 +143,67 @@ class PredictorBuilder:
             return None
         return columns.take(range(self.n_linear, len(columns))).matrix(self.frame) @ held / self.scale
 
+    def _within(self, matrix: Array) -> Array:
+        return matrix if self.absorber is None else self.absorber.residualize(matrix)[0]
+
+    def _mean(self, basis: sparse.csr_array) -> Array:
+        return basis.mean(axis=0) if self.weights is None else self.weights @ basis / self.weights.sum()
+
+    def _add_fixed_effects(self) -> tuple[tuple[slice, slice, Array], ...]:
+        """Add those that are not absorbed as large terms with a wide prior, and return their slopes' origins."""
+        equation, origins = self.equation, []
+        weights = np.ones(len(self.frame)) if self.weights is None else self.weights
+        for term in equation.fixed_effects:
+            level, size, by = term.codes(self.frame), len(term.levels), term.multiplier(self.frame)
+            multiplier, unit = np.ones(len(level)), fixed_columns.LEVEL_SD
+            if by is not None:
+                # About its group's mean, a slope is nearly independent of the intercept, whatever the origin.
+                means = np.bincount(level, weights * by, size) / np.bincount(level, weights, size)
+                multiplier = by - means[level]
+                unit /= weighted_sd(multiplier, self.weights) or 1.0
+                intercepts = next(
+                    each for each in equation.fixed_effects if each.spec == replace(term.spec, by=None)
+                )
+                origins.append((equation.span(intercepts), equation.span(term), means))
+            name, prior, basis = equation.prefix + term.name, IndependentField(size), term.basis(self.frame)
+            self.choice.described[name] = (
+                f"default: each is Normal(0, {unit * self.scale:.4g}) about their common level"
+            )
+            self.large.append(
+                LargeTerm(
+                    name,
+                    prior,
+                    level,
+                    unit * multiplier,
+                    (),
+                    1.0,
+                    slice(None),
+                    equation.span(term),
+                    unit * self.scale,
+                    basis,
+                )
+            )
+        return tuple(origins)
+
     def _check_size(self, size: int) -> None:
         if size > MAX_DENSE:
             raise FormulaError(
                 f"The equation for {self.equation.name!r} has {size:,} dense coefficients, and the limit is "
-                f"{MAX_DENSE:,}. Enter a variable with many levels as a random intercept, (1|g), or lower k."
+                f"{MAX_DENSE:,}. Enter a variable with many levels as fixed effects, fe(g), or a "
+                "random intercept, (1|g); or lower k."
             )
 
     def _piece(self, smooth: Smooth) -> _Piece:
         by, inputs = smooth.by(self.frame), smooth.inputs(self.frame)
-        shape = smooth.term.shape(inputs if by is None else [x[by != 0] for x in inputs])
+        active = slice(None) if by is None else by != 0
+        shape = smooth.term.shape(
+            [x[active] for x in inputs], None if self.weights is None else self.weights[active]
+        )
         stepped = shape.field is not None and shape.field.first_step is not None
         first_step = self.choice.find("first_step", self.equation, smooth.name) if stepped else None
-        piece = _Piece(smooth, self.equation.span(smooth), smooth.basis(self.frame), by, shape, first_step)
+        piece = _Piece(
+            smooth, self.equation.span(smooth), smooth.basis(self.frame), by, shape, first_step, self.weights
+        )
         if first_step is None:  # Otherwise the first step gives the curve its slope.
             piece.free = list(shape.trend.T)
         return piece
@@ -154,25 +224,26 @@ class PredictorBuilder:
             curves = (piece.basis @ direction for piece in pieces for direction in piece.free)
             for at, curve in enumerate(curves, start=len(leading)):
                 matrix[:, at] = curve
-            return *fixed_columns.orthonormalise(matrix), names
+            return *fixed_columns.orthonormalise(self._within(matrix), self.weights), names
 
         columns, factor, names = factorise()
         if (found := np.flatnonzero(fixed_columns.redundant(factor, has_intercept))).size:
             raise fixed_columns.refuse_redundant(factor, found[0], names, equation.name, len(self.frame))
         for piece in reversed(pieces):
             if piece.by is not None and piece.smooth.term.holds_level:
-                left = piece.by - (columns @ piece.by / len(piece.by)) @ columns
+                left = self._within(piece.by[:, None])[:, 0]
+                left = left - np.average(columns * left, axis=1, weights=self.weights) @ columns
                 if np.linalg.norm(left) > 1e-7 * np.linalg.norm(piece.by):
                     piece.free.append(np.ones(piece.smooth.term.size))
                     columns, factor, names = factorise()
-        if fixed_columns.constant_in(columns) is None:
+        if (constant := fixed_columns.constant_in(columns, self.weights)) is None:
             self.location, self.scale = 0.0, math.hypot(self.location, self.scale)
         given: list[Normal | None] = [None] * len(names)
         term_of = {at: term for term, positions in equation.terms.items() for at in positions}
         for at, name in enumerate(self.columns.names):
             prior = given[self.hidden + at] = self.choice.find("coef", equation, name, term_of.get(at, name))
             self.choice.described[equation.prefix + name] = repr(prior) if prior else self._default_text(name)
-        return fixed_columns.with_priors(columns, factor, given, self.location, self.scale)
+        return fixed_columns.with_priors(columns, factor, given, self.location, self.scale, constant)
 
     def _default_text(self, name: str) -> str:
         level, slope = fixed_columns.LEVEL_SD * self.scale, fixed_columns.SLOPE_SD * self.scale
@@ -212,7 +283,7 @@ class PredictorBuilder:
         if piece.shape.field is not None:
             self._add_field(piece)
         else:
-            gram = (piece.basis.T @ piece.basis).toarray() / len(self.frame.index[piece.active])
+            gram = piece.gram
             roots = []
             for penalty in piece.shape.penalties:
                 size = math.sqrt(np.sum(penalty.root * (gram @ penalty.root)))
@@ -234,6 +305,7 @@ class PredictorBuilder:
         assert shape.level is not None
         # Dense algebra costs the cube of the levels; the alternative is a few passes over the rows.
         is_dense = prior.size <= max(64, (30 * len(self.frame)) ** (1 / 3)) and shape.kept is None
+        is_dense |= self.absorber is not None
         root = prior.root() / piece.by_size if is_dense else None
         columns = None if root is None else self._take(root.shape[1])
         variances = [self._add_tau2(name, "", prior.unit * (self.scale / piece.by_size) ** 2, columns)]
@@ -250,7 +322,7 @@ class PredictorBuilder:
         if root is not None:
             root[:, 0] *= math.sqrt(first_step)
             apart = len(variances) - 1
-            root[:, apart:] = _decorrelate(root[:, apart:], (piece.basis.T @ piece.basis).toarray())
+            root[:, apart:] = _decorrelate(root[:, apart:], piece.gram)
             self.dense.append((piece, root))
             return
         level = np.zeros(len(self.frame), dtype=np.int64)
@@ -280,6 +352,10 @@ class PredictorBuilder:
         # Maps the original fixed coefficients to the reported ones.
         spread = np.zeros((equation.size, design.n_fixed))
         spread[:n_linear, self.hidden : self.hidden + n_linear] = np.eye(n_linear)
+        effects = [term for term in equation.fixed_effects if term.slope is None]
+        is_ordered = equation.response.n_cuts > 0
+        if effects and not is_ordered:  # The first set of intercepts holds the level.
+            spread[equation.span(effects.pop(0)), 0] = 1
         free = ((piece.span, direction) for piece in pieces for direction in piece.free)
         for at, (span, direction) in enumerate(free, start=self.hidden + n_linear):
             spread[span, at] = direction
@@ -293,11 +369,11 @@ class PredictorBuilder:
             sparse.csr_array(spread) @ sparse.csr_array(fixed.matrix),
             placed @ sparse.csr_array(self.scale * design.root),
         ]
-        constant = (
-            None if fixed.original_constant is None or self.hidden else spread @ fixed.original_constant
-        )
+        constant = None if fixed.original_constant is None or is_ordered else spread @ fixed.original_constant
         centred = [
-            piece for piece in pieces if piece.shape.centred and piece.by is None and constant is not None
+            piece
+            for piece in pieces
+            if piece.shape.centred and piece.by is None and (constant is not None or self.absorber)
         ]
         offset = spread @ fixed.offset
         offset[n_linear : n_linear + len(equation.held)] = equation.held
@@ -307,10 +383,13 @@ class PredictorBuilder:
             matrix=sparse.csr_array(sparse.hstack(parts, format="csr")),
             offset=offset,
             hidden_intercept=np.pad(fixed.matrix[0], (0, design.size - design.n_fixed))
-            if self.hidden
+            if is_ordered
             else None,
             constant=constant,
-            centred=tuple((piece.span, piece.basis.mean(axis=0)) for piece in centred),
+            centred=(
+                *((piece.span, self._mean(piece.basis)) for piece in centred),
+                *((equation.span(term), self._mean(term.basis(self.frame))) for term in effects),
+            ),
             linear=fixed.factor[:, self.hidden : self.hidden + n_linear],
             basis_at=basis_at,
         )

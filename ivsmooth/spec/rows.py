@@ -1,6 +1,6 @@
-"""The one owner of a model's rows: which of the caller's count, their labels, and their other columns."""
+"""The one owner of a model's rows: which of the caller's count, their weights, labels and other columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -27,12 +27,19 @@ class Rows:
         Which of the caller's rows are in use.
     table : Table or None
         The caller's data. A saved or pickled model does not have them.
+    sampling, counts : ndarray or None
+        The sampling weights, whose mean is one, and the frequencies.
+    left_out : dict
+        The number of rows dropped for each reason other than a missing value.
     """
 
     data: pd.DataFrame
     full_index: pd.Index
     kept: Array
     table: Table | None = None
+    sampling: Array | None = None
+    counts: Array | None = None
+    left_out: dict[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -49,6 +56,33 @@ class Rows:
     def n_dropped(self) -> int:
         """The number of the caller's rows that are not in use."""
         return len(self.kept) - len(self)
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """What multiplies each row's log likelihood or moments."""
+        if self.sampling is None or self.counts is None:
+            return self.counts if self.sampling is None else self.sampling
+        return self.sampling * self.counts
+
+    def weights_of(self, positions: Array | slice) -> Array | None:
+        """Return `weights` on some of the rows."""
+        return None if self.weights is None else self.weights[positions]
+
+    def size(self, positions: Array | None = None) -> int:
+        """Return the number of observations that all the rows, or some of them, stand for."""
+        if self.counts is None:
+            return len(self if positions is None else positions)
+        return round(float((self.counts if positions is None else self.counts[positions]).sum()))
+
+    def representatives(self, positions: Array, at_most: int) -> Array:
+        """Return evenly spaced observations among some rows, each row as often as its frequency calls for."""
+        size = self.size(positions)
+        picks = np.arange(0, size, 1 + size // at_most)
+        return positions[
+            picks
+            if self.counts is None
+            else np.searchsorted(np.cumsum(self.counts[positions]), picks, "right")
+        ]
 
     def on_callers_index(self, values: Array) -> pd.Series:
         """Spread one value for each row over the caller's rows, with NaN for those dropped."""

@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth.exceptions import ExtrapolationWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
 from ivsmooth.formula.reader import Reader, Table
 from ivsmooth.spec.assembly import assemble
@@ -43,6 +43,8 @@ class Spec:
         The position of each endogenous regressor's equation.
     instruments : dict
         For each endogenous regressor, the columns in its equation that the first equation excludes.
+    notes : tuple of str
+        What was dropped from the equations.
     source : Spec or None
         The model as written, if an estimator has restated its equations.
     """
@@ -58,6 +60,7 @@ class Spec:
     uncorrelated: frozenset[frozenset[int]] = frozenset()
     endogenous: dict[str, int] = field(default_factory=dict)
     instruments: dict[str, list[str]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
     source: "Spec | None" = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -68,7 +71,7 @@ class Spec:
 
     @property
     def nobs(self) -> int:
-        """The number of rows in use."""
+        """The number of rows in use. With frequencies, `Rows.size` counts the observations."""
         return len(self.rows)
 
     @property
@@ -105,15 +108,27 @@ class Spec:
         """Return the data columns that some equations make endogenous."""
         return frozenset().union(*(self.equations[k].explains for k in positions))
 
-    @cached_property
+    @property
     def system(self) -> System:
         """The arrays on which samplers and optimisers work."""
+        if "system" not in self.memo:
+            self.memo["system"] = self.assembled(self.rows.weights)
+        return self.memo["system"]
+
+    def assembled(self, weights: Array | None, repeats: Array | None = None) -> System:
+        """Build the system with these weights, and perhaps with each row held several times."""
         assert self.errors is not None
         priors = self.options["priors"]
         if self.kind == "binary":
-            return assemble_binary(self.equations[0], self.data, priors)
+            return assemble_binary(self.equations[0], self.data, priors, weights)
         return assemble(
-            self.equations, self.data, priors=priors, errors=self.errors, uncorrelated=self.uncorrelated
+            self.equations,
+            self.data,
+            priors=priors,
+            errors=self.errors,
+            uncorrelated=self.uncorrelated,
+            weights=weights,
+            repeats=repeats,
         )
 
     def prepare(
@@ -133,6 +148,13 @@ class Spec:
             if (complete & ~usable).any():
                 # A level that the model has seen on other equations' rows is no mistake, only unpredictable.
                 equation.check_levels(frame[complete & ~usable & ~self._known_elsewhere(frame, equation)])
+                if unseen := [
+                    term.name for term in equation.fixed_effects if (term.codes(frame[complete]) < 0).any()
+                ]:
+                    warn(
+                        f"Some rows are in groups of {unseen[0]} that the fit has no effect for, so they are NaN.",
+                        ExtrapolationWarning,
+                    )
             complete &= usable
         return frame, complete, table.index
 

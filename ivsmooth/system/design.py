@@ -106,9 +106,9 @@ class Design:
         fixed = self.fixed[:, self.local(rows)].T
         return fixed if self.basis is None else np.hstack([fixed, self.basis[self.local(rows)] @ self.root])
 
-    def gram(self, rows: slice) -> Array:
-        """Return ``X[rows].T @ X[rows]``."""
-        return self.cross(self, np.ones(rows.stop - rows.start), rows)
+    def gram(self, rows: slice, weights: Array | None = None) -> Array:
+        """Return ``X[rows].T @ X[rows]``, under weights that are given for all the system's rows."""
+        return self.cross(self, np.ones(rows.stop - rows.start) if weights is None else weights[rows], rows)
 
 
 def overlap(first: slice, second: slice) -> slice | None:

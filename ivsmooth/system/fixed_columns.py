@@ -46,12 +46,13 @@ class FixedColumns:
     original_constant: Array | None
 
 
-def orthonormalise(columns: Array) -> tuple[Array, Array]:
-    """Return orthogonal rows of mean square one, and the triangular factor that gives the columns back."""
-    q, r = linalg.qr(columns, mode="economic", check_finite=False)
+def orthonormalise(columns: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """Return orthogonal rows of weighted mean square one, and the triangular factor that gives the columns back."""
+    scale = None if weights is None else np.sqrt(weights / weights.mean())[:, None]
+    q, r = linalg.qr(columns if scale is None else scale * columns, mode="economic", check_finite=False)
     signs = np.where(np.diag(r) < 0, -1.0, 1.0)
     root = np.sqrt(len(columns))
-    q *= signs * root
+    q *= signs * root if scale is None else signs * root / scale
     return q.T, r * signs[:, None] / root
 
 
@@ -93,14 +94,19 @@ def refuse_redundant(
     )
 
 
-def constant_in(columns: Array) -> Array | None:
+def constant_in(columns: Array, weights: Array | None) -> Array | None:
     """Return the coefficients on orthonormal columns that give a constant one, if any do."""
-    means = columns.mean(axis=1)
+    means = columns.mean(axis=1) if weights is None else columns @ weights / weights.sum()
     return np.where(np.abs(means) < 1e-9, 0.0, means) if abs(means @ means - 1) < 1e-12 else None
 
 
 def with_priors(
-    columns: Array, factor: Array, given: Sequence[Normal | None], location: float, scale: float
+    columns: Array,
+    factor: Array,
+    given: Sequence[Normal | None],
+    location: float,
+    scale: float,
+    constant: Array | None,
 ) -> FixedColumns:
     """Rotate orthonormal columns so that the priors are independent.
 
@@ -108,7 +114,6 @@ def with_priors(
     """
     size = len(factor)
     inverse = linalg.solve_triangular(factor, np.eye(size))
-    constant = constant_in(columns)
     level = np.zeros(size) if constant is None else constant
     original = inverse @ level
     original[np.abs(original) * np.linalg.norm(factor, axis=0) < 1e-9] = 0

@@ -1,4 +1,4 @@
-"""The probability that one or two normal or t errors lie in given intervals, with its derivatives."""
+"""The probability that normal or t errors lie in given intervals, with its derivatives."""
 
 import math
 
@@ -11,7 +11,7 @@ from ivsmooth.kernels.normal import FAR, TABLE, fill_integrals, fill_intervals
 
 _TINY = 1e-300
 _BEYOND = 1e50
-_MODERATE = 0.92
+_MODERATE, _BOX_POINTS = 0.92, 32
 _SHORT_RULE, _LONG_RULE = (np.polynomial.legendre.leggauss(count) for count in (12, 20))
 
 
@@ -109,10 +109,10 @@ def _corner(h: Array, k: Array, rho: Array, df: float) -> Array:
     )
 
 
-def rectangle(lower: Array, upper: Array, rho: float, df: float) -> tuple[Array, Array, Array, float]:
+def rectangle(lower: Array, upper: Array, rho: float, df: float) -> tuple[Array, Array, Array, Array]:
     """Return the log probabilities of rectangles with (2, rows) bounds, and their derivatives.
 
-    Those are in the lower bounds, in the upper bounds, and, summed over the rows, in the correlation.
+    Those are in the lower bounds, in the upper bounds, and in the correlation.
     """
     sign, near, far = _reflect(lower, upper)
     both = sign[0] * sign[1]
@@ -134,5 +134,29 @@ def rectangle(lower: Array, upper: Array, rho: float, df: float) -> tuple[Array,
         np.where(lost, -np.inf, np.log(probability)),
         d_lower,
         d_upper,
-        float((both * d_rho / probability).sum()),
+        both * d_rho / probability,
     )
+
+
+def simulated_box(lower: Array, upper: Array, correlations: Array, df: float) -> Array:
+    """Return the log probabilities of boxes with (k, rows) bounds, by the GHK simulator (Keane, 1994).
+
+    All rows and all calls share one set of evenly spread points, so the result is smooth in its arguments.
+    """
+    root, total = np.linalg.cholesky(correlations), np.zeros(lower.shape[1])
+    steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53] * 4)[: len(lower)]
+    points = (np.arange(1, _BOX_POINTS // 2 + 1)[:, None] * steps) % 1
+    for point in np.vstack([points, 1 - points]):
+        radius = 1.0 if math.isinf(df) else math.sqrt(special.chdtri(df, point[-1]) / df)
+        drawn, chance = np.zeros(lower.shape), np.ones(len(total))
+        for k, row in enumerate(root):
+            sign, near, far = _reflect(
+                *((radius * ends[k] - row @ drawn) / row[k] for ends in (lower, upper))
+            )
+            below = special.ndtr(far)
+            inside = special.ndtr(near) - below
+            share = np.where(sign > 0, point[k], 1 - point[k])
+            drawn[k] = sign * special.ndtri(np.clip(below + share * inside, _TINY, 1 - 1e-16))
+            chance *= inside
+        total += chance
+    return np.log(np.maximum(total / _BOX_POINTS, _TINY))

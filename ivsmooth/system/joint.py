@@ -34,6 +34,14 @@ class JointLikelihood(Likelihood):
 
     The auxiliary parameters are the covariance's coordinates; the log gaps between each ordered equation's cut
     points, the first of which is zero; and last, if it is estimated, the log of the degrees of freedom less one.
+
+    Attributes
+    ----------
+    absorbed : int
+        The number of fixed effects that were taken out of every equation. Integrating them out under flat priors
+        leaves that many rows fewer to inform the covariance.
+    is_augmented : bool
+        Whether samplers may draw latent values and scales for the rows, which weights can rule out.
     """
 
     def __init__(
@@ -53,6 +61,7 @@ class JointLikelihood(Likelihood):
             covariance,
             law,
         )
+        self.absorbed, self.is_augmented = 0, True
         self.tractable = observations.most_hidden <= 2
         self.known_df = fixed_df(law)
         self.scales: Array | None = None
@@ -70,6 +79,11 @@ class JointLikelihood(Likelihood):
                 self.n_aux = self.gaps[j].stop
         self.estimates_df = self.known_df is None
         self.n_aux += self.estimates_df
+
+    @property
+    def has_scales(self) -> bool:
+        """Whether samplers draw a scale for each row."""
+        return self.is_augmented and isinstance(self.law, StudentT)
 
     def edges(self, aux: Array) -> Array:
         """Return the working edges of each equation's intervals."""
@@ -92,7 +106,7 @@ class JointLikelihood(Likelihood):
 
     def given_scales(self, scales: Array | None) -> "JointLikelihood":
         """Return the normal likelihood in which each row's precision is multiplied by its scale."""
-        if not isinstance(self.law, StudentT):
+        if not self.has_scales:
             return self
         normal = copy.copy(self)
         normal.known_df, normal.scales, normal.estimates_df = math.inf, scales, False
@@ -110,6 +124,9 @@ class JointLikelihood(Likelihood):
         )
         rows = self.observations.log_likelihood(index, cov, edges, df, self.scales, total)
         d_aux[:size] = jacobian @ total.d_cov.ravel()
+        if self.absorbed and np.isfinite(cov).all():
+            log_prior += 0.5 * self.absorbed * np.linalg.slogdet(cov)[1]
+            d_prior[:size] += 0.5 * self.absorbed * jacobian @ np.linalg.pinv(cov).ravel()
         for j, at in self.gaps.items():
             assert total.d_edges is not None
             d_cuts = total.d_edges[j, 2 : 2 + at.stop - at.start]
@@ -126,7 +143,8 @@ class JointLikelihood(Likelihood):
             d_aux[-1] = (up - down) / (2 * step)
             value, d_prior[-1] = self.df_log_prior(aux[-1])
             log_prior += value
-        rows += self._log_jacobian
+        weights = self.observations.weights
+        rows += self._log_jacobian if weights is None else weights * self._log_jacobian
         return Evaluation(rows, total.d_index, d_aux, log_prior, d_prior)
 
     def starts(self) -> list[Array]:
@@ -223,3 +241,32 @@ def gap_log_prior(log_gaps: Array) -> float:
     """Return the log prior of the log gaps between cut points."""
     scores = (log_gaps - GAP_MEAN) / GAP_SD
     return float(-0.5 * scores @ scores - len(scores) * math.log(GAP_SD * math.sqrt(2 * math.pi)))
+
+
+class SimulatedLikelihood(JointLikelihood):
+    """A likelihood that hides more than two values in a row, by simulation. It is too slow to sample or maximise."""
+
+    def row_terms(self, index: Array, aux: Array) -> Array:
+        """See `Likelihood.row_terms`."""
+        return self.observations.log_likelihood(
+            index, self.covariance.unpack(aux)[0], self.edges(aux), self.df(aux)
+        )
+
+    def evaluate(self, index: Array, aux: Array) -> Evaluation:
+        """Evaluate the likelihood, with derivatives by differences and without its constants or a prior."""
+        step = 1e-3
+        d_index = [
+            self.row_terms(index + h, aux) - self.row_terms(index - h, aux)
+            for h in step * np.eye(len(index))[:, :, None]
+        ]
+        d_aux = [
+            (self.row_terms(index, aux + h) - self.row_terms(index, aux - h)).sum()
+            for h in step * np.eye(len(aux))
+        ]
+        return Evaluation(
+            self.row_terms(index, aux),
+            np.array(d_index) / (2 * step),
+            np.array(d_aux) / (2 * step),
+            0.0,
+            0 * aux,
+        )

@@ -23,7 +23,7 @@ class Evaluation(NamedTuple):
     Attributes
     ----------
     rows : (n,)
-        Each row's log likelihood, with every constant, on the data's own scale.
+        Each row's log likelihood times its weight, with every constant, on the data's own scale.
     d_index : (J, n)
     d_aux : (n_aux,)
     log_prior : float
@@ -58,6 +58,10 @@ class Likelihood(ABC):
     def evaluate(self, index: Array, aux: Array) -> Evaluation:
         """Evaluate at a (J, n) working index, which is zero where an equation does not count."""
 
+    def row_terms(self, index: Array, aux: Array) -> Array:
+        """Return each row's weighted log likelihood, up to a constant."""
+        return self.evaluate(index, aux).rows
+
     @abstractmethod
     def starts(self) -> list[Array]:
         """Return auxiliary parameters from which to look for maxima, the plainest first."""
@@ -83,7 +87,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
-        """Return the (S, rows) log likelihoods, given the (S, J, rows) index on the data's scale."""
+        """Return the (S, rows) unweighted log likelihoods, given the (S, J, rows) index on the data's scale."""
 
     def boundary_notes(self, parameters: Parameters) -> list[str]:
         """Say which parameters of a maximum, the first point, lie at the edge of their range."""

@@ -28,10 +28,11 @@ WIDENING = 100.0
 
 @dataclass(frozen=True)
 class Counts:
-    """Each row's successes and failures; for a 0/1 response, one of the two is 1."""
+    """Each row's successes and failures; for a 0/1 response, one of the two is 1. Both include `weights`."""
 
     successes: Array
     failures: Array
+    weights: Array | None = None
 
     @cached_property
     def trials(self) -> Array:
@@ -40,12 +41,13 @@ class Counts:
 
     @cached_property
     def _is_success(self) -> Array | None:
-        return self.successes == 1 if (self.trials == 1).all() else None
+        return self.successes == 1 if self.weights is None and (self.trials == 1).all() else None
 
     @cached_property
     def _log_ways(self) -> Array:
-        ways = special.gammaln([self.trials + 1, self.successes + 1, self.failures + 1])
-        return ways[0] - ways[1] - ways[2]
+        weights = 1.0 if self.weights is None else self.weights
+        ways = special.gammaln(np.array([self.trials, self.successes, self.failures]) / weights + 1)
+        return weights * (ways[0] - ways[1] - ways[2])
 
     def log_likelihood(self, law: Array, rows: slice = slice(None)) -> Array:
         """Return the rows' log likelihoods, binomial coefficients included, given `Family.law`."""
@@ -238,7 +240,8 @@ class LinkLikelihood(Likelihood):
     def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
         """See `Likelihood.row_values`."""
         shapes = self.link.shapes(self.names, parameters.scalars, len(parameters))
-        return self.counts.log_likelihood(self.link.family.law(index[:, 0], shapes), rows)
+        values = self.counts.log_likelihood(self.link.family.law(index[:, 0], shapes), rows)
+        return values if self.counts.weights is None else values / self.counts.weights[rows]
 
 
 def _scales(variance: Variance) -> bool:

@@ -53,10 +53,13 @@ class Observations:
         The latent values, where they are seen.
     codes : (J, rows)
         `SEEN`, `ABSENT`, or the interval in which the latent value lies.
+    weights : (rows,) or None
+        What multiplies each row's log likelihood.
     """
 
     values: Array
     codes: Array
+    weights: Array | None = None
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -76,7 +79,7 @@ class Observations:
         return max(len(run.hidden) for run in self.runs)
 
     def window(self, rows: slice) -> "Observations":
-        """Return some of the rows."""
+        """Return some of the rows, without their weights."""
         return Observations(self.values[:, rows].copy(), self.codes[:, rows].copy())
 
     def condition(
@@ -133,7 +136,11 @@ class Observations:
             given = self.condition(run, index, cov, edges)
             precision = _log_density(given, df, None if scales is None else scales[run.rows], out[run.rows])
             self._add_hidden(run, given, df, precision, out[run.rows], derivatives)
-        return out
+            if self.weights is not None and derivatives is not None:
+                # The kernel counts the seen values' log determinant once for each row.
+                block, extra = np.ix_(run.seen, run.seen), (self.weights[run.rows] - 1).sum()
+                derivatives.d_cov[block] -= 0.5 * extra * np.linalg.pinv(np.nan_to_num(cov[block]))
+        return out if self.weights is None else out * self.weights
 
     def _add_hidden(
         self,
@@ -149,7 +156,10 @@ class Observations:
         sds = [math.sqrt(max(swept[j, j], 0.0)) or math.nan for j in run.hidden]
         root = None if precision is None or not count else np.sqrt(precision)
         lower, upper = given.bounds[:2] if root is None else given.bounds[:2] * root
-        d_conditional = np.zeros((count, count))
+        d_conditional, weights = (
+            np.zeros((count, count)),
+            None if self.weights is None else self.weights[run.rows],
+        )
         if count == 1:
             terms = intervals.interval(lower[0], upper[0], df + len(run.seen))
             d_lower, d_upper = terms[1:2], terms[2:3]
@@ -159,12 +169,18 @@ class Observations:
             log_probability, d_lower, d_upper, d_rho = intervals.rectangle(
                 lower, upper, rho, df + len(run.seen)
             )
+            d_rho = d_rho.sum() if weights is None else weights @ d_rho
             d_conditional += 0.5 * d_rho * np.array([[-rho, 1], [1, -rho]]) / np.outer(sds, sds)
             out += log_probability
         elif count > 2:
-            raise NotImplementedError("A row hides more than two latent values.")
+            assert total is None, "The simulated probability has no derivatives."
+            out += intervals.simulated_box(
+                lower, upper, swept[np.ix_(run.hidden, run.hidden)] / np.outer(sds, sds), df + len(run.seen)
+            )
         if total is None:
             return
+        if weights is not None and count:
+            d_lower, d_upper = d_lower * weights, d_upper * weights
         d_mean, d_log_sd = np.empty((2, count, len(out)))
         for d, (j, sd) in enumerate(zip(run.hidden, sds, strict=True)):
             spread = conditioning.chain_bounds(
@@ -182,6 +198,7 @@ class Observations:
         if root is not None:
             d_mean *= root
         pull = np.ones(len(out)) if precision is None else precision
+        pull = pull if weights is None else pull * weights
         if count and not math.isinf(df):
             pull = pull - d_log_sd.sum(axis=0) / (df + given.distance)
         conditioning.backpropagate(

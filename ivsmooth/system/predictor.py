@@ -55,6 +55,7 @@ class LargeTerm:
     level, multiplier : (rows,)
     variances : tuple of int
         The positions, among its equation's, of its smoothing variance and of any estimated first step.
+        Fixed effects have none: their working prior is standard normal.
     first_step : float
         The first step's working multiple, where it is not estimated.
     kept : (size,) or slice
@@ -123,6 +124,8 @@ class Reporting:
         The linear columns as combinations of the design's fixed ones.
     basis_at : (r,)
         The reported coefficient that each column of the design's sparse basis multiplies.
+    origins : tuple of (slice, slice, means)
+        The places of groups' intercepts and slopes, and the points about which the working slopes turn.
     """
 
     names: list[str]
@@ -134,6 +137,7 @@ class Reporting:
     centred: tuple[tuple[slice, Array], ...]
     linear: Array
     basis_at: Array
+    origins: tuple[tuple[slice, slice, Array], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -188,18 +192,27 @@ class Predictor:
         """Return the coefficients' prior precisions, given the equation's log variances."""
         return np.exp(-self.prior_log_variance - self._loading @ log_variances)
 
-    def report(self, coefs: Array, kept: list[Array]) -> Array:
-        """Convert (S, size) working coefficients, and the large terms' kept values, to the data's scale."""
+    def report(self, coefs: Array, kept: list[Array]) -> tuple[Array, Array | None]:
+        """Convert (S, size) working coefficients, and the large terms' kept values, to the data's scale.
+
+        An ordered equation's hidden intercept is returned beside them.
+        """
         reporting = self.reporting
         reported = np.ascontiguousarray(coefs @ reporting.matrix.T)
         reported += reporting.offset
+        intercept = None if reporting.hidden_intercept is None else coefs @ reporting.hidden_intercept
         for term, values in zip(self.large, kept, strict=True):
             reported[:, term.span] += term.unit * values
+        for intercepts, slopes, means in reporting.origins:
+            reported[:, intercepts] -= means * reported[:, slopes]
         for span, weights in reporting.centred:
             mean = reported[:, span] @ weights
             reported[:, span] -= mean[:, None]
-            self.shift(reported, mean)
-        return reported
+            if intercept is not None:
+                intercept += mean
+            elif reporting.constant is not None:
+                self.shift(reported, mean)
+        return reported, intercept
 
     def shift(self, reported: Array, amounts: Array) -> None:
         """Raise the index by a constant at each point, in place."""

@@ -37,11 +37,14 @@ class System:
     start : (n_coefs,)
         Rough working coefficients.
     priors : PriorTable
+    weights : (n,) or None
 
     Attributes
     ----------
     coefs_of, variances_of, large_of : one slice for each equation
         Its place among all the working coefficients, the smoothing variances and the large terms.
+    sizes : (J,)
+        The sum of the weights of each equation's rows.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class System:
         order: Array,
         start: Array,
         priors: PriorTable,
+        weights: Array | None = None,
     ) -> None:
         self.predictors, self.likelihood, self.order, self.start, self.priors = (
             predictors,
@@ -59,7 +63,10 @@ class System:
             start,
             priors,
         )
-        self.n_rows = len(order)
+        self.n_rows, self.weights = len(order), weights
+        self.sizes = np.array(
+            [p.rows.stop - p.rows.start if weights is None else weights[p.rows].sum() for p in predictors]
+        )
         self.coefs_of = _slices(predictor.design.size for predictor in predictors)
         self.variances_of = _slices(len(predictor.variances) for predictor in predictors)
         self.large_of = _slices(len(predictor.large) for predictor in predictors)
@@ -70,7 +77,7 @@ class System:
 
     def with_likelihood(self, likelihood: Likelihood) -> "System":
         """Return the same predictors under another likelihood."""
-        return System(self.predictors, likelihood, self.order, self.start, self.priors)
+        return System(self.predictors, likelihood, self.order, self.start, self.priors, self.weights)
 
     def field_index(self, fields: Sequence[Array]) -> Array:
         """Return the large terms' part of the (J, n) working index."""
@@ -104,12 +111,11 @@ class System:
 
     def parameters(self, points: Points) -> Parameters:
         """Convert working points to the data's scale."""
-        coefs, intercepts = [], []
-        for predictor, at, large in zip(self.predictors, self.coefs_of, self.large_of, strict=True):
-            coefs.append(predictor.report(points.coefs[:, at], list(points.kept[large])))
-            hidden = predictor.reporting.hidden_intercept
-            intercepts.append(None if hidden is None else points.coefs[:, at] @ hidden)
-        parameters = self.likelihood.describe(tuple(coefs), intercepts, points.aux)
+        parts = zip(self.predictors, self.coefs_of, self.large_of, strict=True)
+        coefs, intercepts = zip(
+            *(p.report(points.coefs[:, at], list(points.kept[large])) for p, at, large in parts), strict=True
+        )
+        parameters = self.likelihood.describe(coefs, list(intercepts), points.aux)
         variances = {
             v.name: v.unit * np.exp(points.log_variances[:, at]) for at, v in enumerate(self.variances)
         }

@@ -86,8 +86,8 @@ class Term(ABC):
         """Return the (rows, size) matrix that maps coefficients to the term's values."""
 
     @abstractmethod
-    def shape(self, inputs: Inputs) -> Shape:
-        """Return the prior's structure, given the inputs on the fitted rows."""
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+        """Return the prior's structure, given the inputs on the fitted rows and their weights."""
 
     @abstractmethod
     def grid(self) -> Inputs:

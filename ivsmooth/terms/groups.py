@@ -65,7 +65,7 @@ class RandomIntercept(GroupTerm):
                 "errors. Group by a variable that rows share."
             )
 
-    def shape(self, inputs: Inputs) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
         """Return the independent field."""
         return Shape(np.empty((self.size, 0)), field=IndependentField(self.size), level=self._codes(inputs))
 
@@ -99,7 +99,7 @@ class SpatialField(GroupTerm):
         listed = sparse.csr_array((np.ones(len(links)), links.T), shape=(self.size, self.size))
         self._adjacency = ((listed + listed.T) > 0).astype(float)
 
-    def shape(self, inputs: Inputs) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
         """Return the field on the graph of neighbours."""
         field = GraphField(self._adjacency)
         return Shape(np.empty((self.size, 0)), field=field, level=self._codes(inputs), centred=True)

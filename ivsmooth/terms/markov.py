@@ -54,7 +54,7 @@ class MarkovSmooth(Term):
         weight = 1 / (self.knots[right] - self.knots[left])
         return self._pairs(left, right, -weight, weight)
 
-    def shape(self, inputs: Inputs) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
         """Return the process, and the straight line that the default prior frees from its variance."""
         return Shape(
             trend=((self.knots - self.knots[0]) / np.ptp(self.knots))[:, None],

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, mean_gram
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.terms.base import Inputs, Penalty, Shape, Term, require_distinct, whole_number
 
@@ -62,10 +62,10 @@ class PSpline(Term):
         differences = sparse.csr_array(np.diff(np.eye(self.size), axis=0))
         return sparse.csr_array(lower @ differences) * (self._segments / (self.high - self.low))
 
-    def shape(self, inputs: Inputs) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
         """Split the coefficients into a polynomial and the random walk's steps."""
         basis = self.basis(inputs)
-        gram = (basis.T @ basis).toarray() / basis.shape[0]
+        gram = mean_gram(basis, weights)
         steps = np.diff(np.eye(self.size), self.order, axis=0)
         polynomial = orthonormal(np.vander(np.linspace(-1, 1, self.size), self.order, increasing=True), gram)
         return Shape(polynomial[:, 1:], (Penalty(residual(linalg.pinv(steps), polynomial, gram)),))
@@ -120,15 +120,15 @@ class TensorProduct(Term):
         values = (left[:, :, None] * right[:, None, :]).ravel()
         return sparse.csr_array((values, columns, np.arange(rows + 1) * width), shape=(rows, a * b))
 
-    def shape(self, inputs: Inputs) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
         """Cross each margin's polynomial and bending parts."""
         flat, bent = [], []
         for margin, x in zip(self.margins, inputs, strict=True):
-            shape = margin.shape([x])
+            shape = margin.shape([x], weights)
             flat.append(np.column_stack([np.ones(margin.size), shape.trend]))
             bent.append(shape.penalties[0].root)
         basis = self.basis(inputs)
-        gram = (basis.T @ basis).toarray() / basis.shape[0]
+        gram = mean_gram(basis, weights)
         plane = np.kron(flat[0], flat[1])
         parts = {"[1]": (bent[0], flat[1]), "[2]": (flat[0], bent[1]), "[1:2]": (bent[0], bent[1])}
         penalties = (Penalty(residual(np.kron(*pair), plane, gram), label) for label, pair in parts.items())

@@ -13,6 +13,14 @@ import ivsmooth as ivs
 from ivsmooth.datasets import _files
 
 ROWS = {"wage2": 935, "card": 3010, "mroz": 753, "nsw": 2675, "angrist_lavy": 4068, "weco": 683, "beetles": 8}
+ROWS |= {
+    "airfare": 4596,
+    "fish": 97,
+    "fertil2": 4361,
+    "china_shock": 1444,
+    "quarter_of_birth": 329_509,
+    "engel": 1655,
+}
 
 
 @pytest.mark.parametrize("name", ROWS)

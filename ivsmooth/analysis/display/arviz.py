@@ -8,6 +8,8 @@ from ivsmooth._arrays import Array
 from ivsmooth._version import __version__
 from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.spec.assembly import is_absorbable
 
 
 def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
@@ -44,8 +46,12 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
         observed[_variable(equation.name)] = "row", y
     groups: dict[str, Any] = {"posterior": posterior, "observed_data": observed}
     if log_likelihood:
+        if is_absorbable(spec.equations, spec.errors):
+            raise IVSmoothError(
+                "With absorbed fixed effects the rows have no likelihoods of their own. Write them with C()."
+            )
         values = np.empty((len(fit.parameters), spec.nobs))
-        for part, chunk in spec.system.row_log_likelihood(fit.parameters):
+        for part, chunk in spec.system.row_log_likelihood(fit.as_sampled.parameters):
             values[:, part] = chunk
         joint = {"joint": ((*sample, "row"), fit.by_chain(values))}
         groups["log_likelihood"] = xarray.Dataset(joint, chains | rows, source)

@@ -24,6 +24,7 @@ _MODELS = {
     "switching": "Switching regression",
     "binary": "Binary choice",
 }
+_CRITERIA = {"llf": "log", "aic": "AIC", "bic": "BIC"}
 _BASES = {"ps": "P-spline", "rw2": "Markov", "te": "surface", "re": "random effect", "mrf": "spatial field"}
 
 
@@ -37,20 +38,41 @@ def summarize(fit: Fit, alpha: float) -> Summary:
 
 def _model_facts(fit: Fit) -> list[tuple[str, str]]:
     spec = fit.spec
-    dropped = f" ({spec.rows.n_dropped:,} more dropped for missing values)" if spec.rows.n_dropped else ""
-    lines = [("Formula", spec.formula), ("Rows", f"{spec.nobs:,}{dropped}")]
+    rows, effects = (
+        spec.rows,
+        {term.name: term for each in spec.equations[::-1] for term in each.fixed_effects},
+    )
+    reasons = {"missing values": rows.n_dropped - sum(rows.left_out.values())} | rows.left_out
+    dropped = ", ".join(
+        f"{number:,} more dropped for {reason}" for reason, number in reasons.items() if number
+    )
+    used = f"{fit.nobs:,}" + f", from {len(rows):,} with frequencies" * (rows.counts is not None)
+    lines = [("Formula", spec.formula), ("Rows", used + f" ({dropped})" * bool(dropped))]
+    lines += [("Weights", str(spec.options["weights"].name))] if rows.sampling is not None else []
+    if effects:
+        lines.append(
+            (
+                "Fixed effects",
+                ", ".join(f"{name} ({len(term.levels):,} groups)" for name, term in effects.items()),
+            )
+        )
     if spec.kind == "binary":
         return [("Link", f"{link_of(fit)}{', shape estimated' * bool(shape_names(fit))}"), *lines]
     if spec.errors is None:
-        used = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
-        lines.append(("Instruments", f"{', '.join(used)} for {', '.join(spec.endogenous)}"))
+        excluded = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
+        lines += [("Instruments", f"{', '.join(excluded)} for {', '.join(spec.endogenous)}")] * bool(
+            spec.endogenous
+        )
         lines.append(
-            ("Std. errors", f"{_standard_errors(fit, 'homoskedastic')}, without small-sample correction")
+            (
+                "Std. errors",
+                f"{fit.vcov.describe('homoskedastic')}, with{'out' * (not fit.vcov.small)} small-sample correction",
+            )
         )
     else:
         lists = [f"{', '.join(used) or 'none'} for {name}" for name, used in spec.instruments.items()]
         lines += [("Instruments", "; ".join(lists))] * bool(lists) + [("Errors", _errors(fit))]
-    values, kind = first_stage_f(fit)
+    values, _, kind = first_stage_f(fit)
     listed = ", ".join(f"{f_text(f)} for {name}" for name, f in values.items())
     return lines + [("First stage", f"F = {listed} ({kind})")] * bool(listed)
 
@@ -60,22 +82,23 @@ def _method_facts(fit: Fit) -> list[tuple[str, str]]:
         chains = f"{count(run.chains, 'chain')} of {len(fit.parameters) // run.chains:,} draws"
         thinned = f", thinned by {run.thin}" * (run.thin > 1)
         draws = f"{chains}{thinned}, after {run.warmup:,} of warm-up; seed {run.seed}"
-        return [("Sampler", run.sampler), ("Draws", draws), ("Convergence", _convergence(fit))]
+        scaled = [("Std. errors", f"{fit.vcov.describe('')}: the draws are rescaled")] * fit.vcov.is_sandwich
+        return [("Sampler", run.sampler), ("Draws", draws), *scaled, ("Convergence", _convergence(fit))]
     if fit.llf is not None:
         return [
             (
                 "Likelihood",
-                "log {llf:,.3f}, AIC {aic:,.3f}, BIC {bic:,.3f}".format(**information_criteria(fit)),
+                ", ".join(
+                    f"{_CRITERIA[name]} {value:,.3f}" for name, value in information_criteria(fit).items()
+                ),
             ),
-            ("Std. errors", _standard_errors(fit, "from the Hessian")),
+            (
+                "Std. errors",
+                fit.vcov.describe("from the Hessian") + ", with small-sample correction" * fit.vcov.small,
+            ),
             ("Convergence", "reached" if fit.converged else "NOT REACHED: do not rely on these estimates"),
         ]
-    return [("Kappa", f"{fit.kappa:.6f}")] if fit.method == "liml" else []
-
-
-def _standard_errors(fit: Fit, plain: str) -> str:
-    named = {"nonrobust": plain, "robust": "robust (sandwich)"}
-    return named.get(str(fit.vcov.cov_type), f"clustered, {fit.vcov.n_clusters:,} groups")
+    return [("Kappa", f"{fit.kappa:.6f}")] if fit.kappa not in (None, 1.0) or fit.method == "liml" else []
 
 
 def _convergence(fit: Fit) -> str:
@@ -107,7 +130,7 @@ def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
         rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, spread=spread) for end in own)]
     for name, z, p in zip(rows, table["mean"] / table["sd"], tails, strict=True):
         rows[name] += ["", ""] if is_positive(name) else [f"{z:.2f}", probability(p)]
-    return ["estimate", "s.e.", *ends, "z", "p-value"], rows
+    return ["estimate", "s.e.", *ends, "t" if fit.uncertainty.df else "z", "p-value"], rows
 
 
 def _link_notes(fit: Fit) -> list[str]:
@@ -137,7 +160,9 @@ def _sections(fit: Fit, alpha: float) -> list[Section]:
             if trials is None
             else f"successes in {trials.sum():,.0f} trials"
         )
-        title = f"{_role(fit.spec, j)}: {equation.name} ({response}; {len(equation.rows):,} rows)"
+        title = (
+            f"{_role(fit.spec, j)}: {equation.name} ({response}; {fit.spec.rows.size(equation.rows):,} rows)"
+        )
         if rows:
             tables.append(Section(title, ["", *headings], rows))
         if equation.smooths:
@@ -156,7 +181,8 @@ def _notes(fit: Fit) -> list[str]:
         lines.append("tail: twice the posterior probability of the less likely sign.")
         lines.append("ESS: the number of independent draws that the chains are worth.")
     if spec.errors is None:
-        lines += departures(spec.as_written)
+        lines += departures(spec.as_written, bool(spec.endogenous))
+    lines += spec.notes
     if any(equation.smooths for equation in spec.equations):
         lines.append("edf: effective degrees of freedom (a straight line has 1). See plot().")
     if fit.parameters.df is not None:

@@ -78,6 +78,9 @@ def is_identifier(spec: Spec, equations: list[Equation], column: str) -> bool:
     if _is_label(spec, equations, column) and spec.data[column].nunique() > _MOST_LEVELS:
         return True
     terms = [used for equation in equations for used in equation.column_variables]
+    terms += [
+        term.spec.by.variables for equation in equations for term in equation.fixed_effects if term.spec.by
+    ]
     for smooth in (smooth for equation in equations for smooth in equation.smooths):
         if not smooth.term.by_group:
             terms.append(smooth.columns)

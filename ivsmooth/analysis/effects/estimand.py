@@ -1,6 +1,6 @@
 """Which effect is meant: a treatment at two levels, a population and, for compliers, an instrument."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -13,6 +13,7 @@ from ivsmooth._wording import change_in, listing, not_found
 from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, names_in, observed_values
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
@@ -375,7 +376,17 @@ def find_estimand(
             "A binary-choice model has no potential outcomes. marginal_effects() gives its regressors' "
             "effects on the probability, and treatment_effect(outcome=...) the response's on another column."
         )
-    contrast = find_contrast(spec, treatment, levels, needs_levels=None if kind == "ate" else _words(kind))
+    if spec.errors is None and kind != "ate":
+        raise IVSmoothError(
+            f"{_words(kind)} needs a law for the errors, which {ESTIMATORS[fit.method].label} does not fit. Use "
+            "method='ml' or 'mcmc'. Here kind='ate' gives the effect that the outcome's equation implies; with a "
+            "binary instrument and treatment, its coefficient is the compliers' effect."
+        )
+    contrast = (
+        find_contrast(spec, treatment, levels, needs_levels=None if kind == "ate" else _words(kind))
+        if spec.errors
+        else _linear_contrast(spec, treatment, levels)
+    )
     if kind != "ate":
         _check_population(fit, kind, contrast)
     label: str | None = None
@@ -389,6 +400,14 @@ def find_estimand(
             "kind='predictive_complier'."
         )
     return Estimand(fit, kind, contrast, label, settings, subset, data)
+
+
+def _linear_contrast(spec: Spec, treatment: str | None, levels: Any) -> Contrast:
+    """Find the treatment in the model as written, and set it in the outcome's equation alone."""
+    written = spec.as_written
+    if written.kind == "binary":
+        written = replace(written, kind="sur")
+    return replace(find_contrast(written, treatment, levels, None), equation=None, others=())
 
 
 def check_kind(kind: Any) -> str:

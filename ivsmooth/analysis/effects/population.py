@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -114,8 +114,8 @@ def choose_rows(
             equation.check_levels(filled[chosen & complete & ~usable])
         complete &= usable
 
-    trials = equations[0].trials if data is None else None
-    rows = Population(frame, np.ones(len(frame)) if trials is None else trials.astype(float))
+    sizes = [each for each in (equations[0].trials, spec.rows.weights) if each is not None and data is None]
+    rows = Population(frame, reduce(np.multiply, sizes, np.ones(len(frame))))
     rows.where(chosen, "the data have none" if subset is None else "subset= chooses none")
     rows = rows.where(chosen & complete, f"none has usable values of all of {sorted(needed)}")
     if lost := int(np.sum(chosen & ~complete)):

@@ -47,7 +47,6 @@ _GRID_POINTS, _GRID_TAIL = 81, 0.002
 
 def treatment_effect(fit: Fit, kind: str, **asked: Any) -> Estimate:
     """Return an average effect. `asked` holds the other arguments of `find_estimand`."""
-    require_error_law(fit, "treatment_effect")
     estimand = find_estimand(fit, check_kind(kind), **asked)
     name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}"
     if estimand.instrument is not None:

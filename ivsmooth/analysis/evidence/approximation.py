@@ -19,10 +19,10 @@ from ivsmooth.analysis.evidence.runs import Draw
 from ivsmooth.estimators.mcmc.state import backward, cholesky, forward, log_diagonal
 from ivsmooth.system.density import Density
 from ivsmooth.system.design import overlap
+from ivsmooth.system.large_terms import row_curvature
 from ivsmooth.system.newton import positive
 from ivsmooth.system.system import System
 
-_DIFFERENCE = 1e-4
 _POINTS, _SHARED_DIRECTIONS, _POWER_STEPS = 12, 16, 3
 _MOST_POINTS = 200
 
@@ -74,12 +74,7 @@ class JointDensity:
     def row_information(self, draw: Draw) -> Array:
         """Return minus each row's Hessian in its indexes, with shape (J, J, n)."""
         density, x = self._density(draw)
-        index, evaluate = density.index(x), self.system.likelihood.evaluate
-        changes = [
-            evaluate(index - step, draw.aux).d_index - evaluate(index + step, draw.aux).d_index
-            for step in _DIFFERENCE * np.eye(len(index))[:, :, None]
-        ]
-        return np.nan_to_num(np.array(changes) / (2 * _DIFFERENCE), posinf=0, neginf=0)
+        return row_curvature(self.system.likelihood, density.index(x), draw.aux)
 
     def field_variances(self, at: int, log_variances: Array) -> Array:
         """Return one large term's variances, given all the log variances."""

@@ -126,7 +126,9 @@ def _loo_rows(fits: Fits, orders: dict[Any, Array], notes: Notes) -> dict[Any, d
             "loo": score.elpd,
             "loo_se": score.se,
             "loo_diff": score.elpd - found[best].elpd,
-            "loo_diff_se": standard_error(pointwise[name] - pointwise[best]),
+            "loo_diff_se": standard_error(
+                (pointwise[name] - pointwise[best])[np.argsort(orders[name])], fits[name].spec.rows
+            ),
             "p_loo": score.p_loo,
         }
         for name, score in found.items()
@@ -135,6 +137,10 @@ def _loo_rows(fits: Fits, orders: dict[Any, Array], notes: Notes) -> dict[Any, d
 
 def _gap(measure: str, fit: Fit) -> str:
     """Say in a few words why a measure is missing; the fit's own method says it in full."""
+    if measure != "LOO" and fit.spec.rows.sampling is not None:
+        return "no evidence: sampling weights"
+    if any(equation.fixed_effects for equation in fit.spec.equations):
+        return f"no {measure}: fixed effects"
     if not fit.spec.system.likelihood.tractable:
         return f"no {measure}: over two limited responses"
     if measure == "LOO":
@@ -149,6 +155,8 @@ def _maximum_rows(fits: Fits, notes: Notes) -> dict[Any, dict[str, float]]:
             notes[name].append("no likelihood: fit by 'mcmc' or 'ml'")
             continue
         rows[name] = information_criteria(fit)
+        if "aic" not in rows[name]:
+            notes[name].append("no AIC or BIC: sampling weights")
         if not fit.converged:
             notes[name].append("maximum not reached")
     return rows
@@ -253,6 +261,12 @@ def _matching_rows(names: tuple[str, str], first: Spec, second: Spec) -> Array:
     for order in orders:
         faults.append(_mismatch(mine, [response.take(order) for response in theirs]))
         if faults[-1] is None:
+            own, other = (
+                np.ones(len(order)) if each.rows.weights is None else each.rows.weights
+                for each in (first, second)
+            )
+            if not np.allclose(own, other[order], rtol=1e-9):
+                raise DataError(f"{start}: their rows have different weights. Give both the same.")
             return order
     if not has_same_labels:
         raise DataError(f"{start}: they were fitted to different rows. Fit both to the same frame.")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods, check_whole
@@ -18,6 +19,8 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import one_thread
 from ivsmooth.estimators.mcmc.diagnostics import diagnose
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.spec.assembly import is_absorbable
+from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import remembered
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.system import System
@@ -36,7 +39,7 @@ class LeaveOneOut(StrictMethods):
     Attributes
     ----------
     elpd : float
-        The sum of `pointwise`.
+        The sum of `pointwise`, under the model's weights.
     se : float
         Its standard error over samples of rows.
     p_loo : float
@@ -86,10 +89,12 @@ class LeaveOneOut(StrictMethods):
         )
 
 
-def standard_error(pointwise: np.ndarray) -> float:
+def standard_error(pointwise: Array, rows: Rows) -> float:
     """Return the standard error of a sum over rows."""
     with np.errstate(invalid="ignore"):
-        return math.sqrt(len(pointwise) * pointwise.var(ddof=1))
+        gaps, size = pointwise - np.average(pointwise, weights=rows.weights), rows.size()
+        gaps = gaps if rows.sampling is None else rows.sampling * gaps
+        return math.sqrt(size**2 / (size - 1) * np.average(gaps**2, weights=rows.counts))
 
 
 def loo_doubt(score: LeaveOneOut) -> str | None:
@@ -122,14 +127,18 @@ def loo(fit: Fit, draws: int | None) -> LeaveOneOut:
 @remembered
 def leave_one_out(fit: Fit, draws: int | None) -> LeaveOneOut:
     """Score a fit's rows on at most `draws` of its draws."""
-    points = fit.points(draws or min(max(_VALUES // fit.spec.nobs, _FEWEST), _MOST))
+    points = fit.as_sampled.points(draws or min(max(_VALUES // fit.spec.nobs, _FEWEST), _MOST))
     sizes = diagnose(fit.matrix[None], ("ess_bulk",))["ess_bulk"]
     efficiency = float(np.clip(np.median(np.nan_to_num(sizes)) / len(points), 0.01, 1.0))
-    scores = score_rows(fit.spec.system, points, efficiency)
+    rows = fit.spec.rows
+    scores, weights = (
+        score_rows(fit.spec.system, points, efficiency, rows.sampling),
+        1.0 if rows.weights is None else rows.weights,
+    )
     return LeaveOneOut(
-        elpd=float(scores.left_out.sum()),
-        se=standard_error(scores.left_out),
-        p_loo=float((scores.left_in - scores.left_out).sum()),
+        elpd=float((weights * scores.left_out).sum()),
+        se=standard_error(scores.left_out, rows),
+        p_loo=float((weights * (scores.left_in - scores.left_out)).sum()),
         pointwise=fit.spec.rows.on_callers_index(scores.left_out).rename("elpd"),
         pareto_k=fit.spec.rows.on_callers_index(scores.pareto_k).rename("pareto_k"),
         good_k=min(1 - 1 / math.log10(len(points)), 0.7),
@@ -145,23 +154,35 @@ class RowScores(NamedTuple):
     pareto_k: Array
 
 
-def score_rows(system: System, parameters: Parameters, efficiency: float) -> RowScores:
-    """Score every row, a few at a time. `efficiency` is the draws' effective size over their number."""
+def score_rows(
+    system: System, parameters: Parameters, efficiency: float, sampling: Array | None = None
+) -> RowScores:
+    """Score every row, a few at a time.
+
+    `efficiency` is the draws' effective size over their number. A row is left out with its `sampling` weight.
+    """
     scores = np.empty((3, system.n_rows))
     mild = _MILD_WEIGHT if system.n_rows > MANY_ROWS else 0.0
     with one_thread(), np.errstate(all="ignore"):
         for rows, values in system.row_log_likelihood(parameters):
-            scores[:, rows] = _score_chunk(values, efficiency, mild)
+            scores[:, rows] = _score_chunk(
+                values, efficiency, mild, np.ones(len(rows)) if sampling is None else sampling[rows]
+            )
     return RowScores(*scores)
 
 
-def _score_chunk(values: Array, efficiency: float, mild: float) -> RowScores:
+def _score_chunk(values: Array, efficiency: float, mild: float, powers: Array) -> RowScores:
     """Score (S, rows) log likelihoods. Weights that stay below `mild` times their mean are not smoothed."""
     from arviz_stats.base import array_stats
 
     lowest, highest = values.min(axis=0), values.max(axis=0)
-    mean_weight = np.exp(lowest - values).mean(axis=0)
-    left_out = lowest - np.log(mean_weight)
+    mean_weight = np.exp(powers * (lowest - values)).mean(axis=0)
+    rest = (
+        0.0
+        if (powers == 1).all()
+        else special.logsumexp((1 - powers) * (values - lowest), axis=0) - math.log(len(values))
+    )
+    left_out = lowest + rest - np.log(mean_weight)
     left_in = highest + np.log(np.exp(values - highest).mean(axis=0))
     pareto_k = np.full(len(lowest), np.nan)
     impossible = ~np.isfinite(lowest)
@@ -170,7 +191,7 @@ def _score_chunk(values: Array, efficiency: float, mild: float) -> RowScores:
     for row in np.flatnonzero((mild * mean_weight < 1) & (highest - lowest > 1e-6) & ~impossible):
         column = values[:, row].copy()
         try:
-            log_weights, pareto_k[row] = array_stats.psislw(column, r_eff=efficiency)
+            log_weights, pareto_k[row] = array_stats.psislw(powers[row] * column, r_eff=efficiency)
         except ValueError:  # The largest weights are all one repeated draw's.
             pareto_k[row] = math.inf
             continue
@@ -181,6 +202,8 @@ def _score_chunk(values: Array, efficiency: float, mild: float) -> RowScores:
 def why_no_loo(fit: Fit) -> str | None:
     """Return why a fit has no leave-one-out score, if it has none."""
     reason = lacks_likelihood(fit)
+    if reason is None and is_absorbable(fit.spec.equations, fit.spec.errors):
+        return "absorbed fixed effects have no draws, and leaving out a row would move them. Write them with C()."
     if reason is None and len(fit.parameters) < FEWEST_DRAWS:
         return f"it needs at least {FEWEST_DRAWS} draws, not {len(fit.parameters)}. Ask fit for more."
     return reason

@@ -1,6 +1,7 @@
 """The marginal likelihood ``p(y)``, the integral of the likelihood over the prior."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -9,12 +10,17 @@ from ivsmooth.analysis.evidence.bridge import Bridge
 from ivsmooth.analysis.evidence.chib import Chib
 from ivsmooth.analysis.evidence.runs import Evidence
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.estimators.mcmc.weighting import augmented_system, sampled_system
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.spec import remembered
 
 EVIDENCE_METHODS = ("auto", "bridge", "chib")
 FEWEST_DRAWS = 100
+NOT_A_LIKELIHOOD = (
+    "under sampling weights the weighted likelihood is no probability of the data, and its level depends on how "
+    "the weights are scaled."
+)
 
 
 def lacks_likelihood(fit: Fit) -> str | None:
@@ -32,6 +38,10 @@ def lacks_likelihood(fit: Fit) -> str | None:
 
 def why_no_evidence(fit: Fit, method: str) -> str | None:
     """Return why a fit has no marginal likelihood by a method, if it has none."""
+    if fit.spec.rows.sampling is not None:
+        return f"{NOT_A_LIKELIHOOD} Use loo()."
+    if any(equation.fixed_effects for equation in fit.spec.equations):
+        return "fixed effects have flat or arbitrary priors, on which it would depend. Write them as (1|g)."
     if fit.has_draws and fit.parameters.mixture is not None:
         return "a Dirichlet-process mixture's likelihood is a sum over all partitions of the rows. Use loo()."
     if fit.has_draws and fit.spec.kind == "binary" and method == "chib":
@@ -65,17 +75,30 @@ def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = Non
 @remembered
 def _estimated(fit: Fit, by_chib: bool, draws: int | None, seed: int) -> Evidence:
     # The second word keeps the streams apart from the fit's chains, and from the other method's.
-    return (Chib if by_chib else Bridge).run(
-        fit.spec.system, np.random.default_rng([seed, 1 + by_chib]), draws
-    )
+    system = augmented_system(fit.spec) if by_chib else sampled_system(fit.spec, "mcmc")
+    return (Chib if by_chib else Bridge).run(system, np.random.default_rng([seed, 1 + by_chib]), draws)
 
 
 def information_criteria(fit: Fit) -> dict[str, float]:
-    """Return a maximum's ``llf``, ``aic`` and ``bic``, which count every estimated parameter."""
+    """Return a maximum's ``llf``, ``aic`` and ``bic``, which count every estimated parameter.
+
+    Under sampling weights there is only the first.
+    """
     assert fit.llf is not None
-    free = len(fit.parameters) // 2
+    if fit.spec.rows.sampling is not None:
+        return {"llf": fit.llf}
+    free = cast(int, fit.n_free)
     return {
         "llf": fit.llf,
         "aic": 2 * free - 2 * fit.llf,
-        "bic": math.log(fit.spec.nobs) * free - 2 * fit.llf,
+        "bic": math.log(fit.nobs) * free - 2 * fit.llf,
     }
+
+
+def criterion(fit: Fit, name: str) -> float:
+    """Return one of `information_criteria`."""
+    if name not in (found := information_criteria(fit)):
+        raise UnavailableError(
+            f"`{name}` has no meaning here: {NOT_A_LIKELIHOOD} Compare models by wald_test()."
+        )
+    return found[name]

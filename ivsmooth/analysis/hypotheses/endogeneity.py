@@ -44,7 +44,7 @@ def chosen(given: Any, what: str, known: Sequence[str]) -> list[str]:
 def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
     """Test the correlations of the outcome's error with those behind the endogenous regressors."""
     spec = fit.spec
-    if spec.errors is None:
+    if spec.errors is None and spec.endogenous:
         return _wu_hausman(fit, regressors)
     if not spec.endogenous:
         other = " See test_selection()." * (spec.kind == "selection")
@@ -97,7 +97,11 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
     # Fisher's transform makes a correlation's law nearly normal, and leaves zero where it is.
     unbounded = np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15))
     estimates = fit.uncertainty.table(values, names)
-    if fit.llf is not None and fit.vcov.cov_type == "nonrobust":
+    if (
+        fit.llf is not None
+        and not (fit.vcov.is_sandwich or fit.vcov.small)
+        and fit.spec.rows.sampling is None
+    ):
         statistic = 2 * (fit.llf - _restricted_llf(fit, free))
         if statistic > -1e-6:  # Otherwise one of the two fits is not at its maximum.
             statistic = max(statistic, 0.0)
@@ -137,15 +141,18 @@ def _control_function_test(fit: Fit, sources: list[int], claim: str, finding: st
 
 def _wu_hausman(fit: Fit, regressors: Any) -> HypothesisTest:
     """Test that the endogenous columns are exogenous, by Wu and Hausman's augmented regression."""
-    view, names = literal_design(fit.spec.as_written), list(fit.spec.endogenous)
+    view, names = literal_design(fit.spec.as_written, True), list(fit.spec.endogenous)
     if len(chosen(regressors, "endogenous regressor", names)) < len(names):
         raise IVSmoothError(
             f"After {ESTIMATORS[fit.method].label} the endogenous columns are tested together. To test some of "
             "them, fit with method='ml'."
         )
     stages = zip(fit.spec.equations[1:], fit.parameters.coefs[1:], strict=True)
-    fitted = [given_block(each.name, each.linear(fit.spec.data) @ coefs[0]) for each, coefs in stages]
-    view = replace(view, controls=[*view.controls, *view.regressors], regressors=[])
+    fitted = [
+        given_block(each.name, each.linear(fit.spec.data) @ coefs[0, : len(each.columns)])
+        for each, coefs in stages
+    ]
+    view = replace(view, controls=[*view.controls, *view.regressors], regressors=[], pool=None)
     augmented = ReducedForm(replace(view, instruments=fitted), fit.vcov)
     count = augmented.n_instruments
     statistic, pvalue = augmented.f_test(np.ones(1), count) if count else (np.nan, np.nan)

@@ -13,6 +13,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.hypotheses.expressions import Hypothesis, Restriction, require_finite
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.uncertainty import tail_below
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.inference import (
     LEVEL,
@@ -47,6 +48,12 @@ def joint_test(
         )
     whiten, centre = axes.T / sizes / sd[:, None], read.centre(values)
     statistic = float(np.square(centre @ whiten).sum())
+    if read.df is not None:
+        pvalue, df = float(special.fdtrc(count, read.df, statistic / count)), (count, read.df)
+        reading = verdict(pvalue, P_VALUE, finding)
+        return HypothesisTest(
+            name, null, statistic / count, pvalue, P_VALUE, "Wald F", reading, df, estimates
+        )
     if not fit.has_draws:
         pvalue = float(special.chdtrc(count, statistic))
         reading = verdict(pvalue, P_VALUE, finding)
@@ -94,7 +101,7 @@ def t_test(fit: Fit, text: Any) -> HypothesisTest:
     elif fit.has_draws:
         pvalue, kind = (signs * gaps >= 0).mean(axis=0), POSTERIOR
     else:
-        pvalue, kind = special.ndtr(signs * statistic), P_VALUE
+        pvalue, kind = tail_below(signs * statistic, fit.uncertainty.df), P_VALUE
 
     figures: tuple[Any, Any] = pd.Series(statistic, labels), pd.Series(pvalue, labels)
     if len(labels) == 1:
@@ -110,8 +117,9 @@ def t_test(fit: Fit, text: Any) -> HypothesisTest:
         ", ".join(labels),
         *figures,
         kind,
-        "Mean / s.d." if fit.has_draws else "z",
+        "Mean / s.d." if fit.has_draws else "t" if fit.uncertainty.df else "z",
         reading,
+        fit.uncertainty.df,
         estimates=table,
         resolution=2 / len(gaps) * fit.has_draws,
     )

@@ -89,7 +89,8 @@ def linearity_test(fit: Fit, term: str) -> HypothesisTest:
 
 def _centred(fit: Fit, equation: Equation, smooth: Smooth) -> Array:
     """Measure a Markov curve from its mean over the rows: its own zero may lie where few rows are."""
-    weights = smooth.basis(fit.spec.data.iloc[equation.rows]).sum(axis=0)
+    basis, own = smooth.basis(fit.spec.data.iloc[equation.rows]), fit.spec.rows.weights_of(equation.rows)
+    weights = basis.sum(axis=0) if own is None else own @ basis
     coefs = fit.parameters.coefs[fit.spec.position(equation)][:, equation.span(smooth)]
     return coefs @ smooth.term.basis(smooth.term.grid()).T - (coefs @ weights / weights.sum())[:, None]
 

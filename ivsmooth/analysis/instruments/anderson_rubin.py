@@ -67,11 +67,11 @@ class AndersonRubin:
         self._units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
         self._coefs, self.df = form.coefs / self._units, (count, form.df)
         self._scores: Array | None = None
-        if form.cov_type != "nonrobust":
-            self._size = form.n_groups or form.n_rows
+        if form.vcov.is_sandwich:
+            self._size = form.vcov.n_clusters if form.vcov.ways else form.n_rows
             self.df = count, self._size - count
             products = form.score_products(np.diag(1 / self._units), form.n_controls)
-            scale = (form.n_rows - 1) / (form.n_rows - max(form.n_controls, 1))
+            scale = (form.n_rows - 1) / (form.n_rows - max(form.n_controls + form.n_effects, 1))
             self._scores = scale * products.reshape(targets, count, targets, count)
 
     def no_effect(self) -> tuple[float, float]:

@@ -22,6 +22,7 @@ from ivsmooth.analysis.instruments.strength import (
     fitted_form,
     forms_of,
     outcome_view,
+    strength_of,
 )
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
@@ -33,7 +34,7 @@ from ivsmooth.estimators.linear.design import (
     names_of,
 )
 from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
-from ivsmooth.estimators.sandwich import COV_TYPES, choose_vcov
+from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import level, probability
@@ -57,6 +58,8 @@ class InstrumentTests(StrictMethods):
     first_stage : DataFrame
         For each regressor: the number of ``instruments``, ``f``, its ``pvalue``, ``partial_r2``,
         ``conditional_f`` and ``conditional_partial_r2``.
+    effective_f : Series
+        Each regressor's F of Montiel Olea and Pflueger. Under homoskedastic errors it is the usual one.
     overidentification : HypothesisTest or None
         Sargan's test or, with robust errors, Hansen's. None without spare instruments.
     anderson_rubin : HypothesisTest or None
@@ -71,6 +74,7 @@ class InstrumentTests(StrictMethods):
     statistic: float
     pvalue: float
     first_stage: pd.DataFrame
+    effective_f: pd.Series
     reading: str
     _facts: tuple[tuple[str, str], ...]
     alpha: float
@@ -94,6 +98,9 @@ class InstrumentTests(StrictMethods):
             [name, f_text(f), probability(p), f"{r2:.4f}", f_text(given_f), f"{given_r2:.4f}"][:width]
             for name, _, f, p, r2, given_f, given_r2 in table.itertuples()
         ]
+        if not np.allclose(self.effective_f, deciding_f(table).reindex(table.index)):
+            header, width = [*header[:width], "effective F"], width + 1
+            rows = [[*row, f_text(f)] for row, f in zip(rows, self.effective_f, strict=True)]
         sections = [Section(f"First stage. Null: {self.null}", header[:width], rows)]
         notes = [self.reading]
         for test in filter(None, (self.overidentification, self.anderson_rubin)):
@@ -121,7 +128,7 @@ class InstrumentTests(StrictMethods):
 def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTests:
     """Describe the first stages."""
     table = first_stages(forms)
-    judged = deciding_f(table)
+    judged, strength, effective = deciding_f(table), strength_of(table), table.pop("effective_f")
     if judged.empty:
         raise IVSmoothError(
             f"There are too few rows or clusters to test {forms[0].n_instruments} instruments, or an "
@@ -131,9 +138,11 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
     form = next(form for form in forms if weakest in form.names)
     spare = form.n_instruments - len(form.names) + 1
     pvalue = float(special.fdtrc(spare if spare > 0 else form.n_instruments, form.df, judged[weakest]))
-    if judged[weakest] < WEAK:
+    if strength.min() < WEAK:
+        kind = "F" if judged[weakest] < WEAK else f"effective F of {f_text(strength.min())},"
         reading = (
-            f"The instruments are weak for {weakest} (F below {WEAK:g}), so usual intervals can mislead."
+            f"The instruments are weak for {strength.idxmin()} ({kind} below {WEAK:g}), "
+            "so usual intervals can mislead."
         )
     else:
         reading = f"The instruments pass the usual rule for strength: F is at least {WEAK:g}."
@@ -145,7 +154,7 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
         ("Errors", errors_text(forms[0])),
     )
     notes = tuple(dict.fromkeys(note for each in forms for note in each.view.notes))
-    return InstrumentTests(float(judged[weakest]), pvalue, table, reading, facts, alpha, notes)
+    return InstrumentTests(float(judged[weakest]), pvalue, table, effective, reading, facts, alpha, notes)
 
 
 def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[str]) -> InstrumentTests:
@@ -162,7 +171,7 @@ def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[st
     sets = {}
     if spare < 0:
         notes = [*notes, "There are fewer instruments than regressors, so there is no confidence set."]
-    elif count > 1 and form.cov_type != "nonrobust":
+    elif count > 1 and form.vcov.is_sandwich:
         notes = [*notes, "With several regressors, Anderson-Rubin sets need cov_type='nonrobust'."]
     else:
         sets = {name: inference.confidence_set(at, tests.alpha) for at, name in enumerate(form.names)}
@@ -177,16 +186,14 @@ def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[st
     )
 
 
-def instrument_tests(fit: Fit, alpha: float, cov_type: str | None, groups: Any) -> InstrumentTests:
+def instrument_tests(
+    fit: Fit, alpha: float, cov_type: str | None, groups: Any, time: Any, lags: Any
+) -> InstrumentTests:
     """Diagnose the instruments, by default with the fit's own kind of standard errors."""
     check_alpha(alpha)
     spec, vcov = fit.spec, fit.vcov
-    if cov_type is not None or groups is not None:
-        if cov_type not in COV_TYPES or (cov_type == "cluster") == (groups is None):
-            raise IVSmoothError(
-                "Pass cov_type='nonrobust' or 'robust' alone, or cov_type='cluster' together with groups=."
-            )
-        vcov = choose_vcov(spec.rows, cov_type, groups)
+    if any(given is not None for given in (cov_type, groups, time, lags)):
+        vcov = choose_vcov(spec, cov_type, groups, time, lags, vcov.small)
     forms = forms_of(fit, vcov)
     if not forms:
         raise IVSmoothError(
@@ -236,7 +243,7 @@ def instrument_tests(fit: Fit, alpha: float, cov_type: str | None, groups: Any) 
 def _overidentification(form: ReducedForm) -> HypothesisTest | None:
     count = len(form.names)
     residual = form.less_others(count, list(range(count)))
-    if form.cov_type == "nonrobust":
+    if not form.vcov.is_sandwich:
         label, statistic = "Sargan chi2", form.n_rows * form.partial_r2(residual)
     else:
         # Two-step GMM's criterion is that of the moments which no choice of effects can change.

@@ -23,6 +23,7 @@ from ivsmooth.analysis.hypotheses.restrictions import estimate_function
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import refit
 from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import column_of
 from ivsmooth.report.formatting import level, number
@@ -140,7 +141,11 @@ def _with_direct_effect(fit: Fit, instrument: Columns, effect: float) -> Spec:
         # A hidden response cannot be moved, so the column joins the equation with its coefficient held.
         replace(arm, columns=arm.columns + instrument, held=(*arm.held, effect))
         if fit.spec.equations[0].response.limited
-        else replace(arm, y=arm.y - effect * instrument.vector(spec.data.iloc[arm.rows]))
+        else replace(
+            arm,
+            response=Continuous(),
+            y=arm.response.as_written(arm.y) - effect * instrument.vector(spec.data.iloc[arm.rows]),
+        )
         for arm in spec.outcomes
     ]
     return replace(spec, equations=(*arms, *spec.equations[len(arms) :]))

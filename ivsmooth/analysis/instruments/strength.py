@@ -6,7 +6,7 @@ has no effect, and that would pass for an effect of g whenever an instrument mov
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -32,11 +32,20 @@ from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.spec import Spec, remembered
 
 WEAK = 10.0
-COLUMNS = ["instruments", "f", "pvalue", "partial_r2", "conditional_f", "conditional_partial_r2"]
+COLUMNS = [
+    "instruments",
+    "f",
+    "pvalue",
+    "partial_r2",
+    "conditional_f",
+    "conditional_partial_r2",
+    "effective_f",
+]
 
 
 def regressors_of(spec: Spec) -> list[Equation]:
@@ -50,8 +59,11 @@ def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -
     """Return the outcome's regression, with the endogenous responses as its regressors."""
     spec = fit.spec
     arms, needy = spec.outcomes, regressors_of(spec)
-    view = IVDesign(spec.data, np.arange(spec.nobs) if len(arms) > 1 else arms[0].rows, [constant_block()])
-    view.regressors = [response_block(spec, [equation], equation.name) for equation in needy]
+    view = IVDesign(spec.rows, np.arange(spec.nobs) if len(arms) > 1 else arms[0].rows, [constant_block()])
+    view.fixed_effects = _pooled_effects(spec, view.rows, arms[0])
+    view.regressors = [
+        response_block(spec, [equation], equation.name, coded=len(arms) > 1) for equation in needy
+    ]
     view.outcome = [response_block(spec, arms, spec.outcome_name)]
     skipped, upstream = spec.explained_by(confounded(spec)), list(needy)
     for equation in upstream:
@@ -70,11 +82,20 @@ def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -
     return view
 
 
+def _pooled_effects(spec: Spec, rows: Array, equation: Equation) -> tuple[FixedEffects, ...]:
+    """Return an equation's fixed effects, on the rows of all arms if it is one."""
+    if len(rows) == len(equation.rows):
+        return equation.fixed_effects
+    return tuple(FixedEffects.learn(term.spec, spec.data) for term in equation.fixed_effects)
+
+
 def selection_view(spec: Spec, indicators: bool = True) -> IVDesign:
     """Return the linear regression of selection on its own equation's terms."""
     rule, included = spec.equations[-1], spec.equations[0].variables
-    view = IVDesign(spec.data, rule.rows, [constant_block()])
-    view.regressors = [response_block(spec, [rule], f"selection by {rule.name}")]
+    view = IVDesign(
+        spec.rows, rule.rows, [constant_block()], fixed_effects=_pooled_effects(spec, rule.rows, rule)
+    )
+    view.regressors = [response_block(spec, [rule], f"selection by {rule.name}", coded=True)]
     endogenous = spec.explained_by(range(len(spec.equations)))
     add_terms(view, rule, frozenset(), included | endogenous, indicators)
     return view
@@ -108,8 +129,8 @@ def forms_of(fit: Fit, vcov: Vcov) -> list[ReducedForm]:
     spec, forms = fit.spec, []
     if spec.kind in ("sur", "binary"):
         return []
-    if spec.errors is None:
-        return [ReducedForm(literal_design(spec.as_written), vcov)]
+    if spec.errors is None and not any(equation.smooths for equation in spec.equations):
+        return [ReducedForm(literal_design(spec.as_written, True), vcov)]
     if regressors_of(spec):
         forms.append(fitted_form(lambda indicators: outcome_view(fit, indicators), vcov))
     rule = spec.equations[-1]
@@ -131,7 +152,13 @@ def first_stages(forms: list[ReducedForm]) -> pd.DataFrame:
             conditional = (
                 [form.f_test(given, spare)[0], form.partial_r2(given)] if spare > 0 else [np.nan] * 2
             )
-            rows[name] = [count, *form.f_test(alone, count), form.partial_r2(alone), *conditional]
+            rows[name] = [
+                count,
+                *form.f_test(alone, count),
+                form.partial_r2(alone),
+                *conditional,
+                form.effective_f(given, spare) if spare > 0 else form.effective_f(alone, count),
+            ]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object), COLUMNS)
 
 
@@ -140,25 +167,35 @@ def deciding_f(table: pd.DataFrame) -> pd.Series:
     return table["conditional_f"].fillna(table["f"]).dropna()
 
 
+def strength_of(table: pd.DataFrame) -> pd.Series:
+    """Return the lower of that F and the effective one, which a robust F can exceed many times over."""
+    plain = deciding_f(table).reindex(table.index)
+    return plain.mask(
+        plain.isna() | (table["effective_f"] < (1 - 1e-9) * plain), table["effective_f"]
+    ).dropna()
+
+
 @remembered
-def first_stage_f(fit: Fit) -> tuple[pd.Series, str]:
-    """Return each regressor's F, and what kind of F it is."""
+def first_stage_f(fit: Fit) -> tuple[pd.Series, pd.Series, str]:
+    """Return each regressor's F, the F by which its strength is judged, and what kind they are."""
     forms = forms_of(fit, fit.vcov)
     if not forms:
-        return pd.Series(dtype=float), ""
+        return pd.Series(dtype=float), pd.Series(dtype=float), ""
     conditional = 1 < len(forms[0].names) <= forms[0].n_instruments
     kind = "conditional on the other regressors; " * conditional + errors_text(forms[0])
-    return deciding_f(first_stages(forms)), kind
+    table = first_stages(forms)
+    return deciding_f(table), strength_of(table), kind
 
 
 def weakness(fit: Fit) -> str | None:
     """Word the warning of weak instruments, if one is due."""
-    values = first_stage_f(fit)[0]
+    plain, values, _ = first_stage_f(fit)
     if not (values < WEAK).any():
         return None
     listed = " and ".join(f"{f_text(f)} for {name}" for name, f in values[values < WEAK].items())
+    kind = "first-stage" if values.equals(plain) else "effective first-stage"
     return (
-        f"The instruments are weak: the first-stage F is {listed}, below {WEAK:g}. Estimates can be "
+        f"The instruments are weak: the {kind} F is {listed}, below {WEAK:g}. Estimates can be "
         "biased and intervals too short, or rest on the model's form and priors. See test_instruments()."
     )
 
@@ -170,8 +207,7 @@ def f_text(value: float) -> str:
 
 def errors_text(form: ReducedForm) -> str:
     """Name the kind of errors that a form assumes."""
-    named = {"nonrobust": "homoskedastic", "robust": "robust"}
-    return named.get(form.cov_type) or f"clustered, {form.n_groups:,} groups"
+    return form.vcov.describe("homoskedastic", "robust")
 
 
 def _with_vcov(view: IVDesign, vcov: Vcov) -> ReducedForm:
@@ -180,7 +216,7 @@ def _with_vcov(view: IVDesign, vcov: Vcov) -> ReducedForm:
     groups = np.zeros(len(view.data), dtype=np.int64)
     groups[view.rows] = pd.factorize(view.clusters.inputs(view.data.iloc[view.rows])[0])[0]
     view.notes.append(f"The groups of {view.clusters.name} are the clusters.")
-    return ReducedForm(view, Vcov("cluster", groups))
+    return ReducedForm(view, replace(vcov, cov_type="cluster", groups=groups))
 
 
 def _selection_term(fit: Fit) -> Array:

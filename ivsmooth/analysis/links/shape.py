@@ -315,7 +315,10 @@ def working_coefs(fit: Fit) -> Array:
     if likelihood.anchors is not None:
         location, scale = likelihood.anchors.line(likelihood.link.family, shapes_of(fit)[0])[0]
         index = (index - location) / scale
-    return columns @ (index - likelihood.location) / (likelihood.scale * len(index))
+    return (
+        np.average(columns * (index - likelihood.location), axis=1, weights=fit.spec.rows.weights)
+        / likelihood.scale
+    )
 
 
 @remembered

@@ -67,7 +67,7 @@ class LazyMatrix:
         self, equation: Equation, frame: pd.DataFrame, build: Callable[[pd.DataFrame], ModelMatrix]
     ) -> None:
         self._frame, self._build = frame, build
-        width = 1 + len(equation.column_names) + _CELLS_OF_A_SMOOTH * len(equation.smooths)
+        width = 1 + len(equation.column_names) + _CELLS_OF_A_SMOOTH * len(equation.sparse_terms)
         self._step = max(100, _CHUNK_CELLS // width)
         self._kept = build(frame) if len(frame) <= self._step else None
 

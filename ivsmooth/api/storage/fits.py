@@ -17,7 +17,7 @@ from ivsmooth._wording import a_type
 from ivsmooth.analysis.predict.matrix import ModelMatrix
 from ivsmooth.api.storage import archive
 from ivsmooth.api.storage.codec import Encoder, UnstorableError, decode
-from ivsmooth.api.storage.migrations import migrated
+from ivsmooth.api.storage.migrations import migrated, with_outcome_as_saved
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning
@@ -38,7 +38,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     plain = {name: value for name, value in spec.context_used.items() if _is_plain(value)}
     pairs = zip(spec.equations, fit.parameters.coefs, strict=True)
     parts = {
-        "kind": spec.kind,
+        "kind": spec.as_written.kind,
         "formula": spec.formula,
         "options": spec.options,
         "values": plain,
@@ -46,6 +46,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "data": spec.data,
         "index": spec.rows.full_index,
         "kept": spec.rows.kept,
+        "dropped": spec.rows.left_out,
         "record": {field.name: getattr(fit, field.name) for field in fields(fit)[1:] if field.init},
         "layout": [_layout(equation) for equation in spec.equations],
         "probes": [_probes(spec, equation, coefs[0]) for equation, coefs in pairs],
@@ -72,11 +73,11 @@ def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) ->
         raise archive.damaged(path, repr(error)) from error
     try:
         try:
-            return _rebuilt(saved, context, first_release=False)
+            return _rebuilt(document, saved, context, first_release=False)
         except IVSmoothError:
             # The layout tells which reading of `.` and square brackets the fit was made under.
             with suppress(IVSmoothError):
-                return _rebuilt(saved, context, first_release=True)
+                return _rebuilt(document, saved, context, first_release=True)
             raise
     except IVSmoothError as error:
         absent = [name for name in left_out if name.isidentifier() and name not in (context or {})]
@@ -91,13 +92,21 @@ def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) ->
         raise archive.damaged(path, repr(error)) from error
 
 
-def _rebuilt(saved: dict[str, Any], context: Mapping[str, Any] | None, first_release: bool) -> Fit:
+def _rebuilt(
+    document: dict[str, Any], saved: dict[str, Any], context: Mapping[str, Any] | None, first_release: bool
+) -> Fit:
     recipe = (saved[name] for name in ("kind", "formula", "data", "options"))
     spec = restore(*recipe, saved=saved["values"], context=context, first_release=first_release)
     if spec.nobs != saved["kept"].sum():
         raise IVSmoothError(f"It no longer uses all the rows that were saved. {_CURE}")
-    spec = replace(spec, rows=replace(spec.rows, full_index=saved["index"], kept=saved["kept"], table=None))
+    spec = replace(
+        spec,
+        rows=replace(
+            spec.rows, full_index=saved["index"], kept=saved["kept"], table=None, left_out=saved["dropped"]
+        ),
+    )
     fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
+    fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
     return fit
 
@@ -118,7 +127,7 @@ def _layout(equation: Equation) -> dict[str, Any]:
         "response": equation.response.kind,
         "number of rows": len(equation.rows),
         "columns": list(equation.column_names),
-        "smooths": [[smooth.name, smooth.term.size] for smooth in equation.smooths],
+        "smooths": [[term.name, term.size] for term in equation.sparse_terms],
     }
 
 

@@ -1,11 +1,12 @@
 """Bringing the documents of earlier formats up to today's."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ivsmooth.estimators.fit import Sampling
+from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.diagnostics import diagnose, has_converged
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
@@ -15,7 +16,7 @@ def migrated(document: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str
     """Return a file's parts, decoded and as the current format has them."""
     parts = {name: decode(part) for name, part in document.items() if name != "record"}
     read = _record_of_format_1 if document["version"] == 1 else lambda record, decode: decode(record)
-    return parts | {"record": read(document["record"], decode)}
+    return {"dropped": {}} | parts | {"record": read(document["record"], decode)}
 
 
 def _record_of_format_1(record: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str, Any]:
@@ -41,6 +42,17 @@ def _record_of_format_1(record: dict[str, Any], decode: Callable[[Any], Any]) ->
             "method": "ml",
             "converged": old["converged"],
             "llf": old["llf"],
+            "n_free": len(old["parameters"]) // 2,
             "warnings": old["notes"],
         }
     return new | {"method": old["method"], "kappa": old["kappa"]}
+
+
+def with_outcome_as_saved(fit: Fit, document: dict[str, Any]) -> Fit:
+    """Code a two-valued outcome 0 and 1, as the linear estimators of format 1 did."""
+    if document["version"] > 1 or fit.spec.source is None:
+        return fit
+    outcome, *stages = fit.spec.equations
+    return replace(
+        fit, spec=replace(fit.spec, equations=(replace(outcome, y=fit.spec.source.equations[0].y), *stages))
+    )

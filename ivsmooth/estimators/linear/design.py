@@ -3,7 +3,7 @@
 Smooths become small unpenalised bases. Columns are built a chunk of rows at a time and never held whole.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from typing import Protocol
@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.sandwich import triangular
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
 from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
+from ivsmooth.system.within import Within
 
 # Columns for a curve, and for each axis of a surface. A control needs enough to leave no bias, whereas each
 # idle column of an instrument lowers F.
@@ -24,7 +26,7 @@ CONTROL_SIZE, INSTRUMENT_SIZE = 9, 5
 _SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE = 3, 2
 # Groups become indicators up to these numbers, and clusters beyond them.
 _MOST_CONTROL_GROUPS, _MOST_INSTRUMENT_GROUPS = 30, 300
-_CHUNK_CELLS, _KNOT_ROWS, _BLOCK_ROWS = 2_000_000, 10_000, 2048
+_KNOT_ROWS = 10_000
 
 
 class _SmoothLike(Protocol):
@@ -73,9 +75,11 @@ class IVDesign:
     ----------
     clusters : Smooth or None
         A term with too many groups for indicators, by which errors are to be clustered.
+    pool : (Within, positions) or None
+        Where the blocks' columns are at hand already.
     """
 
-    data: pd.DataFrame
+    source: Rows
     rows: Array
     controls: list[Block] = field(default_factory=list)
     instruments: list[Block] = field(default_factory=list)
@@ -84,31 +88,33 @@ class IVDesign:
     clusters: Smooth | None = None
     has_indicators: bool = False
     notes: list[str] = field(default_factory=list)
+    fixed_effects: tuple[FixedEffects, ...] = ()
+    pool: tuple[Within, list[int]] | None = None
 
     @property
     def blocks(self) -> list[Block]:
         """Controls, instruments, regressors and the outcome, in that order."""
         return [*self.controls, *self.instruments, *self.regressors, *self.outcome]
 
-    def chunks(self) -> Iterator[tuple[slice, Array]]:
-        """Yield places among `rows`, with all the blocks' columns there."""
-        blocks = self.blocks
-        width = len(names_of(blocks))
-        step = max(_CHUNK_CELLS // width, 2 * width)
-        for start in range(0, len(self.rows), step):
-            part = slice(start, start + step)
-            rows = part if len(self.rows) == len(self.data) else self.rows[part]
-            yield part, stacked(blocks, Chunk(self.data.iloc[rows], rows))
+    @property
+    def data(self) -> pd.DataFrame:
+        """The model's data."""
+        return self.source.data
 
     @cached_property
-    def triangle(self) -> Array:
-        """The square triangle R for which R'R is the cross-product of the columns."""
-        width = len(names_of(self.blocks))
-        triangle, step = np.zeros((width, width)), max(_BLOCK_ROWS, 2 * width)
-        for _, matrix in self.chunks():
-            for start in range(0, len(matrix), step):  # Blocks that stay in the processor's cache.
-                triangle = triangular(np.vstack([triangle, matrix[start : start + step]]))
-        return triangle
+    def columns(self) -> tuple[Within, list[int]]:
+        """The columns less the fixed effects, and the places of the blocks' among them."""
+        if self.pool is not None:
+            return self.pool
+        weights, width = self.source.weights_of(self.rows), len(names_of(self.blocks))
+        frame = self.data if len(self.rows) == len(self.data) else self.data.iloc[self.rows]
+        return Within(
+            self._fill, (len(self.rows), width), weights, absorber_of(self.fixed_effects, frame, weights)
+        ), [*range(width)]
+
+    def _fill(self, part: slice) -> Array:
+        rows = part if len(self.rows) == len(self.data) else self.rows[part]
+        return stacked(self.blocks, Chunk(self.data.iloc[rows], rows))
 
 
 def names_of(blocks: Sequence[Block]) -> list[str]:
@@ -146,11 +152,11 @@ def given_block(name: str, values: Array) -> Block:
     return Block(name, [name], frozenset(), partial(_on_rows, values))
 
 
-def response_block(spec: Spec, equations: Sequence[Equation], name: str) -> Block:
-    """Return the response of one equation, or of all arms, as a number."""
+def response_block(spec: Spec, equations: Sequence[Equation], name: str, coded: bool = False) -> Block:
+    """Return the response of one equation, or of all arms, as the data's numbers or else `coded` 0, 1, ..."""
     values = np.full(spec.nobs, np.nan)
     for equation in equations:
-        values[equation.rows] = equation.response.as_number(equation.y)
+        values[equation.rows] = equation.y if coded else equation.response.as_written(equation.y)
     return given_block(name, values)
 
 
@@ -218,8 +224,8 @@ def curve_block(view: IVDesign, smooth: _SmoothLike, is_control: bool) -> Block:
         sizes = (_SURFACE_CONTROL_SIZE, _SURFACE_INSTRUMENT_SIZE)
     size = sizes[not is_control]
     if len(smooth.variables) == 1:  # Small samples cannot afford as many.
-        size = min(size, max(3, len(view.rows) // 30))
-    frame = view.data.iloc[view.rows[:: 1 + len(view.rows) // _KNOT_ROWS]]
+        size = min(size, max(3, view.source.size(view.rows) // 30))
+    frame = view.data.iloc[view.source.representatives(view.rows, _KNOT_ROWS)]
     by, marks = smooth.by(frame), []
     for x in smooth.inputs(frame):
         own = x if by is None or not by.any() else x[by != 0]

@@ -13,9 +13,9 @@ from ivsmooth.estimators.linear.design import (
     IVDesign,
     confounded,
     constant_block,
-    given_block,
     linear_blocks,
     names_of,
+    response_block,
 )
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
@@ -23,6 +23,8 @@ from ivsmooth.exceptions import IdentificationError
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.fixed_effects import FixedEffects, with_loadings
+from ivsmooth.spec.redundancy import outcome_columns
 from ivsmooth.spec.spec import Spec, remembered
 from ivsmooth.system.errors import NormalErrors
 
@@ -34,16 +36,15 @@ def why_not_linear(spec: Spec) -> str | None:
     outcome = spec.equations[0]
     if spec.kind != "iv":
         return "fits only a linear ivsmooth.iv model. Use method='ml' here."
-    if smooths := spec.smooth_names:
-        return (
-            f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc'; or an unpenalised basis such "
-            "as bs(x, df=5), and for groups C(g) or cov_type='cluster'."
-        )
-    if not outcome.response.fits_least_squares:
-        return (
-            f"fits a linear equation, and the outcome {outcome.name!r} is {outcome.response.kind}. Use "
-            "method='ml', or make the outcome a plain number."
-        )
+    if reason := _why_not_outcome(spec.smooth_names, outcome):
+        return reason
+    for stage in spec.equations[1:]:
+        for term in stage.fixed_effects:
+            if term not in outcome.fixed_effects:
+                return (
+                    f"absorbs fixed effects from all equations alike, and {term.name} is not in the outcome's. Add it "
+                    "there; or, if its groups are the instruments, write them with C()."
+                )
     if spec.uncorrelated:
         return (
             "cannot fix correlations at zero. Use method='ml', or remove uncorrelated=; a regressor without an "
@@ -52,12 +53,39 @@ def why_not_linear(spec: Spec) -> str | None:
     return None
 
 
+def why_no_ols(spec: Spec) -> str | None:
+    """Return why the outcome's equation has no least-squares fit, if it has none."""
+    outcome = spec.equations[0]
+    if spec.kind == "switching":
+        return "fits one equation, and here each arm has its own. For that, use uncorrelated=True and method='ml'."
+    if outcome.trials is not None:
+        return "needs one row for each unit, not counts. Give successes and failures their rows, with freq_weights=."
+    if not outcome.columns:
+        return "has no coefficient to estimate here."
+    return _why_not_outcome([smooth.name for smooth in outcome.smooths], outcome)
+
+
+def _why_not_outcome(smooths: list[str], outcome: Equation) -> str | None:
+    if smooths:
+        return (
+            f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc'; or an unpenalised basis such "
+            "as bs(x, df=5), and for groups fe(g) or cov_type='cluster'."
+        )
+    if not outcome.response.fits_least_squares:
+        return (
+            f"fits a linear equation, and the outcome {outcome.name!r} is {outcome.response.kind}. Use "
+            "method='ml', or make the outcome a plain number."
+        )
+    return None
+
+
 @remembered
-def literal_design(spec: Spec) -> IVDesign:
-    """Split the columns into controls, instruments and endogenous regressors."""
-    outcome, *stages = spec.equations
-    endogenous = spec.explained_by(confounded(spec))
-    view = IVDesign(spec.data, outcome.rows, outcome=[given_block(outcome.name, outcome.y)])
+def literal_design(spec: Spec, instrumented: bool = True) -> IVDesign:
+    """Split the columns into controls, instruments and endogenous regressors; or take the outcome's alone."""
+    outcome, stages = spec.equations[0], spec.equations[1:] if instrumented else ()
+    endogenous = spec.explained_by(confounded(spec) if instrumented else ())
+    view = IVDesign(spec.rows, outcome.rows, fixed_effects=outcome.fixed_effects)
+    view.outcome = [response_block(spec, [outcome], outcome.name)]
     for block in linear_blocks(outcome):
         (view.regressors if block.variables & endogenous else view.controls).append(block)
     # An ordered equation's cut points are its intercept.
@@ -66,6 +94,11 @@ def literal_design(spec: Spec) -> IVDesign:
         known = (other.names for other in [*view.controls, *view.instruments])
         if not block.variables & endogenous and block.names not in known:
             view.instruments.append(block)
+    pool = outcome_columns(spec)
+    view.pool = (
+        pool.within,
+        [*(pool.positions[name] for name in names_of(view.blocks[:-1])), pool.response_at[outcome.name]],
+    )
     return view
 
 
@@ -81,9 +114,10 @@ def check_rank(form: ReducedForm, method: str) -> None:
             + ". Add more to the first stage, such as z:x for d:x or I(z**2) for I(d**2); or use "
             "method='ml' or 'mcmc', which need an instrument only for each variable."
         )
-    if form.n_rows <= len(form.kept) + width:
+    if form.n_rows <= len(form.kept) + width + Vcov().counted(form.view.fixed_effects):
         raise IdentificationError(
-            f"{form.n_rows:,} rows are too few for {len(form.kept):,} controls and instruments. Use fewer."
+            f"{form.n_rows:,} rows are too few for {len(form.kept):,} controls and instruments"
+            f"{' and the fixed effects' * bool(form.view.fixed_effects)}. Use fewer."
         )
     explained = np.linalg.qr(np.vstack([form.coefs, form.noise])[:, :width])[0][: form.n_instruments]
     if np.linalg.svd(explained, compute_uv=False)[-1] < _UNRELATED:
@@ -93,53 +127,70 @@ def check_rank(form: ReducedForm, method: str) -> None:
         )
 
 
-def projected(spec: Spec) -> Spec:
+def projected(spec: Spec, instrumented: bool = True) -> Spec:
     """Restate a model as the equations that least squares fits, with no law for their errors."""
-    outcome, form = spec.equations[0], ReducedForm(literal_design(spec), Vcov())
+    outcome, form = spec.equations[0], ReducedForm(literal_design(spec, instrumented), Vcov())
     exogenous = sum((block.columns for block in [*form.view.controls, *form.view.instruments]), Columns(()))
     exogenous, endogenous = exogenous.take(form.kept), spec.explained_by(confounded(spec))
-    stages = []
+    place = dict(zip(names_of(form.view.blocks), form.view.columns[1], strict=True))
+
+    def absorbed(response: int, columns: Columns) -> tuple[FixedEffects, ...]:
+        """Load the effects on the response's own, less each column's times its coefficient."""
+        places = [response, *(place[name] for name in columns.names)]
+        return with_loadings(outcome.fixed_effects, [effects[:, places] for effects in form.within.effects])
+
+    y, effects = outcome.response.as_written(outcome.y), absorbed(form.places[-1], outcome.columns)
+    equations = [replace(outcome, response=Continuous(), y=y, fixed_effects=effects)]
     for name in form.names:
         column = outcome.columns.take([outcome.column_names.index(name)])
         (used,), y = column.variables, column.vector(spec.data)
         bare = name if used == {name} else None
-        stages.append(
-            Equation(
-                name,
-                f"{name}~",
-                Continuous(),
-                outcome.rows,
-                y,
-                column.vector,
-                used,
-                bare,
-                used & endogenous,
-                exogenous,
-            )
+        stage = Equation(
+            name,
+            f"{name}~",
+            Continuous(),
+            outcome.rows,
+            y,
+            column.vector,
+            used,
+            bare,
+            used & endogenous,
+            exogenous,
         )
-    excluded = [name for name in stages[0].variable_order if name not in outcome.variables]
+        equations.append(replace(stage, fixed_effects=absorbed(place[name], exogenous)))
+    excluded = [name for name in equations[-1].variable_order if name not in outcome.variables]
     return replace(
         spec,
-        equations=(replace(outcome, response=Continuous()), *stages),
+        kind=spec.kind if instrumented else "sur",
+        equations=tuple(equations),
         errors=None,
-        endogenous={stage.name: k for k, stage in enumerate(stages, start=1)},
-        instruments={stage.name: excluded for stage in stages},
-        source=spec,
+        uncorrelated=frozenset(),
+        endogenous={name: k for k, name in enumerate(form.names, start=1)},
+        instruments=dict.fromkeys(form.names, excluded),
+        source=spec.as_written,
     )
 
 
-def departures(spec: Spec) -> list[str]:
+def departures(spec: Spec, instrumented: bool) -> list[str]:
     """Say where the fit differs from the model as written."""
-    outcome, *stages = spec.equations
-    form = ReducedForm(literal_design(spec), Vcov())
-    used = [*(block.term for block in form.view.controls), *form.instruments]
+    outcome, stages = spec.equations[0], spec.equations[1:] if instrumented else ()
+    form = ReducedForm(literal_design(spec, instrumented), Vcov())
+    used = [
+        *(block.term for block in form.view.controls),
+        *form.instruments,
+        *(each.name for each in outcome.fixed_effects),
+    ]
     notes = []
     for stage in stages:
         if not stage.explains & outcome.variables:
             notes.append(f"The equation for {stage.name} only lends its instruments.")
             continue
         absorbed = stage.absorbed.terms
-        if added := [term for term in used if term not in [*stage.terms, *absorbed]]:
+        if added := [
+            term
+            for term in used
+            if term not in [*stage.terms, *absorbed, *(each.name for each in stage.fixed_effects)]
+        ]:
             notes.append(
                 f"Every first stage holds all controls and instruments, so {listing(added)} "
                 f"{'was' if len(added) == 1 else 'were'} added to that of {stage.name}."
@@ -156,10 +207,16 @@ def departures(spec: Spec) -> list[str]:
     if len(names_of(form.view.regressors)) > len(stages):
         notes.append("Each endogenous column has a first stage of its own.")
     if outcome.response.is_probability:
-        level = outcome.response.categories[1]
-        notes.append(
-            f"This is a linear model for the probability that {outcome.name} is {level!r}, not a probit."
+        level, is_coded = (
+            outcome.response.categories[1],
+            outcome.response.as_written(np.arange(2.0)).tolist() == [0, 1],
         )
+        subject = (
+            f"the probability that {outcome.name} is {level!r}"
+            if is_coded
+            else f"{outcome.name} in its own units"
+        )
+        notes.append(f"This is a linear model for {subject}, not a probit.")
     if spec.errors != NormalErrors() or spec.options["priors"] is not None:
         notes.append("The model's priors and its law for the errors play no part in this fit.")
     return notes

@@ -4,36 +4,20 @@ Every instrument statistic is a function of its coefficients and their covarianc
 reduces the data to a triangle with the same cross-products, and robust errors take a second.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, triangular
 from ivsmooth.estimators.linear.design import IVDesign, names_of
-from ivsmooth.estimators.sandwich import Vcov, group_totals, triangular
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.system.within import independent
 
-_COLLINEAR, _ROUNDING = 1e-8, 1e-12
-
-
-def independent(columns: Array) -> Array:
-    """Return the positions of a triangle's columns that those before them do not determine.
-
-    The first column is taken for the constant, so that an origin far from zero does not matter.
-    """
-    spread, whole = np.linalg.norm(columns[1:], axis=0), np.linalg.norm(columns, axis=0)
-    least = np.maximum(_COLLINEAR * spread, _ROUNDING * whole)
-    # The diagonal tells what is left of each column, but only up to the first redundant one.
-    sound = int(np.cumprod(np.abs(columns.diagonal()) > least).sum())
-    basis, kept = np.eye(len(columns), len(least), order="F"), list(range(sound))
-    for at in range(sound + 1, len(least)):
-        known = basis[:, : len(kept)]
-        left = columns[:, at] - known @ (known.T @ columns[:, at])
-        left -= known @ (known.T @ left)
-        if (size := np.linalg.norm(left)) > least[at]:
-            basis[:, len(kept)] = left / size
-            kept.append(at)
-    return np.array(kept, dtype=int)
+_ROUNDING = 1e-12
+# A row with this leverage has a residual of about zero, whatever its error.
+_FITTED_EXACTLY = 0.99
 
 
 class ReducedForm:
@@ -51,28 +35,43 @@ class ReducedForm:
         A root of the residuals' cross-product.
     df : int
         The denominator's degrees of freedom in an F law.
+    n_rows, n_effects : int
+        The observations, and the degrees of freedom that the fixed effects cost.
     """
 
     def __init__(self, view: IVDesign, vcov: Vcov) -> None:
-        cov_type, groups = vcov.cov_type or "nonrobust", vcov.groups
-        self.view, self.n_rows, self.names = view, len(view.rows), names_of(view.regressors)
+        self.view, self.n_rows, self.names = view, view.source.size(view.rows), names_of(view.regressors)
         first, exogenous = len(names_of(view.controls)), len(names_of([*view.controls, *view.instruments]))
-        whole = view.triangle
-        self.kept = independent(whole[:, :exogenous])
-        self._columns = np.concatenate([self.kept, np.arange(exogenous, len(whole))])
-        self.triangle = triangular(whole[:, self._columns])
-        self.n_controls, size = int((self.kept < first).sum()), len(self.kept)
-        self.n_instruments, self.n_dropped = (
-            size - self.n_controls,
-            exogenous - first - size + self.n_controls,
+        self.within, places = view.columns
+        self.kept = independent(self.within.triangle[:, places[:exogenous]]) if exogenous else np.arange(0)
+        self.places = [places[at] for at in self.kept] + places[exogenous:]
+        self.triangle = triangular(
+            np.pad(self.within.triangle[:, self.places], ((0, len(self.places)), (0, 0)))
         )
+        self.n_controls, size = int((self.kept < first).sum()), len(self.kept)
+        self.n_instruments = size - self.n_controls
+        self.n_dropped = exogenous - first - self.n_instruments
         self.coefs, self.noise = self.triangle[self.n_controls : size, size:], self.triangle[size:, size:]
-        self.cov_type, self.df = cov_type, self.n_rows - size
-        self._groups, self.n_groups = None, 0
-        if groups is not None:
-            labels, self._groups = np.unique(groups[view.rows], return_inverse=True)
-            self.n_groups = len(labels)
-            self.df = min(self.df, self.n_groups - 1)
+        self.vcov = vcov.on(view.rows)
+        self.n_effects = self.vcov.counted(view.fixed_effects)
+        self.df = min(self.n_rows - size - self.n_effects, self.vcov.df(self.n_rows, size + self.n_effects))
+
+    def lifted(self, coefs: Array) -> Array:
+        """Turn coefficients of the triangle's first columns into those of all the columns of `within`."""
+        wide = np.zeros((self.within.width, coefs.shape[1]))
+        np.add.at(wide, self.places[: len(coefs)], coefs)
+        return wide
+
+    @cached_property
+    def orthonormal(self) -> Array:
+        """The coefficients that make the exogenous columns orthonormal, each given those before it."""
+        size = len(self.kept)
+        return linalg.solve_triangular(self.triangle[:size, :size], np.eye(size))
+
+    def residual_recipes(self, weights: Array, n_regressors: int) -> Array:
+        """Return the coefficients that give (targets, m) combinations' residuals on the first exogenous columns."""
+        fitted = self.orthonormal[:, :n_regressors] @ self.triangle[:n_regressors, len(self.kept) :] @ weights
+        return self.lifted(np.vstack([-fitted, weights]))
 
     @property
     def instruments(self) -> list[str]:
@@ -83,47 +82,66 @@ class ReducedForm:
     @cached_property
     def cov(self) -> Array:
         """The (targets, instruments, targets, instruments) covariance of `coefs`."""
-        count, targets = self.coefs.shape
-        free = self.n_rows - len(self.kept)
-        if self.cov_type == "nonrobust":
-            return np.einsum("ab,ij->aibj", self.noise.T @ self.noise / free, np.eye(count))
-        scale = (
-            self.n_rows if self._groups is None else (self.n_rows - 1) * self.n_groups / (self.n_groups - 1)
-        )
-        return (scale / free * self.score_products(np.eye(targets), len(self.kept))).reshape(
-            targets, count, targets, count
-        )
+        (count, targets), size = self.coefs.shape, len(self.kept)
+        factor = self.vcov.factor(self.n_rows, size + self.n_effects)
+        if not self.vcov.is_sandwich:
+            return np.einsum("ab,ij->aibj", factor * self.noise.T @ self.noise / self.n_rows, np.eye(count))
+        return (factor * self.score_products(np.eye(targets), size)).reshape(targets, count, targets, count)
 
     def score_products(self, weights: Array, n_regressors: int) -> Array:
-        """Return the cross-product of instruments times residuals, after summing them within any clusters.
+        """Return the sandwich's filling for the instruments times residuals.
 
-        The residuals are those of (targets, m) combinations, on the first `n_regressors` exogenous columns.
+        The residuals are those of (targets, m) combinations, on the first `n_regressors` exogenous columns. A row
+        that those fit exactly would add nothing, so it is given the average residual variance.
         """
-        size, count = len(self.kept), self.n_instruments
-        inverse = linalg.solve_triangular(self.triangle[:size, :size], np.eye(size))
-        fitted = inverse[:, :n_regressors] @ self.triangle[:n_regressors, size:] @ weights
-        to_residuals, width = np.vstack([-fitted, weights]), count * weights.shape[1]
-        total = np.zeros((width if self._groups is None else self.n_groups, width))
-        for part, matrix in self.view.chunks():
-            matrix = matrix[:, self._columns]
-            instruments, residuals = matrix[:, :size] @ inverse[:, self.n_controls :], matrix @ to_residuals
-            scores = (residuals[:, :, None] * instruments[:, None]).reshape(len(matrix), width)
-            if self._groups is None:
-                total += scores.T @ scores
-            else:
-                total += group_totals(self._groups[part], self.n_groups, scores)
-        return total if self._groups is None else total.T @ total
+        to_exogenous, to_residuals = (
+            self.lifted(self.orthonormal),
+            self.residual_recipes(weights, n_regressors),
+        )
+        exact, row_weights, counts = (
+            np.zeros((self.n_instruments,) * 2),
+            self.within.weights,
+            self.vcov.counts,
+        )
+
+        def scores() -> Iterator[tuple[slice, Array]]:
+            for part, matrix in self.within.chunks():
+                exogenous, residuals = matrix @ to_exogenous, matrix @ to_residuals
+                instruments, fitted_by = exogenous[:, self.n_controls :], exogenous[:, :n_regressors]
+                own = np.ones(len(matrix)) if row_weights is None else row_weights[part]
+                each = own if counts is None else own / counts[part]
+                alone = each * np.einsum("nk,nk->n", fitted_by, fitted_by) > _FITTED_EXACTLY
+                exact[:] += instruments[alone].T * own[alone] @ instruments[alone]
+                residuals *= own[:, None]
+                yield part, (residuals[:, :, None] * instruments[:, None]).reshape(len(matrix), -1)
+
+        meat, noise = self.vcov.meat_of(scores()), self.noise @ weights
+        return meat + np.kron(noise.T @ noise / self.n_rows, exact)
 
     def wald(self, weights: Array) -> float:
         """Return the instruments' Wald statistic in a combination's regression; NaN if there is none."""
         signal, noise = self.coefs @ weights, self.noise @ weights
-        if self.df < 1 or (self._groups is not None and self.n_groups <= self.n_instruments):
+        if self.df < 1 or (self.vcov.ways and self.vcov.n_clusters <= self.n_instruments):
             return np.nan
         if noise @ noise <= _ROUNDING**2 * (signal @ signal):
             return np.inf if signal.any() else np.nan
-        if self.cov_type == "nonrobust":
+        if not self.vcov.is_sandwich:
             return float(self.df * (signal @ signal) / (noise @ noise))
-        return quadratic_form(signal, np.einsum("a,aibj,b->ij", weights, self.cov, weights))
+        return quadratic_form(signal, self._cov_of(weights))
+
+    def _cov_of(self, weights: Array) -> Array:
+        return np.einsum("a,aibj,b->ij", weights, self.cov, weights)
+
+    def effective_f(self, weights: Array, df: int) -> float:
+        """Return the F of Montiel Olea and Pflueger (2013), which weighs the instruments as 2SLS does."""
+        if not self.vcov.is_sandwich:
+            return self.wald(weights) / df
+        signal, spread = self.coefs @ weights, np.trace(self._cov_of(weights))
+        return (
+            float(signal @ signal / spread * self.n_instruments / df)
+            if spread > 0 and self.df > 0
+            else np.nan
+        )
 
     def f_test(self, weights: Array, df: int) -> tuple[float, float]:
         """Return the Wald statistic over `df`, and its p-value."""
@@ -146,5 +164,5 @@ class ReducedForm:
 
 def quadratic_form(vector: Array, cov: Array) -> float:
     """Return ``v' inv(cov) v``, or NaN if the covariance is singular."""
-    sizes, axes = np.linalg.eigh(cov)
-    return float(np.square(vector @ axes) @ (1 / sizes)) if sizes[0] > _ROUNDING * sizes[-1] else np.nan
+    sizes, axes = np.linalg.eigh(np.nan_to_num(cov))
+    return float(np.square(vector @ axes) @ (1 / sizes)) if sizes[0] > _ROUNDING * abs(sizes[-1]) else np.nan

@@ -56,16 +56,16 @@ def advance(
                 for term, values, store in zip(system.large, state.fields, kept, strict=True):
                     store[at] = values[term.kept]
                 if state.partition is not None:
-                    clusters.append(_clusters(state))
+                    clusters.append(_clusters(state, system.weights))
                 _add_row_weights(state)
                 at += 1
     return state, Points(coefs, aux, log_variances, kept, clusters)
 
 
-def _clusters(state: State) -> Clusters:
+def _clusters(state: State, row_weights: Array | None) -> Clusters:
     partition = state.partition
     assert partition is not None
-    weights = state.rng.standard_gamma(np.bincount(partition.labels))
+    weights = state.rng.standard_gamma(np.bincount(partition.labels, row_weights))
     return Clusters(
         weights / weights.sum(), partition.slopes.copy(), partition.variances.copy(), partition.concentration
     )
@@ -100,7 +100,7 @@ def row_weights(system: System, states: Sequence[State]) -> Array | None:
     """Return each of the model's rows' mean precision in the first equation, relative to the median row."""
     if "row_weights" not in states[0].tuning:
         return None
-    weights = np.empty(system.n_rows)
+    weights = np.empty(system.order.max() + 1)
     weights[system.order] = sum(state.tuning["row_weights"] for state in states)
     return weights / np.median(weights)
 

@@ -63,8 +63,10 @@ def _information(system: System, state: State) -> Array:
         shown = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
         return shown / np.diag(likelihood.covariance.unpack(state.aux)[0])
     scores = likelihood.evaluate(system.index(state.coefs, state.fields), state.aux).d_index
-    return np.array(
-        [np.mean(scores[j, predictor.rows] ** 2) for j, predictor in enumerate(system.predictors)]
+    return (
+        np.square(scores)
+        @ (np.ones(system.n_rows) if system.weights is None else 1 / system.weights)
+        / system.sizes
     )
 
 
@@ -92,7 +94,8 @@ def effective_degrees(system: System, points: Points, states: Sequence[State]) -
         root = np.sqrt(precision)
         shares = 1 - np.diag(
             np.linalg.inv(
-                weight * predictor.design.gram(predictor.rows) / np.outer(root, root) + np.eye(len(root))
+                weight * predictor.design.gram(predictor.rows, system.weights) / np.outer(root, root)
+                + np.eye(len(root))
             )
         )
         large = {term.name: term for term in predictor.large}
@@ -102,7 +105,13 @@ def effective_degrees(system: System, points: Points, states: Sequence[State]) -
                 continue
             # The trace is the log determinant's derivative in the log variance.
             term, step = large[place.name], 0.01
-            weights, nothing = weight * term.totals(term.multiplier), np.zeros((term.field.size, 1))
+            weights, nothing = (
+                weight
+                * term.totals(
+                    term.multiplier * (1.0 if system.weights is None else system.weights[predictor.rows])
+                ),
+                np.zeros((term.field.size, 1)),
+            )
             variances = term.field_variances(log_variances)
             up, down = (
                 term.field.solve(weights, nothing, variances * [math.exp(s), 1])[1] for s in (step, -step)

@@ -101,7 +101,10 @@ class _Move:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._is_constant = not system.variances and system.likelihood.given_scales(None) is system.likelihood
+        self._is_constant = (
+            not (system.variances or system.large)
+            and system.likelihood.given_scales(None) is system.likelihood
+        )
         self._density: Density | None = None
         self._frames: dict[int, tuple[Approximation, Whitening]] = {}
 

@@ -11,7 +11,6 @@ from ivsmooth.estimators.mcmc.hmc import Approximation, GradientMove, ModeJump, 
 from ivsmooth.estimators.mcmc.state import State, Step, log_diagonal
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.density import Density
-from ivsmooth.system.errors import StudentT
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.newton import find_modes
@@ -48,7 +47,9 @@ class Sampler(ABC):
     def start(self, rng: np.random.Generator) -> State:
         """Return a dispersed starting state."""
         system = self.system
-        rows = np.concatenate([np.full(p.design.size, p.rows.stop - p.rows.start) for p in system.predictors])
+        rows = np.concatenate(
+            [np.full(p.design.size, size) for p, size in zip(system.predictors, system.sizes, strict=True)]
+        )
         log_variances = self.start_variances() + rng.standard_normal(len(system.variances))
         is_fixed = np.concatenate([np.arange(p.design.size) < p.design.n_fixed for p in system.predictors])
         spread = is_fixed / np.sqrt(rows + system.prior_precision(log_variances))
@@ -148,7 +149,7 @@ class SystemGradientSampler(GradientSampler):
     ) -> None:
         super().__init__(system, approximations)
         self._likelihood, self._full_pass = likelihood, full_pass
-        self._needs_pass = bool(system.large) or isinstance(likelihood.law, StudentT)
+        self._needs_pass = bool(system.large) or likelihood.has_scales
         self._products = Products.of(system, likelihood) if full_pass or self._needs_pass else Products()
         if full_pass or self._needs_pass:
             self.description = "HMC and Gibbs"
@@ -162,7 +163,10 @@ class SystemGradientSampler(GradientSampler):
         stretches = [
             Stretch(self.system, self._likelihood, j)
             for j, predictor in enumerate(self.system.predictors)
-            if predictor.large and self._likelihood.responses[j].has_levels and predictor.offset is None
+            if predictor.large
+            and self._likelihood.responses[j].has_levels
+            and predictor.offset is None
+            and all(term.variances for term in predictor.large)
         ]
         if not self._full_pass:
             return [gibbs, *stretches, *super().steps()]

@@ -9,14 +9,18 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole
+from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
 from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.chains import Runner, available_memory, join, one_thread, row_weights
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
 from ivsmooth.estimators.mcmc.links import LargeTermSampler, LinkSampler
+from ivsmooth.estimators.mcmc.robust import rescaled
 from ivsmooth.estimators.mcmc.samplers import GibbsSampler, Sampler, SystemGradientSampler, gibbs_mixes_well
-from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.mcmc.weighting import has_row_variables, sampled_system
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import ConvergenceWarning, HeapingWarning, IVSmoothError, warn
+from ivsmooth.exceptions import ConvergenceWarning, HeapingWarning, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.spec import Spec, remembered
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
@@ -71,6 +75,8 @@ def choose_sampler(system: System, method: str = "mcmc") -> Sampler:
     likelihood = system.likelihood
     if not isinstance(likelihood, JointLikelihood):
         return LargeTermSampler(system) if system.large else LinkSampler(system)
+    if not likelihood.is_augmented and has_row_variables(likelihood):
+        return SystemGradientSampler(system, likelihood, full_pass=False)
     if method == "hmc" or (method == "mcmc" and likelihood.tractable and not gibbs_mixes_well(likelihood)):
         return SystemGradientSampler(system, likelihood, full_pass=method == "mcmc")
     return GibbsSampler(system, likelihood)
@@ -101,7 +107,7 @@ def sample(
         )
     if not isinstance(progress, bool | None):
         raise IVSmoothError(f"progress must be True, False or None, not {progress!r}.")
-    system, seed = spec.system, _resolve_seed(seed)
+    system, seed = sampled_system(spec, method), _resolve_seed(seed)
     most_kept = max(min(_MAX_KEPT, int(_MAX_BYTES / _bytes_per_draw(system))), 1000)
     length = draws or max(min(_FIRST_DRAWS, most_kept) // chains // 2 * 2, 250)
     _check_memory(system, length * chains)
@@ -134,11 +140,33 @@ def sample(
                     thin *= 2
                     runner.points = [[join(chain, every=2)] for chain in runner.points]
                 length = math.ceil(wanted / thin)
-        edf = effective_degrees(system, points, runner.states)
+        edf, doubts, posterior = effective_degrees(system, points, runner.states), incidental_bias(spec), None
+        if vcov.is_sandwich:
+            n, k = n_coefficients(spec, vcov)
+            posterior, factor = completed(spec, parameters), cluster_factor(vcov, n, k)
+            parameters, ratios = rescaled(system, points, runner.states, vcov, factor, seed)
+            named, doubts = (
+                system.named(parameters),
+                doubts + vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios),
+            )
+    for text in doubts:
+        warn(text, ReliabilityWarning)
     if not shortfall <= 1:
         warn(_advice(list(named), figures, length * thin, automatic=draws is None), ConvergenceWarning)
     run = Sampling(chains, warmup, thin, seed, sampler.description, row_weights(system, runner.states))
-    return Fit(spec, "mcmc", parameters, named, Posterior(), vcov, has_converged(figures), run, edf=edf)
+    return Fit(
+        absorbed(spec),
+        "mcmc",
+        completed(spec, parameters),
+        named,
+        Posterior(),
+        vcov,
+        has_converged(figures),
+        run,
+        posterior=posterior,
+        edf=edf,
+        warnings=tuple(doubts),
+    )
 
 
 def _shortfall(figures: dict[str, Array]) -> float:
@@ -204,5 +232,8 @@ def _warn_if_heaped(system: System) -> None:
 
 @remembered
 def chain_diagnostics(fit: Fit) -> pd.DataFrame:
-    """Tabulate every diagnostic for each reported parameter."""
-    return pd.DataFrame(diagnose(fit.by_chain(fit.matrix)), pd.Index(list(fit.named)))
+    """Tabulate every diagnostic for each reported parameter, on the draws as they were sampled."""
+    sampled = fit.named if fit.posterior is None else fit.spec.system.named(fit.posterior)
+    return pd.DataFrame(
+        diagnose(fit.by_chain(np.column_stack(list(sampled.values())))), pd.Index(list(sampled))
+    )

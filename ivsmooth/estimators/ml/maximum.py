@@ -3,17 +3,27 @@
 The covariance is the inverse of the observed information, or a sandwich around it (White, 1982).
 """
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.ml.links import Maximum, search_shapes
+from ivsmooth.estimators.ml.profiled import ProfiledDensity
 from ivsmooth.estimators.ml.separation import separation_notes
-from ivsmooth.estimators.sandwich import Vcov, group_totals, triangular
+from ivsmooth.estimators.sandwich import Vcov, positive_part, root_of, vcov_warnings
+from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
 from ivsmooth.estimators.uncertainty import DeltaMethod
-from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, warn
+from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.fixed_effects import absorber_of
 from ivsmooth.spec.spec import Spec
+from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.density import Density
+from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.newton import Mode, find_modes
@@ -21,7 +31,7 @@ from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
 
 _TOLERANCE, _ITERATIONS = 1e-11, 100
-_DIFFERENCE = 1e-5
+_FLAT = 1e-4
 
 
 def why_no_maximum(spec: Spec) -> str | None:
@@ -31,6 +41,8 @@ def why_no_maximum(spec: Spec) -> str | None:
             f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc', or an unpenalised basis such as "
             "bs(x, df=5)."
         )
+    if spec.kind == "binary" and spec.system.large and spec.system.likelihood.n_aux:
+        return "cannot estimate a link's shape beside fe(). Use a fixed link, C(g), or method='mcmc'."
     if isinstance(spec.system.likelihood, MixtureLikelihood):
         return "cannot fit Dirichlet-process errors. Use method='mcmc'."
     return None if spec.system.likelihood.tractable else NO_LIKELIHOOD
@@ -38,14 +50,32 @@ def why_no_maximum(spec: Spec) -> str | None:
 
 def maximize(spec: Spec, vcov: Vcov) -> Fit:
     """Return the best maximum on the data's scale, and give the warnings that it calls for."""
-    search = search_shapes if spec.kind == "binary" else _search
+    search = search_shapes if spec.kind == "binary" and not spec.system.large else _search
     density, mode, notes, at_limit = search(spec.system)
-    system, root = density.system, _covariance_root(density, mode, vcov)
+    system, (n, k) = density.system, n_coefficients(spec, vcov)
+    large = density.partialled(mode.x) if isinstance(density, ProfiledDensity) else None
+    root = plain = _inverse_root(mode.information)
+    if vcov.is_sandwich:
+        meat = score_meat(density, mode.x, vcov, (large.terms, large.response) if large else None)
+        root = root_of(positive_part(plain @ meat @ plain.T)) @ plain
+    root = root * np.sqrt(cluster_factor(vcov, n, k))
     step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
-    points = mode.x + step * np.vstack([np.zeros(len(root)), root, -root])
+    moves = step * np.vstack([np.zeros(len(root)), root, -root])
+    points, kept = mode.x + moves, []
+    if large is not None:
+        kept = [
+            cast(ProfiledDensity, density).values[at] - moves @ large.response[at].T
+            for at in large.terms.spans
+        ]
     parameters = system.parameters(
-        Points(points[:, : system.n_coefs], points[:, system.n_coefs :], np.empty((len(points), 0)))
+        Points(points[:, : system.n_coefs], points[:, system.n_coefs :], np.empty((len(points), 0)), kept)
     )
+    if (
+        vcov.small
+        and spec.errors == NormalErrors()
+        and not any(each.response.limited for each in spec.equations)
+    ):
+        parameters = replace(parameters, cov=parameters.cov * Vcov().factor(*n_coefficients(spec, Vcov())))
     notes += [(note, BoundaryWarning) for note in system.likelihood.boundary_notes(parameters)]
     if not notes and not (mode.converged and _is_peak(density, mode)):
         text = (
@@ -53,53 +83,56 @@ def maximize(spec: Spec, vcov: Vcov) -> Fit:
             "model may be barely identified: check the instruments, simplify it, or use fit(method='mcmc')."
         )
         notes.append((text, ConvergenceWarning))
-    for text, category in notes:
-        warn(text, category)
     converged = mode.converged and all(category is BoundaryWarning for _, category in notes)
     named, unknown = system.named(parameters), np.r_[0.0, np.full(len(points) - 1, np.nan)]
     named |= {name: named[name] + unknown for name in at_limit}
-    texts = tuple(text for text, _ in notes)
+    doubts = vcov_warnings(
+        vcov, vcov.factor(n, k) / cluster_factor(vcov, n, k), error_ratios(system, root, plain)
+    )
+    notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
+    for text, category in notes:
+        warn(text, category)
+    read, texts = DeltaMethod(step, vcov.df(n, k) if vcov.small else None), tuple(text for text, _ in notes)
+    n_free = len(mode.x) + sum(
+        _n_effects(spec, equation) for equation in spec.equations if equation.fixed_effects
+    )
     return Fit(
-        spec, "ml", parameters, named, DeltaMethod(step), vcov, converged, llf=mode.value, warnings=texts
+        absorbed(spec),
+        "ml",
+        completed(spec, parameters),
+        named,
+        read,
+        vcov,
+        converged,
+        llf=mode.value,
+        n_free=n_free,
+        warnings=texts,
     )
 
 
+def _inverse_root(information: Array) -> Array:
+    """Return a root of the inverse. A parameter that has run to a flat limit is set apart, with a bounded variance.
+
+    Its own would be so large that no one step could serve the differences in both it and the others.
+    """
+    flat = information.diagonal() < _FLAT
+    held = np.where(flat[:, None] | flat, np.diag(flat * _FLAT), information)
+    return np.linalg.inv(np.linalg.cholesky(held))
+
+
+def _n_effects(spec: Spec, equation: Equation) -> int:
+    """Return the number of parameters that an equation's fixed effects add to the system's dense ones."""
+    absorber = cast(Absorber, absorber_of(equation.fixed_effects, spec.data.iloc[equation.rows], None))
+    return absorber.rank - bool(spec.system.large)
+
+
 def _search(system: System) -> Maximum:
-    density = Density(system)
+    density = ProfiledDensity(system) if system.large else Density(system)
     if not (modes := find_modes(density, _TOLERANCE, _ITERATIONS)):
         raise IVSmoothError(
             "The likelihood is zero at every starting point. Look for wild outliers, or use errors='t'."
         )
     return density, modes[0], separation_notes(system, modes[0]), ()
-
-
-def scores(density: Density, x: Array) -> Array:
-    """Return each of the system's rows' gradient."""
-    system, index = density.system, density.index(x)
-    aux = x[system.n_coefs :]
-    d_index = density.likelihood.evaluate(index, aux).d_index
-    rows = np.zeros((system.n_rows, len(x)))
-    for j, (predictor, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
-        rows[predictor.rows, at] = (predictor.design.fixed * d_index[j, predictor.rows]).T
-    for k, step in enumerate(_DIFFERENCE * np.eye(len(aux)), start=system.n_coefs):
-        up, down = (density.likelihood.evaluate(index, aux + shift).rows for shift in (step, -step))
-        rows[:, k] = (up - down) / (2 * _DIFFERENCE)
-    return rows
-
-
-def _covariance_root(density: Density, mode: Mode, vcov: Vcov) -> Array:
-    """Return a matrix whose rows' outer products add up to the estimate's covariance."""
-    root = np.linalg.inv(np.linalg.cholesky(mode.information))
-    if vcov.cov_type == "nonrobust":
-        return root
-    gradients = scores(density, mode.x)
-    if vcov.groups is not None:
-        count = vcov.n_clusters
-        gradients = group_totals(vcov.groups[density.system.order], count, gradients) * np.sqrt(
-            count / (count - 1)
-        )
-    triangle = triangular(gradients)
-    return np.pad(triangle, ((0, len(root) - len(triangle)), (0, 0))) @ root.T @ root
 
 
 def _is_peak(density: Density, mode: Mode) -> bool:

@@ -137,8 +137,8 @@ class LargeDraw:
             rows = self._system.predictors[k].rows
             local = design.local(rows)
             factor = term.multiplier[local] * (pull[0] if labels is None else pull[labels])
-            if state.scales is not None:
-                factor *= state.scales[rows]
+            if (factors := self._moments.row_factors(state)) is not None:
+                factor *= factors[rows]
             level = term.level[local]
             recipe = np.where(joint, 0.0, np.eye(len(joint))[k] - regressions.slopes[:, k])
             residual = (
@@ -172,7 +172,7 @@ class LargeDraw:
         first, size = len(slopes), len(slopes) + self._width
         target = score + weights * values + products[:, first:] @ coefs[: self._width]
         linear = linear[:size] - gram[:size, size:] @ coefs[self._width :] + values @ products
-        if "variances" not in self._held:
+        if "variances" not in self._held and term.variances:
             given = target - products @ np.concatenate((slopes, coefs[: self._width]))
             key, before = f"slice width {self._at}", log_variances[term.variances[0]]
             width = state.tuning.get(key, _SLICE_WIDTH)

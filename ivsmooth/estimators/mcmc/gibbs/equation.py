@@ -65,7 +65,7 @@ class EquationDraw:
         self.joint[:, size] = self._is_mixture
         self._n_joint, self._n_own = int(self.joint.sum()), int(self.joint[0].sum())
         shape, _, df = self._covariance.priors.laws[j].tolist()
-        rows = self._predictor.rows.stop - self._predictor.rows.start
+        rows = system.sizes[j] - likelihood.absorbed
         self._gamma_shapes = [shape + (rows + self._n_own) / 2, *([(df + self._n_own) / 2] if df else [])]
         self._gammas = np.empty(2)
         sliced = constrained and not self._is_conjugate and "aux" not in held

@@ -64,11 +64,15 @@ class ScaleDraw:
         residuals = errors[:-1] - regressions.slopes[0] @ errors
         distance = (1 / regressions.variances[0]) @ (self._present * residuals * residuals)
         if self._draws_df:
-            parts = [(size, distance[rows]) for size, rows in self._groups]
+            weights = self._likelihood.observations.weights
+            parts = [
+                (size, distance[rows], 1.0 if weights is None else weights[rows])
+                for size, rows in self._groups
+            ]
 
             def log_density(coordinate: float) -> float:
                 df = 1 + math.exp(coordinate)
-                fit = sum(t_log_density(part, size, df).sum() for size, part in parts)
+                fit = sum((own * t_log_density(part, size, df)).sum() for size, part, own in parts)
                 return fit + self._likelihood.df_log_prior(coordinate)[0]
 
             state.aux[-1] = slice_draw(log_density, state.aux[-1], 2.0, state.rng)

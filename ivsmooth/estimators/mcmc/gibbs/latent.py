@@ -131,7 +131,7 @@ class CutDraw:
         if state.scales is not None:
             inverse_sd *= np.sqrt(state.scales[predictor.rows])
         coefs = state.coefs[self._system.coefs_of[j]]
-        deviation, constant = coefs - predictor.prior_mean, predictor.constant
+        deviation, constant, weights = coefs - predictor.prior_mean, predictor.constant, self._system.weights
         precision = predictor.prior_precision(state.log_variances[self._system.variances_of[j]])
         cuts = edges[j, 1 : len(self._directions) + 1].copy()
 
@@ -148,7 +148,7 @@ class CutDraw:
                 - log_gaps.sum()
                 - 0.5 * precision @ (deviation - trial[0] * constant) ** 2
             )
-            return rows[0].sum() + prior
+            return (rows[0].sum() if weights is None else weights[predictor.rows] @ rows[0]) + prior
 
         for direction in self._directions:
             cuts += direction * slice_draw(partial(log_density, direction), 0.0, 8.0, state.rng)

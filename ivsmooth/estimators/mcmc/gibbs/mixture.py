@@ -32,6 +32,10 @@ class MixtureDraw:
 
     def __init__(self, likelihood: MixtureLikelihood, moments: RowMoments) -> None:
         self._law, self._base, self._moments = likelihood.law, likelihood.base, moments
+        observations = likelihood.observations
+        self._weights = (
+            np.ones(observations.values.shape[1]) if observations.weights is None else observations.weights
+        )
         self._free = likelihood.covariance.recursion.free
         self._size = size = len(self._free)
         self._excess = self._base.df - size + 1
@@ -116,17 +120,25 @@ class MixtureDraw:
     def _allocate(self, partition: Partition, rng: np.random.Generator) -> Array:
         """Reassign every row, and return the clusters' sizes, some of them zero."""
         errors, slopes, variances = self._moments.errors, partition.slopes, partition.variances
-        counts = np.bincount(partition.labels).astype(float)
+        counts = np.bincount(partition.labels, self._weights)
         for start in range(0, errors.shape[1], _RUN):
             labels, used = partition.labels[start : start + _RUN], len(counts)
             reference = self._new_cluster_log_density(errors[:-1, start : start + _RUN], partition.precision)
             ratios, work = np.empty((used + _SPARE, len(labels))), np.empty(len(labels) + used + 1)
             kernels.fill_log_ratios(errors, start, slopes, variances, reference, work, ratios)
             np.exp(ratios[:used], out=ratios[:used])
-            uniforms, row = rng.random(len(labels)), -1
+            uniforms, row, weights = rng.random(len(labels)), -1, self._weights[start : start + _RUN]
             while (
                 row := kernels.allocate(
-                    ratios, len(counts), row + 1, labels, counts, partition.concentration, uniforms, work
+                    ratios,
+                    len(counts),
+                    row + 1,
+                    labels,
+                    weights,
+                    counts,
+                    partition.concentration,
+                    uniforms,
+                    work,
                 )
             ) < len(labels):
                 error = errors[:, start + row]
@@ -139,13 +151,13 @@ class MixtureDraw:
                         np.concatenate((variances, born[1])),
                     )
                     ratios = ratios if c < len(ratios) else np.concatenate((ratios, ratios))
-                slopes[c], variances[c], labels[row], counts[c] = born[0][0], born[1][0], c, 1
+                slopes[c], variances[c], labels[row], counts[c] = born[0][0], born[1][0], c, weights[row]
                 kernels.fill_log_ratios(errors, start, *born, reference, work, ratios[c : c + 1])
                 np.exp(ratios[c], out=ratios[c])
         return counts
 
     def _draw_hyperparameters(self, partition: Partition, rng: np.random.Generator) -> None:
-        law, clusters, rows = self._law, len(partition.variances), len(partition.labels)
+        law, clusters, rows = self._law, len(partition.variances), round(self._weights.sum())
         if isinstance(law.precision, Gamma):
             distance = (partition.slopes[:, :, -1] ** 2 / partition.variances).sum()
             shape = law.precision.shape + clusters * self._size / 2

@@ -80,16 +80,27 @@ class RowMoments:
         rows, values = self._rows[j], self._values if state.latent is None else state.latent
         np.subtract(values[j, rows], self.index[j, rows], out=self.errors[j, rows])
 
+    def row_factors(self, state: State) -> Array | None:
+        """Return each row's weight times its scale."""
+        weights = self._system.weights
+        return (
+            state.scales if weights is None else weights if state.scales is None else weights * state.scales
+        )
+
+    def _weighted(self) -> Array:
+        return self.errors if self._system.weights is None else self.errors * self._system.weights
+
     def cluster_squares(self, labels: Array, count: int) -> Array:
         """Return the errors' cross-products within each cluster."""
         squares = np.zeros((count, len(self.errors), len(self.errors)))
-        add_dense_totals(self.errors, labels, self.errors, squares)
+        add_dense_totals(self.errors, labels, self._weighted(), squares)
         return squares
 
     def _squares(self, rows: slice, state: State) -> tuple[Array, Array]:
         """Return some rows' errors times their scales, and their weighted cross-products."""
         errors = self.errors[:, rows]
-        weighted = errors if state.scales is None else errors * state.scales[rows]
+        factors = self.row_factors(state)
+        weighted = errors if factors is None else errors * factors[rows]
         return weighted, weighted @ errors.T
 
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
@@ -97,7 +108,10 @@ class RowMoments:
         design = self._system.predictors[j].design
         if state.partition is not None:
             labels, count = state.partition.labels, len(state.partition.variances)
-            products, squares = design.totals(labels, count, self.errors), self.cluster_squares(labels, count)
+            products, squares = (
+                design.totals(labels, count, self._weighted()),
+                self.cluster_squares(labels, count),
+            )
             return products[None].repeat(len(involved), 0), squares[None].repeat(len(involved), 0)
         size = len(self.errors)
         products, squares = (
@@ -125,12 +139,13 @@ class RowMoments:
 
     def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
         """Spread each regression's weights over equation j's rows, and add them up."""
+        factors = self.row_factors(state)
         if state.partition is not None:
-            return weights.sum(axis=0)[state.partition.labels]
+            return weights.sum(axis=0)[state.partition.labels] * (1.0 if factors is None else factors)
         total = np.zeros(self._system.n_rows)
         for k, (weight,) in zip(involved, weights, strict=True):
             total[self._rows[k]] += weight
-        return total[self._rows[j]] if state.scales is None else (total * state.scales)[self._rows[j]]
+        return total[self._rows[j]] if factors is None else (total * factors)[self._rows[j]]
 
 
 @dataclass(frozen=True)
@@ -165,16 +180,18 @@ class CrossProducts:
             np.zeros((len(spans), size, size)),
             np.zeros((len(spans), len(own), size + len(own))),
         )
+        weights = np.ones(system.n_rows) if system.weights is None else system.weights
+        weighted = values if system.weights is None else values * weights
         for s, span in enumerate(spans):
             for j in np.flatnonzero(covers[s]).tolist():
                 design, at = system.predictors[j].design, system.coefs_of[j]
-                responses[s, :, at] = design.project(values[:, span], span)
+                responses[s, :, at] = design.project(weighted[:, span], span)
                 for k in np.flatnonzero(covers[s, : j + 1]).tolist():
-                    block = design.cross(system.predictors[k].design, np.ones(span.stop - span.start), span)
+                    block = design.cross(system.predictors[k].design, weights[span], span)
                     designs[s, at, system.coefs_of[k]], designs[s, system.coefs_of[k], at] = block, block.T
             for run in observations.runs:
                 if overlap(run.rows, span):
-                    responses[s, :, size:] += values[:, run.rows] @ values[:, run.rows].T
+                    responses[s, :, size:] += weighted[:, run.rows] @ values[:, run.rows].T
         return cls(spans, np.array([spans.index(rows) for rows in own]), covers, designs, responses)
 
 

@@ -47,13 +47,14 @@ class Products:
         weak = weak_first_stages(system, likelihood)
         if not isinstance(likelihood.law, NormalErrors):
             return cls(weak=weak)
-        if not system.large and all(predictor.offset is None for predictor in system.predictors):
+        is_plain = system.weights is None or not likelihood.observations.most_hidden
+        if is_plain and not system.large and all(predictor.offset is None for predictor in system.predictors):
             return cls(everything=CrossProducts.of(system, likelihood.observations), weak=weak)
         parent, predictors = likelihood.covariance.recursion.parent, system.predictors
         return cls(
             grams=[
                 [
-                    own.design.gram(other.rows) if j == k or parent[k, j] else None
+                    own.design.gram(other.rows, system.weights) if j == k or parent[k, j] else None
                     for k, other in enumerate(predictors)
                 ]
                 for j, own in enumerate(predictors)
@@ -103,7 +104,7 @@ class GibbsPass:
                 for j, p in sorted(products.weak)
                 if j == equation.j
             ]
-        self._counts = np.array([[p.rows.stop - p.rows.start for p in system.predictors]], dtype=float)
+        self._counts = (system.sizes - likelihood.absorbed).astype(float)[None]
         self._hides = observations.most_hidden > 0
         self._scales = ScaleDraw(likelihood, held) if isinstance(likelihood.law, StudentT) else None
         self._mixture = None

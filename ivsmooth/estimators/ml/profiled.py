@@ -1,0 +1,79 @@
+"""The likelihood with its fixed effects maximised out, in time linear in their number."""
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.scores import Partialled
+from ivsmooth.system.density import Density
+from ivsmooth.system.large_terms import LargeTerms, made_convex, row_curvature
+from ivsmooth.system.system import System
+
+# A group whose responses are all alike has no finite effect. This working variance stops it far in the tail.
+_VARIANCE = 1e6
+_GAIN, _ITERATIONS = 1e-13, 100
+
+
+class ProfiledDensity(Density):
+    """A function of the dense parameters alone. The effects hold each equation's level, so its constant is pinned.
+
+    Attributes
+    ----------
+    values : array
+        All the effects, at the latest point.
+    """
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.terms = LargeTerms(system, [np.array([_VARIANCE, 1.0])] * len(system.large))
+        self.values, self._pins = np.zeros(self.terms.size), np.zeros((self.size, self.size))
+        for predictor, at, size in zip(system.predictors, system.coefs_of, system.sizes, strict=True):
+            if predictor.large:
+                self._pins[at, at] = size * np.outer(predictor.constant, predictor.constant)  # type: ignore[arg-type]
+        self._anchor = np.pad(system.start, (0, self.likelihood.n_aux))
+
+    def index(self, x: Array) -> Array:
+        """Return the (J, n) working index, with the latest effects."""
+        return self.system.index(x, [self.values[span] for span in self.terms.spans])
+
+    def _value(self, x: Array) -> float:
+        with np.errstate(all="ignore"):
+            value = self.evaluate(x).rows.sum() - 0.5 * self.values @ self.values / _VARIANCE
+        return float(value) if np.isfinite(value) else -np.inf
+
+    def _settle(self, x: Array) -> None:
+        """Climb in the effects by Newton's method."""
+        value, aux = self._value(x), x[self.system.n_coefs :]
+        for _ in range(_ITERATIONS if value > -np.inf else 0):
+            start, gradient = self.values, self.terms.totals(self.last.d_index) - self.values / _VARIANCE
+            curvature = made_convex(row_curvature(self.likelihood, self.index(x), aux))
+            step = self.terms.solve(self.terms.information(curvature), gradient[:, None])[:, 0]
+            if not (gain := step @ gradient) > _GAIN:
+                return
+            for halvings in range(30):
+                self.values = start + step / 2**halvings
+                if (trial := self._value(x)) >= value - 1e-15 * abs(value) * (gain < 1e-6):
+                    break
+            else:
+                self.values = start
+                return
+            value = trial
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """See `Density.value_and_gradient`."""
+        self._settle(x)
+        value, gradient = super().value_and_gradient(x)
+        pull = self._pins @ (x - self._anchor)
+        return value - 0.5 * float(
+            pull @ (x - self._anchor) + self.values @ self.values / _VARIANCE
+        ), gradient - pull
+
+    def partialled(self, x: Array) -> Partialled:
+        """Settle the effects at a point, and return how they respond to it."""
+        self._settle(x)
+        return Partialled(self, x, self.terms)
+
+    def information(self, x: Array, central: bool = False) -> Array:
+        """See `Density.information`."""
+        large = self.partialled(x)
+        information = super().information(x, central=True) - large.mixed.T @ large.response + self._pins
+        return (information + information.T) / 2

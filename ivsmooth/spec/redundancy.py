@@ -1,0 +1,196 @@
+"""Dropping the columns that the formula itself made redundant, or that its fixed effects absorb.
+
+Collinear columns of the user's own stay, and are refused when the system is built.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import listing
+from ivsmooth.exceptions import DataError, IdentificationError, IVSmoothWarning, warn
+from ivsmooth.formula.design import Columns
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
+from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.system.absorption import Absorber
+from ivsmooth.system.errors import NormalErrors
+from ivsmooth.system.fixed_columns import CollinearError
+from ivsmooth.system.within import Within, independent
+
+# With fewer rows the system takes no time to build, so it makes all its checks at once.
+_MANY_ROWS = 20_000
+
+
+class LinearColumns:
+    """The constant, and the linear columns and responses of equations that share their rows, by name.
+
+    Attributes
+    ----------
+    within : Within
+        Less the first equation's fixed effects.
+    """
+
+    def __init__(self, spec: Spec, equations: Sequence[Equation], effects: Sequence[FixedEffects]) -> None:
+        rows = equations[0].rows
+        self._frame = spec.data if len(rows) == len(spec.data) else spec.data.iloc[rows]
+        self.positions, self._columns = {"Intercept": 0}, Columns(())
+        for equation in equations:
+            fresh = [at for at, name in enumerate(equation.column_names) if name not in self.positions]
+            self._columns += equation.columns.take(fresh)
+            self.positions |= {name: at for at, name in enumerate(self._columns.names, start=1)}
+        self._responses: list[Array] = []
+        self.response_at: dict[str, int] = {}
+        for equation in equations:
+            is_column = equation.response_column in self.positions and not equation.response.limited
+            is_column &= equation is not equations[0]
+            self._responses += [] if is_column else [equation.response.as_written(equation.y)]
+            last = len(self._columns) + len(self._responses)
+            self.response_at[equation.name] = (
+                self.positions[str(equation.response_column)] if is_column else last
+            )
+        weights, shape = (
+            spec.rows.weights_of(rows),
+            (len(rows), 1 + len(self._columns) + len(self._responses)),
+        )
+        self.within = Within(self._fill, shape, weights, absorber_of(effects, self._frame, weights))
+
+    def _fill(self, part: slice) -> Array:
+        frame, size = self._frame.iloc[part], 1 + len(self._columns)
+        matrix = np.empty((len(frame), size + len(self._responses)))
+        matrix[:, 0] = 1
+        self._columns.matrix(frame, matrix[:, 1:size])
+        for at, values in enumerate(self._responses, start=size):
+            matrix[:, at] = values[part]
+        return matrix
+
+    def dependent(self, positions: list[int]) -> list[int]:
+        """Return those of some columns that the ones before them determine."""
+        kept = set(independent(self.within.triangle[:, positions]).tolist())
+        return [position for at, position in enumerate(positions) if at not in kept]
+
+
+@remembered
+def outcome_columns(spec: Spec) -> LinearColumns:
+    """Return the columns of all the equations that count on the first one's rows."""
+    first = spec.equations[0]
+    return LinearColumns(
+        spec, [each for each in spec.equations if np.array_equal(each.rows, first.rows)], first.fixed_effects
+    )
+
+
+def _columns_of(spec: Spec, equation: Equation) -> LinearColumns:
+    first = spec.equations[0]
+    if equation.fixed_effects == first.fixed_effects and np.array_equal(equation.rows, first.rows):
+        return outcome_columns(spec)
+    return LinearColumns(spec, [equation], equation.fixed_effects)
+
+
+def without_redundant_columns(spec: Spec) -> Spec:
+    """Drop them, with a note for each equation that loses any."""
+    equations, notes = [], []
+    for equation in spec.equations:
+        needless = _needless(spec, equation)
+        smooths = [smooth for smooth in equation.smooths if not _is_absorbed(spec, equation, smooth)]
+        names = [equation.column_names[at] for at in needless]
+        names += [smooth.name for smooth in equation.smooths if smooth not in smooths]
+        if names:
+            cause = "the other terms and the fixed effects" if equation.fixed_effects else "the other terms"
+            notes.append(
+                f"Dropped from the equation for {equation.name}, since {cause} span them: {listing(names, 8)}."
+            )
+            if equation in spec.outcomes:
+                warn(notes[-1], IVSmoothWarning)
+            kept = [at for at in range(len(equation.columns)) if at not in needless]
+            equation = replace(equation, columns=equation.columns.take(kept), smooths=smooths)
+        equations.append(equation)
+    if not notes:
+        return spec
+    lean = replace(spec, equations=tuple(equations), notes=(*spec.notes, *notes))
+    lean.memo.update(spec.memo)  # The columns at hand are found by name.
+    return lean
+
+
+def _needless(spec: Spec, equation: Equation) -> list[int]:
+    columns, has_effects = equation.columns, bool(equation.fixed_effects)
+    if not has_effects and not any(factor.width > 1 for factor in columns.factors):
+        return []
+    pool, endogenous = _columns_of(spec, equation), spec.explained_by(range(len(spec.equations)))
+    included = spec.equations[0].variables
+
+    def rank(at: int) -> tuple[bool, bool]:
+        """Of redundant columns the last goes: an instrument before a control, and a treatment before both."""
+        return bool(columns.variables[at] & endogenous), not columns.variables[at] <= included
+
+    at_of = {pool.positions[columns.names[at]]: at for at in sorted(range(len(columns)), key=rank)}
+    order = [0] * bool(equation.absorbed) + list(at_of)
+    if not (dependent := [position for position in pool.dependent(order) if position in at_of]):
+        return []
+    # A redundancy that is there without the fixed effects is the user's, unless the formula made all of it.
+    plain = LinearColumns(spec, [equation], ()) if has_effects else pool
+    place = {position: plain.positions[columns.names[at]] for position, at in at_of.items()} | {0: 0}
+    made = [place[each] for each in order if each not in at_of or columns.generated[at_of[each]]]
+    own = set(plain.dependent([place[each] for each in order])) - set(plain.dependent(made) if made else ())
+    needless = [at_of[position] for position in dependent if place[position] not in own]
+    for term, found in equation.terms.items():
+        if has_effects and columns.variables[found[0]] & endogenous and set(found) <= set(needless):
+            raise _absorbed_treatment(equation, term)
+    return sorted(needless)
+
+
+def _is_absorbed(spec: Spec, equation: Equation, smooth: Smooth) -> bool:
+    """Say whether the fixed effects span a smooth, as they do one of a variable that is constant in groups."""
+    if not equation.fixed_effects:
+        return False
+    frame = spec.data.iloc[equation.rows]
+    curve = (smooth.basis(frame) @ np.random.default_rng(0).standard_normal(smooth.size))[:, None]
+    absorber = cast(Absorber, _columns_of(spec, equation).within.absorber)
+    if np.linalg.norm(absorber.residualize(curve)[0]) > 1e-7 * np.linalg.norm(curve - curve.mean()):
+        return False
+    if smooth.columns & spec.explained_by(range(len(spec.equations))):
+        raise _absorbed_treatment(equation, smooth.name)
+    return True
+
+
+def _absorbed_treatment(equation: Equation, term: str) -> IdentificationError:
+    effects = " and ".join(each.name for each in equation.fixed_effects)
+    return CollinearError(
+        f"In the equation for {equation.name!r}, the fixed effects absorb the endogenous {term!r}: given {effects} "
+        "and the controls it has no variation left. Use coarser effects, or cluster by the groups instead."
+    )
+
+
+def is_plainly_sound(spec: Spec) -> bool:
+    """Say whether a large linear model passes the system's checks, which a linear estimator never builds."""
+    for equation in spec.equations:
+        if equation.fixed_effects and not equation.response.limited:
+            pool = _columns_of(spec, equation)
+            if not pool.within.triangle[:, pool.response_at[equation.name]].any():
+                raise DataError(
+                    f"The response {equation.name!r} has no variation within the groups of "
+                    f"{' and '.join(each.name for each in equation.fixed_effects)}, so the fixed effects absorb it. "
+                    "Use coarser effects."
+                )
+    is_plain = spec.options["priors"] is None and spec.errors == NormalErrors() and not spec.smooth_names
+    if spec.kind != "iv" or len(spec.data) <= _MANY_ROWS or not is_plain:
+        return False
+    pool = outcome_columns(spec)
+    return not any(
+        pool.dependent(
+            [0] * (bool(equation.absorbed) and not pool.within.absorber)
+            + [
+                *(
+                    pool.positions[name]
+                    for name in equation.column_names
+                    if name != "Intercept" or not pool.within.absorber
+                ),
+                pool.response_at[equation.name],
+            ]
+        )
+        for equation in spec.equations
+        if equation.column_names or equation.fixed_effects
+    )

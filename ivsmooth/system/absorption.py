@@ -1,0 +1,226 @@
+"""Removing fixed effects from columns: ``X - D A``, where ``D'W D A = D'W X`` (Frisch and Waugh, 1933).
+
+The set with the most groups is eliminated exactly. What is left is solved by conjugate gradients, which need
+few steps when the groups are well connected. When they are not, the system is nearly a tree, and a sparse
+factorisation of it is cheap.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ivsmooth._arrays import Array, chunks, indicators
+from ivsmooth.exceptions import DataError
+
+_TOLERANCE, _PATIENCE, _MOST_STEPS = 1e-12, 60, 2000
+# Leverages invert the equations of all sets but the largest.
+MOST_FOR_LEVERAGE = 5000
+
+
+class Grouping(NamedTuple):
+    """Each row's group, their number, and for slopes what the effect multiplies."""
+
+    codes: Array
+    size: int
+    slope: Array | None = None
+
+
+class Absorber:
+    """Fits columns by fixed effects under weights.
+
+    Slopes follow the intercepts of their groups, and share their array of codes.
+
+    Attributes
+    ----------
+    groupings : list of Grouping
+    size : int
+        The number of effects, which are stacked in that order.
+    """
+
+    def __init__(self, groupings: Sequence[Grouping], weights: Array | None) -> None:
+        self.groupings, self._weights = list(groupings), weights
+        self._starts = np.cumsum([0, *(each.size for each in groupings)])
+        self.size = int(self._starts[-1])
+        # Within a group, each slope's variable is made orthogonal to the constant and to the slopes before it.
+        self._values: list[Array | None] = []
+        self._shifts: list[tuple[int, int, Array]] = []
+        squares: list[Array] = []
+        for k, (codes, _, slope) in enumerate(groupings):
+            whole = self._sums(k, slope, slope)
+            for m in (m for m in range(k) if slope is not None and groupings[m].codes is codes):
+                shift = self._sums(k, slope, self._values[m]) * _inverse(squares[m])
+                other = self._values[m]
+                slope = slope - (shift[codes] if other is None else shift[codes] * other)
+                self._shifts.append((m, k, shift))
+            own = whole if slope is None else self._sums(k, slope, slope)
+            self._values.append(slope)
+            squares.append(np.where(own > 1e-20 * whole, own, 0.0))
+        largest = max(
+            groupings, key=lambda each: each.size * sum(o.codes is each.codes for o in groupings)
+        ).codes
+        self._first = np.repeat([each.codes is largest for each in groupings], np.diff(self._starts))
+        self._inverse = _inverse(np.concatenate(squares))
+
+    def _sums(self, k: int, *factors: Array | None) -> Array:
+        given = [factor for factor in (*factors, self._weights) if factor is not None]
+        codes, size, _ = self.groupings[k]
+        return np.bincount(codes, reduce(np.multiply, given) if given else None, size).astype(float)
+
+    def _indicators(self, k: int, part: slice = slice(None), weighted: bool = False) -> sparse.csr_array:
+        given = [
+            each[part] for each in (self._values[k], self._weights if weighted else None) if each is not None
+        ]
+        codes, size, _ = self.groupings[k]
+        return indicators(codes[part], size, reduce(np.multiply, given) if given else None)
+
+    def totals(self, matrix: Array | sparse.csr_array, part: slice) -> Array:
+        """Return some rows' share of ``D'W X``."""
+        products = (self._indicators(k, part, True).T @ matrix for k in range(len(self.groupings)))
+        return np.vstack([each.toarray() if sparse.issparse(each) else each for each in products])
+
+    def subtract(self, matrix: Array, part: slice, solution: Array) -> None:
+        """Take the fitted effects from some rows' columns, in place."""
+        for k, effects in enumerate(np.split(solution, self._starts[1:-1])):
+            matrix -= self._indicators(k, part) @ effects
+
+    def effects(self, solution: Array) -> list[Array]:
+        """Split a solution by grouping. Of the sets of intercepts, all but the first have a mean of zero."""
+        parts = [part.copy() for part in np.split(solution, self._starts[1:-1])]
+        for m, k, shift in reversed(self._shifts):
+            parts[m] -= shift[:, None] * parts[k]
+        first, *others = (k for k, each in enumerate(self.groupings) if each.slope is None)
+        for k in others:
+            mean = np.average(parts[k], axis=0, weights=self._sums(k))
+            parts[k] -= mean
+            parts[first] += mean
+        return parts
+
+    def residualize(self, matrix: Array) -> tuple[Array, list[Array]]:
+        """Return (rows, k) columns less their fixed effects, and those effects."""
+        solution, left = self.solve(self.totals(matrix, slice(None))), np.array(matrix, dtype=float)
+        self.subtract(left, slice(None), solution)
+        return left, self.effects(solution)
+
+    @cached_property
+    def _blocks(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The cross-products of the eliminated effects with the others, and of those among themselves."""
+
+        def cross(k: int, m: int) -> sparse.sparray:
+            first, second = self.groupings[k], self.groupings[m]
+            if k == m:
+                return sparse.diags_array(_inverse(self._inverse[self._starts[k] : self._starts[k + 1]]))
+            values = self._indicators(k, weighted=True).data
+            values = values if self._values[m] is None else values * self._values[m]
+            if first.size * second.size <= len(values):
+                cells = np.bincount(
+                    first.codes * second.size + second.codes, values, first.size * second.size
+                )
+                return sparse.csr_array(cells.reshape(first.size, second.size))
+            return sparse.csr_array((values, (first.codes, second.codes)), (first.size, second.size))
+
+        first, rest = (
+            [k for k, at in enumerate(self._starts[:-1]) if self._first[at] == side] for side in (True, False)
+        )
+        between, among = ([[cross(k, m) for m in rest] for k in sets] for sets in (first, rest))
+        return sparse.block_array(between, format="csr"), sparse.block_array(among, format="csr")
+
+    def _reduced(self) -> sparse.csr_array:
+        between, among = self._blocks
+        return among - between.T @ sparse.diags_array(self._inverse[self._first]) @ between
+
+    def solve(self, totals: Array) -> Array:
+        """Return the (size, k) effects, given the totals over all rows."""
+        first, solution = self._first, self._inverse[:, None] * totals
+        if not first.all():
+            between, scale = self._blocks[0], self._inverse[~first, None]
+            # The residuals are judged against the sums of squares that all the effects explain.
+            goal = _TOLERANCE**2 * np.einsum("gk,gk->k", totals, solution)
+            solution[~first] = self._conjugate_gradients(
+                totals[~first] - between.T @ solution[first], scale, goal
+            )
+            solution[first] -= self._inverse[first, None] * (between @ solution[~first])
+        return solution
+
+    def _conjugate_gradients(self, residual: Array, scale: Array, goal: Array) -> Array:
+        (between, among), eliminated = self._blocks, self._inverse[self._first, None]
+        solution, direction, before = np.zeros(residual.shape), np.zeros(residual.shape), np.ones(len(goal))
+        factor = None
+        for step in range(_MOST_STEPS):
+            active = np.einsum("gk,gk->k", residual, scale * residual) > goal
+            if not active.any():
+                return solution
+            if step == _PATIENCE and factor is None and (factor := self._factor()) is not None:
+                direction[:] = 0
+            guess = scale * residual if factor is None else factor.solve(residual)
+            size = np.einsum("gk,gk->k", residual, guess)
+            direction = active * (guess + size / np.where(before > 0, before, 1) * direction)
+            moved = among @ direction - between.T @ (eliminated * (between @ direction))
+            length = size * _inverse(np.einsum("gk,gk->k", direction, moved))
+            solution, residual, before = solution + length * direction, residual - length * moved, size
+        raise DataError(
+            "The fixed effects cannot be absorbed to full precision: their groups are barely connected, or the "
+            "weights differ by many orders of magnitude. Keep the largest connected set, or use fewer effects."
+        )
+
+    def _factor(self) -> Any:
+        """Factorise the reduced equations, with a ridge in place of the constants that they leave free."""
+        from scipy.sparse import csgraph
+        from scipy.sparse.linalg import splu
+
+        own = _inverse(self._inverse[~self._first])
+        matrix = sparse.csr_array(self._reduced() + sparse.diags_array(np.where(own > 0, 1e-9 * own, 1.0)))
+        # The envelope bounds the fill. Groups that are tied to many others would make the factor dense.
+        order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+        ordered = matrix[order][:, order]
+        widths = np.arange(len(order)) - np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
+        if np.square(widths.astype(float)).sum() > 500 * _MOST_STEPS * self._blocks[0].nnz:
+            return None
+        return splu(
+            sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of effects that the data tell apart.
+
+        It is exact for two sets of intercepts. Beyond them, each set loses the most that it shares with one
+        before it (Correia, 2016).
+        """
+        from scipy.sparse import csgraph
+
+        def shared(first: Grouping, second: Grouping) -> int:
+            if first.codes is second.codes or not np.array_equal(first.slope, second.slope):  # type: ignore[arg-type]
+                return 0
+            size = first.size + second.size
+            links = (np.ones(len(first.codes), dtype=bool), (first.codes, first.size + second.codes))
+            return int(csgraph.connected_components(sparse.csr_array(links, (size, size)), directed=False)[0])
+
+        lost = (
+            max((shared(o, each) for o in self.groupings[:k]), default=0)
+            for k, each in enumerate(self.groupings)
+        )
+        return int(np.count_nonzero(self._inverse)) - sum(lost)
+
+    def leverage(self) -> Array | None:
+        """Return ``d'(D'W D)^-1 d`` for each row's d; None if there are too many effects to invert."""
+        rows = sparse.hstack([self._indicators(k) for k in range(len(self.groupings))], format="csc")
+        own, inverse = sparse.csr_array(rows[:, self._first]), self._inverse[self._first]
+        values = own.multiply(own) @ inverse
+        if self._first.all():
+            return values
+        if np.count_nonzero(~self._first) > MOST_FOR_LEVERAGE:
+            return None
+        scale = np.sqrt(self._inverse[~self._first])
+        sizes, axes = np.linalg.eigh(self._reduced().toarray() * np.outer(scale, scale))
+        root = scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+        others, pull = sparse.csr_array(rows[:, ~self._first]), sparse.diags_array(inverse) @ self._blocks[0]
+        for part in chunks(len(values), len(root)):
+            values[part] += np.square((others[part] - own[part] @ pull) @ root).sum(axis=1)
+        return values
+
+
+def _inverse(values: Array) -> Array:
+    return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
