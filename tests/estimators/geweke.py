@@ -86,7 +86,7 @@ class Experiment:
     def __init__(self, case, seed):
         self.case, self.rng, self.size = case, np.random.default_rng(seed), len(case.equations)
         self.responses = [RESPONSES[eq.response] for eq in case.equations]
-        self.unit = np.array([response.unit_variance for response in self.responses])
+        self.unit = np.array([response.has_levels for response in self.responses])
         self.x = self.rng.standard_normal((self.size, ROWS))
         self.basis = self.rng.random((ROWS, BENDS + 1))
         self.root = self.rng.standard_normal((BENDS + 1, BENDS))

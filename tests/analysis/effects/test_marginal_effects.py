@@ -66,7 +66,7 @@ def test_every_response_and_term_agrees_with_predictions(frame, left, df):
     )
     (equation,) = model.equations
     coefs = 0.3 * np.random.default_rng(1).normal(size=(3, equation.size))
-    variance = 1 if equation.response.unit_variance else 1.7
+    variance = 1 if equation.response.has_levels else 1.7
     res = fit_by_hand(model, [coefs], [[variance]], [np.arange(equation.response.n_cuts)], df)
     table = res.marginal_effects()["mean"]
     assert set(table.index) == {"kind[b vs a]", "kind[c vs a]", "x", "w", "z", "d"}
