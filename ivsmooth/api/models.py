@@ -14,6 +14,7 @@ from ivsmooth.api.storage.fits import read_fit
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import estimate
 from ivsmooth.exceptions import WeakInstrumentWarning, warn
+from ivsmooth.spec.codes import wild_values_blamed
 from ivsmooth.spec.controls import warn_of_intercept
 from ivsmooth.spec.kinds import BUILDERS
 from ivsmooth.system.errors import DirichletProcess, StudentT
@@ -145,7 +146,8 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         """
         sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
         errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, "small": small}
-        fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
+        with wild_values_blamed(self.spec.equations):
+            fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
         warn_of_intercept(fit.spec)
         if message := weakness(fit):
             warn(message, WeakInstrumentWarning)

@@ -23,8 +23,9 @@ class Binary(Family):
     @classmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:
         if len(levels := column.levels()) > 2:
+            shown = listing(levels) if len(levels) <= 5 else f"{listing(levels[:3])}, ..., {levels[-1]!r}"
             raise DataError(
-                f"{column.where} has {len(levels):,} distinct values ({listing(levels)}), but a binary "
+                f"{column.where} has {len(levels):,} distinct values ({shown}), but a binary "
                 "response has two. Recode it, and set any code for a missing value to NaN."
             )
         return cls(tuple(levels))

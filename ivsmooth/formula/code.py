@@ -14,9 +14,9 @@ from ivsmooth._wording import suggestion
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
-from ivsmooth.formula.scanner import QUOTED, Token
-from ivsmooth.formula.scope import Refused, Scope, check_trusted
-from ivsmooth.formula.transforms import BUILT_IN
+from ivsmooth.formula.scanner import QUOTED, Token, scan
+from ivsmooth.formula.scope import Refused, Scope, check_syntax, check_trusted
+from ivsmooth.formula.transforms import BUILT_IN, PYTHON
 
 SMOOTHS = ("s", "te")
 
@@ -176,6 +176,11 @@ class _Resolver(ast.NodeTransformer):
         if name == node.id and self.scope.resolve(name, called=False):
             self.values.add(name)
             return node
+        if self.scope.restricted and name in PYTHON:
+            raise self.error(
+                f"A saved formula may not run code of its own, and it uses {name}. If you trust that, pass it as "
+                f"context={{{name!r}: {name}}}."
+            )
         if self.with_columns:
             raise self.error(self.scope.unknown_column(name))
         raise self.error(f"The name {name!r} is not defined. Put text in quotes, or pass it in context=.")
@@ -190,6 +195,12 @@ class _Resolver(ast.NodeTransformer):
             )
         if self.scope.restricted and (supplied := self.scope.stand_in(self.code.text(node))):
             return ast.Name(supplied, ast.Load())
+        if (
+            self.scope.restricted
+            and self._is_of_data(node)
+            and (supplied := self.scope.stand_in(f".{node.attr}"))
+        ):
+            return ast.Call(ast.Name(supplied, ast.Load()), [self.visit(node.value)], [])
         if self.scope.restricted and isinstance(node.value, ast.Name) and not self._is_of_data(node):
             return node  # for the allow-list to judge
         owner = node.value.id if isinstance(node.value, ast.Name) else ""
@@ -234,7 +245,9 @@ class _Resolver(ast.NodeTransformer):
 
     def _is_of_data(self, method: ast.Attribute) -> bool:
         owner = self.code.identifier(method.value)
-        return owner is None or self.scope.column(owner) is not None
+        if owner is None or self.scope.column(owner) is not None:
+            return True
+        return isinstance(method.value, ast.Attribute) and self._is_of_data(method.value)
 
     def _unknown_function(self, name: str) -> None:
         if name in SMOOTHS or (name == "fe" and not callable(self.scope.supplied(name))):
@@ -272,3 +285,13 @@ class _Resolver(ast.NodeTransformer):
         self.scope.lags[name] = (self.code.expression(node.args[0]), offset)
         self.scope.mentioned.add(name)
         return self._reference(name)
+
+
+def check_storable(formula: str, scope: Scope) -> None:
+    """Raise `Refused` for a formula whose syntax no context would let a saved fit use."""
+    for token in scan(formula):
+        if token.kind == "code":
+            try:
+                check_syntax(Code(token, scope).tree)
+            except Refused as refusal:
+                raise Refused(f"in {token.text}, {refusal}") from None

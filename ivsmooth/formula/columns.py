@@ -1,6 +1,7 @@
 """Bring a column of any type to one of a few: floats, integers, booleans, categories or dates."""
 
 import decimal
+import math
 import numbers
 from typing import Any
 
@@ -11,6 +12,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import listing, plain
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula import text
+from ivsmooth.formula.foreign import from_arrow
 
 _EXACT_INTEGERS = 2**53
 
@@ -28,8 +30,10 @@ def clean(column: pd.Series, name: str, *, labels: bool = False, bare: bool = Fa
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return clean(column.sparse.to_dense(), name, labels=labels, bare=bare)
-    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
-        return clean(column.array.__arrow_array__().to_pandas(), name, labels=labels, bare=bare)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "biuf":
+        return clean(
+            from_arrow(column.array.__arrow_array__(), categorical=True), name, labels=labels, bare=bare
+        )
     if isinstance(dtype, pd.CategoricalDtype):
         column = column.cat.remove_unused_categories()
         values = column.cat.categories.tolist()
@@ -41,12 +45,12 @@ def clean(column: pd.Series, name: str, *, labels: bool = False, bare: bool = Fa
     if dtype.kind == "b":
         return column.astype("boolean")
     if dtype.kind in "iu":
-        return column.astype("Int64" if dtype.kind == "i" or not (column >= 2**63).any() else "float64")
+        if dtype.kind == "i" or not (column >= 2**63).any():
+            return column.astype("Int64")
+        return _clean_objects(column, name, labels, bare)
     if dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Use their real part, or their modulus.")
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
-        if isinstance(dtype, pd.ArrowDtype):
-            return (pd.to_datetime if dtype.kind == "M" else pd.to_timedelta)(column.astype(object))
         return column
     if pd.api.types.is_object_dtype(dtype) and pd.api.types.infer_dtype(column) in (
         "floating",
@@ -65,23 +69,37 @@ def _clean_objects(column: pd.Series, name: str, labels: bool, bare: bool) -> pd
         ]
         set(values)
     except (TypeError, NotImplementedError):
+        from pandas.io.stata import StataMissingValue
+
+        if (absent := np.array([isinstance(value, StataMissingValue) for value in column], dtype=bool)).any():
+            return clean(column.mask(absent), name, labels=labels, bare=bare)
         raise DataError(
             f"Column {name!r} holds lists or other containers. Give each row one value."
         ) from None
     present = [value for value in values if not _is_blank(value)]
     if all(isinstance(value, bool | np.bool_) for value in present) and present:
-        return _spread(codes, values, "boolean")
+        return spread(codes, values, "boolean")
     if all(isinstance(value, numbers.Integral) and abs(int(value)) < 2**63 for value in present) and present:
-        return _spread(codes, [value if _is_blank(value) else int(value) for value in values], "Int64")
-    if all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in present) or (
-        not labels and _spells_measurements(present)
-    ):
-        return _spread(codes, [value if _is_blank(value) else float(value) for value in values], "float64")
+        return spread(codes, [value if _is_blank(value) else int(value) for value in values], "Int64")
+    is_numeric = all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in present)
+    if is_numeric and labels and any(_EXACT_INTEGERS <= abs(float(value)) < math.inf for value in present):
+        values = [
+            value if _is_blank(value) else text.as_number(value) for value in values
+        ]  # long identifiers
+    elif is_numeric or (not labels and _spells_measurements(present)):
+        return spread(codes, [value if _is_blank(value) else float(value) for value in values], "float64")
     kind = pd.api.types.infer_dtype(present)
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(_spread(codes, values, "object"))
+        try:
+            return pd.to_datetime(spread(codes, values, "object"))
+        except ValueError as error:
+            raise DataError(
+                f"Column {name!r} holds dates of several time zones, or out of range "
+                f"({listing(map(str, present), 3)}). "
+                f"Convert them with pandas.to_datetime(data[{name!r}], utc=True, errors='coerce')."
+            ) from error
     if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(_spread(codes, values, "object"))
+        return pd.to_timedelta(spread(codes, values, "object"))
     if bare and (problem := text.misread(name, present)):
         raise DataError(problem)
     order = sorted(range(len(values)), key=lambda position: sort_key(values[position]))
@@ -102,7 +120,8 @@ def _spells_measurements(values: list[Any]) -> bool:
     return any(float(value) % 1 for value in values) or {float(value) for value in values} <= {0, 1}
 
 
-def _spread(codes: Array, values: list[Any], dtype: str) -> pd.Series:
+def spread(codes: Array, values: list[Any], dtype: str = "object") -> pd.Series:
+    """Return the column with these codes and distinct values."""
     distinct = pd.Series([*(None if _is_blank(value) else value for value in values), None], dtype=dtype)
     return pd.Series(distinct.array.take(codes), dtype=dtype)
 

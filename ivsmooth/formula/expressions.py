@@ -83,7 +83,8 @@ class Expression:
 
         def call(key: int, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
             if getattr(function, "__is_stateful_transform__", False):
-                if args and isinstance(args[0], pd.Series) and args[0].dtype.kind in "mM":
+                is_dated = args and isinstance(args[0], pd.Series) and args[0].dtype.kind in "mM"
+                if is_dated and function is not BUILT_IN["hashed"]:
                     raise TypeError("it needs numbers")  # poly() would count in whatever unit the dates have
                 return function(*args, **kwargs, _state=state.setdefault(key, {}))
             if key in state:
@@ -145,7 +146,7 @@ class _Instrument(ast.NodeTransformer):
         if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in OPERATORS:
             operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
             return ast.Call(ast.Name(f"_ivs_{type(node.op).__name__}", ast.Load()), operands, [])
-        if isinstance(node, ast.Call) and not getattr(node.func, "id", "").startswith("_ivs_"):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") not in ("_ivs_column", "_ivs_labels"):
             self.calls += 1
             arguments = [ast.Constant(self.calls), node.func, *node.args]
             return ast.Call(ast.Name("_ivs_call", ast.Load()), arguments, node.keywords)

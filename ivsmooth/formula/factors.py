@@ -12,6 +12,7 @@ from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula import text
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.expressions import Expression, State
+from ivsmooth.formula.labels import warn_of_contrast_order, warn_of_markers
 from ivsmooth.formula.transforms import Labels
 
 Values: TypeAlias = pd.Series | pd.DataFrame
@@ -134,12 +135,16 @@ class Factor:
         if isinstance(value, Labels):
             factor.coding = Labels(None, value.contrasts, None, value.spans_intercept)
             factor._learn_levels(value.values, frame, value.levels)
+            if not factor.ordered:
+                warn_of_contrast_order(factor.levels or [], value.contrasts, where)
         elif isinstance(value, pd.DataFrame):
             factor.fields = list(value.columns)
         elif labels or holds_labels(value):
             if not labels:
                 factor._refuse_misread(value, frame)
             factor._learn_levels(value, frame, None)
+            if labels:
+                warn_of_markers(factor.levels or [], where)
         if factor.levels is None:
             factor._refuse_infinite(factor._as_numbers(value, frame), frame)
         if expression.source is not None and factor._depends_on_other_rows(_unwrapped(value), frame):
@@ -301,11 +306,10 @@ class Factor:
             present = set(found)
             self.levels, self.ordered = [level for level in stated if level in present], True
             return
-        if similar := text.lookalikes(found):
-            column = self.expression.columns[0]
+        column = self.expression.columns[0]
+        if fault := text.lookalike_fault(found, f"data[{column!r}]"):
             raise DataError(
-                f"{self.where} has levels that differ only by case or spaces: {listing(similar)}. Merge them "
-                f"with data[{column!r}].str.strip().str.lower(), or, if they do differ, list all levels in "
+                f"{self.where} has levels that {fault}, or, if they do differ, list all levels in "
                 f"C({as_term(column)}, levels=[...])."
             )
         if isinstance(value.dtype, pd.CategoricalDtype):

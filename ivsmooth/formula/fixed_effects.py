@@ -12,6 +12,7 @@ from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.labels import warn_of_markers
 from ivsmooth.system.absorption import Absorber, Grouping
 
 
@@ -111,6 +112,8 @@ def _grouping(expression: Expression, frame: pd.DataFrame, where: str) -> Factor
     # The checks on labels take time for each level, and a column of finite numbers needs none of them.
     column = frame[expression.columns[0]]
     if expression.source is None and column.dtype.kind in "biuf" and np.isfinite(column.to_numpy()).all():
+        if column.min() < 0:
+            warn_of_markers(column[column < 0].unique()[:2].tolist(), where)
         return Factor(expression, where)
     return Factor.learn(expression, frame, where, labels=True)
 

@@ -16,6 +16,7 @@ from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.labels import is_evident_order, warn_of_guessed_order
 
 
 class Outcome:
@@ -87,6 +88,11 @@ class Outcome:
                 f"{self._where} has {len(levels):,} categories ({shown}) in no stated order. Give them one "
                 "with pandas.Categorical(..., categories=[...], ordered=True), or merge them into two."
             )
+        if named and named.needs_order:
+            if not is_evident_order(levels):
+                warn_of_guessed_order(levels, self._where)
+        elif text.is_high_then_low(levels):
+            warn_of_guessed_order(levels, self._where)
         return levels
 
     def _check_counts(self, frame: pd.DataFrame) -> None:

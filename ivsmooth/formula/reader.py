@@ -3,18 +3,19 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._wording import a_type, listing, suggestion
+from ivsmooth._wording import listing, suggestion
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula import columns, text
 from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.foreign import as_pandas, foreign_column, foreign_frame
+from ivsmooth.formula.labels import conformed
 from ivsmooth.formula.plan import Plan
 from ivsmooth.formula.scope import Scope
 
@@ -42,7 +43,7 @@ class Table:
                 )
             self.index = self._data.index.copy()
         else:
-            self._data = _from_other_library(data)
+            self._data = foreign_frame(data)
             self.index = pd.RangeIndex(len(self._data))
         self.columns = [str(name) for name in self._data.columns]
         self._positions = {name: position for position, name in enumerate(self.columns)}
@@ -66,7 +67,7 @@ class Table:
             return pd.Series(self.index.get_level_values(name), name=name)
         if isinstance(self._data, pd.DataFrame):
             return pd.Series(self._data.iloc[:, self._positions[name]].array, name=name, copy=False)
-        return _to_pandas(self._data[name])
+        return foreign_column(self._data, name)
 
     def freeze(self) -> None:
         """Stop following the caller's later changes. With copy-on-write, nothing is copied."""
@@ -104,18 +105,20 @@ class Reader:
         fitted = self.dtypes.get(name)
         categorical = isinstance(fitted, pd.CategoricalDtype)
         column = columns.take(columns.clean(table.column(name), name, labels=categorical))
-        if not isinstance(column.dtype, pd.CategoricalDtype) or fitted is None:
-            return column
-        values = column.cat.categories.tolist()
         if isinstance(fitted, pd.CategoricalDtype):
-            # Keep the fitted order, which a comparison such as grade >= "B" relies on.
-            known = fitted.categories.tolist()
-            seen = set(known)
-            levels = columns.level_index(known + [value for value in values if value not in seen])
-            return column.cat.set_categories(levels, ordered=fitted.ordered)
-        if getattr(fitted, "kind", "") in "biuf":
+            return conformed(column, fitted, name)
+        if isinstance(fitted, pd.DatetimeTZDtype) and isinstance(column.dtype, pd.DatetimeTZDtype):
+            return column.dt.tz_convert(fitted.tz)  # An instant's hour and date depend on the zone.
+        if isinstance(column.dtype, pd.CategoricalDtype) and getattr(fitted, "kind", "") in (
+            "b",
+            "i",
+            "u",
+            "f",
+        ):
+            values = column.cat.categories.tolist()
             if all(map(text.is_number, values)):
-                return column.astype(object).astype(float)
+                numbers = [text.as_number(value) for value in values]
+                return columns.take(columns.clean(columns.spread(column.cat.codes.to_numpy(), numbers), name))
             raise DataError(
                 text.misread(name, values)
                 or f"Column {name!r} held numbers when the model was fitted, but now holds {listing(values)}."
@@ -183,6 +186,7 @@ def align(values: Any, index: pd.Index, what: str) -> pd.Series:
                 )
             values = values.iloc[positions]
         return values.reset_index(drop=True)
+    values = as_pandas(values)
     if hasattr(values, "to_numpy") and not isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         values = values.to_numpy()
     shape = (len(values),) if isinstance(values, list | tuple) else np.shape(values)
@@ -194,6 +198,7 @@ def align(values: Any, index: pd.Index, what: str) -> pd.Series:
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: as_pandas(values) for name, values in columns.items()}
     vectors = {name: values for name, values in columns.items() if not pd.api.types.is_scalar(values)}
     try:
         lengths = {name: len(values) for name, values in vectors.items()}
@@ -205,35 +210,3 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
         return pd.DataFrame(dict(columns), index=None if vectors or not columns else [0])
     except (TypeError, ValueError) as error:
         raise DataError(f"The dict of columns does not make a table: {error}.") from error
-
-
-def _from_other_library(data: Any) -> Any:
-    import narwhals.stable.v2 as nw
-
-    frame = nw.from_native(data, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        raise DataError("The data are a lazy frame. Collect them first, with .collect() or .compute().")
-    if not isinstance(frame, nw.DataFrame):
-        hint = ""
-        if isinstance(data, str) and "~" in data:
-            hint = " The formula comes first, and the data second."
-        elif isinstance(data, str | PathLike):
-            hint = " Read the file first, for example with pandas.read_csv."
-        elif isinstance(data, pd.Series):
-            hint = " Write data.iloc[[0]] for one row, or data[['x']] for one column."
-        raise DataError(
-            f"data must be a pandas or Polars frame, or a dict of columns, not {a_type(data)}.{hint}"
-        )
-    return frame
-
-
-def _to_pandas(column: Any) -> pd.Series:
-    """Convert a narwhals column without pyarrow, which Polars users need not have."""
-    import narwhals.stable.v2 as nw
-
-    dtype = column.dtype
-    if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(column.to_list(), categories=dtype.categories, ordered=True))
-    if dtype.is_float() or dtype.is_temporal() or (dtype.is_integer() and not column.null_count()):
-        return pd.Series(column.to_numpy())
-    return pd.Series(column.to_list(), dtype=object)

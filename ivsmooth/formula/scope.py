@@ -26,6 +26,10 @@ _NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
 )
 _CONSTANTS = ("pi", "e", "inf", "nan")
+_DATE_PARTS = (
+    *("year", "quarter", "month", "day", "hour", "minute", "second", "days", "seconds"),
+    *("dayofweek", "day_of_week", "weekday", "dayofyear", "day_of_year", "days_in_month"),
+)
 _CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
 # Element-wise, though not ufuncs: the most arguments that each takes before `out`.
 _ELEMENTWISE = {"where": 3, "clip": 3, "round": 2, "isin": 2}
@@ -157,9 +161,8 @@ class Refused(Exception):
     """A formula holds something that is not on the list."""
 
 
-def check_trusted(tree: ast.expr, scope: Scope, describe: Callable[[ast.AST], str]) -> None:
-    """Raise `Refused` unless an expression is arithmetic and calls of listed or supplied functions."""
-    callees = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+def check_syntax(tree: ast.expr) -> None:
+    """Raise `Refused` unless an expression is made of arithmetic, attributes and plain calls."""
     for node in ast.walk(tree):
         if not isinstance(node, _NODES) or (isinstance(node, ast.Dict) and None in node.keys):
             raise Refused(f"it holds Python syntax that is not allowed there ({type(node).__name__})")
@@ -167,10 +170,27 @@ def check_trusted(tree: ast.expr, scope: Scope, describe: Callable[[ast.AST], st
             raise Refused(f"it passes the argument {node.arg or '**'}")
         if isinstance(node, ast.Name) and node.id.startswith("__"):
             raise Refused(f"it uses the name {node.id}")
-        if isinstance(node, ast.Attribute):
-            _check_attribute(node, scope, describe(node), id(node) in callees)
+        if isinstance(node, ast.Call) and not isinstance(node.func, ast.Name | ast.Attribute):
+            raise Refused("it calls the result of another call")
+
+
+def check_trusted(tree: ast.expr, scope: Scope, describe: Callable[[ast.AST], str]) -> None:
+    """Raise `Refused` unless an expression is arithmetic and calls of listed or supplied functions."""
+    check_syntax(tree)
+    callees = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    date_parts: set[int] = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and id(node) not in date_parts:
+            if id(node) not in callees and _is_date_part(node):
+                date_parts.add(id(node.value))
+            else:
+                _check_attribute(node, scope, describe(node), id(node) in callees)
         if isinstance(node, ast.Call):
             _check_call(node, scope, describe(node.func))
+
+
+def _is_date_part(node: ast.Attribute) -> bool:
+    return node.attr in _DATE_PARTS and isinstance(node.value, ast.Attribute) and node.value.attr == "dt"
 
 
 def _check_attribute(node: ast.Attribute, scope: Scope, text: str, called: bool) -> None:
@@ -184,14 +204,21 @@ def _check_attribute(node: ast.Attribute, scope: Scope, text: str, called: bool)
         if owner == "np" and listed:
             return
     key = text if owner is not None else f".{node.attr}"
-    raise Refused(f"it uses {text}. If you trust that, pass it as context={{{key!r}: ...}}")
+    how = (
+        f"lambda value, *args, **kwargs: value{key}(*args, **kwargs)"
+        if called
+        else f"lambda value: value{key}"
+    )
+    example = "" if owner is not None else f", with {how}"
+    raise Refused(f"it uses {text}. If you trust that, pass it as context={{{key!r}: ...}}{example}")
 
 
 def _check_call(node: ast.Call, scope: Scope, text: str) -> None:
     if isinstance(node.func, ast.Attribute):
         name = node.func.attr
         function = _numpy(name) if text.startswith("np.") else None
-    elif isinstance(node.func, ast.Name):
+    else:
+        assert isinstance(node.func, ast.Name)
         if node.func.id in ("_ivs_column", "_ivs_labels"):
             return
         name, function = "", scope.used.get(node.func.id, MISSING)
@@ -199,8 +226,6 @@ def _check_call(node: ast.Call, scope: Scope, text: str) -> None:
             function = BUILT_IN.get(node.func.id, MISSING)
         if function is MISSING:
             raise Refused(f"it calls {text}. If you trust that, pass it as context={{{text!r}: ...}}")
-    else:
-        raise Refused("it calls the result of another call")
     most = 1 if function is BUILT_IN["exp10"] else _most_arguments(function, name)
     if most is not None and (len(node.args) > most or (isinstance(function, np.ufunc) and node.keywords)):
         raise Refused(f"it gives {text} arguments beyond its inputs")

@@ -9,11 +9,12 @@ from scipy import sparse
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
-from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
+from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import level_index
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_CURVES
+from ivsmooth.formula.wild import crowding, warn_of_wild_multiplier
 from ivsmooth.terms.base import Term
 from ivsmooth.terms.kinds import make_term
 
@@ -34,6 +35,8 @@ class Smooth:
     by_level : label or None
         Set for a categorical `by`.
     source : SmoothInputs
+    fault : str or None
+        The warning about wild values among its inputs, if there was one.
     """
 
     name: str
@@ -42,6 +45,7 @@ class Smooth:
     by_name: str | None
     by_level: Any
     source: "SmoothInputs" = field(repr=False)
+    fault: str | None = None
 
     @property
     def columns(self) -> frozenset[str]:
@@ -126,6 +130,8 @@ class SmoothInputs:
         """Build the term on an equation's rows: once, or once for each level of a categorical `by`."""
         inputs = self.values(frame)
         if self.by is None or self.by.levels is None:
+            if self.by is not None:
+                warn_of_wild_multiplier(self.by.numbers(frame), self.by.where)
             return [self._smooth(self.spec.name, None, inputs, equation)]
         codes = self.by.codes(frame)
         return [
@@ -146,4 +152,8 @@ class SmoothInputs:
         except IVSmoothError as error:
             raise type(error)(f"In the equation for {equation!r}: {error}") from None
         by_name = None if spec.by is None else spec.by.name
-        return Smooth(name, term, tuple(item.name for item in spec.inputs), by_name, level, self)
+        variables, fault = tuple(item.name for item in spec.inputs), None
+        for variable, values in zip(variables, inputs, strict=True) if term.resolution else ():
+            if found := crowding(values, variable, term.resolution):
+                warn(fault := f"In {name} of the equation for {equation!r}, {found}", IVSmoothWarning)
+        return Smooth(name, term, variables, by_name, level, self, fault)

@@ -37,10 +37,23 @@ def _categorical(
     return Labels(data, contrasts, levels, spans_intercept)
 
 
-def _hashed(data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False) -> Labels:
+def _hashed(
+    data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False, _state: Any = None
+) -> Labels:
     if not 1 <= levels <= MAX_COLUMNS:
         raise ValueError(f"levels must lie between 1 and {MAX_COLUMNS:,}")
-    return Labels(np.asarray(TRANSFORMS["hashed"](data, levels)), contrasts, range(levels), spans_intercept)
+    values = np.asarray(data)
+    fitted = values.dtype if _state is None else _state.setdefault("dtype", values.dtype)
+    spelled = values.astype(str)
+    if {fitted.kind, values.dtype.kind} <= set("biuf") or fitted.kind == values.dtype.kind == "M":
+        cast = values.astype(fitted)  # It is the text that is hashed, and 4 is not spelled as 4.0 is.
+        spelled = np.where(cast == values, cast.astype(str), spelled)
+    return Labels(
+        np.asarray(TRANSFORMS["hashed"](spelled, levels)), contrasts, range(levels), spans_intercept
+    )
+
+
+vars(_hashed)["__is_stateful_transform__"] = True
 
 
 def _limited(transform: Any) -> Callable[..., Any]:

@@ -19,6 +19,7 @@ from ivsmooth.formula.fixed_effects import FixedEffects, singletons
 from ivsmooth.formula.plan import Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
+from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.identification import OrderCondition
 from ivsmooth.spec.redundancy import is_plainly_sound, without_redundant_columns
@@ -84,8 +85,10 @@ class Builder:
         if not is_plainly_sound(
             spec
         ):  # The system refuses collinear columns, before any instrument is judged.
-            _ = spec.system
+            with wild_values_blamed(equations):
+                _ = spec.system
         order.enforce(spec.data)
+        warn_of_missing_codes(equations)
         warn_of_derived_columns(spec)
         table.freeze()
         return spec

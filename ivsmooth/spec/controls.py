@@ -75,11 +75,20 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
     terms |= {name: smooth.columns for name, smooth in smooths.items()}
     terms = {term: used for term, used in terms.items() if not used & endogenous}
     # These are in the outcome only beside an endogenous variable, as x is in d:x.
-    hidden = sorted(outcome.variables - endogenous - stage.variables - frozenset().union(*terms.values()))
+    grouped = frozenset().union(*(term.spec.variables for term in outcome.fixed_effects))
+    hidden = sorted(outcome.variables.difference(endogenous, stage.variables, grouped, *terms.values()))
     terms |= {name: frozenset([name]) for name in hidden}
-    if stage.response.limited:  # A linear test would mistake the link's curvature for a term's.
+    if stage.response.limited or stage.fixed_effects:  # The linear test would credit a term with their work.
         terms = {term: used for term, used in terms.items() if used - stage.variables}
-    if not terms:
+    terms = {
+        term: used for term, used in terms.items() if not _are_absorbed(used - stage.variables, stage, spec)
+    }
+    effects = [
+        term
+        for term in outcome.fixed_effects
+        if term.spec.variables - stage.variables and not _are_absorbed(term.spec.variables, stage, spec)
+    ]
+    if not terms and not effects:
         return []
 
     places = some(np.arange(len(stage.rows)), _ROWS)
@@ -107,7 +116,21 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
             matters = is_new and ((is_first_stage and is_absent) or _predicts(columns, residual, basis))
         if matters:
             omitted.append(term)
+    for effect in effects:
+        if complete_rows(frame, effect.spec.variables).all() and (
+            is_first_stage or _groups_differ(residual, pd.factorize(effect.codes(frame))[0])
+        ):
+            omitted.append(effect.name)
     return omitted
+
+
+def _are_absorbed(names: frozenset[str], stage: Equation, spec: Spec) -> bool:
+    """Say whether some columns are constant within the groups of one of an equation's fixed effects."""
+    groupings = (term.fitted for term in stage.fixed_effects if names)
+    return any(
+        (spec.data[sorted(names)].iloc[stage.rows].groupby(codes).nunique() <= 1).all(axis=None)
+        for codes in groupings
+    )
 
 
 def _curve(smooth: Smooth, frame: pd.DataFrame) -> Array:

@@ -13,6 +13,7 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.plan import Plan
 from ivsmooth.links.link import resolve_link
 from ivsmooth.spec.builder import Builder
+from ivsmooth.spec.codes import stray_values
 from ivsmooth.spec.selection import SelectionBuilder
 from ivsmooth.spec.structure import check_distinct_responses, check_recursive, check_used
 from ivsmooth.spec.switching import SwitchingBuilder
@@ -71,7 +72,8 @@ class BinaryBuilder(Builder):
         if not equation.response.is_probability:
             raise DataError(
                 f"The response {equation.name!r} is {equation.response.kind}, with {len(set(equation.y)):,} "
-                "distinct values. ivsmooth.binary needs two values, or counts written as "
+                f"distinct values.{stray_values(equation.response, equation.y)} "
+                "ivsmooth.binary needs two values, or counts written as "
                 "'successes + failures ~ ...'."
             )
         names = tuple(self._link.parameter_names(equation.name))

@@ -37,7 +37,7 @@ def is_spanned(columns: Array, basis: Array) -> Array:
 
 def spans_constant(equation: Equation, data: pd.DataFrame) -> bool:
     """Say whether an equation has an intercept, or columns that add up to one."""
-    if "Intercept" in equation.terms or equation.absorbed:
+    if "Intercept" in equation.terms or equation.absorbed or equation.fixed_effects:
         return True
     design = equation.linear(data.iloc[some(equation.rows, 1_000 + 2 * len(equation.columns))])
     return bool(is_spanned(np.ones((len(design), 1)), span(design))[0])

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError
-from ivsmooth.formula.columns import clean, describe_rows
+from ivsmooth.formula import text
+from ivsmooth.formula.columns import clean, describe_rows, take
+from ivsmooth.formula.labels import warn_of_labels
 from ivsmooth.formula.reader import Table, align
 
 
@@ -90,6 +93,21 @@ class Rows:
         full[self.kept] = values
         return pd.Series(full, self.full_index)
 
+    def cleaned(self, values: Any, what: str, *, labels: bool = False) -> pd.Series:
+        """Return a `column`, cleaned as the formula's columns are. With `labels`, text stays text."""
+        name = values if isinstance(values, str) else what
+        return take(clean(self.column(values, what), name, labels=labels))
+
+    def numbers(self, values: Any, what: str) -> Array:
+        """Return a `cleaned` column that must hold numbers, as floats."""
+        column, name = self.cleaned(values, what), values if isinstance(values, str) else what
+        if column.dtype.kind in "biuf":
+            return column.to_numpy(dtype=float)
+        found = column.dropna().unique().tolist()
+        cause = text.misread(name, found, in_formula=False) if column.dtype.kind == "O" else None
+        cause = cause or f"It holds {listing(found, 3)}."
+        raise DataError(f"The {what}{f' {name!r}' * (name != what)} must be numbers or booleans. {cause}")
+
     def column(self, values: Any, what: str) -> pd.Series:
         """Return, on the rows of `data`, a named column of the caller's frame or values given beside it."""
         if isinstance(values, str):
@@ -112,7 +130,7 @@ class Rows:
         if groups is None:
             return None
         name = groups if isinstance(groups, str) else "groups"
-        codes, labels = pd.factorize(clean(self.column(groups, "groups"), name, labels=True))
+        codes, labels = pd.factorize(self.cleaned(groups, "groups", labels=True))
         if (codes < 0).any():
             raise DataError(
                 f"{name!r} is missing on {describe_rows(codes < 0, self.index)}, which the model uses. "
@@ -120,4 +138,5 @@ class Rows:
             )
         if len(labels) < 2:
             raise DataError(f"{name!r} has one value, and clustered standard errors need several clusters.")
+        warn_of_labels(labels.tolist(), name)
         return codes

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._wording import as_term
 from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
 from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.labels import is_evident_order
 from ivsmooth.formula.outcome import Outcome
 from ivsmooth.formula.plan import EquationSpec, Plan
 from ivsmooth.spec.builder import Builder, describe_gaps
+from ivsmooth.spec.codes import stray_values
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import check_distinct_responses, check_recursive, check_used, find_equations
 
@@ -122,7 +125,24 @@ class SelectionBuilder(Builder):
             raise FormulaError(
                 f"Two equations explain {min(rule.explains)!r}. Each variable can have only one."
             )
+        self._warn_of_guessed_rule(equations[0], rule, frame)
         return equations
+
+    def _warn_of_guessed_rule(self, outcome: Equation, rule: Equation, frame: pd.DataFrame) -> None:
+        """Warn if neither the labels nor the outcome's gaps say which of two levels is the selected one."""
+        dtype = frame[rule.response_column].dtype if rule.response_column else None
+        if (
+            not isinstance(dtype, pd.CategoricalDtype)
+            or dtype.ordered
+            or is_evident_order(rule.response.categories)
+        ):
+            return
+        if complete_rows(frame, outcome.response_variables)[self._unselected].all():
+            warn(
+                f"A row is taken as selected where {self._rule}, though the data do not state which level that is. "
+                f"To state it, write I({as_term(rule.name)} == {rule.response.categories[-1]!r}) on the left of ~.",
+                IVSmoothWarning,
+            )
 
     def conditions_on(self, spec: Spec, j: int) -> int | None:
         # A censored response shows its error on every selected row, so it needs no exclusion.
@@ -137,7 +157,8 @@ def _selection(spec: EquationSpec, frame: pd.DataFrame) -> tuple[Array, str]:
     if response.selection_rule is None:
         raise FormulaError(
             "The last equation says which rows are selected, so its response must be binary or censored, "
-            f"but {spec.name!r} is {response.kind}. If rows are selected where it is positive, write "
+            f"but {spec.name!r} is {response.kind}.{stray_values(response, y)} "
+            "If rows are selected where it is positive, write "
             f"censored({spec.response.expression.spelling}, lower=0); and check the order of the equations."
         )
     selected, rule = response.selects(y), f"{spec.name} {response.selection_rule}"

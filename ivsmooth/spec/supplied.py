@@ -11,18 +11,18 @@ from ivsmooth.formula.plan import EquationSpec, Plan, term_name
 from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
 
 
-def settled(plan: Plan, equations: list[Equation], frame: pd.DataFrame) -> tuple[Equation, ...]:
+def settled(plan: Plan, equations: list[Equation], frame: pd.DataFrame) -> list[Equation]:
     """Take back a supplied intercept that would be an instrument, and supplied columns that repeat others."""
     specs = {spec.name: spec for spec in plan.equations[1:]}
-    return tuple(
+    return [
         _settle(specs[equation.name], equation, equations[0], frame) if equation.name in specs else equation
         for equation in equations
-    )
+    ]
 
 
 def _settle(spec: EquationSpec, stage: Equation, outcome: Equation, frame: pd.DataFrame) -> Equation:
     supplied = {term_name(term) for term in spec.supplied}
-    if spec.supplied_intercept and not spans_constant(outcome, frame):
+    if spec.supplied_intercept and not spec.fixed_effects and not spans_constant(outcome, frame):
         if stage.response.limited:  # Its intercept places a threshold, and cannot go.
             supplied.add("Intercept")
         else:

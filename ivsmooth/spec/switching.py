@@ -14,6 +14,7 @@ from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.plan import Plan
 from ivsmooth.spec.builder import Builder, bind_equation, with_endogenous
+from ivsmooth.spec.codes import stray_values
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import check_distinct_responses
 
@@ -46,7 +47,8 @@ class SwitchingBuilder(Builder):
         if not treatment.response.has_levels:
             raise FormulaError(
                 f"The treatment {treatment.name!r} is {treatment.response.kind}, but it must be binary or "
-                f"ordered. Write ordered({plan.equations[1].response.expression.spelling}) for one arm for "
+                f"ordered.{stray_values(treatment.response, treatment.y)} "
+                f"Write ordered({plan.equations[1].response.expression.spelling}) for one arm for "
                 "each value, or use ivsmooth.iv."
             )
         spec = plan.equations[0]

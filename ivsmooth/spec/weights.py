@@ -11,6 +11,7 @@ from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula.columns import clean, describe_rows, take
 from ivsmooth.formula.reader import Table, align
+from ivsmooth.formula.text import misread
 from ivsmooth.spec.rows import Rows
 
 KEYWORDS = ("weights", "freq_weights")
@@ -25,11 +26,11 @@ def read_weights(table: Table, options: Mapping[str, Any]) -> dict[str, pd.Serie
         name = given if isinstance(given, str) else getattr(given, "name", None)
         name = name if isinstance(name, str) and name else keyword
         column = table.column(given) if isinstance(given, str) else align(given, table.index, keyword)
-        column = take(clean(column, name, bare=True))
+        column = take(clean(column, name))
         if column.dtype.kind not in "biuf":
-            raise DataError(
-                f"{keyword}= needs numbers, but {name!r} holds {listing(column.dropna().unique(), 3)}."
-            )
+            held = column.dropna().unique().tolist()
+            cause = misread(name, held, in_formula=False) if column.dtype.kind == "O" else None
+            raise DataError(cause or f"{keyword}= needs numbers, but {name!r} holds {listing(held, 3)}.")
         values = column.to_numpy(dtype=float)
         faults = {"negative": values < 0, "infinite": np.isinf(values)}
         if keyword == "freq_weights":

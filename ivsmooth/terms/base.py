@@ -74,11 +74,14 @@ class Term(ABC):
         equation lacks it.
     by_group : bool
         Whether its input is a label, with one value for each.
+    resolution : float
+        The share of its input's range within which it can hardly bend.
     """
 
     kind: ClassVar[str]
     holds_level: ClassVar[bool] = True
     by_group: ClassVar[bool] = False
+    resolution: float = 0.0
     size: int
 
     @abstractmethod

@@ -19,6 +19,7 @@ class MarkovSmooth(Term):
     """One ordinate for each distinct value, zero at the smallest, and straight lines between them."""
 
     kind = "rw2"
+    resolution = 3e-4  # It has no even knots, but the prior of its variance follows the range.
 
     def __init__(self, name: str, inputs: Inputs) -> None:
         values = np.unique(inputs[0])

@@ -37,6 +37,7 @@ class PSpline(Term):
         self.size = whole_number(name, "k", k, smallest, MAX_SIZE)
         self.low, self.high = float(distinct[0]), float(distinct[-1])
         self._segments = self.size - self.degree
+        self.resolution = min(0.25, 4.5 / self._segments)
         self._knots = np.arange(-self.degree, self.size + 1.0)
 
     def _position(self, x: Array) -> Array:
@@ -109,6 +110,7 @@ class TensorProduct(Term):
             for x, size in zip(inputs, sizes, strict=True)
         ]
         self.size = self.margins[0].size * self.margins[1].size
+        self.resolution = min(0.35, 2.5 / (min(margin.size for margin in self.margins) - degree))
 
     def basis(self, inputs: Inputs) -> sparse.csr_array:
         """Return the row-wise Kronecker product of the margins' bases."""

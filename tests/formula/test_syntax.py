@@ -23,7 +23,7 @@ DATA = survey()
         ("y ~ d*x + I(d**2) + s(w) | d ~ z + .", "y ~ d*x + I(d**2) + s(w) | d ~ z + x + s(w)"),
         ("y ~ d + x + w | d ~ z + . - w", "y ~ d + x + w | d ~ z + x"),
         ("y ~ d + x - 1 | d ~ z * .", "y ~ d + x - 1 | d ~ z + x + z:x"),
-        ("y ~ s(d, by=h) | d ~ z + .", "y ~ s(d, by=h) | d ~ z"),
+        ("y ~ s(d, by=h) | d ~ z + .", "y ~ s(d, by=h) | d ~ z + h"),
         ("y ~ x + [d ~ z]", "y ~ x + d | d ~ z + x"),
         ("y ~ 1 + [d ~ z]", "y ~ d | d ~ z"),
         ("y ~ x + [s(d) ~ s(z)]", "y ~ x + s(d) | d ~ s(z) + x"),

@@ -35,6 +35,7 @@ def data():
         (ivs.iv, "y ~ d + s + g | d ~ z + g | s ~ z2", "'s' lacks 'g'"),
         (ivs.iv, "y ~ d + w | d ~ z + I(w**2)", "'d' lacks 'w'"),
         (ivs.iv, "y ~ d + (1|s) | d ~ z2", r"'d' lacks 's\(s\)'"),
+        (ivs.iv, "y ~ d + w + fe(g) | d ~ z + w", r"'d' lacks 'fe\(g\)'"),
         (ivs.selection, "y ~ w + idle | s ~ z2", "'s' lacks 'w', which"),
         (ivs.switching, "y ~ w + idle | t ~ z", "'t' lacks 'w', which"),
     ],
@@ -55,6 +56,8 @@ def test_a_joint_fit_warns_of_an_omitted_control(data, model, formula, named):
         (ivs.selection, "y ~ w + idle + g | s ~ z2 + w", {}),
         (ivs.switching, "y ~ w + idle | t ~ z + w", {}),
         (ivs.sur, "y ~ w | d ~ z", {}),
+        (ivs.iv, "y ~ d + female | d ~ z + fe(x)", {}),
+        (ivs.iv, "y ~ 0 + d:female + fe(x) + [d ~ z]", {}),
     ],
 )
 def test_a_harmless_omission_is_quiet(data, model, formula, options):

@@ -10,7 +10,8 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import change_in, listing, not_found
-from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, names_in, observed_values
+from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, observed_values
+from ivsmooth.analysis.effects.subsets import names_in
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import ESTIMATORS

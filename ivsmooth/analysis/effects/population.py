@@ -7,26 +7,24 @@ point. What the sample gets wrong is then a small share of the standard deviatio
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.effects.subsets import subset_mask
 from ivsmooth.analysis.predict.matrix import LazyMatrix, Setting, with_values
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
-from ivsmooth.formula.reader import Table, align
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
 
 _PROBE_ROWS = 20_000
-_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.@])([^\W\d]\w*)""")
 
 
 @dataclass(frozen=True)
@@ -125,54 +123,6 @@ def choose_rows(
             IVSmoothWarning,
         )
     return rows
-
-
-def names_in(subset: Any) -> list[str]:
-    """Return what could be column names in a query; nothing for a mask."""
-    if not isinstance(subset, str):
-        return []
-    found = (quoted or bare for quoted, bare in _TOKEN.findall(subset))
-    return list(dict.fromkeys([subset, *filter(None, found)]))
-
-
-def subset_mask(spec: Spec, data: Any, subset: Any) -> Array:
-    """Mark the chosen rows of `data` or, without it, of the model's own."""
-    column: Callable[[str], pd.Series]
-    if data is None:
-        names = [*spec.data.columns, *(spec.rows.table.names if spec.rows.table is not None else ())]
-        column = partial(spec.rows.column, what="subset")
-    else:
-        table = Table(data)
-        names, column = table.names, table.column
-
-    if not isinstance(subset, str):
-        values = spec.rows.column(subset, "subset") if data is None else align(subset, table.index, "subset")
-    elif subset in names:
-        values = column(subset)
-    else:
-        saved = data is None and spec.rows.table is None
-        values = _query(subset, {name: column(name) for name in names_in(subset) if name in names}, saved)
-
-    if not values.astype(object).isin([True, False]).all():
-        raise DataError(
-            "subset= must be true or false (or 1 or 0) on every row, with nothing missing. Give a mask, the "
-            "name of such a column, or a condition such as 'age < 30'."
-        )
-    return values.to_numpy(dtype=bool)
-
-
-def _query(text: str, columns: dict[str, pd.Series], saved: bool) -> pd.Series:
-    try:
-        values = pd.DataFrame(columns).eval(text, engine="python", local_dict={}, global_dict={})
-    except Exception as error:
-        kept = " A saved or pickled fit keeps only the columns that its formula uses." if saved else ""
-        raise DataError(
-            f"subset={text!r} cannot be evaluated: {str(error).rstrip('.')}.{kept} Write a condition on the "
-            "data's columns, as for DataFrame.query but without @, or pass a mask."
-        ) from error
-    if not isinstance(values, pd.Series):
-        raise DataError(f"subset={text!r} does not give one value for each row. Try one like 'age < 30'.")
-    return values
 
 
 Measure = Callable[[Population], Callable[[Parameters], Array]]

@@ -20,6 +20,7 @@ from ivsmooth.analysis.links.shape import fitted_probabilities, link_of, probabi
 from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, matching_effect, matching_weights
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.formula.labels import warn_of_text
 from ivsmooth.report.inference import Estimate
 
 if TYPE_CHECKING:
@@ -122,7 +123,7 @@ def balance(fit: Fit, kind: str, covariates: Any, method: str, neighbors: int, t
     if covariates is None:
         covariates = fit.spec.equations[0].variable_order
     names = [covariates] if isinstance(covariates, str) else list(covariates)
-    columns = {name: fit.spec.rows.column(name, what="covariates") for name in names}
+    columns = {name: fit.spec.rows.cleaned(name, what="covariates") for name in names}
     return _balance_table(columns, rows.treated, rows.weights, kind)
 
 
@@ -184,11 +185,8 @@ def _outcome(fit: Fit, outcome: Any, used: Array) -> tuple[Array, str]:
             f"This model explains {equation.name!r}. For its effect on something else, name that column: "
             "treatment_effect(outcome=...). For the covariates' effects on it, see marginal_effects()."
         )
-    column = fit.spec.rows.column(outcome, what="outcome")
+    values = fit.spec.rows.numbers(outcome, what="outcome")
     label = outcome if isinstance(outcome, str) else str(getattr(outcome, "name", None) or "the outcome")
-    if not pd.api.types.is_numeric_dtype(column):
-        raise DataError(f"The outcome {label!r} must be numbers or booleans, not {column.dtype}.")
-    values = column.to_numpy(dtype=float, na_value=np.nan)
     if bad := np.count_nonzero(~np.isfinite(values[used])):
         raise DataError(
             f"The outcome {label!r} is missing or infinite on {bad:,} of the rows to which the score was "
@@ -223,14 +221,15 @@ def _check_overlap(rows: _Comparison, kind: str) -> None:
 
 def _numbers(columns: dict[str, pd.Series]) -> Iterator[tuple[str, Array]]:
     for name, column in columns.items():
-        if column.isna().any():
+        if column.isna().any() or (column.dtype.kind == "f" and np.isinf(column).any()):
             raise DataError(
-                f"The covariate {name!r} is missing on some of the fitted rows. Fill it in first."
+                f"The covariate {name!r} is missing or infinite on some of the fitted rows. Fill it in first."
             )
         if pd.api.types.is_numeric_dtype(column):
             yield name, column.to_numpy(dtype=float)
             continue
         codes, labels = pd.factorize(column, sort=True)
+        warn_of_text(labels.tolist(), name)
         if len(labels) <= _MOST_CATEGORIES:
             yield from ((f"{name}[{label}]", 1.0 * (codes == code)) for code, label in enumerate(labels))
 
@@ -292,7 +291,7 @@ def _paired(fit: Fit, other: Any) -> Array:
                 "same in another order. Fit both to the same data, or pass other.predict(data)."
             )
         return fitted_probabilities(other)
-    column = fit.spec.rows.column(getattr(other, "fittedvalues", other), what="other")
+    column = fit.spec.rows.cleaned(getattr(other, "fittedvalues", other), what="other")
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not ((values >= 0) & (values <= 1)).all():
         raise DataError("other must give a probability between 0 and 1 for every fitted row.")

@@ -8,6 +8,7 @@ import dataclasses
 import datetime
 import decimal
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -150,7 +151,11 @@ def _take_pandas_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "series", {"values": _values(value), "index": value.index, "name": value.name}
     if isinstance(value, pd.RangeIndex):
         return "range_index", {"values": range(value.start, value.stop, value.step), "name": value.name}
+    # A filtered index still lists the labels of the rows that were removed.
+    if isinstance(value, pd.CategoricalIndex):
+        value = value.remove_unused_categories()
     if isinstance(value, pd.MultiIndex):
+        value = value.remove_unused_levels()
         return "multi_index", {
             "levels": list(value.levels),
             "codes": list(value.codes),
@@ -184,6 +189,8 @@ def _extension(values: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(dtype, pd.DatetimeTZDtype):
         offset = dtype.tz.utcoffset(None)
         zone = getattr(dtype.tz, "key", None) or getattr(dtype.tz, "zone", None)
+        if not zone and (file := re.search(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(dtype.tz))):
+            zone = file[1]  # dateutil's zones know only their file.
         fixed = 0.0 if offset is None else offset.total_seconds()
         return "zoned_times", {"utc": values.tz_convert(None).to_numpy(), "zone": zone or fixed}
     if isinstance(dtype, pd.PeriodDtype):

@@ -20,9 +20,10 @@ from ivsmooth.api.storage.codec import Encoder, UnstorableError, decode
 from ivsmooth.api.storage.migrations import migrated, with_outcome_as_saved
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import ESTIMATORS
-from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning
+from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.formula.code import check_storable
 from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.scope import Restricted
+from ivsmooth.formula.scope import Refused, Restricted, Scope
 from ivsmooth.spec.kinds import BUILDERS
 from ivsmooth.spec.spec import Spec
 
@@ -60,6 +61,14 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
                 f"The fit's {name} cannot be saved: {error}. Use numbers, text or dates there."
             ) from None
     archive.write(Path(path).expanduser(), content, encode.arrays)
+    try:
+        check_storable(spec.formula, Scope(spec.data.columns, spec.nobs, {}))
+    except Refused as refusal:
+        warn(
+            f"load will refuse this file, because it runs no code from a file, and {refusal}. Compute that term as "
+            "a column of the data or in a named function, and fit again; or pickle the results.",
+            IVSmoothWarning,
+        )
 
 
 def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> Fit:

@@ -155,7 +155,7 @@ def test_poor_overlap_warns(dataset):
         ({"outcome": "y", "method": "matching", "groups": "d"}, "clustered"),
         ({"outcome": "y", "trim": 0.5}, "trim"),
         ({"outcome": DATA["y"].mask(DATA["x"] > 1)}, "missing"),
-        ({"outcome": DATA["y"].astype(str)}, "numbers"),
+        ({"outcome": DATA["y"].astype(str) + " kg"}, "numbers"),
         ({"outcome": "income"}, "income"),
     ],
 )
