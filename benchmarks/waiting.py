@@ -20,7 +20,7 @@ print(smf.ols("y ~ x", data).fit().summary())
 EXAMPLE = """
 import ivsmooth as ivs
 wages = ivs.datasets.load("wage2")
-res = ivs.iv("lwage ~ s(educ) + s(exper) | educ ~ meduc + s(age)", wages).fit(seed=1)
+res = ivs.iv("lwage ~ s(educ) + s(exper) | educ ~ meduc + s(exper)", wages).fit(seed=1)
 print(res.summary())
 res.smooth("s(educ)").plot()
 """
