@@ -59,3 +59,16 @@ def as_term(column: str) -> str:
 def not_found(what: str, name: object, known: Iterable[str]) -> str:
     """Say that there is no such thing, with the near matches or the names that there are."""
     return f"There is no {what} {name!r}. {suggestion(str(name), known)}"
+
+
+def no_such_column(name: str, columns: list[str], aside: str = "") -> str:
+    """Say that the data lack a column, and how the file may have been misread."""
+    message = f"The data have no column {name!r}."
+    if len(columns) <= 2 and any(sep in column for column in columns for sep in ";\t,|"):
+        return f"{message} They have only {columns[0][:80]!r}: was the file read with the wrong separator (sep=)?"
+    unnamed = sum(not column or column.startswith(("Unnamed: ", "_duplicated_")) for column in columns)
+    if unnamed * 2 >= max(len(columns), 1):
+        return f"{message} Most columns have no name: has the file a title above its header (skiprows=)?"
+    message += f"{aside} {suggestion(name, columns, 'columns')}"
+    is_spaced = any(column.strip() == name for column in columns)
+    return message + (" Strip the names with data.rename(columns=str.strip)." if is_spaced else "")

@@ -32,9 +32,9 @@ def _exogenous_parts(term: Product, endogenous: frozenset[str]) -> Iterator[Expr
         if isinstance(atom, SmoothSpec) and atom.takes_labels and not atom.inputs[0].variables & endogenous:
             yield replace(atom, by=None)
         for expression in expressions:
-            if expression.variables & endogenous:
+            if not expression.variables & endogenous:
+                yield expression
+            elif ".dt." not in expression.name:  # A date is no term by itself.
                 yield from (
                     Expression.of_column(name) for name in expression.columns if name not in endogenous
                 )
-            else:
-                yield expression

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._wording import listing, suggestion
+from ivsmooth._wording import listing, no_such_column
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula import columns, text
@@ -57,7 +57,7 @@ class Table:
     def column(self, name: str) -> pd.Series:
         """Return a column with a RangeIndex. It may share memory with the caller's data."""
         if name not in self.names:
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, self.names, 'columns')}")
+            raise DataError(no_such_column(name, self.names))
         if self._repeats[name] > 1:
             raise DataError(
                 f"The data have {self._repeats[name]} columns named {name!r}. Rename them, or keep the first "

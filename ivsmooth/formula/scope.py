@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._wording import a_type, suggestion
+from ivsmooth._wording import a_type, no_such_column
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.expressions import Context, Expression
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
@@ -135,20 +135,12 @@ class Scope:
 
     def unknown_column(self, name: str) -> str:
         """Explain that there is no such column."""
-        message = f"The data have no column {name!r}."
-        if len(self.columns) <= 2 and any(sep in column for column in self.columns for sep in ";\t,|"):
-            return (
-                f"{message} They have only {next(iter(self.columns))[:80]!r}: "
-                "was the file read with the wrong separator (sep=)?"
-            )
-        if sum(column.startswith("Unnamed: ") for column in self.columns) * 2 >= max(len(self.columns), 1):
-            return f"{message} Most columns have no name: has the file a title above its header (skiprows=)?"
         shape = getattr(self.supplied(name), "shape", None)
-        if isinstance(shape, tuple) and shape:
-            message += f" Your variable of that name has shape {shape}, not one value for each row."
-        message += " " + suggestion(name, self.columns, "columns")
-        spaced = [column for column in self.columns if column.strip() == name]
-        return message + (" Strip the names with data.rename(columns=str.strip)." if spaced else "")
+        is_array = isinstance(shape, tuple) and shape
+        aside = (
+            f" Your variable of that name has shape {shape}, not one value for each row." if is_array else ""
+        )
+        return no_such_column(name, list(self.columns), aside)
 
 
 def _yields_to_built_in(name: str, value: Any, own: Any, called: bool) -> bool:

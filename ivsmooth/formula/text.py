@@ -137,6 +137,8 @@ def _cause_and_cure(name: str, odd: list[str], markers: list[str], texts: list[s
     convert = f"pandas.to_numeric(data[{name!r}]"
     if not odd:
         return f" ({listing(texts, 3)}). Convert them with {convert})."
+    if all(is_number(unicodedata.normalize("NFKC", text)) for text in odd):
+        return f" in wide digits ({listing(odd, 3)}). Convert them with {convert}.str.normalize('NFKC'))."
     cures = []
     if markers:
         cures.append(f"read the file with na_values={markers[:5]!r}")

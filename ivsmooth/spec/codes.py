@@ -17,11 +17,13 @@ _CODES = (-9999, -999, -99, -98, -88, -77, -9, -8, 9, 77, 88, 97, 98, 99, 999, 9
 
 def stray_values(response: Family, y: Array) -> str:
     """Return a sentence with the values that keep a response from being binary, if there are only a few."""
-    values, counts = np.unique(response.as_number(y), return_counts=True)
+    if response.has_levels:
+        return f" Its levels are {listing(response.categories)}."
+    values, counts = np.unique(y, return_counts=True)
     is_usual = np.isin(values, (0, 1))
     if is_usual.sum() < 2:
         is_usual = np.isin(values, values[np.argsort(-counts)[:2]])
-    if response.has_levels or (len(values) > 6 and counts[is_usual].sum() < 0.9 * len(y)):
+    if len(values) > 6 and counts[is_usual].sum() < 0.9 * len(y):
         return ""
     return (
         f" Besides {' and '.join(str(label(value)) for value in values[is_usual])}, it is "

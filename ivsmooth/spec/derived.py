@@ -30,8 +30,17 @@ def warn_of_derived_columns(spec: Spec) -> None:
     if not (sources := _sources(spec)):
         return
     values, exogenous = _sample(spec)
-    for source in (name for name in sources if name in values):
-        found = _derived(values, source, exogenous, exogenous, spec.equations[0].variables)
+    names = [name for name in sources if name in values]
+    for source in names:
+        controls, d = spec.equations[0].variables, _floats(values[source])
+        # Where a dose is zero unless a dummy is one, the dummy is more likely its cause than its effect.
+        gates = [name for name in exogenous if _is_gate(d, _floats(values[name]))]
+        is_censored = sources[source].response.limited
+        candidates = [name for name in exogenous if name not in gates or (is_censored and name in controls)]
+        found = _derived(values, source, candidates, exogenous, controls)
+        if rest := [name for name in candidates if name in controls and name not in found]:
+            found |= _products(values, d, rest, [name for name in names if name != source])
+        exogenous = [name for name in exogenous if name not in found]
         for name, others in found.items():
             if name in spec.equations[0].variables:
                 cure = f"Write it in the formula instead, as in {_example(source, others)}, which is endogenous too."
@@ -53,10 +62,12 @@ def check_derived_responses(spec: Spec) -> None:
     names, seen = [name for name in sources if name in values], set()
     for source in names:
         candidates = [name for name in names if sources[name] is not sources[source]]
-        for name, others in _derived(values, source, candidates, exogenous, frozenset(names)).items():
-            if frozenset((name, source)) in seen:
+        for name, others in _derived(
+            values, source, candidates, [*exogenous, *candidates], frozenset(names)
+        ).items():
+            if (group := frozenset((name, source, *others))) in seen:
                 continue
-            seen.add(frozenset((name, source)))
+            seen.add(group)
             message = (
                 f"{_statement(name, source, others)}, so it has no error of its own. Keep only the equation for "
                 f"{source!r}, and write the term in the formula, as in {_example(source, others)}; or use "
@@ -119,11 +130,7 @@ def _derived(
 ) -> Derived:
     d = _floats(values[source])
     order = np.argsort(d)
-    found: Derived = {
-        name: []
-        for name in candidates
-        if _follows(d[order], values[name], order, is_control=name in controls)
-    }
+    found: Derived = {name: [] for name in candidates if _follows(d[order], values[name], order)}
     # Of two columns that determine each other, blame a control rather than an instrument, and else the later.
     numeric = [name for name in candidates[::-1] if name not in found and values[name].dtype.kind != "O"]
     numeric.sort(key=lambda name: name not in controls)
@@ -134,14 +141,35 @@ def _derived(
                 found[name] = [partner]
         if not found and set(numeric) <= set(partners):
             found = _in_a_sum(values, d, numeric)
+        masked = (name for name in numeric if name in controls and _is_masked(d, _floats(values[name])))
+        found |= {name: [] for name in masked if not found}
     return found
+
+
+def _products(values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str]) -> Derived:
+    """Find products with another endogenous variable. A ratio is no sign: x is one of ``d * x`` and d."""
+    names = [name for name in names if values[name].dtype.kind != "O"]
+    if not (names and partners and (_is_discrete(d) or len(np.unique(d)) >= 30)):
+        return {}
+    return {name: [partner] for name, partner in _with_partners(values, d, names, partners, ratios=False)}
+
+
+def _is_gate(d: Array, column: Array) -> bool:
+    """Say whether a column has one value where `d` is zero, and another everywhere else."""
+    return bool((d == 0).any() and np.ptp(column[d == 0]) == 0 == np.ptp(column[d != 0]))
+
+
+def _is_masked(d: Array, column: Array) -> bool:
+    """Say whether a column is `d` times a dummy that the model does not have."""
+    kept = column != 0
+    return bool((column[kept] == d[kept]).all() and len(np.unique(d[kept])) >= _SUPPORT and d[~kept].any())
 
 
 def _is_discrete(d: Array) -> bool:
     return bool((d == np.round(d)).all() and len(np.unique(d)) <= min(_FEW_VALUES, len(d) // 5))
 
 
-def _follows(d: Array, column: pd.Series, order: Array, is_control: bool) -> bool:
+def _follows(d: Array, column: pd.Series, order: Array) -> bool:
     """Say whether a column is a simple function of the sorted `d`: one that turns at most twice."""
     c = _floats(column)[order]
     if column.dtype.kind == "O":
@@ -152,8 +180,6 @@ def _follows(d: Array, column: pd.Series, order: Array, is_control: bool) -> boo
     cuts = np.flatnonzero(steps)
     if np.count_nonzero(np.diff(np.sign(steps[cuts]))) > 2:
         return False
-    if len(cuts) == 1 and not is_control and (d[0] == d[cuts[0]] or d[-1] == d[cuts[0] + 1]):
-        return False  # An offer, without which the dose is zero.
     if _is_discrete(d):
         return bool(len(c) - np.unique(c, return_counts=True)[1].max() >= _SUPPORT)
     first = np.r_[True, rises]
@@ -173,7 +199,7 @@ def _is_valley(d: Array, cut: int) -> bool:
 
 
 def _with_partners(
-    values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str]
+    values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str], ratios: bool = True
 ) -> Iterator[tuple[str, str]]:
     """Yield the columns that are sums, products or ratios of `d`, its square or its log, and one partner."""
     d = d[:_ROWS_FOR_PAIRS]
@@ -190,7 +216,7 @@ def _with_partners(
     for partner in partners[: max(_MOST_PAIRS // len(names), 1)] if len(d) >= 30 else ():
         for x in _forms(values[partner], len(d)):
             alone = [np.ones(len(d)), x - x.mean(), *([np.log(x)] if x.min() > 0 else [])]
-            joint = [*forms, *(form * alone[1] for form in forms), *([d / x] if x.all() else [])]
+            joint = [*forms, *(form * alone[1] for form in forms), *([d / x] if ratios and x.all() else [])]
             misses = np.abs(beyond(columns, span(np.column_stack(alone + joint)))).max(axis=0)
             for at in np.flatnonzero(misses < 20 * EXACT * typical):
                 if names[at] != partner and _needs_more_than(

@@ -48,7 +48,7 @@ def read_weights(table: Table, options: Mapping[str, Any]) -> dict[str, pd.Serie
                     f"The weight {name!r} is {fault} on {describe_rows(rows, table.index)}, for example "
                     f"{values[rows][0]:g}. {cure}"
                 )
-        if not (values > 0).any():
+        if len(values) and not (values > 0).any():
             raise DataError(f"The weight {name!r} is zero or missing on every row, so no row counts.")
         found[keyword] = pd.Series(values, name=name)
     return found

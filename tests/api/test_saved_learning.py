@@ -79,3 +79,16 @@ def test_a_fit_made_under_the_first_releases_expansion_opens(formula, tmp_path):
     old.save(tmp_path / "fit.ivs")
     assert list(old.params.index) != list(now.params.index)
     pd.testing.assert_series_equal(ivs.load(tmp_path / "fit.ivs").params, old.params)
+
+
+def test_a_file_that_may_not_be_touched_is_named(tmp_path, monkeypatch):
+    def denied(path, *args, **kwargs):
+        raise PermissionError(13, "Permission denied", str(path))
+
+    res = ivs.sur("y ~ x", DATA).fit("ols")
+    with monkeypatch.context() as patch:
+        patch.setattr(type(tmp_path), "open", denied)
+        for action in (res.save, ivs.load):
+            with pytest.raises(ivs.IVSmoothError, match=r"fit\.ivs: .* not permitted") as caught:
+                action(tmp_path / "fit.ivs")
+            assert isinstance(caught.value, PermissionError)

@@ -45,6 +45,8 @@ DATA = survey().assign(**{"net income": lambda frame: frame.p * frame.w})
         "center(x) + standardize(w)",
         "Q('net income') + x",
         "np.where(x > 0, w, 0)",
+        "g * h * C(k)",
+        "C(x > 0)",
     ],
 )
 def test_names_and_values_agree_with_patsy(right):
@@ -55,10 +57,24 @@ def test_names_and_values_agree_with_patsy(right):
 
 
 @pytest.mark.parametrize(
-    "right", ["bs(x, df=5)", "C(k, Helmert)", "C(k, Diff)", "C(k, Poly)", "I(x > 0) * w"]
+    "right",
+    [
+        "bs(x, df=5)",
+        "cr(x, df=4, constraints='center')",
+        "0 + cr(x, df=4)",
+        "0 + cc(x, df=4)",
+        "C(k, Helmert)",
+        "C(k, Diff)",
+        "C(k, Poly)",
+        "I(x > 0) * w",
+    ],
 )
 def test_terms_that_patsy_labels_otherwise_have_its_values(right):
     np.testing.assert_allclose(design(f"y ~ {right}", DATA), patsy.dmatrix(right, DATA), atol=1e-10)
+
+
+def test_scale_divides_by_n_minus_one_where_patsys_divides_by_n():
+    np.testing.assert_allclose(design("y ~ scale(x)", DATA), patsy.dmatrix("scale(x, ddof=1)", DATA))
 
 
 ALGEBRA = st.recursive(

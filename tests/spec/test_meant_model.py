@@ -118,12 +118,12 @@ MADE = {
     "dummy": ("d", lambda f: f.d > 12),
     "bands": ("d", lambda f: pd.cut(f.d, [0, 10, 12, 99]).astype(str)),
     "one level": ("educ", lambda f: 1 * (f.educ == 12)),
-    "any hours": ("hours", lambda f: f.hours > 0),
     "product": ("d", lambda f: f.d * f.x),
     "single precision": ("d", lambda f: (f.d * f.w).astype("float32")),
     "centred product": ("d", lambda f: (f.d - 11) * (f.w - 1)),
     "binary product": ("t", lambda f: f.t * f.x),
     "product with a level": ("d", lambda f: f.d * (f.g == "b")),
+    "product with an absent dummy": ("d", lambda f: f.d * (f.idle > 0)),
     "ratio": ("d", lambda f: f.d / f.age),
     "difference": ("educ", lambda f: f.age - f.educ - 6),
     "sum": ("d", lambda f: f.age + f.w - f.d),
@@ -140,6 +140,28 @@ def test_a_control_made_from_an_endogenous_variable_is_named_at_once(data, case)
         ivs.iv(formula, data.assign(made=make(data)))
 
 
+def test_a_product_of_two_endogenous_variables_is_named(data):
+    with pytest.warns(
+        ivs.IdentificationWarning, match="'made' is an exact function of the endogenous 'd' and of 's'"
+    ):
+        ivs.iv("y ~ made + [d + s ~ z + z2]", data.assign(made=(data.d - 11) * data.s))
+
+
+def test_a_dummy_for_a_censored_variables_limit_is_named(data):
+    with pytest.warns(ivs.IdentificationWarning, match="'made' is an exact function"):
+        ivs.iv("y ~ hours + made | censored(hours) ~ z", data.assign(made=data.hours > 0))
+
+
+@pytest.mark.parametrize("x", ["x", "w", "age"])
+def test_a_product_that_is_declared_endogenous_does_not_cast_doubt_on_its_control(data, x):
+    data = data.assign(dx=data.d * data[x], zx=data.z * data[x])
+    formula = f"y ~ 1 + {x} + [d + dx ~ z + zx]"
+    expected = IV2SLS.from_formula(formula, data).fit().params["dx"]
+    assert ivs.iv(formula, data).fit("2sls").params["dx"] == pytest.approx(expected)
+    with pytest.warns(ivs.IdentificationWarning, match="no error of its own"):
+        check_joint(ivs.iv(formula, data).spec)
+
+
 def test_chance_and_design_are_not_taken_for_exact_functions(data):
     rng = np.random.default_rng(1)
     state = rng.integers(40, size=600)
@@ -149,6 +171,7 @@ def test_chance_and_design_are_not_taken_for_exact_functions(data):
         data.assign(d=rng.normal(size=40)[state], c=rng.normal(size=40)[state]),
         data.assign(d=rng.normal(size=40)[state], c=state == 3),
         data.assign(d=data.x * data.d, z=data.x, c=data.w),
+        data.assign(d=data.x * data.d, c=data.x),
         data.assign(d=data.x * data.t, z=data.x, c=data.w),
         data.assign(c=np.where(data.index == 0, 1e5, data.w), d=np.where(data.index == 0, 1e5, data.d)),
     ]

@@ -141,3 +141,10 @@ def test_a_new_label_that_would_be_misjudged_is_named(term, label, cause):
     res = ivs.sur(f"y ~ {term}", DATA.assign(o=pd.Categorical(DATA.h, ordered=True))).fit("ols")
     with pytest.warns(ivs.IVSmoothWarning, match=cause):
         res.predict({"g": [label], "o": [label]})
+
+
+def test_a_misread_file_is_diagnosed_whichever_column_is_sought():
+    with pytest.raises(ivs.DataError, match="wrong separator"):
+        ivs.sur("y ~ x", {"y;x;p": ["1;2;3"]}, weights="p")
+    with pytest.raises(ivs.DataError, match="Strip the names"):
+        ivs.sur("y ~ x", DATA).fit("ols").predict({" x": [1.0]})
