@@ -38,6 +38,7 @@ from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.storage.fits import save_fit
 from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
+from ivsmooth.estimators.table import fit_reduced_form
 from ivsmooth.exceptions import IVSmoothError, UnavailableError
 from ivsmooth.report.curve import Curve
 from ivsmooth.report.document import Summary
@@ -231,6 +232,28 @@ class Results(Coefficients):
             By term, such as ``"fe(id)"``, ``"fe(id):t"`` or a first stage's ``"d~fe(id)"``; indexed by group.
         """
         return fixed_effects(self.record)
+
+    def reduced_form(self) -> Results:
+        """Regress the outcome on the instruments and controls, with this fit's weights and kind of standard errors.
+
+        With a randomised instrument this is the intention-to-treat effect. The outcome is taken as a number, so a
+        binary one gets a linear probability model. The fit is by least squares, or by MCMC if an instrument or a
+        control has a penalised term.
+
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        >>> import ivsmooth as ivs
+        >>> card = ivs.datasets.load("card")
+        >>> res = ivs.iv("lwage ~ exper + [educ ~ nearc4]", card).fit("2sls")
+        >>> list(res.reduced_form().params.index)
+        ['Intercept', 'exper', 'nearc4']
+        """
+        fit = fit_reduced_form(self.record)
+        return (MCMCResults if fit.has_draws else ClassicalResults)(self.model, fit)
 
     def control_function(
         self, given: str | None = None, grid: Any = None, *, outcome: str | None = None
@@ -928,7 +951,8 @@ class ClassicalResults(Results):
     """A fit by least squares, with or without instruments, or in two steps.
 
     After a linear estimator, `params` holds the outcome's coefficients,
-    then those of each endogenous column's linear first stage.
+    then those of each endogenous column's linear first stage. After two steps it holds the joint model's
+    parameters, and ``lambda(y)`` for each inverse Mills ratio.
 
     Attributes
     ----------

@@ -13,8 +13,10 @@ from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not
 from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import choose_vcov
+from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.spec.joint import check_joint
+from ivsmooth.spec.reduced import reduced
 from ivsmooth.spec.spec import Spec
 
 SAMPLING = {
@@ -91,6 +93,7 @@ ESTIMATORS = {
     "fuller": _linear("fuller", "Fuller's modified LIML", "Fuller"),
     "gmm": _linear("gmm", "two-step GMM", "GMM", cov_type="robust"),
     "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE"),
+    "twostep": Estimator("two steps", "Two-step", fit_two_steps, why_no_two_steps),
 }
 
 
@@ -121,3 +124,13 @@ def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
         options = {"draws": len(fit.parameters) // run.chains, "n_jobs": n_jobs}
         options |= {"chains": run.chains, "warmup": run.warmup, "thin": run.thin, "seed": run.seed}
     return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)
+
+
+def fit_reduced_form(fit: Fit) -> Fit:
+    """Fit the reduced form with a fit's standard errors: by least squares, unless it has penalised terms."""
+    spec = reduced(fit.spec)
+    if spec.smooth_names and fit.has_draws:
+        return refit(replace(fit, method="mcmc"), spec)
+    if reason := why_no_ols(spec):
+        raise IVSmoothError(f"The reduced form by least squares {reason}")
+    return fit_linear(spec, replace(fit.vcov, cov_type=fit.vcov.cov_type or "nonrobust"), method="ols")

@@ -1,7 +1,7 @@
 """The steps from a formula and data to a `Spec`, which every kind of model shares."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -170,7 +170,7 @@ class Builder:
         ]
 
     def _with_fixed_effects(
-        self, equations: list[Equation], plan: Plan, frame: pd.DataFrame
+        self, equations: Sequence[Equation], plan: Plan, frame: pd.DataFrame
     ) -> tuple[Equation, ...]:
         """Give the equations their fixed effects. Equations on all rows share theirs."""
         written = [plan.equations[0]] * (len(equations) - len(plan.equations)) + list(plan.equations)

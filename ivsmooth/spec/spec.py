@@ -47,6 +47,8 @@ class Spec:
         What was dropped from the equations.
     source : Spec or None
         The model as written, if an estimator has restated its equations.
+    is_reduced : bool
+        Whether it is that model's reduced form.
     """
 
     kind: str
@@ -62,6 +64,7 @@ class Spec:
     instruments: dict[str, list[str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     source: "Spec | None" = None
+    is_reduced: bool = False
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property

@@ -32,7 +32,7 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     """Describe a fit."""
     spec = fit.spec
     model = "Regression" if spec.kind == "sur" and len(spec.equations) == 1 else _MODELS[spec.kind]
-    title = f"{model}, by {ESTIMATORS[fit.method].title}"
+    title = f"{'Reduced form' if spec.is_reduced else model}, by {ESTIMATORS[fit.method].title}"
     return Summary(title, [*_model_facts(fit), *_method_facts(fit)], _sections(fit, alpha), _notes(fit))
 
 
@@ -47,7 +47,10 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
         f"{number:,} more dropped for {reason}" for reason, number in reasons.items() if number
     )
     used = f"{fit.nobs:,}" + f", from {len(rows):,} with frequencies" * (rows.counts is not None)
-    lines = [("Formula", spec.formula), ("Rows", used + f" ({dropped})" * bool(dropped))]
+    lines = [
+        ("Derived from" if spec.is_reduced else "Formula", spec.formula),
+        ("Rows", used + f" ({dropped})" * bool(dropped)),
+    ]
     lines += [("Weights", str(spec.options["weights"].name))] if rows.sampling is not None else []
     if effects:
         lines.append(
@@ -98,6 +101,9 @@ def _method_facts(fit: Fit) -> list[tuple[str, str]]:
             ),
             ("Convergence", "reached" if fit.converged else "NOT REACHED: do not rely on these estimates"),
         ]
+    if fit.spec.errors is not None:
+        kind = fit.vcov.describe("under the model") + ", with small-sample correction" * fit.vcov.small
+        return [("Std. errors", f"{kind}; they count the first step")]
     return [("Kappa", f"{fit.kappa:.6f}")] if fit.kappa not in (None, 1.0) or fit.method == "liml" else []
 
 
@@ -180,9 +186,11 @@ def _notes(fit: Fit) -> list[str]:
     if fit.run is not None:
         lines.append("tail: twice the posterior probability of the less likely sign.")
         lines.append("ESS: the number of independent draws that the chains are worth.")
-    if spec.errors is None:
+    if spec.errors is None and not spec.is_reduced:
         lines += departures(spec.as_written, bool(spec.endogenous))
     lines += spec.notes
+    if any(name.startswith("lambda(") for name in fit.named):
+        lines.append("lambda: the coefficient of the inverse Mills ratio, which is rho times sigma.")
     if any(equation.smooths for equation in spec.equations):
         lines.append("edf: effective degrees of freedom (a straight line has 1). See plot().")
     if fit.parameters.df is not None:

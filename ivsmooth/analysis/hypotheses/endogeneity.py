@@ -96,6 +96,8 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
     null = f"{claim}: {' = '.join(names)} = 0"
     # Fisher's transform makes a correlation's law nearly normal, and leaves zero where it is.
     unbounded = np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15))
+    if fit.llf is None and not fit.has_draws:  # Two steps estimate the covariances directly.
+        unbounded = np.column_stack([fit.parameters.cov[:, j, k] for j, k in free])
     estimates = fit.uncertainty.table(values, names)
     if (
         fit.llf is not None

@@ -25,6 +25,7 @@ from ivsmooth.formula.code import check_storable
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.scope import Refused, Restricted, Scope
 from ivsmooth.spec.kinds import BUILDERS
+from ivsmooth.spec.reduced import reduced
 from ivsmooth.spec.spec import Spec
 
 _CURE = "Pass the functions that it was fitted with as context=, or use the release that saved it."
@@ -41,7 +42,8 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     parts = {
         "kind": spec.as_written.kind,
         "formula": spec.formula,
-        "options": spec.options,
+        "options": spec.as_written.options,
+        "is_reduced": spec.is_reduced,
         "values": plain,
         "left_out": [name for name in spec.context_used if name not in plain],
         "data": spec.data,
@@ -114,7 +116,10 @@ def _rebuilt(
             spec.rows, full_index=saved["index"], kept=saved["kept"], table=None, left_out=saved["dropped"]
         ),
     )
-    fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
+    fit = Fit(
+        ESTIMATORS[saved["record"]["method"]].restate(reduced(spec) if saved["is_reduced"] else spec),
+        **saved["record"],
+    )
     fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
     return fit

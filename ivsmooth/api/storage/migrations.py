@@ -16,7 +16,7 @@ def migrated(document: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str
     """Return a file's parts, decoded and as the current format has them."""
     parts = {name: decode(part) for name, part in document.items() if name != "record"}
     read = _record_of_format_1 if document["version"] == 1 else lambda record, decode: decode(record)
-    return {"dropped": {}} | parts | {"record": read(document["record"], decode)}
+    return {"dropped": {}, "is_reduced": False} | parts | {"record": read(document["record"], decode)}
 
 
 def _record_of_format_1(record: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str, Any]:

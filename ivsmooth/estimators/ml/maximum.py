@@ -53,8 +53,10 @@ def maximize(spec: Spec, vcov: Vcov) -> Fit:
     search = search_shapes if spec.kind == "binary" and not spec.system.large else _search
     density, mode, notes, at_limit = search(spec.system)
     system, (n, k) = density.system, n_coefficients(spec, vcov)
-    large = density.partialled(mode.x) if isinstance(density, ProfiledDensity) else None
-    root = plain = _inverse_root(mode.information)
+    large, information = None, mode.information
+    if isinstance(density, ProfiledDensity):
+        large, information = density.with_free_levels(mode.x)
+    root = plain = _inverse_root(information)
     if vcov.is_sandwich:
         meat = score_meat(density, mode.x, vcov, (large.terms, large.response) if large else None)
         root = root_of(positive_part(plain @ meat @ plain.T)) @ plain

@@ -1,5 +1,7 @@
 """The likelihood with its fixed effects maximised out, in time linear in their number."""
 
+from typing import cast
+
 import numpy as np
 
 from ivsmooth._arrays import Array
@@ -71,6 +73,22 @@ class ProfiledDensity(Density):
         """Settle the effects at a point, and return how they respond to it."""
         self._settle(x)
         return Partialled(self, x, self.terms)
+
+    def with_free_levels(self, x: Array) -> tuple[Partialled, Array]:
+        """Return the effects' response and the information when each constant moves its equation's level.
+
+        The other parameters' variances stay as they are, and the levels, on which contrasts between equations rest,
+        get theirs.
+        """
+        large, keep = self.partialled(x), np.eye(self.size)
+        for predictor, at in zip(self.system.predictors, self.system.coefs_of, strict=True):
+            if predictor.large:
+                constant = cast(Array, predictor.constant)
+                keep[at, at] -= np.outer(constant, constant) / (constant @ constant)
+        large.response = large.response @ keep
+        explained = large.mixed.T @ large.response
+        own = super().information(x, central=True) - explained - explained.T
+        return large, own + large.response.T @ (large.information @ large.response)
 
     def information(self, x: Array, central: bool = False) -> Array:
         """See `Density.information`."""
