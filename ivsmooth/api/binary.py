@@ -77,7 +77,8 @@ def propensity_weights(
 ) -> pd.Series:
     """Return each fitted row's weight.
 
-    The effect is the difference between the two arms' weighted means.
+    The effect is the difference between the two arms' weighted means. The model's sampling weights are
+    included; its frequencies are not.
 
     Parameters
     ----------

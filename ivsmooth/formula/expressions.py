@@ -15,6 +15,7 @@ import pandas as pd
 
 from ivsmooth._wording import as_term
 from ivsmooth.formula.transforms import BUILT_IN, OPERATORS, PYTHON
+from ivsmooth.formula.weighted import repeated, weigh_moments
 
 State = dict[Any, Any]
 
@@ -79,6 +80,8 @@ class Expression:
         """Return its value. An empty `state` is filled with what the transforms learn, and reused later."""
         if self.source is None:
             return frame[self.columns[0]]
+        if not state and "(" in self.name and (observations := repeated(frame, self.columns)) is not None:
+            self.evaluate(observations, state)
         learning = "learned" not in state
 
         def call(key: int, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -86,7 +89,11 @@ class Expression:
                 is_dated = args and isinstance(args[0], pd.Series) and args[0].dtype.kind in "mM"
                 if is_dated and function is not BUILT_IN["hashed"]:
                     raise TypeError("it needs numbers")  # poly() would count in whatever unit the dates have
-                return function(*args, **kwargs, _state=state.setdefault(key, {}))
+                value = function(*args, **kwargs, _state=state.setdefault(key, {}))
+                options = [*args[1:3], *(given for name, given in kwargs.items() if name != "ddof")]
+                if learning and args and weigh_moments(state[key], frame, args[0], options):
+                    return function(*args, **kwargs, _state=state[key])
+                return value
             if key in state:
                 return state[key]
             value = function(*args, **kwargs)

@@ -19,6 +19,7 @@ from ivsmooth.formula.fixed_effects import FixedEffects, singletons
 from ivsmooth.formula.plan import Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
+from ivsmooth.formula.weighted import carrying
 from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.identification import OrderCondition
@@ -66,9 +67,12 @@ class Builder:
         cleaned, reader = read_fitted(table, plan, scope)
         frame, masks, kept, left_out = self._choose_rows(plan, cleaned, table.index, weights)
         del cleaned
-        equations = self._with_fixed_effects(settled(plan, self.bind(plan, frame, masks), frame), plan, frame)
         rows = weighted(
             Rows(frame.reset_index(drop=True), table.index, kept, table, left_out=left_out), weights
+        )
+        weighed = carrying(frame, rows.counts, rows.sampling)
+        equations = self._with_fixed_effects(
+            settled(plan, self.bind(plan, weighed, masks), weighed), plan, weighed
         )
         self.options |= {key: column[kept].reset_index(drop=True) for key, column in weights.items()}
         spec = self.identify(

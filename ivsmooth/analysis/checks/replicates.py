@@ -22,11 +22,16 @@ _TRIES = (1, 4, 16, 64, 256)
 
 @dataclass(frozen=True)
 class Replicate:
-    """What one data set shows of an equation: responses, their index at the estimate, and any trials."""
+    """What one data set shows of an equation: responses, their index at the estimate, weights and any trials."""
 
     y: Array
     index: Array
+    weights: Array
     trials: Array | None = None
+
+    def share(self, marks: Array) -> Array:
+        """Return the weighted share of the rows that each column of (rows, ...) marks picks."""
+        return self.weights @ marks / (self.weights.sum() or 1)
 
 
 def draw_errors(point: Parameters, size: int, rng: np.random.Generator) -> Array:
@@ -59,9 +64,13 @@ class Replicator:
     def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
         self._fit, self._spec, self._rng = fit, fit.spec, rng
         spec, equations = fit.spec, fit.spec.equations
-        self._rows = np.arange(spec.nobs)
-        if spec.nobs > MOST_ROWS:
-            self._rows = np.sort(rng.choice(spec.nobs, MOST_ROWS, replace=False))
+        size, counts, sampling = spec.rows.size(), spec.rows.counts, spec.rows.sampling
+        self._rows = (
+            np.sort(rng.choice(size, MOST_ROWS, replace=False)) if size > MOST_ROWS else np.arange(size)
+        )
+        if counts is not None:
+            self._rows = np.searchsorted(np.cumsum(counts), self._rows, "right")
+        self._weights = np.ones(len(self._rows)) if sampling is None else sampling[self._rows]
         self._frame = spec.data.iloc[self._rows].reset_index(drop=True)
         self._centres = [fit.uncertainty.centre(coefs) for coefs in fit.parameters.coefs]
         self._feeds = {j: spec.regressors(j) for j in range(len(equations))}
@@ -76,10 +85,16 @@ class Replicator:
         """Return the data themselves."""
         seen = []
         for equation, centre in zip(self._spec.equations, self._centres, strict=True):
-            own = np.isin(equation.rows, self._rows)
+            present = np.isin(self._rows, equation.rows)
+            own = np.searchsorted(equation.rows, self._rows[present])
             index = fitted_index(equation, self._spec.data.iloc[equation.rows[own]], centre[None])[0]
             seen.append(
-                Replicate(equation.y[own], index, None if equation.trials is None else equation.trials[own])
+                Replicate(
+                    equation.y[own],
+                    index,
+                    self._weights[present],
+                    None if equation.trials is None else equation.trials[own],
+                )
             )
         return seen
 
@@ -97,7 +112,12 @@ class Replicator:
         trials = None if equation.trials is None else equation.trials[self._rows]
         chance = equation.response.mean(Latent.at(point, 0, index[None]))[0]
         return [
-            Replicate(self._rng.binomial(1 if trials is None else trials.astype(int), chance), centre, trials)
+            Replicate(
+                self._rng.binomial(1 if trials is None else trials.astype(int), chance),
+                centre,
+                self._weights,
+                trials,
+            )
         ]
 
     def _system(self, point: Parameters) -> list[Replicate]:
@@ -112,7 +132,7 @@ class Replicator:
                 if self._spec.kind == "switching"
                 else self._spec.equations[-1].response.selects(y[-1])
             )
-        return [Replicate(y[j, shown[j]], index[j, shown[j]]) for j in range(len(y))]
+        return [Replicate(y[j, shown[j]], index[j, shown[j]], self._weights[shown[j]]) for j in range(len(y))]
 
     def _redraw_selected(self, point: Parameters, y: Array, index: Array) -> None:
         """Fill in the hidden equations on the selected rows, rejecting draws that do not select them."""

@@ -58,7 +58,7 @@ def plot_errors(fit: Fit) -> Figure:
 
     figure, axes = panels(count + len(pairs), size=(3.8, 3.2))
     for j, ax in enumerate(axes[:count]):
-        _draw_single(ax, laws, j, axes_of[j], residuals[j])
+        _draw_single(ax, laws, j, axes_of[j], residuals[j], spec.rows.weights)
         ax.set(xlabel=labels[j], ylabel="density")
     for (j, k), ax in zip(pairs, axes[count:], strict=True):
         _draw_pair(ax, laws, (k, j), (axes_of[k], axes_of[j]))
@@ -103,12 +103,15 @@ def _axis(points: Parameters, j: int, residuals: Array) -> tuple[float, float]:
     return lower - 0.15 * (upper - lower), upper + 0.15 * (upper - lower)
 
 
-def _draw_single(ax: Axes, laws: list[_Law], j: int, ends: tuple[float, float], residuals: Array) -> None:
+def _draw_single(
+    ax: Axes, laws: list[_Law], j: int, ends: tuple[float, float], residuals: Array, weights: Array | None
+) -> None:
     if not np.isnan(residuals[0]):
-        counts, edges = np.histogram(residuals, int(np.clip(1.5 * np.sqrt(len(residuals)), 15, 80)), ends)
-        ax.stairs(
-            counts / (len(residuals) * np.diff(edges)), edges, fill=True, color="0.85", label="residuals"
+        counts, edges = np.histogram(
+            residuals, int(np.clip(1.5 * np.sqrt(len(residuals)), 15, 80)), ends, weights=weights
         )
+        total = len(residuals) if weights is None else weights.sum()
+        ax.stairs(counts / (total * np.diff(edges)), edges, fill=True, color="0.85", label="residuals")
     at = np.linspace(*ends, 500)
     for law in laws:
         heights = error_density(law.points, [j], at[:, None])
@@ -149,9 +152,7 @@ def plot_ppc(fit: Fit, count: int, seed: int | None) -> Figure:
             ax.set(xlabel=f"fitted index of {name}", ylabel=f"share of {event}")
         elif response.has_levels:
             places = np.arange(len(response.categories))
-            _draw_points(
-                ax, places, [(each.y[:, None] == places).sum(axis=0) / max(len(each.y), 1) for each in sets]
-            )
+            _draw_points(ax, places, [each.share(each.y[:, None] == places) for each in sets])
             shown = places[:: 1 + len(places) // 12]
             ax.set_xticks(shown, [literal(response.categories[at]) for at in shown])
             ax.set(xlabel=name, ylabel="share of rows", ylim=(0, None))
@@ -159,7 +160,7 @@ def plot_ppc(fit: Fit, count: int, seed: int | None) -> Figure:
             _draw_histogram(ax, sets, response)
             where = ", selected rows" * (spec.kind == "selection" and len(equation.rows) < spec.nobs)
             ax.set(xlabel=name + where, ylabel="share of rows")
-    remarks = [f"A random {MOST_ROWS:,} rows."] * (spec.nobs > MOST_ROWS)
+    remarks = [f"A random {MOST_ROWS:,} rows."] * (spec.rows.size() > MOST_ROWS)
     remarks += ["Outcomes are simulated on the selected rows, given selection."] * replicator.given_selection
     if remarks:
         figure.suptitle(" ".join(remarks), size="small")
@@ -189,8 +190,8 @@ def _draw_calibration(ax: Axes, sets: list[Replicate]) -> None:
 
     def per_trial(each: Replicate, totals: Array) -> Array:
         bins = np.searchsorted(edges, each.index)
-        sizes = np.bincount(bins, each.trials, len(values))
-        return np.bincount(bins, totals, len(values)) / np.where(sizes > 0, sizes, np.nan)
+        sizes = np.bincount(bins, each.weights * (1 if each.trials is None else each.trials), len(values))
+        return np.bincount(bins, each.weights * totals, len(values)) / np.where(sizes > 0, sizes, np.nan)
 
     shares = np.array([per_trial(each, each.y) for each in sets])
     places = per_trial(first, first.index * (1 if first.trials is None else first.trials))
@@ -200,7 +201,6 @@ def _draw_calibration(ax: Axes, sets: list[Replicate]) -> None:
 
 def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
     inner = [each.y[response.intervals(each.y) < 0] for each in sets]
-    sizes = np.array([max(len(each.y), 1) for each in sets])
     ends = np.array([np.quantile(values, [0.002, 0.998]) for values in inner if len(values)])
     # The axis covers the data and a typical replicate, so that mass where no data lie shows.
     lower, upper = min(ends[0, 0], np.median(ends[:, 0])), max(ends[0, 1], np.median(ends[:, 1]))
@@ -208,7 +208,13 @@ def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
         edges = np.arange(np.floor(lower) - 0.5, upper + 1)
     else:
         edges = np.linspace(lower, upper, int(np.clip(np.sqrt(len(inner[0])), 8, 40)) + 1)
-    shares = np.array([np.histogram(values, edges)[0] for values in inner]) / sizes[:, None]
+    shares = np.array(
+        [
+            np.histogram(each.y, edges, weights=each.weights * (response.intervals(each.y) < 0))[0]
+            / (each.weights.sum() or 1)
+            for each in sets
+        ]
+    )
     low, high = _range(shares)
     ax.stairs(high, edges, baseline=low, fill=True, color=INK, alpha=0.3, linewidth=0, label=_BAND)
     ax.stairs(shares[0], edges, color=ACCENT, linewidth=1.4, label="observed")
@@ -216,7 +222,7 @@ def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
         # The mass at a limit would dwarf the bins, so it is given in words.
         lines = []
         for limit in filter(np.isfinite, response.limits):
-            at_limit = np.array([np.count_nonzero(each.y == limit) for each in sets]) / sizes
+            at_limit = np.array([each.share(each.y == limit) for each in sets])
             low, high = _range(at_limit)
             lines.append(f"at {limit:g}: {at_limit[0]:.1%}; replicates {low:.1%} to {high:.1%}")
         ax.set_title("\n".join(lines), loc="right", fontsize="small")

@@ -23,6 +23,7 @@ from ivsmooth.analysis.links.shape import (
 )
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.ml.links import fit_held
+from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
 from ivsmooth.links.families import LINK_FAMILIES
 from ivsmooth.links.link import LOGIT, PROBIT
@@ -130,7 +131,9 @@ def refit_with_bends(logit: LinkLikelihood, columns: Array, coefs: Array) -> tup
     return best[-2:] / sizes, np.linalg.pinv(information(best))[-2:, -2:] / np.outer(sizes, sizes)
 
 
-def goodness_of_link(likelihood: LinkLikelihood, columns: Array, coefs: Array) -> Score:
+def goodness_of_link(
+    likelihood: LinkLikelihood, columns: Array, coefs: Array, vcov: Vcov | None = None
+) -> Score:
     """Test whether the fitted probabilities would gain by being bent as alpha and delta bend the logit's.
 
     Parameters
@@ -140,6 +143,8 @@ def goodness_of_link(likelihood: LinkLikelihood, columns: Array, coefs: Array) -
     columns : (p, rows)
     coefs : (p,)
         Its maximum.
+    vcov : Vcov, optional
+        For a robust test (Boos, 1992), which sampling weights need.
     """
     counts = likelihood.counts
     law = likelihood.law(coefs @ columns, np.empty(0))[0]
@@ -155,9 +160,11 @@ def goodness_of_link(likelihood: LinkLikelihood, columns: Array, coefs: Array) -
     scores = residuals @ vectors[:, shown]
     root = rotation.T / sizes if shown.sum() == 2 else np.full((2, shown.sum()), np.nan)
     step = root @ scores if shown.any() else np.full(2, np.nan)
-    return Score(
-        float(scores @ scores), int(shown.sum()), step, root @ root.T if shown.any() else np.diag(step)
-    )
+    meat = np.eye(len(scores))
+    if vcov is not None:
+        meat = vcov.on(np.flatnonzero(used)).meat(residuals[:, None] * vectors[:, shown])
+    cov = root @ meat @ root.T if shown.any() else np.diag(step)
+    return Score(float(scores @ np.linalg.solve(meat, scores)), int(shown.sum()), step, cov)
 
 
 def posterior_link_test(fit: Fit) -> LinkTest:
@@ -185,21 +192,21 @@ def posterior_link_test(fit: Fit) -> LinkTest:
 
 def likelihood_link_test(fit: Fit) -> LinkTest:
     """Test a maximum's link by likelihood ratios and by its goodness."""
-    if fit.vcov.cov_type == "cluster":
+    if fit.vcov.n_clusters and _robust(fit) is None:
         warn(
             "The tests of the link assume independent rows, and this fit has clusters, so their p-values "
             "may be too small. The standard errors of an estimated shape do allow for the clusters.",
             ReliabilityWarning,
         )
     name = "logit" if shape_names(fit) else str(link_of(fit))
-    score = goodness_of_link(*_without_shape(fit))
+    score = goodness_of_link(*_without_shape(fit), _robust(fit))
     if not shape_names(fit) and not score.df:
         raise IVSmoothError(
             "The model fits the rows freely or perfectly, so every link gives the same probabilities "
             "and none can be tested. A test needs a regressor with more values than it has coefficients."
         )
     rows = [*_ratio_tests(fit), chi2_row(name, "goodness of link", score.statistic, score.df)]
-    return link_test(rows, HEAVY if len(shape_names(fit)) == 1 else BENT)
+    return link_test(rows, HEAVY if len(rows) == 3 else BENT)
 
 
 def one_step(fit: Fit, refit: bool) -> pd.DataFrame:
@@ -207,14 +214,25 @@ def one_step(fit: Fit, refit: bool) -> pd.DataFrame:
     if not shape_names(fit) and link_of(fit) != LOGIT:
         raise UnavailableError("The one-step estimate starts from the logit. Fit with link='logit'.")
     logit = _without_shape(fit)
-    score = goodness_of_link(*logit)
+    if refit and _robust(fit) is not None:
+        raise UnavailableError(
+            "refit=True has no standard errors under sampling weights. Fit link='pregibon' instead."
+        )
+    score = goodness_of_link(*logit, _robust(fit))
     estimate, cov = refit_with_bends(*logit) if refit and score.df == 2 else (score.step, score.cov)
     return pd.DataFrame({"estimate": estimate, "se": np.sqrt(cov.diagonal())}, ["alpha", "delta"])
+
+
+def _robust(fit: Fit) -> Vcov | None:
+    """Return the fit's kind of standard errors if sampling weights leave no likelihood ratio to test by."""
+    return None if fit.spec.rows.sampling is None else fit.vcov
 
 
 def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
     """Return the likelihood, columns and maximum of the fixed link, or else of the logit."""
     system = fit.spec.system
+    if system.large:
+        raise UnavailableError("The link cannot be tested beside fe(). Write the groups with C().")
     columns = system.predictors[0].design.fixed
     if shape_names(fit):
         return link_likelihood(fit).held(LOGIT), columns, shape_fits(fit).logit.x
@@ -223,7 +241,7 @@ def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
 
 def _ratio_tests(fit: Fit) -> list[Row]:
     test, llf = "likelihood ratio", cast(float, fit.llf)
-    if not shape_names(fit):
+    if not shape_names(fit) or _robust(fit) is not None:
         return []
     if len(shape_names(fit)) == 2:
         return [chi2_row("logit", test, 2 * (llf - shape_fits(fit).logit.value), 2)]

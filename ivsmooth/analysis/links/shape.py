@@ -285,6 +285,10 @@ def profile(fit: Fit) -> Profile:
         raise UnavailableError(
             f"The link {link_of(fit)} has no shape to profile. Use link='gosset' or link='pregibon'."
         )
+    if fit.spec.rows.sampling is not None:
+        raise UnavailableError(
+            "Under sampling weights a likelihood ratio has no chi-squared law. Use conf_int()."
+        )
     table = fit.uncertainty.table(np.column_stack([fit.named[name] for name in names]), names)
     return Profile(shape_fits(fit), table["mean"].rename(None), table["sd"].to_numpy(), cast(float, fit.llf))
 
@@ -293,7 +297,9 @@ def uses_profile(fit: Fit) -> bool:
     """Tell whether a maximum's shapes take profile intervals: nu does, and any shape at its limit."""
     names = shape_names(fit)
     is_nu = len(names) == 1 and fit.vcov.cov_type == "nonrobust"
-    return is_nu or any(np.isnan(fit.named[name]).any() for name in names)
+    return fit.spec.rows.sampling is None and (
+        is_nu or any(np.isnan(fit.named[name]).any() for name in names)
+    )
 
 
 def link_intervals(fit: Fit, alpha: float) -> pd.DataFrame:

@@ -42,23 +42,30 @@ def ipw_weights(treated: Array, score: Array, kind: str) -> tuple[Array, Array]:
 
 
 def ipw_effect(
-    outcome: Array, treated: Array, score: Array, kind: str, used: Array, root: ScoreRoot
+    outcome: Array,
+    treated: Array,
+    score: Array,
+    kind: str,
+    used: Array,
+    root: ScoreRoot,
+    given: Array | float = 1.0,
 ) -> tuple[float, Array]:
     """Return the difference of weighted means over the `used` rows, and each row's influence on it.
 
     A row counts twice: through its outcome, and through the pull of its treatment on everybody's score.
     The second part is the sandwich for the stacked estimating equations, or for a posterior the
     infinitesimal jackknife. Rows that were trimmed away keep it, since they helped to fit the score.
+    `given` holds the model's own weights.
     """
     weights, log_slope = ipw_weights(treated, score, kind)
-    effect, direct = 0.0, np.zeros(len(outcome))
+    weights, effect, direct = weights * given, 0.0, np.zeros(len(outcome))
     for arm, sign in ((treated & used, 1.0), (~treated & used, -1.0)):
         share = weights[arm] / weights[arm].sum()
         mean = share @ outcome[arm]
         effect += sign * mean
         direct[arm] = sign * share * (outcome[arm] - mean)
     pull = np.where(treated, 1.0, -1.0) / np.where(treated, score, 1 - score)
-    return float(effect), direct + pull * root.transposed_times(root.times(direct * log_slope))
+    return float(effect), direct + given * pull * root.transposed_times(root.times(direct * log_slope))
 
 
 @dataclass(frozen=True)

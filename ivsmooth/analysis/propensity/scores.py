@@ -19,6 +19,7 @@ from ivsmooth._wording import change_in
 from ivsmooth.analysis.links.shape import fitted_probabilities, link_of, probabilities_at
 from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, matching_effect, matching_weights
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.labels import warn_of_text
 from ivsmooth.report.inference import Estimate
@@ -36,26 +37,34 @@ _MOST_CATEGORIES = 50
 
 @dataclass(frozen=True)
 class _Comparison:
-    """Who is compared with whom: each row's arm and score, whether trimming keeps it, and its weight."""
+    """Who is compared with whom: each row's arm and score, whether trimming keeps it, its weight and frequency."""
 
     treated: Array
     score: Array
     used: Array
     weights: Array
+    counts: Array
+
+    @property
+    def observations(self) -> Array:
+        """The used rows' positions, each as often as it was seen."""
+        return np.repeat(np.flatnonzero(self.used), self.counts[self.used])
 
 
 class _Root:
-    """The square root of the scores' covariance on some rows, applied a chunk of rows at a time."""
+    """The square root of the scores' covariance on some sorted rows, applied a chunk of rows at a time."""
 
     def __init__(self, fit: Fit, rows: Array) -> None:
-        self._fit, self._rows, self._points = fit, rows, fit.points(_MOST_DRAWS)
+        self._fit, self._rows, self._points = fit, rows, fit.as_sampled.points(_MOST_DRAWS)
         self._whiten: Array | None = None
         if not fit.has_draws:
             # The fit's own covariance may be a sandwich; the formulas need the inverse information.
-            information = 0.0
+            information, weights = 0.0, _or_ones(fit.spec.rows.weights, fit)
             for part, root in self._chunks():
                 variance = fitted_probabilities(fit)[part] * (1 - fitted_probabilities(fit)[part])
-                information = information + (root / np.where(variance > 0, variance, np.inf)) @ root.T
+                information = (
+                    information + (root * weights[part] / np.where(variance > 0, variance, np.inf)) @ root.T
+                )
             values, vectors = linalg.eigh(information)
             informed = values > 1e-12 * values[-1]
             self._whiten = (vectors[:, informed] / np.sqrt(values[informed])).T
@@ -66,9 +75,10 @@ class _Root:
             yield part, root if self._whiten is None else self._whiten @ root
 
     def times(self, weights: Any) -> Array:
-        before = np.concatenate([[0], np.cumsum(self._rows)])
+        before = np.searchsorted(self._rows, np.arange(self._fit.spec.nobs + 1))
         pieces = (
-            root[:, self._rows[part]] @ weights[before[part.start] : before[part.stop]]
+            root[:, self._rows[before[part.start] : before[part.stop]] - part.start]
+            @ weights[before[part.start] : before[part.stop]]
             for part, root in self._chunks()
         )
         return sum(pieces, start=np.zeros(()))
@@ -83,19 +93,19 @@ def propensity_effect(
     """Estimate the response's effect on an outcome."""
     rows = _comparison(fit, kind, method, neighbors, trim)
     values, label = _outcome(fit, outcome, rows.used)
-    codes = fit.spec.rows.group_codes(groups) if groups is not None else fit.vcov.groups
-    if codes is not None and method == "matching":
+    vcov = fit.vcov if groups is None else choose_vcov(fit.spec, "cluster", groups, None, None, False)
+    if vcov.n_clusters and method == "matching":
         raise IVSmoothError("Matching has no clustered standard error. Use method='ipw', or no clusters.")
     _check_overlap(rows, kind)
     if method == "ipw":
-        root = _Root(fit, np.ones(len(values), dtype=bool))
-        effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, root)
-        if codes is not None:
-            influence = np.bincount(codes, influence)
-        variance = influence.var(ddof=1) * len(influence)
+        root, given = _Root(fit, np.arange(len(values))), _or_ones(fit.spec.rows.weights, fit)
+        effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, root, given)
+        variance = _variance(influence, given, vcov, fit.nobs)
     else:
-        kept = (values[rows.used], rows.treated[rows.used], rows.score[rows.used])
-        effect, variance, added = matching_effect(*kept, kind, neighbors, _Root(fit, rows.used))
+        at = rows.observations
+        effect, variance, added = matching_effect(
+            values[at], rows.treated[at], rows.score[at], kind, neighbors, _Root(fit, at)
+        )
         if variance + added > 0:
             variance += added
         elif variance > 0:
@@ -111,6 +121,19 @@ def propensity_effect(
     return Estimate(name, effect, float(np.sqrt(variance)))
 
 
+def _or_ones(values: Array | None, fit: Fit) -> Array:
+    return np.ones(fit.spec.nobs) if values is None else values
+
+
+def _variance(influence: Array, weights: Array, vcov: Vcov, size: int) -> float:
+    """Return the variance of a sum of the rows' influences."""
+    if len(vcov.ways) == 1:
+        totals = np.bincount(vcov.ways[0][0], influence)
+        return float(totals.var(ddof=1) * len(totals))
+    centred, size = influence - weights * influence.sum() / weights.sum(), vcov.n_clusters or size
+    return max(vcov.meat(centred[:, None]).item(), 0.0) * size / (size - 1)
+
+
 def propensity_weights(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -> pd.Series:
     """Return each fitted row's weight."""
     weights = _comparison(fit, kind, method, neighbors, trim).weights
@@ -124,7 +147,7 @@ def balance(fit: Fit, kind: str, covariates: Any, method: str, neighbors: int, t
         covariates = fit.spec.equations[0].variable_order
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     columns = {name: fit.spec.rows.cleaned(name, what="covariates") for name in names}
-    return _balance_table(columns, rows.treated, rows.weights, kind)
+    return _balance_table(columns, rows, _or_ones(fit.spec.rows.sampling, fit), kind)
 
 
 def plot_overlap(fit: Fit, scale: str, bins: int, ax: Axes | None) -> Figure:
@@ -133,7 +156,15 @@ def plot_overlap(fit: Fit, scale: str, bins: int, ax: Axes | None) -> Figure:
 
     if scale not in ("probability", "logit"):
         raise IVSmoothError(f"scale must be 'probability' or 'logit', not {scale!r}.")
-    return draw_overlap(fitted_probabilities(fit), _treated(fit), fit.spec.equations[0].name, scale, bins, ax)
+    return draw_overlap(
+        fitted_probabilities(fit),
+        _treated(fit),
+        fit.spec.equations[0].name,
+        scale,
+        bins,
+        ax,
+        fit.spec.rows.weights,
+    )
 
 
 def _treated(fit: Fit) -> Array:
@@ -157,25 +188,33 @@ def _comparison(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -
         raise IVSmoothError(f"neighbors must be a positive whole number, not {neighbors!r}.")
     if method == "ipw" and neighbors != 1:
         raise IVSmoothError("neighbors applies to method='matching' only.")
+    if method == "matching" and fit.spec.rows.sampling is not None:
+        raise IVSmoothError("Matching has no known standard error under sampling weights. Use method='ipw'.")
     treated, score = _treated(fit), fitted_probabilities(fit)
+    counts = _or_ones(fit.spec.rows.counts, fit).astype(np.int64)
     used = (score >= trim) & (score <= 1 - trim)
     for arm, label in ((treated, "treated"), (~treated, "control")):
-        if (arm & used).sum() < max(neighbors, 2):
+        if counts[arm & used].sum() < max(neighbors, 2):
             raise DataError(
-                f"Only {(arm & used).sum()} {label} rows are left with trim={trim:g}, and at least "
+                f"Only {counts[arm & used].sum()} {label} rows are left with trim={trim:g}, and at least "
                 f"{max(neighbors, 2)} are needed. Lower trim or neighbors; see plot_overlap()."
             )
     weights = np.zeros(len(score))
+    rows = _Comparison(treated, score, used, weights, counts)
     if method == "ipw":
         weights[used] = ipw_weights(treated[used], score[used], kind)[0]
+        weights *= _or_ones(fit.spec.rows.sampling, fit)
     else:
-        weights[used] = matching_weights(treated[used], score[used], kind, neighbors)
+        at = rows.observations
+        weights += (
+            np.bincount(at, matching_weights(treated[at], score[at], kind, neighbors), len(score)) / counts
+        )
     if not (np.isfinite(weights).all() and weights[treated].any() and weights[~treated].any()):
         raise DataError(
             "The scores are 0 or 1 where the arms should overlap, so the weights are undefined. Drop the "
             "covariate that decides the treatment, or use trim=."
         )
-    return _Comparison(treated, score, used, weights)
+    return rows
 
 
 def _outcome(fit: Fit, outcome: Any, used: Array) -> tuple[Array, str]:
@@ -204,12 +243,15 @@ def _check_overlap(rows: _Comparison, kind: str) -> None:
         if not needed:
             continue
         weights, own = rows.weights[arm & rows.used], rows.score[arm & rows.used]
-        effective = weights.sum() ** 2 / (weights @ weights)
-        if effective < min(_FEW_EFFECTIVE_ROWS, len(weights) / 2):
-            faults.append(f"the {len(weights):,} {label} rows weigh as much as {effective:.1f} equal ones")
+        counts = rows.counts[arm & rows.used]
+        effective = (counts @ weights) ** 2 / (counts @ weights**2)
+        if effective < min(_FEW_EFFECTIVE_ROWS, counts.sum() / 2):
+            faults.append(f"the {counts.sum():,} {label} rows weigh as much as {effective:.1f} equal ones")
         wanted = rows.score[~arm & rows.used]
-        outside = np.mean((wanted < own.min()) | (wanted > own.max()))
-        if outside > max(_MOST_OUTSIDE, 6 / len(own)):
+        outside = np.average(
+            (wanted < own.min()) | (wanted > own.max()), weights=rows.counts[~arm & rows.used]
+        )
+        if outside > max(_MOST_OUTSIDE, 6 / counts.sum()):
             faults.append(f"{outside:.0%} of the {other} rows have scores beyond those of every {label} row")
     if faults:
         warn(
@@ -234,22 +276,24 @@ def _numbers(columns: dict[str, pd.Series]) -> Iterator[tuple[str, Array]]:
             yield from ((f"{name}[{label}]", 1.0 * (codes == code)) for code, label in enumerate(labels))
 
 
-def _moments(values: Array, weights: Array) -> tuple[float, float]:
+def _moments(values: Array, weights: Array, counts: Array) -> tuple[float, float]:
     """Return the weighted mean and the weighted variance, which for equal weights divides by n - 1."""
-    share = weights / weights.sum()
+    share = weights * counts / (weights @ counts)
     shifted = values - values[share.argmax()]  # So that a constant has a variance of exactly zero.
     mean = share @ shifted
-    return share @ values, share @ np.square(shifted - mean) / (1 - share @ share)
+    return share @ values, share @ np.square(shifted - mean) / (1 - share @ (share / counts))
 
 
-def _balance_table(columns: dict[str, pd.Series], treated: Array, weights: Array, kind: str) -> pd.DataFrame:
+def _balance_table(
+    columns: dict[str, pd.Series], compared: _Comparison, sampling: Array, kind: str
+) -> pd.DataFrame:
     """Tabulate the arms' means, standardised differences and variance ratios."""
-    rows = {}
+    rows, treated, counts = {}, compared.treated, compared.counts
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, values in _numbers(columns):
             before, after = (
-                np.array([_moments(values[arm], stage[arm]) for arm in (treated, ~treated)])
-                for stage in (np.ones(len(values)), weights)
+                np.array([_moments(values[arm], stage[arm], counts[arm]) for arm in (treated, ~treated)])
+                for stage in (sampling, compared.weights)
             )
             pooled = before[:, 1].mean()
             # A covariate that is constant in the target arm still needs a unit.
@@ -268,8 +312,8 @@ def _balance_table(columns: dict[str, pd.Series], treated: Array, weights: Array
 def distance(fit: Fit, other: Any) -> pd.Series:
     """Summarise the gaps between two sets of probabilities."""
     gaps = np.abs(fitted_probabilities(fit) - _paired(fit, other))
-    trials = fit.spec.equations[0].trials
-    largest = gaps.max() if trials is None else gaps[trials > 0].max()
+    trials = _or_ones(fit.spec.equations[0].trials, fit) * _or_ones(fit.spec.rows.weights, fit)
+    largest = gaps[trials > 0].max()
     means = np.average(gaps, weights=trials), np.sqrt(np.average(gaps**2, weights=trials))
     return pd.Series([*means, largest], ["d1", "d2", "dinf"], name="distance")
 

@@ -24,13 +24,16 @@ def draw_pp(across: Array, up: Array, across_name: str, up_name: str, ax: Axes |
     return figure
 
 
-def draw_overlap(score: Array, treated: Array, name: str, scale: str, bins: int, ax: Axes | None) -> Figure:
+def draw_overlap(
+    score: Array, treated: Array, name: str, scale: str, bins: int, ax: Axes | None, weights: Array | None
+) -> Figure:
     """Draw the two arms' histograms back to back."""
     figure, ax = figure_and_axes(ax)
     values = score if scale == "probability" else special.logit(np.clip(score, 1e-12, 1 - 1e-12))
     edges = np.histogram_bin_edges(values, bins, (0, 1) if scale == "probability" else None)
     for arm, sign, colour, label in ((treated, 1, ACCENT, "treated"), (~treated, -1, INK, "controls")):
-        shares = np.histogram(values[arm], edges)[0] / arm.sum()
+        totals = np.histogram(values[arm], edges, weights=None if weights is None else weights[arm])[0]
+        shares = totals / totals.sum()
         ax.stairs(sign * shares, edges, fill=True, color=colour, alpha=0.8, label=f"{label} ({arm.sum():,})")
     ax.axhline(0, color=GREY, linewidth=0.6)
     percent = PercentFormatter(1.0, decimals=0)

@@ -1,0 +1,58 @@
+"""The rows' weights, as what a formula learns from the data must see them.
+
+While equations are bound, the frame carries the weights as two more columns, so that they follow every choice of rows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+
+_COUNTS, _SAMPLING = "\0counts", "\0sampling"
+_MOST_REPEATED = 5_000_000
+
+
+def carrying(frame: pd.DataFrame, counts: Array | None, sampling: Array | None) -> pd.DataFrame:
+    """Return the frame with its weights."""
+    given = {
+        name: values for name, values in ((_COUNTS, counts), (_SAMPLING, sampling)) if values is not None
+    }
+    return frame.assign(**given) if given else frame
+
+
+def repeated(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame | None:
+    """Return some columns with each row as often as it was seen, or in that proportion; None without frequencies."""
+    if _COUNTS not in frame:
+        return None
+    counts = frame[_COUNTS].to_numpy()
+    counts = np.ceil(counts * min(1, _MOST_REPEATED / counts.sum())).astype(np.int64)
+    return frame[[*dict.fromkeys(columns), *[_SAMPLING] * (_SAMPLING in frame)]].take(
+        np.repeat(np.arange(len(frame)), counts)
+    )
+
+
+def weigh_moments(state: dict[str, Any], frame: pd.DataFrame, values: Any, options: Sequence[Any]) -> bool:
+    """Weigh the mean and scale that ``center``, ``scale`` or ``standardize`` has learned; say whether there were any.
+
+    Numbers that the user gave among the `options` stay.
+    """
+    is_given = any(not isinstance(option, bool) for option in options)
+    if (
+        _SAMPLING not in frame
+        or set(state) != {"ddof", "center", "scale"}
+        or is_given
+        or len(values) != len(frame)
+    ):
+        return False
+    values, weights = np.asarray(values, dtype=float), frame[_SAMPLING].to_numpy()
+    if state["center"] is not None:
+        state["center"] = np.average(values, axis=0, weights=weights)
+        values = values - state["center"]
+    if state["scale"] is not None:
+        state["scale"] = np.sqrt(
+            np.average(values**2, axis=0, weights=weights) / (1 - state["ddof"] / len(values))
+        )
+    return True
