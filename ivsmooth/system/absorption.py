@@ -15,7 +15,7 @@ from scipy import sparse
 from ivsmooth._arrays import Array, chunks, indicators
 from ivsmooth.exceptions import DataError
 
-_TOLERANCE, _PATIENCE, _MOST_STEPS = 1e-12, 60, 2000
+_TOLERANCE, _ROUNDING, _PATIENCE, _MOST_STEPS = 1e-12, 1e-13, 60, 2000
 # Leverages invert the equations of all sets but the largest.
 MOST_FOR_LEVERAGE = 5000
 
@@ -77,9 +77,11 @@ class Absorber:
         return indicators(codes[part], size, reduce(np.multiply, given) if given else None)
 
     def totals(self, matrix: Array | sparse.csr_array, part: slice) -> Array:
-        """Return some rows' share of ``D'W X``."""
-        products = (self._indicators(k, part, True).T @ matrix for k in range(len(self.groupings)))
-        return np.vstack([each.toarray() if sparse.issparse(each) else each for each in products])
+        """Return some rows' share of ``D'W X``, and in one more row that of the columns' sums of squares."""
+        products = [self._indicators(k, part, True).T @ matrix for k in range(len(self.groupings))]
+        if isinstance(matrix, np.ndarray):
+            return np.vstack([*products, np.einsum("nk,nk->k", matrix, matrix)])
+        return np.vstack([*(each.toarray() for each in products), matrix.multiply(matrix).sum(axis=0)])
 
     def subtract(self, matrix: Array, part: slice, solution: Array) -> None:
         """Take the fitted effects from some rows' columns, in place."""
@@ -133,11 +135,13 @@ class Absorber:
 
     def solve(self, totals: Array) -> Array:
         """Return the (size, k) effects, given the totals over all rows."""
+        totals, squares = totals[:-1], totals[-1] * (1.0 if self._weights is None else self._weights.mean())
         first, solution = self._first, self._inverse[:, None] * totals
         if not first.all():
             between, scale = self._blocks[0], self._inverse[~first, None]
-            # The residuals are judged against the sums of squares that all the effects explain.
-            goal = _TOLERANCE**2 * np.einsum("gk,gk->k", totals, solution)
+            # The residuals are judged against the sums of squares that all the effects explain. Where that is
+            # nothing, the totals are rounding errors, and the equations have no solution.
+            goal = _TOLERANCE**2 * np.einsum("gk,gk->k", totals, solution) + _ROUNDING**2 * squares
             solution[~first] = self._conjugate_gradients(
                 totals[~first] - between.T @ solution[first], scale, goal
             )

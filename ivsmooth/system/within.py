@@ -43,13 +43,12 @@ class Within:
         keeps, kept = self.n_rows * self.width <= _KEPT_CELLS, []
         if absorber is not None:
             # Taking a row away first keeps a far origin from costing digits.
-            self._origin, totals = fill(slice(0, 1))[0], np.zeros((absorber.size, self.width))
+            self._origin, totals = fill(slice(0, 1))[0], np.zeros((absorber.size + 1, self.width))
             for part in self._parts:
                 matrix = self._shifted(part)
                 totals += absorber.totals(matrix, part)
-                self._floors += np.einsum("nk,nk->k", matrix, matrix)
                 kept += [matrix] * keeps
-            self._solution = absorber.solve(totals)
+            self._solution, self._floors = absorber.solve(totals), totals[-1]
             for part, matrix in zip(self._parts, kept, strict=False):
                 absorber.subtract(matrix, part, self._solution)
         self._kept = kept or [fill(part) for part in self._parts if keeps]
