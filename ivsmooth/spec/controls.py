@@ -103,7 +103,10 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
         if smooth is not None and smooth.term.by_group:
             matters = is_absent and _groups_differ(residual, pd.factorize(smooth.inputs(frame)[0])[0])
         elif term in hidden:
-            matters = is_first_stage or _predicts(_numbers(frame[term]), residual, basis)
+            columns = _numbers(frame[term])
+            matters = not is_spanned(columns, basis).all() and (
+                is_first_stage or _predicts(columns, residual, basis)
+            )
         elif len(outcome.rows) < spec.nobs and not outcome.usable(frame.dropna()).all():
             matters = any(
                 _predicts(_numbers(frame[name]), residual, basis) for name in used - stage.variables

@@ -56,6 +56,7 @@ def test_a_joint_fit_warns_of_an_omitted_control(data, model, formula, named):
         (ivs.selection, "y ~ w + idle + g | s ~ z2 + w", {}),
         (ivs.switching, "y ~ w + idle | t ~ z + w", {}),
         (ivs.sur, "y ~ w | d ~ z", {}),
+        (ivs.iv, "y ~ d:x + d:female | d ~ z + .", {}),
         (ivs.iv, "y ~ d + female | d ~ z + fe(x)", {}),
         (ivs.iv, "y ~ 0 + d:female + fe(x) + [d ~ z]", {}),
     ],
