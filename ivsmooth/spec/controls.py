@@ -102,20 +102,16 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
         is_absent, smooth = bool(used - stage.variables), smooths.get(term)
         if smooth is not None and smooth.term.by_group:
             matters = is_absent and _groups_differ(residual, pd.factorize(smooth.inputs(frame)[0])[0])
-        elif term in hidden:
-            columns = _numbers(frame[term])
-            matters = not is_spanned(columns, basis).all() and (
-                is_first_stage or _predicts(columns, residual, basis)
-            )
-        elif len(outcome.rows) < spec.nobs and not outcome.usable(frame.dropna()).all():
-            matters = any(
-                _predicts(_numbers(frame[name]), residual, basis) for name in used - stage.variables
-            )
         else:
-            columns = (
-                _curve(smooth, frame) if smooth else outcome.columns.take(outcome.terms[term]).matrix(frame)
-            )
-            is_new = not is_spanned(columns, basis).all()
+            if term not in hidden and len(outcome.rows) >= len(stage.rows):
+                columns = (
+                    _curve(smooth, frame)
+                    if smooth
+                    else outcome.columns.take(outcome.terms[term]).matrix(frame)
+                )
+            else:  # The term itself may have no value on rows where the outcome is not seen.
+                columns = np.hstack([_numbers(frame[name]) for name in sorted(used)])
+            is_new = bool(np.isfinite(columns).all()) and not is_spanned(columns, basis).all()
             matters = is_new and ((is_first_stage and is_absent) or _predicts(columns, residual, basis))
         if matters:
             omitted.append(term)
@@ -153,8 +149,6 @@ def _numbers(column: pd.Series) -> Array:
 
 def _predicts(columns: Array, residual: Array, basis: Array) -> bool:
     """Apply the score test that is robust to heteroskedasticity."""
-    if not np.isfinite(columns).all():
-        return False
     scores = span(span(beyond(columns[:, ~is_spanned(columns, basis)], basis)) * residual[:, None])
     return bool(scores.size and special.chdtrc(scores.shape[1], np.sum(scores.sum(axis=0) ** 2)) < _LEVEL)
 

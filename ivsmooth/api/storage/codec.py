@@ -151,11 +151,7 @@ def _take_pandas_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "series", {"values": _values(value), "index": value.index, "name": value.name}
     if isinstance(value, pd.RangeIndex):
         return "range_index", {"values": range(value.start, value.stop, value.step), "name": value.name}
-    # A filtered index still lists the labels of the rows that were removed.
-    if isinstance(value, pd.CategoricalIndex):
-        value = value.remove_unused_categories()
     if isinstance(value, pd.MultiIndex):
-        value = value.remove_unused_levels()
         return "multi_index", {
             "levels": list(value.levels),
             "codes": list(value.codes),

@@ -37,7 +37,7 @@ _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, Arith
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write what rebuilds the model, the fit's record, and what shows that the two still match."""
     spec, encode = fit.spec, Encoder()
-    plain = {name: value for name, value in spec.context_used.items() if _is_plain(value)}
+    plain = {name: _trimmed(value) for name, value in spec.context_used.items() if _is_plain(value)}
     pairs = zip(spec.equations, fit.parameters.coefs, strict=True)
     parts = {
         "kind": spec.as_written.kind,
@@ -47,7 +47,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "values": plain,
         "left_out": [name for name in spec.context_used if name not in plain],
         "data": spec.data,
-        "index": spec.rows.full_index,
+        "index": _without_unused_labels(spec.rows.full_index),
         "kept": spec.rows.kept,
         "dropped": spec.rows.left_out,
         "record": {field.name: getattr(fit, field.name) for field in fields(fit)[1:] if field.init},
@@ -123,6 +123,18 @@ def _rebuilt(
     fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
     return fit
+
+
+def _without_unused_labels(index: pd.Index) -> pd.Index:
+    """Forget the labels of rows that the user removed, which a filtered index still lists."""
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()
+        return index.set_levels([_without_unused_labels(level) for level in index.levels])
+    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
+
+
+def _trimmed(value: Any) -> Any:
+    return value.set_axis(_without_unused_labels(value.index)) if isinstance(value, pd.Series) else value
 
 
 def _is_plain(value: Any) -> bool:
