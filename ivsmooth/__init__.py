@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ivsmooth import datasets, links
     from ivsmooth.analysis.evidence.loo import LeaveOneOut
     from ivsmooth.api.comparison import compare, table
+    from ivsmooth.api.curves import plot_curves
     from ivsmooth.api.models import (
         BinaryModel,
         IVModel,
@@ -88,6 +89,7 @@ __all__ = [
     "iv",
     "links",
     "load",
+    "plot_curves",
     "selection",
     "sur",
     "switching",
@@ -98,6 +100,7 @@ __all__ = [
 _LAZY = {
     "analysis.evidence.loo": "LeaveOneOut",
     "api.comparison": "compare table",
+    "api.curves": "plot_curves",
     "api.models": "BinaryModel IVModel SURModel SelectionModel SwitchingModel binary iv load selection sur switching",
     "api.results": "MCMCResults MLResults Results",
     "report.curve": "Curve",

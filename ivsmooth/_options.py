@@ -77,6 +77,15 @@ def check_whole(option: str, value: Any, lowest: int, optional: bool = True) -> 
     return int(value)
 
 
+def resolve_seed(seed: Any) -> int:
+    """Return the seed as a whole number, drawing one if need be."""
+    if isinstance(seed, np.random.SeedSequence):
+        seed = np.random.default_rng(seed)
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return check_whole("seed", seed, 0)
+
+
 def check_alpha(alpha: float) -> None:
     """Refuse a level that is not strictly between 0 and 1."""
     if not isinstance(alpha, Real) or not 0 < alpha < 1:

@@ -8,6 +8,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._options import strict_keywords
 from ivsmooth.analysis.instruments.strength import weakness
 from ivsmooth.api.binary import BinaryMCMCResults, BinaryMLResults
+from ivsmooth.api.curves import CurveResults
 from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.results import ClassicalResults, MCMCResults, MLResults, Results
 from ivsmooth.api.storage.fits import read_fit
@@ -79,6 +80,16 @@ class Estimable(Model, Generic[Sampled, Maximized]):
     ) -> ClassicalResults: ...
 
     @overload
+    def fit(
+        self,
+        method: Literal["control", "moments"],
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+        **options: Unpack[_ErrorOptions],
+    ) -> CurveResults: ...
+
+    @overload
     def fit(self, method: str, **options: Any) -> Results: ...
 
     @strict_keywords  # type: ignore[misc]  # The last overload leaves its keywords open.
@@ -108,9 +119,12 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             maximum likelihood, for models without penalised terms. ``"ols"`` fits the outcome's equation alone.
             ``"2sls"``, ``"liml"``, ``"fuller"``, ``"gmm"`` and ``"jive"`` fit a linear `IVModel`. ``"twostep"`` is
             Heckman's estimator for selection and switching, and Rivers and Vuong's for an IV probit.
+            ``"control"`` and ``"moments"`` fit an `IVModel`'s curves with no law for the errors: the first by a
+            smooth control function, and the second from the instruments' validity alone.
         draws : int, optional
             Draws to keep from each chain. By default, sampling goes on until every parameter has R-hat at
-            most 1.01 and a bulk effective sample size of at least 400.
+            most 1.01 and a bulk effective sample size of at least 400. ``"control"`` and ``"moments"`` take
+            4,000 independent draws in all.
         warmup : int, optional
             Iterations to discard at the start of each chain.
         chains, thin : int
@@ -122,7 +136,8 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             By default, a bar is shown for long runs in terminals and notebooks.
         cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
             The kind of standard errors. After a sampler the draws are rescaled to it. The default is
-            ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``.
+            ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``, ``"control"`` and
+            ``"moments"``.
         groups : str, array-like or list of them, optional
             The clusters: the name of any column of the data, or one label for each row; two for two ways.
             Under ``"hac"``, the units of a panel.
@@ -135,7 +150,7 @@ class Estimable(Model, Generic[Sampled, Maximized]):
 
         Returns
         -------
-        MCMCResults, MLResults or ClassicalResults
+        MCMCResults, MLResults, ClassicalResults or CurveResults
 
         Examples
         --------
@@ -403,6 +418,8 @@ _MODELS: dict[str, type[Model]] = {
 
 def results_of(model: Model, fit: Fit) -> Results:
     """Give a fit the class that documents what it has."""
+    if fit.curves is not None:
+        return CurveResults(model, fit)
     if fit.run is not None:
         return (BinaryMCMCResults if model.kind == "binary" else MCMCResults)(model, fit)
     if fit.llf is not None:

@@ -53,7 +53,7 @@ _NEEDS_MAXIMUM = (
 )
 
 
-def _unavailable(name: str, reason: str) -> Any:
+def unavailable(name: str, reason: str) -> Any:
     """Make a member that only some estimators have; their classes override it."""
 
     def refuse(self: Any) -> Any:
@@ -74,15 +74,15 @@ class Results(Coefficients):
         The model that was fitted.
     """
 
-    draws = _unavailable("draws", NEEDS_DRAWS)
-    diagnostics = _unavailable("diagnostics", NEEDS_DRAWS)
-    n_clusters = _unavailable("n_clusters", NEEDS_DRAWS)
-    row_weights = _unavailable("row_weights", NEEDS_DRAWS)
-    plot_trace = _unavailable("plot_trace", NEEDS_DRAWS)
-    to_arviz = _unavailable("to_arviz", NEEDS_DRAWS)
-    llf = _unavailable("llf", _NEEDS_MAXIMUM)
-    aic = _unavailable("aic", _NEEDS_MAXIMUM)
-    bic = _unavailable("bic", _NEEDS_MAXIMUM)
+    draws = unavailable("draws", NEEDS_DRAWS)
+    diagnostics = unavailable("diagnostics", NEEDS_DRAWS)
+    n_clusters = unavailable("n_clusters", NEEDS_DRAWS)
+    row_weights = unavailable("row_weights", NEEDS_DRAWS)
+    plot_trace = unavailable("plot_trace", NEEDS_DRAWS)
+    to_arviz = unavailable("to_arviz", NEEDS_DRAWS)
+    llf = unavailable("llf", _NEEDS_MAXIMUM)
+    aic = unavailable("aic", _NEEDS_MAXIMUM)
+    bic = unavailable("bic", _NEEDS_MAXIMUM)
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(record.named, record.uncertainty)
@@ -260,7 +260,8 @@ class Results(Coefficients):
     ) -> Curve:
         """Return the mean of the outcome's error, as a function of another equation's error.
 
-        It is a straight line under normal and t errors, and may bend under a mixture.
+        It is a straight line under normal and t errors, and may bend under a mixture. After
+        ``method="control"`` it is the fitted smooth, for a row whose first-stage error has the average spread.
 
         Parameters
         ----------
@@ -594,8 +595,8 @@ class Results(Coefficients):
     def test_endogeneity(self, regressors: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that the outcome's error is uncorrelated with those of the endogenous regressors.
 
-        Under mixture errors the null is that the control function is zero everywhere. After least
-        squares it is Wu and Hausman's augmented regression.
+        Under mixture errors, and after ``method="control"``, the null is that the control function is zero
+        everywhere. After least squares it is Wu and Hausman's augmented regression.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -38,6 +38,22 @@ class Sampling:
     row_weights: Array | None = None
 
 
+class ControlCurve(TypedDict):
+    """A control function's (S, knots) `values` at some first-stage `errors`, with their normal `scores`."""
+
+    errors: Array
+    scores: Array
+    values: Array
+
+
+class CurveRecord(TypedDict):
+    """What a fit by a control function or by moments adds: its seed, its lines in a summary, its control functions."""
+
+    seed: int
+    facts: list[tuple[str, str]]
+    controls: dict[str, ControlCurve]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """Estimates, as the parameters at S points: posterior draws, or an estimate and its neighbours.
@@ -66,6 +82,7 @@ class Fit:
         Each smooth's effective degrees of freedom.
     warnings : tuple of str
         Those that the fit gave, for the summary to repeat.
+    curves : CurveRecord or None
     """
 
     spec: Spec
@@ -82,6 +99,7 @@ class Fit:
     posterior: Parameters | None = None
     edf: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    curves: CurveRecord | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -96,9 +114,14 @@ class Fit:
         return self.spec.rows.size(equations[0].rows if len(equations) == 1 else None)
 
     @property
+    def of_written_model(self) -> "Fit":
+        """A fit by a control function or by moments with the equations as written, to judge its instruments by."""
+        return self if self.curves is None else replace(self, spec=self.spec.as_written)
+
+    @property
     def matrix(self) -> Array:
         """The (S, parameters) values of `named`."""
-        return np.column_stack(list(self.named.values()))
+        return np.column_stack([np.empty((len(self.parameters), 0)), *self.named.values()])
 
     def points(self, at_most: int) -> Parameters:
         """Return evenly thinned draws; the delta method always needs all its points."""

@@ -7,6 +7,9 @@ from typing import Any
 
 from ivsmooth._options import check_choice
 from ivsmooth.estimators.absorbed import absorbed
+from ivsmooth.estimators.curves.control import fit_control
+from ivsmooth.estimators.curves.moments import fit_moments
+from ivsmooth.estimators.curves.restate import for_control, for_moments, why_no_control, why_no_moments
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not_linear
@@ -94,6 +97,12 @@ ESTIMATORS = {
     "gmm": _linear("gmm", "two-step GMM", "GMM", cov_type="robust"),
     "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE"),
     "twostep": Estimator("two steps", "Two-step", fit_two_steps, why_no_two_steps),
+    "control": Estimator(
+        "a control function", "Control", fit_control, why_no_control, ("draws", "seed"), for_control, "robust"
+    ),
+    "moments": Estimator(
+        "moment conditions", "Moments", fit_moments, why_no_moments, ("draws", "seed"), for_moments, "robust"
+    ),
 }
 
 
@@ -104,9 +113,8 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
     for name, value in options.items():
         is_default = value is SAMPLING[name] or (isinstance(value, int) and value == SAMPLING[name])
         if name not in estimator.options and not is_default:
-            raise IVSmoothError(
-                f"{name}= belongs to the samplers, and method={method!r} draws nothing. Remove it."
-            )
+            lack = "runs no chains" if estimator.options else "draws nothing"
+            raise IVSmoothError(f"{name}= belongs to the samplers, and method={method!r} {lack}. Remove it.")
     vcov = choose_vcov(spec, **errors)
     if vcov.cov_type is None:
         vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
@@ -123,6 +131,10 @@ def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
     if run is not None:
         options = {"draws": len(fit.parameters) // run.chains, "n_jobs": n_jobs}
         options |= {"chains": run.chains, "warmup": run.warmup, "thin": run.thin, "seed": run.seed}
+    elif fit.curves is not None:
+        if reason := ESTIMATORS[fit.method].refusal(spec):
+            raise IVSmoothError(f"method={fit.method!r} {reason}")
+        options = {"draws": None if fit.method == "mcmc" else len(fit.parameters), "seed": fit.curves["seed"]}
     return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)
 
 

@@ -51,6 +51,8 @@ class Parameters:
     scalars : name to (S,)
         Smoothing variances and link shapes, under their public names.
     mixture : Mixture or None
+    outcome_law : Mixture or None
+        The estimated law of the first equation's error alone, where the model assumes none.
     """
 
     coefs: tuple[Array, ...]
@@ -59,6 +61,7 @@ class Parameters:
     df: Array | None = None
     scalars: dict[str, Array] = field(default_factory=dict)
     mixture: Mixture | None = None
+    outcome_law: Mixture | None = None
 
     def __len__(self) -> int:
         return len(self.cov)
@@ -72,6 +75,7 @@ class Parameters:
             None if self.df is None else self.df[points],
             {name: values[points] for name, values in self.scalars.items()},
             None if self.mixture is None else self.mixture.take(points),
+            None if self.outcome_law is None else self.outcome_law.take(points),
         )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ivsmooth._wording import count
+from ivsmooth.analysis.display.curve_fits import curve_facts, curve_notes
 from ivsmooth.analysis.evidence.marginal_likelihood import information_criteria
 from ivsmooth.analysis.instruments.strength import f_text, first_stage_f, weakness
 from ivsmooth.analysis.links.shape import link_intervals, link_of, scale_spread, shape_names, uses_profile
@@ -61,7 +62,9 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
         )
     if spec.kind == "binary":
         return [("Link", f"{link_of(fit)}{', shape estimated' * bool(shape_names(fit))}"), *lines]
-    if spec.errors is None:
+    if fit.curves is not None:
+        lines += curve_facts(fit, fit.curves)
+    elif spec.errors is None:
         excluded = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
         lines += [("Instruments", f"{', '.join(excluded)} for {', '.join(spec.endogenous)}")] * bool(
             spec.endogenous
@@ -131,6 +134,12 @@ def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
             shown = "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
             rows[name] += [shown, f"{ess:,.0f}"]
         return ["mean", "s.d.", *ends, "tail", "ESS"], rows
+    if fit.has_draws:
+        for name, tail in zip(rows, tails, strict=True):
+            rows[name].append(
+                "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
+            )
+        return ["estimate", "s.e.", *ends, "tail"], rows
     for name in shape_names(fit) if fit.spec.kind == "binary" else ():
         spread, own = min(table.loc[name, "sd"], 1.0), link_intervals(fit, alpha).loc[name]
         rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, spread=spread) for end in own)]
@@ -172,8 +181,9 @@ def _sections(fit: Fit, alpha: float) -> list[Section]:
         if rows:
             tables.append(Section(title, ["", *headings], rows))
         if equation.smooths:
-            header = ["", "basis", "edf", "median tau2"]
-            tables.append(Section("" if rows else title, header, _smooth_rows(fit, equation)))
+            header = ["", "basis", "edf", *["median tau2"] * (fit.curves is None)]
+            smooths = [row[: len(header)] for row in _smooth_rows(fit, equation)]
+            tables.append(Section("" if rows else title, header, smooths))
     if rest := [[name, *row] for name, row in cells.items() if not is_smoothing(name)]:
         tables.append(Section("Link" if fit.spec.kind == "binary" else "Errors", ["", *headings], rest))
     return tables
@@ -186,7 +196,9 @@ def _notes(fit: Fit) -> list[str]:
     if fit.run is not None:
         lines.append("tail: twice the posterior probability of the less likely sign.")
         lines.append("ESS: the number of independent draws that the chains are worth.")
-    if spec.errors is None and not spec.is_reduced:
+    if fit.curves is not None:
+        lines += curve_notes(fit)
+    elif spec.errors is None and not spec.is_reduced:
         lines += departures(spec.as_written, bool(spec.endogenous))
     lines += spec.notes
     if any(name.startswith("lambda(") for name in fit.named):

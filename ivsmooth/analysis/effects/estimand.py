@@ -14,7 +14,6 @@ from ivsmooth.analysis.effects.population import Averager, Population, choose_ro
 from ivsmooth.analysis.effects.subsets import names_in
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
@@ -272,7 +271,8 @@ class Estimand:
     @property
     def pieces(self) -> int:
         """The number of normal or t laws that make up one row's."""
-        mixture, equations = self.fit.parameters.mixture, self.fit.spec.equations
+        points, equations = self.fit.parameters, self.fit.spec.equations
+        mixture = points.mixture or points.outcome_law
         if mixture is not None:
             return int(mixture.weights.any(axis=0).sum())
         limited = any(equations[k].response.limited for k in self.contrast.others)
@@ -379,7 +379,7 @@ def find_estimand(
         )
     if spec.errors is None and kind != "ate":
         raise IVSmoothError(
-            f"{_words(kind)} needs a law for the errors, which {ESTIMATORS[fit.method].label} does not fit. Use "
+            f"{_words(kind)} needs a law for the errors, which method={fit.method!r} does not fit. Use "
             "method='ml' or 'mcmc'. Here kind='ate' gives the effect that the outcome's equation implies; with a "
             "binary instrument and treatment, its coefficient is the compliers' effect."
         )

@@ -63,7 +63,8 @@ class ExpectedResponse:
         thresholds = response.mean_cost
         if self.edges is not None:
             return 3 * (3 * cdf_cost(points) + thresholds * cdf_cost(points, 2))
-        return 1 + 1.5 * thresholds * cdf_cost(points)
+        pieces = 1 if points.outcome_law is None else points.outcome_law.weights.shape[1]
+        return 1 + 1.5 * pieces * thresholds * cdf_cost(points)
 
     def indices(self, designs: list[LazyMatrix], points: Parameters) -> list[Array]:
         """Return each equation's (S, rows) index, given its design."""

@@ -137,6 +137,8 @@ def _loo_rows(fits: Fits, orders: dict[Any, Array], notes: Notes) -> dict[Any, d
 
 def _gap(measure: str, fit: Fit) -> str:
     """Say in a few words why a measure is missing; the fit's own method says it in full."""
+    if fit.curves is not None:
+        return f"no {measure}: no likelihood"
     if measure != "LOO" and fit.spec.rows.sampling is not None:
         return "no evidence: sampling weights"
     if any(equation.fixed_effects for equation in fit.spec.equations):

@@ -25,6 +25,8 @@ NOT_A_LIKELIHOOD = (
 
 def lacks_likelihood(fit: Fit) -> str | None:
     """Return why a fit has no likelihood at posterior draws, if it has none."""
+    if fit.curves is not None:
+        return f"method={fit.method!r} assumes no law for the errors, so it has no likelihood. Use method='mcmc'."
     if not fit.has_draws:
         other = "compare such fits by aic and bic" if fit.llf is not None else "method='ml' for aic and bic"
         return f"it needs posterior draws. Fit with method='mcmc', or {other}."

@@ -16,6 +16,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.hypotheses.restrictions import joint_test
 from ivsmooth.analysis.hypotheses.terms import band_test
+from ivsmooth.analysis.predict.controls import control_curves
 from ivsmooth.analysis.predict.error_law import control_function, error_residuals
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import given_block
@@ -44,6 +45,8 @@ def chosen(given: Any, what: str, known: Sequence[str]) -> list[str]:
 def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
     """Test the correlations of the outcome's error with those behind the endogenous regressors."""
     spec = fit.spec
+    if fit.curves is not None:
+        return _fitted_control_test(fit, regressors)
     if spec.errors is None and spec.endogenous:
         return _wu_hausman(fit, regressors)
     if not spec.endogenous:
@@ -139,6 +142,18 @@ def _control_function_test(fit: Fit, sources: list[int], claim: str, finding: st
     return replace(
         test, estimates=fit.uncertainty.table(np.column_stack([fit.named[name] for name in names]), names)
     )
+
+
+def _fitted_control_test(fit: Fit, regressors: Any) -> HypothesisTest:
+    """Test that the fitted control functions are zero over the middle 95% of the first stages' errors."""
+    curves = control_curves(fit, "test_endogeneity")
+    names = chosen(regressors, "endogenous regressor", list(curves))
+    values = np.hstack([curves[name]["values"][:, np.abs(curves[name]["scores"]) <= 2] for name in names])
+    claim = (
+        f"{names[0]} is exogenous: its" if len(names) == 1 else f"{' and '.join(names)} are exogenous: each"
+    )
+    null = f"{claim} control function is zero everywhere"
+    return band_test(fit, values, "Test of endogeneity", null, f"{' or '.join(names)} is endogenous")
 
 
 def _wu_hausman(fit: Fit, regressors: Any) -> HypothesisTest:

@@ -80,11 +80,23 @@ def linearity_test(fit: Fit, term: str) -> HypothesisTest:
         raise IVSmoothError(f"{name} has one effect for each group, and no shape. Use test_term().")
     coefs, bends = fit.parameters.coefs[fit.spec.position(equation)], []
     for each in smooths:
-        grid = each.term.grid()
+        grid = each.term.grid() if fit.curves is None else _among_data(fit, equation, each)
         bends.append(coefs[:, equation.span(each)] @ _off_line(each.term.basis(grid).toarray(), grid).T)
     shape = "a plane" if len(smooths[0].variables) > 1 else "a straight line"
     null = f"{name} is {shape}" + " at every level" * (len(smooths) > 1)
     return band_test(fit, np.hstack(bends), title, null, finding)
+
+
+def _among_data(fit: Fit, equation: Equation, smooth: Smooth) -> Sequence[Array]:
+    """Return points that lie as the rows do. Under few assumptions, a line through the far tails is only noise."""
+    rows = equation.rows
+    if smooth.by_level is not None:
+        rows = rows[np.asarray(smooth.by(fit.spec.data.iloc[rows])) != 0]
+    inputs = smooth.inputs(fit.spec.data.iloc[fit.spec.rows.representatives(rows, 100_000)])
+    ranks = (np.arange(size := 100 * len(inputs) ** 2) + 0.5) / size
+    chosen = np.lexsort(inputs)[(ranks * len(inputs[0])).astype(int)]
+    points = [x[chosen] for x in inputs]
+    return points if all(len(np.unique(x)) > 2 for x in points) else smooth.term.grid()
 
 
 def _centred(fit: Fit, equation: Equation, smooth: Smooth) -> Array:

@@ -191,6 +191,7 @@ def instrument_tests(
 ) -> InstrumentTests:
     """Diagnose the instruments, by default with the fit's own kind of standard errors."""
     check_alpha(alpha)
+    fit = fit.of_written_model
     spec, vcov = fit.spec, fit.vcov
     if any(given is not None for given in (cov_type, groups, time, lags)):
         vcov = choose_vcov(spec, cov_type, groups, time, lags, vcov.small)

@@ -107,7 +107,7 @@ def sensitivity(
 ) -> Sensitivity:
     """Refit at each direct effect. A callable `effect` takes a `Fit`."""
     check_alpha(alpha)
-    column, grid = _find_instrument(fit.spec, instrument), _read_grid(direct_effects)
+    column, grid = _find_instrument(fit.of_written_model.spec, instrument), _read_grid(direct_effects)
     measure = _measure(fit, effect, alpha)
     name, unsettled = str(measure(fit).name), []
 
@@ -207,7 +207,7 @@ def _measure(fit: Fit, effect: Any, alpha: float) -> Callable[[Any], pd.Series]:
         return lambda fit: _row(effect(fit), alpha)
     if effect is not None:
         return lambda fit: _row(estimate_function(fit, effect), alpha)
-    spec = fit.spec
+    spec = fit.of_written_model.spec
     if spec.kind == "switching" and len(spec.equations) == 3:
         return lambda fit: _row(
             treatment_effect(fit, "ate", treatment=None, levels=None, subset=None, data=None), alpha

@@ -126,6 +126,7 @@ def fitted_form(build: Callable[[bool], IVDesign], vcov: Vcov) -> ReducedForm:
 
 def forms_of(fit: Fit, vcov: Vcov) -> list[ReducedForm]:
     """Return the regressors' first stage and that of a binary selection, where they have instruments."""
+    fit = fit.of_written_model
     spec, forms = fit.spec, []
     if spec.kind in ("sur", "binary"):
         return []

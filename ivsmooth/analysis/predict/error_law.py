@@ -10,10 +10,10 @@ from scipy import special
 
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
+from ivsmooth.analysis.predict.controls import fitted_control_function
 from ivsmooth.analysis.predict.matrix import fitted_index
 from ivsmooth.analysis.predict.smooths import numeric_grid
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.curve import Curve
 from ivsmooth.system.parameters import Mixture, Parameters
@@ -25,15 +25,15 @@ def require_error_law(fit: Fit, name: str) -> None:
     """Refuse a fit that assumes no law for its errors. `name` is the method that needs one."""
     if fit.spec.errors is None:
         raise IVSmoothError(
-            f"{name}() needs a law for the errors, which {ESTIMATORS[fit.method].label} does not fit. Use "
-            "method='ml' or 'mcmc'; the effects of this linear equation are in params and marginal_effects()."
+            f"{name}() needs a law for the errors, which method={fit.method!r} does not fit. Use "
+            "method='ml' or 'mcmc'; this fit's average effects are in treatment_effect() and marginal_effects()."
         )
 
 
 def as_mixture(points: Parameters) -> Mixture:
     """Return the mixture, or the one centred component of a normal or t law."""
-    if points.mixture is not None:
-        return points.mixture
+    if (mixture := points.mixture or points.outcome_law) is not None:
+        return mixture
     size, equations = points.cov.shape[:2]
     return Mixture(np.ones((size, 1)), np.zeros((size, 1, equations)), points.cov[:, None], np.zeros(size))
 
@@ -83,6 +83,8 @@ def error_residuals(fit: Fit, j: int) -> Array:
 
 def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:
     """Return the mean of one equation's error as a function of another's."""
+    if fit.curves is not None:
+        return fitted_control_function(fit, given, grid, outcome)
     require_error_law(fit, "control_function")
     names = [equation.name for equation in fit.spec.equations]
     if len(names) == 1:

@@ -7,7 +7,7 @@ say otherwise.
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -15,7 +15,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.intervals import bivariate_t_cdf
-from ivsmooth.system.parameters import Parameters
+from ivsmooth.system.parameters import Mixture, Parameters
 
 
 def cdf(x: Array, df: Array | None) -> Array:
@@ -139,6 +139,9 @@ class Latent:
     @classmethod
     def at(cls, points: Parameters, j: int, index: Array, truncation: Truncation | None = None) -> "Latent":
         """Return equation `j`'s law."""
+        if j == 0 and points.outcome_law is not None:
+            spread = np.sqrt(points.cov[:, 0, 0, None])
+            return MixedLatent(index, spread, None, points.cuts[0], points.scalars, law=points.outcome_law)
         return cls(
             index, np.sqrt(points.cov[:, j, j, None]), points.df, points.cuts[j], points.scalars, truncation
         )
@@ -172,3 +175,31 @@ class Latent:
         if self.truncation is not None:
             return self.spread * self.truncation.excess(x)
         return self.spread * (upper_moment(x, self.df) - x * cdf(-x, self.df))
+
+
+@dataclass(frozen=True)
+class MixedLatent(Latent):
+    """Latent values whose error is a mixture of normals with mean zero."""
+
+    law: Mixture = field(kw_only=True)
+
+    def _average(self, of: Callable[[Latent], Array]) -> Array:
+        law, total = self.law, np.zeros(self.centre.shape)
+        for k in range(law.weights.shape[1]):
+            part = Latent(
+                self.centre + law.means[:, k], np.sqrt(law.covs[:, k, 0]), None, self.cuts, self.scalars
+            )
+            total += law.weights[:, k, None] * of(part)
+        return total
+
+    def above(self, y: Array | float) -> Array:
+        """Return the probability of exceeding `y`."""
+        return self._average(lambda part: part.above(y))
+
+    def density(self, y: Array | float) -> Array:
+        """Return the density at `y`."""
+        return self._average(lambda part: part.density(y))
+
+    def excess(self, y: float) -> Array:
+        """Return the mean of ``max(latent - y, 0)``."""
+        return self._average(lambda part: part.excess(y))

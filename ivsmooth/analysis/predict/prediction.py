@@ -251,8 +251,8 @@ def even_uniforms(size: int) -> Array:
 
 def error_quantiles(points: Parameters, j: int, p: Array) -> Array:
     """Return, at each point, the quantile of equation `j`'s error that (S,) `p` names."""
-    if points.mixture is not None:
-        return _mixture_quantiles(points.mixture, j, p)
+    if (mixture := points.outcome_law if points.mixture is None and j == 0 else points.mixture) is not None:
+        return _mixture_quantiles(mixture, j, p)
     return np.sqrt(points.cov[:, j, j]) * quantile(p[:, None], points.df)[:, 0]
 
 

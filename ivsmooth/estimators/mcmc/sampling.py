@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._options import check_whole
+from ivsmooth._options import check_whole, resolve_seed
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
 from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.chains import Runner, available_memory, join, one_thread, row_weights
@@ -34,14 +34,6 @@ _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
 # Row-sweeps that it may spend on a chain, so that large data end with a warning and not after days.
 _MAX_WORK = 2e9
 _HEAPED_SHARE = 0.25
-
-
-def _resolve_seed(seed: Any) -> int:
-    if isinstance(seed, np.random.SeedSequence):
-        seed = np.random.default_rng(seed)
-    if seed is None or isinstance(seed, np.random.Generator):
-        return int(np.random.default_rng(seed).integers(2**32))
-    return check_whole("seed", seed, 0)
 
 
 def _bytes_per_draw(system: System) -> int:
@@ -107,7 +99,7 @@ def sample(
         )
     if not isinstance(progress, bool | None):
         raise IVSmoothError(f"progress must be True, False or None, not {progress!r}.")
-    system, seed = sampled_system(spec, method), _resolve_seed(seed)
+    system, seed = sampled_system(spec, method), resolve_seed(seed)
     most_kept = max(min(_MAX_KEPT, int(_MAX_BYTES / _bytes_per_draw(system))), 1000)
     length = draws or max(min(_FIRST_DRAWS, most_kept) // chains // 2 * 2, 250)
     _check_memory(system, length * chains)

@@ -1,0 +1,57 @@
+"""The control functions of a fit that estimated them without a law for the errors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import not_found
+from ivsmooth.analysis.predict.smooths import numeric_grid
+from ivsmooth.estimators.fit import ControlCurve, Fit
+from ivsmooth.exceptions import ExtrapolationWarning, IVSmoothError, warn
+from ivsmooth.report.curve import Curve
+
+
+def control_curves(fit: Fit, name: str) -> dict[str, ControlCurve]:
+    """Return them by regressor. `name` is the method that needs them."""
+    if fit.curves is None or not fit.curves["controls"]:
+        raise IVSmoothError(
+            f"{name}() needs a first stage, which method={fit.method!r} does not fit. Use method='control'."
+        )
+    return fit.curves["controls"]
+
+
+def fitted_control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:
+    """Return the mean of the outcome's error, given a first stage's on a row of average spread."""
+    curves, own = control_curves(fit, "control_function"), fit.spec.outcome_name
+    if outcome not in (None, own):
+        raise IVSmoothError(f"After method='control', only the outcome {own!r} has a control function.")
+    if given is None and len(curves) > 1:
+        raise IVSmoothError(f"Say which equation's error is given: one of {list(curves)}.")
+    given = next(iter(curves)) if given is None else given
+    if not isinstance(given, str) or given not in curves:
+        raise IVSmoothError(not_found("first stage", given, curves))
+    knots, scores, values = curves[given]["errors"], curves[given]["scores"], curves[given]["values"]
+    name = f"E(error of {own} | error of {given})"
+    lowest, highest = np.interp([-2.576, 2.576], scores, knots)
+    at = np.linspace(lowest, highest, 100) if grid is None else numeric_grid(grid, name)
+    if beyond := int(np.sum((at < knots[0]) | (at > knots[-1]))):
+        warn(
+            f"{beyond:,} of the {len(at):,} grid points lie outside the errors of {given}. There the control function "
+            "is continued as a straight line, which the data do not support.",
+            ExtrapolationWarning,
+        )
+    left = np.clip(np.searchsorted(knots, at) - 1, 0, len(knots) - 2)
+    share = (at - knots[left]) / (knots[left + 1] - knots[left])
+
+    def between(ordinates: Array, share: Array) -> Array:
+        return np.asarray(ordinates[:, left] * (1 - share) + ordinates[:, left + 1] * share)
+
+    return Curve(
+        between(values, share),
+        pd.Index(at, name=f"error of {given}"),
+        name,
+        fit.uncertainty,
+        slope=lambda: between(np.gradient(values, knots, axis=1), np.clip(share, 0, 1)),
+    )

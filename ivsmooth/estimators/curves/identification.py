@@ -1,0 +1,85 @@
+"""Whether the moment conditions can tell a curve's shape, or would leave it to the prior."""
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import count, listing
+from ivsmooth.estimators.curves.instruments import FEW_VALUES, Instruments
+from ivsmooth.estimators.curves.record import Doubt
+from ivsmooth.estimators.curves.regression import Regression
+from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
+from ivsmooth.estimators.curves.sample import Sample
+from ivsmooth.exceptions import IdentificationError, IdentificationWarning, WeakInstrumentWarning
+from ivsmooth.spec.spec import Spec
+
+_UNRELATED = 1e-12
+# The instruments' chi-square for a curve's first bend, beyond what noise would give it.
+_WEAK_BEND = 10.0
+
+
+def check_identified(
+    spec: Spec, regression: Regression, instruments: Instruments, n_values: float, sample: Sample
+) -> list[Doubt]:
+    """Refuse what the instruments cannot identify, and word the doubts about the rest.
+
+    `n_values` is the number of values that the instruments take together.
+    """
+    outcome, endogenous = spec.equations[0], endogenous_columns(spec)
+    names = listing(dict.fromkeys(name for used in spec.instruments.values() for name in used))
+    other = "method='mcmc'" if why_no_control(spec) else "method='control'"
+    shapes = [
+        (smooth, x)
+        for smooth in outcome.smooths
+        for item, x in zip(smooth.source.spec.inputs, smooth.inputs(spec.data), strict=True)
+        if not endogenous.isdisjoint(item.columns)
+    ]
+    lines = np.flatnonzero(~instruments.exogenous[: regression.n_free])
+    bends = [bend for bend in regression.bends if not instruments.exogenous[bend.columns.start]]
+    spare = len(instruments.loadings) - instruments.n_controls - len(lines)
+    if bends and (spare < 1 or (shapes and n_values < 3)):
+        cause = (
+            f"the instrument ({names}) takes two values, which identify one slope and no shape"
+            if n_values < 3
+            else f"the instruments ({names}) are used up by the straight lines"
+        )
+        raise IdentificationError(
+            f"method='moments' cannot estimate {bends[0].name}: {cause}. Use {other}, which assumes more; or "
+            "enter the regressor as a line."
+        )
+    explained, total = _beyond_controls(regression, instruments, lines)
+    if spare < 0 or np.linalg.eigvals(np.linalg.solve(total, explained)).real.min(initial=1) < _UNRELATED:
+        raise IdentificationError(
+            f"method='moments' cannot tell the outcome's {count(len(lines), 'endogenous column')} apart: given the "
+            f"controls, the instruments ({names}) vary too little. Add more to the first stage, such as z:x for "
+            f"d:x; or use {other}."
+        )
+    for smooth, x in shapes:
+        if n_values < FEW_VALUES and n_values < len(np.unique(x)):
+            text = (
+                f"The instruments take only {n_values} values, which identify {count(int(n_values) - 2, 'bend')} of "
+                f"{smooth.name}. The rest of its shape and its band come from the prior. Compare {other}."
+            )
+            return [(text, IdentificationWarning)]
+
+    leading = np.array([*lines, *(bend.columns.start for bend in bends)], dtype=int)
+    explained, total = _beyond_controls(regression, instruments, leading)
+    weak = []
+    for at, bend in enumerate(bends, start=len(lines)):
+        # What the instruments explain of the bend, given the lines (Sanderson and Windmeijer, 2016).
+        given, rest = np.eye(len(leading))[at], slice(len(lines))
+        given[rest] = -np.linalg.solve(explained[rest, rest], explained[rest, at])
+        signal, whole = given @ explained @ given, given @ total @ given
+        free = sample.effective_size - len(instruments.loadings) - regression.n_effects
+        if signal * free < (_WEAK_BEND + spare) * (whole - signal):
+            weak.append(bend.name)
+    text = (
+        f"The instruments say little about how {listing(dict.fromkeys(weak))} bends, so its shape is mostly the "
+        f"prior's, and a straight fit is no evidence of a straight effect. Compare {other}."
+    )
+    return [(text, WeakInstrumentWarning)] * bool(weak)
+
+
+def _beyond_controls(regression: Regression, instruments: Instruments, chosen: Array) -> tuple[Array, Array]:
+    """Return some columns' cross-products given the controls: the part that the instruments explain, and all."""
+    of_controls, of_others = np.split(instruments.loadings[:, chosen], [instruments.n_controls])
+    return of_others.T @ of_others, regression.gram()[chosen][:, chosen] - of_controls.T @ of_controls

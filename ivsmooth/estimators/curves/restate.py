@@ -1,0 +1,161 @@
+"""Which models the two estimators take, and the equations that their fits are of."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import count
+from ivsmooth.estimators.curves.columns import Tall
+from ivsmooth.families.continuous import Continuous
+from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.fixed_effects import absorber_of, with_loadings
+from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.rows import Rows
+from ivsmooth.spec.spec import Spec
+from ivsmooth.terms.uneven import UnevenSpline
+
+MOST_LEVELS = 300
+FEWEST_VALUES = 5
+_CURVE_SIZE = 28
+
+
+def endogenous_columns(spec: Spec) -> frozenset[str]:
+    """Return the data columns that the first stages explain."""
+    return spec.explained_by(range(1, len(spec.equations)))
+
+
+def _why_neither(spec: Spec) -> str | None:
+    outcome = spec.equations[0]
+    if spec.kind != "iv":
+        return "fits only an ivsmooth.iv model. Use method='mcmc' here."
+    if spec.uncorrelated:
+        return (
+            "cannot fix correlations at zero. Use method='mcmc', or remove uncorrelated=; a regressor without an "
+            "equation is exogenous."
+        )
+    for equation in spec.equations:
+        if not spec.instruments.get(equation.name, True):
+            return (
+                f"needs an instrument for {equation.name!r}: a variable in its equation that the outcome's does "
+                "not use."
+            )
+        for smooth in equation.smooths:
+            if smooth.term.kind not in ("ps", "te") and smooth.size > MOST_LEVELS:
+                cure = "fe() or cov_type='cluster'" if smooth.term.by_group else "the default basis of s()"
+                return (
+                    f"takes terms with at most {MOST_LEVELS} levels, and {equation.prefix}{smooth.name} has "
+                    f"more. Use {cure} in its place, or method='mcmc'."
+                )
+        for term in equation.fixed_effects:
+            if term.name not in [own.name for own in outcome.fixed_effects]:
+                return (
+                    f"takes no fixed effects as instruments, and {term.name} is missing from the outcome's "
+                    "equation. Add it there, or write the instrument with C()."
+                )
+    return None
+
+
+def why_no_control(spec: Spec) -> str | None:
+    """Return why a model has no control function, if it has none."""
+    if reason := _why_neither(spec):
+        return reason
+    outcome, *stages = spec.equations
+    other = (
+        "method='moments' or 'mcmc'"
+        if outcome.response.fits_least_squares or not outcome.response.limited
+        else "method='mcmc'"
+    )
+    for j, stage in enumerate(stages, start=1):
+        if stage.response.limited or (n_values := len(np.unique(stage.y))) < FEWEST_VALUES:
+            what = (
+                f"is {stage.response.kind}" if stage.response.limited else f"has {count(n_values, 'value')}"
+            )
+            return (
+                f"needs continuous endogenous regressors, and {stage.name!r} {what}, so its first stage's error "
+                f"cannot be recovered. Use {other}; for a linear effect, also '2sls'."
+            )
+        if inner := spec.regressors(j):
+            return (
+                f"needs first stages with exogenous terms only, and that of {stage.name!r} uses "
+                f"{spec.equations[inner[0]].name!r}. Put its instruments in its place, or use {other}."
+            )
+    if outcome.response.n_cuts:
+        return (
+            f"takes a continuous, binary or censored outcome, and {outcome.name!r} is {outcome.response.kind}. "
+            "Use method='mcmc'."
+        )
+    if outcome.response.limited and outcome.fixed_effects:
+        return (
+            f"cannot absorb {outcome.fixed_effects[0].name} when the outcome is {outcome.response.kind}. Write "
+            "large groups with C(); or make the outcome a plain number, or use method='moments', for a linear model."
+        )
+    if outcome.response.has_levels and any(outcome.held):
+        return (
+            f"cannot hold a coefficient fixed when the outcome is {outcome.response.kind}. Use method='mcmc'."
+        )
+    return None
+
+
+def why_no_moments(spec: Spec) -> str | None:
+    """Return why a model's error has no moment conditions, if it has none."""
+    outcome = spec.equations[0]
+    if (reason := _why_neither(spec)) or outcome.response.fits_least_squares:
+        return reason
+    other = "'mcmc'" if why_no_control(spec) else "'control' or 'mcmc'"
+    return (
+        f"needs an error that adds to the outcome, and {outcome.name!r} is {outcome.response.kind}. Use "
+        f"method={other}, or make the outcome a plain number."
+    )
+
+
+def for_control(spec: Spec) -> Spec:
+    """Restate a model with finer endogenous curves, its fixed effects absorbed, and no law for its errors."""
+    outcome, *stages = spec.equations
+    equations = (_refined(outcome, spec), *stages)
+    return replace(
+        spec,
+        equations=tuple(_absorbed(equation, spec.rows) for equation in equations),
+        errors=None,
+        source=spec.as_written,
+    )
+
+
+def for_moments(spec: Spec) -> Spec:
+    """Restate a model as `for_control` does, but as its outcome's linear equation alone."""
+    outcome = _refined(spec.equations[0], spec)
+    outcome = replace(outcome, response=Continuous(), y=outcome.response.as_written(outcome.y))
+    equations = (_absorbed(outcome, spec.rows),)
+    return replace(spec, equations=equations, errors=None, endogenous={}, source=spec.as_written)
+
+
+def _weights(rows: Rows) -> Array:
+    return np.ones(len(rows)) if rows.weights is None else rows.weights
+
+
+def _refined(equation: Equation, spec: Spec) -> Equation:
+    """Give more knots to each endogenous curve without options: a band cannot cover what its basis cannot draw."""
+
+    def refined(smooth: Smooth) -> Smooth:
+        written = smooth.source.spec
+        if written.kind != "ps" or written.options or not smooth.columns & endogenous_columns(spec):
+            return smooth
+        (x,), by = smooth.inputs(spec.data), smooth.by(spec.data)
+        own = slice(None) if smooth.by_level is None else np.asarray(by) != 0
+        if len(np.unique(x[own])) < 2 * _CURVE_SIZE:
+            return smooth
+        return replace(smooth, term=UnevenSpline(x[own], _weights(spec.rows)[own], _CURVE_SIZE))
+
+    return replace(equation, smooths=[refined(smooth) for smooth in equation.smooths])
+
+
+def _absorbed(equation: Equation, rows: Rows) -> Equation:
+    """Load the fixed effects on those of the response and of every other column."""
+    absorber = absorber_of(equation.fixed_effects, rows.data, rows.weights)
+    if absorber is None:
+        return equation
+    bases = (smooth.basis(rows.data) for smooth in equation.smooths)
+    columns = Tall((equation.y[:, None], equation.linear(rows.data), *bases)).within(absorber, _weights(rows))
+    assert columns.absorbed is not None
+    effects = absorber.effects(columns.absorbed.solution)
+    return replace(equation, fixed_effects=with_loadings(equation.fixed_effects, effects))
