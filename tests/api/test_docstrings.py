@@ -11,7 +11,7 @@ from ivsmooth.analysis.instruments.diagnostics import InstrumentTests
 from ivsmooth.analysis.instruments.sensitivity import Sensitivity
 from ivsmooth.analysis.links.shape import CredibleRegion, Profile
 from ivsmooth.analysis.predict.prediction import Prediction
-from ivsmooth.api import binary, comparison, models, results
+from ivsmooth.api import binary, comparison, curves, models, results
 from ivsmooth.api.coefficients import EquationResults
 from ivsmooth.report.document import Summary
 
@@ -38,7 +38,7 @@ FUNCTIONS = {
     for owner in CLASSES
     for name, member in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_")
-} | {"compare": ivs.compare, "table": ivs.table, "load": ivs.load}
+} | {"compare": ivs.compare, "table": ivs.table, "load": ivs.load, "plot_curves": ivs.plot_curves}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -51,7 +51,9 @@ def test_a_method_lists_its_parameters_and_its_result(name):
 
 
 @pytest.mark.filterwarnings("ignore::ivsmooth.ReliabilityWarning")
-@pytest.mark.parametrize("module", [models, results, binary, comparison], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [models, results, binary, comparison, curves], ids=lambda module: module.__name__
+)
 def test_the_examples_hold(module):
     failed, tried = doctest.testmod(module, extraglobs={"ivs": ivs})
     assert tried

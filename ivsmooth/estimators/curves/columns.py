@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -55,14 +54,8 @@ class Tall:
         """Return the columns less the fixed effects of an absorber that has these weights."""
         if absorber is None:
             return self
-        # Each chunk's totals are as long as the effects are many, so a chunk is no shorter than that.
-        parts = row_chunks(len(self), self.width, absorber.size)
-        totals = reduce(np.add, (absorber.totals(self.rows(part), part) for part in parts))
-        # The totals of a column that is free of the effects already are rounding, which no solver converges on.
-        sizes = self.sizes(weights / weights.sum())
-        ones = absorber.totals(np.ones((len(self), 1)), slice(None))
-        solution = absorber.solve(totals + np.pi * ones * sizes) - np.pi * absorber.solve(ones) * sizes
-        return Tall(self.blocks, Absorbed(absorber, weights, solution))
+        totals = np.hstack([absorber.totals(block, slice(None)) for block in self.blocks])
+        return Tall(self.blocks, Absorbed(absorber, weights, absorber.solve(totals)))
 
     def rows(self, part: slice) -> Array:
         """Return some rows as a new dense array."""
@@ -87,7 +80,7 @@ class Tall:
         products = np.concatenate([block.T @ values for block in self.blocks])
         if (absorbed := self.absorbed) is not None:
             totals = absorbed.absorber.totals((values / absorbed.weights)[:, None], slice(None))
-            products -= totals[:, 0] @ absorbed.solution
+            products -= totals[:-1, 0] @ absorbed.solution
         return products
 
     def gram(self, weights: Array) -> Array:

@@ -61,9 +61,11 @@ class ControlFunction:
         name, beyond = f"control({stage.equation.name})", np.eye(4)[:, 2:]
         beyond[:2] -= to_line @ line.T @ lines[:, 2:]
         slope = np.array([[-sample.mean(self.scores)], [1.0], [0.0], [0.0]])
+        # Under a constant spread, u - r is only the fitted scale's noise, which would soak up other faults.
+        roots = (beyond[:, :1], beyond[:, 1:] - beyond[:, :1])[: 1 + stage.spread_varies]
         self.pieces = [
             Piece(name, basis, root[:, :0], (root,)),
-            Piece(name, lines, slope, (beyond[:, :1], beyond[:, 1:] - beyond[:, :1]), rescaled=False),
+            Piece(name, lines, slope, roots, rescaled=False),
         ]
 
     def _lines(self, v: Array, r: Array, u: Array) -> Array:

@@ -18,6 +18,7 @@ from ivsmooth.formula.equation import Equation
 
 _MOST_BENDS, _FEWEST_VALUES, _SEGMENTS = 6, 3, 6
 _DF = 5.0
+_CLEAR_SIGNAL = 15.0
 _LOG_SCALE_SIZE = 0.5
 _MOST_PRECISION = 25.0
 
@@ -58,6 +59,13 @@ class FirstStage:
     def standardised(self) -> Array:
         """The errors over their scales."""
         return self.errors / self.scales
+
+    @property
+    def spread_varies(self) -> bool:
+        """Whether the log scale's chi-square is well beyond what noise would give it."""
+        fitted = self.log_scale.smoothing
+        signal = fitted.mode[1:] @ fitted.precision[1:, 1:] @ fitted.mode[1:]
+        return bool(signal > _CLEAR_SIGNAL + fitted.edf[1:].sum())
 
 
 def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: Sample) -> FirstStage:

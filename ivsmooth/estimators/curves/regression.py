@@ -218,9 +218,7 @@ class Regression:
     def within(self, values: Array) -> Array:
         """Return a response less the fixed effects."""
         absorbed = self.columns.absorbed
-        if absorbed is None:
-            return values
-        return Tall((values[:, None],)).within(absorbed.absorber, absorbed.weights).times(np.ones(1))
+        return values if absorbed is None else absorbed.absorber.residualize(values[:, None])[0][:, 0]
 
     @property
     def n_effects(self) -> int:
