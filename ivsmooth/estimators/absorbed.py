@@ -70,7 +70,7 @@ def incidental_bias(spec: Spec) -> list[str]:
 def n_coefficients(spec: Spec, vcov: Vcov) -> tuple[int, int]:
     """Return the numbers of the outcome's observations and coefficients, for the finite-sample factors."""
     outcome = spec.equations[0]
-    effects = vcov.on(outcome.rows).counted(outcome.fixed_effects)
-    return spec.rows.size(outcome.rows), len(outcome.columns) + len(
-        outcome.smooths
-    ) + outcome.response.n_cuts + effects
+    n, effects = spec.rows.size(outcome.rows), vcov.on(outcome.rows).counted(outcome.fixed_effects)
+    if outcome.trials is not None and not vcov.is_sandwich:  # A sandwich sees only the rows' scores.
+        n = round(n * float(np.average(outcome.trials, weights=spec.rows.counts)))
+    return n, len(outcome.columns) + len(outcome.smooths) + outcome.response.n_cuts + effects

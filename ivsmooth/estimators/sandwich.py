@@ -173,6 +173,10 @@ def _is_nested(inner: Array, size: int, outer: Array) -> bool:
 def choose_vcov(spec: Spec, cov_type: str | None, groups: Any, time: Any, lags: Any, small: Any) -> Vcov:
     """Read the keywords of `fit` that choose the standard errors."""
     rows = spec.rows
+    if isinstance(cov_type, str) and cov_type.upper() in ("HC0", "HC1", "HC2", "HC3"):
+        raise IVSmoothError(
+            f"cov_type must be one of {listing(COV_TYPES)}, not {cov_type!r}. 'robust' is HC0, and with small=True HC1."
+        )
     if cov_type is not None:
         check_choice("cov_type", cov_type, COV_TYPES)
     if cov_type == "cluster" and groups is None:

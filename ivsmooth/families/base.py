@@ -73,6 +73,8 @@ class Family(ABC):
         Its name, which is also its wrapper in a formula.
     options, usage
         The wrapper's arguments after the variable, and how a message describes them.
+    has_latent : bool
+        Whether it has a latent value at all, as every joint estimator needs.
     limited : bool
         Whether some latent values are hidden.
     has_levels : bool
@@ -88,6 +90,7 @@ class Family(ABC):
     kind: ClassVar[str]
     options: ClassVar[tuple[str, ...]] = ()
     usage: ClassVar[str] = "one variable and no options"
+    has_latent: ClassVar[bool] = True
     limited: ClassVar[bool] = True
     has_levels: ClassVar[bool] = False
     needs_order: ClassVar[bool] = False

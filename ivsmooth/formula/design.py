@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_COLUMNS
 from ivsmooth.formula.plan import EquationSpec, term_name
 
-_CHUNK_CELLS = 2_000_000
+_CHUNK_CELLS, _MANY_ROWS = 2_000_000, 1_000
 # formulaic sees each factor under a key that no name can collide with.
 _GUARD = "\1"
 _KEY = re.compile("\0(\\d+)\0")
@@ -144,6 +144,9 @@ class LinearTerms:
             for column, at in zip(out.T, positions, strict=True):
                 column[:] = next((factor.numbers(frame) for factor in self.factors_of([at])), 1.0)
             return
+        if len(frame) >= _MANY_ROWS and self._cells is not None:
+            self._look_up(self._values(frame, needed), positions, out)
+            return
         chosen = slice(None) if positions == list(range(len(self.names))) else positions
         for start in range(0, len(frame) if positions else 0, step):
             chunk = frame.iloc[start : start + step]
@@ -153,6 +156,48 @@ class LinearTerms:
             for factor, value in zip(self.factors, values, strict=True):
                 if factor.levels is not None:
                     block[value < 0] = np.nan  # formulaic would code a missing level as the baseline
+
+    @cached_property
+    def _cells(self) -> dict[str, tuple[list[int], Array]] | None:
+        """For each term, its factors that have levels, and all columns in each of their cells with every number at one.
+
+        Looking rows up there is far faster than coding them. It is None if there are too many cells, or a basis.
+        """
+        own = dict(zip(self.terms, self._factors_of, strict=True))
+        labelled = {
+            term: [at for at in sorted(found) if self.factors[at].levels] for term, found in own.items()
+        }
+        shapes = {
+            term: [len(self.factors[at].levels or ()) for at in found] for term, found in labelled.items()
+        }
+        ends = np.cumsum([0, *map(math.prod, shapes.values())])
+        if ends[-1] * len(self.names) > 2 * _CHUNK_CELLS or any(factor.fields for factor in self.factors):
+            return None
+        values = [
+            np.zeros(ends[-1], dtype=int) if factor.levels else np.ones(ends[-1]) for factor in self.factors
+        ]
+        spans = dict(zip(own, map(slice, ends, ends[1:]), strict=False))
+        for term, span in spans.items():
+            for at, codes in zip(labelled[term], np.indices(shapes[term]), strict=True):
+                values[at][span] = codes.ravel()
+        table = np.asarray(self._materialize(self._spec, values, ends[-1]), dtype=float)
+        return {term: (labelled[term], table[span]) for term, span in spans.items()}
+
+    def _look_up(self, values: list[Array], positions: list[int], out: Array) -> None:
+        start = 0
+        for term, run in groupby(positions, self.terms.__getitem__):
+            (labelled, table), columns = cast(dict, self._cells)[term], list(run)
+            block, cell = out[:, start : start + len(columns)], np.zeros(len(out), dtype=np.int64)
+            for at in labelled:
+                cell = cell * len(self.factors[at].levels or ()) + np.maximum(values[at], 0)
+            block[:] = np.ascontiguousarray(table[:, columns]).take(cell, axis=0)
+            with np.errstate(all="ignore"):
+                for at in self._factors_of[columns[0]].difference(labelled):
+                    block *= values[at][:, None]
+            start += len(columns)
+        for factor, value in zip(self.factors, values, strict=True):
+            if factor.levels is not None:
+                out[value < 0] = np.nan
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The left side of an equation bound to data: its type, and its values as numbers."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family, ResponseColumn
 from ivsmooth.families.binary import Binary
 from ivsmooth.families.kinds import FAMILIES, implied_family
+from ivsmooth.families.unordered import Unordered
 from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
@@ -59,6 +61,8 @@ class Outcome:
     def _learn(self, frame: pd.DataFrame) -> Family:
         named = FAMILIES.get(self.spec.kind or "")
         numbers = self._factor.numbers(frame) if self._factor.levels is None else None
+        if not named and len(self._factor.levels or ()) > 2 and not self._factor.ordered:
+            return Unordered(tuple(self._factor.levels or ()))
         labels = self._ordered_labels(self._factor.levels, named) if self._factor.levels else []
 
         def levels() -> list[Any]:
@@ -83,11 +87,8 @@ class Outcome:
         alphabetical = levels == sorted(levels, key=sort_key)
         if alphabetical and named and all(map(text.is_number, levels)):
             return sorted(levels, key=float)
-        if len(levels) > 2 and (not named or (named.needs_order and alphabetical)):
-            raise DataError(
-                f"{self._where} has {len(levels):,} categories ({shown}) in no stated order. Give them one "
-                "with pandas.Categorical(..., categories=[...], ordered=True), or merge them into two."
-            )
+        if len(levels) > 2 and named and named.needs_order and alphabetical:
+            raise DataError(lacks_order(self.spec.name, levels))
         if named and named.needs_order:
             if not is_evident_order(levels):
                 warn_of_guessed_order(levels, self._where)
@@ -105,3 +106,11 @@ class Outcome:
                     f"{factor.where} must hold counts, but is negative or fractional on "
                     f"{describe_rows(bad, frame.index)}, for example {values[bad][0]:g}."
                 )
+
+
+def lacks_order(name: str, levels: Sequence[Any]) -> str:
+    """Word the refusal of a response whose labels have no order."""
+    return (
+        f"The response {name!r} has {len(levels):,} categories ({listing(levels)}) in no stated order. Give them one "
+        "with pandas.Categorical(..., categories=[...], ordered=True), or merge them into two."
+    )

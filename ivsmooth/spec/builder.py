@@ -16,6 +16,7 @@ from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import describe_rows
 from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, singletons
+from ivsmooth.formula.outcome import lacks_order
 from ivsmooth.formula.plan import Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
@@ -74,6 +75,9 @@ class Builder:
         equations = self._with_fixed_effects(
             settled(plan, self.bind(plan, weighed, masks), weighed), plan, weighed
         )
+        for j, each in enumerate(equations):
+            if not each.response.has_latent and not (j and self.kind == "iv"):
+                raise DataError(lacks_order(each.name, each.response.categories))
         self.options |= {key: column[kept].reset_index(drop=True) for key, column in weights.items()}
         spec = self.identify(
             Spec(self.kind, formula, self.options, scope.used, rows, reader, equations, errors)
@@ -86,11 +90,10 @@ class Builder:
         )
         order = OrderCondition(equations, regressors, conditions, spec.uncorrelated)
         order.enforce()
-        if not is_plainly_sound(
-            spec
-        ):  # The system refuses collinear columns, before any instrument is judged.
+        # The system refuses collinear columns, before any instrument is judged.
+        if not is_plainly_sound(spec):
             with wild_values_blamed(equations):
-                _ = spec.system
+                _ = _with_latent_values(spec).system
         order.enforce(spec.data)
         warn_of_missing_codes(equations)
         warn_of_derived_columns(spec)
@@ -224,6 +227,14 @@ def bind_equation(plan: Plan, j: int, frame: pd.DataFrame, mask: Array) -> Equat
     prefix = f"{spec.name}~" if j else ""
     return Coding(spec, own).bind(
         own, np.flatnonzero(mask), name=spec.name, prefix=prefix, explains=plan.explains[j]
+    )
+
+
+def _with_latent_values(spec: Spec) -> Spec:
+    """Leave out the equations that no system can hold."""
+    equations = tuple(each for each in spec.equations if each.response.has_latent)
+    return (
+        spec if equations == spec.equations else replace(spec, equations=equations, uncorrelated=frozenset())
     )
 
 

@@ -95,6 +95,10 @@ def without_redundant_columns(spec: Spec) -> Spec:
     equations, notes = [], []
     for equation in spec.equations:
         needless = _needless(spec, equation)
+        if len(spec.outcomes) > 1 and equation in spec.outcomes and not equation.fixed_effects:
+            # An arm must predict the other's rows too, so it may lose only what all the rows make redundant.
+            shared = _needless(spec, replace(equation, rows=np.arange(spec.nobs), y=np.zeros(spec.nobs)))
+            needless = [at for at in needless if at in shared]
         smooths = [smooth for smooth in equation.smooths if not _is_absorbed(spec, equation, smooth)]
         names = [equation.column_names[at] for at in needless]
         names += [smooth.name for smooth in equation.smooths if smooth not in smooths]
@@ -130,11 +134,15 @@ def _needless(spec: Spec, equation: Equation) -> list[int]:
     order = [0] * bool(equation.absorbed) + list(at_of)
     if not (dependent := [position for position in pool.dependent(order) if position in at_of]):
         return []
+    own: set[int] = set()
     # A redundancy that is there without the fixed effects is the user's, unless the formula made all of it.
-    plain = LinearColumns(spec, [equation], ()) if has_effects else pool
+    plain = LinearColumns(spec, [equation], ()) if has_effects and not all(columns.generated) else pool
     place = {position: plain.positions[columns.names[at]] for position, at in at_of.items()} | {0: 0}
     made = [place[each] for each in order if each not in at_of or columns.generated[at_of[each]]]
-    own = set(plain.dependent([place[each] for each in order])) - set(plain.dependent(made) if made else ())
+    if len(made) < len(order):
+        own = set(plain.dependent([place[each] for each in order])) - set(
+            plain.dependent(made) if made else ()
+        )
     needless = [at_of[position] for position in dependent if place[position] not in own]
     for term, found in equation.terms.items():
         if has_effects and columns.variables[found[0]] & endogenous and set(found) <= set(needless):

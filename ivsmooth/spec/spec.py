@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth.exceptions import ExtrapolationWarning, warn
+from ivsmooth.exceptions import DataError, ExtrapolationWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.outcome import lacks_order
 from ivsmooth.formula.reader import Reader, Table
 from ivsmooth.spec.assembly import assemble
 from ivsmooth.spec.links import assemble_binary
@@ -121,6 +122,11 @@ class Spec:
     def assembled(self, weights: Array | None, repeats: Array | None = None) -> System:
         """Build the system with these weights, and perhaps with each row held several times."""
         assert self.errors is not None
+        for each in self.equations:
+            if not each.response.has_latent:
+                raise DataError(
+                    f"{lacks_order(each.name, each.response.categories)} Or use method='2sls', which needs none."
+                )
         priors = self.options["priors"]
         if self.kind == "binary":
             return assemble_binary(self.equations[0], self.data, priors, weights)

@@ -155,9 +155,14 @@ def test_what_is_not_a_linear_iv_model_is_refused(linear, formula, options, mess
         ivs.iv(formula, frame, **options).fit("2sls")
 
 
-@pytest.mark.parametrize(
-    "name", ["control_function", "plot_ppc", "treatment_effect", "mte", "quantile_effects"]
-)
+@pytest.mark.parametrize("name", ["control_function", "plot_ppc", "mte", "quantile_effects"])
 def test_what_needs_an_error_law_is_refused(linear, name):
     with pytest.raises(ivs.IVSmoothError, match="law for the errors"):
         getattr(ivs.iv("y ~ t | t ~ z1", linear).fit("2sls"), name)()
+
+
+@pytest.mark.parametrize("method", ["ols", "2sls", "liml", "fuller", "gmm", "jive"])
+def test_the_average_effect_needs_no_error_law(linear, method):
+    fit = ivs.iv("y ~ t | t ~ z1", linear).fit(method)
+    effect = fit.treatment_effect()
+    assert [effect.value, effect.se] == pytest.approx([fit.params["t"], fit.bse["t"]])

@@ -206,3 +206,18 @@ def test_namesakes_from_other_libraries_do_not_replace_transforms():
 def test_a_series_from_the_calling_code_is_matched_by_label():
     ours = design("y ~ extra", DATA, context={"extra": DATA.w.iloc[::-1]})
     np.testing.assert_array_equal(ours["extra"], DATA.w)
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
+@pytest.mark.parametrize(
+    "terms", ["C(g) * x + C(g):C(h)", "0 + C(g, Sum):x:z + 2:z + C(h, Poly)", "x:z + C(h):I(x > 0)"]
+)
+def test_many_rows_are_coded_as_a_few_are(terms):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((1500, 3)), columns=list("yxz")).assign(
+        g=rng.integers(4, size=1500), h=rng.integers(3, size=1500)
+    )
+    equation = ivs.sur(f"y ~ {terms}", data).equations[0]
+    np.testing.assert_allclose(
+        equation.linear(data), np.vstack([equation.linear(data[:750]), equation.linear(data[750:])])
+    )

@@ -123,8 +123,7 @@ def test_misspelt_options(data, options, message):
     [
         ("mle", {}, "Did you mean 'ml'"),
         ("mcmc", {"draw": 10}, "Did you mean 'draws'"),
-        ("mcmc", {"cov_type": "robust"}, "cov_type= belongs to method='ml'"),
-        ("gibbs", {"groups": "g"}, "groups= belongs"),
+        ("gibbs", {"groups": "g"}, "only with cov_type='cluster'"),
         ("ml", {"draws": 10}, "draws= belongs to the samplers"),
         ("2sls", {"chains": 2}, "chains= belongs"),
         ("ml", {"cov_type": "HC1"}, "'nonrobust', 'robust', 'cluster'"),

@@ -82,10 +82,15 @@ def test_an_instrument_may_be_constant_in_one_arm():
             r"w .* is constant \(always -?0\) in the arm where t is 0",
         ),
         ("h ~ x | t ~ z2", {"h": DATA.h.where(DATA.t == 0, "a")}, "'h' is constant in the arm where t is 1"),
-        ("y ~ g * h | t ~ z2", {"h": DATA.h.mask((DATA.t == 1) & (DATA.g == "west"), "a")}, r"y\[1\]"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_refused(formula, changes, message):
     with pytest.raises(ivs.IVSmoothError, match=message):
         ivs.switching(formula, DATA.assign(**changes))
+
+
+def test_a_cell_that_one_arm_lacks_is_refused():
+    data = DATA.assign(h=DATA.h.mask((DATA.t == 1) & (DATA.g == "west"), "a"))
+    with pytest.raises(ivs.IVSmoothError, match=r"y\[1\]"):
+        ivs.switching("y ~ g * h | t ~ z2", data)

@@ -55,7 +55,7 @@ def test_the_value_is_remembered_and_survives_saving(linear, tmp_path, monkeypat
     linear.save(tmp_path / "fit.ivs")
     assert ivs.load(tmp_path / "fit.ivs").log_marginal_likelihood().value == pytest.approx(value, abs=1e-6)
     assert linear.log_marginal_likelihood(seed=2).value != value
-    monkeypatch.delattr(runs.Estimator, "run")
+    monkeypatch.delattr(runs.EvidenceEstimator, "run")
     assert linear.log_marginal_likelihood("bridge").value == value
 
 

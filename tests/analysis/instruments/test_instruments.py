@@ -10,7 +10,7 @@ from linearmodels.iv import IV2SLS, IVGMM
 from scipy import optimize, stats
 
 import ivsmooth as ivs
-from ivsmooth.estimators.linear import design
+from ivsmooth.system import within
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.ConvergenceWarning")
 BRIEF = {"draws": 50, "warmup": 50, "chains": 1, "seed": 1, "n_jobs": 1}
@@ -52,7 +52,7 @@ def diagnose(formula, frame, cov_type="nonrobust", alpha=0.05):
 
 @pytest.mark.parametrize("cov_type", COV_TYPES)
 def test_statistics_match_linearmodels_and_statsmodels(linear, cov_type, monkeypatch):
-    monkeypatch.setattr(design, "_CHUNK_CELLS", 1000)  # Several chunks.
+    monkeypatch.setattr(within, "_CHUNK_CELLS", 1000)  # Several chunks.
     formula, rest = "y ~ 1 + x + [d + c ~ z1 + z2 + z3 + z4]", "x + z1 + z2 + z3 + z4"
     tests = diagnose(formula, linear, cov_type)
     tsls = IV2SLS.from_formula(formula, linear).fit(cov_type="unadjusted")

@@ -1,0 +1,97 @@
+"""How often 95% intervals and bands of the default sampler cover, with and without the matching `cov_type`.
+
+    python -m benchmarks.robust_coverage [--replications 400] [--jobs 2] [--write docs/tables/robust_coverage.md]
+
+Every sample has 2,000 rows and a valid instrument, and its errors break the joint model in one way.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import ivsmooth as ivs
+
+ROWS, VILLAGES, EFFECT = 2000, 50, 0.5
+GRID = np.linspace(-2, 2, 21)
+WORLDS = {
+    "none": ("The model is true", {"cov_type": "robust"}),
+    "spread": ("The error's spread grows with the instrument", {"cov_type": "robust"}),
+    "rare": ("A rare instrument doubles the error", {"cov_type": "robust"}),
+    "villages": ("The instrument is assigned to 50 villages", {"cov_type": "cluster", "groups": "village"}),
+}
+
+
+def wave(d: np.ndarray) -> np.ndarray:
+    """Return the true curve."""
+    return 0.3 * d + np.sin(d)
+
+
+def sample(world: str, seed: int) -> pd.DataFrame:
+    """Draw an outcome with a straight effect, y, and one with a curve."""
+    rng, law = np.random.default_rng(seed), [[1, 0.6], [0.6, 1]]
+    z, x = rng.normal(size=(2, ROWS))
+    village, errors, strength = rng.choice(VILLAGES, ROWS), rng.multivariate_normal([0, 0], law, ROWS), 0.5
+    if world == "spread":
+        errors[:, 1] *= np.exp(0.6 * z)
+    elif world == "rare":
+        z, strength = rng.binomial(1, 0.08, ROWS), 1.5
+        errors[:, 1] *= 1 + z
+    elif world == "villages":
+        z, strength = rng.normal(size=VILLAGES)[village], 0.6
+        errors += rng.multivariate_normal([0, 0], law, VILLAGES)[village] * [0.3, 0.5]
+    d = strength * z + x / 2 + errors[:, 0]
+    rest = x / 2 + errors[:, 1]
+    return pd.DataFrame(
+        {"y": EFFECT * d + rest, "curved": wave(d) + rest, "d": d, "z": z, "x": x, "village": village}
+    )
+
+
+def covered(world: str, seed: int) -> list[bool]:
+    """Say whether the interval and then the band cover, each without and with the sandwich."""
+    data, found = sample(world, seed), []
+    run = {"draws": 1000, "chains": 1, "seed": seed, "n_jobs": 1}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivs.IVSmoothWarning)
+        straight, curved = ivs.iv("y ~ x + [d ~ z]", data), ivs.iv("curved ~ x + [s(d) ~ z]", data)
+        for errors in ({}, WORLDS[world][1]):
+            lower, upper = straight.fit(**run, **errors).conf_int().loc["d"]
+            found.append(lower < EFFECT < upper)
+        truth = wave(GRID) - wave(data["d"]).mean()  # A curve is centred over its sample.
+        for errors in ({}, WORLDS[world][1]):
+            band = curved.fit(**run, **errors).smooth("s(d)", GRID).to_frame()
+            found.append(bool(((band["band_lower"] < truth) & (truth < band["band_upper"])).all()))
+    return found
+
+
+def main() -> None:
+    """Simulate, and print the table."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--replications", type=int, default=400)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--write", type=Path)
+    options = parser.parse_args()
+    lines = [
+        "| World | Interval, plain | With `cov_type` | Band, plain | With `cov_type` |",
+        "|---|--:|--:|--:|--:|",
+    ]
+    for world, (title, _) in WORLDS.items():
+        tasks = (joblib.delayed(covered)(world, seed) for seed in range(options.replications))
+        shares = np.mean(joblib.Parallel(options.jobs)(tasks), axis=0)
+        lines.append(f"| {title} | {' | '.join(f'{share:.1%}' for share in shares)} |")
+        print(lines[-1], flush=True)
+    error = np.sqrt(0.95 * 0.05 / options.replications)
+    lines.append(
+        f"\nEach share is of {options.replications} samples, and near 95% has a standard error of {error:.1%}."
+    )
+    if options.write:
+        options.write.write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()
