@@ -166,9 +166,10 @@ def main() -> None:
         )
         births = ivs.datasets.load("quarter_of_birth")
         lines.append(
-            f"\nWith two sets of effects, ten times the rows take {more_rows / base:.1f} times as long, and ten times the "
-            f"groups {more_groups / base:.1f} times. The quarter-of-birth model, with 180 instruments and 329,509 rows, "
-            f"takes {timed(quarter_of_birth, births)[0]:.1f} s and {megabytes(quarter_of_birth, births):,.0f} MB."
+            f"\nWith two sets of effects, ten times the rows take {more_rows / base:.1f} times as long, and ten "
+            f"times the groups {more_groups / base:.1f} times. The quarter-of-birth model, with 180 instruments and "
+            f"329,509 rows, takes {timed(quarter_of_birth, births)[0]:.1f} s and "
+            f"{megabytes(quarter_of_birth, births):,.0f} MB."
         )
     print(lines[-1])
     if options.write:

@@ -18,7 +18,7 @@ from ivsmooth._arrays import Array, indicators
 from ivsmooth._options import check_choice, check_whole
 from ivsmooth._wording import count, listing, plain
 from ivsmooth.exceptions import DataError, IVSmoothError
-from ivsmooth.formula.columns import clean, describe_rows, take
+from ivsmooth.formula.columns import as_numbers, describe_rows
 from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
@@ -217,7 +217,7 @@ def _with_periods(vcov: Vcov, rows: Rows, time: Any, lags: Any) -> Vcov:
     if rows.counts is not None and (rows.counts > 1).any():
         raise DataError("cov_type='hac' needs one row for each period, and freq_weights= repeats rows.")
     name = time if isinstance(time, str) else "time"
-    column = take(clean(rows.column(time, "time"), name, bare=True))
+    column = as_numbers(rows.column(time, "time"), name)
     if (absent := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
         raise DataError(
             f"The time {name!r} is missing on {describe_rows(absent, rows.index)}, which the model uses. Fill it in, "

@@ -175,3 +175,12 @@ def describe_rows(mask: Array, index: pd.Index) -> str:
     n_rows = int(mask.sum())
     labels = listing(index[np.flatnonzero(mask)[:3]].tolist()) + (", ..." if n_rows > 3 else "")
     return f"{n_rows:,} row{'s' * (n_rows != 1)} (index {labels})"
+
+
+def as_numbers(column: pd.Series, name: str) -> pd.Series:
+    """Clean a column that no formula has and that should hold numbers or dates, refusing numbers kept as text."""
+    column = take(clean(column, name))
+    is_text = isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered
+    if is_text and (problem := text.misread(name, column.cat.categories.tolist(), in_formula=False)):
+        raise DataError(problem)
+    return column

@@ -123,7 +123,7 @@ class Rows:
             return align(values, self.index, what)
         else:
             column = align(values, self.full_index, what)
-        return column[self.kept].reset_index(drop=True)
+        return (column[self.kept] if self.n_dropped else column).reset_index(drop=True)
 
     def group_codes(self, groups: Any) -> Array | None:
         """Return an integer code for each row's cluster."""
@@ -138,5 +138,7 @@ class Rows:
             )
         if len(labels) < 2:
             raise DataError(f"{name!r} has one value, and clustered standard errors need several clusters.")
-        warn_of_labels(labels.tolist(), name)
+        # Of numbers, only a negative or infinite one can be a code for a missing value.
+        is_number = labels.dtype.kind in "iuf"
+        warn_of_labels((labels[(labels < 0) | (labels == np.inf)] if is_number else labels).tolist(), name)
         return codes

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, mean_gram
 from ivsmooth.terms.base import Inputs, Penalty, Shape, Term
-from ivsmooth.terms.pspline import mean_gram, orthonormal, residual
+from ivsmooth.terms.pspline import orthonormal, residual
 
 
 class UnevenSpline(Term):

@@ -68,3 +68,18 @@ def test_t_errors_at_the_normal_limit_keep_the_other_standard_errors():
     with pytest.warns(ivs.BoundaryWarning):
         fit = ivs.sur("y ~ x", data, errors="t").fit("ml")
     assert_same(fit, ivs.sur("y ~ x", data).fit("ml"), ["Intercept", "x", "sigma(y)"], rtol=1e-3)
+
+
+def test_a_control_supplied_for_a_joint_fit_is_no_instrument_of_2sls():
+    fit = ivs.iv("y ~ [d + d:x ~ z + z:x]", DATA).fit("2sls")
+    other = IV2SLS.from_formula("y ~ 1 + [d + d:x ~ z + z:x]", DATA).fit()
+    np.testing.assert_allclose(fit.params[other.params.index], other.params)
+    fit = ivs.iv("pay ~ 0 + x + [took ~ z]", DATA).fit("2sls")
+    other = IV2SLS.from_formula("pay ~ 0 + x + [took ~ z]", DATA).fit()
+    np.testing.assert_allclose(fit.params[other.params.index], other.params)
+
+
+@pytest.mark.parametrize("method", ["2sls", "ml"])
+def test_a_cluster_that_looks_like_a_missing_code_is_warned_of(method):
+    with pytest.warns(ivs.IVSmoothWarning, match="-99"):
+        ivs.iv("y ~ x + [d ~ z]", DATA).fit(method, cov_type="cluster", groups=DATA["g"].replace(3, -99))

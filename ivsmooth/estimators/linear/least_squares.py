@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, indicators
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import Chunk, names_of, stacked
 from ivsmooth.estimators.linear.projection import check_rank, literal_design, projected
@@ -269,6 +269,17 @@ def _covariances(
     if not form.vcov.is_sandwich:
         ties = np.kron(error_cov[:1, 1:], influence @ shared)
         return np.block([[plain, ties], [ties.T, np.kron(error_cov[1:, 1:], np.eye(size))]]), plain
+
+    if len(form.vcov.ways) == 1 and own is None and solution.residuals is None:
+        # Summing over the clusters first leaves few rows to make orthonormal.
+        ((codes, count),) = form.vcov.ways
+        totals = np.zeros((1 + n_stages, count, within.width))
+        for part, matrix in within.chunks():
+            residuals = recipes.T @ matrix.T * (1.0 if within.weights is None else within.weights[part])
+            for total, values in zip(totals, residuals, strict=True):
+                total += indicators(codes[part], count, values).T @ matrix
+        sums = np.hstack([totals[0] @ to_exogenous @ influence.T, *(totals[1:] @ to_exogenous)])
+        return sums.T @ sums, plain
 
     def scores() -> Iterator[tuple[slice, Array]]:
         for part, matrix in within.chunks():

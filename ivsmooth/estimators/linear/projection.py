@@ -89,8 +89,15 @@ def literal_design(spec: Spec, instrumented: bool = True) -> IVDesign:
     for block in linear_blocks(outcome):
         (view.regressors if block.variables & endogenous else view.controls).append(block)
     # An ordered equation's cut points are its intercept.
-    offered = [replace(constant_block(), columns=stage.absorbed) for stage in stages if stage.absorbed]
-    for block in [*offered, *(block for stage in stages for block in linear_blocks(stage))]:
+    offered = [
+        replace(constant_block(), columns=stage.absorbed)
+        for stage in stages
+        if stage.absorbed and "Intercept" not in stage.supplied
+    ]
+    offered += [
+        block for stage in stages for block in linear_blocks(stage) if block.term not in stage.supplied
+    ]
+    for block in offered:
         known = (other.names for other in [*view.controls, *view.instruments])
         if not block.variables & endogenous and block.names not in known:
             view.instruments.append(block)
