@@ -32,6 +32,7 @@ nav:
       - Formulas: formulas.md
       - Data: data.md
       - Smooths and groups: terms.md
+      - Weights, fixed effects and clusters: designs.md
       - Priors: priors.md
       - From Stata and R: translations.md
   - Models:
