@@ -134,12 +134,11 @@ class Vcov:
 
     def counted(self, effects: Sequence[FixedEffects]) -> int:
         """Return the degrees of freedom that fixed effects cost. Those nested in the clusters cost none."""
-        given = (self.groups, self.second, self.time) if self.cov_type in ("cluster", "hac") else ()
-        ways, total = [codes for codes in given if codes is not None], int(bool(effects))
+        total = int(bool(effects))
         for term in effects:
             if term.slope is not None:
                 total += len(term.levels)
-            elif not any(_is_nested(term.fitted, len(term.levels), codes) for codes in ways):
+            elif not any(_is_nested(term.fitted, len(term.levels), codes) for codes, _ in self.ways):
                 total += len(term.levels) - 1
         return total
 

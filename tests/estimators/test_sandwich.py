@@ -169,3 +169,10 @@ def test_doubtful_standard_errors_are_warned_of():
 def test_bad_choices_are_refused_with_their_cause(method, errors, cause):
     with pytest.raises(ivs.IVSmoothError, match=cause):
         build("linear", DATA).fit(method, **errors)
+
+
+def test_newey_west_counts_all_fixed_effects_as_fixest_does():
+    errors = {"cov_type": "hac", "time": "t", "groups": "g", "lags": 3, "small": True}
+    assert_same(
+        *(build("linear", DATA, more).fit("2sls", **errors) for more in ("+ fe(g) + fe(t)", "+ C(g) + C(t)"))
+    )
