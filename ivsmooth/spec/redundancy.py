@@ -57,7 +57,9 @@ class LinearColumns:
             spec.rows.weights_of(rows),
             (len(rows), 1 + len(self._columns) + len(self._responses)),
         )
-        self.within = Within(self._fill, shape, weights, absorber_of(effects, self._frame, weights))
+        self.within = Within(
+            self._fill, shape, weights, absorber_of(effects, self._frame, weights), spec.data.shape[1]
+        )
 
     def _fill(self, part: slice) -> Array:
         frame, size = self._frame.iloc[part], 1 + len(self._columns)

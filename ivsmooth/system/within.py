@@ -30,17 +30,24 @@ class Within:
     shape : (rows, columns)
     weights : (rows,) or None
     absorber : Absorber or None
+    n_sources : int
+        The number of data columns behind them. Columns that take little more room than those are built only once.
     """
 
     def __init__(
-        self, fill: Filler, shape: tuple[int, int], weights: Array | None, absorber: Absorber | None
+        self,
+        fill: Filler,
+        shape: tuple[int, int],
+        weights: Array | None,
+        absorber: Absorber | None,
+        n_sources: int = 0,
     ) -> None:
         self._fill, (self.n_rows, self.width), self.weights, self.absorber = fill, shape, weights, absorber
         step = max(_CHUNK_CELLS // self.width, 2 * self.width, absorber.size if absorber else 0)
         self._parts = [slice(start, start + step) for start in range(0, self.n_rows, step)]
         self._kept: list[Array] = []
         self._solution, self._floors = np.zeros((0, self.width)), np.zeros(self.width)
-        keeps, kept = self.n_rows * self.width <= _KEPT_CELLS, []
+        keeps, kept = self.n_rows * self.width <= _KEPT_CELLS or self.width <= 1.5 * n_sources, []
         if absorber is not None:
             # Taking a row away first keeps a far origin from costing digits.
             self._origin, totals = fill(slice(0, 1))[0], np.zeros((absorber.size + 1, self.width))
