@@ -52,6 +52,8 @@ class Estimator:
         From a `Spec` as written to the one that its fits are of.
     cov_type : str or None
         Its default, unless there are sampling weights.
+    is_literal : bool
+        Whether it takes the first stages as written, so that a control missing there biases it.
     """
 
     title: str
@@ -61,6 +63,7 @@ class Estimator:
     options: tuple[str, ...] = ()
     restate: Callable[[Spec], Spec] = lambda spec: spec
     cov_type: str | None = "nonrobust"
+    is_literal: bool = True
 
 
 def _sampler(method: str) -> Estimator:
@@ -81,7 +84,13 @@ def _linear(method: str, title: str, label: str, cov_type: str = "nonrobust") ->
         partial(projected, instrumented=method != "ols"),
     )
     return Estimator(
-        title, label, partial(fit_linear, method=method), refusal, restate=restate, cov_type=cov_type
+        title,
+        label,
+        partial(fit_linear, method=method),
+        refusal,
+        restate=restate,
+        cov_type=cov_type,
+        is_literal=False,
     )
 
 
@@ -120,7 +129,7 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
         vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
     if reason := estimator.refusal(spec):
         raise IVSmoothError(f"method={method!r} {reason}")
-    if estimator.options or method == "ml":
+    if estimator.is_literal:
         check_joint(spec)
     return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options})
 

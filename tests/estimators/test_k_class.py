@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS, IVLIML
 
 import ivsmooth as ivs
+from tests.estimators.designs import study
 
 THEIRS = {"nonrobust": "unadjusted", "robust": "robust", "cluster": "clustered"}
 
@@ -166,3 +167,20 @@ def test_the_average_effect_needs_no_error_law(linear, method):
     fit = ivs.iv("y ~ t | t ~ z1", linear).fit(method)
     effect = fit.treatment_effect()
     assert [effect.value, effect.se] == pytest.approx([fit.params["t"], fit.bse["t"]])
+
+
+def test_effects_on_the_treated_and_on_compliers_after_2sls():
+    data = study().assign(offer=lambda frame: frame["z"] > 0)
+    fit = ivs.iv("pay ~ x + [took + took:x ~ offer + offer:x]", data, weights="w").fit("2sls")
+    for kind, arm in (("att", 1), ("atu", 0)):
+        own = data[data["took"] == arm]
+        expected = fit.params["took"] + fit.params["took:x"] * np.average(own["x"], weights=own["w"])
+        assert fit.treatment_effect(kind).value == pytest.approx(expected)
+    with pytest.raises(ivs.IVSmoothError, match="law for the errors"):
+        fit.treatment_effect("late")
+    means = data.groupby("offer")[["pay", "took"]].mean().diff().iloc[1]
+    late = ivs.iv("pay ~ [took ~ offer]", data).fit("2sls").treatment_effect("late")
+    assert (late.name, late.value) == (
+        "LATE of took on pay, by offer",
+        pytest.approx(means["pay"] / means["took"]),
+    )

@@ -87,6 +87,11 @@ def test_a_correlation_beyond_one_and_separation_are_warned_of():
         ivs.selection("pay ~ x | took ~ z + x + sure", data).fit("twostep")
 
 
+def test_a_control_missing_from_the_first_step_is_warned_of():
+    with pytest.warns(ivs.IdentificationWarning, match="lacks 'x'"):
+        ivs.iv("won ~ d + x | d ~ z", DATA).fit("twostep")
+
+
 @pytest.mark.parametrize("name", ["linear", "student", "ordered", "tobit", "sur"])
 def test_other_models_have_no_two_steps(name):
     with pytest.raises(ivs.IVSmoothError, match="method='twostep' fits a continuous outcome"):

@@ -377,17 +377,14 @@ def find_estimand(
             "A binary-choice model has no potential outcomes. marginal_effects() gives its regressors' "
             "effects on the probability, and treatment_effect(outcome=...) the response's on another column."
         )
-    if spec.errors is None and kind != "ate":
+    if kind not in COMPLIERS and (instrument is not None or instrument_values is not None):
         raise IVSmoothError(
-            f"{_words(kind)} needs a law for the errors, which method={fit.method!r} does not fit. Use "
-            "method='ml' or 'mcmc'. Here kind='ate' gives the effect that the outcome's equation implies; with a "
-            "binary instrument and treatment, its coefficient is the compliers' effect."
+            "instrument= and instrument_values= define compliers, so they go only with kind='late' or "
+            "kind='predictive_complier'."
         )
-    contrast = (
-        find_contrast(spec, treatment, levels, needs_levels=None if kind == "ate" else _words(kind))
-        if spec.errors
-        else _linear_contrast(spec, treatment, levels)
-    )
+    if spec.errors is None:
+        return _without_error_law(fit, kind, treatment, levels, subset, data, instrument, instrument_values)
+    contrast = find_contrast(spec, treatment, levels, needs_levels=None if kind == "ate" else _words(kind))
     if kind != "ate":
         _check_population(fit, kind, contrast)
     label: str | None = None
@@ -395,20 +392,48 @@ def find_estimand(
     if kind in COMPLIERS and contrast.equation is not None:
         own = spec.equations[contrast.equation]
         label, settings = find_instrument(spec, own, instrument, instrument_values)
-    elif instrument is not None or instrument_values is not None:
-        raise IVSmoothError(
-            "instrument= and instrument_values= define compliers, so they go only with kind='late' or "
-            "kind='predictive_complier'."
-        )
     return Estimand(fit, kind, contrast, label, settings, subset, data)
 
 
-def _linear_contrast(spec: Spec, treatment: str | None, levels: Any) -> Contrast:
-    """Find the treatment in the model as written, and set it in the outcome's equation alone."""
-    written = spec.as_written
+def _without_error_law(
+    fit: Fit,
+    kind: str,
+    treatment: str | None,
+    levels: Any,
+    subset: Any,
+    data: Any,
+    instrument: str | None,
+    values: Any,
+) -> Estimand:
+    """Find the treatment in the model as written, and set it in the outcome's equation alone.
+
+    An additive error cancels from the effect, so only the rows' covariates matter. With one binary instrument, the
+    one coefficient of a binary treatment is the compliers' effect (Imbens and Angrist, 1994).
+    """
+    spec, written, label = fit.spec, fit.spec.as_written, None
     if written.kind == "binary":
         written = replace(written, kind="sur")
-    return replace(find_contrast(written, treatment, levels, None), equation=None, others=())
+    if spec.is_reduced:
+        written = spec
+    contrast = find_contrast(written, treatment, levels, None if kind == "ate" else _words(kind))
+    is_defined = kind == "ate" or (kind in OBSERVED and contrast.name in spec.data)
+    if (
+        kind == "late"
+        and len(spec.instruments) == 1
+        and contrast.equation is not None
+        and subset is data is None
+    ):
+        (columns,), own = spec.instruments.values(), written.equations[contrast.equation]
+        if is_defined := len(columns) == 1 and spec.data[columns[0]].nunique() == 2 == len(
+            own.response.categories
+        ):
+            label = find_instrument(written, own, instrument, values)[0]
+    if not is_defined or (kind != "ate" and spec.equations[0].response.limited):
+        raise IVSmoothError(
+            f"{_words(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
+            "method='ml' or 'mcmc'; or kind='ate', for the effect that the outcome's equation implies."
+        )
+    return Estimand(fit, kind, replace(contrast, equation=None, others=()), label, (), subset, data)
 
 
 def check_kind(kind: Any) -> str:

@@ -74,6 +74,20 @@ def fits():
     dated = data.set_axis(pd.MultiIndex.from_arrays([*labels, pd.array(range(len(data)), "Int64")]))
     yield "sur-labels", ivs.sur("y ~ x + kind | d ~ z", dated, uncorrelated={("y", "d")}).fit("ml")
 
+    data = data.assign(period=range(len(data)), count=[1, 2, 3] * 40, weight=1 + data["w"] ** 2)
+    design = ivs.iv("y ~ x + fe(kind, by=w) + [dose ~ z]", data, weights="weight", freq_weights="count")
+    yield "iv-design", design.fit(**RUN, cov_type="cluster", groups=["group", "region"])
+    yield "iv-design-ml", design.fit("ml", cov_type="cluster", groups="group")
+    yield "iv-reduced", design.fit("2sls").reduced_form()
+    for method in ("ols", "fuller", "gmm", "jive"):
+        yield f"iv-{method}", linear.fit(method, cov_type="hac", time=data["period"], lags=2, small=True)
+    yield "selection-twostep", ivs.selection("wage ~ x + fe(kind) | d ~ z + .", data).fit("twostep")
+    for method in ("control", "moments"):
+        yield (
+            f"iv-{method}",
+            ivs.iv("y ~ s(dose, k=6) + x | dose ~ z + x", data).fit(method, draws=100, seed=1),
+        )
+
 
 def answers(res):
     """Return what a saved fit must give again, as lists of numbers by name."""
