@@ -31,7 +31,7 @@ def wave(d: np.ndarray) -> np.ndarray:
 
 
 def sample(world: str, seed: int) -> pd.DataFrame:
-    """Draw an outcome with a straight effect, y, and one with a curve."""
+    """Draw one sample."""
     rng, law = np.random.default_rng(seed), [[1, 0.6], [0.6, 1]]
     z, x = rng.normal(size=(2, ROWS))
     village, errors, strength = rng.choice(VILLAGES, ROWS), rng.multivariate_normal([0, 0], law, ROWS), 0.5
@@ -44,25 +44,26 @@ def sample(world: str, seed: int) -> pd.DataFrame:
         z, strength = rng.normal(size=VILLAGES)[village], 0.6
         errors += rng.multivariate_normal([0, 0], law, VILLAGES)[village] * [0.3, 0.5]
     d = strength * z + x / 2 + errors[:, 0]
-    rest = x / 2 + errors[:, 1]
-    return pd.DataFrame(
-        {"y": EFFECT * d + rest, "curved": wave(d) + rest, "d": d, "z": z, "x": x, "village": village}
-    )
+    return pd.DataFrame({"y": EFFECT * d + x / 2 + errors[:, 1], "d": d, "z": z, "x": x, "village": village})
 
 
 def covered(world: str, seed: int) -> list[bool]:
-    """Say whether the interval and then the band cover, each without and with the sandwich."""
-    data, found = sample(world, seed), []
+    """Say whether each interval or band in a row of the table covers."""
+    data, found, matching = sample(world, seed), [], WORLDS[world][1]
     run = {"draws": 1000, "chains": 1, "seed": seed, "n_jobs": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivs.IVSmoothWarning)
-        straight, curved = ivs.iv("y ~ x + [d ~ z]", data), ivs.iv("curved ~ x + [s(d) ~ z]", data)
-        for errors in ({}, WORLDS[world][1]):
-            lower, upper = straight.fit(**run, **errors).conf_int().loc["d"]
+        for errors in ({}, matching):
+            lower, upper = ivs.iv("y ~ x + [d ~ z]", data).fit(**run, **errors).conf_int().loc["d"]
             found.append(lower < EFFECT < upper)
-        truth = wave(GRID) - wave(data["d"]).mean()  # A curve is centred over its sample.
-        for errors in ({}, WORLDS[world][1]):
-            band = curved.fit(**run, **errors).smooth("s(d)", GRID).to_frame()
+        for name, terms, errors in (
+            ("x", "s(x) + [d ~ z]", {}),
+            ("x", "s(x) + [d ~ z]", matching),
+            ("d", "x + [s(d) ~ z]", matching),
+        ):
+            curved = data.assign(y=data["y"] - data[name] / 2 + wave(data[name]))
+            band = ivs.iv(f"y ~ {terms}", curved).fit(**run, **errors).smooth(f"s({name})", GRID).to_frame()
+            truth = wave(GRID) - wave(data[name]).mean()  # A curve is centred over its sample.
             found.append(bool(((band["band_lower"] < truth) & (truth < band["band_upper"])).all()))
     return found
 
@@ -77,8 +78,8 @@ def main() -> None:
     parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     lines = [
-        "| World | Interval, plain | With `cov_type` | Band, plain | With `cov_type` |",
-        "|---|--:|--:|--:|--:|",
+        "| World | Interval, plain | Sandwich | Band of `s(x)`, plain | Sandwich | Band of `s(d)`, sandwich |",
+        "|---|--:|--:|--:|--:|--:|",
     ]
     for world, (title, _) in WORLDS.items():
         tasks = (joblib.delayed(covered)(world, seed) for seed in range(options.replications))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ivsmooth.formula.atoms import Atom, SmoothSpec
+from ivsmooth.formula.atoms import FIXED, Atom, SmoothSpec
 from ivsmooth.formula.limits import MAX_INTERACTION, MAX_TERMS
 from ivsmooth.formula.scanner import Token
 
@@ -118,8 +118,8 @@ def _multiply(left: Product, right: Product, operator: Token) -> Product:
         )
     smooth = next((factor for factor in product if isinstance(factor, SmoothSpec)), None)
     if smooth is not None and len(product) > 1:
-        raise operator.error(
-            f"{smooth.name} cannot be part of an interaction. For a curve that varies with g write "
-            "s(x, by=g), and for a surface te(x, z)."
-        )
+        cure = "For a curve that varies with g write s(x, by=g), and for a surface te(x, z)."
+        if smooth.kind == FIXED:
+            cure = "For a slope in each group write fe(g, by=x), and for the cells of two groupings fe(a:b)."
+        raise operator.error(f"{smooth.name} cannot be part of an interaction. {cure}")
     return product

@@ -159,7 +159,9 @@ def _read_fixed_effects(token: Token, scope: Scope) -> SmoothSpec:
     if (
         len(call.args) != crossed
         or set(keywords) - {"by"}
-        or any(isinstance(a, ast.BinOp) and isinstance(a.op, ast.Add) for a in call.args)
+        or any(
+            isinstance(a, ast.BinOp) and isinstance(a.op, ast.Add | ast.BitXor | ast.Mult) for a in call.args
+        )
     ):
         raise token.error(
             "fe() takes one grouping: fe(g), fe(a:b) for the cells of two, or fe(g, by=t) for a slope in each "

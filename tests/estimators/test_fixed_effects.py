@@ -96,6 +96,8 @@ def test_an_absorbed_control_or_spare_instrument_is_dropped_with_a_note():
         ("level ~ fe(g) + [d ~ z]", "no variation"),
         ("y ~ fe(g:t) + [d ~ z]", "no variation"),
         ("y ~ x + fe(took) + [took ~ z]", "endogenous"),
+        ("y ~ fe(won^took) + [d ~ z]", r"fe\(a:b\)"),
+        ("y ~ x:fe(g) + [d ~ z]", r"fe\(g, by=x\)"),
         ("y ~ x | g + h | d ~ z", r"fe\(g\) \+ fe\(h\)"),
     ],
 )
@@ -108,6 +110,14 @@ def test_small_groups_in_a_nonlinear_model_are_warned_of():
     with pytest.warns(ivs.ReliabilityWarning, match="incidental"):
         fit = build("probit", study(groups=150, periods=5), "+ fe(g)").fit("ml")
     assert fit.converged
+
+
+def test_a_column_inside_fe_has_no_effect_of_its_own():
+    fit = build("linear", DATA, "+ fe(g, by=t)").fit("2sls")
+    assert list(fit.marginal_effects().index) == ["x", "d"]
+    for refused in (lambda: fit.marginal_effects("t"), lambda: fit.treatment_effect(treatment="g")):
+        with pytest.raises(ivs.IVSmoothError, match="part of a fe"):
+            refused()
 
 
 def test_an_unseen_group_is_not_predicted():

@@ -1,5 +1,6 @@
 """What "a change in this variable" means: a derivative, a switch between two values, or one more unit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.population import observed_values
 from ivsmooth.analysis.predict.matrix import Setting, with_values
+from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.factors import Factor
 from ivsmooth.spec.spec import Spec
@@ -77,10 +79,9 @@ def is_identifier(spec: Spec, equations: list[Equation], column: str) -> bool:
     """Tell whether a column only labels groups, whose contrasts nobody wants in a table by default."""
     if _is_label(spec, equations, column) and spec.data[column].nunique() > _MOST_LEVELS:
         return True
+    if in_fixed_effects(equations, column):
+        return True
     terms = [used for equation in equations for used in equation.column_variables]
-    terms += [
-        term.spec.by.variables for equation in equations for term in equation.fixed_effects if term.spec.by
-    ]
     for smooth in (smooth for equation in equations for smooth in equation.smooths):
         if not smooth.term.by_group:
             terms.append(smooth.columns)
@@ -89,8 +90,23 @@ def is_identifier(spec: Spec, equations: list[Equation], column: str) -> bool:
     return not any(column in used for used in terms)
 
 
+def in_fixed_effects(equations: Sequence[Equation], column: str) -> bool:
+    """Tell whether a column names the groups of some fixed effects, or has a slope in each."""
+    return any(column in term.spec.variables for equation in equations for term in equation.fixed_effects)
+
+
+def check_not_absorbed(equations: Sequence[Equation], column: str) -> None:
+    """Refuse the effect of such a column, whose standard error would leave out that of the fixed effects."""
+    if in_fixed_effects(equations, column):
+        raise IVSmoothError(
+            f"{column!r} is part of a fe() term, whose effects have no standard errors. For its own effect, write that "
+            "term with C()."
+        )
+
+
 def changes_in(spec: Spec, equations: list[Equation], column: str) -> list[Change]:
     """Return the changes to report for a column, judged by its values on the first equation's rows."""
+    check_not_absorbed(equations, column)
     values = spec.data[column].iloc[equations[0].rows if spec.kind != "switching" else slice(None)]
     few = values.nunique()
     if few == 2 and values.dtype.kind in "biuf" and (values.min(), values.max()) == (0, 1):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import change_in, listing, not_found
+from ivsmooth.analysis.effects.changes import check_not_absorbed
 from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, observed_values
 from ivsmooth.analysis.effects.subsets import names_in
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
@@ -84,6 +85,7 @@ def find_contrast(spec: Spec, treatment: str | None, levels: Any, needs_levels: 
         return Contrast(name, spec.outcome_name, k, None, (first, second), ())
 
     column = name if own is None else _column_of(own)
+    check_not_absorbed([outcome], column)
     others = tuple(sorted(set(spec.endogenous.values()) - {k}))
     for other in (spec.equations[j] for j in others):
         if column in other.variables:
