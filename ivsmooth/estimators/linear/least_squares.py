@@ -267,6 +267,8 @@ def _covariances(
     influence = solution.influence
     plain = error_cov[0, 0] * (influence @ gram @ influence.T if solution.plain is None else solution.plain)
     if not form.vcov.is_sandwich:
+        if solution.plain is not None:  # The sandwich gives only the correlations with the first stages.
+            influence = power_of(solution.plain, 0.5) @ power_of(influence @ influence.T, -0.5) @ influence
         ties = np.kron(error_cov[:1, 1:], influence @ shared)
         return np.block([[plain, ties], [ties.T, np.kron(error_cov[1:, 1:], np.eye(size))]]), plain
 
