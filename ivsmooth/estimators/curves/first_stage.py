@@ -18,6 +18,7 @@ from ivsmooth.formula.equation import Equation
 
 _MOST_BENDS, _FEWEST_VALUES, _SEGMENTS = 6, 3, 6
 _DF = 5.0
+_EXACT = 1e-8
 _CLEAR_SIGNAL = 15.0
 _LOG_SCALE_SIZE = 0.5
 _MOST_PRECISION = 25.0
@@ -149,12 +150,15 @@ def _fit_scale(
 ) -> tuple[Estimated, Array, float]:
     """Fit the log scale by Fisher's scoring; return it, the scales, and what multiplies the t law's score."""
     gram, squares, smoothing = regression.gram(), errors**2, start
+    # A row that is fitted exactly, as one alone in its category is, would draw its scale down without end.
+    typical = float(sample.mean(np.abs(errors)))
+    squares[np.abs(errors) < _EXACT * typical] = typical**2
     coefs = np.zeros(regression.size) if start is None else start.mode
     if start is None:
-        coefs[0] = np.log(sample.mean(np.abs(errors)))
+        coefs[0] = np.log(typical)
     logs = regression.times(coefs)
     for _ in range(30):
-        shares = 1 / (1 + _DF * np.exp(2 * logs) / np.maximum(squares, 1e-300))
+        shares = 1 / (1 + _DF * np.exp(2 * logs) / squares)
         scores = (_DF + 1) * shares - 1
         slope = max(float(sample.mean(2 * (_DF + 1) * shares * (1 - shares))), 0.5)
         gain = slope / max(sample.dispersion(scores, sample.weights, 0), 1e-2)

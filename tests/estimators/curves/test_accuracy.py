@@ -166,3 +166,8 @@ def test_the_food_share_falls_as_published(dataset):
         assert model.fit(method, draws=100).treatment_effect(levels=(5, 6)).value == pytest.approx(
             -0.075, abs=0.01
         )
+
+
+def test_a_row_alone_in_its_category_changes_little(fits, data):
+    res = ivs.iv("y ~ x + [s(d) ~ z + I(t == 3)]", data).fit("control", seed=1, draws=1000)
+    assert res.bse["x"] == pytest.approx(fits["control"].bse["x"], rel=0.1)
