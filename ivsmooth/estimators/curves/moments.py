@@ -37,7 +37,7 @@ from ivsmooth.system.parameters import Parameters
 
 _UPDATES = 2
 # The instruments blur a curve, so they can hardly show that it is straight: the prior keeps away from that.
-_CAUTION = Caution(lean=0.75, scale=0.65, df=6.0)
+_CAUTION = Caution(lean=0.4, scale=0.7, df=6.0)
 
 
 def fit_moments(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None) -> Fit:
