@@ -424,6 +424,8 @@ def _without_error_law(
         and len(spec.instruments) == 1
         and contrast.equation is not None
         and subset is data is None
+        # An effect that varies with covariates would need the compliers' own.
+        and not any(contrast.column in smooth.columns for smooth in spec.equations[0].smooths)
     ):
         (columns,), own = spec.instruments.values(), written.equations[contrast.equation]
         if is_defined := len(columns) == 1 and spec.data[columns[0]].nunique() == 2 == len(

@@ -105,7 +105,7 @@ def test_what_needs_a_law_or_chains_is_refused(fits, method):
         res.quantile_effects,
         res.mte,
     ]
-    calls += [res.predictive_densities, lambda: res.treatment_effect("att"), lambda: res.plot_trace()]
+    calls += [res.predictive_densities, lambda: res.plot_trace()]
     for call in calls:
         with pytest.raises(ivs.IVSmoothError, match="mcmc"):
             call()
@@ -138,6 +138,8 @@ def test_moments_take_a_binary_treatment_whose_effect_varies(data):
     res = ivs.iv("y ~ s(x) + s(x, by=treated) | treated ~ coin + x", varied).fit("moments", seed=1, draws=400)
     effect = res.treatment_effect(subset="x > 0")
     assert abs(effect.value - data["x"][data["x"] > 0].mean()) < 4 * effect.se < 1
+    with pytest.raises(ivs.IVSmoothError, match="needs a law"):
+        res.treatment_effect("late")
 
 
 def test_the_overlay_draws_each_fits_own_curve(fits):
