@@ -37,6 +37,7 @@ nav:
       - From Stata and R: translations.md
   - Models:
       - Instrumental variables: models/iv.md
+      - Curves under fewer assumptions: curves.md
       - Sample selection: models/selection.md
       - Switching regression: models/switching.md
       - Seemingly unrelated regressions: models/sur.md
