@@ -55,7 +55,8 @@ def study(name: str, methods: list[str], samples: int) -> None:
     for method, part in pd.DataFrame(scores).groupby("method", sort=False):
         mean, truth = part.mean(numeric_only=True), "line" if world.curve is line else "curve"
         print(
-            f"| `{name}`: {world.about} | {method} | {mean['error']:.3f} ({part['error'].sem():.3f}) | {mean['covers']:.1%} | "
+            f"| `{name}`: {world.about} | {method} | "
+            f"{mean['error']:.3f} ({part['error'].sem():.3f}) | {mean['covers']:.1%} | "
             f"{mean['width']:.2f} | {mean['whole']:.1%} | {mean['rejects']:.1%} ({truth}) | {mean['warns']:.1%} |",
             flush=True,
         )
