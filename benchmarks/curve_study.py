@@ -41,6 +41,7 @@ def score(world: World, data: pd.DataFrame, model: Any, method: str, seed: int) 
         "whole": holds(whole.draws, everywhere)[0],
         "rejects": res.test_linearity("s(d)").pvalue < 0.05,
         "warns": warned,
+        "silent": not covers and not warned,
     }
 
 
@@ -57,7 +58,8 @@ def study(name: str, methods: list[str], samples: int) -> None:
         print(
             f"| `{name}`: {world.about} | {method} | "
             f"{mean['error']:.3f} ({part['error'].sem():.3f}) | {mean['covers']:.1%} | "
-            f"{mean['width']:.2f} | {mean['whole']:.1%} | {mean['rejects']:.1%} ({truth}) | {mean['warns']:.1%} |",
+            f"{mean['width']:.2f} | {mean['whole']:.1%} | {mean['rejects']:.1%} ({truth}) | {mean['warns']:.1%} | "
+            f"{mean['silent']:.1%} |",
             flush=True,
         )
 
@@ -69,8 +71,10 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--methods", nargs="+", default=["control", "moments"])
     arguments = parser.parse_args()
-    print("| World | Method | Error (s.e.) | Covers | Width | Covers whole range | Rejects a line | Warns |")
-    print("|---" * 8 + "|")
+    print(
+        "| World | Method | Error (s.e.) | Covers | Width | Covers whole range | Rejects a line | Warns | Silent miss |"
+    )
+    print("|---" * 9 + "|")
     for name in arguments.worlds:
         study(name, arguments.methods, arguments.samples)
 

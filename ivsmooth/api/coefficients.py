@@ -108,11 +108,9 @@ class EquationResults(Coefficients):
     """
 
     def __init__(self, fit: Fit, equation: Equation) -> None:
-        self.name, self.kind, self.nobs = (
-            equation.name,
-            equation.response.kind,
-            fit.spec.rows.size(equation.rows),
-        )
+        self.name = equation.name
+        self.kind = equation.response.kind
+        self.nobs = fit.spec.rows.size(equation.rows)
         self._fit, self._equation = fit, equation
         names = parameter_names(equation).items()
         super().__init__(

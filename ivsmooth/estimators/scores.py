@@ -34,10 +34,8 @@ class Partialled:
         self.terms, curvature = terms, row_curvature(density.likelihood, index, aux)
         steps = 10 * _DIFFERENCE * np.eye(len(aux))
         d_aux = np.array([evaluate(index, aux - h).d_index - evaluate(index, aux + h).d_index for h in steps])
-        self.information, self.mixed = (
-            terms.information(curvature),
-            terms.with_dense(curvature, d_aux / (20 * _DIFFERENCE)),
-        )
+        self.information = terms.information(curvature)
+        self.mixed = terms.with_dense(curvature, d_aux / (20 * _DIFFERENCE))
         self.response = terms.solve(self.information, self.mixed)
 
 

@@ -79,10 +79,8 @@ def _sampler(method: str) -> Estimator:
 
 
 def _linear(method: str, title: str, label: str, cov_type: str = "nonrobust") -> Estimator:
-    refusal, restate = (
-        why_no_ols if method == "ols" else why_not_linear,
-        partial(projected, instrumented=method != "ols"),
-    )
+    refusal = why_no_ols if method == "ols" else why_not_linear
+    restate = partial(projected, instrumented=method != "ols")
     return Estimator(
         title,
         label,

@@ -23,12 +23,10 @@ def filter_variances(gaps: Array, steps: Array, weights: Array, filtered: Array)
         rest = level * loose / predicted
         gain = 1.0 + weights[at + 1] * predicted
         level = predicted / gain
-        filtered[0, at + 1], filtered[1, at + 1], filtered[2, at + 1], filtered[3, at + 1] = (
-            level,
-            lean,
-            rest,
-            gain,
-        )
+        filtered[0, at + 1] = level
+        filtered[1, at + 1] = lean
+        filtered[2, at + 1] = rest
+        filtered[3, at + 1] = gain
 
 
 @strict_kernel

@@ -92,11 +92,9 @@ def fill_quantile_levels(
             below = 1 + outside - math.exp(log_cdf(-given[row] if flip else given[row], table)[0] - value)
         else:
             below = 1 - given[row] * (1 - outside)
-        out[0, row], out[1, row], out[2, row] = (
-            -1.0 if flip else 1.0,
-            min(value, -1e-15),
-            min(max(below, 1e-17), 1.0),
-        )
+        out[0, row] = -1.0 if flip else 1.0
+        out[1, row] = min(value, -1e-15)
+        out[2, row] = min(max(below, 1e-17), 1.0)
         lowest = min(lowest, value)
     return lowest
 

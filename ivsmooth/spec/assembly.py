@@ -48,15 +48,11 @@ def assemble(
     choice = PriorChoice(priors)
     if choice.priors.link is not None:
         raise IVSmoothError("Priors(link=...) is for ivsmooth.binary; this model has no link to estimate.")
-    values, codes = (
-        np.zeros((len(equations), len(data))),
-        np.full((len(equations), len(data)), ABSENT, dtype=np.int32),
-    )
+    values = np.zeros((len(equations), len(data)))
+    codes = np.full((len(equations), len(data)), ABSENT, dtype=np.int32)
     for j, equation in enumerate(equations):
-        values[j, equation.rows], codes[j, equation.rows] = (
-            equation.y,
-            equation.response.intervals(equation.y),
-        )
+        values[j, equation.rows] = equation.y
+        codes[j, equation.rows] = equation.response.intervals(equation.y)
     order = np.lexsort(
         [_locality(equations, data), *codes[::-1], *np.minimum(codes, 0)[::-1], *(codes == ABSENT)[::-1]]
     )

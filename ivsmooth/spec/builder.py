@@ -84,10 +84,8 @@ class Builder:
         )
         spec = without_redundant_columns(spec)
         equations, positions = spec.equations, range(len(equations))
-        regressors, conditions = (
-            [spec.regressors(j) for j in positions],
-            [self.conditions_on(spec, j) for j in positions],
-        )
+        regressors = [spec.regressors(j) for j in positions]
+        conditions = [self.conditions_on(spec, j) for j in positions]
         order = OrderCondition(equations, regressors, conditions, spec.uncorrelated)
         order.enforce()
         # The system refuses collinear columns, before any instrument is judged.

@@ -56,10 +56,8 @@ def assemble_binary(
             "Priors(cov=...) does not apply to ivsmooth.binary: the link fixes the errors' law."
         )
     for_shapes = _shape_priors(choice.priors.link, link, names)
-    failures, each = (
-        (1 if equation.trials is None else equation.trials) - equation.y,
-        1.0 if weights is None else weights,
-    )
+    failures = (1 if equation.trials is None else equation.trials) - equation.y
+    each = 1.0 if weights is None else weights
     counts = Counts(each * equation.y, each * failures, weights)
     if not (counts.successes.any() and counts.failures.any()):
         raise DataError(

@@ -53,10 +53,8 @@ class LinearColumns:
             self.response_at[equation.name] = (
                 self.positions[str(equation.response_column)] if is_column else last
             )
-        weights, shape = (
-            spec.rows.weights_of(rows),
-            (len(rows), 1 + len(self._columns) + len(self._responses)),
-        )
+        weights = spec.rows.weights_of(rows)
+        shape = (len(rows), 1 + len(self._columns) + len(self._responses))
         self.within = Within(
             self._fill, shape, weights, absorber_of(effects, self._frame, weights), spec.data.shape[1]
         )

@@ -92,12 +92,10 @@ class Covariance:
     def __init__(
         self, recursion: Recursion, unit_variance: Array, scales: Array, priors: RegressionPriors
     ) -> None:
-        self.recursion, self.unit_variance, self.scales, self.priors = (
-            recursion,
-            unit_variance,
-            scales,
-            priors,
-        )
+        self.recursion = recursion
+        self.unit_variance = unit_variance
+        self.scales = scales
+        self.priors = priors
         estimated = recursion.free | np.diag(~unit_variance)
         self.size = int(estimated.sum())
         self.at = np.where(recursion.parent, UNCORRELATED, NOT_A_PARENT)
@@ -159,11 +157,9 @@ class Covariance:
     def differentiate(self, coordinates: Array) -> tuple[Array, Array, float, Array]:
         """Return the covariance, its (coordinates, J * J) Jacobian, the log prior and its gradient."""
         size = len(self.at)
-        cov, jacobian, gradient = (
-            np.empty((size, size)),
-            np.empty((self.size, size * size)),
-            np.empty(self.size),
-        )
+        cov = np.empty((size, size))
+        jacobian = np.empty((self.size, size * size))
+        gradient = np.empty(self.size)
         try:
             value = kernels.differentiate_covariance(
                 coordinates[: self.size], *self._layout, *self._prior, cov, jacobian, gradient

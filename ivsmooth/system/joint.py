@@ -55,12 +55,10 @@ class JointLikelihood(Likelihood):
         self.names = [predictor.name for predictor in predictors]
         self.locations = np.array([predictor.location for predictor in predictors])
         self.units = np.array([predictor.scale for predictor in predictors])
-        self.responses, self.observations, self.covariance, self.law = (
-            responses,
-            observations,
-            covariance,
-            law,
-        )
+        self.responses = responses
+        self.observations = observations
+        self.covariance = covariance
+        self.law = law
         self.absorbed, self.is_augmented = 0, True
         self.tractable = observations.most_hidden <= 2
         self.known_df = fixed_df(law)

@@ -51,10 +51,8 @@ class LargeTerms:
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.size, self.designs = self.spans[-1].stop, []
         for predictor, own in zip(system.predictors, system.large_of, strict=True):
-            rows, design = (
-                np.arange(predictor.rows.start, predictor.rows.stop),
-                sparse.csr_array((system.n_rows, self.size)),
-            )
+            rows = np.arange(predictor.rows.start, predictor.rows.stop)
+            design = sparse.csr_array((system.n_rows, self.size))
             for term, span in zip(predictor.large, self.spans[own], strict=True):
                 design = design + sparse.csr_array(
                     (term.multiplier, (rows, span.start + term.level)), design.shape
@@ -93,12 +91,10 @@ class LargeTerms:
         """
         own = np.abs(information.diagonal())
         solution, residual = np.zeros(columns.shape), columns.copy()
-        direction, held, before, goal = (
-            np.zeros(columns.shape),
-            np.zeros(columns.shape),
-            np.ones(columns.shape[1]),
-            None,
-        )
+        direction = np.zeros(columns.shape)
+        held = np.zeros(columns.shape)
+        before = np.ones(columns.shape[1])
+        goal = None
         for _ in range(_MOST_STEPS):
             parts = zip(self._system.large, self.spans, self._variances, strict=True)
             guess = np.vstack(

@@ -222,10 +222,8 @@ class LinkLikelihood(Likelihood):
         if given is not None:
             plain = given.matrix @ x[:size] + given.offset
             values = line[:, :1] * given.constant + line[:, 1:] * plain
-            score, stand_in = (
-                (values[0] - given.mean) / given.sd,
-                (plain - given.mean) / (WIDENING * given.sd),
-            )
+            score = (values[0] - given.mean) / given.sd
+            stand_in = (plain - given.mean) / (WIDENING * given.sd)
             jacobian = np.hstack([scale * given.matrix, values[1:].T]) / given.sd[:, None]
             value += 0.5 * (stand_in @ stand_in - score @ score) + len(score) * np.log(WIDENING * scale)
             gradient += len(score) * d_log_scale - score @ jacobian

@@ -87,11 +87,9 @@ class Observations:
     ) -> Conditional:
         """Condition a run's hidden values on its seen ones, which are in `values` if that is given."""
         rows, swept = run.rows.stop - run.rows.start, cov.copy()
-        solved, distance, bounds = (
-            np.zeros((len(run.seen), rows)),
-            np.zeros(rows),
-            np.zeros((3, len(run.hidden), rows)),
-        )
+        solved = np.zeros((len(run.seen), rows))
+        distance = np.zeros(rows)
+        bounds = np.zeros((3, len(run.hidden), rows))
         values = self.values if values is None else values
         log_det = conditioning.condition(
             swept,
@@ -156,10 +154,8 @@ class Observations:
         sds = [math.sqrt(max(swept[j, j], 0.0)) or math.nan for j in run.hidden]
         root = None if precision is None or not count else np.sqrt(precision)
         lower, upper = given.bounds[:2] if root is None else given.bounds[:2] * root
-        d_conditional, weights = (
-            np.zeros((count, count)),
-            None if self.weights is None else self.weights[run.rows],
-        )
+        d_conditional = np.zeros((count, count))
+        weights = None if self.weights is None else self.weights[run.rows]
         if count == 1:
             terms = intervals.interval(lower[0], upper[0], df + len(run.seen))
             d_lower, d_upper = terms[1:2], terms[2:3]
@@ -188,11 +184,9 @@ class Observations:
             )
             d_conditional[d, d] += 0.5 * spread / (sd * sd)
             if total.d_edges is not None:
-                codes, factor, size = (
-                    self.codes[j, run.rows],
-                    (1 if root is None else root) / sd,
-                    total.d_edges.shape[1],
-                )
+                codes = self.codes[j, run.rows]
+                factor = (1 if root is None else root) / sd
+                size = total.d_edges.shape[1]
                 total.d_edges[j] += np.bincount(codes, d_lower[d] * factor, size)
                 total.d_edges[j] += np.bincount(codes + 1, d_upper[d] * factor, size)
         if root is not None:

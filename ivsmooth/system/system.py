@@ -56,13 +56,11 @@ class System:
         priors: PriorTable,
         weights: Array | None = None,
     ) -> None:
-        self.predictors, self.likelihood, self.order, self.start, self.priors = (
-            predictors,
-            likelihood,
-            order,
-            start,
-            priors,
-        )
+        self.predictors = predictors
+        self.likelihood = likelihood
+        self.order = order
+        self.start = start
+        self.priors = priors
         self.n_rows, self.weights = len(order), weights
         self.sizes = np.array(
             [p.rows.stop - p.rows.start if weights is None else weights[p.rows].sum() for p in predictors]

@@ -178,6 +178,8 @@ def test_effects_on_the_treated_and_on_compliers_after_2sls():
         assert fit.treatment_effect(kind).value == pytest.approx(expected)
     with pytest.raises(ivs.IVSmoothError, match="law for the errors"):
         fit.treatment_effect("late")
+    with pytest.raises(ivs.IVSmoothError, match="law for the errors"):
+        ivs.iv("pay ~ x + took:x | took ~ offer + x", data).fit("2sls").treatment_effect("late")
     means = data.groupby("offer")[["pay", "took"]].mean().diff().iloc[1]
     late = ivs.iv("pay ~ [took ~ offer]", data).fit("2sls").treatment_effect("late")
     assert (late.name, late.value) == (

@@ -39,10 +39,8 @@ def summarize(fit: Fit, alpha: float) -> Summary:
 
 def _model_facts(fit: Fit) -> list[tuple[str, str]]:
     spec = fit.spec
-    rows, effects = (
-        spec.rows,
-        {term.name: term for each in spec.equations[::-1] for term in each.fixed_effects},
-    )
+    rows = spec.rows
+    effects = {term.name: term for each in spec.equations[::-1] for term in each.fixed_effects}
     reasons = {"missing values": rows.n_dropped - sum(rows.left_out.values())} | rows.left_out
     dropped = ", ".join(
         f"{number:,} more dropped for {reason}" for reason, number in reasons.items() if number

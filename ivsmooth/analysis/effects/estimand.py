@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -419,25 +419,29 @@ def _without_error_law(
         written = spec
     contrast = find_contrast(written, treatment, levels, None if kind == "ate" else _words(kind))
     is_defined = kind == "ate" or (kind in OBSERVED and contrast.name in spec.data)
-    if (
-        kind == "late"
-        and len(spec.instruments) == 1
-        and contrast.equation is not None
-        and subset is data is None
-        # An effect that varies with covariates would need the compliers' own.
-        and not any(contrast.column in smooth.columns for smooth in spec.equations[0].smooths)
-    ):
-        (columns,), own = spec.instruments.values(), written.equations[contrast.equation]
-        if is_defined := len(columns) == 1 and spec.data[columns[0]].nunique() == 2 == len(
-            own.response.categories
-        ):
-            label = find_instrument(written, own, instrument, values)[0]
+    if kind == "late" and subset is data is None and _has_one_effect(spec, written, contrast):
+        own = written.equations[cast(int, contrast.equation)]
+        is_defined, label = True, find_instrument(written, own, instrument, values)[0]
     if not is_defined or (kind != "ate" and spec.equations[0].response.limited):
         raise IVSmoothError(
             f"{_words(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
             "method='ml' or 'mcmc'; or kind='ate', for the effect that the outcome's equation implies."
         )
     return Estimand(fit, kind, replace(contrast, equation=None, others=()), label, (), subset, data)
+
+
+def _has_one_effect(spec: Spec, written: Spec, contrast: Contrast) -> bool:
+    """Tell whether one binary instrument moves a binary treatment whose effect is the same on all rows.
+
+    An effect that varies with covariates would need the compliers' own.
+    """
+    if contrast.equation is None or len(spec.instruments) != 1:
+        return False
+    (columns,), outcome = spec.instruments.values(), spec.equations[0]
+    terms = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
+    is_plain = [used for used in terms if contrast.column in used] == [{contrast.column}]
+    is_binary = len(written.equations[contrast.equation].response.categories) == 2
+    return is_plain and is_binary and len(columns) == 1 and spec.data[columns[0]].nunique() == 2
 
 
 def check_kind(kind: Any) -> str:

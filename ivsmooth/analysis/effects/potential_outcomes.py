@@ -242,10 +242,8 @@ class PotentialOutcomes:
             )
         laws = []
         for side, (arm, _) in enumerate(self._arms):
-            j, known = (
-                arm.equation,
-                [None if truncations is None else truncations[n][side] for n in range(len(errors))],
-            )
+            j = arm.equation
+            known = [None if truncations is None else truncations[n][side] for n in range(len(errors))]
             latents = [
                 Latent(
                     indices[side] + each.means[j],

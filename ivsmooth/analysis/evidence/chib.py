@@ -326,11 +326,9 @@ class Chib(EvidenceEstimator):
     def evidence(self, draws: int) -> Evidence:
         """Return the estimate. The runs are independent, and each gives two correlated averages."""
         leaving, ratios = relative(np.minimum(np.array(self._proposed) - self._log_weight, 0))
-        value, variance, carried = (
-            self._log_weight + leaving,
-            ratios.var(ddof=1) / len(ratios),
-            [support(ratios)],
-        )
+        value = self._log_weight + leaving
+        variance = ratios.var(ddof=1) / len(ratios)
+        carried = [support(ratios)]
         for run in self._runs:
             readings = np.concatenate(run.readings, axis=1)
             (outflow, outs), (inflow, ins) = relative(readings[:, :, 0]), relative(readings[:, :, 1])

@@ -131,10 +131,8 @@ def leave_one_out(fit: Fit, draws: int | None) -> LeaveOneOut:
     sizes = diagnose(fit.matrix[None], ("ess_bulk",))["ess_bulk"]
     efficiency = float(np.clip(np.median(np.nan_to_num(sizes)) / len(points), 0.01, 1.0))
     rows = fit.spec.rows
-    scores, weights = (
-        score_rows(fit.spec.system, points, efficiency, rows.sampling),
-        1.0 if rows.weights is None else rows.weights,
-    )
+    scores = score_rows(fit.spec.system, points, efficiency, rows.sampling)
+    weights = 1.0 if rows.weights is None else rows.weights
     return LeaveOneOut(
         elpd=float((weights * scores.left_out).sum()),
         se=standard_error(scores.left_out, rows),

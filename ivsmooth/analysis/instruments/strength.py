@@ -253,10 +253,8 @@ class Margin:
     @property
     def name(self) -> str:
         """The name that it would have as a term."""
-        name, level = (
-            f"{'te' if len(self.axes) > 1 else 's'}({', '.join(self.variables)})",
-            self.smooth.by_level,
-        )
+        name = f"{'te' if len(self.axes) > 1 else 's'}({', '.join(self.variables)})"
+        level = self.smooth.by_level
         if not self.keeps_by:
             return name
         return f"{name}:{self.smooth.by_name}" + ("" if level is None else f"[{level}]")

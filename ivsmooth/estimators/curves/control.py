@@ -117,10 +117,8 @@ def _latent_law(
     codes, means, variances, shares = strata(control, sample), [], [], []
     for code in range(codes.max() + 1):
         rows = np.flatnonzero(codes == code)
-        own, weights = (
-            Tall(tuple(block[rows] for block in outcome.regression.columns.blocks)),
-            sample.weights[rows],
-        )
+        own = Tall(tuple(block[rows] for block in outcome.regression.columns.blocks))
+        weights = sample.weights[rows]
         shares.append(weights.sum() / sample.weights.sum())
         means.append(coefs @ own.project(weights) / weights.sum())
         variances.append(
@@ -182,10 +180,10 @@ def _facts(stages: Sequence[FirstStage], edf: dict[str, float], pvalue: float) -
 def _doubts(spec: Spec, sample: Sample, pvalue: float) -> list[Doubt]:
     """Word the signs that a control function does not remove the confounding."""
     outcome, *stages = spec.equations
-    other, texts = (
-        "method='moments'" if outcome.response.fits_least_squares else "method='moments' on the plain number",
-        [],
+    other = (
+        "method='moments'" if outcome.response.fits_least_squares else "method='moments' on the plain number"
     )
+    texts = []
     if pvalue < _CLEAR:
         texts.append(
             f"The control function is not the same on all rows (p < {_CLEAR}): the confounding changes with the "

@@ -73,10 +73,8 @@ def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: Sam
     """Fit the mean, then the scale, and then each again given the other."""
     own, bends = pieces_of(equation, sample, instruments), _added_bends(equation, instruments, sample)
     pieces = [*own, *(replace(bend, apart=len(own)) for bend in bends)]
-    mean, scale = (
-        Regression.of(pieces, sample, sample.absorber(equation)),
-        Regression.of(_shrunk(pieces), sample),
-    )
+    mean = Regression.of(pieces, sample, sample.absorber(equation))
+    scale = Regression.of(_shrunk(pieces), sample)
     d = mean.within(free_response(equation, sample))
     spread = mean.spread(d, sample, equation.name)
     smoothing, errors, dispersion = least_squares(mean, d, sample, spread)

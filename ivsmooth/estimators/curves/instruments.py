@@ -117,10 +117,8 @@ def _explained(
     stage: Equation, instruments: frozenset[str], endogenous: frozenset[str], sample: Sample
 ) -> tuple[Array, Array]:
     """Split a first stage's penalised fit into its terms in the instruments, and those in the controls alone."""
-    frame, regression = (
-        sample.rows.data,
-        Regression.of(pieces_of(stage, sample), sample, sample.absorber(stage)),
-    )
+    frame = sample.rows.data
+    regression = Regression.of(pieces_of(stage, sample), sample, sample.absorber(stage))
     d = regression.within(free_response(stage, sample))
     smoothing = least_squares(regression, d, sample, regression.spread(d, sample, stage.name))[0]
     coefs = regression.to_equation() @ smoothing.mode

@@ -25,6 +25,7 @@ from ivsmooth.estimators.curves.record import Doubt, curve_fit, law_of_residuals
 from ivsmooth.estimators.curves.regression import Regression, completed, free_response, pieces_of
 from ivsmooth.estimators.curves.restate import endogenous_columns, for_moments
 from ivsmooth.estimators.curves.sample import Sample
+from ivsmooth.estimators.curves.second_opinion import missed_detail
 from ivsmooth.estimators.curves.smoothing import Caution, Smoothing, mixture_draws
 from ivsmooth.estimators.fit import CurveRecord, Fit
 from ivsmooth.estimators.linear.least_squares import fit_linear
@@ -54,6 +55,7 @@ def fit_moments(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
         np.full((wanted.count, 1, 1), sample.mean(residuals**2)),
         outcome_law=law_of_residuals(residuals, sample, wanted.count),
     )
+    doubts += missed_detail(spec, equation, coefs, vcov)
     record = CurveRecord(seed=wanted.seed, facts=[("Moments", used)], controls={})
     return curve_fit(fitted, "moments", sample, parameters, edf, record, doubts)
 
@@ -119,14 +121,10 @@ def _solve(
 ) -> tuple[Smoothing, Array]:
     """Update W from the residuals; return the last fit, and a root of its scores' covariance."""
     loadings, columns, transform = instruments.loadings, instruments.columns, instruments.transform
-    moments, covariance = (
-        transform.T @ columns.project(sample.weights * y),
-        _MomentCovariance(instruments, sample),
-    )
-    cov, smoothing = (
-        np.eye(len(loadings)) * sample.dispersion(np.full(len(y), spread), sample.weights, 0),
-        None,
-    )
+    moments = transform.T @ columns.project(sample.weights * y)
+    covariance = _MomentCovariance(instruments, sample)
+    cov = np.eye(len(loadings)) * sample.dispersion(np.full(len(y), spread), sample.weights, 0)
+    smoothing = None
     # The share of the errors' variance that the fixed effects leave in the residuals.
     left = 1 - regression.n_effects / sample.size * (not sample.vcov.n_clusters)
     for _ in range(1 + _UPDATES):

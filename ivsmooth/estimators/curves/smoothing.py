@@ -135,10 +135,8 @@ def mixture_draws(smoothing: Smoothing, noise: Array, normals: Array) -> Array:
     for bend in smoothing.bends:
         normals[:, bend.columns] *= bend.caution.slack
     for m, penalty in enumerate(settings):
-        factor, own = (
-            linalg.cho_factor(smoothing.precision + np.diag(penalty), check_finite=False),
-            which == m,
-        )
+        factor = linalg.cho_factor(smoothing.precision + np.diag(penalty), check_finite=False)
+        own = which == m
         means.append(linalg.cho_solve(factor, smoothing.score, check_finite=False))
         shocks = noise[own] + normals[own] * np.sqrt(penalty)
         draws[own] = means[-1] + linalg.cho_solve(factor, shocks.T, check_finite=False).T

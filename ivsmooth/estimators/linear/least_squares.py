@@ -256,10 +256,8 @@ def _covariances(
     # The outcome's instruments are the first stage's orthonormal ones, or have these products with them.
     gram = shared = np.eye(size)
     if own is not None:
-        weighted, products = (
-            own if within.weights is None else own * within.weights[:, None],
-            within.project(own).T @ to_exogenous,
-        )
+        weighted = own if within.weights is None else own * within.weights[:, None]
+        products = within.project(own).T @ to_exogenous
         shared = np.vstack([np.eye(form.n_controls, size), products])
         gram = np.hstack(
             [shared[:, : form.n_controls], np.vstack([products[:, : form.n_controls].T, weighted.T @ own])]

@@ -214,10 +214,8 @@ def departures(spec: Spec, instrumented: bool) -> list[str]:
     if len(names_of(form.view.regressors)) > len(stages):
         notes.append("Each endogenous column has a first stage of its own.")
     if outcome.response.is_probability:
-        level, is_coded = (
-            outcome.response.categories[1],
-            outcome.response.as_written(np.arange(2.0)).tolist() == [0, 1],
-        )
+        level = outcome.response.categories[1]
+        is_coded = outcome.response.as_written(np.arange(2.0)).tolist() == [0, 1]
         subject = (
             f"the probability that {outcome.name} is {level!r}"
             if is_coded

@@ -94,15 +94,11 @@ class ReducedForm:
         The residuals are those of (targets, m) combinations, on the first `n_regressors` exogenous columns. A row
         that those fit exactly would add nothing, so it is given the average residual variance.
         """
-        to_exogenous, to_residuals = (
-            self.lifted(self.orthonormal),
-            self.residual_recipes(weights, n_regressors),
-        )
-        exact, row_weights, counts = (
-            np.zeros((self.n_instruments,) * 2),
-            self.within.weights,
-            self.vcov.counts,
-        )
+        to_exogenous = self.lifted(self.orthonormal)
+        to_residuals = self.residual_recipes(weights, n_regressors)
+        exact = np.zeros((self.n_instruments,) * 2)
+        row_weights = self.within.weights
+        counts = self.vcov.counts
 
         def scores() -> Iterator[tuple[slice, Array]]:
             for part, matrix in self.within.chunks():

@@ -105,13 +105,10 @@ def effective_degrees(system: System, points: Points, states: Sequence[State]) -
                 continue
             # The trace is the log determinant's derivative in the log variance.
             term, step = large[place.name], 0.01
-            weights, nothing = (
-                weight
-                * term.totals(
-                    term.multiplier * (1.0 if system.weights is None else system.weights[predictor.rows])
-                ),
-                np.zeros((term.field.size, 1)),
+            weights = weight * term.totals(
+                term.multiplier * (1.0 if system.weights is None else system.weights[predictor.rows])
             )
+            nothing = np.zeros((term.field.size, 1))
             variances = term.field_variances(log_variances)
             up, down = (
                 term.field.solve(weights, nothing, variances * [math.exp(s), 1])[1] for s in (step, -step)

@@ -357,12 +357,10 @@ class _Move:
         )
         log_ratio = value - self.value + prior_ratio
         if accepts(log_ratio, state.rng):
-            state.log_variances, self.reference, self.residual, self.value = (
-                proposal,
-                reference,
-                residual,
-                value,
-            )
+            state.log_variances = proposal
+            self.reference = reference
+            self.residual = residual
+            self.value = value
         if state.is_warming:
             change = math.exp((acceptance_probability(log_ratio) - 0.35) / math.sqrt(state.sweeps + 4))
             self.tuning.variance_steps[position] = min(step * change, 5.0)

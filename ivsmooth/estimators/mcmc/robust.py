@@ -88,10 +88,8 @@ def rescaled(
         ]
         large = Partialled(posterior, x, LargeTerms(system, variances))
         explained = large.mixed.T @ large.response
-        curvature, own = (
-            curvature - explained,
-            own - 2 * explained + large.response.T @ (large.information @ large.response),
-        )
+        curvature = curvature - explained
+        own = own - 2 * explained + large.response.T @ (large.information @ large.response)
         curves = [
             at
             for at, term in enumerate(system.large)
@@ -147,10 +145,8 @@ def _by_jackknife(system: System, points: Points, vcov: Vcov, factor: float, tai
     centre, units = draws.mean(axis=0), np.where(draws.std(axis=0) > 0, draws.std(axis=0), 1.0)
     scores, sizes, axes = np.linalg.svd((draws - centre) / units, full_matrices=False)
     rank = int((sizes > 1e-8 * sizes[0]).sum())
-    scores, back = (
-        scores[:, :rank] * math.sqrt(len(draws)),
-        sizes[:rank, None] * axes[:rank] * units / math.sqrt(len(draws)),
-    )
+    scores = scores[:, :rank] * math.sqrt(len(draws))
+    back = sizes[:rank, None] * axes[:rank] * units / math.sqrt(len(draws))
     # Each half of the draws gives its own estimate, so that their product is free of Monte Carlo variance.
     used = np.arange(min(len(draws), _MOST_DRAWS)) * len(draws) // min(len(draws), _MOST_DRAWS)
     halves, influence = np.array_split(np.arange(len(used)), 2), np.zeros((2, system.n_rows, rank))

@@ -89,10 +89,8 @@ def sample(
 ) -> Fit:
     """Run chains, and warn if they have not converged. The options are those of a model's `fit`."""
     draws, warmup = check_whole("draws", draws, 1), check_whole("warmup", warmup, 0)
-    chains, thin = (
-        check_whole("chains", chains, 1, optional=False),
-        check_whole("thin", thin, 1, optional=False),
-    )
+    chains = check_whole("chains", chains, 1, optional=False)
+    thin = check_whole("thin", thin, 1, optional=False)
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise IVSmoothError(
             f"n_jobs must be a whole number other than 0 (-1 means every core), not {n_jobs!r}."
@@ -137,10 +135,8 @@ def sample(
             n, k = n_coefficients(spec, vcov)
             posterior, factor = completed(spec, parameters), cluster_factor(vcov, n, k)
             parameters, ratios = rescaled(system, points, runner.states, vcov, factor, seed)
-            named, doubts = (
-                system.named(parameters),
-                doubts + vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios),
-            )
+            named = system.named(parameters)
+            doubts = doubts + vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
     for text in doubts:
         warn(text, ReliabilityWarning)
     if not shortfall <= 1:
@@ -207,10 +203,8 @@ def _warn_if_heaped(system: System) -> None:
         sizes = np.append(counts[common], counts[~common].sum())
         rest = values[~np.isin(values, distinct[common])]
         spreads = np.append(np.zeros(common.sum()), len(rest) * rest.var() if len(rest) else 0.0)
-        variances, sizes = (
-            (likelihood.base.scale[j, j] + spreads)[sizes > 0] / sizes[sizes > 0],
-            sizes[sizes > 0],
-        )
+        variances = (likelihood.base.scale[j, j] + spreads)[sizes > 0] / sizes[sizes > 0]
+        sizes = sizes[sizes > 0]
         absorbing = sizes @ (np.log(sizes / rows) - 0.5 * np.log(variances)) - 2 * len(sizes) * math.log(rows)
         if absorbing > -rows * math.log(likelihood.covariance.scales[j]):
             warn(

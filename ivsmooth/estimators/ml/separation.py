@@ -37,10 +37,8 @@ def separating_names(
     lower, upper = columns[rising], -columns[falling]
     if cut_of is not None:
         cuts = np.eye(cut_of[1].max())
-        lower, upper = (
-            np.hstack([lower, -cuts[cut_of[0][rising]]]),
-            np.hstack([upper, cuts[cut_of[1][falling]]]),
-        )
+        lower = np.hstack([lower, -cuts[cut_of[0][rising]]])
+        upper = np.hstack([upper, cuts[cut_of[1][falling]]])
     margins = np.vstack([lower, upper])
     total = margins.sum(axis=0)
     # The sparsest direction that harms no row and helps some; constraints join as they are broken.

@@ -106,10 +106,8 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
     for text, category in notes:
         warn(text, category)
-    read, converged = (
-        DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None),
-        all(step.converged for step in steps),
-    )
+    read = DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None)
+    converged = all(step.converged for step in steps)
     return Fit(
         spec, "twostep", parameters, named, read, vcov, converged, warnings=tuple(text for text, _ in notes)
     )
@@ -168,11 +166,9 @@ def _loadings(
             pulls[:, place] -= exact * fall * step.residuals
             own[:, at] = stage.passed_on(_spread(pulls, step.rows, n_rows)) @ step.bread
             if stage.is_probit:
-                share, shrinkage, error = (
-                    step.weights / step.weights.sum(),
-                    stage.curvature[step.rows],
-                    stage.residuals[step.rows],
-                )
+                share = step.weights / step.weights.sum()
+                shrinkage = stage.curvature[step.rows]
+                error = stage.residuals[step.rows]
                 bend = error - shrinkage * (2 * error + stage.index[step.rows])
                 pull = share * slope * (slope * bend + 2 * exact * step.residuals * shrinkage)
                 own[:, start + j] = stage.passed_on(_spread(pull[:, None], step.rows, n_rows))[:, 0]

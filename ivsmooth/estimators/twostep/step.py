@@ -40,10 +40,8 @@ class Step:
         frame, weights = spec.data.iloc[self.rows], spec.rows.weights_of(self.rows)
         self.weights = np.ones(len(frame)) if weights is None else weights
         linear, self._n_free = equation.linear(frame), len(equation.columns) - len(equation.held)
-        columns, offset = (
-            np.hstack([linear[:, : self._n_free], added]),
-            linear[:, self._n_free :] @ equation.held,
-        )
+        columns = np.hstack([linear[:, : self._n_free], added])
+        offset = linear[:, self._n_free :] @ equation.held
         self.index, self.coefs, self.converged = offset, np.zeros(columns.shape[1]), False
         for _ in range(_ITERATIONS):
             self._evaluate()
@@ -70,10 +68,8 @@ class Step:
         self._effects = [own @ np.r_[-self.coefs, 1] for own in effects]
         self._loadings = [own[:, :-1] for own in effects]
         if effects:
-            self.design, self.coefs = (
-                np.column_stack([self.design, np.ones(len(frame))]),
-                np.r_[self.coefs, 0],
-            )
+            self.design = np.column_stack([self.design, np.ones(len(frame))])
+            self.coefs = np.r_[self.coefs, 0]
         inverse = np.linalg.inv(triangular(root * self.design))
         self.bread = inverse @ inverse.T
 

@@ -171,3 +171,10 @@ def test_the_food_share_falls_as_published(dataset):
 def test_a_row_alone_in_its_category_changes_little(fits, data):
     res = ivs.iv("y ~ x + [s(d) ~ z + I(t == 3)]", data).fit("control", seed=1, draws=1000)
     assert res.bse["x"] == pytest.approx(fits["control"].bse["x"], rel=0.1)
+
+
+def test_moments_warn_of_detail_that_the_instruments_blur():
+    z, u, e = np.random.default_rng(0).standard_normal((3, 2000))
+    data = {"z": z, "d": z + u, "y": np.sin(3 * (z + u)) + 0.7 * (u + e)}
+    with pytest.warns(ivs.IdentificationWarning, match="detail that the instruments blur"):
+        ivs.iv("y ~ [s(d) ~ z]", data).fit("moments", seed=1)

@@ -164,10 +164,8 @@ class LargeDraw:
     ) -> Array:
         """Update the term and its variances, and return the new slopes and leading coefficients."""
         system, term, values = self._system, self._term, state.fields[self._at]
-        coefs, log_variances = (
-            state.coefs[system.coefs_of[self._j]],
-            state.log_variances[system.variances_of[self._j]],
-        )
+        coefs = state.coefs[system.coefs_of[self._j]]
+        log_variances = state.log_variances[system.variances_of[self._j]]
         weights, score, products, slopes = self.level_sums(state, regressions)
         first, size = len(slopes), len(slopes) + self._width
         target = score + weights * values + products[:, first:] @ coefs[: self._width]

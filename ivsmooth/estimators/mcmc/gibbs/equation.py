@@ -226,10 +226,8 @@ class EquationDraw:
         def log_density(at: int, value: float) -> float:
             state.aux[at] = value
             _, regressions.slopes[0], regressions.variances[0] = self._covariance.unpack(state.aux)
-            variances, recipes = (
-                regressions.variances[0, involved],
-                residual_of - regressions.slopes[0, involved],
-            )
+            variances = regressions.variances[0, involved]
+            recipes = residual_of - regressions.slopes[0, involved]
             total = self._covariance.log_prior(state.aux, regressions.variances[0])
             squares = np.einsum("ia,iab,ib->i", recipes, sums[1][:, 0], recipes)
             total -= 0.5 * (regressions.counts[0, involved] @ np.log(variances) + (squares / variances).sum())

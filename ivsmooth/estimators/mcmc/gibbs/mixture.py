@@ -146,10 +146,8 @@ class MixtureDraw:
                 c = int(counts.argmin())
                 if counts[c] > 0:
                     c, counts = len(counts), np.append(counts, 0.0)
-                    slopes, variances = (
-                        np.concatenate((slopes, born[0])),
-                        np.concatenate((variances, born[1])),
-                    )
+                    slopes = np.concatenate((slopes, born[0]))
+                    variances = np.concatenate((variances, born[1]))
                     ratios = ratios if c < len(ratios) else np.concatenate((ratios, ratios))
                 slopes[c], variances[c], labels[row], counts[c] = born[0][0], born[1][0], c, weights[row]
                 kernels.fill_log_ratios(errors, start, *born, reference, work, ratios[c : c + 1])

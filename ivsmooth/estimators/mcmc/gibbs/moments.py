@@ -108,16 +108,12 @@ class RowMoments:
         design = self._system.predictors[j].design
         if state.partition is not None:
             labels, count = state.partition.labels, len(state.partition.variances)
-            products, squares = (
-                design.totals(labels, count, self._weighted()),
-                self.cluster_squares(labels, count),
-            )
+            products = design.totals(labels, count, self._weighted())
+            squares = self.cluster_squares(labels, count)
             return products[None].repeat(len(involved), 0), squares[None].repeat(len(involved), 0)
         size = len(self.errors)
-        products, squares = (
-            np.empty((len(involved), 1, size, design.size)),
-            np.empty((len(involved), 1, size, size)),
-        )
+        products = np.empty((len(involved), 1, size, design.size))
+        squares = np.empty((len(involved), 1, size, size))
         for i, k in enumerate(involved):
             rows = self._rows[k]
             if i and rows == self._rows[involved[i - 1]]:
@@ -176,10 +172,8 @@ class CrossProducts:
         spans = [rows for j, rows in enumerate(own) if rows not in own[:j]]
         covers = np.array([[overlap(span, rows) == span for rows in own] for span in spans])
         size, values = system.n_coefs, np.where(observations.codes == SEEN, observations.values, 0.0)
-        designs, responses = (
-            np.zeros((len(spans), size, size)),
-            np.zeros((len(spans), len(own), size + len(own))),
-        )
+        designs = np.zeros((len(spans), size, size))
+        responses = np.zeros((len(spans), len(own), size + len(own)))
         weights = np.ones(system.n_rows) if system.weights is None else system.weights
         weighted = values if system.weights is None else values * weights
         for s, span in enumerate(spans):
