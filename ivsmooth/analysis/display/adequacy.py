@@ -65,6 +65,9 @@ def plot_errors(fit: Fit) -> Figure:
     for (j, k), ax in zip(pairs, axes[count:], strict=True):
         _draw_pair(ax, laws, (k, j), (axes_of[k], axes_of[j]))
         seen = np.flatnonzero(np.isfinite(residuals[j] + residuals[k]))
+        if (weights := spec.rows.weights_of(seen)) is not None and len(seen):
+            # Dots have no size, so a row is shown with a chance in proportion to its weight.
+            seen = seen[np.random.default_rng(0).random(len(seen)) * np.quantile(weights, 0.95) < weights]
         seen = seen[:: 1 + len(seen) // _MOST_DOTS]
         ax.plot(residuals[k][seen], residuals[j][seen], ".", color=GREY, markersize=2, alpha=0.35, zorder=0)
         ax.set(xlabel=labels[k], ylabel=labels[j], xlim=axes_of[k], ylim=axes_of[j])
