@@ -172,3 +172,8 @@ class DeltaMethod(Uncertainty):
         if self.df is not None:
             scores /= np.sqrt(rng.chisquare(self.df, (_BAND_SIMULATIONS, 1)) / self.df)
         return values[0] + scores @ root
+
+
+def neighbour_moves(root: Array, step: float) -> Array:
+    """Return the offsets from an estimate of the points that `DeltaMethod` reads, given a root of its covariance."""
+    return step * np.vstack([np.zeros(root.shape[1]), root, -root])

@@ -155,7 +155,11 @@ def singletons(terms: Sequence[FixedEffects], n_rows: int, counts: Array | None)
 
 def absorber_of(terms: Sequence[FixedEffects], frame: pd.DataFrame, weights: Array | None) -> Absorber | None:
     """Return what removes some terms from columns on their equation's rows, if there are any terms."""
-    groupings = [Grouping(term.fitted, len(term.levels), term.multiplier(frame)) for term in terms]
+    # An absorber knows a slope's intercepts by their sharing one array of codes.
+    codes = {term.spec.inputs: term.fitted for term in terms}
+    groupings = [
+        Grouping(codes[term.spec.inputs], len(term.levels), term.multiplier(frame)) for term in terms
+    ]
     return Absorber(groupings, weights) if terms else None
 
 

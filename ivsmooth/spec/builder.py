@@ -180,9 +180,8 @@ class Builder:
         """Give the equations their fixed effects. Equations on all rows share theirs."""
         written = [plan.equations[0]] * (len(equations) - len(plan.equations)) + list(plan.equations)
         endogenous, bound = frozenset().union(*plan.explains), []
-        shared = {term: effects for term, effects in self._effects.items() if term.by is None}
         for equation, spec in zip(equations, written, strict=True):
-            known = shared if len(equation.rows) == len(frame) else {}
+            known = self._effects if len(equation.rows) == len(frame) else {}
             for term in spec.fixed_effects:
                 if term.variables & endogenous:
                     raise FormulaError(
@@ -191,10 +190,8 @@ class Builder:
                     )
                 if term not in known:
                     known[term] = FixedEffects.learn(
-                        term, frame if known is shared else frame.iloc[equation.rows]
+                        term, frame if known is self._effects else frame.iloc[equation.rows]
                     )
-                    if term.by is not None:  # Absorbing knows a slope's intercepts by their codes.
-                        known[term] = replace(known[term], fitted=known[replace(term, by=None)].fitted)
             bound.append(replace(equation, fixed_effects=tuple(known[term] for term in spec.fixed_effects)))
         return tuple(bound)
 

@@ -9,7 +9,6 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.continuous import Continuous
-from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects
@@ -36,11 +35,10 @@ def reduced(spec: Spec) -> Spec:
         if not each.columns & endogenous
     }
     effects = {each.spec: each for equation in spec.equations for each in equation.fixed_effects}
-    known: dict[SmoothSpec, FixedEffects] = {}
-    for term, bound in effects.items():
-        known[term] = bound if len(bound.fitted) == spec.nobs else FixedEffects.learn(term, spec.data)
-        if term.by is not None:
-            known[term] = replace(known[term], fitted=known[replace(term, by=None)].fitted)
+    known = tuple(
+        each if len(each.fitted) == spec.nobs else FixedEffects.learn(each.spec, spec.data)
+        for each in effects.values()
+    )
     curved = {
         each.name.removeprefix("s(").removesuffix(")") for each in smooths.values() if not each.term.by_group
     }
@@ -67,7 +65,7 @@ def reduced(spec: Spec) -> Spec:
         columns=columns if known else constant + columns,
         absorbed=constant if known else Columns(()),
         smooths=list(smooths.values()),
-        fixed_effects=tuple(known.values()),
+        fixed_effects=known,
     )
     pool = LinearColumns(spec, [outcome], outcome.fixed_effects)
     repeats = pool.dependent([pool.positions[name] for name in outcome.column_names])

@@ -24,7 +24,7 @@ from ivsmooth.estimators.linear.design import Chunk, names_of, stacked
 from ivsmooth.estimators.linear.projection import check_rank, literal_design, projected
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, positive_part, power_of, root_of, vcov_warnings
-from ivsmooth.estimators.uncertainty import DeltaMethod
+from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.fixed_effects import with_absorbed
 from ivsmooth.spec.spec import Spec
@@ -222,7 +222,7 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     order = [own.index(name) for name in spec.equations[0].column_names]
     slopes = form.orthonormal @ form.triangle[:size, size:-1]
     points = [
-        coefs + _STEP * np.vstack([0 * coefs, root, -root])
+        coefs + neighbour_moves(root, _STEP)
         for coefs, root in zip([solution.coefs, *slopes.T], roots, strict=True)
     ]
     points[0] = points[0][:, order]

@@ -16,7 +16,7 @@ from ivsmooth.estimators.ml.profiled import ProfiledDensity
 from ivsmooth.estimators.ml.separation import separation_notes
 from ivsmooth.estimators.sandwich import Vcov, positive_part, root_of, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
-from ivsmooth.estimators.uncertainty import DeltaMethod
+from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
@@ -62,7 +62,7 @@ def maximize(spec: Spec, vcov: Vcov) -> Fit:
         root = root_of(positive_part(plain @ meat @ plain.T)) @ plain
     root = root * np.sqrt(cluster_factor(vcov, n, k))
     step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
-    moves = step * np.vstack([np.zeros(len(root)), root, -root])
+    moves = neighbour_moves(root, step)
     points, kept = mode.x + moves, []
     if large is not None:
         kept = [

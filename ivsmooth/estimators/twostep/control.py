@@ -20,7 +20,7 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.sandwich import Vcov, positive_part, root_of, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.twostep.step import Step
-from ivsmooth.estimators.uncertainty import DeltaMethod
+from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothWarning, ReliabilityWarning, warn
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
@@ -72,7 +72,7 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     n, k = n_coefficients(spec, vcov)
     k += len(first)
     root = root_of(positive_part(cov * cluster_factor(vcov, n, k)))
-    points = estimate + _STEP * np.vstack([0 * estimate, root, -root])
+    points = estimate + neighbour_moves(root, _STEP)
     variances = points[:, ends[-1] :]
     if vcov.small:
         linear = [each for each in spec.equations if not each.response.limited]
