@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ivsmooth._version import __version__
 from ivsmooth.exceptions import (
+    AssumptionWarning,
     BoundaryWarning,
     ConvergenceWarning,
     DataError,
@@ -21,6 +22,7 @@ from ivsmooth.exceptions import (
     IVSmoothWarning,
     ReliabilityWarning,
     SeparationWarning,
+    SlowFitWarning,
     WeakInstrumentWarning,
 )
 from ivsmooth.system.errors import ConleyPrior, DirichletProcess, StudentT
@@ -29,7 +31,7 @@ from ivsmooth.system.priors import ConditionalCov, Gamma, InverseGamma, InverseW
 if TYPE_CHECKING:
     from ivsmooth import datasets, links
     from ivsmooth.analysis.evidence.loo import LeaveOneOut
-    from ivsmooth.api.comparison import compare, table
+    from ivsmooth.api.comparison import compare, plot_coefficients, table
     from ivsmooth.api.curves import plot_curves
     from ivsmooth.api.models import (
         BinaryModel,
@@ -47,8 +49,10 @@ if TYPE_CHECKING:
     from ivsmooth.api.results import MCMCResults, MLResults, Results
     from ivsmooth.report.curve import Curve
     from ivsmooth.report.inference import Estimate
+    from ivsmooth.report.markup import Latex
 
 __all__ = [
+    "AssumptionWarning",
     "BinaryModel",
     "BoundaryWarning",
     "ConditionalCov",
@@ -69,6 +73,7 @@ __all__ = [
     "IdentificationWarning",
     "InverseGamma",
     "InverseWishart",
+    "Latex",
     "LeaveOneOut",
     "MCMCResults",
     "MLResults",
@@ -79,6 +84,7 @@ __all__ = [
     "SURModel",
     "SelectionModel",
     "SeparationWarning",
+    "SlowFitWarning",
     "StudentT",
     "SwitchingModel",
     "WeakInstrumentWarning",
@@ -89,6 +95,7 @@ __all__ = [
     "iv",
     "links",
     "load",
+    "plot_coefficients",
     "plot_curves",
     "selection",
     "sur",
@@ -99,12 +106,13 @@ __all__ = [
 # These load on first use, so that a worker which runs only chains never imports pandas or formulaic.
 _LAZY = {
     "analysis.evidence.loo": "LeaveOneOut",
-    "api.comparison": "compare table",
+    "api.comparison": "compare plot_coefficients table",
     "api.curves": "plot_curves",
     "api.models": "BinaryModel IVModel SURModel SelectionModel SwitchingModel binary iv load selection sur switching",
     "api.results": "MCMCResults MLResults Results",
     "report.curve": "Curve",
     "report.inference": "Estimate",
+    "report.markup": "Latex",
 }
 
 if not TYPE_CHECKING:

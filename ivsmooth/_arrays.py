@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 Array: TypeAlias = NDArray[Any]
 
-_CHUNK_CELLS = 2_000_000
+_CHUNK_CELLS, _GRAM_ROWS = 2_000_000, 500_000
 
 
 def chunks(n_rows: int, n_points: int) -> Iterator[slice]:
@@ -43,6 +43,11 @@ def weighted_sd(values: Array, weights: Array | None) -> float:
 
 def mean_gram(basis: "sparse.csr_array", weights: Array | None) -> Array:
     """Return the weighted mean of the outer products of a sparse matrix's rows."""
+    if (count := basis.shape[0]) > _GRAM_ROWS:  # A product copies the basis.
+        parts = [slice(start, min(start + _GRAM_ROWS, count)) for start in range(0, count, _GRAM_ROWS)]
+        sizes = [part.stop - part.start if weights is None else weights[part].sum() for part in parts]
+        grams = (mean_gram(basis[part], None if weights is None else weights[part]) for part in parts)
+        return np.asarray(sum(size * gram for size, gram in zip(sizes, grams, strict=True)) / sum(sizes))
     if weights is None:
         return (basis.T @ basis).toarray() / basis.shape[0]
     return (basis.T @ basis.multiply(weights[:, None])).toarray() / weights.sum()

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
@@ -46,8 +48,12 @@ class IdentificationWarning(IVSmoothWarning):
     """An effect is identified by functional form alone."""
 
 
-class WeakInstrumentWarning(IVSmoothWarning):
-    """The instruments explain little of an endogenous regressor."""
+class AssumptionWarning(IVSmoothWarning):
+    """The data contradict an assumption on which the answer rests. The results' ``check()`` has the details."""
+
+
+class WeakInstrumentWarning(AssumptionWarning):
+    """The instruments explain little of an endogenous regressor. Every method gives it, with or without checks."""
 
 
 class ExtrapolationWarning(IVSmoothWarning):
@@ -62,6 +68,10 @@ class ReliabilityWarning(IVSmoothWarning):
     """A simulated figure, such as a leave-one-out score, is too noisy to rely on."""
 
 
+class SlowFitWarning(IVSmoothWarning):
+    """A fit that has just begun will take more than a minute."""
+
+
 def warn(message: str, category: type[IVSmoothWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
     package = Path(__file__).parent
@@ -70,3 +80,11 @@ def warn(message: str, category: type[IVSmoothWarning]) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back the warnings of a side calculation, which the user did not ask for."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

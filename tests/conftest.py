@@ -1,5 +1,8 @@
 """Fixtures for all tests."""
 
+import functools
+import gc
+import os
 import warnings
 
 import matplotlib
@@ -17,15 +20,28 @@ matplotlib.use("Agg")
 SHORT = {"draws": 250, "warmup": 100, "chains": 2, "seed": 1, "n_jobs": 1}
 
 
+def pytest_configure(config):
+    # Parallel tests keep the cores busy, so a fit's own threads and workers would only cost their start.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
+
+
+def pytest_collection_finish():
+    # The libraries' objects live to the end, and the collector need not walk them again and again.
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def dataset():
     """Load an example data set by name, or skip if it would have to be downloaded."""
+    read = functools.cache(datasets.load)
 
     def load(name):
         for file in FILES.get(name, ()):
             if file.at_hand() is None:
                 pytest.skip(f"{file.name} is not at hand: download {file.url} to the folder IVSMOOTH_DATA")
-        return datasets.load(name)
+        return read(name).copy()
 
     return load
 

@@ -1,4 +1,4 @@
-"""The examples in the README and the manual run, and their fits converge."""
+"""The examples in the README and the manual run, their fits converge, and those marked as warning do."""
 
 import re
 import warnings
@@ -25,10 +25,15 @@ def test_a_pages_examples_run(page, dataset, tmp_path, monkeypatch):
         dataset(name)
     monkeypatch.chdir(tmp_path)
     scope = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ivs.ConvergenceWarning)
-        for example in examples:
+    for example in examples:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ivs.IVSmoothWarning)
             exec(compile(example, str(page), "exec"), scope)
+        kinds = {each.category for each in caught}
+        if "# warns" in example:
+            assert kinds & {ivs.AssumptionWarning, ivs.WeakInstrumentWarning, ivs.BoundaryWarning}, example
+            kinds.discard(ivs.BoundaryWarning)
+        assert not any(issubclass(kind, ivs.ConvergenceWarning) for kind in kinds), example
     plt.close("all")
 
 

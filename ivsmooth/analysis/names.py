@@ -13,7 +13,9 @@ from ivsmooth.spec.spec import Spec
 def parameter_names(equation: Equation) -> dict[str, str]:
     """Map the bare names of an equation's coefficients and cut points to their public names."""
     cuts = {f"cut{k + 1}": f"cut{k + 1}({equation.name})" for k in range(equation.response.n_cuts)}
-    return {column: equation.prefix + column for column in equation.column_names} | cuts
+    return {
+        column: equation.prefix + column for column in equation.column_names[: equation.n_estimated]
+    } | cuts
 
 
 def family_name(smooth: Smooth) -> str:
@@ -32,7 +34,7 @@ def find_smooths(spec: Spec, text: str, within: Equation | None = None) -> tuple
     if not isinstance(text, str):
         raise IVSmoothError(f"Name a smooth by its text, such as 's(x)', not {text!r}.")
     terms: dict[str, tuple[Equation, list[Smooth]]] = {}
-    for equation in [within] if within else spec.equations:
+    for equation in [within] if within else spec.all_equations:
         for smooth in equation.smooths:
             terms[equation.prefix + smooth.name] = equation, [smooth]
             if smooth.by_level is not None:
@@ -95,4 +97,4 @@ def is_smoothing(name: str) -> bool:
 
 def is_positive(name: str) -> bool:
     """Tell whether a parameter cannot be zero, so that testing for zero would mean nothing."""
-    return name.startswith(("sigma(", "nu(")) or is_smoothing(name)
+    return (name.startswith(("sigma(", "nu(")) and ")~" not in name) or is_smoothing(name)

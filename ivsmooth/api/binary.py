@@ -1,6 +1,6 @@
 """The results of a binary model, which add its link and its propensity scores.
 
-The functions here are methods of both classes.
+The functions here are methods of all three classes.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from ivsmooth.analysis.links.goodness import LinkTest, likelihood_link_test, one
 from ivsmooth.analysis.links.shape import CredibleRegion, Profile, credible_region, link_intervals, profile
 from ivsmooth.analysis.propensity import scores
 from ivsmooth.analysis.propensity.scores import propensity_effect
+from ivsmooth.api.laplace import LaplaceResults
 from ivsmooth.api.results import MCMCResults, MLResults, Results
 from ivsmooth.report.inference import Estimate
 
@@ -173,7 +174,11 @@ def plot_pp(self: Results, other: Any, *, ax: Axes | None = None) -> Figure:
 
 
 def _fit_or_values(other: Any) -> Any:
-    return other.record if isinstance(other, BinaryMLResults | BinaryMCMCResults) else other
+    return (
+        other.record
+        if isinstance(other, BinaryMLResults | BinaryMCMCResults | BinaryLaplaceResults)
+        else other
+    )
 
 
 class BinaryMLResults(MLResults):
@@ -282,3 +287,16 @@ class BinaryMCMCResults(MCMCResults):
         LinkTest
         """
         return posterior_link_test(self.record)
+
+
+class BinaryLaplaceResults(LaplaceResults):
+    """A binary model's posterior by Laplace's approximation, with the methods of `BinaryMCMCResults`."""
+
+    treatment_effect = treatment_effect  # type: ignore[assignment]
+    propensity_weights = propensity_weights
+    balance = balance
+    plot_overlap = plot_overlap
+    distance = distance
+    plot_pp = plot_pp
+    credible_region = BinaryMCMCResults.credible_region
+    test_link = BinaryMCMCResults.test_link

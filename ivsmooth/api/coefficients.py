@@ -180,11 +180,11 @@ class EquationResults(Coefficients):
 
 
 class Equations(Mapping[str, EquationResults]):
-    """A fit's equations by name, in the formula's order."""
+    """A fit's equations by name, in the formula's order, and then those of the errors' scales and correlations."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
-        self._equations = {equation.name: equation for equation in fit.spec.equations}
+        self._equations = {equation.name: equation for equation in fit.spec.all_equations}
 
     def __getitem__(self, name: str) -> EquationResults:
         if name not in self._equations:

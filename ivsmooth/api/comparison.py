@@ -1,21 +1,31 @@
 """Several fits side by side: their evidence, and their estimates for a paper."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
 import pandas as pd
 
-from ivsmooth._options import check_alpha, strict_keywords
-from ivsmooth._wording import a_type, not_found
+from ivsmooth._options import check_alpha, check_choice, strict_keywords
+from ivsmooth._wording import a_type
+from ivsmooth.analysis.display.columns import column_of
+from ivsmooth.analysis.display.foreign import foreign_column, several_fits
 from ivsmooth.analysis.evidence.comparison import comparison
-from ivsmooth.analysis.names import is_positive, is_smoothing
 from ivsmooth.api.results import Results
-from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.report.document import Section, Summary
-from ivsmooth.report.formatting import level, number
+from ivsmooth.report.columns import Column
+from ivsmooth.report.markup import as_label
+from ivsmooth.report.patterns import Labels, Patterns
+from ivsmooth.report.regressions import Layout, Style
+from ivsmooth.report.statistics import chosen_statistics
+from ivsmooth.report.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -91,147 +101,227 @@ def table(
     *,
     names: Sequence[str] | None = None,
     params: Sequence[str] | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
+    indicate: Mapping[str, Patterns] | None = None,
     rename: Mapping[str, str] | None = None,
+    scale: str = "fitted",
+    first_stage: bool | None = None,
+    reduced_form: bool = False,
+    layout: str = "panels",
+    stats: str | Sequence[str] | None = None,
+    extra: Mapping[str, Sequence[Any]] | None = None,
     intervals: bool = False,
     alpha: float = 0.05,
-    stars: bool = False,
+    stars: bool | Sequence[float] = False,
     digits: int = 3,
-) -> Summary:
-    """Set several fits side by side.
+    caption: str | None = None,
+    label: str | None = None,
+    notes: str | Sequence[str] | None = None,
+    explain: bool = True,
+) -> Table:
+    """Set several fits side by side, as a paper prints them.
+
+    A curve is shown as its average slope, and a coefficient of a latent index is marked as one.
 
     Parameters
     ----------
     results : list or dict
-        Results of ivsmooth, statsmodels or linearmodels. A dict's keys head the columns.
+        Results of ivsmooth, statsmodels, linearmodels or pyfixest. A dict's keys head the columns.
     names : list of str, optional
         The columns' headings; by default (1), (2), ...
     params : list of str, optional
-        The parameters and smooths to show, in this order. By default all but the smoothing variances.
+        The exact names of the parameters and smooths to show, in this order. By default all but the smoothing
+        variances and the first stages' controls.
+    keep, drop, order : str or list of str, optional
+        The rows to show, to leave out, and to put first. Each text is read as a name or a term, such as
+        ``"C(region)"``; failing that, with ``*`` for any characters; and last as a regular expression.
+    indicate : dict, optional
+        From a label to such patterns. One row of Yes and No stands for the rows that they match.
     rename : dict, optional
-        Labels to show in place of their names.
+        Labels for parameters, variables and the table's own rows. Parameters with one label share a row. A label is
+        escaped, unless it is a `Latex`.
+    scale : {"fitted", "observed"}
+        Show the coefficients; or each variable's average effect on the observed response, as `marginal_effects` gives
+        it, and a switching model's ATE. Other packages' fits keep their coefficients.
+    first_stage : bool, optional
+        True gives first stages and selection equations a place of their own, and False leaves them out. By default
+        they follow the outcome's rows, as in ``educ~nearc4``.
+    reduced_form : bool
+        Add the outcome's regression on the instruments and controls.
+    layout : {"panels", "columns"}
+        Whether those stand under the outcome's rows or beside them.
+    stats : list of str or "all", optional
+        The rows under the estimates, in order: ``"outcome"``, ``"method"``, ``"fixed_effects"``, ``"errors"``,
+        ``"clusters"``, ``"weights"``, ``"first_stage_f"``, ``"overidentification"``, ``"anderson_rubin"``,
+        ``"checks"``, ``"mean"``, ``"r2"``, ``"nobs"`` and ``"selected"``. By default all that some fit has, but for
+        ``"anderson_rubin"`` and ``"r2"``.
+    extra : dict, optional
+        Rows of your own: from a label to one value for each fit.
     intervals : bool
         Show intervals under the estimates, in place of standard errors.
     alpha : float
         One minus those intervals' coverage.
-    stars : bool
-        Mark the estimates whose 90%, 95% and 99% intervals exclude zero.
+    stars : bool or list of float
+        Mark the estimates whose 90%, 95% and 99% intervals exclude zero; or give other p-values for the stars.
     digits : int
         The decimals of a number near one. Smaller and larger numbers get what they need.
+    caption, label : str, optional
+        The table's title, which makes it a float in LaTeX, and its key for ``ref`` there.
+    notes : str or list of str, optional
+        Notes of your own.
+    explain : bool
+        Whether notes explain the table. Those of failed checks and of fits that did not converge stay.
 
     Returns
     -------
-    Summary
-        Prints as text, and has ``as_latex()``, ``as_html()`` and ``as_markdown()``.
+    Table
+        Prints as text, and has ``as_latex()``, ``as_html()``, ``as_markdown()``, ``as_docx(path)`` and
+        ``to_frame()``.
 
     Examples
     --------
     >>> wages = ivs.datasets.load("wage2")
-    >>> res = ivs.iv("lwage ~ exper + [educ ~ meduc]", wages).fit("ml")
-    >>> "educ" in ivs.table({"Joint": res, "2SLS": res.model.fit("2sls")}).as_latex()
-    True
+    >>> model = ivs.iv("lwage ~ exper + [educ ~ meduc]", wages)
+    >>> fits = {"OLS": model.fit("ols"), "2SLS": model.fit("2sls")}
+    >>> ivs.table(fits, keep="educ", rename={"educ": "Schooling"}).to_frame().loc["Schooling"].tolist()
+    ['0.0799', '0.150']
     """
-    check_alpha(alpha)
     if not isinstance(digits, Integral) or not 0 <= digits <= 15:
         raise IVSmoothError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
+    check_choice("layout", layout, ("panels", "columns"))
+    for option, value in (("first_stage", first_stage), ("reduced_form", reduced_form)):
+        if value not in (None, True, False):
+            raise IVSmoothError(
+                f"{option} must be True or False, not {value!r}. layout= says where it stands."
+            )
+    if label is not None and (not caption or not re.fullmatch(r"[\w:./ +-]+", str(label))):
+        raise IVSmoothError(f"label= needs a caption, and a key such as 'tab:main', but is {label!r}.")
+    columns, headings = _columns(results, names, scale, alpha)
+    style = Style(
+        None if first_stage is None else bool(first_stage),
+        bool(reduced_form),
+        layout == "panels",
+        chosen_statistics(stats),
+        _own_rows(extra, len(columns)),
+        intervals,
+        alpha,
+        _star_levels(stars),
+        digits,
+        as_label(caption or ""),
+        label,
+        _listed(() if notes is None else notes),
+        explain,
+    )
+    choice = {
+        "params": params,
+        "keep": keep,
+        "drop": drop,
+        "order": order,
+        "indicate": _by_label("indicate", indicate),
+    }
+    return Layout(columns, headings, Labels.of(rename), style, **choice).table()
+
+
+@strict_keywords
+def plot_coefficients(
+    results: Sequence[Any] | Mapping[str, Any],
+    params: Sequence[str] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
+    rename: Mapping[str, str] | None = None,
+    scale: str = "fitted",
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw several fits' estimates with their intervals. A curve is drawn as its average slope.
+
+    Parameters
+    ----------
+    results, names, keep, drop, order, rename, scale
+        As for `table`.
+    params : list of str, optional
+        The exact names to draw. By default the outcome's coefficients, without the intercept.
+    alpha : float
+        One minus the intervals' coverage.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> model = ivs.iv("lwage ~ exper + [educ ~ meduc]", ivs.datasets.load("wage2"))
+    >>> figure = ivs.plot_coefficients({method: model.fit(method) for method in ("ols", "2sls")})
+    >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+    ['exper', 'educ']
+    """
+    from ivsmooth.report.plots.coefficients import plot_columns
+
+    columns, headings = _columns(results, names, scale, alpha)
+    return plot_columns(
+        columns, headings, Labels.of(rename), alpha, ax, params=params, keep=keep, drop=drop, order=order
+    )
+
+
+def _columns(results: Any, names: Any, scale: str, alpha: float) -> tuple[list[Column], list[str]]:
+    """Return each fit as a table sees it, and its heading."""
+    check_alpha(alpha)
+    check_choice("scale", scale, ("fitted", "observed"))
     if isinstance(results, Mapping):
-        names, results = list(results) if names is None else names, list(results.values())
-    fits = list(results) if isinstance(results, Iterable) else [results]
+        names, fits = list(results) if names is None else names, list(results.values())
+    else:
+        given = results if isinstance(results, Iterable) else [results]
+        fits = [fit for each in given for fit in several_fits(each) or [each]]
     headings = [f"({k + 1})" for k in range(len(fits))] if names is None else _listed(names)
     if not fits or len(headings) != len(fits):
         raise IVSmoothError(
-            f"A table needs one or more fits and a name for each: {len(fits)} fits, {len(headings)} names."
+            f"Give one or more fits and a name for each, not {len(fits)} fits and {len(headings)} names."
         )
-
-    columns = [_column(fit, alpha if intervals else None, stars, digits) for fit in fits]
-    known = list(dict.fromkeys(name for column in columns for name in column))
-    for name in [*_listed(() if params is None else params), *(rename or {})]:
-        if name not in known:
-            raise IVSmoothError(not_found("parameter", name, known))
-    shown = (
-        sorted(filter(lambda name: not is_smoothing(name), known), key=_place)
-        if params is None
-        else _listed(params)
-    )
-
-    rows = []
-    for name in shown:
-        estimates, errors = zip(*(column.get(name, ("", "")) for column in columns), strict=True)
-        rows += [[str((rename or {}).get(name, name)), *estimates], *[["", *errors]] * any(errors)]
-    facts = [_facts(fit) for fit in fits]
-    footer = [[label, *(fact[label] for fact in facts)] for label in facts[0]]
-    section = Section("", ["", *headings], rows, [row for row in footer if any(row[1:])])
-    return Summary("", (), [section], _notes(fits, alpha if intervals else None, stars))
+    columns = [
+        column_of(fit.record, alpha, scale == "observed")
+        if isinstance(fit, Results)
+        else foreign_column(fit, alpha)
+        for fit in fits
+    ]
+    return columns, headings
 
 
-def _listed(names: Iterable[Any]) -> list[str]:
-    return [names] if isinstance(names, str) else [str(name) for name in names]
+def _listed(labels: Any) -> list[str]:
+    return list(map(as_label, labels if pd.api.types.is_list_like(labels) else [labels]))
 
 
-def _place(name: str) -> int:
-    """Put the outcome's terms first, then the other equations', then the errors' parameters."""
-    return 2 if name.startswith(("sigma(", "rho(", "nu(")) else int("~" in name)
+def _by_label(option: str, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise IVSmoothError(f"{option}= takes a dict by the rows' labels, not {a_type(given)}.")
+    return {as_label(label): value for label, value in (given or {}).items()}
 
 
-def _column(fit: Any, alpha: float | None, stars: bool, digits: int) -> dict[str, tuple[str, str]]:
-    """Return each parameter's estimate, and what stands under it."""
-    errors = getattr(fit, "bse", getattr(fit, "std_errors", None))
-    if errors is None or np.ndim(getattr(fit, "params", 0)) != 1:
-        raise IVSmoothError(
-            f"This is {a_type(fit)}, not a fit with one vector of `params`. Pass what fit() returns."
-        )
-    labels = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
-    if alpha is not None:
-        # linearmodels takes the coverage, where statsmodels takes its complement.
-        ends = np.asarray(fit.conf_int(alpha) if hasattr(fit, "bse") else fit.conf_int(level=1 - alpha))
-    cells = {}
-    for k, (name, value, error, p) in enumerate(
-        zip(map(str, labels), fit.params, errors, fit.pvalues, strict=True)
-    ):
-        marks = "*" * sum(p < bound for bound in _STARS) if stars and not is_positive(name) else ""
-        if alpha is None:
-            below = f"({number(error, digits, error)})"
-        else:
-            below = f"[{number(ends[k, 0], digits, error)}, {number(ends[k, 1], digits, error)}]"
-        cells[name] = number(value, digits, error) + marks, below
-    if isinstance(fit, Results):
-        cells |= {name: (f"edf {edf:.1f}", "") for name, edf in fit.record.edf.items()}
-    return cells
-
-
-def _facts(fit: Any) -> dict[str, str]:
-    model = getattr(fit, "model", None)
-    outcome = getattr(model, "endog_names", None) or getattr(getattr(model, "dependent", None), "cols", "")
-    ours = isinstance(fit, Results)
-    return {
-        "Outcome": ", ".join(_listed(outcome)),
-        "Method": ESTIMATORS[fit.record.method].label
-        if ours
-        else type(model).__name__
-        if model is not None
-        else "",
-        "Rows": f"{int(fit.nobs):,}" if hasattr(fit, "nobs") else "",
-        "Selected": f"{fit.record.spec.rows.size(fit.model.equations[0].rows):,}"
-        if ours and fit.model.kind == "selection"
-        else "",
+def _own_rows(extra: Any, count: int) -> dict[str, list[Any]]:
+    rows = {
+        label: list(values) if pd.api.types.is_list_like(values) else [values] * count
+        for label, values in _by_label("extra", extra).items()
     }
+    for label, values in rows.items():
+        if len(values) != count:
+            raise IVSmoothError(
+                f"The extra row {label!r} needs a value for each of {count} fits, and has {len(values)}."
+            )
+    return rows
 
 
-def _notes(fits: list[Any], alpha: float | None, stars: bool) -> list[str]:
-    posterior = any(isinstance(fit, Results) and fit.record.has_draws for fit in fits)
-    if alpha is None:
-        notes = [
-            "Standard errors in parentheses"
-            + "; for MCMC, posterior means and standard deviations" * posterior
-        ]
-    else:
-        notes = [
-            f"{level(alpha)} intervals in brackets"
-            + "; for MCMC, posterior means and credible intervals" * posterior
-        ]
-    if any(isinstance(fit, Results) and fit.record.edf for fit in fits):
-        notes.append("edf: a smooth's effective degrees of freedom")
-    if stars:
-        notes.append("*, **, ***: the 90%, 95%, 99% interval excludes zero")
-    if unsettled := [str(k + 1) for k, fit in enumerate(fits) if not getattr(fit, "converged", True)]:
-        notes.append(f"Not converged: column {', '.join(unsettled)}")
-    return [f"{note}." for note in notes]
+def _star_levels(stars: Any) -> list[float]:
+    if not pd.api.types.is_list_like(stars):
+        if isinstance(stars, float) and 0 < stars < 1:
+            return [stars]
+        return list(_STARS) if stars else []
+    levels = list(stars)
+    if not all(isinstance(each, Real) and 0 < float(each) < 1 for each in levels):
+        raise IVSmoothError(f"stars must be True, or p-values such as [0.05, 0.01, 0.001], not {stars!r}.")
+    return sorted(set(levels), reverse=True)

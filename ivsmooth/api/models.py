@@ -4,17 +4,20 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypedDict, TypeVar, Unpack, overload
 
+import numpy as np
+
 from ivsmooth._arrays import Array
 from ivsmooth._options import strict_keywords
-from ivsmooth.analysis.instruments.strength import weakness
-from ivsmooth.api.binary import BinaryMCMCResults, BinaryMLResults
+from ivsmooth.analysis.checks.assumptions import give_warnings
+from ivsmooth.api.binary import BinaryLaplaceResults, BinaryMCMCResults, BinaryMLResults
 from ivsmooth.api.curves import CurveResults
+from ivsmooth.api.laplace import LaplaceResults
 from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.results import ClassicalResults, MCMCResults, MLResults, Results
 from ivsmooth.api.storage.fits import read_fit
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import estimate
-from ivsmooth.exceptions import WeakInstrumentWarning, warn
+from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.spec.codes import wild_values_blamed
 from ivsmooth.spec.controls import warn_of_intercept
 from ivsmooth.spec.kinds import BUILDERS
@@ -34,6 +37,7 @@ class _ErrorOptions(TypedDict, total=False):
     time: Any
     lags: int | None
     small: bool | None
+    check: bool
 
 
 class _SamplerOptions(_ErrorOptions, total=False):
@@ -70,7 +74,9 @@ class Estimable(Model, Generic[Sampled, Maximized]):
     ) -> Sampled: ...
 
     @overload
-    def fit(self, method: Literal["ml"], **options: Unpack[_ErrorOptions]) -> Maximized: ...
+    def fit(
+        self, method: Literal["ml"], *, start_params: Any = None, **options: Unpack[_ErrorOptions]
+    ) -> Maximized: ...
 
     @overload
     def fit(
@@ -90,6 +96,16 @@ class Estimable(Model, Generic[Sampled, Maximized]):
     ) -> CurveResults: ...
 
     @overload
+    def fit(
+        self,
+        method: Literal["laplace"],
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+        **options: Unpack[_ErrorOptions],
+    ) -> LaplaceResults: ...
+
+    @overload
     def fit(self, method: str, **options: Any) -> Results: ...
 
     @strict_keywords  # type: ignore[misc]  # The last overload leaves its keywords open.
@@ -104,11 +120,13 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         seed: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        start_params: Any = None,
         cov_type: str | None = None,
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
         small: bool | None = None,
+        check: bool = True,
     ) -> Results:
         """Estimate the model.
 
@@ -119,12 +137,13 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             maximum likelihood, for models without penalised terms. ``"ols"`` fits the outcome's equation alone.
             ``"2sls"``, ``"liml"``, ``"fuller"``, ``"gmm"`` and ``"jive"`` fit a linear `IVModel`. ``"twostep"`` is
             Heckman's estimator for selection and switching, and Rivers and Vuong's for an IV probit.
+            ``"laplace"`` approximates the posterior about its mode, and corrects that by importance sampling.
             ``"control"`` and ``"moments"`` fit an `IVModel`'s curves with no law for the errors: the first by a
             smooth control function, and the second from the instruments' validity alone.
         draws : int, optional
             Draws to keep from each chain. By default, sampling goes on until every parameter has R-hat at
-            most 1.01 and a bulk effective sample size of at least 400. ``"control"`` and ``"moments"`` take
-            4,000 independent draws in all.
+            most 1.01 and a bulk effective sample size of at least 400. ``"laplace"``, ``"control"`` and
+            ``"moments"`` take 4,000 draws in all.
         warmup : int, optional
             Iterations to discard at the start of each chain.
         chains, thin : int
@@ -134,6 +153,9 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             How many chains run at once.
         progress : bool, optional
             By default, a bar is shown for long runs in terminals and notebooks.
+        start_params : dict or Series, optional
+            For ``"ml"``: values to start from, by the names in ``params``. The parameters that are left out are first
+            fitted to them. The fit is the maximum reached from there, and it warns if its usual starts find a higher.
         cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
             The kind of standard errors. After a sampler the draws are rescaled to it. The default is
             ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``, ``"control"`` and
@@ -147,10 +169,22 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             The most periods over which errors are correlated. By default ``4 * (periods / 100) ** (2 / 9)``.
         small : bool, optional
             Use finite-sample factors and t and F laws, as fixest does. By default, only with ``fe()``.
+        check : bool
+            Whether a joint fit or a control function tests its assumptions now. Either way the estimates are the
+            same, and the results' ``check()`` reports the tests.
 
         Returns
         -------
-        MCMCResults, MLResults, ClassicalResults or CurveResults
+        MCMCResults, MLResults, LaplaceResults, ClassicalResults or CurveResults
+
+        Warns
+        -----
+        AssumptionWarning
+            If the data clearly contradict an assumption, and the answer can move by an amount that matters.
+        WeakInstrumentWarning
+            If the instruments are weak, or many for their strength.
+        SlowFitWarning
+            Early in a fit that will take more than a minute.
 
         Examples
         --------
@@ -159,13 +193,15 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         >>> float(model.fit("2sls", cov_type="robust").params["educ"].round(2))
         0.15
         """
+        if not isinstance(check, bool | np.bool_):
+            raise IVSmoothError(f"check must be True or False, not {check!r}.")
         sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
+        sampling["start_params"] = start_params
         errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, "small": small}
         with wild_values_blamed(self.spec.equations):
             fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
         warn_of_intercept(fit.spec)
-        if message := weakness(fit):
-            warn(message, WeakInstrumentWarning)
+        give_warnings(fit, check)
         return results_of(self, fit)
 
 
@@ -420,6 +456,8 @@ def results_of(model: Model, fit: Fit) -> Results:
     """Give a fit the class that documents what it has."""
     if fit.curves is not None:
         return CurveResults(model, fit)
+    if fit.laplace is not None:
+        return (BinaryLaplaceResults if model.kind == "binary" else LaplaceResults)(model, fit)
     if fit.run is not None:
         return (BinaryMCMCResults if model.kind == "binary" else MCMCResults)(model, fit)
     if fit.llf is not None:

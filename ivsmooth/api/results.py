@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
+from ivsmooth.analysis.checks.assumptions import findings, with_caveat
 from ivsmooth.analysis.display.arviz import to_arviz
 from ivsmooth.analysis.display.summary import summarize
 from ivsmooth.analysis.effects.marginal import marginal_effects
@@ -18,6 +20,7 @@ from ivsmooth.analysis.evidence.marginal_likelihood import (
     criterion,
     log_marginal_likelihood,
 )
+from ivsmooth.analysis.hypotheses.contrasts import smooth_difference
 from ivsmooth.analysis.hypotheses.endogeneity import endogeneity_test, selection_test
 from ivsmooth.analysis.hypotheses.restrictions import (
     estimate_function,
@@ -28,6 +31,7 @@ from ivsmooth.analysis.hypotheses.restrictions import (
 from ivsmooth.analysis.hypotheses.terms import linearity_test, term_test
 from ivsmooth.analysis.instruments.diagnostics import InstrumentTests, instrument_tests
 from ivsmooth.analysis.instruments.sensitivity import Sensitivity, sensitivity
+from ivsmooth.analysis.instruments.wild_bootstrap import WildBootstrap, wild_bootstrap
 from ivsmooth.analysis.predict.error_law import control_function
 from ivsmooth.analysis.predict.fixed_effects import fixed_effects
 from ivsmooth.analysis.predict.outcome import predict_outcome, residuals
@@ -40,6 +44,7 @@ from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
 from ivsmooth.estimators.table import fit_reduced_form
 from ivsmooth.exceptions import IVSmoothError, UnavailableError
+from ivsmooth.report.checks import Checks
 from ivsmooth.report.curve import Curve
 from ivsmooth.report.document import Summary
 from ivsmooth.report.inference import Estimate, HypothesisTest
@@ -105,7 +110,8 @@ class Results(Coefficients):
     def error_cov(self) -> pd.DataFrame:
         """The errors' covariance; under t errors, their scale matrix.
 
-        Two arms of a switching model are never seen together, so their entry is NaN.
+        Two arms of a switching model are never seen together, so their entry is NaN. With ``sigma()`` or ``rho()``
+        parts it is that of a row with their mean indexes; ``equations["sigma(y)"].predict()`` has each row's.
         """
         names = [equation.name for equation in self.model.equations]
         return pd.DataFrame(self._uncertainty.centre(self.record.parameters.cov), names, names)
@@ -120,13 +126,15 @@ class Results(Coefficients):
         """The outcome less `fittedvalues`; NaN on rows that were dropped or not selected."""
         return residuals(self.record, self.record.spec.outcomes)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Describe the fit.
+    def summary(self, alpha: float = 0.05, *, fold: bool = True) -> Summary:
+        """Describe the fit: the checks' verdict, each effect beside its rivals, and then every equation.
 
         Parameters
         ----------
         alpha : float
             One minus the intervals' coverage.
+        fold : bool
+            Show a run of ten or more dummies as one line.
 
         Returns
         -------
@@ -140,7 +148,27 @@ class Results(Coefficients):
         >>> res.summary().title
         'Instrumental variables, by maximum likelihood'
         """
-        return summarize(self.record, alpha)
+        return summarize(self.record, alpha, fold)
+
+    def check(self) -> Checks:
+        """Report what the data say of the fit's assumptions.
+
+        A joint fit is compared with an estimate under fewer assumptions, and its interval with a robust one. Its
+        confounding, its equations and its errors' law are tested, with the fit's weights and clusters. A control
+        function is compared with the moment conditions. Any fit's instruments are judged.
+
+        Returns
+        -------
+        Checks
+            Prints in plain words, and has ``passed``, ``to_frame()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> wages = ivs.datasets.load("wage2")
+        >>> ivs.iv("lwage ~ exper + [educ ~ meduc]", wages).fit("ml").check().passed
+        True
+        """
+        return Checks(*findings(self.record), partial(_plot_checks, self.record))
 
     def predict(
         self, data: Any = None, *, which: str = "mean", given_selection: bool = False, arm: Any = None
@@ -220,6 +248,30 @@ class Results(Coefficients):
         """
         return find_curve(self.record, term, grid)
 
+    def smooth_difference(
+        self, a: Any, b: Any, grid: Any = None, *, term: str | None = None, main_effect: bool = True
+    ) -> Curve:
+        """Return the curve of one level of a ``by=`` smooth less that of another.
+
+        Parameters
+        ----------
+        a, b : label or str
+            Two levels, or their curves' whole names, such as ``"s(x):g[a]"``.
+        grid : array-like, optional
+            As for `smooth`. By default, the range in which both levels have data.
+        term : str, optional
+            The smooth; needed if several have these levels.
+        main_effect : bool
+            Add the mean gap that the other terms put between the two levels, so that zero means no gap in the
+            outcome's index. If fixed effects absorb that gap, the difference is centred, and its name says so.
+            False subtracts the two curves as `smooth` returns them.
+
+        Returns
+        -------
+        Curve
+        """
+        return smooth_difference(self.record, a, b, term, grid, main_effect)
+
     def fixed_effects(self) -> dict[str, pd.Series]:
         """Return the fitted fixed effects.
 
@@ -253,6 +305,8 @@ class Results(Coefficients):
         ['Intercept', 'exper', 'nearc4']
         """
         fit = fit_reduced_form(self.record)
+        if fit.laplace is not None:
+            return type(self)(self.model, fit)
         return (MCMCResults if fit.has_draws else ClassicalResults)(self.model, fit)
 
     def control_function(
@@ -288,6 +342,7 @@ class Results(Coefficients):
         instrument_values: Sequence[Any] | None = None,
         subset: Any = None,
         data: Any = None,
+        scale: str = "difference",
     ) -> Estimate:
         """Return the average effect of the treatment on the outcome, in some population.
 
@@ -314,6 +369,9 @@ class Results(Coefficients):
             ``"age < 30"``.
         data : DataFrame or dict of columns, optional
             Rows to average over, in place of the fitted ones.
+        scale : {"difference", "ratio"}
+            How the two potential outcomes' means are compared. For a count the ratio is the rate ratio, and for a
+            binary outcome the risk ratio.
 
         Returns
         -------
@@ -327,9 +385,10 @@ class Results(Coefficients):
         >>> res.treatment_effect("att", subset="black == 1").name
         'ATT of college on lwage, where black == 1'
         """
-        return treatment_effect(
+        effect = treatment_effect(
             self.record,
             kind,
+            scale,
             treatment=treatment,
             levels=levels,
             instrument=instrument,
@@ -337,6 +396,7 @@ class Results(Coefficients):
             subset=subset,
             data=data,
         )
+        return with_caveat(self.record, effect)
 
     def quantile_effects(
         self,
@@ -367,7 +427,7 @@ class Results(Coefficients):
         Curve
             Indexed by `q`; it has ``to_frame()`` and ``plot()``.
         """
-        return quantile_effects(
+        effect = quantile_effects(
             self.record,
             q,
             kind,
@@ -378,6 +438,7 @@ class Results(Coefficients):
             subset=subset,
             data=data,
         )
+        return with_caveat(self.record, effect)
 
     def mte(
         self,
@@ -404,7 +465,8 @@ class Results(Coefficients):
         -------
         Curve
         """
-        return mte(self.record, u, treatment=treatment, levels=levels, subset=subset, data=data)
+        effect = mte(self.record, u, treatment=treatment, levels=levels, subset=subset, data=data)
+        return with_caveat(self.record, effect)
 
     def predictive_densities(
         self,
@@ -436,7 +498,7 @@ class Results(Coefficients):
             Indexed by the treatment's level and the outcome's value. For draws, its ``mean`` is the
             posterior predictive density.
         """
-        return predictive_densities(
+        effect = predictive_densities(
             self.record,
             kind,
             grid,
@@ -447,6 +509,7 @@ class Results(Coefficients):
             subset=subset,
             data=data,
         )
+        return with_caveat(self.record, effect)
 
     def marginal_effects(
         self,
@@ -457,6 +520,7 @@ class Results(Coefficients):
         subset: Any = None,
         data: Any = None,
         alpha: float = 0.05,
+        scale: str = "difference",
     ) -> pd.DataFrame:
         """Return each variable's average partial effect on the expected response.
 
@@ -479,6 +543,9 @@ class Results(Coefficients):
             The rows to average over, as for `treatment_effect`.
         alpha : float
             One minus the intervals' coverage.
+        scale : {"difference", "ratio"}
+            With ``"ratio"``, for a count or a binary response, the factor by which the mean over the rows changes. A
+            derivative is that of the mean's logarithm, exponentiated. A count's plain term has ``exp(coefficient)``.
 
         Returns
         -------
@@ -492,7 +559,7 @@ class Results(Coefficients):
         >>> res.marginal_effects("educ")["mean"].round(2).to_dict()
         {'educ': 0.15}
         """
-        return marginal_effects(self.record, variables, equation, given_selection, subset, data, alpha)
+        return marginal_effects(self.record, variables, equation, given_selection, subset, data, alpha, scale)
 
     def t_test(self, text: str | Sequence[str]) -> HypothesisTest:
         """Test restrictions on `params`, each by itself.
@@ -531,6 +598,46 @@ class Results(Coefficients):
         HypothesisTest
         """
         return wald_test(self.record, text)
+
+    def wild_bootstrap(
+        self,
+        text: str | Sequence[str],
+        reps: int = 999,
+        seed: int | None = None,
+        *,
+        weights: str | None = None,
+        tails: str = "equal",
+    ) -> WildBootstrap:
+        """Test linear restrictions by the wild cluster bootstrap, which stays reliable with few clusters.
+
+        It is Davidson and MacKinnon's (2010) restricted efficient bootstrap, and needs a clustered fit by ``"ols"``,
+        ``"2sls"``, ``"liml"`` or ``"fuller"``.
+
+        Parameters
+        ----------
+        text : str or list of str
+            The null, about the outcome's coefficients: ``"d = 0"``, ``"d > 2 * x"``, or several equalities together.
+        reps : int
+            The number of samples. If the weights can give no more, each possible sample is taken once.
+        seed : int, optional
+        weights : {"rademacher", "webb"}, optional
+            Random signs, or Webb's six values. By default the first, unless there are fewer than 10 clusters.
+        tails : {"equal", "symmetric"}
+            Whether a two-sided p-value doubles the smaller tail of t, or ranks its absolute value.
+
+        Returns
+        -------
+        WildBootstrap
+            With ``pvalue``, ``conf_int()`` and ``confidence_set()``.
+
+        Examples
+        --------
+        >>> wages = ivs.datasets.load("wage2")
+        >>> res = ivs.iv("lwage ~ exper + [educ ~ meduc]", wages).fit("2sls", cov_type="cluster", groups="tenure")
+        >>> res.wild_bootstrap("educ = 0", seed=1).pvalue < 0.05
+        True
+        """
+        return wild_bootstrap(self.record, text, reps, seed, weights, tails)
 
     def probability(self, event: str | Sequence[str] | Callable[[pd.DataFrame], Any]) -> HypothesisTest:
         """Return the posterior probability of inequalities, as the result's ``pvalue``.
@@ -645,7 +752,7 @@ class Results(Coefficients):
         time: Any = None,
         lags: int | None = None,
     ) -> InstrumentTests:
-        """Report first-stage strength, over-identification and Anderson-Rubin confidence sets.
+        """Report first-stage strength, over-identification, and Anderson-Rubin, CLR and tF confidence sets.
 
         These come from least squares on the data, whatever method fitted the model.
 
@@ -713,7 +820,8 @@ class Results(Coefficients):
         """Estimate the log density of all the responses under the model and its priors.
 
         The value is in natural logs, on the data's own scale. It takes short chains of its own, whatever the
-        fit's length, and is remembered.
+        fit's length, and is remembered. A Laplace fit has the value already, from its importance weights, and runs
+        chains only if it is given a `method`, `draws` or a `seed`.
 
         Parameters
         ----------
@@ -765,7 +873,9 @@ class Results(Coefficients):
         """
         return loo(self.record, draws)
 
-    def plot(self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05) -> Figure:
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, fold: bool = True
+    ) -> Figure:
         """Draw every smooth with its intervals, band and rug; or, if there are none, the coefficients.
 
         Parameters
@@ -774,6 +884,8 @@ class Results(Coefficients):
             Draw only these smooths.
         alpha : float
             One minus the coverage of the intervals and bands.
+        fold : bool
+            Show a run of ten or more dummies as one line.
 
         Returns
         -------
@@ -781,7 +893,7 @@ class Results(Coefficients):
         """
         from ivsmooth.analysis.display.overview import plot_fit
 
-        return plot_fit(self.record, terms, alpha)
+        return plot_fit(self.record, terms, alpha, fold)
 
     def plot_errors(self) -> Figure:
         """Draw the errors' densities, singly and in pairs, against the normal law and the residuals.
@@ -966,3 +1078,9 @@ class ClassicalResults(Results):
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)
         self.cov_type, self.kappa = record.vcov.cov_type, record.kappa
+
+
+def _plot_checks(fit: Fit) -> Figure:
+    from ivsmooth.analysis.display.checks import plot_checks
+
+    return plot_checks(fit)

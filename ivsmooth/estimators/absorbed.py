@@ -52,9 +52,10 @@ def completed(spec: Spec, parameters: Parameters) -> Parameters:
 def incidental_bias(spec: Spec) -> list[str]:
     """Word the warning that estimated fixed effects call for in small groups (Neyman and Scott, 1948)."""
     is_linear = spec.errors == NormalErrors() and not any(each.response.limited for each in spec.equations)
+    is_linear &= not spec.error_equations
     sizes = {
         each.name: spec.rows.size(each.rows) / sum(len(term.levels) for term in each.fixed_effects)
-        for each in spec.equations
+        for each in spec.all_equations
         if each.fixed_effects and not is_linear
     }
     if not sizes or min(sizes.values()) >= _SAFE_GROUP:
@@ -73,4 +74,4 @@ def n_coefficients(spec: Spec, vcov: Vcov) -> tuple[int, int]:
     n, effects = spec.rows.size(outcome.rows), vcov.on(outcome.rows).counted(outcome.fixed_effects)
     if outcome.trials is not None and not vcov.is_sandwich:  # A sandwich sees only the rows' scores.
         n = round(n * float(np.average(outcome.trials, weights=spec.rows.counts)))
-    return n, len(outcome.columns) + len(outcome.smooths) + outcome.response.n_cuts + effects
+    return n, outcome.n_estimated + len(outcome.smooths) + outcome.response.n_cuts + effects

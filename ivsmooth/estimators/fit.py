@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -47,11 +47,40 @@ class ControlCurve(TypedDict):
 
 
 class CurveRecord(TypedDict):
-    """What a fit by a control function or by moments adds: its seed, its lines in a summary, its control functions."""
+    """What a fit by a control function or by moments adds: its seed, its lines in a summary, its control functions.
+
+    `stability` holds the p-value of the test that those are the same on all rows, and whether they pass it.
+    """
 
     seed: int
     facts: list[tuple[str, str]]
     controls: dict[str, ControlCurve]
+    stability: NotRequired[tuple[float, bool]]
+
+
+class LocalMaximum(TypedDict):
+    """A maximum of the likelihood, with its estimates by public name."""
+
+    llf: float
+    params: dict[str, float]
+
+
+class LaplaceRecord(TypedDict):
+    """What Laplace's approximation found out about itself by importance sampling.
+
+    Of the draws, `scored` were compared with the exact posterior, and their weights are worth `ess` independent
+    ones. `correction` names what was then done, and `shift` is the most that it moved a parameter's mean from the
+    mode, in standard deviations.
+    """
+
+    seed: int
+    scored: int
+    ess: float
+    pareto_k: float
+    correction: str
+    shift: float
+    log_evidence: float
+    log_evidence_se: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +112,9 @@ class Fit:
     warnings : tuple of str
         Those that the fit gave, for the summary to repeat.
     curves : CurveRecord or None
+    other_maxima : tuple of LocalMaximum
+        The others that the optimiser's starting points reached, the highest first.
+    laplace : LaplaceRecord or None
     """
 
     spec: Spec
@@ -100,6 +132,8 @@ class Fit:
     edf: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     curves: CurveRecord | None = None
+    other_maxima: tuple[LocalMaximum, ...] = ()
+    laplace: LaplaceRecord | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property

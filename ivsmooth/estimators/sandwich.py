@@ -43,6 +43,8 @@ class Vcov:
         Whether to use the finite-sample factors, and t and F laws, that are fixest's defaults.
     counts : ndarray or None
         The rows' frequencies.
+    names : tuple of str
+        Those of the groups' columns, if all have one.
     """
 
     cov_type: str | None = None
@@ -52,6 +54,7 @@ class Vcov:
     lags: int = 0
     small: bool = False
     counts: Array | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def is_sandwich(self) -> bool:
@@ -138,7 +141,7 @@ class Vcov:
         for term in effects:
             if term.slope is not None:
                 total += len(term.levels)
-            elif not any(_is_nested(term.fitted, len(term.levels), codes) for codes, _ in self.ways):
+            elif not any(is_nested(term.fitted, len(term.levels), codes) for codes, _ in self.ways):
                 total += len(term.levels) - 1
         return total
 
@@ -163,7 +166,8 @@ class Vcov:
         return robust if self.is_sandwich else plain
 
 
-def _is_nested(inner: Array, size: int, outer: Array) -> bool:
+def is_nested(inner: Array, size: int, outer: Array) -> bool:
+    """Tell whether each of `size` inner groups lies within one outer group."""
     example = np.empty(size, dtype=outer.dtype)
     example[inner] = outer
     return bool((example[inner] == outer).all())
@@ -186,13 +190,16 @@ def choose_vcov(spec: Spec, cov_type: str | None, groups: Any, time: Any, lags: 
         raise IVSmoothError("time= and lags= are used only with cov_type='hac'.")
     if not isinstance(small, bool | np.bool_ | None):
         raise IVSmoothError(f"small must be True or False, not {small!r}.")
-    ways = [rows.group_codes(way) for way in _ways(groups, rows)]
+    given = _ways(groups, rows)
+    ways = [rows.group_codes(way) for way in given]
+    names = tuple(way if isinstance(way, str) else getattr(way, "name", None) for way in given)
     if len(ways) > 2 - (cov_type == "hac"):
         raise IVSmoothError(
             f"groups= takes {'one column' if cov_type == 'hac' else 'one or two columns'} here, not {len(ways)}."
         )
     small = any(each.fixed_effects for each in spec.equations) if small is None else bool(small)
-    vcov = Vcov(cov_type, *ways, small=small, counts=rows.counts)  # type: ignore[misc, arg-type]
+    names = names if all(isinstance(name, str) for name in names) else ()
+    vcov = Vcov(cov_type, *ways, small=small, counts=rows.counts, names=names)  # type: ignore[misc, arg-type]
     return _with_periods(vcov, rows, time, lags) if cov_type == "hac" else vcov
 
 
@@ -297,6 +304,7 @@ def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> li
             f"There are only {vcov.n_clusters} clusters. With fewer than {FEW_CLUSTERS}, clustered standard errors "
             "tend to be too small, and tests reject too often."
             + (" small=True allows for part of that." * (not vcov.small))
+            + " After least squares, 2SLS or LIML, use wild_bootstrap()."
         )
     if not vcov.small and not omitted**-0.5 >= 0.95:
         found.append(

@@ -11,10 +11,12 @@ from ivsmooth.estimators.curves.control import fit_control
 from ivsmooth.estimators.curves.moments import fit_moments
 from ivsmooth.estimators.curves.restate import for_control, for_moments, why_no_control, why_no_moments
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not_linear
 from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
+from ivsmooth.estimators.ml.starts import is_lower_maximum
 from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError
@@ -47,7 +49,7 @@ class Estimator:
     refusal : function
         From a `Spec` to the reason why it cannot be fitted, worded to follow the method's name; or None.
     options : tuple of str
-        Those of `SAMPLING` that it takes.
+        Those of `SAMPLING` that it takes, or ``start_params``.
     restate : function
         From a `Spec` as written to the one that its fits are of.
     cov_type : str or None
@@ -96,7 +98,10 @@ ESTIMATORS = {
     "mcmc": _sampler("mcmc"),
     "gibbs": _sampler("gibbs"),
     "hmc": _sampler("hmc"),
-    "ml": Estimator("maximum likelihood", "ML", maximize, why_no_maximum, restate=absorbed),
+    "ml": Estimator("maximum likelihood", "ML", maximize, why_no_maximum, ("start_params",), absorbed),
+    "laplace": Estimator(
+        "Laplace's approximation", "Laplace", fit_laplace, why_no_laplace, ("draws", "seed"), absorbed, None
+    ),
     "ols": _linear("ols", "least squares", "OLS"),
     "2sls": _linear("2sls", "two-stage least squares", "2SLS"),
     "liml": _linear("liml", "limited-information maximum likelihood", "LIML"),
@@ -118,10 +123,13 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
     check_choice("method", method, list(ESTIMATORS))
     estimator = ESTIMATORS[method]
     for name, value in options.items():
-        is_default = value is SAMPLING[name] or (isinstance(value, int) and value == SAMPLING[name])
-        if name not in estimator.options and not is_default:
-            lack = "runs no chains" if estimator.options else "draws nothing"
-            raise IVSmoothError(f"{name}= belongs to the samplers, and method={method!r} {lack}. Remove it.")
+        default = SAMPLING.get(name)
+        if name in estimator.options or value is default or (isinstance(value, int) and value == default):
+            continue
+        if name not in SAMPLING:
+            raise IVSmoothError(f"{name}= belongs to method='ml', and not to method={method!r}. Remove it.")
+        lack = "runs no chains" if "draws" in estimator.options else "draws nothing"
+        raise IVSmoothError(f"{name}= belongs to the samplers, and method={method!r} {lack}. Remove it.")
     vcov = choose_vcov(spec, **errors)
     if vcov.cov_type is None:
         vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
@@ -129,12 +137,13 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
         raise IVSmoothError(f"method={method!r} {reason}")
     if estimator.is_literal:
         check_joint(spec)
-    return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options})
+    return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options if name in options})
 
 
 def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
     """Fit another `Spec` on the same rows by the same method, with a run of the same length and seed."""
-    options, run = {}, fit.run
+    options: dict[str, Any] = {}
+    run = fit.run
     if run is not None:
         options = {"draws": len(fit.parameters) // run.chains, "n_jobs": n_jobs}
         options |= {"chains": run.chains, "warmup": run.warmup, "thin": run.thin, "seed": run.seed}
@@ -142,6 +151,10 @@ def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
         if reason := ESTIMATORS[fit.method].refusal(spec):
             raise IVSmoothError(f"method={fit.method!r} {reason}")
         options = {"draws": None if fit.method == "mcmc" else len(fit.parameters), "seed": fit.curves["seed"]}
+    elif fit.laplace is not None:
+        options = {"draws": len(fit.parameters), "seed": fit.laplace["seed"]}
+    elif is_lower_maximum(fit) and spec.uncorrelated == fit.spec.uncorrelated:
+        options = {"start_params": {name: values[0] for name, values in fit.named.items()}}
     return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)
 
 
@@ -149,7 +162,7 @@ def fit_reduced_form(fit: Fit) -> Fit:
     """Fit the reduced form with a fit's standard errors: by least squares, unless it has penalised terms."""
     spec = reduced(fit.spec)
     if spec.smooth_names and fit.has_draws:
-        return refit(replace(fit, method="mcmc"), spec)
+        return refit(fit if fit.laplace else replace(fit, method="mcmc"), spec)
     if reason := why_no_ols(spec):
         raise IVSmoothError(f"The reduced form by least squares {reason}")
     return fit_linear(spec, replace(fit.vcov, cov_type=fit.vcov.cov_type or "nonrobust"), method="ols")

@@ -22,7 +22,7 @@ class ResponseColumn:
     where : str
         How messages begin, such as "The response 'y'".
     numbers : ndarray or None
-        Its values, unless they are labels.
+        Its values, unless they are labels; (2, rows) for a response of two variables.
     levels : function
         Returns its distinct values in order.
     describe_rows : function
@@ -55,8 +55,14 @@ class LatentLaw(Protocol):
     def density(self, y: Array | float) -> Array:
         """Return the density at `y`."""
 
-    def excess(self, y: float) -> Array:
+    def excess(self, y: Array | float) -> Array:
         """Return the mean of ``max(latent - y, 0)``."""
+
+    def exp_mean(self) -> Array:
+        """Return the mean of the exponential."""
+
+    def poisson(self, y: float) -> Array:
+        """Return the probability of the count `y`, if the latent value is the log of a Poisson mean."""
 
 
 @dataclass(frozen=True)
@@ -71,12 +77,14 @@ class Family(ABC):
     ----------
     kind : str
         Its name, which is also its wrapper in a formula.
-    options, usage
-        The wrapper's arguments after the variable, and how a message describes them.
+    n_variables, options, usage
+        The wrapper's number of variables, its arguments after them, and how a message describes them.
     has_latent : bool
         Whether it has a latent value at all, as every joint estimator needs.
     limited : bool
         Whether some latent values are hidden.
+    is_additive : bool
+        Whether its mean is the latent value's, so that the index is on the scale of its effects.
     has_levels : bool
         Whether it is coded 0, 1, ... for its `levels`. The latent scale is then unknown, and is fixed at one.
     needs_order : bool
@@ -85,17 +93,28 @@ class Family(ABC):
         Whether its mean is the probability of an event.
     fits_least_squares : bool
         Whether a linear estimator may take it as its outcome.
+    is_count : bool
+        Whether it is Poisson given the latent value, which then lies anywhere: its one interval is the whole line.
+    is_observed : bool
+        Whether the data show it at all, as they do not an error's scale or correlation.
+    mean_range : (float, float)
+        The bounds on its mean, within which a Wald interval is kept.
     """
 
     kind: ClassVar[str]
+    n_variables: ClassVar[int] = 1
     options: ClassVar[tuple[str, ...]] = ()
     usage: ClassVar[str] = "one variable and no options"
     has_latent: ClassVar[bool] = True
     limited: ClassVar[bool] = True
+    is_additive: ClassVar[bool] = False
     has_levels: ClassVar[bool] = False
     needs_order: ClassVar[bool] = False
     is_probability: ClassVar[bool] = False
     fits_least_squares: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False
+    is_observed: ClassVar[bool] = True
+    mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     @classmethod
     def read_options(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -150,6 +169,10 @@ class Family(ABC):
     def observe(self, latent: Array, cuts: Array) -> Array:
         """Return what is observed of latent values, given one set of cut points."""
 
+    def simulate(self, latent: Array, cuts: Array, rng: np.random.Generator) -> Array:
+        """Draw what is observed of latent values, for a response that they need not determine."""
+        return self.observe(latent, cuts)
+
     @abstractmethod
     def mean(self, latent: LatentLaw) -> Array:
         """Return the expected response."""
@@ -157,6 +180,10 @@ class Family(ABC):
     @abstractmethod
     def mean_slope(self, latent: LatentLaw) -> Array:
         """Return the derivative of `mean` in the index."""
+
+    def residuals(self, y: Array, latent: LatentLaw) -> Array:
+        """Return the (S, rows) departures of coded responses from their `mean`."""
+        return self.as_number(y) - self.mean(latent)
 
     @property
     def mean_cost(self) -> int:

@@ -19,6 +19,7 @@ class Binary(Family):
     levels: tuple[Any, ...] = (0, 1)
     kind = "binary"
     has_levels = is_probability = fits_least_squares = True
+    mean_range = (0.0, 1.0)
 
     @classmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:

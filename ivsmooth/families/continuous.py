@@ -15,7 +15,7 @@ class Continuous(Family):
 
     kind = "continuous"
     limited = False
-    fits_least_squares = True
+    is_additive = fits_least_squares = True
 
     @classmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:

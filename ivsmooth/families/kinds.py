@@ -4,10 +4,12 @@ from ivsmooth.families.base import Family, ResponseColumn
 from ivsmooth.families.binary import Binary
 from ivsmooth.families.censored import Censored
 from ivsmooth.families.continuous import Continuous
+from ivsmooth.families.count import Count
+from ivsmooth.families.interval import Interval
 from ivsmooth.families.ordered import Ordered
 
 FAMILIES: dict[str, type[Family]] = {
-    family.kind: family for family in (Binary, Ordered, Censored, Continuous)
+    family.kind: family for family in (Binary, Ordered, Censored, Interval, Count, Continuous)
 }
 
 

@@ -4,11 +4,30 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ivsmooth.formula.atoms import FIXED, Atom, SmoothSpec
+from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_INTERACTION, MAX_TERMS
 from ivsmooth.formula.scanner import Token
 
 Product = tuple[Atom | float, ...]
 """The factors of one term. A number among them scales it."""
+
+
+class Shrunk(tuple[Atom | float, ...]):
+    """A linear term inside ``shrink()``. Those of one `group` share a variance."""
+
+    group: str
+
+    @classmethod
+    def of(cls, term: Product, group: str) -> "Shrunk":
+        """Mark a term."""
+        marked = cls(term)
+        marked.group = group
+        return marked
+
+
+def is_offset(term: Product) -> bool:
+    """Say whether a term is ``offset(x)``."""
+    return any(isinstance(factor, Expression) and factor.offset_of is not None for factor in term)
 
 
 def atoms_of(term: Product) -> list[Atom]:
@@ -42,13 +61,19 @@ class Terms:
         """Collect terms, keeping the first spelling of each."""
         terms = cls()
         for product in products:
-            terms.products.setdefault(frozenset(product), product)
+            terms.keep(frozenset(product), product)
         return terms
+
+    def keep(self, key: frozenset[Atom | float], product: Product) -> None:
+        """Take a new term. One that stands both inside and outside ``shrink()`` is left free."""
+        known = self.products.setdefault(key, product)
+        if isinstance(known, Shrunk) and not isinstance(product, Shrunk):
+            self.products[key] = tuple(known)
 
     def add(self, other: "Terms", operator: Token) -> "Terms":
         """Apply ``+``, in place."""
         for key, product in other.products.items():
-            self.products.setdefault(key, product)
+            self.keep(key, product)
         if other.intercept is not None:
             self.intercept = other.intercept
         self.effort += other.effort
@@ -116,6 +141,10 @@ def _multiply(left: Product, right: Product, operator: Token) -> Product:
         raise operator.error(
             f"This makes an interaction of more than the limit of {MAX_INTERACTION} variables."
         )
+    if isinstance(left, Shrunk) or isinstance(right, Shrunk):
+        raise operator.error("shrink() cannot be part of an interaction. Put that inside: shrink((a + b):c).")
+    if is_offset(product):
+        raise operator.error("offset() cannot be part of an interaction. Put that inside: offset(a * b).")
     smooth = next((factor for factor in product if isinstance(factor, SmoothSpec)), None)
     if smooth is not None and len(product) > 1:
         cure = "For a curve that varies with g write s(x, by=g), and for a surface te(x, z)."
@@ -123,3 +152,8 @@ def _multiply(left: Product, right: Product, operator: Token) -> Product:
             cure = "For a slope in each group write fe(g, by=x), and for the cells of two groupings fe(a:b)."
         raise operator.error(f"{smooth.name} cannot be part of an interaction. {cure}")
     return product
+
+
+def term_name(term: Product) -> str:
+    """Return a linear term's name."""
+    return ":".join(atom.name for atom in atoms_of(term))

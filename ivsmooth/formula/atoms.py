@@ -8,9 +8,9 @@ from typing import Any
 from ivsmooth._wording import suggestion
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.families.kinds import FAMILIES
-from ivsmooth.formula.code import SMOOTHS, Code, callee
+from ivsmooth.formula.code import OFFSET, SMOOTHS, Code, callee, uncrossed
 from ivsmooth.formula.expressions import Expression
-from ivsmooth.formula.scanner import QUOTED, Token
+from ivsmooth.formula.scanner import Token
 from ivsmooth.formula.scope import Scope
 from ivsmooth.terms.kinds import KINDS, options_of
 
@@ -56,17 +56,29 @@ class SmoothSpec:
 
 @dataclass(frozen=True)
 class ResponseSpec:
-    """The left side of an equation. `kind` is None where the type is left to the data."""
+    """The left side of an equation.
+
+    Attributes
+    ----------
+    kind : str or None
+        None where the type is left to the data.
+    failures, upper : Expression or None
+        The second variable of ``successes + failures``, and of ``interval(lower, upper)``.
+    arm : str or None
+        The label in ``y[1]``.
+    """
 
     expression: Expression
     kind: str | None = None
     options: tuple[tuple[str, Any], ...] = ()
     failures: Expression | None = None
+    upper: Expression | None = None
+    arm: str | None = None
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        """The response, or the successes and the failures."""
-        return (self.expression,) if self.failures is None else (self.expression, self.failures)
+        """The response, or the two variables that make it."""
+        return tuple(filter(None, (self.expression, self.failures, self.upper)))
 
     @property
     def name(self) -> str:
@@ -82,8 +94,8 @@ class ResponseSpec:
 Atom = Expression | SmoothSpec | ResponseSpec
 
 
-def read_atom(token: Token, scope: Scope) -> Atom:
-    """Read a "name" or "code" token."""
+def read_atom(token: Token, scope: Scope, *, is_response: bool = False) -> Atom:
+    """Read a "name" or "code" token. Outside a response, the caller's own function may have a wrapper's name."""
     if token.kind == "name":
         column = scope.column(token.text)
         if column is not None:
@@ -96,8 +108,12 @@ def read_atom(token: Token, scope: Scope) -> Atom:
     code = Code(token, scope)
     if isinstance(code.tree, ast.Call) and callee(code.tree) in SMOOTHS:
         return _read_smooth(code, code.tree)
-    if isinstance(code.tree, ast.Call) and callee(code.tree) in FAMILIES:
-        return _read_response(code, code.tree)
+    if isinstance(code.tree, ast.Call) and (name := callee(code.tree)):
+        is_callers = callable(scope.supplied(name))
+        if name in FAMILIES and (is_response or not is_callers):
+            return _read_response(code, code.tree)
+        if name == OFFSET and not is_callers:
+            return _read_offset(code, code.tree)
     return code.expression(code.tree)
 
 
@@ -145,13 +161,8 @@ def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
 
 
 def _read_fixed_effects(token: Token, scope: Scope) -> SmoothSpec:
-    # Python has no a:b, so the colons between the call's own brackets become commas.
-    text, depth, crossed = list(token.text), 0, 1
-    for at, char in enumerate(QUOTED.sub(lambda quoted: " " * len(quoted[0]), token.text)):
-        depth += (char in "([{") - (char in ")]}")
-        if char == ":" and depth == 1:
-            text[at], crossed = ",", crossed + 1
-    code = Code(replace(token, text="".join(text)), scope)
+    plain, crossed = uncrossed(token)
+    code = Code(plain, scope)
     call = code.tree
     if not isinstance(call, ast.Call) or callee(call) != FIXED:
         raise token.error("fe() must be a term of its own, on the right of ~.")
@@ -171,16 +182,24 @@ def _read_fixed_effects(token: Token, scope: Scope) -> SmoothSpec:
     return SmoothSpec(FIXED, tuple(code.expression(argument) for argument in call.args), by)
 
 
+def _read_offset(code: Code, call: ast.Call) -> Expression:
+    if len(call.args) != 1 or _keywords(code, call):
+        raise code.token.error("offset() takes one variable or expression, as in offset(np.log(t)).")
+    plain = code.expression(call.args[0])
+    return replace(plain, name=code.text(call), offset_of=plain)
+
+
 def _read_response(code: Code, call: ast.Call) -> ResponseSpec:
     keywords, family = _keywords(code, call), FAMILIES[str(callee(call))]
-    positional = dict(zip(family.options, call.args[1:], strict=False))
-    if not 1 <= len(call.args) <= 1 + len(family.options) or set(keywords) - (
-        set(family.options) - set(positional)
-    ):
+    count = family.n_variables
+    positional = dict(zip(family.options, call.args[count:], strict=False))
+    unknown = set(keywords) - (set(family.options) - set(positional))
+    if unknown or not count <= len(call.args) <= count + len(family.options):
         raise code.token.error(f"{family.kind}() takes {family.usage}.")
     given = {option: code.value(node, option) for option, node in (positional | keywords).items()}
     try:
         options = family.read_options(given)
     except FormulaError as fault:
         raise code.token.error(str(fault)) from None
-    return ResponseSpec(code.expression(call.args[0]), family.kind, tuple(options.items()))
+    first, *second = map(code.expression, call.args[:count])
+    return ResponseSpec(first, family.kind, tuple(options.items()), upper=next(iter(second), None))

@@ -6,6 +6,8 @@ import keyword
 import re
 import unicodedata
 import warnings
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -14,11 +16,12 @@ from ivsmooth._wording import suggestion
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
-from ivsmooth.formula.scanner import QUOTED, Token, scan
+from ivsmooth.formula.scanner import QUOTED, SHRINK, Token, scan, without_arm
 from ivsmooth.formula.scope import Refused, Scope, check_syntax, check_trusted
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
 
 SMOOTHS = ("s", "te")
+OFFSET = "offset"
 
 _QUOTED_NAME = re.compile(r"_ivs_quoted(\d+)_")
 _NEEDS_MISSING = frozenset(
@@ -29,6 +32,16 @@ _NEEDS_MISSING = frozenset(
 def callee(node: ast.AST) -> str | None:
     """Return the plain name that a node calls, if it is such a call."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def uncrossed(token: Token) -> tuple[Token, int]:
+    """Turn ``fe(a:b)``, which is no Python, into ``fe(a, b)``; and count the groupings that it crosses."""
+    text, depth, crossed = list(token.text), 0, 1
+    for at, char in enumerate(QUOTED.sub(lambda quoted: " " * len(quoted[0]), token.text)):
+        depth += (char in "([{") - (char in ")]}")
+        if char == ":" and depth == 1:
+            text[at], crossed = ",", crossed + 1
+    return replace(token, text="".join(text)), crossed
 
 
 class Code:
@@ -250,7 +263,7 @@ class _Resolver(ast.NodeTransformer):
         return isinstance(method.value, ast.Attribute) and self._is_of_data(method.value)
 
     def _unknown_function(self, name: str) -> None:
-        if name in SMOOTHS or (name == "fe" and not callable(self.scope.supplied(name))):
+        if name in SMOOTHS or (name in ("fe", OFFSET, SHRINK) and not callable(self.scope.supplied(name))):
             raise self.error(f"{name}() must be a term of its own, on the right of ~.")
         if name in FAMILIES:
             raise self.error(f"{name}() gives a response's type, so it must be all that is on the left of ~.")
@@ -262,7 +275,9 @@ class _Resolver(ast.NodeTransformer):
         hint = {"ln": "Write log().", "factor": "Write C().", "c": "Write C(), or a list in [...]."}.get(name)
         if hint is None and callable(vars(BUILT_IN["np"]).get(name)):
             hint = f"Write np.{name}()."
-        hint = hint or suggestion(name, [*SMOOTHS, *FAMILIES, "Q", "lag", *BUILT_IN], "built-in ones")
+        hint = hint or suggestion(
+            name, [*SMOOTHS, *FAMILIES, OFFSET, SHRINK, "Q", "lag", *BUILT_IN], "built-in ones"
+        )
         raise self.error(f"There is no function {name!r} in the calling code or in context=. {hint}")
 
     def _quoted_column(self, node: ast.Call) -> ast.expr:
@@ -289,9 +304,12 @@ class _Resolver(ast.NodeTransformer):
 
 def check_storable(formula: str, scope: Scope) -> None:
     """Raise `Refused` for a formula whose syntax no context would let a saved fit use."""
-    for token in scan(formula):
+    for token, following in pairwise(scan(formula)):
         if token.kind == "code":
+            plain = without_arm(token)[0] if following.kind == "~" else token
+            if re.match(r"fe\s*\(", plain.text):
+                plain = uncrossed(plain)[0]
             try:
-                check_syntax(Code(token, scope).tree)
+                check_syntax(Code(plain, scope).tree)
             except Refused as refusal:
                 raise Refused(f"in {token.text}, {refusal}") from None

@@ -20,12 +20,12 @@ from formulaic.transforms import C
 from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term
 from ivsmooth.exceptions import DataError, FormulaError
-from ivsmooth.formula.algebra import Product, atoms_of, variables_of
+from ivsmooth.formula.algebra import Product, atoms_of, term_name, variables_of
 from ivsmooth.formula.columns import level_index
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_COLUMNS
-from ivsmooth.formula.plan import EquationSpec, term_name
+from ivsmooth.formula.plan import EquationSpec
 
 _CHUNK_CELLS, _MANY_ROWS = 2_000_000, 1_000
 # formulaic sees each factor under a key that no name can collide with.

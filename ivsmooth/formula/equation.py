@@ -1,7 +1,7 @@
 """An equation bound to data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from ivsmooth._arrays import Array
-from ivsmooth.exceptions import FormulaError
+from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.design import Columns, LinearTerms
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.fixed_effects import FixedEffects
-from ivsmooth.formula.outcome import Outcome
+from ivsmooth.formula.outcome import Outcome, Unseen
 from ivsmooth.formula.plan import EquationSpec
 from ivsmooth.formula.smooths import Smooth, SmoothInputs
 
@@ -49,11 +49,15 @@ class Equation:
     columns, absorbed : Columns
         The linear columns, and the intercept that cut points or fixed effects stand for.
     held : tuple of float
-        The known coefficients of the last linear columns, which are not estimated.
+        The known coefficients of the last linear columns, such as offsets, which are not estimated.
+    shrunk : dict
+        The name of the ``shrink()`` that each linear term is in, for those that are in one.
     smooths : list of Smooth
     supplied : frozenset of str
         The linear terms that it was given for a joint fit's sake, and that the user wrote in no equation.
     fixed_effects : tuple of FixedEffects
+    error_equations : tuple of Equation
+        Those of its error's scale, and of its correlations with the errors before it in the chain.
     """
 
     name: str
@@ -72,6 +76,8 @@ class Equation:
     smooths: list[Smooth] = field(default_factory=list)
     supplied: frozenset[str] = frozenset()
     fixed_effects: tuple[FixedEffects, ...] = ()
+    shrunk: dict[str, str] = field(default_factory=dict)
+    error_equations: tuple["Equation", ...] = ()
 
     @property
     def column_names(self) -> list[str]:
@@ -87,6 +93,26 @@ class Equation:
     def terms(self) -> dict[str, list[int]]:
         """The positions of each linear term's columns."""
         return self.columns.terms
+
+    @property
+    def n_estimated(self) -> int:
+        """The number of linear columns whose coefficients are not `held`. They come first."""
+        return len(self.columns) - len(self.held)
+
+    @cached_property
+    def shrunk_columns(self) -> dict[str, list[int]]:
+        """The positions of the linear columns of each ``shrink()``."""
+        groups: dict[str, list[int]] = {}
+        for term, found in self.terms.items():
+            if term in self.shrunk:
+                groups.setdefault(self.shrunk[term], []).extend(found)
+        return groups
+
+    def offset(self, frame: pd.DataFrame) -> Array | float:
+        """Return the part of the index whose coefficients are `held`."""
+        if not self.held:
+            return 0.0
+        return self.columns.take(range(self.n_estimated, len(self.columns))).matrix(frame) @ self.held
 
     @cached_property
     def size(self) -> int:
@@ -173,17 +199,27 @@ class Equation:
 
 
 class Coding:
-    """All that an equation learns from data except its bases. The arms of a switching model share one."""
+    """All that an equation learns from data except its bases. Arms share one, or else their `outcome`."""
 
-    def __init__(self, spec: EquationSpec, frame: pd.DataFrame) -> None:
+    def __init__(
+        self, spec: EquationSpec, frame: pd.DataFrame, outcome: Outcome | Unseen | None = None
+    ) -> None:
         self.spec = spec
-        self.outcome = Outcome(spec.response, frame)
+        self.outcome = outcome or Outcome(spec.response, frame)
         hidden = int(self.outcome.response.n_cuts > 0 or bool(spec.fixed_effects))
         coded = Columns.of(LinearTerms(spec, frame, intercept=spec.intercept or bool(hidden)))
         self.absorbed, self.columns = coded.take(range(hidden)), coded.take(range(hidden, len(coded)))
         self.smooth_inputs = tuple(SmoothInputs(smooth, frame, spec.name) for smooth in spec.smooths)
         if not (coded or spec.smooths):
-            raise FormulaError(f"The equation for {spec.name!r} has no terms, and no intercept.")
+            raise FormulaError(
+                f"The equation for {spec.name!r} has no terms{' to estimate' * bool(spec.offsets)}, and no intercept."
+            )
+        if spec.offsets:
+            offsets = LinearTerms(replace(spec, linear=spec.offsets), frame, intercept=False)
+            for factor in offsets.factors:
+                if factor.levels is not None or factor.fields is not None:
+                    raise DataError(f"{factor.where} must be one column of numbers.")
+            self.columns += Columns.of(offsets)
 
     def bind(
         self, frame: pd.DataFrame, rows: Array, *, name: str, prefix: str, explains: frozenset[str]
@@ -203,6 +239,8 @@ class Coding:
             columns=self.columns,
             trials=self.outcome.trials(frame),
             absorbed=self.absorbed,
+            held=(1.0,) * len(self.spec.offsets),
+            shrunk=self.spec.shrunk,
             smooths=[smooth for inputs in self.smooth_inputs for smooth in inputs.smooths(frame, name)],
         )
 

@@ -50,6 +50,8 @@ class Expression:
     parts : frozenset of str
         The names of all its subexpressions, itself included.
     context : Context
+    offset_of : Expression or None
+        For ``offset(x)``, whose coefficient is one, the plain ``x``.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Expression:
     labels: frozenset[str] = field(default=frozenset(), compare=False)
     parts: frozenset[str] = field(default=frozenset(), compare=False)
     context: Context = field(default_factory=Context, compare=False, repr=False)
+    offset_of: "Expression | None" = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":

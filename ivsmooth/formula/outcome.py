@@ -12,13 +12,46 @@ from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family, ResponseColumn
 from ivsmooth.families.binary import Binary
+from ivsmooth.families.interval import Interval
 from ivsmooth.families.kinds import FAMILIES, implied_family
 from ivsmooth.families.unordered import Unordered
 from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
-from ivsmooth.formula.factors import Factor
+from ivsmooth.formula.factors import Factor, holds_labels
 from ivsmooth.formula.labels import is_evident_order, warn_of_guessed_order
+
+
+class Ends:
+    """The two variables of ``interval(lower, upper)``. Unlike all others, they may be missing or infinite."""
+
+    def __init__(self, spec: ResponseSpec) -> None:
+        self._factors = [Factor(item, f"The end {item.name} of the interval") for item in spec.expressions]
+
+    def numbers(self, frame: pd.DataFrame) -> Array:
+        """Return the (2, rows) ends, with infinity where one is open."""
+        ends = np.tile([[-np.inf], [np.inf]], len(frame))
+        for factor, end in zip(self._factors, ends, strict=True):
+            inputs = frame[list(factor.expression.columns)]
+            given = inputs.notna().all(axis=1).to_numpy()
+            if not given.any():
+                continue
+            if holds_labels(series := factor.series(inputs[given])):
+                raise DataError(
+                    f"{factor.where} must be numbers, but holds {listing(series.unique().tolist(), 3)}."
+                )
+            end[given] = factor.numbers(inputs[given])
+            if np.isnan(end).any():
+                raise DataError(
+                    f"{factor.where} is not a number on {describe_rows(np.isnan(end), frame.index)}. Correct those "
+                    "values, or set them to NaN in the data if that end is open."
+                )
+        return ends
+
+    def unknown(self, frame: pd.DataFrame) -> Array:
+        """Mark the rows that are open at both ends, where the response is missing."""
+        lower, upper = self.numbers(frame)
+        return np.asarray((lower == -np.inf) & (upper == np.inf))
 
 
 class Outcome:
@@ -29,8 +62,12 @@ class Outcome:
     def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
         self._where = f"The response {spec.name!r}"
+        self._failures, self._ends = None, None if spec.upper is None else Ends(spec)
+        if self._ends is not None:
+            rows = partial(describe_rows, index=frame.index)
+            self.response = Interval.learn(ResponseColumn(self._where, self._ends.numbers(frame), list, rows))
+            return
         self._factor = Factor.learn(spec.expression, frame, self._where)
-        self._failures = None
         if self._factor.fields is not None:
             raise FormulaError(f"{self._where} has {self._factor.width} columns, where one is needed.")
         if spec.failures is not None:
@@ -43,6 +80,8 @@ class Outcome:
     def values(self, frame: pd.DataFrame) -> Array:
         """Return the response as floats: codes 0, 1, ... if it has levels, or the count of successes."""
         response = self.response
+        if self._ends is not None:
+            return response.code(self._ends.numbers(frame))
         if response.has_levels and self._failures is None:
             codes, found = self._factor.labels(frame)
             known = {level: float(code) for code, level in enumerate(response.categories)}
@@ -106,6 +145,21 @@ class Outcome:
                     f"{factor.where} must hold counts, but is negative or fractional on "
                     f"{describe_rows(bad, frame.index)}, for example {values[bad][0]:g}."
                 )
+
+
+class Unseen:
+    """Stands for the `Outcome` of an equation whose left side is no column."""
+
+    def __init__(self, response: Family) -> None:
+        self.response = response
+
+    def values(self, frame: pd.DataFrame) -> Array:
+        """Return zeros."""
+        return np.zeros(len(frame))
+
+    def trials(self, frame: pd.DataFrame) -> None:
+        """Return None."""
+        return None
 
 
 def lacks_order(name: str, levels: Sequence[Any]) -> str:

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from ivsmooth.formula.algebra import Product, Terms, atoms_of, check_size
+from ivsmooth.formula.algebra import Product, Shrunk, Terms, atoms_of, check_size, is_offset, term_name
 from ivsmooth.formula.atoms import Atom, ResponseSpec, SmoothSpec, read_atom
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS, MAX_EXPANSION
-from ivsmooth.formula.scanner import Token, error_at
+from ivsmooth.formula.scanner import SHRINK, Token, error_at, without_arm
 from ivsmooth.formula.scope import Scope
 
 _ARITHMETIC = "For arithmetic, wrap the term in I(...)."
+_LONGEST_NAME = 60  # characters, beyond which the name of a shrink() shows only its first and last terms
 
 
 @dataclass
@@ -97,17 +98,22 @@ class Parser:
         self._in_bracket = False
         self._formed = 0
 
-    def left(self, tokens: Sequence[Token], counts: bool) -> ResponseSpec:
-        """Read a response; with `counts`, it may be ``successes + failures``."""
+    def left(self, tokens: Sequence[Token], counts: bool, arms: bool = False) -> ResponseSpec:
+        """Read a response; with `counts`, it may be ``successes + failures``, and with `arms`, ``y[1]``."""
         tokens = tokens[:-1]
         while len(tokens) > 2 and tokens[0].kind == "(" and tokens[-1].kind == ")":
             tokens = tokens[1:-1]
         shape = ["atom" if token.kind in ("name", "code") else token.kind for token in tokens]
         if shape == ["atom"]:
-            atom = self._atom(tokens[0])
+            token, arm = without_arm(tokens[0]) if arms else (tokens[0], None)
+            atom = read_atom(token, self._scope, is_response=True)
             if isinstance(atom, SmoothSpec):
-                raise tokens[0].error("A smooth cannot be a response. Put its variable on the left of ~.")
-            return atom if isinstance(atom, ResponseSpec) else ResponseSpec(atom)
+                raise token.error("A smooth cannot be a response. Put its variable on the left of ~.")
+            if is_offset((atom,)):
+                raise token.error("offset() belongs on the right of ~.")
+            return replace(atom if isinstance(atom, ResponseSpec) else ResponseSpec(atom), arm=arm)
+        if shape[0] == SHRINK:
+            raise spanning(tokens).error("shrink() belongs on the right of ~.")
         if shape == ["atom", "+", "atom"] and counts:
             successes, failures = self._atom(tokens[0]), self._atom(tokens[2])
             if isinstance(successes, Expression) and isinstance(failures, Expression):
@@ -170,6 +176,11 @@ class Parser:
                 start = self._at
                 operand = self._counted(self._product(), operator)
                 self._check_scales(operand, start)
+                absent = (term for key, term in operand.products.items() if key not in terms.products)
+                if negative and any(map(is_offset, absent)):
+                    raise spanning(self._tokens[start : self._at]).error(
+                        "A minus sign only removes terms. For a coefficient of -1, write + offset(-x)."
+                    )
                 terms = terms.subtract(operand) if negative else terms.add(operand, operator)
             following = self._take("+", "-")
             if following is None:
@@ -220,6 +231,8 @@ class Parser:
                     f"On the right, write {atom.name}."
                 )
             return Terms.of([(atom,)])
+        if self._next.kind == SHRINK:
+            return self._shrunk()
         if token := self._take("number"):
             if token.text in ("0", "1"):
                 return Terms(intercept=token.text == "1")
@@ -244,6 +257,29 @@ class Parser:
             hint = "" if self._at else " For an intercept alone, write ~ 1."
             raise error_at(self._next.formula, end - 1, end, f"A term is missing after this.{hint}")
         raise self._next.error(f"A term is missing before this {self._next.text}.")
+
+    def _shrunk(self) -> Terms:
+        start = self._at
+        self._take(SHRINK)
+        self._take("(")
+        terms = self._sum()
+        if not self._take(")"):
+            raise self._unexpected()
+        place, products = spanning(self._tokens[start : self._at]), list(terms.products.values())
+        if self._in_bracket and self._dot is None:
+            raise place.error(
+                "In square brackets, shrink() goes around the instruments: [d ~ shrink(z1 + z2)]."
+            )
+        if terms.intercept is not None or any(
+            is_offset(term) or isinstance(term[0], SmoothSpec) for term in products
+        ):
+            raise place.error(
+                "shrink() takes linear terms only. Write 0, 1, smooths, fe() and offset() outside it."
+            )
+        names = [term_name(term) for term in products]
+        if len(names) > 2 and len(" + ".join(names)) > _LONGEST_NAME:
+            names[1:-1] = ["..."]
+        return Terms.of(Shrunk.of(term, f"{SHRINK}({' + '.join(names)})") for term in products)
 
     def _random_intercept(self) -> Terms | None:
         if [token.text for token in self._tokens[self._at : self._at + 2]] != ["1", "|"]:
@@ -279,5 +315,6 @@ class Parser:
 
     def _atom(self, token: Token) -> Atom:
         if token.start not in self._atoms:
-            self._atoms[token.start] = read_atom(token, self._scope)
+            is_response = self._in_bracket and self._dot is None
+            self._atoms[token.start] = read_atom(token, self._scope, is_response=is_response)
         return self._atoms[token.start]

@@ -6,13 +6,14 @@ from functools import cached_property
 from itertools import repeat
 
 from ivsmooth.exceptions import FormulaError
-from ivsmooth.formula.algebra import Product, Terms, atoms_of, variables_of
+from ivsmooth.formula.algebra import Product, Shrunk, Terms, atoms_of, is_offset, term_name, variables_of
 from ivsmooth.formula.atoms import FIXED, Atom, ResponseSpec, SmoothSpec
 from ivsmooth.formula.controls import hidden_controls
+from ivsmooth.formula.error_parts import ErrorPart, is_error_part, read_error_part
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS
 from ivsmooth.formula.parser import Bracket, Parser, Side, spanning, split_equations
-from ivsmooth.formula.scanner import Token, scan
+from ivsmooth.formula.scanner import SHRINK, Token, scan
 from ivsmooth.formula.scope import Scope
 
 
@@ -25,11 +26,13 @@ class EquationSpec:
     left, right : str
         The two sides as typed.
     linear : tuple
-        The unpenalised terms, main effects first.
+        The terms that are columns, main effects first. Those inside ``shrink()`` are `Shrunk`.
     supplied : tuple
         The terms that ``.`` or a bracket gave it, though the outcome has them only beside an endogenous variable.
     supplied_intercept : bool
         Whether a bracket gave it an intercept that the outcome's equation drops.
+    offsets : tuple
+        The terms whose coefficient is one.
     """
 
     left: str
@@ -41,11 +44,13 @@ class EquationSpec:
     fixed_effects: tuple[SmoothSpec, ...] = ()
     supplied: tuple[Product, ...] = ()
     supplied_intercept: bool = False
+    offsets: tuple[Product, ...] = ()
 
     @classmethod
     def of(cls, left: str, right: str, response: ResponseSpec, terms: Terms) -> "EquationSpec":
         """Sort an equation's terms into linear and smooth ones."""
-        products = list(terms.products.values())
+        offsets = tuple(filter(is_offset, terms.products.values()))
+        products = [product for product in terms.products.values() if not is_offset(product)]
         smooths = [atom for product in products for atom in product if isinstance(atom, SmoothSpec)]
         linear = [product for product in products if not isinstance(product[0], SmoothSpec)]
         # A slope for each group comes with an intercept for each.
@@ -57,8 +62,9 @@ class EquationSpec:
         smooths = [replace(item, names_basis=item.kind == "re" and item.name in others) for item in smooths]
         linear.sort(key=lambda product: len(atoms_of(product)))
         left, right = " ".join(left.split()), " ".join(right.split())
+        intercept = terms.intercept is not False
         spec = cls(
-            left, right, response, terms.intercept is not False, tuple(linear), tuple(smooths), tuple(fixed)
+            left, right, response, intercept, tuple(linear), tuple(smooths), tuple(fixed), offsets=offsets
         )
         spec._check_names()
         return spec
@@ -80,7 +86,12 @@ class EquationSpec:
     @property
     def products(self) -> list[Product]:
         """All its terms."""
-        return [*self.linear, *((smooth,) for smooth in (*self.smooths, *self.fixed_effects))]
+        return [*self.linear, *self.offsets, *((smooth,) for smooth in (*self.smooths, *self.fixed_effects))]
+
+    @property
+    def shrunk(self) -> dict[str, str]:
+        """The name of the ``shrink()`` that each term is in, for those that are in one."""
+        return {term_name(term): term.group for term in self.linear if isinstance(term, Shrunk)}
 
     @property
     def text(self) -> str:
@@ -90,7 +101,9 @@ class EquationSpec:
     @cached_property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything on the right that is computed from the data."""
-        linear = (atom for product in self.linear for atom in product if isinstance(atom, Expression))
+        linear = (
+            atom for term in (*self.linear, *self.offsets) for atom in term if isinstance(atom, Expression)
+        )
         return tuple(
             dict.fromkeys(
                 [
@@ -111,11 +124,6 @@ class EquationSpec:
         return self.variables | self.response.variables
 
 
-def term_name(term: Product) -> str:
-    """Return a linear term's name."""
-    return ":".join(atom.name for atom in atoms_of(term))
-
-
 def outcome_terms(bracket: Bracket) -> Terms:
     """Return the terms that a bracket adds to the outcome, without any wrapper for a response's type."""
     return Terms.of(
@@ -127,6 +135,10 @@ def outcome_terms(bracket: Bracket) -> Terms:
 def bracket_responses(bracket: Bracket, side: Side) -> list[ResponseSpec]:
     """Return one response for each variable that a bracket makes endogenous."""
     products = list(bracket.endogenous.products.values())
+    if any(map(is_offset, products)):
+        raise bracket.place.error(
+            "An offset has no coefficient to instrument. Write it outside the brackets."
+        )
     instruments = _variables(bracket.instruments)
     alone = {column for product in products if len(used := variables_of(product)) == 1 for column in used}
     if both := alone & instruments:
@@ -184,10 +196,13 @@ class Plan:
         In formula order. Those from square brackets follow the first.
     explains : tuple of frozenset of str
         The columns that each equation makes endogenous.
+    error_parts : tuple of pairs
+        Each ``sigma()`` and ``rho()``, with its terms.
     """
 
     equations: tuple[EquationSpec, ...]
     explains: tuple[frozenset[str], ...]
+    error_parts: tuple[tuple[ErrorPart, EquationSpec], ...] = ()
 
     def regressors(self, j: int) -> list[int]:
         """Return the other equations whose responses equation `j` has on its right."""
@@ -199,11 +214,15 @@ class Plan:
         return [j for j, spec in enumerate(self.equations) if j != k and self.explains[k] & spec.variables]
 
 
-def read_formula(formula: str, scope: Scope, *, counts: bool = False) -> Plan:
-    """Read a formula. With `counts`, a response may be ``successes + failures``."""
+def read_formula(formula: str, scope: Scope, *, counts: bool = False, arms: bool = False) -> Plan:
+    """Read a formula. With `counts`, a response may be ``successes + failures``, and with `arms`, ``y[1]``."""
     parser = Parser(scope)
-    sides = split_equations(scan(formula))
-    responses = [parser.left(left, counts) for left, _ in sides]
+    sides = split_equations(scan(formula, shrinks=not callable(scope.supplied(SHRINK))))
+    if is_error_part(sides[0][0], scope):
+        raise sides[0][0][0].error("The outcome's equation comes first. Put this part after it.")
+    error_sides = [side for side in sides if is_error_part(side[0], scope)]
+    sides = [side for side in sides if side not in error_sides]
+    responses = [parser.left(left, counts, arms) for left, _ in sides]
     others = [(Expression.of_column(name),) for name in scope.dot if name not in responses[0].variables]
     first = parser.right(sides[0][1], others)
     first_stages = [
@@ -231,19 +250,32 @@ def read_formula(formula: str, scope: Scope, *, counts: bool = False) -> Plan:
     # What `.` stands for depends on which variables are endogenous, and that does not depend on `.`.
     drafts = equations(repeat([]))
     explains = _explained(drafts)
+    _check_intervals(drafts)
     endogenous = frozenset().union(*explains)
-    written = drafts[0].products
-    exogenous = [product for product in written if not variables_of(product) & endogenous]
+    written = _of_outcomes(drafts)
+    exogenous = [term for term in written if not variables_of(term) & endogenous and not is_offset(term)]
     hidden = [
-        [] if scope.first_release else hidden_controls(written, own.products, endogenous) for own in drafts
+        [] if scope.first_release or own.response.arm else hidden_controls(written, own.products, endogenous)
+        for own in drafts
     ]
-    specs = zip(equations([*exogenous, *more] for more in hidden[1:]), hidden, strict=True)
+    dots = (
+        drafts[0].products if own.response.arm else [*exogenous, *more]
+        for own, more in zip(drafts[1:], hidden[1:], strict=True)
+    )
+    specs = zip(equations(dots), hidden, strict=True)
+    error_parts = []
+    for left, right in error_sides:
+        part = read_error_part(left[0], [(each.name, each.left) for each in drafts], arms)
+        terms = _without_brackets(parser.right(right, exogenous))
+        unseen = ResponseSpec(Expression(_text(left), "", ()))
+        error_parts.append((part, EquationSpec.of(_text(left), _text(right), unseen, terms)))
     plan = Plan(
         tuple(
             replace(spec, supplied=tuple(term for term in more if term in spec.linear))
             for spec, more in specs
         ),
         explains,
+        tuple(error_parts),
     )
     if any(token.kind == "." for token in sides[0][1]):
         if outside := scope.mentioned - set(scope.dot):
@@ -253,6 +285,35 @@ def read_formula(formula: str, scope: Scope, *, counts: bool = False) -> Plan:
             )
         scope.mentioned.update(scope.dot)
     return plan
+
+
+def _of_outcomes(specs: Sequence[EquationSpec]) -> list[Product]:
+    """Return the first equation's terms, and those that other arms add. A curve stands for its straight line."""
+    arms = [specs[0], *(spec for spec in specs[1:] if spec.response.arm)]
+    if len(arms) == 1:
+        return arms[0].products
+    terms = {term_name(term): term for spec in reversed(arms) for term in spec.products}
+    return [
+        terms[name]
+        for name in dict.fromkeys(term_name(term) for spec in arms for term in spec.products)
+        if not any(
+            each.name == f"s({name})" and not each.takes_labels for spec in arms for each in spec.smooths
+        )
+    ]
+
+
+def _check_intervals(specs: Sequence[EquationSpec]) -> None:
+    """Refuse an interval's end as another equation's regressor."""
+    for spec in specs:
+        lower, upper = spec.response.expression, spec.response.upper
+        ends = lower.variables ^ upper.variables if upper else frozenset()
+        for other in specs:
+            if other is not spec and ends & other.variables:
+                raise FormulaError(
+                    f"The equation for {other.name!r} uses {min(ends & other.variables)!r}, an end of the interval in "
+                    "which another response lies. That response's value is not known, so it cannot be a regressor. "
+                    "Model the brackets with ordered(), or use their midpoints as a number."
+                )
 
 
 def _text(tokens: Sequence[Token]) -> str:

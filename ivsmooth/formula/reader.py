@@ -161,7 +161,7 @@ def _roles(plan: Plan) -> tuple[set[str], set[str]]:
     """Return the columns declared to be labels, and those used as they stand."""
     labels: set[str] = set()
     bare: set[str] = set()
-    for spec in plan.equations:
+    for spec in (*plan.equations, *(terms for _, terms in plan.error_parts)):
         groups = [smooth.inputs[0] for smooth in spec.smooths if smooth.takes_labels]
         groups += [item for effect in spec.fixed_effects for item in effect.inputs]
         if spec.response.kind and FAMILIES[spec.response.kind].has_levels and spec.response.failures is None:

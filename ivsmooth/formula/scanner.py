@@ -1,7 +1,7 @@
 """Cut a formula into operators and the pieces of Python between them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ivsmooth._wording import a_type
 from ivsmooth.exceptions import FormulaError
@@ -11,6 +11,9 @@ QUOTED = re.compile(r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""", re.DOTA
 _OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^~|()\[\]]")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+SHRINK = "shrink"
+# The label of an arm, as in y[0] or count(y)[high]. The first branch passes over quoted text.
+_ARM = re.compile(rf"{QUOTED.pattern}|(?<=[\w)`])\[([^\[\]:,]+)\]", re.DOTALL)
 _CONTEXT = 45  # characters shown on each side of a fault
 
 
@@ -41,8 +44,8 @@ def error_at(formula: str, start: int, end: int, message: str) -> FormulaError:
     return FormulaError(f"{message}\n    {line}\n    {' ' * len(before)}{'^' * max(1, end - start)}")
 
 
-def scan(formula: str) -> list[Token]:
-    """Return a formula's tokens, the last of which is "end"."""
+def scan(formula: str, *, shrinks: bool = True) -> list[Token]:
+    """Return a formula's tokens, the last of which is "end". If it `shrinks`, that word opens a list of terms."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text, such as 'y ~ d + x | d ~ z + x', not {a_type(formula)}. "
@@ -56,10 +59,24 @@ def scan(formula: str) -> list[Token]:
         if formula[at].isspace():
             at += 1
             continue
-        tokens.append(_read_token(formula, at, partners))
-        at = tokens[-1].end
+        token = _read_token(formula, at, partners)
+        if shrinks and token.kind == "code" and re.match(rf"{SHRINK} *\(", formula[at : token.end]):
+            token = Token(SHRINK, SHRINK, formula, at, at + len(SHRINK))
+        tokens.append(token)
+        at = token.end
     end = len(formula.rstrip())
     return [*tokens, Token("end", "", formula, end, end)]
+
+
+def without_arm(token: Token) -> tuple[Token, str | None]:
+    """Take the label of an arm out of a response such as ``y[1]``, and return both."""
+    labels = {found[1].strip() for found in _ARM.finditer(token.text) if found[1]}
+    if token.kind != "code" or not labels:
+        return token, None
+    if len(labels) > 1:
+        raise token.error("An equation is for one arm, and this one names several.")
+    text = _ARM.sub(lambda found: "" if found[1] else found[0], token.text)
+    return replace(token, text=text), labels.pop().strip("'\"")
 
 
 def _pair_brackets(formula: str) -> dict[int, int]:

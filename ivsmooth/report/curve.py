@@ -12,6 +12,7 @@ from ivsmooth._options import StrictMethods
 from ivsmooth._wording import count
 from ivsmooth.estimators.uncertainty import Uncertainty
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.report.formatting import wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,11 @@ class Curve(StrictMethods):
     name : str
     grid : pandas.Index
         Where the function is evaluated. Surfaces, and curves by level, have a multi-level index.
+    caveat : str
+        For an effect, the failed checks of the model on which it rests, if there are any.
     """
+
+    caveat = ""
 
     def __init__(
         self,
@@ -112,7 +117,8 @@ class Curve(StrictMethods):
         )
 
     def __repr__(self) -> str:
-        return f"{self.name} at {count(len(self.grid), 'point')}\n{self.to_frame().to_string(max_rows=10)}"
+        title = f"{self.name} at {count(len(self.grid), 'point')}"
+        return "\n".join([title, self.to_frame().to_string(max_rows=10), *wrapped(self.caveat)])
 
 
 class LevelCurve(Curve):

@@ -1,7 +1,9 @@
 """Numbers as text that stays readable in any unit."""
 
 import math
+import textwrap
 
+WIDTH = 78
 _SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-4, 1e7
 
 
@@ -41,6 +43,28 @@ def probability(value: float, smallest: float = 0.001) -> str:
     return f"<{smallest:.3f}" if value < smallest else f"{value:.3f}"
 
 
+def f_text(value: float) -> str:
+    """Write an F statistic so that one just below 10 does not round up to it."""
+    return f"{math.floor(value * 100) / 100:.2f}" if value < 10 else f"{value:,.1f}"
+
+
 def level(alpha: float) -> str:
     """Write the coverage that goes with `alpha`, such as ``95%``."""
     return f"{100 * (1 - alpha):.10g}%"
+
+
+def interval_headings(alpha: float) -> list[str]:
+    """Head the columns of an interval's ends, as in ``2.5%`` and ``97.5%``."""
+    return [f"{50 * alpha:.10g}%", f"{100 - 50 * alpha:.10g}%"]
+
+
+def wrapped(text: str, lead: str = "") -> list[str]:
+    """Break a text into lines for a terminal, which hang under a `lead`."""
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

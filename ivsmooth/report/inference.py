@@ -1,6 +1,6 @@
 """What an analysis returns about one quantity: an estimate with its uncertainty, or a test."""
 
-import textwrap
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,12 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.estimators.uncertainty import Posterior, Uncertainty, critical_value
-from ivsmooth.report.formatting import number, probability
+from ivsmooth.report.formatting import number, probability, wrapped
 
 P_VALUE = "p-value"
 TAIL = "posterior tail probability"
 POSTERIOR = "posterior probability"
 LEVEL = 0.05
-_WIDTH = 78
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,15 +55,15 @@ class HypothesisTest(StrictMethods):
 
     def __repr__(self) -> str:
         lead = "Hypothesis" if self.pvalue_kind == POSTERIOR else "Null"
-        lines = [self.name, *_wrapped(f"{lead}: {self.null}")]
+        lines = [self.name, *wrapped(f"{lead}: {self.null}")]
         if isinstance(self.pvalue, pd.Series):
             for label, statistic, pvalue in zip(self.pvalue.index, self.statistic, self.pvalue, strict=True):
                 lines.append(f"  {label}: {self._figures(statistic, pvalue)}")
         else:
-            lines += _wrapped(self._figures(self.statistic, self.pvalue))
+            lines += wrapped(self._figures(self.statistic, self.pvalue))
         if self.pvalue_kind != P_VALUE:
             lines.append("(A share of the posterior draws, not a frequentist p-value.)")
-        return "\n".join([*lines, *_wrapped(self.reading)])
+        return "\n".join([*lines, *wrapped(self.reading)])
 
     def _figures(self, statistic: float, pvalue: float) -> str:
         shown = f"{self.pvalue_kind} {probability(pvalue, self.resolution)}"
@@ -88,10 +87,6 @@ def _as_tuple(df: int | tuple[int, int]) -> tuple[int, ...]:
     return df if isinstance(df, tuple) else (df,)
 
 
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(StrictMethods):
     """One estimated number with its uncertainty.
@@ -108,6 +103,10 @@ class Estimate(StrictMethods):
         The posterior draws, where there are any.
     df : int or None
         The degrees of freedom of the t law, after ``small=True``.
+    caveat : str
+        The failed checks of the model on which it rests, if there are any.
+    is_ratio : bool
+        Whether it is a ratio of two means. Without draws, its interval is then made for its logarithm.
     """
 
     name: str
@@ -115,6 +114,8 @@ class Estimate(StrictMethods):
     se: float
     draws: Array | None = None
     df: int | None = None
+    caveat: str = ""
+    is_ratio: bool = False
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the equal-tailed interval of the draws or, without draws, the normal or t interval.
@@ -133,6 +134,8 @@ class Estimate(StrictMethods):
             lower, upper = Posterior().interval(self.draws, alpha)
             return float(lower), float(upper)
         reach = critical_value(alpha, self.df) * self.se
+        if self.is_ratio:
+            return self.value * math.exp(-reach / self.value), self.value * math.exp(reach / self.value)
         return self.value - reach, self.value + reach
 
     def __float__(self) -> float:
@@ -141,7 +144,8 @@ class Estimate(StrictMethods):
     def __repr__(self) -> str:
         value, se, lower, upper = (number(x, spread=self.se) for x in (self.value, self.se, *self.conf_int()))
         spread = "s.e." if self.draws is None else "s.d."
-        return f"{self.name}: {value} ({spread} {se}), 95% interval [{lower}, {upper}]"
+        line = f"{self.name}: {value} ({spread} {se}), 95% interval [{lower}, {upper}]"
+        return "\n".join([line, *wrapped(self.caveat)])
 
 
 def estimate_of(read: Uncertainty, values: Array, name: str) -> Estimate:

@@ -9,17 +9,18 @@ import pandas as pd
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array, weighted_sd
-from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
+from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
-from ivsmooth.spec.predictors import PredictorBuilder
-from ivsmooth.spec.priors import PriorChoice, base_measure, regression_priors
+from ivsmooth.spec.mixture import mixture_likelihood
+from ivsmooth.spec.predictors import PredictorBuilder, working_offset
+from ivsmooth.spec.priors import PriorChoice, regression_priors
+from ivsmooth.spec.rowwise import assemble_rowwise, is_rowwise
 from ivsmooth.system.absorption import Absorber
-from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
+from ivsmooth.system.covariance import Covariance, Recursion
 from ivsmooth.system.errors import DirichletProcess, ErrorLaw, NormalErrors, StudentT
 from ivsmooth.system.joint import DF_NAME, GAP_MEAN, GAP_SD, JointLikelihood
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.observations import ABSENT, Observations
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.priors import Priors
@@ -29,6 +30,7 @@ _MOST_DENSE_LEVELS, _MOST_DENSE_CELLS = 600, 3e7
 _EXACT = 1e-7
 # Residuals have gross outliers if their root mean square is this many times the scale of the central 90%.
 _GROSS = 3.0
+_COUNT_VARIANCES = 0.05, 2.0
 
 
 def assemble(
@@ -68,16 +70,17 @@ def assemble(
 
     predictors, starts, sds = [], [], np.ones(len(equations))
     for j, equation in enumerate(equations):
-        present = np.flatnonzero(codes[j] != ABSENT)
-        rows = slice(int(present[0]), int(present[-1]) + 1)
-        assert len(present) == rows.stop - rows.start, "Row sets must be nested or disjoint."
+        present = codes[j] != ABSENT
+        rows = slice(first := int(present.argmax()), first + int(present.sum()))
+        assert present[rows].all(), "Row sets must be nested or disjoint."
         own = None if weights is None else weights[rows]
-        location, scale = equation.response.location_and_scale(values[j, rows], own)
-        if scale <= 1e-14 * abs(location):
-            raise DataError(f"The response {equation.name!r} is constant on the {len(present):,} rows used.")
-        frame = data[sorted(equation.variables)].take(order[rows]).reset_index(drop=True)
+        frame = data[sorted(equation.variables)].take(order[rows])
+        frame.index = pd.RangeIndex(len(frame))
+        location, scale = _location_and_scale(equation, frame, values[j, rows], own, absorber)
         predictor = PredictorBuilder(equation, frame, rows, location, scale, choice, own, absorber).build()
-        values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
+        del frame  # It is as large as the design.
+        if not equation.response.is_count:
+            values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
         robust = not isinstance(errors, NormalErrors)
         start, sds[j] = starting_values(equation, predictor, values[j, rows], codes[j, rows], robust, own)
         predictors.append(predictor)
@@ -87,30 +90,61 @@ def assemble(
                 f"default: the first is about the mean index, and each gap is log-normal({GAP_MEAN:g}, {GAP_SD:g})"
             )
 
+    observations = Observations(values, codes, weights)
+    if is_rowwise(equations):
+        rowwise, more = assemble_rowwise(
+            equations,
+            data,
+            order,
+            predictors,
+            observations,
+            sds,
+            errors=errors,
+            uncorrelated=uncorrelated,
+            choice=choice,
+        )
+        _describe_df(errors, choice)
+        return System(
+            rowwise.predictors, rowwise, order, np.concatenate([*starts, *more]), choice.finish(), weights
+        )
     recursion = Recursion([predictor.rows for predictor in predictors], uncorrelated)
     units = np.array([predictor.scale for predictor in predictors])
     responses = [equation.response for equation in equations]
     unit_variance = np.array([response.has_levels for response in responses])
-    observations = Observations(values, codes, weights)
     likelihood: JointLikelihood
     if isinstance(errors, DirichletProcess):
-        _check_mixture(equations, predictors, uncorrelated)
-        base = base_measure(choice, errors, units, sds)
-        one_cluster = RegressionPriors.inverse_wishart(recursion.free, base.df - len(units) + 1, base.scale)
-        covariance = Covariance(recursion, unit_variance, sds, one_cluster)
-        likelihood = MixtureLikelihood(predictors, responses, observations, covariance, errors)
-        likelihood.base = base
+        likelihood = mixture_likelihood(equations, predictors, observations, recursion, sds, errors, choice)
     else:
         regressions = regression_priors(choice, recursion, units, unit_variance, sds)
         covariance = Covariance(recursion, unit_variance, sds, regressions)
         likelihood = JointLikelihood(predictors, responses, observations, covariance, errors)
         likelihood.absorbed = 0 if absorber is None else absorber.rank
         likelihood.is_augmented = weights is None or repeats is not None
+    _describe_df(errors, choice)
+    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish(), weights)
+
+
+def _describe_df(errors: ErrorLaw, choice: PriorChoice) -> None:
     if isinstance(errors, StudentT):
         choice.described[DF_NAME] = (
             f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
         )
-    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish(), weights)
+
+
+def _location_and_scale(
+    equation: Equation, frame: pd.DataFrame, y: Array, weights: Array | None, absorber: Absorber | None
+) -> tuple[float, float]:
+    """Return the rough centre and spread of what an equation's estimated terms and its error add up to."""
+    response, offset = equation.response, working_offset(equation, frame, absorber)
+    if offset is not None and not response.limited:
+        y, offset = y - offset, None
+    location, scale = response.location_and_scale(y, weights)
+    if scale <= 1e-14 * abs(location):
+        less = ", less its offset," * bool(equation.held)
+        raise DataError(f"The response {equation.name!r}{less} is constant on the {len(y):,} rows used.")
+    if offset is not None and not response.has_levels:
+        location -= float(np.average(offset, weights=weights))
+    return location, scale
 
 
 def is_absorbable(equations: Sequence[Equation], errors: ErrorLaw | None) -> bool:
@@ -121,11 +155,12 @@ def is_absorbable(equations: Sequence[Equation], errors: ErrorLaw | None) -> boo
     levels = [smooth.size for smooth in smooths if smooth.term.kind not in ("ps", "te")]
     return (
         bool(groups)
+        and not is_rowwise(equations)
         and errors == NormalErrors()
         and all({term.spec for term in each.fixed_effects} == set(groups) for each in equations)
         and all(
             not each.response.limited
-            and (each.columns or any(not smooth.term.by_group for smooth in each.smooths))
+            and (each.n_estimated or any(not smooth.term.by_group for smooth in each.smooths))
             for each in equations
         )
         and sum(levels) <= min(_MOST_DENSE_LEVELS, _MOST_DENSE_CELLS / len(first.rows))
@@ -142,27 +177,6 @@ def _locality(equations: Sequence[Equation], data: pd.DataFrame) -> Array:
             key[equation.rows] = found
             break
     return key
-
-
-def _check_mixture(
-    equations: Sequence[Equation], predictors: Sequence[Predictor], uncorrelated: frozenset[frozenset[int]]
-) -> None:
-    for equation, predictor in zip(equations, predictors, strict=True):
-        if equation.response.limited:
-            raise FormulaError(
-                f"Dirichlet-process errors ('dpm') need every response to be continuous, and {equation.name!r} is "
-                f"{equation.response.kind}. Use errors='t' or 'normal'."
-            )
-        if predictor.constant is None:
-            raise FormulaError(
-                f"With Dirichlet-process errors the equation for {equation.name!r} needs its intercept, because "
-                "the mixture's mean would act as one anyway."
-            )
-    if uncorrelated:
-        raise IVSmoothError(
-            "A Dirichlet-process mixture cannot have correlations fixed at zero. Fit the equations apart with "
-            "ivsmooth.sur, or use errors='t' or 'normal'."
-        )
 
 
 def rough_fit(predictor: Predictor, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
@@ -193,17 +207,35 @@ def _without_gross_outliers(
     return coefs, scale
 
 
+def _rough_poisson_fit(predictor: Predictor, counts: Array, weights: Array | None) -> tuple[Array, float]:
+    """Regress the logs of counts, at a level that gives their total; return the error's scale by moments too."""
+    known = predictor.location + (0.0 if predictor.offset is None else predictor.offset)
+    logs = np.log(counts + min(0.5, np.average(counts, weights=weights)))
+    coefs, residuals = rough_fit(predictor, logs - known, weights)
+    means = np.exp(logs - residuals)
+    ratio = np.average(counts, weights=weights) / np.average(means, weights=weights)
+    excess = np.average((counts - ratio * means) ** 2 - counts, weights=weights)
+    variance = np.log1p(max(excess, 0) / np.average((ratio * means) ** 2, weights=weights))
+    variance = float(np.clip(variance, *_COUNT_VARIANCES))
+    if predictor.constant is not None:
+        coefs = coefs + (np.log(ratio) - variance / 2) * predictor.constant
+    return coefs, np.sqrt(variance)
+
+
 def starting_values(
     equation: Equation, predictor: Predictor, values: Array, codes: Array, robust: bool, weights: Array | None
 ) -> tuple[Array, float]:
     """Return working coefficients to start from, and the rough working scale of the error."""
+    offset = 0.0 if predictor.offset is None else predictor.offset
     if equation.response.has_levels:
         counts = np.bincount(codes, weights)
         below = np.cumsum(counts) / counts.sum()
         scores = special.ndtri(below - counts / counts.sum() / 2) - special.ndtri(below[0])
-        coefs, sd = rough_fit(predictor, scores[codes], weights)[0], 1.0
+        coefs, sd = rough_fit(predictor, scores[codes] - offset, weights)[0], 1.0
+    elif equation.response.is_count:
+        coefs, sd = _rough_poisson_fit(predictor, values, weights)
     else:
-        coefs, residuals = rough_fit(predictor, values, weights)
+        coefs, residuals = rough_fit(predictor, values - offset, weights)
         sd = float(np.sqrt(np.average(residuals**2, weights=weights)))
         if sd < _EXACT:
             raise DataError(
@@ -211,11 +243,9 @@ def starting_values(
                 "has no error to model. Remove the regressor that is made from it, or use more rows."
             )
         if robust:
-            coefs, sd = _without_gross_outliers(predictor, values, coefs, residuals)
+            coefs, sd = _without_gross_outliers(predictor, values - offset, coefs, residuals)
         if equation.response.limited:
             sd /= weighted_sd(values, weights)
-    if predictor.offset is not None:
-        coefs -= rough_fit(predictor, predictor.offset)[0]
     # A tight prior will hold a coefficient near its mean, and a start far from there would mislead the rest.
     trust = 1 / (1 + np.exp(-predictor.prior_log_variance) * sd**2 / len(values))
     return predictor.prior_mean + trust * (coefs - predictor.prior_mean), sd

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,13 +17,14 @@ from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import describe_rows
 from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, singletons
-from ivsmooth.formula.outcome import lacks_order
-from ivsmooth.formula.plan import Plan, read_formula
+from ivsmooth.formula.outcome import Ends, lacks_order
+from ivsmooth.formula.plan import EquationSpec, Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
 from ivsmooth.formula.weighted import carrying
 from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
+from ivsmooth.spec.error_equations import check_free_correlations, error_masks, with_error_equations
 from ivsmooth.spec.identification import OrderCondition
 from ivsmooth.spec.redundancy import is_plainly_sound, without_redundant_columns
 from ivsmooth.spec.rows import Rows
@@ -46,6 +48,7 @@ class Builder:
 
     kind: ClassVar[str]
     takes_counts: ClassVar[bool] = False  # whether a response may be `successes + failures`
+    takes_arms: ClassVar[bool] = False  # whether it may be `y[1]`
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = _DEFAULTS | {
@@ -63,7 +66,7 @@ class Builder:
         scope = Scope(
             table.names, len(table), context, dot=[name for name in table.columns if name not in named]
         )
-        plan = read_formula(formula, scope, counts=self.takes_counts)
+        plan = read_formula(formula, scope, counts=self.takes_counts, arms=self.takes_arms)
         self.check_structure(plan)
         cleaned, reader = read_fitted(table, plan, scope)
         frame, masks, kept, left_out = self._choose_rows(plan, cleaned, table.index, weights)
@@ -78,10 +81,12 @@ class Builder:
         for j, each in enumerate(equations):
             if not each.response.has_latent and not (j and self.kind == "iv"):
                 raise DataError(lacks_order(each.name, each.response.categories))
+        equations = with_error_equations(plan, equations, weighed, partial(self.find, plan, equations))
         self.options |= {key: column[kept].reset_index(drop=True) for key, column in weights.items()}
         spec = self.identify(
             Spec(self.kind, formula, self.options, scope.used, rows, reader, equations, errors)
         )
+        check_free_correlations(spec.equations, spec.uncorrelated)
         spec = without_redundant_columns(spec)
         equations, positions = spec.equations, range(len(equations))
         regressors = [spec.regressors(j) for j in positions]
@@ -108,6 +113,14 @@ class Builder:
     def bind(self, plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> list[Equation]:
         """Build the equations on complete data, indexed by the caller's labels."""
         return [bind_equation(plan, j, frame, mask) for j, mask in enumerate(masks)]
+
+    def written(self, plan: Plan) -> Sequence[EquationSpec]:
+        """Return the part of the formula behind each of the equations that `bind` has built."""
+        return plan.equations
+
+    def find(self, plan: Plan, equations: Sequence[Equation], name: str, arm: str | None) -> list[int]:
+        """Return the bound equations that a response's name means, perhaps with the label of an arm."""
+        return [j for j, spec in enumerate(self.written(plan)) if spec.name == name]
 
     def conditions_on(self, spec: Spec, j: int) -> int | None:
         """Return the equation that decides on which rows equation `j` is seen, if it needs an instrument."""
@@ -178,9 +191,8 @@ class Builder:
         self, equations: Sequence[Equation], plan: Plan, frame: pd.DataFrame
     ) -> tuple[Equation, ...]:
         """Give the equations their fixed effects. Equations on all rows share theirs."""
-        written = [plan.equations[0]] * (len(equations) - len(plan.equations)) + list(plan.equations)
         endogenous, bound = frozenset().union(*plan.explains), []
-        for equation, spec in zip(equations, written, strict=True):
+        for equation, spec in zip(equations, self.written(plan), strict=True):
             known = self._effects if len(equation.rows) == len(frame) else {}
             for term in spec.fixed_effects:
                 if term.variables & endogenous:
@@ -206,7 +218,7 @@ class Builder:
 
 def with_endogenous(spec: Spec, positions: Iterable[int]) -> Spec:
     """Declare some equations' responses endogenous. Their instruments are what the first equation excludes."""
-    others = spec.equations[0].variables | spec.explained_by(range(len(spec.equations)))
+    others = spec.outcome_variables | spec.explained_by(range(len(spec.equations)))
     endogenous = {spec.equations[k].name: k for k in positions}
     instruments = {
         name: [column for column in spec.equations[k].variable_order if column not in others]
@@ -244,12 +256,22 @@ def describe_gaps(gaps: dict[str, Array], among: Array | None = None) -> str:
 def _gaps(plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> dict[str, Array]:
     """For each column that has any, mark the missing values that an equation needs."""
     gaps: dict[str, Array] = {}
+    pairs = list(zip(plan.equations, masks, strict=True))
+    pairs += zip((terms for _, terms in plan.error_parts), error_masks(plan, masks), strict=True)
     for name in frame.columns:
         absent = frame[name].isna().to_numpy()
         if absent.any():
             needs = [
-                mask for spec, mask in zip(plan.equations, masks, strict=True) if name in spec.all_variables
+                mask
+                for spec, mask in pairs
+                if name in (spec.variables if spec.response.upper else spec.all_variables)
             ]
             if (gap := absent & np.logical_or.reduce(needs, initial=False)).any():
                 gaps[name] = gap
+    for spec, mask in pairs:
+        if spec.response.upper:  # One missing end is only open.
+            unknown = np.zeros(len(frame), dtype=bool)
+            unknown[mask] = Ends(spec.response).unknown(frame.loc[mask, sorted(spec.response.variables)])
+            if unknown.any():
+                gaps[spec.name] = gaps.get(spec.name, False) | unknown
     return gaps

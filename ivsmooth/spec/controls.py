@@ -11,6 +11,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
 from ivsmooth.exceptions import IdentificationWarning, warn
+from ivsmooth.formula.code import OFFSET
 from ivsmooth.formula.equation import Equation, complete_rows
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
@@ -64,7 +65,7 @@ def _is_exogenous(spec: Spec, *positions: int) -> bool:
 
 
 def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
-    outcome, endogenous = spec.equations[0], spec.explained_by(range(len(spec.equations)))
+    outcome, endogenous = spec.pooled_outcome, spec.explained_by(range(len(spec.equations)))
     terms = {
         term: outcome.column_variables[found[0]]
         for term, found in outcome.terms.items()
@@ -112,9 +113,11 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
             else:  # The term itself may have no value on rows where the outcome is not seen.
                 columns = np.hstack([_numbers(frame[name]) for name in sorted(used)])
             is_new = bool(np.isfinite(columns).all()) and not is_spanned(columns, basis).all()
-            matters = is_new and ((is_first_stage and is_absent) or _predicts(columns, residual, basis))
+            # An exposure is seldom meant as a control, so there too the data must show that it is one.
+            is_certain = is_first_stage and is_absent and not term.startswith(f"{OFFSET}(")
+            matters = is_new and (is_certain or _predicts(columns, residual, basis))
         if matters:
-            omitted.append(term)
+            omitted.append(term[len(OFFSET) + 1 : -1] if term.startswith(f"{OFFSET}(") else term)
     for effect in effects:
         if complete_rows(frame, effect.spec.variables).all() and (
             is_first_stage or _groups_differ(residual, pd.factorize(effect.codes(frame))[0])

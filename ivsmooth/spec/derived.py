@@ -32,7 +32,7 @@ def warn_of_derived_columns(spec: Spec) -> None:
     values, exogenous = _sample(spec)
     names = [name for name in sources if name in values]
     for source in names:
-        controls, d = spec.equations[0].variables, _floats(values[source])
+        controls, d = spec.outcome_variables, _floats(values[source])
         # Where a dose is zero unless a dummy is one, the dummy is more likely its cause than its effect.
         gates = [name for name in exogenous if _is_gate(d, _floats(values[name]))]
         is_censored = sources[source].response.limited
@@ -42,7 +42,7 @@ def warn_of_derived_columns(spec: Spec) -> None:
             found |= _products(values, d, rest, [name for name in names if name != source])
         exogenous = [name for name in exogenous if name not in found]
         for name, others in found.items():
-            if name in spec.equations[0].variables:
+            if name in spec.outcome_variables:
                 cure = f"Write it in the formula instead, as in {_example(source, others)}, which is endogenous too."
             else:
                 cure = "An instrument cannot be computed from what it instruments: remove it."

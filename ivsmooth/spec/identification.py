@@ -49,7 +49,7 @@ class OrderCondition:
         warnings: dict[str, None] = {}
         for j, equation in enumerate(self.equations):
             for k in self.regressors[j]:
-                _check_coarsened(equation, self.equations[k])
+                check_coarsened(equation, self.equations[k])
             if not self._needy(j):
                 continue
             sources = self._sources(j, {}) if data is None else self._distinct_sources(j, data)
@@ -192,7 +192,7 @@ def _unit_columns(matrix: Array) -> Array:
     return matrix / np.where(norms > 0, norms, 1)
 
 
-def _check_coarsened(user: Equation, source: Equation) -> None:
+def check_coarsened(user: Equation, source: Equation) -> None:
     """Refuse ``y ~ x | I(x > 12) ~ z``, in which what is left of x would pass for exogenous."""
     if source.response_column is not None or not source.response.has_levels:
         return

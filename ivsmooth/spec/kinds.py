@@ -61,6 +61,10 @@ class BinaryBuilder(Builder):
         super().__init__(options)
 
     def check_structure(self, plan: Plan) -> None:
+        for part, _ in plan.error_parts:
+            raise part.place.error(
+                "ivsmooth.binary has a link in place of an error. For a probit whose scale varies, use ivsmooth.sur."
+            )
         if len(plan.equations) > 1:
             raise FormulaError(
                 f"ivsmooth.binary takes one equation, and this formula has {len(plan.equations)}. For a "
@@ -77,6 +81,11 @@ class BinaryBuilder(Builder):
                 "'successes + failures ~ ...'."
             )
         names = tuple(self._link.parameter_names(equation.name))
+        if names and equation.held:
+            raise FormulaError(
+                f"offset() needs a fixed link, because the scale of the index changes with the shape of {self._link}. "
+                "Fix the shape, or give the term a coefficient."
+            )
         response = Binomial(tuple(equation.response.categories), link=self._link, shape_names=names)
         return [replace(equation, response=response)]
 

@@ -1,7 +1,9 @@
 """From an equation bound to data to its predictor: arrays on the working scale, with priors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,11 @@ from scipy import linalg, sparse
 from ivsmooth._arrays import Array, mean_gram, weighted_sd
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.scanner import SHRINK
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.kernels.smoothing import HALF_T, INVERSE_GAMMA
 from ivsmooth.spec.priors import PriorChoice
+from ivsmooth.spec.shrinkage import ShrunkColumns
 from ivsmooth.system import fixed_columns
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.design import Design
@@ -61,6 +65,22 @@ class _Piece:
         )
 
 
+class _Dense(NamedTuple):
+    """Penalised columns, ``basis @ root``. The leading columns of the basis have the reported coefficients `at`."""
+
+    basis: sparse.csr_array
+    root: Array
+    at: Sequence[int]
+
+
+def working_offset(equation: Equation, frame: pd.DataFrame, absorber: Absorber | None) -> Array | None:
+    """Return an equation's offset, less any absorbed fixed effects, if it has one."""
+    if not equation.held:
+        return None
+    offset = np.asarray(equation.offset(frame))
+    return offset if absorber is None else absorber.residualize(offset[:, None])[0][:, 0]
+
+
 class PredictorBuilder:
     """Builds one equation's predictor.
 
@@ -77,6 +97,8 @@ class PredictorBuilder:
     weights : (rows,) or None
     absorber : Absorber or None
         Takes fixed effects, which the equation then lacks, out of every column.
+    sds : (float, float)
+        The default prior's working standard deviations, for the index's level and for each slope.
     """
 
     def __init__(
@@ -89,35 +111,42 @@ class PredictorBuilder:
         choice: PriorChoice,
         weights: Array | None = None,
         absorber: Absorber | None = None,
+        sds: tuple[float, float] = (fixed_columns.LEVEL_SD, fixed_columns.SLOPE_SD),
     ) -> None:
+        self.sds = sds
         self.equation, self.frame, self.rows, self.choice = equation, frame, rows, choice
         self.location, self.scale, self.weights, self.absorber = location, scale, weights, absorber
         self.hidden = len(equation.absorbed)
-        self.n_linear = len(equation.columns) - len(equation.held)
-        self.columns = equation.columns.take(range(self.n_linear))
+        shrunk = {at for found in equation.shrunk_columns.values() for at in found}
+        # The positions of the linear columns that are estimated without a penalty.
+        self.plain = [at for at in range(equation.n_estimated) if at not in shrunk]
+        self.columns = equation.columns.take(self.plain)
+        self.centres = np.zeros(equation.n_estimated)
         self.variances: list[Variance] = []
         self.large: list[LargeTerm] = []
         self.places: list[SmoothPlace] = []
-        self.dense: list[tuple[_Piece, Array]] = []
-        self.n_columns = 0
+        self.dense: list[_Dense] = []
+        self.n_columns, self.has_given_priors = 0, False
 
     def build(self) -> Predictor:
         """Return the predictor."""
         pieces = [self._piece(smooth) for smooth in self.equation.smooths]
-        self._check_size(len(self.columns.names))
+        self._check_size(self.equation.n_estimated)
         fixed = self._fixed_columns(pieces)
         self.n_columns = n_fixed = len(fixed.factor)
         for piece in pieces:
             self._add_penalised(piece)
+        for name, found in self.equation.shrunk_columns.items():
+            self._add_shrunk(name, found, centred=fixed.constant is not None and not self.has_given_priors)
         self._check_size(self.n_columns)
         origins = self._add_fixed_effects()
         design = Design(self.rows, fixed.columns)
         if self.dense:
-            basis = sparse.csr_array(sparse.hstack([piece.basis for piece, _ in self.dense], format="csr"))
-            basis = basis if self.absorber is None else sparse.csr_array(self._within(basis.toarray()))
+            basis = sparse.csr_array(sparse.hstack([each.basis for each in self.dense], format="csr"))
             design = Design(
-                self.rows, fixed.columns, basis, linalg.block_diag(*(root for _, root in self.dense))
+                self.rows, fixed.columns, basis, linalg.block_diag(*(each.root for each in self.dense))
             )
+        offset = working_offset(self.equation, self.frame, self.absorber)
 
         def padded(values: Array) -> Array:
             return np.pad(values, (0, self.n_columns - n_fixed))
@@ -134,14 +163,8 @@ class PredictorBuilder:
             tuple(self.places),
             None if fixed.constant is None else padded(fixed.constant),
             replace(self._reporting(pieces, fixed, design), origins=origins),
-            self._offset(),
+            None if offset is None else offset / self.scale,
         )
-
-    def _offset(self) -> Array | None:
-        columns, held = self.equation.columns, self.equation.held
-        if not held:
-            return None
-        return columns.take(range(self.n_linear, len(columns))).matrix(self.frame) @ held / self.scale
 
     def _within(self, matrix: Array) -> Array:
         return matrix if self.absorber is None else self.absorber.residualize(matrix)[0]
@@ -155,7 +178,7 @@ class PredictorBuilder:
         weights = np.ones(len(self.frame)) if self.weights is None else self.weights
         for term in equation.fixed_effects:
             level, size, by = term.codes(self.frame), len(term.levels), term.multiplier(self.frame)
-            multiplier, unit = np.ones(len(level)), fixed_columns.LEVEL_SD
+            multiplier, unit = np.ones(len(level)), self.sds[0]
             if by is not None:
                 # About its group's mean, a slope is nearly independent of the intercept, whatever the origin.
                 means = np.bincount(level, weights * by, size) / np.bincount(level, weights, size)
@@ -215,12 +238,14 @@ class PredictorBuilder:
 
         def factorise() -> tuple[Array, Array, list[str]]:
             names = leading + [piece.smooth.name for piece in pieces for _ in piece.free]
+            if not names and equation.shrunk_columns:
+                return np.empty((0, len(self.frame))), np.empty((0, 0)), names
             if not names:
                 raise FormulaError(
                     f"The equation for {equation.name!r} has only group effects. Keep its intercept."
                 )
             matrix = np.ones((len(self.frame), len(names)), order="F")
-            matrix[:, self.hidden : len(leading)] = self.columns.matrix(self.frame)
+            self.columns.matrix(self.frame, matrix[:, self.hidden : len(leading)])
             curves = (piece.basis @ direction for piece in pieces for direction in piece.free)
             for at, curve in enumerate(curves, start=len(leading)):
                 matrix[:, at] = curve
@@ -237,22 +262,37 @@ class PredictorBuilder:
                     piece.free.append(np.ones(piece.smooth.term.size))
                     columns, factor, names = factorise()
         if (constant := fixed_columns.constant_in(columns, self.weights)) is None:
-            self.location, self.scale = 0.0, math.hypot(self.location, self.scale)
+            wider = math.hypot(self.location, self.scale)
+            if equation.response.is_count:  # Its working scale is that of the log mean.
+                self.sds, wider = (self.sds[0] * wider, self.sds[1] * wider), self.scale
+            self.location, self.scale = 0.0, wider
         given: list[Normal | None] = [None] * len(names)
-        term_of = {at: term for term, positions in equation.terms.items() for at in positions}
+        term_of = {at: term for term, positions in self.columns.terms.items() for at in positions}
         for at, name in enumerate(self.columns.names):
             prior = given[self.hidden + at] = self.choice.find("coef", equation, name, term_of.get(at, name))
             self.choice.described[equation.prefix + name] = repr(prior) if prior else self._default_text(name)
-        return fixed_columns.with_priors(columns, factor, given, self.location, self.scale, constant)
+        self.has_given_priors = any(given)
+        if not names:
+            nothing = np.empty(0)
+            return fixed_columns.FixedColumns(columns, factor, factor, nothing, nothing, nothing, None, None)
+        return fixed_columns.with_priors(
+            columns, factor, given, self.location, self.scale, constant, self.sds
+        )
 
     def _default_text(self, name: str) -> str:
-        level, slope = fixed_columns.LEVEL_SD * self.scale, fixed_columns.SLOPE_SD * self.scale
+        level, slope = (sd * self.scale for sd in self.sds)
         if name == "Intercept":
             return f"default: the mean index is Normal({self.location:.4g}, {level:.4g})"
         return f"default: Normal(0, {slope:.4g}) per sd of its part that the other columns do not explain"
 
     def _add_variance(
-        self, kind: str, name: str, unit: float, prior: InverseGamma | None, columns: slice | None
+        self,
+        kind: str,
+        name: str,
+        unit: float,
+        prior: InverseGamma | None,
+        columns: slice | None,
+        is_shrinkage: bool = False,
     ) -> int:
         public = f"{kind}({self.equation.prefix}{name})"
         if prior is None:
@@ -266,7 +306,7 @@ class PredictorBuilder:
                 else max(math.log(law[2]), 2 * math.log(_START_SIZE))
             )
         self.choice.described[public] = text
-        self.variances.append(Variance(public, unit, law, start, columns))
+        self.variances.append(Variance(public, unit, law, start, columns, is_shrinkage))
         return len(self.variances) - 1
 
     def _add_tau2(self, name: str, label: str, unit: float, columns: slice | None) -> int:
@@ -291,9 +331,31 @@ class PredictorBuilder:
                 self._add_tau2(
                     name, penalty.label, (self.scale / size) ** 2, self._take(penalty.root.shape[1])
                 )
-            self.dense.append((piece, np.hstack(roots)))
+            self._add_dense(piece, np.hstack(roots))
         columns = slice(first, self.n_columns) if self.n_columns > first else None
         self.places.append(SmoothPlace(self.equation.prefix + name, len(piece.free), columns))
+
+    def _add_dense(self, piece: _Piece, root: Array) -> None:
+        basis = (
+            piece.basis if self.absorber is None else sparse.csr_array(self._within(piece.basis.toarray()))
+        )
+        self.dense.append(_Dense(basis, root, range(piece.span.start, piece.span.stop)))
+
+    def _add_shrunk(self, name: str, found: list[int], centred: bool) -> None:
+        """Add columns whose standardised coefficients share a variance. Together they are the size of a smooth."""
+        equation, size = self.equation, len(found)
+        shrunk = ShrunkColumns.of(
+            equation.columns.take(found), self.frame, self.weights, self.absorber, centred
+        )
+        root, columns = _decorrelate(np.diag(1 / shrunk.sds / math.sqrt(size)), shrunk.gram), self._take(size)
+        self.choice.described[equation.prefix + name] = (
+            "each standardised column's coefficient is Normal(0, tau2)"
+        )
+        prior = self.choice.find("tau2", equation, name, SHRINK)
+        self._add_variance("tau2", name, self.scale**2 / size, prior, columns, is_shrinkage=True)
+        self.centres[found] = shrunk.centres
+        self.dense.append(_Dense(shrunk.basis, shrunk.combination @ root, found))
+        self.places.append(SmoothPlace(equation.prefix + name, 0, columns))
 
     def _take(self, count: int) -> slice:
         self.n_columns += count
@@ -323,7 +385,7 @@ class PredictorBuilder:
             root[:, 0] *= math.sqrt(first_step)
             apart = len(variances) - 1
             root[:, apart:] = _decorrelate(root[:, apart:], piece.gram)
-            self.dense.append((piece, root))
+            self._add_dense(piece, root)
             return
         level = np.zeros(len(self.frame), dtype=np.int64)
         level[piece.active] = shape.level
@@ -348,28 +410,39 @@ class PredictorBuilder:
     def _reporting(
         self, pieces: list[_Piece], fixed: fixed_columns.FixedColumns, design: Design
     ) -> Reporting:
-        equation, n_linear = self.equation, self.n_linear
+        equation, n_linear, n_plain = self.equation, self.equation.n_estimated, len(self.plain)
         # Maps the original fixed coefficients to the reported ones.
         spread = np.zeros((equation.size, design.n_fixed))
-        spread[:n_linear, self.hidden : self.hidden + n_linear] = np.eye(n_linear)
+        spread[self.plain, self.hidden + np.arange(n_plain)] = 1
         effects = [term for term in equation.fixed_effects if term.slope is None]
         is_ordered = equation.response.n_cuts > 0
         if effects and not is_ordered:  # The first set of intercepts holds the level.
             spread[equation.span(effects.pop(0)), 0] = 1
         free = ((piece.span, direction) for piece in pieces for direction in piece.free)
-        for at, (span, direction) in enumerate(free, start=self.hidden + n_linear):
+        for at, (span, direction) in enumerate(free, start=self.hidden + n_plain):
             spread[span, at] = direction
+        # Indicators of absorbed effects may pad a basis. They have no reported coefficient.
         basis_at = np.array(
-            [at for piece, _ in self.dense for at in range(piece.span.start, piece.span.stop)], dtype=int
+            [at for each in self.dense for at in [*each.at, *[-1] * (len(each.root) - len(each.at))]],
+            dtype=int,
         )
+        real = np.flatnonzero(basis_at >= 0)
         placed = sparse.csr_array(
-            (np.ones(len(basis_at)), (basis_at, np.arange(len(basis_at)))), (equation.size, len(basis_at))
+            (np.ones(len(real)), (basis_at[real], real)), (equation.size, len(basis_at))
         )
         parts = [
             sparse.csr_array(spread) @ sparse.csr_array(fixed.matrix),
             placed @ sparse.csr_array(self.scale * design.root),
         ]
         constant = None if fixed.original_constant is None or is_ordered else spread @ fixed.original_constant
+        linear = np.zeros((design.n_fixed, n_linear))
+        linear[:, self.plain] = fixed.factor[:, self.hidden : self.hidden + n_plain]
+        # What centring took out of the shrunk columns goes back into the constant.
+        level = self.centres @ parts[1][:n_linear]
+        if fixed.constant is not None:
+            linear += np.outer(fixed.constant, self.centres)
+        if constant is not None and level.any():
+            parts[1] = parts[1] - sparse.csr_array(constant[:, None]) @ sparse.csr_array(level[None])
         centred = [
             piece
             for piece in pieces
@@ -378,19 +451,17 @@ class PredictorBuilder:
         offset = spread @ fixed.offset
         offset[n_linear : n_linear + len(equation.held)] = equation.held
         return Reporting(
-            names=[equation.prefix + name for name in self.columns.names],
+            names=[equation.prefix + name for name in equation.column_names[:n_linear]],
             size=equation.size,
             matrix=sparse.csr_array(sparse.hstack(parts, format="csr")),
             offset=offset,
-            hidden_intercept=np.pad(fixed.matrix[0], (0, design.size - design.n_fixed))
-            if is_ordered
-            else None,
+            hidden_intercept=np.concatenate([fixed.matrix[0], -level]) if is_ordered else None,
             constant=constant,
             centred=(
                 *((piece.span, self._mean(piece.basis)) for piece in centred),
                 *((equation.span(term), self._mean(term.basis(self.frame))) for term in effects),
             ),
-            linear=fixed.factor[:, self.hidden : self.hidden + n_linear],
+            linear=linear,
             basis_at=basis_at,
         )
 

@@ -11,16 +11,13 @@ from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.covariance import Recursion, RegressionPriors
 from ivsmooth.system.errors import DirichletProcess
-from ivsmooth.system.mixture import BaseMeasure
-from ivsmooth.system.priors import ConditionalCov, InverseWishart, Priors, PriorTable, as_matrix
+from ivsmooth.system.mixture import BaseMeasure, default_cluster_scale
+from ivsmooth.system.priors import ConditionalCov, InverseWishart, Matrix, Priors, PriorTable, as_matrix
 
 _BY_NAME = ("coef", "tau2", "first_step")
 # A residual variance is nearly flat in its log above this share of the least-squares one. Any larger shape
 # would favour strong correlations, which leave little residual.
 _VARIANCE_SHAPE, _VARIANCE_SHARE = 0.1, 0.001
-# A cluster's scale is this share of the response's variance, as in Wiesenfarth and others (2012), but at most
-# this share of the residual variance, which it would otherwise swamp where the regressors explain most.
-_CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE = 0.2, 0.5
 
 
 def _squeeze(name: str) -> str:
@@ -47,6 +44,8 @@ class PriorChoice:
             keys += [f"{field}({key})" for key in keys]
         self._offered[field].update(keys)
         given = getattr(self.priors, field)
+        if not equation.response.is_observed:  # A prior in the responses' units would mean nothing here.
+            given = {key: given[key] for key in given if key != "*"} if isinstance(given, Mapping) else {}
         if not isinstance(given, Mapping):
             return given
         by_key = {_squeeze(key): prior for key, prior in given.items()}
@@ -76,12 +75,12 @@ def _wishart_excess(df: float, size: int, what: str) -> float:
     return df - size + 1
 
 
-def _spread_over_arms(prior: InverseWishart, size: int, together: int) -> Array:
+def _spread_over_arms(scale: Matrix, size: int, together: int, what: str) -> Array:
     """Return the scale matrix; a switching model's may be given once, for the outcome and the treatment."""
-    if together < size and np.shape(prior.scale) == (together, together):
+    if together < size and np.shape(scale) == (together, together):
         source = [0] * (size - 1) + [1]
-        return np.array(prior.scale)[np.ix_(source, source)]
-    return as_matrix(prior.scale, size, "The InverseWishart's scale")
+        return np.array(scale)[np.ix_(source, source)]
+    return as_matrix(scale, size, what)
 
 
 def regression_priors(
@@ -96,7 +95,9 @@ def regression_priors(
     if isinstance(given, InverseWishart):
         together = int(recursion.parent.sum(axis=1).max()) + 1
         excess = _wishart_excess(given.df, together, "The InverseWishart's df")
-        scale = _spread_over_arms(given, size, together) / np.outer(units, units)
+        scale = _spread_over_arms(given.scale, size, together, "The InverseWishart's scale") / np.outer(
+            units, units
+        )
         priors = RegressionPriors.inverse_wishart(recursion.free, excess, scale)
         priors.means[unit_variance] = 0
     elif isinstance(given, ConditionalCov):
@@ -116,26 +117,32 @@ def regression_priors(
     return priors
 
 
-def base_measure(choice: PriorChoice, law: DirichletProcess, units: Array, sds: Array) -> BaseMeasure:
-    """Return the law of a cluster's covariance."""
-    given, size = choice.priors.cov, len(units)
+def base_measure(
+    choice: PriorChoice, law: DirichletProcess, recursion: Recursion, units: Array, sds: Array
+) -> BaseMeasure:
+    """Return the law of a cluster's covariance, or of each arm's with the treatment."""
+    given, size, together = choice.priors.cov, len(units), int(recursion.parent.sum(axis=1).max()) + 1
+    if law.scale_df is not None and together < size:
+        raise IVSmoothError(
+            "DirichletProcess(scale_df=...) needs errors that can all be seen together, and two arms' never are. "
+            "Leave it out."
+        )
     if isinstance(given, ConditionalCov) or (given and (law.df or law.scale)):
         raise IVSmoothError(
             "With Dirichlet-process errors, give a cluster's covariance one inverse Wishart prior: either "
             "Priors(cov=InverseWishart(...)) or DirichletProcess(df=..., scale=...)."
         )
     if given:
-        base = BaseMeasure(
-            given.df, as_matrix(given.scale, size, "The InverseWishart's scale") / np.outer(units, units)
-        )
+        scale = _spread_over_arms(given.scale, size, together, "The InverseWishart's scale")
+        base = BaseMeasure(given.df, scale / np.outer(units, units))
     else:
         scale = (
-            np.diag(np.minimum(_CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE * sds**2))
+            np.diag(default_cluster_scale(sds))
             if law.scale is None
-            else as_matrix(law.scale, size, "DirichletProcess's scale")
+            else _spread_over_arms(law.scale, size, together, "DirichletProcess's scale")
         )
-        base = BaseMeasure(law.df or size + 1.0, scale)
-    _wishart_excess(base.df, size, "The base measure's df")
+        base = BaseMeasure(law.df or together + 1.0, scale)
+    _wishart_excess(base.df, together, "The base measure's df")
     if law.scale_df is not None:
         _wishart_excess(law.scale_df, size, "DirichletProcess's scale_df")
     diagonal = ", ".join(f"{value:.4g}" for value in np.diag(base.scale) * units**2)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
@@ -42,13 +43,24 @@ def reduced(spec: Spec) -> Spec:
     curved = {
         each.name.removeprefix("s(").removesuffix(")") for each in smooths.values() if not each.term.by_group
     }
-    constant, columns = Columns(()), Columns(())
+    constant, columns, first = Columns(()), Columns(()), spec.equations[0]
+    if spec.pooled_outcome.variables != spec.outcome_variables:
+        raise IVSmoothError(
+            "The reduced form needs every control on all rows, and "
+            f"{listing(sorted(spec.outcome_variables - spec.pooled_outcome.variables))} has no value in some arm."
+        )
+    # An exogenous offset of a linear outcome stays one. Any other is a control.
+    offsets = first.columns.take(range(first.n_estimated, len(first.columns)))
+    is_kept = first.response.is_additive and all(arm.columns is first.columns for arm in spec.outcomes)
+    offsets = offsets.take(
+        at for at, used in enumerate(offsets.variables) if is_kept and not used & endogenous
+    )
     for equation in spec.equations:
         offered = equation.absorbed + equation.columns
         constant = constant or offered.take(
             at for at, name in enumerate(offered.names) if name == "Intercept"
         )
-        unwanted = {"Intercept", *curved, *columns.names}
+        unwanted = {"Intercept", *curved, *columns.names, *offsets.names}
         columns += offered.take(
             at
             for at, name in enumerate(offered.names)
@@ -66,6 +78,9 @@ def reduced(spec: Spec) -> Spec:
         absorbed=constant if known else Columns(()),
         smooths=list(smooths.values()),
         fixed_effects=known,
+        held=(),
+        error_equations=(),
+        shrunk={term: group for each in spec.equations for term, group in each.shrunk.items()},
     )
     pool = LinearColumns(spec, [outcome], outcome.fixed_effects)
     repeats = pool.dependent([pool.positions[name] for name in outcome.column_names])
@@ -77,7 +92,7 @@ def reduced(spec: Spec) -> Spec:
         spec.context_used,
         spec.rows,
         spec.reader,
-        (replace(outcome, columns=outcome.columns.take(kept)),),
+        (replace(outcome, columns=outcome.columns.take(kept) + offsets, held=(1.0,) * len(offsets)),),
         NormalErrors(),
         source=spec,
         is_reduced=True,

@@ -16,6 +16,7 @@ from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
 from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.spec.spec import Spec, remembered
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.errors import NormalErrors
@@ -27,7 +28,7 @@ _MANY_ROWS = 20_000
 
 
 class LinearColumns:
-    """The constant, and the linear columns and responses of equations that share their rows, by name.
+    """The constant, the linear columns and the responses less their offsets, of equations that share their rows.
 
     Attributes
     ----------
@@ -48,7 +49,9 @@ class LinearColumns:
         for equation in equations:
             is_column = equation.response_column in self.positions and not equation.response.limited
             is_column &= equation is not equations[0]
-            self._responses += [] if is_column else [equation.response.as_written(equation.y)]
+            if not is_column:
+                y, offset = equation.response.as_written(equation.y), equation.offset(self._frame)
+                self._responses.append(y - offset if np.any(offset) else y)
             last = len(self._columns) + len(self._responses)
             self.response_at[equation.name] = (
                 self.positions[str(equation.response_column)] if is_column else last
@@ -85,38 +88,48 @@ def outcome_columns(spec: Spec) -> LinearColumns:
 
 def _columns_of(spec: Spec, equation: Equation) -> LinearColumns:
     first = spec.equations[0]
-    if equation.fixed_effects == first.fixed_effects and np.array_equal(equation.rows, first.rows):
+    is_shared = equation.fixed_effects == first.fixed_effects and np.array_equal(equation.rows, first.rows)
+    if is_shared and equation.response.is_observed:
         return outcome_columns(spec)
     return LinearColumns(spec, [equation], equation.fixed_effects)
 
 
 def without_redundant_columns(spec: Spec) -> Spec:
     """Drop them, with a note for each equation that loses any."""
-    equations, notes = [], []
-    for equation in spec.equations:
-        needless = _needless(spec, equation)
-        if len(spec.outcomes) > 1 and equation in spec.outcomes and not equation.fixed_effects:
-            # An arm must predict the other's rows too, so it may lose only what all the rows make redundant.
-            shared = _needless(spec, replace(equation, rows=np.arange(spec.nobs), y=np.zeros(spec.nobs)))
-            needless = [at for at in needless if at in shared]
-        smooths = [smooth for smooth in equation.smooths if not _is_absorbed(spec, equation, smooth)]
-        names = [equation.column_names[at] for at in needless]
-        names += [smooth.name for smooth in equation.smooths if smooth not in smooths]
-        if names:
-            cause = "the other terms and the fixed effects" if equation.fixed_effects else "the other terms"
-            notes.append(
-                f"Dropped from the equation for {equation.name}, since {cause} span them: {listing(names, 8)}."
-            )
-            if equation in spec.outcomes:
-                warn(notes[-1], IVSmoothWarning)
-            kept = [at for at in range(len(equation.columns)) if at not in needless]
-            equation = replace(equation, columns=equation.columns.take(kept), smooths=smooths)
-        equations.append(equation)
+    notes: list[str] = []
+    equations = tuple(_lean(spec, equation, notes) for equation in spec.equations)
     if not notes:
         return spec
-    lean = replace(spec, equations=tuple(equations), notes=(*spec.notes, *notes))
+    lean = replace(spec, equations=equations, notes=(*spec.notes, *notes))
     lean.memo.update(spec.memo)  # The columns at hand are found by name.
     return lean
+
+
+def _lean(spec: Spec, equation: Equation, notes: list[str]) -> Equation:
+    """Return an equation, and those of its error, without them."""
+    needless = _needless(spec, equation)
+    if len(spec.outcomes) > 1 and equation in spec.outcomes and not equation.fixed_effects:
+        # An arm must predict the other's rows too, so it may lose only what all the rows make redundant.
+        rows = np.flatnonzero(equation.usable(spec.data)) if needless else equation.rows
+        shared = _needless(spec, replace(equation, rows=rows, y=np.zeros(len(rows)))) if needless else []
+        needless = [at for at in needless if at in shared]
+    smooths = [smooth for smooth in equation.smooths if not _is_absorbed(spec, equation, smooth)]
+    names = [equation.column_names[at] for at in needless]
+    names += [smooth.name for smooth in equation.smooths if smooth not in smooths]
+    if names:
+        cause = "the other terms and the fixed effects" if equation.fixed_effects else "the other terms"
+        notes.append(
+            f"Dropped from the equation for {equation.name}, since {cause} span them: {listing(names, 8)}."
+        )
+        if equation in spec.outcomes:
+            warn(notes[-1], IVSmoothWarning)
+        kept = [at for at in range(len(equation.columns)) if at not in needless]
+        equation = replace(equation, columns=equation.columns.take(kept), smooths=smooths)
+    if not equation.error_equations:
+        return equation
+    return replace(
+        equation, error_equations=tuple(_lean(spec, each, notes) for each in equation.error_equations)
+    )
 
 
 def _needless(spec: Spec, equation: Equation) -> list[int]:
@@ -124,13 +137,14 @@ def _needless(spec: Spec, equation: Equation) -> list[int]:
     if not has_effects and not any(factor.width > 1 for factor in columns.factors):
         return []
     pool, endogenous = _columns_of(spec, equation), spec.explained_by(range(len(spec.equations)))
-    included = spec.equations[0].variables
+    included = spec.outcome_variables
+    shrunk = {at for found in equation.shrunk_columns.values() for at in found}
 
-    def rank(at: int) -> tuple[bool, bool]:
+    def rank(at: int) -> tuple[bool, bool, bool]:
         """Of redundant columns the last goes: an instrument before a control, and a treatment before both."""
-        return bool(columns.variables[at] & endogenous), not columns.variables[at] <= included
+        return bool(columns.variables[at] & endogenous), not columns.variables[at] <= included, at in shrunk
 
-    at_of = {pool.positions[columns.names[at]]: at for at in sorted(range(len(columns)), key=rank)}
+    at_of = {pool.positions[columns.names[at]]: at for at in sorted(range(equation.n_estimated), key=rank)}
     order = [0] * bool(equation.absorbed) + list(at_of)
     if not (dependent := [position for position in pool.dependent(order) if position in at_of]):
         return []
@@ -172,6 +186,21 @@ def _absorbed_treatment(equation: Equation, term: str) -> IdentificationError:
     )
 
 
+def why_no_plain_columns(spec: Spec) -> str | None:
+    """Return why the outcome's shrunk columns need their penalty, worded to follow a method's name."""
+    outcome = spec.equations[0]
+    if not outcome.shrunk_columns:
+        return None
+    pool = outcome_columns(spec)
+    names = {pool.positions[name]: name for name in outcome.column_names[: outcome.n_estimated]}
+    if not (repeats := [names[at] for at in pool.dependent(list(names))]):
+        return None
+    return (
+        f"takes the columns of shrink() as they are, and the others determine {listing(repeats)}. Remove "
+        "those, or use method='mcmc'."
+    )
+
+
 def is_plainly_sound(spec: Spec) -> bool:
     """Say whether a large linear model passes the system's checks, which a linear estimator never builds."""
     for equation in spec.equations:
@@ -184,6 +213,7 @@ def is_plainly_sound(spec: Spec) -> bool:
                     "Use coarser effects."
                 )
     is_plain = spec.options["priors"] is None and spec.errors == NormalErrors() and not spec.smooth_names
+    is_plain &= not is_rowwise(spec.equations)
     if spec.kind != "iv" or len(spec.data) <= _MANY_ROWS or not is_plain:
         return False
     pool = outcome_columns(spec)

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -10,12 +11,17 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, ExtrapolationWarning, warn
+from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.formula.outcome import lacks_order
 from ivsmooth.formula.reader import Reader, Table
+from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.assembly import assemble
+from ivsmooth.spec.error_equations import chain_of, error_equations_of
 from ivsmooth.spec.links import assemble_binary
 from ivsmooth.spec.rows import Rows
+from ivsmooth.system.error_chain import Chain
 from ivsmooth.system.errors import ErrorLaw
 from ivsmooth.system.system import System
 
@@ -88,6 +94,55 @@ class Spec:
         """The outcome's equation, or its equation in each arm."""
         return self.equations[:-1] if self.kind == "switching" else self.equations[:1]
 
+    @cached_property
+    def error_equations(self) -> tuple[Equation, ...]:
+        """The equations of the errors' scales and correlations. An estimator with no law for the errors has none."""
+        return () if self.errors is None else error_equations_of(self.equations)
+
+    @property
+    def all_equations(self) -> tuple[Equation, ...]:
+        """The responses' equations and then the errors', in the order of `Parameters.all_coefs`."""
+        return (*self.equations, *self.error_equations)
+
+    @cached_property
+    def chain(self) -> Chain:
+        """The order of the errors, which says what a partial correlation is given."""
+        return chain_of(self.equations)
+
+    @cached_property
+    def pooled_outcome(self) -> Equation:
+        """The first equation, with the terms that other arms add, and less those that some arm's rows lack."""
+        first, *others = self.outcomes
+        if all(arm.columns.places == first.columns.places for arm in others):
+            return first
+        columns, smooths, effects = Columns(()), dict[str, Smooth](), dict[str, FixedEffects]()
+        for arm in self.outcomes:
+            for term, found in arm.terms.items():
+                own = arm.columns.take(found)
+                if term not in columns.terms and self._is_everywhere(
+                    replace(arm, columns=own, smooths=[], fixed_effects=())
+                ):
+                    columns += own
+            for smooth in arm.smooths:
+                if self._is_everywhere(replace(arm, columns=Columns(()), smooths=[smooth], fixed_effects=())):
+                    smooths.setdefault(smooth.name, smooth)
+            effects |= {
+                term.name: term
+                for term in arm.fixed_effects
+                if complete_rows(self.data, term.spec.variables).all()
+            }
+        return replace(
+            first, columns=columns, held=(), smooths=[*smooths.values()], fixed_effects=(*effects.values(),)
+        )
+
+    def _is_everywhere(self, equation: Equation) -> bool:
+        return bool(equation.usable(self.data).all())
+
+    @property
+    def outcome_variables(self) -> frozenset[str]:
+        """The data columns on the right of the outcome's equation, in any arm."""
+        return frozenset().union(*(equation.variables for equation in self.outcomes))
+
     @property
     def outcome_name(self) -> str:
         """The outcome's name, without the arm of a switching model."""
@@ -97,11 +152,20 @@ class Spec:
     @property
     def smooth_names(self) -> list[str]:
         """The penalised terms' public names."""
-        return [equation.prefix + smooth.name for equation in self.equations for smooth in equation.smooths]
+        return [
+            equation.prefix + smooth.name for equation in self.all_equations for smooth in equation.smooths
+        ]
+
+    @property
+    def penalised_names(self) -> list[str]:
+        """The public names of all that has a variance of its own: the smooths, and each ``shrink()``."""
+        return self.smooth_names + [
+            each.prefix + name for each in self.all_equations for name in each.shrunk_columns
+        ]
 
     def position(self, equation: Equation) -> int:
-        """Return an equation's place among `equations`."""
-        return [other.name for other in self.equations].index(equation.name)
+        """Return an equation's place among `all_equations`."""
+        return [other.name for other in self.all_equations].index(equation.name)
 
     def regressors(self, j: int) -> list[int]:
         """Return the equations whose responses are regressors of equation `j`."""

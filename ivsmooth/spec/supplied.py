@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth.formula.algebra import term_name
 from ivsmooth.formula.equation import Coding, Equation
-from ivsmooth.formula.plan import EquationSpec, Plan, term_name
+from ivsmooth.formula.plan import EquationSpec, Plan
 from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
 
 

@@ -76,6 +76,10 @@ class Absorber:
         codes, size, _ = self.groupings[k]
         return indicators(codes[part], size, reduce(np.multiply, given) if given else None)
 
+    def design(self) -> sparse.csc_array:
+        """Return the (rows, size) matrix D whose coefficients `solve` finds."""
+        return sparse.hstack([self._indicators(k) for k in range(len(self.groupings))], format="csc")
+
     def totals(self, matrix: Array | sparse.csr_array, part: slice) -> Array:
         """Return some rows' share of ``D'W X``, and in one more row that of the columns' sums of squares."""
         products = [self._indicators(k, part, True).T @ matrix for k in range(len(self.groupings))]
@@ -210,7 +214,7 @@ class Absorber:
 
     def leverage(self) -> Array | None:
         """Return ``d'(D'W D)^-1 d`` for each row's d; None if there are too many effects to invert."""
-        rows = sparse.hstack([self._indicators(k) for k in range(len(self.groupings))], format="csc")
+        rows = self.design()
         own, inverse = sparse.csr_array(rows[:, self._first]), self._inverse[self._first]
         values = own.multiply(own) @ inverse
         if self._first.all():

@@ -74,19 +74,26 @@ class Density:
     def _d_aux(self, at: Evaluation) -> Array:
         return at.d_aux + at.d_prior if self.has_prior else at.d_aux
 
+    def data_part(self, x: Array) -> tuple[float, Array]:
+        """Return the value and the gradient without the coefficients' normal prior, whose curvature is `precision`."""
+        at = self.evaluate(x)
+        value, gradient = at.rows.sum(), self._gradient(at.d_index, self._d_aux(at))
+        if self.has_prior:
+            value += at.log_prior
+        if self._shift is not None and math.isfinite(value):
+            more, more_gradient, _ = self._shift(x)
+            value, gradient = value + more, gradient + more_gradient
+        return value, gradient
+
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """Return the value, which is minus infinity wherever it or its gradient is not finite, and the gradient."""
         with np.errstate(all="ignore"):
-            at = self.evaluate(x)
-            value, gradient = at.rows.sum(), self._gradient(at.d_index, self._d_aux(at))
+            value, gradient = self.data_part(x)
             if self.has_prior:
                 deviation = x - self.mean
                 pull = self.precision * deviation
-                value += at.log_prior + self._log_constant - 0.5 * pull @ deviation
+                value += self._log_constant - 0.5 * pull @ deviation
                 gradient -= pull
-            if self._shift is not None and math.isfinite(value):
-                more, more_gradient, _ = self._shift(x)
-                value, gradient = value + more, gradient + more_gradient
             return (float(value) if math.isfinite(value + gradient.sum()) else -math.inf), gradient
 
     def information(self, x: Array, central: bool = False) -> Array:

@@ -1,5 +1,7 @@
 """An equation's design matrix, held so that products with it cost little."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -12,6 +14,7 @@ from ivsmooth.kernels.cross_products import (
 )
 
 _NO_LABELS = np.empty(0, dtype=np.int64)
+_LONGEST = 65_536
 
 
 class Design:
@@ -54,11 +57,14 @@ class Design:
         starts = self.basis.indptr[rows.start - first : rows.stop - first + 1].view(np.uint32)
         return starts, self.basis.indices.view(np.uint32), self.basis.data
 
-    def times(self, coefs: Array, out: Array) -> None:
-        """Write the product with a vector to `out`."""
-        np.dot(coefs[: self.n_fixed], self.fixed, out=out)
+    def times(self, coefs: Array, out: Array, rows: slice | None = None) -> None:
+        """Write the product with a vector to `out`: on all its rows, or on some."""
+        if rows is None:
+            np.dot(coefs[: self.n_fixed], self.fixed, out=out)
+        else:
+            np.matmul(coefs[: self.n_fixed], self.fixed[:, self.local(rows)], out=out)
         if self.basis is not None:
-            add_sparse_times(*self.compressed(self.rows), self.root @ coefs[self.n_fixed :], out)
+            add_sparse_times(*self.compressed(rows or self.rows), self.root @ coefs[self.n_fixed :], out)
 
     def project(self, values: Array, rows: slice) -> Array:
         """Return ``values @ X[rows]``, for `values` of shape (k, rows)."""
@@ -70,7 +76,9 @@ class Design:
     def _penalised_totals(self, labels: Array, n_labels: int, values: Array, rows: slice) -> Array:
         totals = np.zeros((n_labels, len(values), len(self.root)))
         add_sparse_totals(*self.compressed(rows), labels, np.ascontiguousarray(values), totals)
-        return (totals.reshape(-1, len(self.root)) @ self.root).reshape(n_labels, len(values), -1)
+        return (totals.reshape(-1, len(self.root)) @ self.root).reshape(
+            n_labels, len(values), self.root.shape[1]
+        )
 
     def totals(self, labels: Array, n_labels: int, values: Array, penalised: bool = True) -> Array:
         """Return ``values @ X`` within each label, with shape (labels, k, columns)."""
@@ -82,6 +90,12 @@ class Design:
 
     def cross(self, other: "Design", weights: Array, rows: slice) -> Array:
         """Return ``X[rows].T @ diag(weights) @ other[rows]``."""
+        if (
+            rows.stop - rows.start > _LONGEST
+        ):  # Weighted columns of all the rows would take as much room as the design.
+            middle = (rows.stop - rows.start) // 2
+            first = self.cross(other, weights[:middle], slice(rows.start, rows.start + middle))
+            return first + self.cross(other, weights[middle:], slice(rows.start + middle, rows.stop))
         top = other.project(self.fixed[:, self.local(rows)] * weights, rows)
         if self.basis is None:
             return top
@@ -96,7 +110,7 @@ class Design:
         if other.basis is not None:
             inner = np.zeros((len(self.root), len(other.root)))
             add_sparse_cross(
-                *self.compressed(rows), *other.compressed(rows), np.ascontiguousarray(weights), inner
+                *self.compressed(rows), *other.compressed(rows), np.require(weights, float, ("C", "W")), inner
             )
             below[:, other.n_fixed :] = self.root.T @ inner @ other.root
         return product
@@ -108,10 +122,27 @@ class Design:
 
     def gram(self, rows: slice, weights: Array | None = None) -> Array:
         """Return ``X[rows].T @ X[rows]``, under weights that are given for all the system's rows."""
-        return self.cross(self, np.ones(rows.stop - rows.start) if weights is None else weights[rows], rows)
+        own = np.broadcast_to(1.0, rows.stop - rows.start) if weights is None else weights[rows]
+        return self.cross(self, own, rows)
 
 
 def overlap(first: slice, second: slice) -> slice | None:
     """Return the rows that two ranges share, if any."""
     start, stop = max(first.start, second.start), min(first.stop, second.stop)
     return slice(start, stop) if start < stop else None
+
+
+def side_by_side(bases: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Join bases, some rows at a time, so that memory holds only them and the result."""
+    count, size = bases[0].shape[0], sum(basis.nnz for basis in bases)
+    entries, columns, starts = (
+        np.empty(size),
+        np.empty(size, dtype=np.int32),
+        np.zeros(count + 1, dtype=np.int32),
+    )
+    for first in range(0, count, _LONGEST):
+        rows = slice(first, min(first + _LONGEST, count))
+        block, done = sparse.hstack([basis[rows] for basis in bases], format="csr"), starts[first]
+        entries[done : done + block.nnz], columns[done : done + block.nnz] = block.data, block.indices
+        starts[first : rows.stop + 1] = done + block.indptr
+    return sparse.csr_array((entries, columns, starts), (count, sum(basis.shape[1] for basis in bases)))

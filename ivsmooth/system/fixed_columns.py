@@ -47,9 +47,13 @@ class FixedColumns:
 
 
 def orthonormalise(columns: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """Return orthogonal rows of weighted mean square one, and the triangular factor that gives the columns back."""
+    """Return orthogonal rows of weighted mean square one, and the triangular factor that gives the columns back.
+
+    The columns may be overwritten.
+    """
     scale = None if weights is None else np.sqrt(weights / weights.mean())[:, None]
-    q, r = linalg.qr(columns if scale is None else scale * columns, mode="economic", check_finite=False)
+    weighted = columns if scale is None else scale * columns
+    q, r = linalg.qr(weighted, overwrite_a=True, mode="economic", check_finite=False)
     signs = np.where(np.diag(r) < 0, -1.0, 1.0)
     root = np.sqrt(len(columns))
     q *= signs * root if scale is None else signs * root / scale
@@ -107,17 +111,19 @@ def with_priors(
     location: float,
     scale: float,
     constant: Array | None,
+    sds: tuple[float, float] = (LEVEL_SD, SLOPE_SD),
 ) -> FixedColumns:
     """Rotate orthonormal columns so that the priors are independent.
 
-    The coefficients without a `given` prior keep the default one, conditional on those that have one.
+    The coefficients without a `given` prior keep the default one, conditional on those that have one. `sds`
+    holds its standard deviations for the level and the slopes.
     """
     size = len(factor)
     inverse = linalg.solve_triangular(factor, np.eye(size))
     level = np.zeros(size) if constant is None else constant
     original = inverse @ level
     original[np.abs(original) * np.linalg.norm(factor, axis=0) < 1e-9] = 0
-    default_cov = SLOPE_SD**2 * np.eye(size) + (LEVEL_SD**2 - SLOPE_SD**2) * np.outer(level, level)
+    default_cov = sds[1] ** 2 * np.eye(size) + (sds[0] ** 2 - sds[1] ** 2) * np.outer(level, level)
     chosen = {at: prior for at, prior in enumerate(given) if prior is not None}
     if not chosen and np.count_nonzero(level) <= 1:
         rotation, mean, log_variance = np.eye(size), np.zeros(size), np.log(np.diag(default_cov))

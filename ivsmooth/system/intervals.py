@@ -11,7 +11,7 @@ from ivsmooth.kernels.normal import FAR, TABLE, fill_integrals, fill_intervals
 
 _TINY = 1e-300
 _BEYOND = 1e50
-_MODERATE, _BOX_POINTS = 0.92, 32
+MODERATE, _BOX_POINTS = 0.92, 32
 _SHORT_RULE, _LONG_RULE = (np.polynomial.legendre.leggauss(count) for count in (12, 20))
 
 
@@ -72,7 +72,7 @@ def bivariate_t_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike, df: ArrayLike) -
     return np.clip(np.where(negative, integral, probability), 0.0, 1.0).reshape(shape)
 
 
-def _normal_cdf_from_independence(h: Array, k: Array, rho: Array) -> Array:
+def moderate_normal_cdf(h: Array, k: Array, rho: Array) -> Array:
     """Return the bivariate normal distribution function for correlations of one moderate size, of either sign.
 
     It integrates outwards from zero correlation, on nodes that all the rows share, which is ten times faster.
@@ -91,28 +91,40 @@ def _normal_cdf_from_independence(h: Array, k: Array, rho: Array) -> Array:
     return probability
 
 
-def _corner(h: Array, k: Array, rho: Array, df: float) -> Array:
-    """Return the distribution function and its derivatives in h, k and rho, which differs only in sign."""
-    free = 1 - rho[0] * rho[0]
+def _normal_cdf_by_row(h: Array, k: Array, rho: Array) -> Array:
+    """Return the same for correlations of any size, with nodes for each row."""
+    nodes, weights = _SHORT_RULE if np.abs(rho).max() < 0.7 else _LONG_RULE
+    angles = np.arcsin(rho)
+    sines = np.sin(angles * (1 + nodes[:, None]) / 2)
+    exponents = (sines * (h * k) - 0.5 * (h * h + k * k)) / (1 - sines**2)
+    product = special.ndtr(h) * special.ndtr(k)
+    probability = product + angles / (4 * math.pi) * (weights @ np.exp(np.maximum(exponents, -700)))
+    if len(
+        hard := np.flatnonzero((probability < np.maximum(1e-4 * product, 1e-12)) | (abs(rho) >= MODERATE))
+    ):
+        probability[hard] = bivariate_t_cdf(h[hard], k[hard], rho[hard], math.inf)
+    return probability
+
+
+def _corner(h: Array, k: Array, rho: Array, df: float, is_shared: bool) -> Array:
+    """Return the distribution function and its derivatives in h, k and rho. A shared rho differs only in sign."""
+    free = 1 - (rho[0] if is_shared else rho) ** 2
     slopes = []
     for x, y in ((h, k), (k, h)):
         spread = np.sqrt(free if math.isinf(df) else free * (df + x * x) / (df + 1))
         slopes.append(_pdf(x, df) * _cdf((y - rho * x) / spread, df + 1))
     d_rho = _kernel((h * h + k * k - 2 * rho * h * k) / free, df, 0) / (2 * math.pi * np.sqrt(free))
-    is_easy = math.isinf(df) and abs(rho[0]) < _MODERATE
-    return np.array(
-        [
-            _normal_cdf_from_independence(h, k, rho) if is_easy else bivariate_t_cdf(h, k, rho, df),
-            *slopes,
-            d_rho,
-        ]
-    )
+    if not math.isinf(df) or (is_shared and abs(rho[0]) >= MODERATE):
+        probability = bivariate_t_cdf(h, k, rho, df)
+    else:
+        probability = (moderate_normal_cdf if is_shared else _normal_cdf_by_row)(h, k, rho)
+    return np.array([probability, *slopes, d_rho])
 
 
-def rectangle(lower: Array, upper: Array, rho: float, df: float) -> tuple[Array, Array, Array, Array]:
+def rectangle(lower: Array, upper: Array, rho: float | Array, df: float) -> tuple[Array, Array, Array, Array]:
     """Return the log probabilities of rectangles with (2, rows) bounds, and their derivatives.
 
-    Those are in the lower bounds, in the upper bounds, and in the correlation.
+    Those are in the lower bounds, in the upper bounds, and in the correlation, which may differ by row.
     """
     sign, near, far = _reflect(lower, upper)
     both = sign[0] * sign[1]
@@ -121,7 +133,9 @@ def rectangle(lower: Array, upper: Array, rho: float, df: float) -> tuple[Array,
     for first, second in ((0, 0), (0, 1), (1, 0), (1, 1)):
         used = np.flatnonzero((ends[first, 0] > -_BEYOND) & (ends[second, 1] > -_BEYOND))
         if len(used):
-            corner = _corner(ends[first, 0, used], ends[second, 1, used], rho * both[used], df)
+            corner = _corner(
+                ends[first, 0, used], ends[second, 1, used], (rho * both)[used], df, np.ndim(rho) == 0
+            )
             corner *= 1 if first == second else -1
             probability[used] += corner[0]
             d_ends[first, 0, used] += corner[1]

@@ -7,7 +7,9 @@ intervals that hold the others (Chib, Greenberg and Jeliazkov, 2009; for t error
 import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,6 +29,15 @@ DF_NAME = "nu(errors)"
 GAP_MEAN, GAP_SD = -0.5, 1.5
 _START_CORRELATION = 0.65
 _MAX_STARTS = 9
+
+
+class AuxPrior(NamedTuple):
+    """The auxiliary parameters' log prior with its gradient, and the covariance with its Jacobian."""
+
+    value: float
+    gradient: Array
+    cov: Array
+    jacobian: Array
 
 
 class JointLikelihood(Likelihood):
@@ -63,8 +74,9 @@ class JointLikelihood(Likelihood):
         self.tractable = observations.most_hidden <= 2
         self.known_df = fixed_df(law)
         self.scales: Array | None = None
-        self._log_jacobian = -np.log(self.units) @ (observations.codes == SEEN)
-        self._edges = np.full((len(responses), max(2, *(r.n_cuts for r in responses)) + 2), FAR)
+        self._edges = np.full(
+            (len(responses), max(2, *(r.n_cuts or len(r.thresholds()) for r in responses)) + 2), FAR
+        )
         self._edges[:, 0] = -FAR
         self.gaps: dict[int, slice] = {}
         self.n_aux = covariance.size
@@ -77,6 +89,15 @@ class JointLikelihood(Likelihood):
                 self.n_aux = self.gaps[j].stop
         self.estimates_df = self.known_df is None
         self.n_aux += self.estimates_df
+
+    @cached_property
+    def _log_jacobian(self) -> Array:
+        return -np.log(self.units) @ (self.observations.codes == SEEN)
+
+    def observe(self, observations: Observations) -> None:
+        """Take other rows."""
+        self.observations = observations
+        vars(self).pop("_log_jacobian", None)
 
     @property
     def has_scales(self) -> bool:
@@ -111,26 +132,34 @@ class JointLikelihood(Likelihood):
         normal.n_aux = self.n_aux - self.estimates_df
         return normal
 
+    def aux_prior(self, aux: Array) -> AuxPrior:
+        """Return the auxiliary parameters' log prior, and the covariance that is found on the way."""
+        size, gradient = self.covariance.size, np.empty(self.n_aux)
+        cov, jacobian, value, gradient[:size] = self.covariance.differentiate(aux)
+        if self.absorbed and np.isfinite(cov).all():
+            value += 0.5 * self.absorbed * np.linalg.slogdet(cov)[1]
+            gradient[:size] += 0.5 * self.absorbed * jacobian @ np.linalg.pinv(cov).ravel()
+        for at in self.gaps.values():
+            value += gap_log_prior(aux[at])
+            gradient[at] = (GAP_MEAN - aux[at]) / GAP_SD**2
+        if self.estimates_df:
+            more, gradient[-1] = self.df_log_prior(aux[-1])
+            value += more
+        return AuxPrior(value, gradient, cov, jacobian)
+
     def evaluate(self, index: Array, aux: Array) -> Evaluation:
         """Evaluate the likelihood and the prior, with their derivatives."""
-        size = self.covariance.size
-        d_aux, d_prior = np.empty((2, self.n_aux))
-        cov, jacobian, log_prior, d_prior[:size] = self.covariance.differentiate(aux)
-        edges, df = self.edges(aux), self.df(aux)
+        log_prior, d_prior, cov, jacobian = self.aux_prior(aux)
+        edges, df, d_aux = self.edges(aux), self.df(aux), np.empty(self.n_aux)
         total = Derivatives(
             np.zeros(index.shape), np.zeros(cov.shape), np.zeros(edges.shape) if self.gaps else None
         )
         rows = self.observations.log_likelihood(index, cov, edges, df, self.scales, total)
-        d_aux[:size] = jacobian @ total.d_cov.ravel()
-        if self.absorbed and np.isfinite(cov).all():
-            log_prior += 0.5 * self.absorbed * np.linalg.slogdet(cov)[1]
-            d_prior[:size] += 0.5 * self.absorbed * jacobian @ np.linalg.pinv(cov).ravel()
+        d_aux[: self.covariance.size] = jacobian @ total.d_cov.ravel()
         for j, at in self.gaps.items():
             assert total.d_edges is not None
             d_cuts = total.d_edges[j, 2 : 2 + at.stop - at.start]
             d_aux[at] = np.exp(aux[at]) * np.cumsum(d_cuts[::-1])[::-1]
-            log_prior += gap_log_prior(aux[at])
-            d_prior[at] = (GAP_MEAN - aux[at]) / GAP_SD**2
         if self.estimates_df:
             # The t distribution function has no closed derivative in its degrees of freedom.
             step = 1e-3
@@ -139,11 +168,21 @@ class JointLikelihood(Likelihood):
                 for shift in (step, -step)
             )
             d_aux[-1] = (up - down) / (2 * step)
-            value, d_prior[-1] = self.df_log_prior(aux[-1])
-            log_prior += value
         weights = self.observations.weights
         rows += self._log_jacobian if weights is None else weights * self._log_jacobian
         return Evaluation(rows, total.d_index, d_aux, log_prior, d_prior)
+
+    def log_density(self, index: Array, aux: Array) -> float:
+        """See `Likelihood.log_density`."""
+        if type(self).evaluate is not JointLikelihood.evaluate:
+            return super().log_density(index, aux)
+        prior, weights = self.aux_prior(aux), self.observations.weights
+        rows = self.observations.log_likelihood(index, prior.cov, self.edges(aux), self.df(aux), self.scales)
+        return (
+            prior.value
+            + rows.sum()
+            + (self._log_jacobian.sum() if weights is None else weights @ self._log_jacobian)
+        )
 
     def starts(self) -> list[Array]:
         """Start from zero correlations and, where latent values are hidden, from strong ones of each sign."""

@@ -62,9 +62,18 @@ class Likelihood(ABC):
         """Return each row's weighted log likelihood, up to a constant."""
         return self.evaluate(index, aux).rows
 
+    def log_density(self, index: Array, aux: Array) -> float:
+        """Return the log likelihood plus the auxiliary parameters' log prior, with every constant."""
+        at = self.evaluate(index, aux)
+        return at.rows.sum() + at.log_prior
+
     @abstractmethod
     def starts(self) -> list[Array]:
         """Return auxiliary parameters from which to look for maxima, the plainest first."""
+
+    def coef_starts(self) -> list[tuple[int, Array]]:
+        """Return more starts, each of which is a predictor's position and its working coefficients."""
+        return []
 
     @abstractmethod
     def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
@@ -88,6 +97,10 @@ class Likelihood(ABC):
     @abstractmethod
     def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
         """Return the (S, rows) unweighted log likelihoods, given the (S, J, rows) index on the data's scale."""
+
+    def at_bound(self, parameters: Parameters) -> list[str]:
+        """Name the parameters of a maximum, the first point, that have no standard error there."""
+        return []
 
     def boundary_notes(self, parameters: Parameters) -> list[str]:
         """Say which parameters of a maximum, the first point, lie at the edge of their range."""

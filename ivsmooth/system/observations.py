@@ -134,10 +134,11 @@ class Observations:
             given = self.condition(run, index, cov, edges)
             precision = _log_density(given, df, None if scales is None else scales[run.rows], out[run.rows])
             self._add_hidden(run, given, df, precision, out[run.rows], derivatives)
-            if self.weights is not None and derivatives is not None:
-                # The kernel counts the seen values' log determinant once for each row.
-                block, extra = np.ix_(run.seen, run.seen), (self.weights[run.rows] - 1).sum()
-                derivatives.d_cov[block] -= 0.5 * extra * np.linalg.pinv(np.nan_to_num(cov[block]))
+            if self.weights is not None and derivatives is not None and len(run.seen):
+                # The kernel counts the seen values' log determinant once a row. Their block is minus its inverse.
+                block = run.seen[:, None], run.seen
+                extra = self.weights[run.rows].sum() - len(given.distance)
+                derivatives.d_cov[block] += 0.5 * extra * given.swept[block]
         return out if self.weights is None else out * self.weights
 
     def _add_hidden(

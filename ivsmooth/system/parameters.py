@@ -8,7 +8,10 @@ from ivsmooth._arrays import Array
 
 @dataclass(frozen=True)
 class Mixture:
-    """The occupied clusters of a Dirichlet-process mixture at S points, centred to have mean zero.
+    """The occupied clusters of a Dirichlet-process mixture at S points.
+
+    An error has mean zero, or median zero if it is censored. That of a binary or ordered response is placed and
+    scaled so that the standard normal law is the nearest to it.
 
     Attributes
     ----------
@@ -45,7 +48,7 @@ class Parameters:
     cuts : one (S, n_cuts) for each equation
     cov : (S, J, J)
         The errors' covariance; for t errors, their scale matrix. NaN for two equations that are never
-        seen together.
+        seen together. Where it differs by row, it is that of a row whose `error_coefs` give the mean indexes.
     df : (S,) or None
         The degrees of freedom of t errors, estimated or fixed.
     scalars : name to (S,)
@@ -53,6 +56,7 @@ class Parameters:
     mixture : Mixture or None
     outcome_law : Mixture or None
         The estimated law of the first equation's error alone, where the model assumes none.
+    error_coefs : one (S, size) for each equation of a scale or a correlation
     """
 
     coefs: tuple[Array, ...]
@@ -62,9 +66,15 @@ class Parameters:
     scalars: dict[str, Array] = field(default_factory=dict)
     mixture: Mixture | None = None
     outcome_law: Mixture | None = None
+    error_coefs: tuple[Array, ...] = ()
 
     def __len__(self) -> int:
         return len(self.cov)
+
+    @property
+    def all_coefs(self) -> tuple[Array, ...]:
+        """The coefficients of the responses' equations, and then of the errors'."""
+        return (*self.coefs, *self.error_coefs)
 
     def take(self, points: Array | slice) -> "Parameters":
         """Return the parameters at some of the points."""
@@ -76,6 +86,7 @@ class Parameters:
             {name: values[points] for name, values in self.scalars.items()},
             None if self.mixture is None else self.mixture.take(points),
             None if self.outcome_law is None else self.outcome_law.take(points),
+            tuple(coefs[points] for coefs in self.error_coefs),
         )
 
 

@@ -31,6 +31,8 @@ class Variance:
         A working log value to start from.
     columns : slice or None
         The working coefficients whose variance it multiplies; None for a large term's.
+    is_shrinkage : bool
+        Whether it is that of a ``shrink()``.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Variance:
     prior: tuple[float, float, float]
     start: float
     columns: slice | None
+    is_shrinkage: bool = False
 
     def log_prior(self, log_variance: float) -> float:
         """Return the prior's log density at a working log value."""
@@ -235,3 +238,15 @@ class Predictor:
             used = np.unique(basis.indices)
             index += reported[:, term.span.start + used] @ basis[:, used].T
         return index
+
+    def mean_row(self, weights: Array | None) -> tuple[Array, float]:
+        """Return the mean of `reported_index` under the system's weights: a vector to multiply, and a constant."""
+        design, reporting = self.design, self.reporting
+        shares = np.ones(design.fixed.shape[1]) if weights is None else weights[self.rows]
+        shares, row = shares / shares.sum(), np.zeros(reporting.size)
+        row[: len(reporting.names)] = design.fixed @ shares @ reporting.linear
+        if design.basis is not None:
+            row[reporting.basis_at] += shares @ design.basis
+        for term in self.large:
+            row[term.span] += shares @ term.basis
+        return row, 0.0 if self.offset is None else self.scale * float(shares @ self.offset)

@@ -30,6 +30,7 @@ class System:
     Parameters
     ----------
     predictors : one Predictor for each equation
+        Any of the errors' scales and correlations come last.
     likelihood : Likelihood
     order : (n,)
         The model's row that each of the system's rows holds. They are sorted so that every equation
@@ -123,7 +124,8 @@ class System:
     def named(self, parameters: Parameters) -> dict[str, Array]:
         """Return the reported parameters under their public names."""
         named: dict[str, Array] = {}
-        for predictor, coefs, cuts in zip(self.predictors, parameters.coefs, parameters.cuts, strict=True):
+        all_cuts = [*parameters.cuts, *[np.empty((0, 0))] * len(parameters.error_coefs)]
+        for predictor, coefs, cuts in zip(self.predictors, parameters.all_coefs, all_cuts, strict=True):
             named |= dict(zip(predictor.reporting.names, coefs.T, strict=False))
             named |= {f"cut{k}({predictor.name})": values for k, values in enumerate(cuts.T, start=1)}
         named |= self.likelihood.named(parameters)
@@ -139,5 +141,5 @@ class System:
             for j, predictor in enumerate(self.predictors):
                 if shared := overlap(rows, predictor.rows):
                     local = slice(shared.start - start, shared.stop - start)
-                    index[:, j, local] = predictor.reported_index(parameters.coefs[j], shared)
+                    index[:, j, local] = predictor.reported_index(parameters.all_coefs[j], shared)
             yield self.order[rows], self.likelihood.row_values(index, parameters, rows)

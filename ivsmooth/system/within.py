@@ -31,7 +31,7 @@ class Within:
     weights : (rows,) or None
     absorber : Absorber or None
     n_sources : int
-        The number of data columns behind them. Columns that take little more room than those are built only once.
+        The number of data columns behind them. If they take little more room, effects are taken out only once.
     """
 
     def __init__(
@@ -47,7 +47,9 @@ class Within:
         self._parts = [slice(start, start + step) for start in range(0, self.n_rows, step)]
         self._kept: list[Array] = []
         self._solution, self._floors = np.zeros((0, self.width)), np.zeros(self.width)
-        keeps, kept = self.n_rows * self.width <= _KEPT_CELLS or self.width <= 1.5 * n_sources, []
+        keeps, kept = self.n_rows * self.width <= _KEPT_CELLS, []
+        if self.width <= 1.5 * n_sources:  # Building these again costs little, unless effects are taken out.
+            keeps = absorber is not None or self.n_rows * self.width <= _KEPT_CELLS / 8
         if absorber is not None:
             # Taking a row away first keeps a far origin from costing digits.
             self._origin, totals = fill(slice(0, 1))[0], np.zeros((absorber.size + 1, self.width))

@@ -30,6 +30,10 @@ class Field(ABC):
     def root(self) -> Array:
         """Return a dense square root of the covariance; the first step, if any, is its first column."""
 
+    def precision(self) -> sparse.coo_array | None:
+        """Return the sparse precision at a variance of one, unless it is unsafe to compute."""
+        return None
+
     @abstractmethod
     def solve(
         self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
@@ -63,6 +67,10 @@ class IndependentField(Field):
     def root(self) -> Array:
         """Return the identity."""
         return np.eye(self.size)
+
+    def precision(self) -> sparse.coo_array:
+        """Return the identity."""
+        return sparse.eye_array(self.size, format="coo")
 
     def solve(
         self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
@@ -138,6 +146,10 @@ class GraphField(Field):
     def root(self) -> Array:
         """Return the inverse of the precision's Cholesky factor."""
         return linalg.inv(linalg.cholesky(self._precision.toarray()))
+
+    def precision(self) -> sparse.coo_array:
+        """Return the graph's own precision."""
+        return sparse.coo_array(self._precision)
 
     def solve(
         self, weights: Array, columns: Array, variances: Array, noise: Array | None = None

@@ -4,7 +4,6 @@ import copy
 import pickle
 import warnings
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +28,8 @@ CASES = {
     "iv-treatment-hmc": ("iv", "wage ~ d + x | d ~ z + x", {}, "hmc"),
     "iv-probit-ml": ("iv", "works ~ d + x | d ~ z + x", {}, "ml"),
     "iv-2sls": ("iv", "works ~ d + x | d ~ z", {}, "2sls"),
+    "iv-count-ml": ("iv", "count(I(grade - 10)) ~ dose + x | dose ~ z + x", {}, "ml"),
+    "selection-scale": ("selection", "wage ~ x | d ~ x + z | sigma(wage) ~ x", {}, "mcmc"),
     "iv-liml": ("iv", "y ~ dose * x | dose ~ z * x + w", {}, "liml"),
     "sur-single-ml": ("sur", "y ~ x + kind", {}, "ml"),
     "sur-ordered": ("sur", "ordered(grade) ~ x | y ~ x", {"uncorrelated": True}, "mcmc"),
@@ -106,7 +107,8 @@ def test_what_is_handed_out_is_a_copy(res):
 
 
 def test_equations_show_the_same_numbers_under_bare_names(res):
-    assert list(res.equations) == list(res.error_cov.index) == list(res.error_cov.columns)
+    with_errors = [name for name in res.equations if not name.startswith(("sigma(", "rho("))]
+    assert with_errors == list(res.error_cov.index) == list(res.error_cov.columns)
     for equation in res.model.equations:
         view = res.equations[equation.name]
         for column in set(equation.column_names) & set(view.params.index):
@@ -155,11 +157,23 @@ def test_fit_stands_beside_ols(res):
     assert f"{value:.3f}" in str(ivs.table([ols, res]))
 
 
-def test_plots_return_figures(res):
-    names = ["plot", "plot_trace"] + ["plot_errors"] * (res.model.kind != "binary")
-    figures = [getattr(res, name)() for name in names if hasattr(res, name)]
-    assert all(isinstance(figure, Figure) and figure.axes[0].has_data() for figure in figures)
-    plt.close("all")
+def test_plots_show_the_fit(res):
+    figure = res.plot()
+    assert isinstance(figure, Figure)
+    ax = figure.axes[0]
+    if len(getattr(res, "edf", ())):
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), res.smooth(ax.get_ylabel()).to_frame()["mean"])
+    else:
+        names = [label.get_text() for label in ax.get_yticklabels()]
+        np.testing.assert_allclose(ax.lines[0].get_xdata(), res.equations[ax.get_title()].params[names])
+    if hasattr(res, "plot_trace"):
+        density, paths = res.plot_trace().axes[:2]
+        np.testing.assert_allclose(paths.lines[1].get_ydata(), res.draws.loc[1, density.get_title("left")])
+    if res.model.kind != "binary":
+        at, heights = res.plot_errors().axes[0].lines[0].get_data()
+        mass = np.trapezoid(heights, at)
+        assert mass == pytest.approx(1, abs=0.05)
+        assert abs(np.trapezoid(at * heights, at)) < 0.15 * np.sqrt(res.error_cov.iloc[0, 0])
 
 
 def test_saved_fit_is_the_same(res, tmp_path):

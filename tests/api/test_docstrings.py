@@ -14,6 +14,7 @@ from ivsmooth.analysis.predict.prediction import Prediction
 from ivsmooth.api import binary, comparison, curves, models, results
 from ivsmooth.api.coefficients import EquationResults
 from ivsmooth.report.document import Summary
+from ivsmooth.report.table import Table
 
 CLASSES = [
     ivs.IVModel,
@@ -30,6 +31,7 @@ CLASSES += [
     EquationResults,
     Prediction,
     Summary,
+    Table,
     ivs.LeaveOneOut,
 ]
 CLASSES += [InstrumentTests, Sensitivity, Profile, CredibleRegion]
@@ -38,7 +40,7 @@ FUNCTIONS = {
     for owner in CLASSES
     for name, member in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_")
-} | {"compare": ivs.compare, "table": ivs.table, "load": ivs.load, "plot_curves": ivs.plot_curves}
+} | {name: getattr(ivs, name) for name in ("compare", "table", "load", "plot_curves", "plot_coefficients")}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse, stats
 
 from ivsmooth.estimators.mcmc.hmc import Approximation, Tuning
+from ivsmooth.estimators.mcmc.mixture.flow import FlowTuning
+from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSampler
 from ivsmooth.estimators.mcmc.samplers import GibbsSampler, SystemGradientSampler
 from ivsmooth.estimators.mcmc.state import Partition, State
 from ivsmooth.families.binary import Binary
@@ -32,6 +34,8 @@ COEF_MEAN, COEF_SD = 0.1, 0.5
 TAU2 = (5.0, 1.0)
 VARIANCE, SLOPE_SD = (4.0, 3.0), 0.7
 WISHART_EXCESS = 7.0
+# Under a mixture, a binary or ordered error e multiplies the joint density by exp(-ANCHOR e^2 / 2).
+ANCHOR = 0.06
 RESPONSES = {
     "continuous": Continuous(),
     "binary": Binary(),
@@ -97,8 +101,10 @@ class Experiment:
         ]
         self.recursion = Recursion(nominal, case.uncorrelated)
         self.scale = WISHART_EXCESS * (0.7 * np.eye(self.size) + 0.3)
+        self.is_mixture = isinstance(case.law, DirichletProcess)
+        self.anchors = ANCHOR * (self.unit & self.is_mixture)
         self.covariance = Covariance(
-            self.recursion, self.unit, np.linspace(0.8, 1.3, self.size), self.priors()
+            self.recursion, self.unit & (not self.is_mixture), np.linspace(0.8, 1.3, self.size), self.priors()
         )
 
     def priors(self):
@@ -191,16 +197,24 @@ class Experiment:
             }[eq.response](latent[j])
             if eq.response != "continuous" and len(set(y[j])) < (2 if eq.response == "binary" else 3):
                 return None
+        if (
+            self.anchors.any()
+            and rng.exponential() < self.anchors @ (self.present(y) * errors**2).sum(axis=1) / 2
+        ):
+            return None
         return {"latent": latent, "y": y, "fixed": fixed, "scales": scales}
+
+    def present(self, y):
+        return np.array(
+            [
+                np.ones(ROWS, bool) if eq.where is None else (y[eq.where[0]] > 0) == eq.where[1]
+                for eq in self.case.equations
+            ]
+        )
 
     def system(self, data):
         equations, y = self.case.equations, data["y"]
-        present = np.array(
-            [
-                np.ones(ROWS, bool) if eq.where is None else (y[eq.where[0]] > 0) == eq.where[1]
-                for eq in equations
-            ]
-        )
+        present = self.present(y)
         if not present.any(axis=1).all():
             return None
         codes = np.where(
@@ -247,12 +261,21 @@ class Experiment:
         observations = Observations(
             np.ascontiguousarray(y[:, order]), np.ascontiguousarray(codes[:, order], np.int32)
         )
-        kind = MixtureLikelihood if isinstance(self.case.law, DirichletProcess) else JointLikelihood
-        likelihood = kind(predictors, self.responses, observations, self.covariance, self.case.law)
-        likelihood.base = BaseMeasure(WISHART_EXCESS + self.size - 1, self.scale)
+        parts = predictors, self.responses, observations, self.covariance, self.case.law
+        if self.is_mixture:
+            together = self.recursion.parent.sum(axis=1).max() + 1
+            likelihood = MixtureLikelihood(*parts, BaseMeasure(WISHART_EXCESS + together - 1, self.scale))
+            likelihood.anchors = self.anchors
+        else:
+            likelihood = JointLikelihood(*parts)
         return System(predictors, likelihood, order, np.zeros(sum(p.design.size for p in predictors)), None)
 
     def steps(self, system, state):
+        if self.is_mixture:
+            if self.case.method == "mcmc":
+                shares = np.full(self.size, 0.7), np.full((self.size, self.size + 1), 0.6)
+                state.tuning["flow"] = FlowTuning(0.3, *shares)
+            return MixtureSampler(system).steps()
         if self.case.method == "gibbs":
             return GibbsSampler(system, system.likelihood).steps()
         # Any approximations must give an exact sampler, so these are made up, and there are two to jump between.
@@ -276,7 +299,8 @@ class Experiment:
             covs = inverse * partition.variances[:, None, :] @ inverse.transpose(0, 2, 1)
             hyper = {name: getattr(partition, name) for name in ("concentration", "precision", "scale")}
             means = (inverse @ partition.slopes[:, :, -1:])[..., 0]
-            return theta | hyper | {"labels": partition.labels.copy(), "covs": covs, "means": means}
+            labels = partition.labels[np.argsort(system.order)]
+            return theta | hyper | {"labels": labels, "covs": covs, "means": means}
         if isinstance(self.case.law, StudentT):
             theta["df"] = system.likelihood.df(state.aux)
         return theta | {"cov": self.covariance.unpack(state.aux)[0]}
@@ -328,7 +352,8 @@ class Experiment:
         state = State(self.rng, np.concatenate(theta["coefs"]), aux, np.log(theta["tau2"]), theta["fields"])
         if "labels" in theta:
             slopes, variances = np.zeros((1, self.size, self.size + 1)), np.ones((1, self.size))
-            state.partition = Partition(np.zeros(ROWS, int), slopes, variances, 1.0, 1.0, self.scale)
+            masses = np.full(1, float(ROWS))
+            state.partition = Partition(np.zeros(ROWS, int), masses, slopes, variances, 1.0, 1.0, self.scale)
         # Most of a smooth's coefficients are then held in units of their prior, as in a tuned chain.
         state.tuning = {f"leads {j}": np.zeros((2, 1)) for j in range(0, self.size, 2)}
         rows, burn = [], 50
@@ -338,6 +363,8 @@ class Experiment:
                 pass
             system = self.system(data)
             state.latent = np.ascontiguousarray(data["latent"][:, system.order])
+            if state.partition:
+                state.partition.labels = theta["labels"][system.order]
             state.scales = None if data["scales"] is None else data["scales"][system.order]
             for step in self.steps(system, state):
                 step(state)

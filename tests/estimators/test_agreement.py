@@ -140,14 +140,12 @@ def test_a_mixture_reports_intercepts_for_errors_of_mean_zero(law):
     assert fit.bse["m"] < 0.4 * ivs.iv("y ~ m + x | m ~ z + x", data).fit(**SHORT).bse["m"]
 
 
-def test_a_mixture_warns_of_heaped_schooling_and_refuses_a_binary_response():
+def test_a_mixture_warns_of_heaped_schooling():
     card = ivs.datasets.load("card")
     with pytest.warns(ivs.HeapingWarning, match="'educ' is heaped"):
         ivs.iv("lwage ~ educ + exper | educ ~ nearc4 + exper", card, errors="dpm").fit(
             draws=10, warmup=5, seed=1
         )
-    with pytest.raises(ivs.FormulaError, match="'college' is binary"):
-        ivs.iv("lwage ~ college | college ~ nearc4", card, errors="dpm")
 
 
 @pytest.mark.parametrize("left", ["d", "ordered(level)", "censored(hours, lower=0)"])

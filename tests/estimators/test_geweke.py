@@ -38,6 +38,18 @@ CASES = {
         law=DirichletProcess(**MIXTURE, scale_df=12),
         sweeps=2500,
     ),
+    "mixture, switching": Case(
+        [Eq(where=(2, 0)), Eq(where=(2, 1), large="re"), Eq("binary", smooth=True, large="re")],
+        "mcmc",
+        DirichletProcess(**MIXTURE),
+        sweeps=600,
+    ),
+    "mixture, three limited": Case(
+        [Eq("ordered", uses=1), Eq("censored"), Eq("binary")],
+        "mcmc",
+        DirichletProcess(**MIXTURE),
+        sweeps=1500,
+    ),
 }
 
 

@@ -54,6 +54,18 @@ def test_a_seed_gives_the_same_draws_here_on_workers_and_in_any_pieces(models, m
 
 
 @quiet
+def test_workers_start_by_themselves_only_for_work_that_repays_them(models, monkeypatch):
+    pools, start = [], joblib.Parallel.__enter__
+    monkeypatch.setattr(joblib.Parallel, "__enter__", lambda pool: pools.append(pool) or start(pool))
+    monkeypatch.setattr(chains, "_WORTH_WORKERS", np.inf)
+    expected = draws(models[0], n_jobs=2)
+    assert not pools
+    monkeypatch.setattr(chains, "_WORTH_WORKERS", 0.0)
+    pd.testing.assert_frame_equal(draws(models[0], n_jobs=2), expected, check_exact=True)
+    assert len(pools) == 1
+
+
+@quiet
 def test_chains_and_replications_run_on_a_dask_cluster_with_the_same_draws(models):
     distributed = pytest.importorskip("distributed")
     options = {
@@ -112,7 +124,7 @@ def test_an_automatic_run_goes_on_until_it_converges_and_thins_what_it_keeps(dat
     monkeypatch.setattr(sampling, "_MAX_KEPT", 1000)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        fit = slow.fit("gibbs", seed=1, n_jobs=1)
+        fit = slow.fit("gibbs", seed=1, n_jobs=1, check=False)
     assert fit.diagnostics.rhat.max() <= 1.01
     assert fit.diagnostics.ess_bulk.min() >= 400
     assert len(fit.draws) <= 1004

@@ -90,13 +90,14 @@ def test_dollar_signs_stay_text(frame):
         data,
     )
     res = fit_by_hand(model, [np.random.default_rng(0).normal(size=(50, model.equations[0].size))], [[1.0]])
-    render(res.plot())
-    render(res.plot_errors())
+    shown = name.replace("$", r"\$")
+    assert render(res.plot()).axes[0].get_xlabel() == shown
+    assert render(res.plot_errors()).axes[0].get_xlabel() == f"error of y{shown}"
     linear = fit_by_hand(
         ivs.sur(f"`y{name}` ~ `{name}`", data), [np.random.default_rng(0).normal(size=(50, 2))], [[1.0]]
     )
-    render(linear.plot())
-    render(linear.plot_trace())
+    assert [label.get_text() for label in render(linear.plot()).axes[0].get_yticklabels()] == [shown]
+    assert render(linear.plot_trace()).axes[2].get_title("left") == shown
 
 
 def test_plotting_changes_no_global_setting(smooth_fit):

@@ -124,7 +124,9 @@ def test_table_sets_other_packages_beside_ours(frame, ml_fit, smooth_fit):
     text = str(ivs.table(fits))
     assert line(text, "d ")[1:] == [f"{fit.params['d']:.3f}" for fit in (ols, tsls, ml_fit)]
     assert line(text, "Outcome")[1:] == ["wage", "wage", "wage", "y"]
-    assert line(text, "s(x)")[1] == "edf" and "tau2" not in text
+    slope = smooth_fit.smooth("s(x)", frame["x"]).derivative().draws.mean(axis=1)
+    assert line(text, "s(x)")[1] == f"{slope.mean():.3f}" and "tau2" not in text
+    assert line(text, "s(group)")[1:] == ["edf", f"{smooth_fit.edf['s(group)']:.1f}"]
 
     cells = Cells(
         ivs.table(fits, params=["d"], rename={"d": AWKWARD}, intervals=True, alpha=0.1).as_html()

@@ -2,7 +2,7 @@
 
 import graphlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.predict.latent import Latent
 from ivsmooth.analysis.predict.matrix import ModelMatrix, fitted_index
+from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
@@ -59,6 +60,8 @@ class Replicator:
     given_selection : bool
         Whether unselected rows lack covariates, so that equations seen only on selected rows are simulated on
         the rows that were selected, given that they are.
+    size : int
+        How many rows it simulates: all, or a random share of many.
     """
 
     def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
@@ -68,6 +71,7 @@ class Replicator:
         self._rows = (
             np.sort(rng.choice(size, MOST_ROWS, replace=False)) if size > MOST_ROWS else np.arange(size)
         )
+        self.size = len(self._rows)
         if counts is not None:
             self._rows = np.searchsorted(np.cumsum(counts), self._rows, "right")
         self._weights = np.ones(len(self._rows)) if sampling is None else sampling[self._rows]
@@ -77,7 +81,7 @@ class Replicator:
         self._order = list(graphlib.TopologicalSorter(self._feeds).static_order())
         self._hidden = [j for j, equation in enumerate(equations) if len(equation.rows) < spec.nobs]
         self.given_selection = spec.kind == "selection" and not all(
-            equations[j].usable(self._frame).all() for j in self._hidden
+            each.usable(self._frame).all() for j in self._hidden for each in _with_errors(equations[j])
         )
         self._designs: dict[int, tuple] = {}
 
@@ -153,20 +157,35 @@ class Replicator:
             waiting = np.setdiff1d(waiting, done)
 
     def _simulate(self, point: Parameters, frame: pd.DataFrame, order: list[int]) -> tuple[Array, Array]:
-        errors = draw_errors(point, len(frame), self._rng)
+        size, varies = len(self._spec.equations), bool(self._spec.error_equations)
+        errors = draw_errors(
+            replace(point, cov=np.eye(size)[None]) if varies else point, len(frame), self._rng
+        )
         y, centres = np.full((2, *errors.T.shape), np.nan)
         current = frame
         for j in order:
             equation = self._spec.equations[j]
             own, rows = current if self._feeds[j] else frame, np.arange(len(frame))
             if self._feeds[j] and j in self._hidden:  # It may know only the levels that selected rows have.
-                rows = np.flatnonzero(equation.usable(own))
+                rows = np.flatnonzero(np.all([each.usable(own) for each in _with_errors(equation)], axis=0))
                 own = own.iloc[rows]
             index, centres[j, rows] = self._indices(j, own, point)
-            y[j, rows] = equation.response.observe(index + errors[rows, j], point.cuts[j][0])
+            error = self._varying_error(j, own, point, errors[rows]) if varies else errors[rows, j]
+            y[j, rows] = equation.response.simulate(index + error, point.cuts[j][0], self._rng)
             if users := [self._spec.equations[k] for k in order if j in self._feeds[k]]:
+                users = [each for user in users for each in _with_errors(user)]
                 current = self._written(current, equation, y[j], users)
         return y, centres
+
+    def _varying_error(self, j: int, frame: pd.DataFrame, point: Parameters, innovations: Array) -> Array:
+        """Combine (rows, J) uncorrelated errors into equation `j`'s, by the scale and correlations of each row."""
+        spec = self._spec
+        indices = {
+            each: fitted_index(each, frame, point.all_coefs[spec.position(each)])
+            for each in spec.equations[j].error_equations
+        }
+        law = RowErrors(spec, point, indices)
+        return np.asarray(law.scale(j)[0] * (law.unit_root[j, :, 0] * innovations.T).sum(axis=0))
 
     def _indices(self, j: int, frame: pd.DataFrame, point: Parameters) -> Array:
         """Return the index at the point and at the estimate."""
@@ -206,6 +225,10 @@ class Replicator:
                 "formula."
             )
         return written
+
+
+def _with_errors(equation: Equation) -> list[Equation]:
+    return [equation, *equation.error_equations]
 
 
 def _nearest(equation: Equation, y: Array) -> tuple[Array, Array]:

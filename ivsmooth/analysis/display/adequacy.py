@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole
-from ivsmooth.analysis.checks.replicates import MOST_ROWS, Replicate, Replicator
+from ivsmooth.analysis.checks.replicates import Replicate, Replicator
 from ivsmooth.analysis.predict.error_law import (
     error_density,
     error_residuals,
@@ -20,6 +20,7 @@ from ivsmooth.analysis.predict.error_law import (
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.base import Family
+from ivsmooth.families.interval import Interval
 from ivsmooth.report.plots.style import ACCENT, GREY, INK, literal, panels, shared_legend
 from ivsmooth.system.parameters import Parameters
 
@@ -71,10 +72,13 @@ def plot_errors(fit: Fit) -> Figure:
         seen = seen[:: 1 + len(seen) // _MOST_DOTS]
         ax.plot(residuals[k][seen], residuals[j][seen], ".", color=GREY, markersize=2, alpha=0.35, zorder=0)
         ax.set(xlabel=labels[k], ylabel=labels[j], xlim=axes_of[k], ylim=axes_of[j])
-    if any(len(equation.rows) < spec.nobs for equation in spec.equations):
-        figure.suptitle(
-            "Densities are for the whole population, so selected residuals are not shown", size="small"
-        )
+    is_selected = any(len(equation.rows) < spec.nobs for equation in spec.equations)
+    remarks = ["Densities are for the whole population, so selected residuals are not shown"] * is_selected
+    remarks += ["Densities are for an average row, and residuals are put on its scale"] * bool(
+        spec.error_equations
+    )
+    if remarks:
+        figure.suptitle("\n".join(remarks), size="small")
     shared_legend(figure)
     return figure
 
@@ -161,11 +165,14 @@ def plot_ppc(fit: Fit, count: int, seed: int | None) -> Figure:
             shown = places[:: 1 + len(places) // 12]
             ax.set_xticks(shown, [literal(response.categories[at]) for at in shown])
             ax.set(xlabel=name, ylabel="share of rows", ylim=(0, None))
+        elif isinstance(response, Interval):
+            _draw_brackets(ax, sets, response, equation.name)
+            ax.set(xlabel=name, ylabel="share of rows", ylim=(0, None))
         else:
             _draw_histogram(ax, sets, response)
             where = ", selected rows" * (spec.kind == "selection" and len(equation.rows) < spec.nobs)
             ax.set(xlabel=name + where, ylabel="share of rows")
-    remarks = [f"A random {MOST_ROWS:,} rows."] * (spec.rows.size() > MOST_ROWS)
+    remarks = [f"A random {replicator.size:,} rows."] * (spec.rows.size() > replicator.size)
     remarks += ["Outcomes are simulated on the selected rows, given selection."] * replicator.given_selection
     if remarks:
         figure.suptitle(" ".join(remarks), size="small")
@@ -204,8 +211,26 @@ def _draw_calibration(ax: Axes, sets: list[Replicate]) -> None:
     _draw_points(ax, places[filled], list(shares[:, filled]))
 
 
+def _draw_brackets(ax: Axes, sets: list[Replicate], response: Interval, name: str) -> None:
+    """Compare the share of each bracket, and that of the exact values."""
+    if not response.is_partition:
+        raise IVSmoothError(
+            f"The brackets of {name!r} differ from row to row, and the model does not say how a new value would be "
+            "bracketed, so it cannot be replicated. See check() instead."
+        )
+    codes = np.unique(response.intervals(sets[0].y))
+    labels = [
+        "exact" if code < 0 else "{:.4g} to {:.4g}".format(*response.brackets[code // 2]) for code in codes
+    ]
+    places = np.arange(len(codes))
+    _draw_points(ax, places, [each.share(response.intervals(each.y)[:, None] == codes) for each in sets])
+    shown = places[:: 1 + len(places) // 12]
+    ax.set_xticks(shown, [labels[at] for at in shown], rotation=45, ha="right")
+
+
 def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
-    inner = [each.y[response.intervals(each.y) < 0] for each in sets]
+    is_inner = [(response.intervals(each.y) < 0) | response.is_count for each in sets]
+    inner = [each.y[rows] for each, rows in zip(sets, is_inner, strict=True)]
     ends = np.array([np.quantile(values, [0.002, 0.998]) for values in inner if len(values)])
     # The axis covers the data and a typical replicate, so that mass where no data lie shows.
     lower, upper = min(ends[0, 0], np.median(ends[:, 0])), max(ends[0, 1], np.median(ends[:, 1]))
@@ -215,15 +240,14 @@ def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
         edges = np.linspace(lower, upper, int(np.clip(np.sqrt(len(inner[0])), 8, 40)) + 1)
     shares = np.array(
         [
-            np.histogram(each.y, edges, weights=each.weights * (response.intervals(each.y) < 0))[0]
-            / (each.weights.sum() or 1)
-            for each in sets
+            np.histogram(each.y, edges, weights=each.weights * rows)[0] / (each.weights.sum() or 1)
+            for each, rows in zip(sets, is_inner, strict=True)
         ]
     )
     low, high = _range(shares)
     ax.stairs(high, edges, baseline=low, fill=True, color=INK, alpha=0.3, linewidth=0, label=_BAND)
     ax.stairs(shares[0], edges, color=ACCENT, linewidth=1.4, label="observed")
-    if response.limited:
+    if np.isfinite(response.limits).any():
         # The mass at a limit would dwarf the bins, so it is given in words.
         lines = []
         for limit in filter(np.isfinite, response.limits):

@@ -28,7 +28,7 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
         chains,
         source | {"formula": spec.formula},
     )
-    for equation in spec.equations:
+    for equation in spec.all_equations:
         for smooth in equation.smooths:
             curve = find_curve(fit, equation.prefix + smooth.name)
             name = _variable(curve.name)

@@ -1,6 +1,7 @@
 """A whole fit in one figure: its smooths, its coefficients, or its chains."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +10,7 @@ from scipy import ndimage
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_alpha
 from ivsmooth._wording import not_found
+from ivsmooth.analysis.display.folding import folded_runs
 from ivsmooth.analysis.names import family_name, is_smoothing, parameter_names
 from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.estimators.fit import Fit
@@ -20,9 +22,16 @@ from ivsmooth.report.plots.style import GREY, INK, SERIES, literal, panels, shar
 _MOST_PARAMETERS = 10
 _MOST_STEPS = 5000
 _BINS = 300
+_FOLDED: dict[str, Any] = {
+    "ha": "center",
+    "va": "center",
+    "color": GREY,
+    "fontsize": "small",
+    "backgroundcolor": "white",
+}
 
 
-def plot_fit(fit: Fit, terms: str | Sequence[str] | None, alpha: float) -> Figure:
+def plot_fit(fit: Fit, terms: str | Sequence[str] | None, alpha: float, fold: bool) -> Figure:
     """Draw the smooths asked for, or all of them, or else the coefficients."""
     check_alpha(alpha)
     if terms is None:
@@ -30,12 +39,12 @@ def plot_fit(fit: Fit, terms: str | Sequence[str] | None, alpha: float) -> Figur
             dict.fromkeys(
                 # The curves of all levels share a panel; surfaces cannot.
                 equation.prefix + (smooth.name if len(smooth.variables) > 1 else family_name(smooth))
-                for equation in fit.spec.equations
+                for equation in fit.spec.all_equations
                 for smooth in equation.smooths
             )
         )
     if not len(terms):
-        return _plot_coefficients(fit, alpha)
+        return _plot_coefficients(fit, alpha, fold)
     curves = [find_curve(fit, term) for term in ([terms] if isinstance(terms, str) else terms)]
     figure, axes = panels(len(curves))
     for curve, ax in zip(curves, axes, strict=True):
@@ -44,24 +53,31 @@ def plot_fit(fit: Fit, terms: str | Sequence[str] | None, alpha: float) -> Figur
     return figure
 
 
-def _plot_coefficients(fit: Fit, alpha: float) -> Figure:
+def _plot_coefficients(fit: Fit, alpha: float, fold: bool) -> Figure:
     table = fit.uncertainty.table(fit.matrix, list(fit.named), alpha)
     shown = {}
-    for equation in fit.spec.equations:
+    for equation in fit.spec.all_equations:
         names = {bare: name for bare, name in parameter_names(equation).items() if name in table.index}
         # An intercept would set the axis, and hide the slopes.
         slopes = {
             bare: names[bare] for bare in equation.column_names if bare in names and bare != "Intercept"
         }
+        for label, columns in folded_runs(fit.spec, equation).items() if fold else ():
+            slopes = {
+                label if bare in columns else bare: "" if bare in columns else name
+                for bare, name in slopes.items()
+            }
         if names:
             shown[equation.name] = slopes or names
     height = 1.2 + 0.28 * max(map(len, shown.values()), default=1)
     figure, axes = panels(max(len(shown), 1), size=(4.2, min(max(height, 2.0), 60)))
     for (title, names), ax in zip(shown.items(), axes, strict=False):
-        rows, places = table.loc[list(names.values())], np.arange(len(names))
+        rows, places = table.reindex(list(names.values())), np.arange(len(names))
         ax.hlines(places, rows["lower"], rows["upper"], color=INK, linewidth=1.5)
         ax.plot(rows["mean"], places, "o", color=INK, markersize=4.5)
         ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
+        for place in places[[not name for name in names.values()]]:
+            ax.text(0.5, place, "folded", transform=ax.get_yaxis_transform(), **_FOLDED)
         ax.set_yticks(places, [literal(name) for name in names])
         ax.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"coefficient, with {level(alpha)} interval")
         ax.set_title(literal(title), fontsize="medium")

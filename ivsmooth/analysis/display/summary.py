@@ -2,8 +2,15 @@
 
 import numpy as np
 
+from ivsmooth._options import check_alpha
 from ivsmooth._wording import count
+from ivsmooth.analysis.checks.assumptions import doubt
+from ivsmooth.analysis.display.answers import effects_notes, effects_section, verdict_fact
 from ivsmooth.analysis.display.curve_fits import curve_facts, curve_notes
+from ivsmooth.analysis.display.error_equations import error_notes
+from ivsmooth.analysis.display.folding import folded_runs
+from ivsmooth.analysis.display.laplace import laplace_facts
+from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.evidence.marginal_likelihood import information_criteria
 from ivsmooth.analysis.instruments.strength import f_text, first_stage_f, weakness
 from ivsmooth.analysis.links.shape import link_intervals, link_of, scale_spread, shape_names, uses_profile
@@ -12,10 +19,12 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.projection import departures
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
+from ivsmooth.estimators.ml.starts import describe_rival
 from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.formula.equation import Equation
 from ivsmooth.report.document import Section, Summary
-from ivsmooth.report.formatting import number, probability
+from ivsmooth.report.formatting import interval_headings, number, probability
+from ivsmooth.report.inference import estimate_of
 from ivsmooth.spec.spec import Spec
 
 _MODELS = {
@@ -29,12 +38,17 @@ _CRITERIA = {"llf": "log", "aic": "AIC", "bic": "BIC"}
 _BASES = {"ps": "P-spline", "rw2": "Markov", "te": "surface", "re": "random effect", "mrf": "spatial field"}
 
 
-def summarize(fit: Fit, alpha: float) -> Summary:
+def summarize(fit: Fit, alpha: float, fold: bool) -> Summary:
     """Describe a fit."""
+    check_alpha(alpha)
     spec = fit.spec
     model = "Regression" if spec.kind == "sur" and len(spec.equations) == 1 else _MODELS[spec.kind]
     title = f"{'Reduced form' if spec.is_reduced else model}, by {ESTIMATORS[fit.method].title}"
-    return Summary(title, [*_model_facts(fit), *_method_facts(fit)], _sections(fit, alpha), _notes(fit))
+    facts = [*_model_facts(fit), *_method_facts(fit), *verdict_fact(fit)]
+    folded = [folded_runs(spec, equation) if fold else {} for equation in spec.all_equations]
+    sections = [*effects_section(fit, alpha), *_sections(fit, alpha, folded)]
+    folds = ["Folded columns are in params, and in summary(fold=False)."] * any(folded)
+    return Summary(title, facts, sections, [*effects_notes(fit), *folds, *_notes(fit)])
 
 
 def _model_facts(fit: Fit) -> list[tuple[str, str]]:
@@ -82,6 +96,8 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
 
 
 def _method_facts(fit: Fit) -> list[tuple[str, str]]:
+    if fit.laplace is not None:
+        return laplace_facts(fit, fit.laplace)
     if (run := fit.run) is not None:
         chains = f"{count(run.chains, 'chain')} of {len(fit.parameters) // run.chains:,} draws"
         thinned = f", thinned by {run.thin}" * (run.thin > 1)
@@ -126,7 +142,7 @@ def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
     """Return the headings of a table of parameters, and each parameter's row."""
     table, tails = fit.uncertainty.table(fit.matrix, list(fit.named), alpha), fit.uncertainty.tail(fit.matrix)
     rows = {name: [number(x, spread=row[1]) for x in row] for name, *row in table.itertuples()}
-    ends = [f"{50 * alpha:.10g}%", f"{100 - 50 * alpha:.10g}%"]
+    ends = interval_headings(alpha)
     if fit.run is not None:
         for name, tail, ess in zip(rows, tails, chain_diagnostics(fit)["ess_bulk"], strict=True):
             shown = "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
@@ -137,12 +153,14 @@ def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
             rows[name].append(
                 "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
             )
-        return ["estimate", "s.e.", *ends, "tail"], rows
+        return [*(["mean", "s.d."] if fit.laplace else ["estimate", "s.e."]), *ends, "tail"], rows
     for name in shape_names(fit) if fit.spec.kind == "binary" else ():
         spread, own = min(table.loc[name, "sd"], 1.0), link_intervals(fit, alpha).loc[name]
         rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, spread=spread) for end in own)]
     for name, z, p in zip(rows, table["mean"] / table["sd"], tails, strict=True):
         rows[name] += ["", ""] if is_positive(name) else [f"{z:.2f}", probability(p)]
+        if np.isnan(z) and fit.spec.kind != "binary":  # It is at a bound, of which a warning tells.
+            rows[name][1:] = [""] * len(rows[name][1:])
     return ["estimate", "s.e.", *ends, "t" if fit.uncertainty.df else "z", "p-value"], rows
 
 
@@ -160,13 +178,16 @@ def _link_notes(fit: Fit) -> list[str]:
     return [from_profile] * uses_profile(fit) + [shared_scale] * (scale_spread(fit) > 0.2)
 
 
-def _sections(fit: Fit, alpha: float) -> list[Section]:
+def _sections(fit: Fit, alpha: float, folded: list[dict[str, list[str]]]) -> list[Section]:
     """Tabulate each equation's coefficients and smooths, then the errors' parameters."""
     headings, cells = _cells(fit, alpha)
     tables = []
-    for j, equation in enumerate(fit.spec.equations):
+    for j, equation in enumerate(fit.spec.all_equations):
         names = {bare: name for bare, name in parameter_names(equation).items() if name in cells}
         rows = [[bare, *cells.pop(name)] for bare, name in names.items()]
+        for label, columns in folded[j].items():
+            line = [label, *[""] * len(headings)]
+            rows = [line if row[0] == columns[0] else row for row in rows if row[0] not in columns[1:]]
         trials = equation.trials
         response = (
             equation.response.describe(equation.y)
@@ -179,9 +200,7 @@ def _sections(fit: Fit, alpha: float) -> list[Section]:
         if rows:
             tables.append(Section(title, ["", *headings], rows))
         if equation.smooths:
-            header = ["", "basis", "edf", *["median tau2"] * (fit.curves is None)]
-            smooths = [row[: len(header)] for row in _smooth_rows(fit, equation)]
-            tables.append(Section("" if rows else title, header, smooths))
+            tables.append(Section("" if rows else title, *_smooth_table(fit, equation, alpha)))
     if rest := [[name, *row] for name, row in cells.items() if not is_smoothing(name)]:
         tables.append(Section("Link" if fit.spec.kind == "binary" else "Errors", ["", *headings], rest))
     return tables
@@ -191,17 +210,20 @@ def _notes(fit: Fit) -> list[str]:
     """Explain what the tables leave unsaid."""
     spec = fit.spec
     lines = _link_notes(fit) if spec.kind == "binary" else []
-    if fit.run is not None:
+    if fit.run is not None or fit.laplace is not None:
         lines.append("tail: twice the posterior probability of the less likely sign.")
+    if fit.run is not None:
         lines.append("ESS: the number of independent draws that the chains are worth.")
     if fit.curves is not None:
         lines += curve_notes(fit)
     elif spec.errors is None and not spec.is_reduced:
         lines += departures(spec.as_written, bool(spec.endogenous))
-    lines += spec.notes
+    lines += [*spec.notes, *error_notes(spec)]
     if any(name.startswith("lambda(") for name in fit.named):
         lines.append("lambda: the coefficient of the inverse Mills ratio, which is rho times sigma.")
-    if any(equation.smooths for equation in spec.equations):
+    if any(is_curve(smooth) for equation in spec.all_equations for smooth in equation.smooths):
+        lines.append("slope: the curve's average slope over the rows.")
+    if any(equation.smooths for equation in spec.all_equations):
         lines.append("edf: effective degrees of freedom (a straight line has 1). See plot().")
     if fit.parameters.df is not None:
         lines.append("Under t errors, sigma is a scale and not a standard deviation.")
@@ -209,7 +231,14 @@ def _notes(fit: Fit) -> list[str]:
         pairs = sorted(sorted(pair) for pair in spec.uncorrelated)
         fixed = (f"rho({spec.equations[j].name},{spec.equations[k].name})" for j, k in pairs)
         lines.append(f"Fixed at zero: {', '.join(fixed)}.")
-    return lines + [f"Warning: {message}" for message in filter(None, [weakness(fit), *fit.warnings])]
+    if (
+        fit.llf is not None
+        and fit.other_maxima
+        and not any("than one maximum" in each for each in fit.warnings)
+    ):
+        estimates = {name: float(values[0]) for name, values in fit.named.items()}
+        lines.append(describe_rival(fit.llf, estimates, fit.other_maxima[0]))
+    return lines + [f"Warning: {each}" for each in filter(None, [weakness(fit), *fit.warnings, doubt(fit)])]
 
 
 def _errors(fit: Fit) -> str:
@@ -226,6 +255,8 @@ def _errors(fit: Fit) -> str:
 
 
 def _role(spec: Spec, j: int) -> str:
+    if j >= len(spec.equations):
+        return spec.all_equations[j].response.kind.capitalize()
     last = j == len(spec.equations) - 1
     if spec.kind == "switching":
         return "Treatment" if last else "Outcome"
@@ -238,14 +269,19 @@ def _role(spec: Spec, j: int) -> str:
     return "First stage" if j in spec.endogenous.values() else f"Equation {j + 1}"
 
 
-def _smooth_rows(fit: Fit, equation: Equation) -> list[list[str]]:
+def _smooth_table(fit: Fit, equation: Equation, alpha: float) -> tuple[list[str], list[list[str]]]:
+    """Return the headings, and a row for each penalised term."""
+    has_slopes, has_variances = any(map(is_curve, equation.smooths)), fit.curves is None
+    header = ["", "basis", "edf", *["median tau2"] * has_variances]
+    header += ["slope", *interval_headings(alpha)] * has_slopes
     rows = []
     for smooth in equation.smooths:
-        name = equation.prefix + smooth.name
+        name, slope = equation.prefix + smooth.name, [""] * 3 * has_slopes
+        if is_curve(smooth):
+            found = estimate_of(fit.uncertainty, average_slope(fit, equation, smooth), name)
+            slope = [number(x, spread=found.se) for x in (found.value, *found.conf_int(alpha))]
         labels = [f"tau2({name}{part})" for part in ("", "[1]", "[2]", "[1:2]")]
-        variances = (f"{np.median(fit.named[label]):.3g}" for label in labels if label in fit.named)
-        edf = fit.edf.get(name, np.nan)
-        rows.append(
-            [smooth.name, _BASES.get(smooth.term.kind, smooth.term.kind), f"{edf:.1f}", ", ".join(variances)]
-        )
-    return rows
+        variances = ", ".join(f"{np.median(fit.named[label]):.3g}" for label in labels if label in fit.named)
+        basis, edf = _BASES.get(smooth.term.kind, smooth.term.kind), fit.edf.get(name, np.nan)
+        rows.append([smooth.name, basis, f"{edf:.1f}", *[variances] * has_variances, *slope])
+    return header, rows

@@ -14,6 +14,7 @@ from ivsmooth.analysis.effects.changes import check_not_absorbed
 from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, observed_values
 from ivsmooth.analysis.effects.subsets import names_in
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
+from ivsmooth.analysis.predict.row_errors import error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
@@ -268,17 +269,32 @@ class Estimand:
     @property
     def shares_error(self) -> bool:
         """Whether both potential outcomes add the same error, which then cancels in their difference."""
-        return self.contrast.column is not None and not self.outcome.response.limited
+        column = self.contrast.column
+        return column is not None and self.outcome.response.is_additive and column not in self.error_variables
+
+    @property
+    def error_variables(self) -> frozenset[str]:
+        """The columns on which the scale and the correlations of the outcome's error depend."""
+        own = (each for each in self.fit.spec.error_equations if each in self.outcome.error_equations)
+        return frozenset().union(*(each.variables for each in own))
+
+    @cached_property
+    def error_equations(self) -> list[Equation]:
+        """Those of the scales and correlations that the potential outcomes' laws rest on."""
+        arms, own = (
+            (arm.equation for arm in self.contrast.arms),
+            () if self.treatment is None else [self.treatment],
+        )
+        return error_equations_for(self.fit.spec, [*arms, *own, *self.contrast.others])
 
     @property
     def pieces(self) -> int:
         """The number of normal or t laws that make up one row's."""
         points, equations = self.fit.parameters, self.fit.spec.equations
         mixture = points.mixture or points.outcome_law
-        if mixture is not None:
-            return int(mixture.weights.any(axis=0).sum())
+        clusters = 1 if mixture is None else int(mixture.weights.any(axis=0).sum())
         limited = any(equations[k].response.limited for k in self.contrast.others)
-        return N_NODES if limited else 1
+        return clusters * (N_NODES if limited else 1)
 
     @cached_property
     def regressors(self) -> Population:
@@ -291,11 +307,13 @@ class Estimand:
         spec = self.fit.spec
         others = [spec.equations[k] for k in self.contrast.others]
         self._check_others(others)
-        if not others and self.treatment is None:
+        if not (others or self.error_equations) and self.treatment is None:
             return self.regressors
         own = [] if self.treatment is None else [spec.equations[self.treatment]]
         also = {name for other in others for name in other.response_variables | other.variables}
-        return self._rows([*own, *others], also)
+        # An instrument is set only where it moves the treatment, so the errors' other equations need its own values.
+        also |= {name for each in self.error_equations for name in each.variables} - {self.contrast.column}
+        return self._rows([*own, *others, *self.error_equations], also)
 
     @cached_property
     def averager(self) -> Averager:
@@ -322,9 +340,8 @@ class Estimand:
         setting = dict(contrast.arms[0].setting)
         if equations and self.instrument_settings:
             setting |= self.instrument_settings[0]
-        rows = choose_rows(
-            spec, self.data, self.subset, [self.outcome, *equations], also=also, setting=setting
-        )
+        arms = dict.fromkeys(spec.equations[arm.equation] for arm in contrast.arms)
+        rows = choose_rows(spec, self.data, self.subset, [*arms, *equations], also=also, setting=setting)
         if self.kind in OBSERVED:
             arm = contrast.arms[OBSERVED[self.kind]]
             seen: Array = np.asarray(
@@ -334,7 +351,8 @@ class Estimand:
             )
             rows = rows.where(seen, f"on none of those chosen is {contrast.name} {arm.level!r}")
         for arm in contrast.arms:
-            warn_of_extrapolation(spec.equations[arm.equation], with_values(rows.frame, arm.setting))
+            for each in (spec.equations[arm.equation], *(e for e in equations if not e.response.is_observed)):
+                warn_of_extrapolation(each, with_values(rows.frame, arm.setting))
         if own is not None and own in equations and (self.data is not None or self.instrument_settings):
             for change in self.instrument_settings or ({},):
                 frame = with_values(rows.frame, change)
@@ -349,12 +367,11 @@ class Estimand:
     def _check_others(self, others: list[Equation]) -> None:
         limited = [other.name for other in others if other.response.limited]
         unseen = [other.name for other in others if len(other.rows) < self.fit.spec.nobs]
-        if len(limited) > 1 or unseen:
-            cause = (
-                f"{unseen[0]!r} is seen only on selected rows"
-                if unseen
-                else f"at most one of them may be binary, ordered or censored, not all of {limited}"
-            )
+        counts = [other.name for other in others if other.response.is_count]
+        if len(limited) > 1 or unseen or counts:
+            cause = f"at most one of them may be binary, ordered or censored, not all of {limited}"
+            cause = f"{counts[0]!r} is a count" if counts else cause
+            cause = f"{unseen[0]!r} is seen only on selected rows" if unseen else cause
             raise IVSmoothError(
                 "This effect depends on what the other endogenous regressors reveal of the outcome's error, "
                 f"and {cause}. marginal_effects() gives the effect with every regressor set from outside."

@@ -12,6 +12,7 @@ from ivsmooth._options import check_alpha
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.effects.changes import Change, Derivative, changes_in, is_identifier
 from ivsmooth.analysis.effects.population import Averager, Population, cdf_cost, choose_rows
+from ivsmooth.analysis.effects.ratios import wants_ratio
 from ivsmooth.analysis.predict.latent import Latent, truncation_by_last
 from ivsmooth.analysis.predict.matrix import (
     LazyMatrix,
@@ -20,6 +21,8 @@ from ivsmooth.analysis.predict.matrix import (
     warn_of_extrapolation,
     with_values,
 )
+from ivsmooth.analysis.predict.prediction import interval_within
+from ivsmooth.analysis.predict.row_errors import RowErrors, error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation
@@ -35,7 +38,7 @@ class ExpectedResponse:
     Attributes
     ----------
     equations : list of Equation
-        The equation and, given selection, the one that selects.
+        The equation; given selection, the one that selects; and those of their errors that matter to the mean.
     positions : list of int
     edges : (int, int) or None
         The thresholds between which the selecting equation's latent value lies.
@@ -44,6 +47,9 @@ class ExpectedResponse:
     def __init__(self, fit: Fit, equation: Equation, given_selection: bool) -> None:
         self.fit, last = fit, fit.spec.equations[-1]
         self.equations = [equation, last] if given_selection else [equation]
+        self._n_responses = len(self.equations)
+        if given_selection or not equation.response.is_additive:
+            self.equations += error_equations_for(fit.spec, map(fit.spec.position, self.equations))
         self.positions = [fit.spec.position(each) for each in self.equations]
         self.edges: tuple[int, int] | None = None
         if given_selection and fit.spec.kind == "switching":
@@ -54,39 +60,44 @@ class ExpectedResponse:
     @property
     def is_linear(self) -> bool:
         """Whether the expected response is the index."""
-        return self.edges is None and not self.equations[0].response.limited
+        return self.edges is None and self.equations[0].response.is_additive
 
     @property
     def cost(self) -> float:
         """The rough work of one effect on one row."""
         points, response = self.fit.parameters, self.equations[0].response
         thresholds = response.mean_cost
+        law = points.mixture or points.outcome_law
+        pieces = 1 if law is None else np.count_nonzero(law.weights) / len(points)
         if self.edges is not None:
-            return 3 * (3 * cdf_cost(points) + thresholds * cdf_cost(points, 2))
-        pieces = 1 if points.outcome_law is None else points.outcome_law.weights.shape[1]
+            return 3 * pieces * (3 * cdf_cost(points) + thresholds * cdf_cost(points, 2))
         return 1 + 1.5 * pieces * thresholds * cdf_cost(points)
 
     def indices(self, designs: list[LazyMatrix], points: Parameters) -> list[Array]:
         """Return each equation's (S, rows) index, given its design."""
-        return [design.index(points.coefs[j]) for j, design in zip(self.positions, designs, strict=True)]
+        return [design.index(points.all_coefs[j]) for j, design in zip(self.positions, designs, strict=True)]
+
+    def _latent(self, indices: list[Array], points: Parameters) -> Latent:
+        spec, j, first = self.fit.spec, self.positions[0], self._n_responses
+        errors = RowErrors(spec, points, dict(zip(self.equations[first:], indices[first:], strict=True)))
+        known = self.edges and truncation_by_last(spec, j, self.edges, indices[1], points, errors)
+        return Latent.at(points, j, indices[0], known, errors)
 
     def expected(self, indices: list[Array], points: Parameters) -> Array:
         """Return the (S, rows) expected responses."""
-        j = self.positions[0]
-        known = self.edges and truncation_by_last(self.fit.spec, j, self.edges, indices[1], points)
-        return self.equations[0].response.mean(Latent.at(points, j, indices[0], known))
+        return self.equations[0].response.mean(self._latent(indices, points))
 
     def slope(self, indices: list[Array], n: int, points: Parameters) -> Array:
         """Return the derivative of `expected` in the `n`-th index."""
-        j, response = self.positions[n], self.equations[n].response
-        scale = np.sqrt(points.cov[:, j, j, None])
-        if self.edges is not None:
-            low, high = (
-                self.expected([x + step * scale * (m == n) for m, x in enumerate(indices)], points)
-                for step in (-_STEP, _STEP)
-            )
-            return (high - low) / (2 * _STEP * scale)
-        return response.mean_slope(Latent.at(points, j, indices[0]))
+        if self.edges is None and n == 0:
+            return self.equations[0].response.mean_slope(self._latent(indices, points))
+        j = self.positions[n]
+        scale = np.sqrt(points.cov[:, j, j, None]) if n < self._n_responses else 1.0
+        low, high = (
+            self.expected([x + step * scale * (m == n) for m, x in enumerate(indices)], points)
+            for step in (-_STEP, _STEP)
+        )
+        return (high - low) / (2 * _STEP * scale)
 
 
 def marginal_effects(
@@ -97,29 +108,62 @@ def marginal_effects(
     subset: Any = None,
     data: Any = None,
     alpha: float = 0.05,
+    scale: str = "difference",
 ) -> pd.DataFrame:
     """Tabulate the average partial effects of one equation, or of each arm."""
     check_alpha(alpha)
+    effects = partial_effects(fit, variables, equation, given_selection, subset, data, scale)
+    tables = [fit.uncertainty.table(values[:, None], [label], alpha) for label, values in effects]
+    for table, (_, values) in zip(tables, effects if scale == "ratio" else (), strict=False):
+        table["lower"], table["upper"] = interval_within(
+            fit.uncertainty, values[:, None], alpha, (0.0, np.inf)
+        )
+    return pd.concat(tables).rename_axis("variable")
+
+
+def partial_effects(
+    fit: Fit,
+    variables: str | Sequence[str] | None,
+    equation: str | None = None,
+    given_selection: bool = False,
+    subset: Any = None,
+    data: Any = None,
+    scale: str = "difference",
+) -> list[tuple[str, Array]]:
+    """Return each effect's label, and its (S,) values at the fit's points."""
     spec = fit.spec
     equations = _choose_equations(spec, equation, given_selection)
-    tables = []
-    for each in equations:
-        surface = ExpectedResponse(fit, each, given_selection)
-        changes = _choose_changes(spec, surface.equations, variables)
+    labelled, is_ratio = [], wants_ratio(scale, equations[0])
+    surfaces = [ExpectedResponse(fit, each, given_selection) for each in equations]
+    columns = _choose_columns(spec, [each for surface in surfaces for each in surface.equations], variables)
+    for each, surface in zip(equations, surfaces, strict=True):
+        # Arms may have terms of their own.
+        known = [column for equation in surface.equations for column in equation.variable_order]
+        own = [
+            column
+            for column in (known if variables is None else columns)
+            if column in known and column in columns
+        ]
+        if not (
+            changes := {column: _changes(spec, surface.equations, column) for column in dict.fromkeys(own)}
+        ):
+            continue
         rows = _choose_rows(surface, subset, data)
         averager = Averager(fit, rows, each)
         prefix = each.prefix if len(equations) > 1 else ""
         cost = surface.cost * sum(map(len, changes.values())) * len(equations)
         for column, found in changes.items():
-            effects = {change.label: _effect(surface, change, rows, averager, cost) for change in found}
+            effects = {
+                change.label: _effect(surface, change, rows, averager, cost, is_ratio) for change in found
+            }
             for label, values in (effects or {column: None}).items():
                 values = np.full(len(fit.parameters), np.nan) if values is None else values
-                tables.append(fit.uncertainty.table(values[:, None], [prefix + label], alpha))
-    return pd.concat(tables).rename_axis("variable")
+                labelled.append((prefix + label, values))
+    return labelled
 
 
 def _choose_equations(spec: Spec, name: str | None, given_selection: bool) -> Sequence[Equation]:
-    known = {equation.name: equation for equation in spec.equations}
+    known = {equation.name: equation for equation in spec.all_equations}
     if name is not None and (not isinstance(name, str) or name not in known):
         raise IVSmoothError(not_found("equation", name, known))
     chosen = spec.outcomes if name is None else [known[name]]
@@ -128,7 +172,7 @@ def _choose_equations(spec: Spec, name: str | None, given_selection: bool) -> Se
     return chosen
 
 
-def _choose_changes(spec: Spec, equations: list[Equation], variables: Any) -> dict[str, list[Change]]:
+def _choose_columns(spec: Spec, equations: list[Equation], variables: Any) -> list[str]:
     known = list(dict.fromkeys(column for equation in equations for column in equation.variable_order))
     if variables is None:
         chosen = [column for column in known if not is_identifier(spec, equations, column)]
@@ -136,22 +180,24 @@ def _choose_changes(spec: Spec, equations: list[Equation], variables: Any) -> di
         chosen = list(variables) if pd.api.types.is_list_like(variables) else [variables]
     if not chosen:
         raise IVSmoothError(f"There is no variable to vary in the equation for {equations[0].name!r}.")
-    changes: dict[str, list[Change]] = {}
     for column in chosen:
         if not isinstance(column, str) or column not in known:
             raise IVSmoothError(
                 not_found(f"variable in the equation for {equations[0].name!r} called", column, known)
             )
-        try:
-            changes[column] = changes_in(spec, equations, column)
-        except DataError as error:
-            _give_up(column, str(error))
-            changes[column] = []
-    return changes
+    return chosen
+
+
+def _changes(spec: Spec, equations: list[Equation], column: str) -> list[Change]:
+    try:
+        return changes_in(spec, equations, column)
+    except DataError as error:
+        _give_up(column, str(error))
+        return []
 
 
 def _choose_rows(surface: ExpectedResponse, subset: Any, data: Any) -> Population:
-    spec, last = surface.fit.spec, surface.equations[-1]
+    spec, last = surface.fit.spec, surface.fit.spec.equations[-1]
     if surface.edges is not None and spec.kind == "switching":
         rows = choose_rows(spec, data, subset, surface.equations, also=last.response_variables)
         arm = last.observed(rows.frame) == surface.edges[0]
@@ -165,7 +211,12 @@ def _choose_rows(surface: ExpectedResponse, subset: Any, data: Any) -> Populatio
 
 
 def _effect(
-    surface: ExpectedResponse, change: Change, rows: Population, averager: Averager, cost: float
+    surface: ExpectedResponse,
+    change: Change,
+    rows: Population,
+    averager: Averager,
+    cost: float,
+    is_ratio: bool,
 ) -> Array | None:
     """Return one change's (S,) average effects, or None with a warning if a term cannot follow it."""
     try:
@@ -178,7 +229,8 @@ def _effect(
                 values = surface.fit.parameters.coefs[surface.positions[0]] @ row
             else:
                 measure = _slope if isinstance(change, Derivative) else _step
-                values = averager.evaluate(partial(measure, surface, change), cost)[:, 0]
+                values = averager.evaluate(partial(measure, surface, change, is_ratio), cost)[:, 0]
+                values = np.exp(values) if is_ratio else values
     except DataError as error:
         _give_up(change.label, str(error))
         return None
@@ -196,8 +248,13 @@ def _design_change(equation: Equation, change: Change, frame: pd.DataFrame) -> M
     return difference(equation, frame, before, after, per)
 
 
-def _slope(surface: ExpectedResponse, change: Change, rows: Population) -> Callable[[Parameters], Array]:
-    """Use the chain rule: the response's slope in each index, times that index's slope in the variable."""
+def _slope(
+    surface: ExpectedResponse, change: Change, in_logs: bool, rows: Population
+) -> Callable[[Parameters], Array]:
+    """Use the chain rule: the response's slope in each index, times that index's slope in the variable.
+
+    With `in_logs` it is the slope of the log of the mean over the rows.
+    """
     levels = [LazyMatrix.at(equation, rows.frame) for equation in surface.equations]
     slopes = {
         n: LazyMatrix(equation, rows.frame, partial(_design_change, equation, change))
@@ -208,15 +265,18 @@ def _slope(surface: ExpectedResponse, change: Change, rows: Population) -> Calla
     def average(points: Parameters) -> Array:
         indices = surface.indices(levels, points)
         terms = (
-            surface.slope(indices, n, points) * design.index(points.coefs[surface.positions[n]])
+            surface.slope(indices, n, points) * design.index(points.all_coefs[surface.positions[n]])
             for n, design in slopes.items()
         )
-        return np.sum([term @ rows.shares for term in terms], axis=0)[:, None]
+        slope = np.sum([term @ rows.shares for term in terms], axis=0)
+        return (slope / (surface.expected(indices, points) @ rows.shares) if in_logs else slope)[:, None]
 
     return average
 
 
-def _step(surface: ExpectedResponse, change: Change, rows: Population) -> Callable[[Parameters], Array]:
+def _step(
+    surface: ExpectedResponse, change: Change, in_logs: bool, rows: Population
+) -> Callable[[Parameters], Array]:
     def design(equation: Equation, side: int, frame: pd.DataFrame) -> ModelMatrix:
         return ModelMatrix(*equation.design(with_values(frame, change.settings(frame)[side])))
 
@@ -229,7 +289,8 @@ def _step(surface: ExpectedResponse, change: Change, rows: Population) -> Callab
         low, high = (
             surface.expected(surface.indices(designs, points), points) for designs in (before, after)
         )
-        return ((high - low) @ rows.shares)[:, None]
+        change = (high - low) @ rows.shares
+        return (np.log1p(change / (low @ rows.shares)) if in_logs else change)[:, None]
 
     return average
 

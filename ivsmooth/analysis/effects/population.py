@@ -8,7 +8,7 @@ point. What the sample gets wrong is then a small share of the standard deviatio
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -17,7 +17,7 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.subsets import subset_mask
-from ivsmooth.analysis.predict.matrix import LazyMatrix, Setting, with_values
+from ivsmooth.analysis.predict.matrix import LazyMatrix, Setting, central_point, with_values
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
@@ -173,23 +173,11 @@ class Averager:
 
     @cached_property
     def centre(self) -> Parameters:
-        """The estimate or the posterior mean, as one point. A mixture's clusters are those of one draw."""
-        points = self._fit.parameters
-
-        def middle(values: Array) -> Array:
-            return np.asarray(self._fit.uncertainty.centre(values))[None]
-
-        return replace(
-            points.take(slice(0, 1)),
-            coefs=tuple(map(middle, points.coefs)),
-            cuts=tuple(map(middle, points.cuts)),
-            cov=middle(points.cov),
-            df=None if points.df is None else middle(points.df),
-            scalars={name: middle(values) for name, values in points.scalars.items()},
-        )
+        """See `central_point`."""
+        return central_point(self._fit)
 
     @cached_property
     def _order(self) -> Array:
         design = LazyMatrix.at(self._equation, self._rows.frame, self._setting)
-        index = design.index(self.centre.coefs[self._fit.spec.position(self._equation)])
+        index = design.index(self.centre.all_coefs[self._fit.spec.position(self._equation)])
         return np.argsort(index[0], kind="stable")

@@ -10,17 +10,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import zip_longest
 
 import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.effects.estimand import N_NODES, OBSERVED, Estimand
+from ivsmooth.analysis.effects.estimand import N_NODES, OBSERVED, Arm, Estimand
 from ivsmooth.analysis.effects.population import Population
 from ivsmooth.analysis.predict.error_law import as_mixture
 from ivsmooth.analysis.predict.latent import Latent, Truncation, cdf, pdf, quantile
 from ivsmooth.analysis.predict.matrix import LazyMatrix
+from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.spec.error_equations import place_of
 from ivsmooth.system.parameters import Parameters
 
 _EDGE = 1e-15
@@ -33,7 +37,7 @@ class ErrorComponent:
     Attributes
     ----------
     means : one array for each equation
-    cov : (S, J, J)
+    cov : (S, J, J, rows or 1)
     df : (S,) or None
     inflation : array
         Multiplies `cov`. Under t errors, a large error in one equation widens all the others.
@@ -48,14 +52,14 @@ class ErrorComponent:
 
     def spread(self, j: int) -> Array:
         """Return error `j`'s scale."""
-        return np.sqrt(self.cov[:, j, j, None] * self.inflation)
+        return np.sqrt(self.cov[:, j, j] * self.inflation)
 
     def standardise(self, j: int, value: Array) -> Array:
         """Return values of error `j` in units of its scale, from its centre."""
         return (value - self.means[j]) / self.spread(j)
 
     def correlation(self, j: int, k: int) -> Array:
-        """Return two errors' (S,) correlation."""
+        """Return two errors' correlation."""
         return self.cov[:, j, k] / np.sqrt(self.cov[:, j, j] * self.cov[:, k, k])
 
     def density(self, j: int, value: Array) -> Array:
@@ -64,9 +68,9 @@ class ErrorComponent:
 
     def given(self, k: int, value: Array) -> ErrorComponent:
         """Return the law of the other errors when error `k` has this value."""
-        gap, variance = value - self.means[k], self.cov[:, k, k, None]
-        slopes = self.cov[:, :, k] / variance
-        means = tuple(mean + slopes[:, j, None] * gap for j, mean in enumerate(self.means))
+        gap, variance = value - self.means[k], self.cov[:, k, k]
+        slopes = self.cov[:, :, k] / variance[:, None]
+        means = tuple(mean + slopes[:, j] * gap for j, mean in enumerate(self.means))
         known = replace(self, means=means, cov=self.cov - slopes[:, :, None] * self.cov[:, None, k])
         if self.df is None:
             return known
@@ -82,13 +86,20 @@ class ErrorComponent:
             yield replace(self.given(k, value), weight=self.weight * weight)
 
 
-def error_laws(points: Parameters, residuals: dict[int, Array]) -> list[ErrorComponent]:
-    """Return the one normal or t law, or a mixture's clusters, given some equations' (S, rows) errors."""
+def error_laws(
+    points: Parameters, residuals: dict[int, Array], cov: Array | None = None
+) -> list[ErrorComponent]:
+    """Return the one normal or t law, or a mixture's clusters, given some equations' (S, rows) errors.
+
+    `cov` holds the rows' own covariances, if those vary.
+    """
     mixture, one = as_mixture(points), np.ones((len(points), 1))
     laws, scores = [], []
     for cluster in np.flatnonzero(mixture.weights.any(axis=0)):
         means = tuple(mixture.means[:, cluster].T[:, :, None])
-        law = ErrorComponent(means, mixture.covs[:, cluster], points.df, one, one)
+        law = ErrorComponent(
+            means, mixture.covs[:, cluster, ..., None] if cov is None else cov, points.df, one, one
+        )
         with np.errstate(divide="ignore"):
             score = np.log(mixture.weights[:, cluster, None])
         for k, residual in residuals.items():
@@ -99,6 +110,16 @@ def error_laws(points: Parameters, residuals: dict[int, Array]) -> list[ErrorCom
     if len(laws) == 1:
         return laws
     return [replace(law, weight=w) for law, w in zip(laws, special.softmax(scores, axis=0), strict=True)]
+
+
+def _reweighed(clusters: list[ErrorComponent], k: int, lower: Array, upper: Array) -> list[ErrorComponent]:
+    """Return a mixture's clusters with their chances given that error `k` lies between bounds, which may coincide."""
+    weights = []
+    for each in clusters:
+        mass = Truncation(each.standardise(k, lower), each.standardise(k, upper), np.zeros(1), None).mass
+        weights.append(each.weight * np.where(lower == upper, each.density(k, lower), mass))
+    total = np.maximum(np.sum(weights, axis=0), np.finfo(float).tiny)
+    return [replace(each, weight=weight / total) for each, weight in zip(clusters, weights, strict=True)]
 
 
 def _nodes() -> tuple[Array, Array]:
@@ -152,85 +173,140 @@ class PotentialOutcomes:
         self._others = {
             j: (LazyMatrix.at(equations[j], frame), equations[j].observed(frame)) for j in contrast.others
         }
+        # The treatment's error is held at scale one, and its thresholds move instead.
+        self._scale = next(
+            (each for each in estimand.error_equations if place_of(equations, each) == (k, k)), None
+        )
+        self._error_designs = [
+            {
+                each: LazyMatrix.at(each, frame, arm.setting)
+                for each in estimand.error_equations
+                if each is not self._scale
+            }
+            for arm in contrast.arms
+        ]
         self._choices = []
         if k is not None and estimand.kind != "mte":
-            settings = estimand.instrument_settings or ({},)
-            self._choices = [LazyMatrix.at(equations[k], frame, setting) for setting in settings]
+            self._choices = [
+                [LazyMatrix.at(each, frame, setting) for each in filter(None, (equations[k], self._scale))]
+                for setting in estimand.instrument_settings or ({},)
+            ]
 
     def laws(self, points: Parameters) -> Laws:
         """Return each arm's law in the question's population."""
-        indices, errors, k = self._indices(points), self._errors(points), self._estimand.treatment
-        if k is None:
-            return self._assemble(points, indices, errors)
-        lower, upper = self._thresholds(points, k)
-        bounds = [(each.standardise(k, lower), each.standardise(k, upper)) for each in errors]
+        k = self._estimand.treatment
+        thresholds = None if k is None else self._thresholds(points, k)
+        return tuple(
+            self._assemble(points, arm, index, *self._restricted(points, arm, errors, thresholds))
+            for arm, index, errors in self._sides(points)
+        )
+
+    def laws_at(self, points: Parameters, values: Array) -> Iterator[Laws]:
+        """Yield each arm's law given that the treatment's error is each column of (S, m) values."""
+        sides, k = self._sides(points), self._estimand.treatment
+        assert k is not None
+        for value in values.T[:, :, None]:
+            yield tuple(
+                self._assemble(
+                    points,
+                    arm,
+                    index,
+                    [
+                        replace(each.given(k, value), weight=each.weight * each.density(k, value))
+                        for each in errors
+                    ],
+                )
+                for arm, index, errors in sides
+            )
+
+    def _sides(self, points: Parameters) -> list[tuple[Arm, Array, list[ErrorComponent]]]:
+        """Return each arm with its index and its errors' law, whose scales and correlations the treatment may set."""
+        first = self._errors(points, 0)
+        errors = first, self._errors(points, 1) if self._error_designs[1] else first
+        return [
+            (arm, design.index(points.coefs[arm.equation]), own)
+            for (arm, design), own in zip(self._arms, errors, strict=True)
+        ]
+
+    def _restricted(
+        self, points: Parameters, arm: Arm, errors: list[ErrorComponent], thresholds: Bounds | None
+    ) -> tuple[list[ErrorComponent], list[Truncation] | None]:
+        """Weigh the components by their share in the population, and say what that tells of the arm's error."""
+        if thresholds is None or (k := self._estimand.treatment) is None:
+            return errors, None
+        bounds = [(each.standardise(k, thresholds[0]), each.standardise(k, thresholds[1])) for each in errors]
         if self._estimand.kind == "predictive_complier":
             # With a fresh error for each value of the instrument, compliance says nothing of the outcome's.
-            errors = [
-                replace(each, weight=each.weight * cdf(-low, each.df) * cdf(high, each.df))
-                for each, (low, high) in zip(errors, bounds, strict=True)
-            ]
-            return self._assemble(points, indices, errors)
+            pairs = zip(errors, bounds, strict=True)
+            chances = [np.array([cdf(-low, each.df), cdf(high, each.df)]) for each, (low, high) in pairs]
+            if points.mixture is not None:  # Each fresh error has a cluster of its own.
+                weighed = (each.weight * chance for each, chance in zip(errors, chances, strict=True))
+                chances = [reduce(np.add, weighed)] * len(errors)
+            return [
+                replace(each, weight=each.weight * chance[0] * chance[1])
+                for each, chance in zip(errors, chances, strict=True)
+            ], None
 
         truncations = [
-            [
-                Truncation(low, np.maximum(low, high), each.correlation(arm.equation, k), each.df)
-                for arm, _ in self._arms
-            ]
+            Truncation(low, np.maximum(low, high), each.correlation(arm.equation, k), each.df)
             for each, (low, high) in zip(errors, bounds, strict=True)
         ]
-        weights = [each.weight * pair[0].mass for each, pair in zip(errors, truncations, strict=True)]
+        weights = [each.weight * known.mass for each, known in zip(errors, truncations, strict=True)]
         if self._estimand.kind in OBSERVED:
             # The row is known to be in the arm, so its components share a weight of one.
             total = np.sum(weights, axis=0)
             weights = [np.ones_like(total)] if len(weights) == 1 else [weight / total for weight in weights]
-        errors = [replace(each, weight=weight) for each, weight in zip(errors, weights, strict=True)]
-        return self._assemble(points, indices, errors, truncations)
+        return [
+            replace(each, weight=weight) for each, weight in zip(errors, weights, strict=True)
+        ], truncations
 
-    def laws_at(self, points: Parameters, values: Array) -> Iterator[Laws]:
-        """Yield each arm's law given that the treatment's error is each column of (S, m) values."""
-        indices, errors, k = self._indices(points), self._errors(points), self._estimand.treatment
-        assert k is not None
-        for value in values.T[:, :, None]:
-            given = [
-                replace(each.given(k, value), weight=each.weight * each.density(k, value)) for each in errors
-            ]
-            yield self._assemble(points, indices, given)
-
-    def _indices(self, points: Parameters) -> list[Array]:
-        return [design.index(points.coefs[arm.equation]) for arm, design in self._arms]
-
-    def _errors(self, points: Parameters) -> list[ErrorComponent]:
-        """Return the errors' law, given what each row's other endogenous regressors reveal."""
+    def _errors(self, points: Parameters, side: int) -> list[ErrorComponent]:
+        """Return the errors' law in an arm, given what each row's other endogenous regressors reveal."""
+        spec, cov = self._estimand.fit.spec, None
+        if self._estimand.error_equations:
+            designs = self._error_designs[side].items()
+            varying = {each: design.index(points.all_coefs[spec.position(each)]) for each, design in designs}
+            cov = RowErrors(
+                spec, points, varying | ({self._scale: np.zeros((len(points), 1))} if self._scale else {})
+            ).cov
         indices = {j: design.index(points.coefs[j]) for j, (design, _) in self._others.items()}
         seen = [j for j in indices if not self._equations[j].response.limited]
-        errors = error_laws(points, {j: self._others[j][1] - indices[j] for j in seen})
+        errors = error_laws(points, {j: self._others[j][1] - indices[j] for j in seen}, cov)
         for j in indices.keys() - seen:
             equation, y = self._equations[j], self._others[j][1]
             codes, edges = equation.response.intervals(y), equation.response.edges(points.cuts[j])
             lower, upper = (np.where(codes < 0, y, edges[:, codes + end]) - indices[j] for end in (0, 1))
-            errors = list(errors[0].given_interval(j, lower, upper))
+            errors = _reweighed(errors, j, lower, upper) if len(errors) > 1 else errors
+            errors = [node for each in errors for node in each.given_interval(j, lower, upper)]
         return errors
 
     def _thresholds(self, points: Parameters, k: int) -> Bounds:
         """Return the bounds on the treatment's error that put a row in the population."""
         edges = self._equations[k].response.edges(points.cuts[k])[:, :, None]
-        indices = [design.index(points.coefs[k]) for design in self._choices]
         codes = [arm.code or 0 for arm, _ in self._arms]
-        if self._estimand.kind in OBSERVED:
-            code = codes[OBSERVED[self._estimand.kind]]
-            return edges[:, code] - indices[0], edges[:, code + 1] - indices[0]
         # A complier reaches the higher level when encouraged, and does not pass the lower one when not.
-        encouraged, discouraged = np.maximum(*indices), np.minimum(*indices)
-        return edges[:, max(codes)] - encouraged, edges[:, min(codes) + 1] - discouraged
+        ends = max(codes), min(codes) + 1
+        if self._estimand.kind in OBSERVED:
+            ends = (code := codes[OBSERVED[self._estimand.kind]]), code + 1
+        bounds = []
+        for design, *scale in self._choices:
+            index, spread = design.index(points.coefs[k]), np.ones(1)
+            if self._scale is not None:
+                spread = np.exp(
+                    scale[0].index(points.all_coefs[self._estimand.fit.spec.position(self._scale)])
+                )
+            bounds.append([(edges[:, end] - index) / spread for end in ends])
+        lower, upper = zip(*bounds, strict=True)
+        return reduce(np.minimum, lower), reduce(np.maximum, upper)
 
     def _assemble(
         self,
         points: Parameters,
-        indices: list[Array],
+        arm: Arm,
+        index: Array,
         errors: list[ErrorComponent],
-        truncations: list[list[Truncation]] | None = None,
-    ) -> Laws:
+        truncations: list[Truncation] | None = None,
+    ) -> OutcomeLaw:
         weights = [each.weight * self._shares for each in errors]
         total = np.sum([weight.sum(axis=1, keepdims=True) for weight in weights], axis=0)
         if (total <= 0).any():
@@ -240,20 +316,9 @@ class PotentialOutcomes:
                 f"{self._estimand.contrast.label}. Choose neighbouring levels=, or instrument_values= that "
                 "lie further apart."
             )
-        laws = []
-        for side, (arm, _) in enumerate(self._arms):
-            j = arm.equation
-            known = [None if truncations is None else truncations[n][side] for n in range(len(errors))]
-            latents = [
-                Latent(
-                    indices[side] + each.means[j],
-                    each.spread(j),
-                    each.df,
-                    points.cuts[j],
-                    points.scalars,
-                    truncation,
-                )
-                for each, truncation in zip(errors, known, strict=True)
-            ]
-            laws.append(OutcomeLaw(latents, [weight / total for weight in weights], indices[side]))
-        return tuple(laws)
+        j = arm.equation
+        latents = [
+            Latent(index + each.means[j], each.spread(j), each.df, points.cuts[j], points.scalars, known)
+            for each, known in zip_longest(errors, truncations or ())
+        ]
+        return OutcomeLaw(latents, [weight / total for weight in weights], index)

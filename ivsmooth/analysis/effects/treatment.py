@@ -5,6 +5,8 @@ that average at one quantile of the resistance to treatment (Heckman and Vytlaci
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,9 +25,11 @@ from ivsmooth.analysis.effects.estimand import (
 )
 from ivsmooth.analysis.effects.population import Population, cdf_cost
 from ivsmooth.analysis.effects.potential_outcomes import Laws, OutcomeLaw, PotentialOutcomes
+from ivsmooth.analysis.effects.ratios import wants_ratio
 from ivsmooth.analysis.predict.error_law import require_error_law
-from ivsmooth.analysis.predict.latent import pdf, quantile
+from ivsmooth.analysis.predict.latent import Latent, pdf, quantile
 from ivsmooth.analysis.predict.matrix import LazyMatrix, difference
+from ivsmooth.analysis.predict.prediction import error_quantiles
 from ivsmooth.analysis.predict.smooths import numeric_grid
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
@@ -43,16 +47,20 @@ _MOST_STEPS = 200
 # Newton's last step leaves an error of about its square, in units of the outcome's scale.
 _LAST_STEP_OF_A_DRAW, _LAST_STEP = 1e-2, 1e-5
 _GRID_POINTS, _GRID_TAIL = 81, 0.002
+_COUNT_POINTS, _MOST_COUNTS, _COUNT_COST = 13, 0.98, 60
 
 
-def treatment_effect(fit: Fit, kind: str, **asked: Any) -> Estimate:
+def treatment_effect(fit: Fit, kind: str, scale: str = "difference", **asked: Any) -> Estimate:
     """Return an average effect. `asked` holds the other arguments of `find_estimand`."""
     estimand = find_estimand(fit, check_kind(kind), **asked)
-    name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}"
+    is_ratio = wants_ratio(scale, estimand.outcome)
+    name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}{', as a ratio' * is_ratio}"
     if estimand.instrument is not None:
         name += f", by {estimand.instrument}"
     if isinstance(estimand.subset, str):
         name += f", where {estimand.subset}"
+    if is_ratio:
+        return replace(estimate_of(fit.uncertainty, _checked(_mean_ratio(estimand)), name), is_ratio=True)
     return estimate_of(fit.uncertainty, _checked(_mean_effect(estimand)), name)
 
 
@@ -92,6 +100,10 @@ def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
         return LevelCurve(
             values, index(response.categories), f"predictive probability{whom}", fit.uncertainty
         )
+    if response.is_count:
+        counts = _count_grid(estimand, grid)
+        values = _checked(_count_probabilities(estimand, counts))
+        return LevelCurve(values, index(counts), f"predictive probability{whom}", fit.uncertainty)
     grid, values = _densities(
         estimand, None if grid is None else numeric_grid(grid, "the predictive densities")
     )
@@ -125,7 +137,9 @@ def _mean_effect(estimand: Estimand) -> Array:
     if estimand.shares_error and estimand.kind not in COMPLIERS:
         return _index_effect(estimand)
     estimand.check_subset()
-    if estimand.treatment is None and not estimand.outcome.response.limited:
+    # An error has mean zero whatever sets its scale, unless that is another response, which moves with it.
+    is_centred = not estimand.error_variables & estimand.fit.spec.explained_by(estimand.contrast.others)
+    if estimand.treatment is None and estimand.outcome.response.is_additive and is_centred:
         return _index_effect(estimand)
 
     def measure(rows: Population) -> Callable[[Parameters], Array]:
@@ -135,6 +149,17 @@ def _mean_effect(estimand: Estimand) -> Array:
     return estimand.averager.evaluate(measure, _cost(estimand), estimand.pieces)[:, 0]
 
 
+def _mean_ratio(estimand: Estimand) -> Array:
+    """Return the (S,) ratios of the second potential outcome's mean to the first's."""
+    estimand.check_subset()
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes, mean = PotentialOutcomes(estimand, rows), estimand.outcome.response.mean
+        return lambda points: np.log(np.column_stack([law.average(mean) for law in outcomes.laws(points)]))
+
+    return np.exp(np.diff(estimand.averager.evaluate(measure, _cost(estimand), estimand.pieces))[:, 0])
+
+
 def _mte(estimand: Estimand, resistance: Array) -> Array:
     """Return the (S, m) average effects at quantiles of the resistance to treatment."""
     if (constant := _constant_effect(estimand)) is not None:
@@ -142,9 +167,12 @@ def _mte(estimand: Estimand, resistance: Array) -> Array:
     estimand.check_subset()
 
     def treatment_errors(points: Parameters) -> Array:
-        return -quantile(np.tile(resistance, (len(points), 1)), points.df)
+        if points.mixture is None or (k := estimand.treatment) is None:
+            return -quantile(np.tile(resistance, (len(points), 1)), points.df)
+        return np.column_stack([error_quantiles(points, k, np.full(len(points), 1 - p)) for p in resistance])
 
-    if not estimand.outcome.response.limited and not estimand.contrast.others:
+    is_linear = estimand.fit.parameters.mixture is None and estimand.outcome.response.is_additive
+    if is_linear and not (estimand.contrast.others or estimand.error_equations):
         points, (before, after) = estimand.fit.parameters, estimand.contrast.arms
         slope = (
             points.cov[:, after.equation, estimand.treatment]
@@ -207,10 +235,10 @@ def _cost(estimand: Estimand) -> float:
 def _quantile_gaps(estimand: Estimand, q: Array) -> Array:
     """Return the (S, m) differences between the two potential outcomes' quantiles."""
     response = estimand.outcome.response
-    if response.has_levels:
+    if response.has_levels or response.is_count:
         raise IVSmoothError(
-            f"{estimand.contrast.outcome!r} is {response.kind}, so its quantiles only jump from level to "
-            "level. Use treatment_effect(), or predictive_densities() for each level's probability."
+            f"{estimand.contrast.outcome!r} is {'a ' * response.is_count}{response.kind}, so its quantiles only "
+            "jump from level to level. Use treatment_effect(), or predictive_densities() for each level's probability."
         )
     if (constant := _constant_effect(estimand)) is not None:
         return np.repeat(constant[:, None], len(q), axis=1)
@@ -278,6 +306,32 @@ def _level_probabilities(estimand: Estimand) -> Array:
 
     cost = 2 * max(1, outcome.response.n_cuts) * (_cdf_cost(estimand) + 1)
     return estimand.averager.evaluate(measure, cost, estimand.pieces)
+
+
+def _count_grid(estimand: Estimand, grid: Any) -> Array:
+    """Read a grid of counts, or spread one over those observed."""
+    if grid is None:
+        seen = np.concatenate([each.y for each in estimand.fit.spec.outcomes])
+        return np.unique(np.linspace(0, np.quantile(seen, _MOST_COUNTS), _COUNT_POINTS).round().astype(int))
+    counts = numeric_grid(grid, "the predictive probabilities")
+    if (counts < 0).any() or (counts != counts.round()).any():
+        raise IVSmoothError(
+            f"{estimand.contrast.outcome!r} is a count, so its grid must be whole numbers from zero up."
+        )
+    return counts.astype(int)
+
+
+def _count_probabilities(estimand: Estimand, counts: Array) -> Array:
+    """Return the (S, 2 * m) probabilities of some counts, in one arm and the other."""
+    estimand.check_subset()
+
+    def measure(rows: Population) -> Callable[[Parameters], Array]:
+        outcomes = PotentialOutcomes(estimand, rows)
+        return lambda points: np.column_stack(
+            [law.average(partial(Latent.poisson, y=y)) for law in outcomes.laws(points) for y in counts]
+        )
+
+    return estimand.averager.evaluate(measure, 2 * len(counts) * _COUNT_COST, estimand.pieces)
 
 
 def _central_quantiles(estimand: Estimand, q: Array, relative: bool = True) -> Array:

@@ -24,7 +24,7 @@ from ivsmooth.system.newton import positive
 from ivsmooth.system.system import System
 
 _POINTS, _SHARED_DIRECTIONS, _POWER_STEPS = 12, 16, 3
-_MOST_POINTS = 200
+_MOST_POINTS, _REMEMBERED = 200, 6
 
 
 class JointDensity:
@@ -43,6 +43,8 @@ class JointDensity:
         ends = accumulate((system.n_coefs, *(term.field.size for term in system.large)), initial=0)
         self.dense, *self.spans = (slice(*pair) for pair in pairwise(ends))
         self.equation_of = [j for j, predictor in enumerate(system.predictors) for _ in predictor.large]
+        self._recent: dict[bytes, tuple[float, Array]] = {}
+        self._constants: dict[bytes, float] = {}
 
     def _density(self, draw: Draw) -> tuple[Density, Array]:
         fields = [draw.effects[span] for span in self.spans]
@@ -51,14 +53,25 @@ class JointDensity:
 
     def value_and_gradient(self, draw: Draw) -> tuple[float, Array]:
         """Return the log density, with every constant, and its gradient in the effects."""
+        # A move and each ordinate that reads its result ask for the same point.
+        key = b"".join(part.tobytes() for part in draw)
+        if key not in self._recent:
+            if len(self._recent) == _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = self._evaluate(draw)
+        return self._recent[key]
+
+    def _evaluate(self, draw: Draw) -> tuple[float, Array]:
         system, coefs = self.system, draw.effects[self.dense]
         density, x = self._density(draw)
         value, gradient = density.value_and_gradient(x)
         if value == -math.inf:
             return value, np.zeros(len(draw.effects))
         precision = density.precision[self.dense]
-        value += 0.5 * (precision @ np.square(coefs) - np.log(precision / (2 * math.pi)).sum())
-        value += sum(v.log_prior(at) for v, at in zip(system.variances, draw.log_variances, strict=True))
+        if (key := draw.log_variances.tobytes()) not in self._constants:
+            priors = sum(v.log_prior(at) for v, at in zip(system.variances, draw.log_variances, strict=True))
+            self._constants = {key: priors - 0.5 * np.log(precision / (2 * math.pi)).sum()}
+        value += float(0.5 * precision @ np.square(coefs) + self._constants[key])
         scores = density.last.d_index
         levels = (
             term.totals(scores[j, system.predictors[j].rows])

@@ -148,6 +148,7 @@ class Ordinate(ABC):
 
     def __init__(self, proposal: Proposal) -> None:
         self._proposal, self.point = proposal, proposal.centre
+        self._at_point = proposal.log_density(self.point)
 
     @abstractmethod
     def pin(self, state: State) -> None:
@@ -161,18 +162,19 @@ class Ordinate(ABC):
     def _log_gain(self, state: State, values: Array) -> float:
         """Return the rise in the log posterior from moving the block to other values."""
 
-    def _log_acceptance(self, state: State, values: Array) -> float:
-        odds = self._proposal.log_density(self._current(state)) - self._proposal.log_density(values)
+    def _log_acceptance(self, state: State, values: Array, odds: float) -> float:
         log_ratio = self._log_gain(state, values) + odds
         return -math.inf if math.isnan(log_ratio) else min(log_ratio, 0.0)
 
     def log_inflow(self, state: State) -> float:
         """Return the log density of a step to the point."""
-        return self._log_acceptance(state, self.point) + self._proposal.log_density(self.point)
+        odds = self._proposal.log_density(self._current(state)) - self._at_point
+        return self._log_acceptance(state, self.point, odds) + self._at_point
 
     def log_outflow(self, state: State) -> float:
         """Return the log chance of accepting one proposal, from a state that is at the point."""
-        return self._log_acceptance(state, self._proposal.draw(state.rng))
+        values = self._proposal.draw(state.rng)
+        return self._log_acceptance(state, values, self._at_point - self._proposal.log_density(values))
 
 
 class VarianceOrdinate(Ordinate):
@@ -205,6 +207,7 @@ class ErrorOrdinate(Ordinate):
         super().__init__(proposal)
         self._quadratic, self._chains = quadratic, chains
         self._covariance = quadratic.covariance(chains.states[0].log_variances.copy())
+        self._pinned = ConditionalNormal(quadratic, self._covariance, self.point)
 
     def pin(self, state: State) -> None:
         """Put the block at its point."""
@@ -216,7 +219,10 @@ class ErrorOrdinate(Ordinate):
     def _log_gain(self, state: State, values: Array) -> float:
         draw = self._chains.draw(state)
         here, there = (
-            ConditionalNormal(self._quadratic, self._covariance, aux) for aux in (draw.aux, values)
+            self._pinned
+            if (aux == self.point).all()
+            else ConditionalNormal(self._quadratic, self._covariance, aux)
+            for aux in (draw.aux, values)
         )
         carried = draw.effects - here.mean + there.mean
         return there.log_weight(carried)[0] - here.log_weight(draw.effects)[0]

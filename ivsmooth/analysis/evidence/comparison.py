@@ -189,7 +189,7 @@ class _Observed:
         for equation in equations:
             response, y, rows = equation.response, equation.y, equation.rows
             measure[rows] = np.where(response.intervals(y) < 0, _DENSITY, _PROBABILITY)
-            values[rows] = y if response.has_levels else response.observe(y, np.empty(0))
+            values[rows] = y
             trials[rows] = 1 if equation.trials is None else equation.trials
         return cls(name, measure, values, trials, equations[0].response.has_levels and (trials == 1).all())
 

@@ -9,10 +9,11 @@ from ivsmooth._options import check_choice, check_whole
 from ivsmooth.analysis.evidence.bridge import Bridge
 from ivsmooth.analysis.evidence.chib import Chib
 from ivsmooth.analysis.evidence.runs import Evidence
-from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.weighting import augmented_system, sampled_system
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
 from ivsmooth.report.inference import Estimate
+from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.spec.spec import remembered
 
 EVIDENCE_METHODS = ("auto", "bridge", "chib")
@@ -48,6 +49,8 @@ def why_no_evidence(fit: Fit, method: str) -> str | None:
         return "a Dirichlet-process mixture's likelihood is a sum over all partitions of the rows. Use loo()."
     if fit.has_draws and fit.spec.kind == "binary" and method == "chib":
         return "Chib's method needs a Gibbs sampler, and ivsmooth.binary has none. Use method='bridge'."
+    if fit.has_draws and fit.curves is None and is_rowwise(fit.spec.equations) and method == "chib":
+        return "Chib's method needs a Gibbs sampler, and this model has none. Use method='bridge'."
     return lacks_likelihood(fit)
 
 
@@ -70,8 +73,13 @@ def log_marginal_likelihood(fit: Fit, method: str, draws: int | None, seed: int 
 
 def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = None) -> Evidence:
     """Return the estimate, by default with the fit's own seed."""
-    assert fit.run is not None
-    return _estimated(fit, method == "chib", draws, fit.run.seed if seed is None else seed)
+    if (record := fit.laplace) is not None and (method, draws, seed) == ("auto", None, None):
+        fault = None if fit.converged else "it rests on a Laplace approximation that has failed"
+        return Evidence(
+            record["log_evidence"], record["log_evidence_se"], record["ess"], math.inf, 600, fault
+        )
+    own = cast(Sampling, fit.run).seed if record is None else record["seed"]
+    return _estimated(fit, method == "chib", draws, own if seed is None else seed)
 
 
 @remembered

@@ -1,6 +1,7 @@
 """A law that is fitted to draws of a few parameters, and follows their skewness and their modes."""
 
 import math
+from bisect import bisect
 
 import numpy as np
 from scipy import linalg, special
@@ -13,11 +14,18 @@ _WIDENING = 1.05
 _MOST_REGIONS, _FEWEST_MEMBERS, _EM_STEPS = 4, 30, 25
 
 
-def _broken_line(x: Array, knots: Array, values: Array) -> tuple[Array, Array]:
-    """Map each of (d,) values through its own column of knots, and return the slopes too."""
-    piece, columns = (x > knots[1:-1]).sum(axis=0), np.arange(len(x))
-    slopes = (np.diff(values, axis=0) / np.diff(knots, axis=0))[piece, columns]
-    return values[piece, columns] + slopes * (x - knots[piece, columns]), slopes
+class _BrokenLines:
+    """Maps each of (d,) numbers through its own column of knots."""
+
+    def __init__(self, knots: Array, values: Array) -> None:
+        slopes = np.diff(values, axis=0) / np.diff(knots, axis=0)
+        self._inner, self._columns = knots[1:-1], np.arange(knots.shape[1])
+        self._pieces = np.stack([knots[:-1], values[:-1], slopes])
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """Return the values and the slopes."""
+        knots, values, slopes = self._pieces[:, (x > self._inner).sum(axis=0), self._columns]
+        return values + slopes * (x - knots), slopes
 
 
 class Copula:
@@ -26,10 +34,11 @@ class Copula:
     def __init__(self, draws: Array) -> None:
         count, size = draws.shape
         self.centre = np.median(draws, axis=0)
-        self._scores = np.repeat(_SCORES[:, None], size, axis=1)
+        marks = np.repeat(_SCORES[:, None], size, axis=1)
         # The normal share keeps the knots apart where a chain stood still.
-        normal = self.centre + self._scores * np.maximum(draws.std(axis=0), 1e-8)
-        self._knots = 0.8 * np.quantile(draws, special.ndtr(_SCORES), axis=0) + 0.2 * normal
+        normal = self.centre + marks * np.maximum(draws.std(axis=0), 1e-8)
+        knots = 0.8 * np.quantile(draws, special.ndtr(_SCORES), axis=0) + 0.2 * normal
+        self._to_scores, self._from_scores = _BrokenLines(knots, marks), _BrokenLines(marks, knots)
         scores = special.ndtri((draws.argsort(axis=0).argsort(axis=0) + 0.5) / count)
         cov = (scores.T @ scores + (size + 2) * np.eye(size)) / (count + size + 2)
         self._root = _WIDENING * np.linalg.cholesky(cov)
@@ -38,13 +47,13 @@ class Copula:
 
     def log_density(self, x: Array) -> float:
         """Return the log density at one point."""
-        scores, slopes = _broken_line(x, self._knots, self._scores)
+        scores, slopes = self._to_scores(x)
         white = self._whiten @ scores
         return float(self._constant - 0.5 * white @ white + np.log(slopes).sum())
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one point."""
-        return _broken_line(self._root @ rng.standard_normal(len(self._root)), self._scores, self._knots)[0]
+        return self._from_scores(self._root @ rng.standard_normal(len(self._root)))[0]
 
 
 class Proposal:
@@ -59,6 +68,7 @@ class Proposal:
     def __init__(self, draws: Array, labels: Array) -> None:
         self._shares = np.bincount(labels) / len(labels)
         self._parts = [Copula(draws[labels == k]) for k in range(len(self._shares))]
+        self._cuts = np.cumsum(self._shares)[:-1].tolist()
         self.centre = self._parts[int(self._shares.argmax())].centre
 
     def _joint(self, x: Array) -> Array:
@@ -66,6 +76,8 @@ class Proposal:
 
     def log_density(self, x: Array) -> float:
         """Return the log density at one point."""
+        if len(self._parts) == 1:
+            return self._parts[0].log_density(x)
         return float(np.logaddexp.reduce(self._joint(x)))
 
     def region(self, x: Array) -> int:
@@ -74,7 +86,7 @@ class Proposal:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one point."""
-        return self._parts[rng.choice(len(self._parts), p=self._shares)].draw(rng)
+        return self._parts[bisect(self._cuts, rng.random())].draw(rng)
 
 
 def find_regions(draws: Array) -> Array:

@@ -138,6 +138,8 @@ class Evidence:
     mixing : float
         The smallest effective sample size of an error parameter or smoothing variance.
     draws : int
+    fault : str or None
+        A reason for doubt that those figures do not show.
     """
 
     value: float
@@ -145,10 +147,13 @@ class Evidence:
     support: float
     mixing: float
     draws: int
+    fault: str | None = None
 
     @property
     def doubt(self) -> str | None:
         """Why the value or its error is not to be trusted, if there is a reason."""
+        if self.fault:
+            return self.fault
         if not math.isfinite(self.value + self.se):
             return "the proposals missed the posterior altogether"
         if not self.mixing >= _LEAST_MIXING:

@@ -13,22 +13,27 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth._wording import not_found
+from ivsmooth._wording import listing, not_found
+from ivsmooth.analysis.hypotheses.mixtures import mean_dependence_test
 from ivsmooth.analysis.hypotheses.restrictions import joint_test
 from ivsmooth.analysis.hypotheses.terms import band_test
+from ivsmooth.analysis.names import parameter_names
 from ivsmooth.analysis.predict.controls import control_curves
-from ivsmooth.analysis.predict.error_law import control_function, error_residuals
+from ivsmooth.analysis.predict.matrix import fitted_index
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import given_block
 from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, refit
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning
+from ivsmooth.formula.equation import Equation
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
+from ivsmooth.spec.probe import some
+from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.spec.spec import Spec
 
 Pair = tuple[int, int]
-_QUANTILES = np.linspace(0.025, 0.975, 39)
+_BAND_ROWS = 200
 
 
 def chosen(given: Any, what: str, known: Sequence[str]) -> list[str]:
@@ -62,8 +67,6 @@ def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
     pairs = [(j, k) for j in range(len(spec.outcomes)) for k in sorted(sources)]
     claim = f"{names[0]} is" if len(names) == 1 else f"{' and '.join(names)} are"
     finding = f"{' or '.join(names)} is endogenous"
-    if fit.parameters.mixture is not None:
-        return _control_function_test(fit, sorted(sources), claim, finding)
     return _correlation_test(fit, pairs, "Test of endogeneity", f"{claim} exogenous", finding)
 
 
@@ -87,6 +90,8 @@ def _rho(spec: Spec, pair: Pair) -> str:
 
 
 def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, finding: str) -> HypothesisTest:
+    if fit.parameters.mixture is not None:
+        return mean_dependence_test(fit, pairs, title, claim, finding)
     spec = fit.spec
     free = [pair for pair in pairs if frozenset(pair) not in spec.uncorrelated]
     if not free:
@@ -95,53 +100,76 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
             "nothing to test. Fit the model without it."
         )
     names = [_rho(spec, pair) for pair in free]
-    values = np.column_stack([fit.named[name] for name in names])
     null = f"{claim}: {' = '.join(names)} = 0"
+    varying = [each for each in spec.error_equations if each.name in names]
+    is_nested = not is_rowwise(spec.equations) or spec.chain.are_plain_zeros(
+        filter(None, map(spec.chain.place, [*spec.uncorrelated, *free]))
+    )
+    shown = {name: fit.named[name] for name in names if name in fit.named}
+    if not is_nested and len(shown) < len(names):
+        raise IVSmoothError(
+            f"The plain form of {listing(name for name in names if name not in shown)} varies by row, and rests on "
+            "the other correlations. Test them all together, or the partial one's parameters by wald_test()."
+        )
     # Fisher's transform makes a correlation's law nearly normal, and leaves zero where it is.
-    unbounded = np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15))
-    if fit.llf is None and not fit.has_draws:  # Two steps estimate the covariances directly.
-        unbounded = np.column_stack([fit.parameters.cov[:, j, k] for j, k in free])
-    estimates = fit.uncertainty.table(values, names)
+    unbounded = {name: np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15)) for name, values in shown.items()}
+    for (j, k), name in zip(free, names, strict=True):
+        # Two steps estimate the covariances directly, and a count's correlations may be at a bound.
+        is_count = spec.equations[j].response.is_count or spec.equations[k].response.is_count
+        if name in shown and (is_count or (fit.llf is None and not fit.has_draws)):
+            unbounded[name] = fit.parameters.cov[:, j, k]
+        for own in (each for each in fit.named if each.startswith(f"{name[:-1]}|")):
+            shown[own], unbounded[own] = fit.named[own], np.arctanh(fit.named[own])
+    if any(each.smooths or each.fixed_effects or each.shrunk_columns or each.held for each in varying):
+        return _varying_correlation_test(fit, varying, list(unbounded.values()), title, null, finding)
+    coefs = {name: fit.named[name] for each in varying for name in parameter_names(each).values()}
+    shown, tested = shown | coefs, np.column_stack(list((unbounded | coefs).values()))
+    estimates, df = fit.uncertainty.table(np.column_stack(list(shown.values())), list(shown)), len(shown)
     if (
         fit.llf is not None
+        and is_nested
         and not (fit.vcov.is_sandwich or fit.vcov.small)
         and fit.spec.rows.sampling is None
     ):
         statistic = 2 * (fit.llf - _restricted_llf(fit, free))
         if statistic > -1e-6:  # Otherwise one of the two fits is not at its maximum.
             statistic = max(statistic, 0.0)
-            pvalue = float(special.chdtrc(len(free), statistic))
+            pvalue = float(special.chdtrc(df, statistic))
             label, reading = "Likelihood-ratio chi2", verdict(pvalue, P_VALUE, finding)
-            return HypothesisTest(
-                title, null, statistic, pvalue, P_VALUE, label, reading, len(free), estimates
-            )
-    return joint_test(fit, unbounded, title, null, finding, estimates)
+            return HypothesisTest(title, null, statistic, pvalue, P_VALUE, label, reading, df, estimates)
+    return joint_test(fit, tested, title, null, finding, estimates)
+
+
+def _varying_correlation_test(
+    fit: Fit, varying: list[Equation], constants: list[Array], title: str, null: str, finding: str
+) -> HypothesisTest:
+    """Test that correlations with penalised terms are zero on every row, by a band over some of the rows."""
+    if not fit.has_draws:
+        raise IVSmoothError(
+            f"{varying[0].name} has terms without standard errors, so it cannot be tested as a whole. Use wald_test()."
+        )
+    spec = fit.spec
+    angles = [
+        fitted_index(
+            each, spec.data.iloc[some(each.rows, _BAND_ROWS)], fit.parameters.all_coefs[spec.position(each)]
+        )
+        for each in varying
+    ]
+    return band_test(fit, np.column_stack([*angles, *constants]), title, f"{null} on every row", finding)
 
 
 def _restricted_llf(fit: Fit, pairs: list[Pair]) -> float:
     """Maximise the likelihood with some correlations at zero; NaN if that fails."""
     fixed = fit.spec.uncorrelated | frozenset(map(frozenset, pairs))
+    names = [_rho(fit.spec, pair) for pair in pairs]
+    equations = tuple(
+        replace(each, error_equations=tuple(own for own in each.error_equations if own.name not in names))
+        for each in fit.spec.equations
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IVSmoothWarning)
-        restricted = refit(fit, replace(fit.spec, uncorrelated=fixed))
+        restricted = refit(fit, replace(fit.spec, equations=equations, uncorrelated=fixed))
     return cast(float, restricted.llf) if restricted.converged else np.nan
-
-
-def _control_function_test(fit: Fit, sources: list[int], claim: str, finding: str) -> HypothesisTest:
-    """Test for a flat control function: a mixture's errors can be uncorrelated and still confounded."""
-    equations = fit.spec.equations
-    curves = [
-        control_function(fit, equations[k].name, np.quantile(error_residuals(fit, k), _QUANTILES), None)
-        for k in sources
-    ]
-    null = f"{claim} exogenous: {' = '.join(curve.name for curve in curves)} = 0 everywhere"
-    test = band_test(
-        fit, np.hstack([cast(Array, curve.draws) for curve in curves]), "Test of endogeneity", null, finding
-    )
-    names = [_rho(fit.spec, (0, k)) for k in sources]
-    return replace(
-        test, estimates=fit.uncertainty.table(np.column_stack([fit.named[name] for name in names]), names)
-    )
 
 
 def _fitted_control_test(fit: Fit, regressors: Any) -> HypothesisTest:

@@ -78,7 +78,7 @@ def linearity_test(fit: Fit, term: str) -> HypothesisTest:
     equation, smooths = smooth
     if smooths[0].term.by_group:
         raise IVSmoothError(f"{name} has one effect for each group, and no shape. Use test_term().")
-    coefs, bends = fit.parameters.coefs[fit.spec.position(equation)], []
+    coefs, bends = fit.parameters.all_coefs[fit.spec.position(equation)], []
     for each in smooths:
         grid = each.term.grid() if fit.curves is None else _among_data(fit, equation, each)
         bends.append(coefs[:, equation.span(each)] @ _off_line(each.term.basis(grid).toarray(), grid).T)
@@ -103,7 +103,7 @@ def _centred(fit: Fit, equation: Equation, smooth: Smooth) -> Array:
     """Measure a Markov curve from its mean over the rows: its own zero may lie where few rows are."""
     basis, own = smooth.basis(fit.spec.data.iloc[equation.rows]), fit.spec.rows.weights_of(equation.rows)
     weights = basis.sum(axis=0) if own is None else own @ basis
-    coefs = fit.parameters.coefs[fit.spec.position(equation)][:, equation.span(smooth)]
+    coefs = fit.parameters.all_coefs[fit.spec.position(equation)][:, equation.span(smooth)]
     return coefs @ smooth.term.basis(smooth.term.grid()).T - (coefs @ weights / weights.sum())[:, None]
 
 
@@ -132,7 +132,9 @@ def _unpenalised_bends(fit: Fit, name: str, equation: Equation, found: list[int]
             f"bs({variable}, df=5) if the method takes no penalised terms. If its square is a column of its "
             "own, give that to test_term()."
         )
-    return (fit.parameters.coefs[fit.spec.position(equation)][:, found] * spread) @ axes[sizes > _ROUNDING].T
+    return (fit.parameters.all_coefs[fit.spec.position(equation)][:, found] * spread) @ axes[
+        sizes > _ROUNDING
+    ].T
 
 
 def _find(
@@ -143,16 +145,16 @@ def _find(
         raise IVSmoothError(f"Name a term by its text, such as 's(x)' or 'C(g)', not {text!r}.")
     wanted = "".join(text.split())
     matches: dict[str, _Found] = {}
-    for equation in spec.equations:
+    for equation in spec.all_equations:
         for bare, found in _linear_terms(equation, by_variable).items():
             if wanted == "".join(f"{equation.name}~{bare}".split()):
                 return equation.prefix + bare, [(equation, found)], None
             if wanted == "".join(bare.split()):
-                # Every arm of a switching model has the term, and a bare name means them all.
+                # In a switching model, a bare name means all the arms that have the term.
                 name = bare if equation in spec.outcomes else equation.prefix + bare
                 matches.setdefault(name, []).append((equation, found))
     for name, columns in matches.items():
-        if columns[0][0] is spec.equations[0]:
+        if columns[0][0] in spec.outcomes:
             return name, columns, None
     try:
         name, equation, smooths = find_smooths(spec, text)
@@ -170,7 +172,7 @@ def _find(
         )
     known = [
         equation.prefix + name
-        for equation in spec.equations
+        for equation in spec.all_equations
         for name in [*(smooth.name for smooth in equation.smooths), *_linear_terms(equation, by_variable)]
     ]
     raise IVSmoothError(not_found("term of one variable" if by_variable else "term", text, known))
@@ -178,11 +180,12 @@ def _find(
 
 def _linear_terms(equation: Equation, by_variable: bool) -> dict[str, list[int]]:
     """Map each name to its columns or, `by_variable`, to all the columns made from its one variable alone."""
+    columns = equation.columns.take(range(equation.n_estimated))
     if not by_variable:
-        return {name: [i] for i, name in enumerate(equation.column_names)} | equation.terms
-    used = equation.column_variables
+        return {name: [i] for i, name in enumerate(columns.names)} | columns.terms | equation.shrunk_columns
+    used = columns.variables
     names = {
-        term: used[found[0]] for term, found in equation.terms.items() if found and len(used[found[0]]) == 1
+        term: used[found[0]] for term, found in columns.terms.items() if found and len(used[found[0]]) == 1
     }
     names |= {min(variables): variables for variables in names.values()}
     return {

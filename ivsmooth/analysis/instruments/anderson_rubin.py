@@ -59,26 +59,30 @@ class AndersonRubin:
     ----------
     df : (int, int)
         The degrees of freedom of the test's F law.
+    units, coefs : (targets,), (instruments, targets)
+        The targets' lengths, and the reduced form's coefficients in those units.
+    scores : (targets, instruments, targets, instruments) or None
+        Under robust errors, the uncentred products of the `size` rows' or clusters' scores.
     """
 
     def __init__(self, form: ReducedForm) -> None:
-        self._form = form
+        self.form = form
         count, targets = form.coefs.shape
-        self._units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
-        self._coefs, self.df = form.coefs / self._units, (count, form.df)
-        self._scores: Array | None = None
+        self.units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
+        self.coefs, self.df = form.coefs / self.units, (count, form.df)
+        self.scores: Array | None = None
         if form.vcov.is_sandwich:
-            self._size = form.vcov.n_clusters if form.vcov.ways else form.n_rows
-            self.df = count, self._size - count
-            products = form.score_products(np.diag(1 / self._units), form.n_controls)
+            self.size = form.vcov.n_clusters if form.vcov.ways else form.n_rows
+            self.df = count, self.size - count
+            products = form.score_products(np.diag(1 / self.units), form.n_controls)
             scale = (form.n_rows - 1) / (form.n_rows - max(form.n_controls + form.n_effects, 1))
-            self._scores = scale * products.reshape(targets, count, targets, count)
+            self.scores = scale * products.reshape(targets, count, targets, count)
 
     def no_effect(self) -> tuple[float, float]:
         """Return the F statistic for zero effects and its p-value, which are NaN with too few clusters."""
-        if self._scores is None or min(self.df[1], self._form.df) < 1:
-            return self._form.f_test(np.eye(len(self._units))[-1], self.df[0])
-        share = quadratic_form(self._coefs[:, -1], self._scores[-1, :, -1]) / self._size
+        if self.scores is None or min(self.df[1], self.form.df) < 1:
+            return self.form.f_test(np.eye(len(self.units))[-1], self.df[0])
+        share = quadratic_form(self.coefs[:, -1], self.scores[-1, :, -1]) / self.size
         statistic = self.df[1] / self.df[0] * share / max(1 - share, 1e-300)
         return statistic, float(special.fdtrc(*self.df, statistic))
 
@@ -89,14 +93,17 @@ class AndersonRubin:
         freedom for each, which Guggenberger, Kleibergen, Mavroeidis and Chen (2012) justify only for
         homoskedastic errors.
         """
-        coefs, units = self._coefs, self._units
-        df = self.df[0] - len(self._form.names) + 1
-        odds = df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha)
-        if self._scores is None:
-            noise = self._form.noise / units
+        df = self.df[0] - len(self.form.names) + 1
+        return self.set_below(target, df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha))
+
+    def set_below(self, target: int, odds: float) -> ConfidenceSet:
+        """Return the effects at which the instruments explain at most `odds` times what they leave."""
+        coefs, units = self.coefs, self.units
+        if self.scores is None:
+            noise = self.form.noise / units
             pencil = _concentrated(coefs.T @ coefs - odds * noise.T @ noise, target)
         else:
-            pencil = np.einsum("ia,jb->aibj", coefs, coefs) - self._size * odds / (1 + odds) * self._scores
+            pencil = np.einsum("ia,jb->aibj", coefs, coefs) - self.size * odds / (1 + odds) * self.scores
         if pencil is None:
             return ConfidenceSet(((-np.inf, np.inf),))
         ratio = float(units[-1] / units[target])

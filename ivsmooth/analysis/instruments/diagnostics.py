@@ -4,7 +4,7 @@ Spare instruments are tested by the moments ``E[z e] = 0`` that no effect can sa
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from scipy import special
 
 from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin, ConfidenceSet
+from ivsmooth.analysis.instruments.clr import conditional_inference
+from ivsmooth.analysis.instruments.many import many_instruments
 from ivsmooth.analysis.instruments.strength import (
     WEAK,
     corrects_for_selection,
@@ -21,9 +23,11 @@ from ivsmooth.analysis.instruments.strength import (
     first_stages,
     fitted_form,
     forms_of,
+    many_finding,
     outcome_view,
     strength_of,
 )
+from ivsmooth.analysis.instruments.tf import TF_LEVELS, tf_interval
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
     CONTROL_SIZE,
@@ -34,12 +38,13 @@ from ivsmooth.estimators.linear.design import (
     names_of,
 )
 from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
-from ivsmooth.estimators.sandwich import choose_vcov
+from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import level, probability
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
 
+_CLR = "Conditional likelihood ratio"
 _SHAPES = {
     "two rays": "is unbounded: the instruments are too weak to rule out very large effects",
     "everything": "holds every value: the instruments tell nothing at this level",
@@ -66,6 +71,13 @@ class InstrumentTests(StrictMethods):
         The test that the regressors have no effect.
     confidence_sets : dict
         Each regressor's Anderson-Rubin set, with ``intervals`` and ``kind``.
+    clr : HypothesisTest or None
+        The conditional likelihood-ratio test of no effect, which has more power with spare instruments. Without
+        any it is Anderson-Rubin's. With robust errors it needs a single regressor.
+    clr_sets : dict
+        Each regressor's set from that test.
+    tf_intervals : dict
+        For one regressor with one instrument, the tF interval about 2SLS, as a set.
     alpha : float
     null, reading : str
     notes : tuple of str
@@ -82,6 +94,9 @@ class InstrumentTests(StrictMethods):
     overidentification: HypothesisTest | None = None
     anderson_rubin: HypothesisTest | None = None
     confidence_sets: dict[str, ConfidenceSet] = field(default_factory=dict)
+    clr: HypothesisTest | None = None
+    clr_sets: dict[str, ConfidenceSet] = field(default_factory=dict)
+    tf_intervals: dict[str, ConfidenceSet] = field(default_factory=dict)
     null: str = "the excluded instruments explain nothing in the first stage"
 
     def summary(self) -> Summary:
@@ -103,15 +118,23 @@ class InstrumentTests(StrictMethods):
             rows = [[*row, f_text(f)] for row, f in zip(rows, self.effective_f, strict=True)]
         sections = [Section(f"First stage. Null: {self.null}", header[:width], rows)]
         notes = [self.reading]
-        for test in filter(None, (self.overidentification, self.anderson_rubin)):
-            df = ", ".join(map(str, np.atleast_1d(test.df or 0)))
-            row = [f"{test.statistic_name}({df})", f"{test.statistic:,.2f}", probability(test.pvalue)]
+        # Without a spare instrument, the conditional test and sets would repeat Anderson-Rubin's.
+        clr = self.clr if self.clr is not None and self.clr.df is None else None
+        for test in filter(None, (self.overidentification, self.anderson_rubin, clr)):
+            df = f"({', '.join(map(str, np.atleast_1d(test.df)))})" if test.df else ""
+            row = [test.statistic_name + df, f"{test.statistic:,.2f}", probability(test.pvalue)]
             sections.append(Section(f"{test.name}. Null: {test.null}", ["", "statistic", "p-value"], [row]))
             notes.append(f"{test.name}. {test.reading}")
         if self.confidence_sets:
-            rows = [[name, str(found)] for name, found in self.confidence_sets.items()]
-            title = f"Anderson-Rubin {level(self.alpha)} confidence set, valid for weak instruments"
-            sections.append(Section(title, ["", "effect"], rows))
+            kinds = {
+                "Anderson-Rubin": self.confidence_sets,
+                "CLR": self.clr_sets if clr else {},
+                "tF": self.tf_intervals,
+            }
+            kinds = {kind: sets for kind, sets in kinds.items() if sets}
+            rows = [[name, *(str(sets[name]) for sets in kinds.values())] for name in self.confidence_sets]
+            title = f"{level(self.alpha)} confidence sets, valid for weak instruments"
+            sections.append(Section(title, ["", *kinds], rows))
         for name, found in self.confidence_sets.items():
             notes += [f"The set for {name} {_SHAPES[found.kind]}."] if found.kind in _SHAPES else []
         return Summary(
@@ -139,13 +162,14 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
     spare = form.n_instruments - len(form.names) + 1
     pvalue = float(special.fdtrc(spare if spare > 0 else form.n_instruments, form.df, judged[weakest]))
     if strength.min() < WEAK:
-        kind = "F" if judged[weakest] < WEAK else f"effective F of {f_text(strength.min())},"
+        kind = "F" if strength.equals(judged) else f"effective F of {f_text(strength.min())},"
         reading = (
             f"The instruments are weak for {strength.idxmin()} ({kind} below {WEAK:g}), "
             "so usual intervals can mislead."
         )
     else:
-        reading = f"The instruments pass the usual rule for strength: F is at least {WEAK:g}."
+        kind = "F" if strength.equals(judged) else "the effective F"
+        reading = f"The instruments pass the usual rule for strength: {kind} is at least {WEAK:g}."
     facts = (
         (
             "Instruments",
@@ -158,7 +182,7 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
 
 
 def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[str]) -> InstrumentTests:
-    """Add over-identification and Anderson-Rubin inference."""
+    """Add over-identification, and the inference that allows for weak instruments."""
     count, spare = len(form.names), form.n_instruments - len(form.names)
     inference = AndersonRubin(form)
     statistic, pvalue = inference.no_effect()
@@ -177,11 +201,40 @@ def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[st
         sets = {name: inference.confidence_set(at, tests.alpha) for at, name in enumerate(form.names)}
     if not spare:
         notes = [*notes, "There is no spare instrument, so their validity cannot be tested."]
-    return replace(
+    tests = replace(
         tests,
         anderson_rubin=no_effect,
         confidence_sets=sets,
-        overidentification=_overidentification(form) if spare > 0 else None,
+        overidentification=overidentification(form) if spare > 0 else None,
+        notes=(*tests.notes, *notes),
+    )
+    if spare > 0:
+        return _with_clr(tests, inference, null, f"{who} has an effect")
+    return tests if spare else _exactly_identified(tests, form, replace(no_effect, name=_CLR))
+
+
+def _with_clr(tests: InstrumentTests, inference: AndersonRubin, null: str, finding: str) -> InstrumentTests:
+    found = conditional_inference(inference, tests.alpha)
+    if isinstance(found, str):
+        return replace(
+            tests, notes=(*tests.notes, f"There is no conditional likelihood-ratio test: {found}.")
+        )
+    statistic, pvalue, sets = found
+    test = HypothesisTest(_CLR, null, statistic, pvalue, P_VALUE, "CLR", verdict(pvalue, P_VALUE, finding))
+    return replace(tests, clr=test, clr_sets=dict(zip(inference.form.names, sets, strict=True)))
+
+
+def _exactly_identified(tests: InstrumentTests, form: ReducedForm, clr: HypothesisTest) -> InstrumentTests:
+    notes, intervals = ["Without one, the conditional likelihood-ratio (CLR) test is Anderson-Rubin's."], {}
+    if form.n_instruments == 1 and TF_LEVELS[0] <= tests.alpha <= TF_LEVELS[1]:
+        intervals = {form.names[0]: tf_interval(form, tests.alpha)}
+    elif form.n_instruments == 1:
+        notes.append("The tF interval needs an alpha from {:g} to {:g}.".format(*TF_LEVELS))
+    return replace(
+        tests,
+        clr=clr,
+        clr_sets=dict(tests.confidence_sets),
+        tf_intervals=intervals,
         notes=(*tests.notes, *notes),
     )
 
@@ -202,17 +255,39 @@ def instrument_tests(
             "binary selection whose error may be correlated with the outcome's, and a variable in that "
             "equation which the outcome's excludes."
         )
-    tests, form, notes = first_stage_report(forms, alpha), forms[0], []
-    if spec.errors is None:
-        return with_outcome_tests(tests, form, [])
-    if any(not smooth.term.by_group for each in spec.equations for smooth in each.smooths):
+    tests, form = first_stage_report(forms, alpha), forms[0]
+    if (many := many_instruments(fit, form)) is not None:
+        finding = many_finding(many, form.vcov, bool((tests.effective_f < WEAK).any()))
+        tests = replace(tests, notes=(f"{finding.text} {finding.advice}".strip(), *tests.notes))
+    if spec.errors is not None and any(
+        not smooth.term.by_group for each in spec.equations for smooth in each.smooths
+    ):
         note = "Smooths enter as natural splines: up to {} columns for a control, {} for an instrument."
         tests = replace(tests, notes=(*tests.notes, note.format(CONTROL_SIZE, INSTRUMENT_SIZE)))
+    found = outcome_form(fit, form, vcov)
+    if found.form is None:
+        return replace(tests, notes=(*tests.notes, *found.notes))
+    return with_outcome_tests(tests, found.form, found.notes)
+
+
+class OutcomeForm(NamedTuple):
+    """The regression in which the outcome can be tested, if any, and whether its effects have the model's shape."""
+
+    form: ReducedForm | None
+    notes: list[str]
+    has_shape: bool = False
+
+
+def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
+    """Return that regression, given the fit of the model as written and its first form."""
+    spec, notes = fit.spec, []
+    if spec.errors is None:
+        return OutcomeForm(form, [], True)
     if not form.view.outcome:
-        return tests
+        return OutcomeForm(None, [])
     if spec.kind == "selection" and not corrects_for_selection(spec):
         note = "Selection involves an endogenous regressor, so least squares cannot test the outcome."
-        return replace(tests, notes=(*tests.notes, note))
+        return OutcomeForm(None, [note])
 
     outcome = spec.equations[0]
     endogenous = spec.explained_by(confounded(spec))
@@ -233,15 +308,17 @@ def instrument_tests(
             return replace(outcome_view(fit, indicators, main_effects=False), regressors=blocks)
 
         form = fitted_form(as_written, vcov)
+    has_shape = not notes
     if outcome.response.limited:
         notes.append(
             f"The outcome is {outcome.response.kind}, and enters as a number: the set is for a linear model "
             "of what is observed, not for the coefficient in the latent index."
         )
-    return with_outcome_tests(tests, form, notes)
+    return OutcomeForm(form, notes, has_shape)
 
 
-def _overidentification(form: ReducedForm) -> HypothesisTest | None:
+def overidentification(form: ReducedForm) -> HypothesisTest | None:
+    """Test the spare instruments of a form that has some; None if its clusters are too few."""
     count = len(form.names)
     residual = form.less_others(count, list(range(count)))
     if not form.vcov.is_sandwich:

@@ -186,7 +186,7 @@ def _read_grid(values: Any) -> list[float]:
 def _find_instrument(spec: Spec, name: str) -> Columns:
     """Look among the excluded columns of the data, then among those of the other equations' designs."""
     others = spec.equations[len(spec.outcomes) :] if spec.kind != "sur" else ()
-    included = spec.equations[0].variables | spec.explained_by(range(len(spec.equations)))
+    included = spec.outcome_variables | spec.explained_by(range(len(spec.equations)))
     known: dict[str, Columns] = {}
     for equation in others:
         for variable in equation.variable_order:
@@ -213,7 +213,7 @@ def _measure(fit: Fit, effect: Any, alpha: float) -> Callable[[Any], pd.Series]:
             treatment_effect(fit, "ate", treatment=None, levels=None, subset=None, data=None), alpha
         )
     outcome, endogenous = spec.equations[0], spec.explained_by(list(spec.endogenous.values()))
-    columns = zip(outcome.column_names, outcome.column_variables, strict=True)
+    columns = zip(outcome.column_names[: outcome.n_estimated], outcome.column_variables, strict=False)
     names = [name for name, used in columns if used & endogenous]
     if len(names) == 1 and not any(smooth.columns & endogenous for smooth in outcome.smooths):
         return lambda fit: _row(estimate_of(fit.uncertainty, fit.named[names[0]], names[0]), alpha)

@@ -8,13 +8,16 @@ has no effect, and that would pass for an effect of g whenever an instrument mov
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array, chunks
+from ivsmooth.analysis.instruments.many import MOST_BIAS, ManyInstruments, advice_for_many, many_instruments
 from ivsmooth.analysis.predict.latent import cdf, upper_moment
-from ivsmooth.analysis.predict.matrix import fitted_index
+from ivsmooth.analysis.predict.matrix import central_point, fitted_index
+from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
     Block,
@@ -30,10 +33,12 @@ from ivsmooth.estimators.linear.design import (
 )
 from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.merged import on_distinct_rows
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.formula.smooths import Smooth
+from ivsmooth.report.formatting import f_text
 from ivsmooth.spec.spec import Spec, remembered
 
 WEAK = 10.0
@@ -60,7 +65,7 @@ def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -
     spec = fit.spec
     arms, needy = spec.outcomes, regressors_of(spec)
     view = IVDesign(spec.rows, np.arange(spec.nobs) if len(arms) > 1 else arms[0].rows, [constant_block()])
-    view.fixed_effects = _pooled_effects(spec, view.rows, arms[0])
+    view.fixed_effects = _pooled_effects(spec, view.rows, spec.pooled_outcome)
     view.regressors = [
         response_block(spec, [equation], equation.name, coded=len(arms) > 1) for equation in needy
     ]
@@ -70,10 +75,10 @@ def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -
         upstream += [
             each for each in spec.equations if each.explains & equation.variables and each not in upstream
         ]
-    for equation in [arms[0], *upstream]:
-        add_terms(view, equation, skipped, arms[0].variables, indicators)
+    for equation in [spec.pooled_outcome, *upstream]:
+        add_terms(view, equation, skipped, spec.pooled_outcome.variables, indicators)
     if main_effects:
-        add_main_effects(view, arms[0], skipped)
+        add_main_effects(view, spec.pooled_outcome, skipped)
     if corrects_for_selection(spec) and len(spec.equations) - 1 in confounded(spec):
         view.controls.append(given_block("selection term", _selection_term(fit)))
         view.notes.append(
@@ -91,7 +96,7 @@ def _pooled_effects(spec: Spec, rows: Array, equation: Equation) -> tuple[FixedE
 
 def selection_view(spec: Spec, indicators: bool = True) -> IVDesign:
     """Return the linear regression of selection on its own equation's terms."""
-    rule, included = spec.equations[-1], spec.equations[0].variables
+    rule, included = spec.equations[-1], spec.outcome_variables
     view = IVDesign(
         spec.rows, rule.rows, [constant_block()], fixed_effects=_pooled_effects(spec, rule.rows, rule)
     )
@@ -169,41 +174,95 @@ def deciding_f(table: pd.DataFrame) -> pd.Series:
 
 
 def strength_of(table: pd.DataFrame) -> pd.Series:
-    """Return the lower of that F and the effective one, which a robust F can exceed many times over."""
-    plain = deciding_f(table).reindex(table.index)
-    return plain.mask(
-        plain.isna() | (table["effective_f"] < (1 - 1e-9) * plain), table["effective_f"]
-    ).dropna()
+    """Return the F that decides a warning: the effective one, which a robust F can exceed many times over."""
+    plain, effective = deciding_f(table).reindex(table.index), table["effective_f"]
+    return plain.where(effective.isna() | np.isclose(effective, plain, 1e-9, 0), effective).dropna()
+
+
+class Strength(NamedTuple):
+    """Each regressor's F, the F by which it is judged, what kind they are, and the bias from many instruments."""
+
+    plain: pd.Series
+    effective: pd.Series
+    kind: str
+    many: ManyInstruments | None
+
+
+class Finding(NamedTuple):
+    """The answer to one question about the instruments. `advice` is empty if it `passed`."""
+
+    name: str
+    statistic: float
+    passed: bool
+    text: str
+    advice: str
 
 
 @remembered
-def first_stage_f(fit: Fit) -> tuple[pd.Series, pd.Series, str]:
-    """Return each regressor's F, the F by which its strength is judged, and what kind they are."""
+def _strength(fit: Fit) -> Strength:
+    if (merged := on_distinct_rows(fit)) is not fit:
+        return _strength(merged)
     forms = forms_of(fit, fit.vcov)
     if not forms:
-        return pd.Series(dtype=float), pd.Series(dtype=float), ""
+        return Strength(pd.Series(dtype=float), pd.Series(dtype=float), "", None)
     conditional = 1 < len(forms[0].names) <= forms[0].n_instruments
     kind = "conditional on the other regressors; " * conditional + errors_text(forms[0])
     table = first_stages(forms)
-    return deciding_f(table), strength_of(table), kind
-
-
-def weakness(fit: Fit) -> str | None:
-    """Word the warning of weak instruments, if one is due."""
-    plain, values, _ = first_stage_f(fit)
-    if not (values < WEAK).any():
-        return None
-    listed = " and ".join(f"{f_text(f)} for {name}" for name, f in values[values < WEAK].items())
-    kind = "first-stage" if values.equals(plain) else "effective first-stage"
-    return (
-        f"The instruments are weak: the {kind} F is {listed}, below {WEAK:g}. Estimates can be "
-        "biased and intervals too short, or rest on the model's form and priors. See test_instruments()."
+    return Strength(
+        deciding_f(table), strength_of(table), kind, many_instruments(fit.of_written_model, forms[0])
     )
 
 
-def f_text(value: float) -> str:
-    """Write an F statistic so that one just below the threshold does not round up to it."""
-    return f"{np.floor(value * 100) / 100:.2f}" if value < WEAK else f"{value:,.1f}"
+def first_stage_f(fit: Fit) -> tuple[pd.Series, pd.Series, str]:
+    """Return each regressor's F, the F by which its strength is judged, and what kind they are."""
+    return _strength(fit)[:3]
+
+
+def instrument_findings(fit: Fit) -> list[Finding]:
+    """Ask whether the instruments are weak and, if there are at least five, whether they are too many.
+
+    The statistics are the lowest effective F, and the bias in standard errors. Without an F the list is empty.
+    """
+    plain, values, _, many = _strength(fit)
+    findings, is_weak = [], bool((values < WEAK).any())
+    if len(values):
+        shown = values[values < WEAK] if is_weak else values
+        listed = " and ".join(f"{f_text(f)} for {name}" for name, f in shown.items())
+        figure = f"{'' if values.equals(plain) else 'effective '}first-stage F is {listed}"
+        text = (
+            f"The instruments are weak: the {figure}, below {WEAK:g}. Estimates can be biased and intervals too "
+            "short, or rest on the model's form and priors."
+            if is_weak
+            else f"The {figure}."
+        )
+        advice = "See test_instruments()." * is_weak
+        findings.append(Finding("weak instruments", float(values.min()), not is_weak, text, advice))
+    if many is not None:
+        findings.append(many_finding(many, fit.vcov, is_weak))
+    return findings
+
+
+def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> Finding:
+    """Word what many instruments do. Weak ones leave their bias too uncertain to be called small."""
+    name, lead = "many instruments", f"The {many.n_columns:,} instruments"
+    size = f"the effect of {many.regressor} by about {many.bias:.1f} standard errors"
+    if many.bias > MOST_BIAS and not (is_weak and many.is_corrected):
+        cause = ", even by this method" if many.is_corrected else ", towards least squares"
+        text = f"{lead} are many for their strength: they bias {size}{cause}."
+    elif many.is_corrected:
+        return Finding(name, many.bias, True, f"This method allows for {many.n_columns:,} instruments.", "")
+    elif is_weak or np.isnan(many.bias):
+        text = f"{lead} are many for their strength, which pulls the estimate towards least squares."
+    else:
+        return Finding(name, many.bias, True, f"{lead} bias {size}, which matters little.", "")
+    return Finding(name, many.bias, False, text, advice_for_many(vcov))
+
+
+def weakness(fit: Fit) -> str | None:
+    """Word the warning of weak or many instruments, if one is due."""
+    return (
+        " ".join(f"{each.text} {each.advice}" for each in instrument_findings(fit) if not each.passed) or None
+    )
 
 
 def errors_text(form: ReducedForm) -> str:
@@ -224,13 +283,15 @@ def _selection_term(fit: Fit) -> Array:
     """Return the mean of the standardised selection error on each selected row, at the estimate."""
     spec, points, read = fit.spec, fit.parameters, fit.uncertainty
     rule, rows = spec.equations[-1], spec.equations[0].rows
-    coefs, scale = read.centre(points.coefs[-1])[None], np.sqrt(read.centre(points.cov[:, -1, -1]))
+    point, last = central_point(fit), len(spec.equations) - 1
     df = None if points.df is None else np.atleast_1d(read.centre(points.df))
     term = np.full(spec.nobs, np.nan)
     for part in chunks(len(rows), len(rule.column_names) + 8 * len(rule.smooths)):
         y = rule.y[rows[part]]
         threshold = 0.0 if rule.response.has_levels else y
-        gap = (threshold - fitted_index(rule, spec.data.iloc[rows[part]], coefs)) / scale
+        frame = spec.data.iloc[rows[part]]
+        scale = RowErrors.on(spec, point, frame, [last]).scale(last)
+        gap = (threshold - fitted_index(rule, frame, point.coefs[-1])) / scale
         bounded = np.minimum(gap, 30.0)
         above = upper_moment(bounded, df) / cdf(-bounded, df)
         term[rows[part]] = np.where(rule.response.intervals(y) < 0, gap, above)[0]

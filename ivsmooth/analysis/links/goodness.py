@@ -233,6 +233,10 @@ def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
     system = fit.spec.system
     if system.large:
         raise UnavailableError("The link cannot be tested beside fe(). Write the groups with C().")
+    if system.predictors[0].offset is not None:
+        raise UnavailableError(
+            "The link cannot be tested beside offset(), whose scale it sets. Give that term a coefficient."
+        )
     columns = system.predictors[0].design.fixed
     if shape_names(fit):
         return link_likelihood(fit).held(LOGIT), columns, shape_fits(fit).logit.x

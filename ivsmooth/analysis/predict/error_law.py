@@ -11,7 +11,8 @@ from scipy import special
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.predict.controls import fitted_control_function
-from ivsmooth.analysis.predict.matrix import fitted_index
+from ivsmooth.analysis.predict.matrix import central_point, fitted_index
+from ivsmooth.analysis.predict.row_errors import RowErrors, error_equations_for
 from ivsmooth.analysis.predict.smooths import numeric_grid
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
@@ -75,10 +76,13 @@ def region_heights(points: Parameters, equations: Sequence[int], shares: Sequenc
 
 
 def error_residuals(fit: Fit, j: int) -> Array:
-    """Return a continuous equation's residuals on its own rows."""
-    equation = fit.spec.equations[j]
-    coefs = fit.uncertainty.centre(fit.parameters.coefs[j])[None]
-    return equation.y - fitted_index(equation, fit.spec.data.iloc[equation.rows], coefs)[0]
+    """Return a continuous equation's residuals on its own rows. Where its scale varies, they get the average row's."""
+    equation, point = fit.spec.equations[j], central_point(fit)
+    frame = fit.spec.data.iloc[equation.rows]
+    residuals = equation.y - fitted_index(equation, frame, point.coefs[j])[0]
+    if not error_equations_for(fit.spec, [j]):
+        return residuals
+    return residuals * np.sqrt(point.cov[0, j, j]) / RowErrors.on(fit.spec, point, frame, [j]).scale(j)[0]
 
 
 def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:
@@ -108,6 +112,7 @@ def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None
     k = names.index(given)
 
     name = f"E(error of {outcome} | error of {given})"
+    name += " on an average row" * bool(error_equations_for(fit.spec, [j, k]))
     if grid is not None:
         at = numeric_grid(grid, name)
     elif not fit.spec.equations[k].response.limited:

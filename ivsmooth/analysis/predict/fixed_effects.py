@@ -9,6 +9,6 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
     """Return each term's effects by group: their estimates, or their posterior means."""
     return {
         equation.prefix + term.name: term.effects(fit.uncertainty.centre(coefs[:, equation.span(term)]))
-        for equation, coefs in zip(fit.spec.equations, fit.parameters.coefs, strict=True)
+        for equation, coefs in zip(fit.spec.all_equations, fit.parameters.all_coefs, strict=True)
         for term in equation.fixed_effects
     }

@@ -6,15 +6,18 @@ say otherwise.
 """
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.predict.row_errors import RowErrors
+from ivsmooth.families.count import count_terms
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.intervals import bivariate_t_cdf
+from ivsmooth.system.mixture import moments
 from ivsmooth.system.parameters import Mixture, Parameters
 
 
@@ -49,14 +52,17 @@ def upper_moment(x: Array, df: Array | None) -> Array:
 
 
 class Truncation:
-    """The event ``lower < u < upper`` for an error u with correlation `rho` (S,) to the outcome's, e."""
+    """The event ``lower < u < upper`` for an error u whose correlation with the outcome's, e, is `rho`.
+
+    That is (S,), or (S, rows) if it varies.
+    """
 
     def __init__(self, lower: Array, upper: Array, rho: Array, df: Array | None) -> None:
         # Mirrored into the upper tail, where small probabilities keep their digits.
         mirrored = lower < -upper
         self.lower = np.where(mirrored, -upper, lower)
         self.upper = np.where(mirrored, -lower, upper)
-        self.rho = np.where(mirrored, -rho[:, None], rho[:, None])
+        self.rho = np.where(mirrored, -1.0, 1.0) * rho.reshape(len(rho), -1)
         self.df = df
         self.open = bool(np.isinf(self.upper).all())
         self.mass = self._between(lambda edge: cdf(-edge, df))
@@ -83,9 +89,13 @@ class Truncation:
         moment = self._average(lambda edge: self._moment(x, edge) + self.rho * self._moment(edge, x))
         return self._if_finite(np.maximum(moment - x * self.above(x), 0))
 
+    def tilted(self, spread: Array) -> Array:
+        """Return the factor by which the event multiplies the mean of ``exp(spread * e)``, for normal errors."""
+        return self._average(lambda edge: cdf(self.rho * spread - edge, None))
+
     def simulate(self, first: Array, second: Array) -> Array:
-        """Turn two (S,) uniform numbers into draws of e."""
-        u = -quantile(cdf(-self.lower, self.df) - second[:, None] * self.mass, self.df)
+        """Turn two (S,) uniform numbers into draws of e. The second may differ by row."""
+        u = -quantile(cdf(-self.lower, self.df) - second.reshape(len(second), -1) * self.mass, self.df)
         spread = np.sqrt(1 - self.rho**2)
         if self.df is None:
             return self.rho * u + spread * special.ndtri(first[:, None])
@@ -115,14 +125,57 @@ class Truncation:
         )
 
 
+class MixedTruncation:
+    """The event ``lower < u < upper`` for a mixture's last error: it truncates each cluster, and reweighs them."""
+
+    def __init__(self, law: Mixture, j: int, lower: Array, upper: Array) -> None:
+        self._law, self._j, self._lower, self._upper = law, j, lower, upper
+        self.mass = np.zeros(lower.shape)
+        for c, at in _occupied(law):
+            self.mass[at] += law.weights[at, c, None] * self.within(c, at).mass
+
+    def within(self, c: int, at: Array) -> Truncation:
+        """Return the event in one cluster, at some of the points."""
+        cov, mean, j = self._law.covs[at, c], self._law.means[at, c, -1, None], self._j
+        scale = np.sqrt(cov[:, -1, -1])
+        lower, upper = ((edge[at] - mean) / scale[:, None] for edge in (self._lower, self._upper))
+        return Truncation(lower, upper, cov[:, j, -1] / (np.sqrt(cov[:, j, j]) * scale), None)
+
+    def take(self, points: Array) -> "MixedTruncation":
+        """Return the event at some of the points."""
+        return MixedTruncation(self._law.take(points), self._j, self._lower[points], self._upper[points])
+
+    def simulate(self, first: Array, second: Array) -> Array:
+        """Turn two (S,) uniform numbers into draws of e, over its standard deviation in the whole mixture."""
+        law, j = self._law, self._j
+        left, errors = second[:, None] * self.mass, np.full(self.mass.shape, np.nan)
+        for c, at in _occupied(law):
+            # The second number picks the cluster, and what is left of it is uniform again.
+            part = self.within(c, at)
+            share = law.weights[at, c, None] * part.mass
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                drawn = part.simulate(first[at], np.clip(left[at] / share, 0, 1 - 1e-12))
+            drawn = law.means[at, c, j, None] + np.sqrt(law.covs[at, c, j, j, None]) * drawn
+            errors[at] = np.where((left[at] >= 0) & (share > 0), drawn, errors[at])
+            left[at] -= share
+        return errors / np.sqrt(moments(law)[1][:, j, j, None])
+
+
+def _occupied(law: Mixture) -> Iterator[tuple[int, Array]]:
+    """Yield each cluster's position, with the points that have that many."""
+    for c in np.flatnonzero(law.weights.any(axis=0)).tolist():
+        yield c, np.flatnonzero(law.weights[:, c])
+
+
 def truncation_by_last(
-    spec: Spec, j: int, edges: tuple[int, int], index: Array, points: Parameters
-) -> Truncation:
+    spec: Spec, j: int, edges: tuple[int, int], index: Array, points: Parameters, errors: RowErrors
+) -> Truncation | MixedTruncation:
     """Return what is known of error `j` when the last equation, at this index, lies between two of its edges."""
-    cov, ends = points.cov, spec.equations[-1].response.edges(points.cuts[-1])
-    scale = np.sqrt(cov[:, -1, -1])
-    lower, upper = ((ends[:, k, None] - index) / scale[:, None] for k in edges)
-    return Truncation(lower, upper, cov[:, j, -1] / (np.sqrt(cov[:, j, j]) * scale), points.df)
+    last, ends = len(spec.equations) - 1, spec.equations[-1].response.edges(points.cuts[-1])
+    if points.mixture is not None:
+        return MixedTruncation(points.mixture, j, *(ends[:, k, None] - index for k in edges))
+    lower, upper = ((ends[:, k, None] - index) / errors.scale(last) for k in edges)
+    return Truncation(lower, upper, errors.correlation(j, last), points.df)
 
 
 @dataclass(frozen=True)
@@ -137,14 +190,40 @@ class Latent:
     truncation: Truncation | None = None
 
     @classmethod
-    def at(cls, points: Parameters, j: int, index: Array, truncation: Truncation | None = None) -> "Latent":
-        """Return equation `j`'s law."""
-        if j == 0 and points.outcome_law is not None:
-            spread = np.sqrt(points.cov[:, 0, 0, None])
-            return MixedLatent(index, spread, None, points.cuts[0], points.scalars, law=points.outcome_law)
-        return cls(
-            index, np.sqrt(points.cov[:, j, j, None]), points.df, points.cuts[j], points.scalars, truncation
-        )
+    def at(
+        cls,
+        points: Parameters,
+        j: int,
+        index: Array,
+        truncation: Truncation | MixedTruncation | None = None,
+        errors: RowErrors | None = None,
+    ) -> "Latent":
+        """Return equation `j`'s law. If its scale has an equation, that needs the rows' `errors`."""
+        if j >= len(points.cuts):  # The equation of a scale or a correlation has no error itself.
+            return cls(index, np.zeros((len(points), 1)), None, np.empty((len(points), 0)), points.scalars)
+        spread = np.sqrt(points.cov[:, j, j, None]) if errors is None else errors.scale(j)
+        cuts = points.cuts[j]
+        if (law := points.mixture or (points.outcome_law if j == 0 else None)) is not None:
+            assert not isinstance(truncation, Truncation)
+            is_centred = points.mixture is None
+            return MixedLatent(
+                index,
+                spread,
+                None,
+                cuts,
+                points.scalars,
+                law=law,
+                j=j,
+                mixed=truncation,
+                is_centred=is_centred,
+            )
+        assert not isinstance(truncation, MixedTruncation)
+        return cls(index, spread, points.df, cuts, points.scalars, truncation)
+
+    @property
+    def event(self) -> Truncation | MixedTruncation | None:
+        """What is known of the last equation's error."""
+        return self.truncation
 
     def mean(self) -> Array:
         """Return the mean."""
@@ -169,37 +248,72 @@ class Latent:
             inside -= cdf((known.rho * x - known.upper) / spread, df)
         return density * inside / np.where(known.mass > 0, known.mass, np.nan)
 
-    def excess(self, y: float) -> Array:
+    def excess(self, y: Array | float) -> Array:
         """Return the mean of ``max(latent - y, 0)``."""
         x = (y - self.centre) / self.spread
         if self.truncation is not None:
             return self.spread * self.truncation.excess(x)
         return self.spread * (upper_moment(x, self.df) - x * cdf(-x, self.df))
 
+    def exp_mean(self) -> Array:
+        """Return the mean of the exponential. Counts, which need it, have only normal errors."""
+        mean = np.exp(self.centre + self.spread**2 / 2)
+        return mean if self.truncation is None else mean * self.truncation.tilted(self.spread)
+
+    def poisson(self, y: Array | float) -> Array:
+        """Return the probability of the count `y`, if the latent value is the log of a Poisson mean."""
+        if (known := self.truncation) is None:
+            return np.exp(count_terms(y, self.centre, self.spread)[0])
+        joint = np.exp(count_terms(y, self.centre, self.spread, known.lower, known.upper, known.rho)[0])
+        return joint / np.where(known.mass > 0, known.mass, np.nan)
+
 
 @dataclass(frozen=True)
 class MixedLatent(Latent):
-    """Latent values whose error is a mixture of normals with mean zero."""
+    """Latent values whose error is the `j`-th of a mixture of normals, perhaps given an `event`.
+
+    A law that only smooths the residuals `is_centred`: the index is the mean, whatever theirs may be.
+    """
 
     law: Mixture = field(kw_only=True)
+    j: int = field(kw_only=True, default=0)
+    mixed: MixedTruncation | None = field(kw_only=True, default=None)
+    is_centred: bool = field(kw_only=True, default=False)
 
-    def _average(self, of: Callable[[Latent], Array]) -> Array:
-        law, total = self.law, np.zeros(self.centre.shape)
-        for k in range(law.weights.shape[1]):
-            part = Latent(
-                self.centre + law.means[:, k], np.sqrt(law.covs[:, k, 0]), None, self.cuts, self.scalars
-            )
-            total += law.weights[:, k, None] * of(part)
-        return total
+    @property
+    def event(self) -> MixedTruncation | None:
+        """What is known of the last equation's error."""
+        return self.mixed
+
+    def _average(self, of: Callable[[Latent, Array], Array], y: Array | float = 0.0) -> Array:
+        """Average a function of each cluster's law, and of the values `y` at the points that have that cluster."""
+        law, j, total = self.law, self.j, np.zeros(self.centre.shape)
+        for c, at in _occupied(law):
+            known = None if self.event is None else self.event.within(c, at)
+            centre = self.centre[at] + law.means[at, c, j, None]
+            part = Latent(centre, np.sqrt(law.covs[at, c, j, j, None]), None, self.cuts[at], {}, known)
+            share = law.weights[at, c, None] * (1.0 if known is None else known.mass)
+            # A cluster that cannot be in the event has no conditional law.
+            with np.errstate(over="ignore", invalid="ignore"):
+                total[at] += np.where(share > 0, share * of(part, np.broadcast_to(y, total.shape)[at]), 0.0)
+        return total if self.event is None else total / np.where(self.event.mass > 0, self.event.mass, np.nan)
+
+    def mean(self) -> Array:
+        """Return the mean."""
+        if self.is_centred:
+            return self.centre
+        if self.event is None:
+            return self.centre + (self.law.weights * self.law.means[:, :, self.j]).sum(axis=1)[:, None]
+        return self._average(lambda part, _: part.mean())
 
     def above(self, y: Array | float) -> Array:
         """Return the probability of exceeding `y`."""
-        return self._average(lambda part: part.above(y))
+        return self._average(Latent.above, y)
 
     def density(self, y: Array | float) -> Array:
         """Return the density at `y`."""
-        return self._average(lambda part: part.density(y))
+        return self._average(Latent.density, y)
 
-    def excess(self, y: float) -> Array:
+    def excess(self, y: Array | float) -> Array:
         """Return the mean of ``max(latent - y, 0)``."""
-        return self._average(lambda part: part.excess(y))
+        return self._average(lambda part, _: part.excess(y))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import ExtrapolationWarning, warn
 from ivsmooth.formula.equation import Equation
+from ivsmooth.system.parameters import Parameters
 
 Setting = Mapping[str, Any]
 """Values that replace some columns on every row."""
@@ -119,3 +121,21 @@ def with_values(frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:
     for name, value in setting.items():
         changed[name] = value.array.repeat(len(frame)) if isinstance(value, pd.Series) else value
     return changed
+
+
+def central_point(fit: Fit) -> Parameters:
+    """Return the estimate or the posterior mean, as one point. A mixture's clusters are those of one draw."""
+    points = fit.parameters
+
+    def middle(values: Array) -> Array:
+        return np.asarray(fit.uncertainty.centre(values))[None]
+
+    return replace(
+        points.take(slice(0, 1)),
+        coefs=tuple(map(middle, points.coefs)),
+        error_coefs=tuple(map(middle, points.error_coefs)),
+        cuts=tuple(map(middle, points.cuts)),
+        cov=middle(points.cov),
+        df=None if points.df is None else middle(points.df),
+        scalars={name: middle(values) for name, values in points.scalars.items()},
+    )

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.predict.matrix import ModelMatrix, warn_of_extrapolation
 from ivsmooth.analysis.predict.prediction import Condition, Predictand, Prediction
+from ivsmooth.analysis.predict.row_errors import error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.equation import Equation
@@ -45,11 +47,21 @@ class PredictedRows:
         return PredictedRows(self.frame[keep].reset_index(drop=True), self.places[keep], self.index)
 
 
-def predict_equation(fit: Fit, equation: Equation, data: Any, which: str) -> Prediction:
-    """Predict one equation on every row that has its regressors."""
+def predict_equation(
+    fit: Fit, equation: Equation, data: Any, which: str, with_scale: bool = False
+) -> Prediction:
+    """Predict one equation on every row that has its regressors; `with_scale`, those of its error's scale too."""
     _check_which(equation, which, ["mean", "linear", "prob"])
-    rows = predicted_rows(fit.spec, data, [equation])
-    return Prediction(fit, _targets(fit, equation, rows), rows.index, which, equation.response)
+    needed = _needed(fit.spec, equation, False, which, with_scale)
+    rows = predicted_rows(fit.spec, data, needed)
+    whole = (
+        partial(predict_equation, fit, equation, data, which, True) if _lacks_scale(fit, with_scale) else None
+    )
+    return Prediction(fit, _targets(fit, needed, rows), rows.index, which, equation.response, whole)
+
+
+def _lacks_scale(fit: Fit, with_scale: bool) -> bool:
+    return bool(fit.spec.error_equations) and not with_scale
 
 
 def predict_outcome(fit: Fit, data: Any, which: str, given_selection: bool, arm: Any) -> Prediction:
@@ -74,32 +86,44 @@ def predict_outcome(fit: Fit, data: Any, which: str, given_selection: bool, arm:
     if which != "selection" and not given_selection:
         return predict_equation(fit, outcome, data, which)
     equation = last if which == "selection" else outcome
-    rows = predicted_rows(spec, data, [equation, last])
-    edges = last.response.selected_edges
-    return Prediction(fit, _targets(fit, equation, rows, edges), rows.index, which, equation.response)
+    needed = _needed(spec, equation, given_last=True)
+    rows, edges = predicted_rows(spec, data, needed), last.response.selected_edges
+    return Prediction(fit, _targets(fit, needed, rows, edges), rows.index, which, equation.response)
 
 
 def residuals(fit: Fit, equations: Sequence[Equation]) -> pd.Series:
     """Subtract the expected responses from those observed, on the rows where the equations count."""
-    spec = fit.spec
-    observed, targets = np.full(spec.nobs, np.nan), []
+    spec, left = fit.spec, np.full(fit.spec.nobs, np.nan)
     for equation in equations:
-        y = equation.response.as_number(equation.y)
-        observed[equation.rows] = y if equation.trials is None else y / equation.trials
-        design = ModelMatrix(*equation.design(spec.data.iloc[equation.rows]))
-        targets.append(Predictand(fit, equation, design, equation.rows))
-    fitted = Prediction(fit, targets, spec.data.index, "mean", equations[0].response).predicted_mean
-    return spec.rows.on_callers_index(observed - fitted.to_numpy())
+        if not equation.response.is_observed:
+            raise IVSmoothError(f"No row shows {equation.name}, so it has no residuals. See predict().")
+        (target,) = _targets(
+            fit,
+            _needed(spec, equation),
+            PredictedRows(spec.data.iloc[equation.rows], equation.rows, spec.data.index),
+        )
+        y, points = (
+            equation.y if equation.trials is None else equation.y / equation.trials,
+            target.points_for_mean("mean"),
+        )
+        for part in chunks(len(y), len(points)):
+            left[equation.rows[part]] = equation.response.residuals(
+                y[part], target.latent(points, part)
+            ).mean(axis=0)
+    return spec.rows.on_callers_index(left)
 
 
 def _check_which(equation: Equation, which: str, choices: list[str]) -> None:
     if which not in choices:
         raise IVSmoothError(not_found("prediction which =", which, choices))
-    if which == "prob" and not equation.response.limited:
-        raise IVSmoothError(f"{equation.name} is continuous, so it has no categories for which='prob'.")
+    if which == "prob" and not equation.response.categories:
+        kind = "a number" if equation.response.limited else "continuous"
+        raise IVSmoothError(f"{equation.name} is {kind}, so it has no categories for which='prob'.")
 
 
-def _predict_arms(fit: Fit, data: Any, which: str, given_selection: bool, arm: Any) -> Prediction:
+def _predict_arms(
+    fit: Fit, data: Any, which: str, given_selection: bool, arm: Any, with_scale: bool = False
+) -> Prediction:
     arms, treatment = fit.spec.outcomes, fit.spec.equations[-1]
     levels = treatment.response.categories
     if arm is not None and (not pd.api.types.is_scalar(arm) or arm not in levels):
@@ -107,36 +131,48 @@ def _predict_arms(fit: Fit, data: Any, which: str, given_selection: bool, arm: A
     if arm is not None and not given_selection:
         return predict_equation(fit, arms[levels.index(arm)], data, which)
 
-    needed = [arms[0], treatment] if given_selection else arms[:1]  # All arms have the same terms.
     if data is not None and not treatment.response_variables <= set(Table(data).names):
         raise DataError(
             f"The data do not give the treatment {treatment.name!r}, which says in which arm a row is. Add it"
             + ("." if given_selection else f", or choose one arm for all rows with arm=, from {levels}.")
         )
-    rows = predicted_rows(fit.spec, data, needed, also=treatment.response_variables)
-    codes = treatment.observed(rows.frame) if len(rows.frame) else np.empty(0)
     targets = []
     for code, own in enumerate(arms):
         equation = own if arm is None else arms[levels.index(arm)]
+        needed = _needed(fit.spec, equation, given_selection, which, with_scale)
+        rows = predicted_rows(fit.spec, data, needed, also=treatment.response_variables)
+        codes = treatment.observed(rows.frame) if len(rows.frame) else np.empty(0)
         targets += _targets(
-            fit, equation, rows.where(codes == code), (code, code + 1) if given_selection else None
+            fit, needed, rows.where(codes == code), (code, code + 1) if given_selection else None
         )
-    return Prediction(fit, targets, rows.index, which, arms[0].response)
+    whole = partial(_predict_arms, fit, data, which, given_selection, arm, True)
+    return Prediction(
+        fit, targets, rows.index, which, arms[0].response, whole if _lacks_scale(fit, with_scale) else None
+    )
+
+
+def _needed(
+    spec: Spec, equation: Equation, given_last: bool = False, which: str = "mean", with_scale: bool = True
+) -> list[Equation]:
+    """Return the equation, the last one if that is given, and those of their errors that the prediction rests on."""
+    own = list(dict.fromkeys([equation, *spec.equations[-1:] * given_last]))
+    if not (given_last or with_scale) and (which == "linear" or equation.response.is_additive):
+        return own
+    return own + error_equations_for(spec, map(spec.position, own))
 
 
 def _targets(
-    fit: Fit, equation: Equation, rows: PredictedRows, edges: tuple[int, int] | None = None
+    fit: Fit, needed: list[Equation], rows: PredictedRows, edges: tuple[int, int] | None = None
 ) -> list[Predictand]:
     """Build the designs once for all rows; a list, because there is nothing to build for no rows."""
-    last = fit.spec.equations[-1]
-    equations = [equation] if edges is None or equation is last else [equation, last]
     if not len(rows.frame):
         return []
-    designs = [ModelMatrix(*each.design(rows.frame)) for each in equations]
-    for each in equations:
+    designs = {each: ModelMatrix(*each.design(rows.frame)) for each in needed}
+    for each in needed:
         warn_of_extrapolation(each, rows.frame)
-    condition = None if edges is None else Condition(designs[-1], edges)
-    return [Predictand(fit, equation, designs[0], rows.places, condition)]
+    condition = None if edges is None else Condition(designs[fit.spec.equations[-1]], edges)
+    errors = {each: designs[each] for each in needed[1:] if not each.response.is_observed}
+    return [Predictand(fit, needed[0], designs[needed[0]], rows.places, condition, errors)]
 
 
 def predicted_rows(

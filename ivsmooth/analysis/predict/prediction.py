@@ -1,7 +1,7 @@
 """Predictions with their uncertainty, and intervals for a new observation."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,20 @@ from scipy import special
 
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._options import StrictMethods, check_alpha
-from ivsmooth.analysis.predict.latent import Latent, Truncation, quantile, truncation_by_last
-from ivsmooth.analysis.predict.matrix import ModelMatrix
+from ivsmooth.analysis.predict.latent import Latent, MixedLatent, quantile, truncation_by_last
+from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
+from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.base import Family
 from ivsmooth.formula.equation import Equation
-from ivsmooth.system.parameters import Mixture, Parameters
+from ivsmooth.system.mixture import quantiles
+from ivsmooth.system.parameters import Parameters
 
 _MOST_DRAWS = 2000
 _DRAWS_IN_TAILS, _MOST_SIMULATIONS = 100, 200_000
 _COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-_BISECTIONS = 50
 # No fraction comes close to these, so their multiples cover the unit interval evenly.
 _LATTICE = np.array([(np.sqrt(5) - 1) / 2, np.sqrt(2) - 1])
 
@@ -43,6 +45,7 @@ class Predictand:
     design: ModelMatrix
     places: Array
     condition: Condition | None = None
+    error_designs: Mapping[Equation, ModelMatrix] = field(default_factory=dict)
 
     @property
     def position(self) -> int:
@@ -51,29 +54,43 @@ class Predictand:
 
     def is_linear(self, which: str) -> bool:
         """Tell whether the prediction is linear in the coefficients."""
-        unlimited = not self.equation.response.limited
-        return self.condition is None and (which == "linear" or (which == "mean" and unlimited))
+        is_additive = self.equation.response.is_additive
+        return self.condition is None and (which == "linear" or (which == "mean" and is_additive))
+
+    def points_for_mean(self, which: str) -> Parameters:
+        """Return the fewest points whose predictions average to the estimate."""
+        if not self.fit.has_draws:
+            return self.fit.parameters.take(slice(1))
+        return central_point(self.fit) if self.is_linear(which) else self.fit.points(_MOST_DRAWS)
+
+    def latent(self, points: Parameters, part: slice) -> Latent:
+        """Return the law of the latent values."""
+        errors, truncation = self._errors(points, part), None
+        if self.condition is not None:
+            index, edges = self.condition.design.index(points.coefs[-1], part), self.condition.edges
+            truncation = truncation_by_last(self.fit.spec, self.position, edges, index, points, errors)
+        return Latent.at(points, self.position, self.index(points, part), truncation, errors)
+
+    def _errors(self, points: Parameters, part: slice) -> RowErrors:
+        spec, designs = self.fit.spec, self.error_designs.items()
+        return RowErrors(
+            spec, points, {e: own.index(points.all_coefs[spec.position(e)], part) for e, own in designs}
+        )
 
     def index(self, points: Parameters, part: slice) -> Array:
         """Return the (S, rows) latent means."""
-        return self.design.index(points.coefs[self.position], part)
+        return self.design.index(points.all_coefs[self.position], part)
 
     def values(self, which: str, points: Parameters, part: slice) -> Array:
         """Return the (S, rows, columns) predictions."""
-        truncation, response = self.truncation(points, part), self.equation.response
-        if truncation is not None and which == "selection":
-            return truncation.mass[:, :, None]
-        latent = Latent.at(points, self.position, self.index(points, part), truncation)
+        latent, response = self.latent(points, part), self.equation.response
+        if latent.event is not None and which == "selection":
+            return latent.event.mass[:, :, None]
+        if which == "linear" and isinstance(latent, MixedLatent) and latent.event is None:
+            return latent.centre[:, :, None]  # A limited response's mixture is not centred at its mean.
         if which == "prob":
             return response.probabilities(latent)
         return (latent.mean() if which == "linear" else response.mean(latent))[:, :, None]
-
-    def truncation(self, points: Parameters, part: slice) -> Truncation | None:
-        """Return what the condition says of the last equation's error."""
-        if self.condition is None:
-            return None
-        index = self.condition.design.index(points.coefs[-1], part)
-        return truncation_by_last(self.fit.spec, self.position, self.condition.edges, index, points)
 
 
 class Prediction(StrictMethods):
@@ -84,8 +101,16 @@ class Prediction(StrictMethods):
     """
 
     def __init__(
-        self, fit: Fit, targets: Sequence[Predictand], index: pd.Index, which: str, response: Family
+        self,
+        fit: Fit,
+        targets: Sequence[Predictand],
+        index: pd.Index,
+        which: str,
+        response: Family,
+        with_scale: "Callable[[], Prediction] | None" = None,
     ) -> None:
+        # A mean may not need the variables of the error's scale. A new observation does, so it asks again.
+        self._with_scale = with_scale
         self._fit = fit
         self._targets = targets
         self._index = index
@@ -98,7 +123,7 @@ class Prediction(StrictMethods):
         """The predictions: a series, or for ``which="prob"`` a frame with a column for each category."""
         means = self._blank()
         for target in self._targets:
-            points = self._points_for_mean(target)
+            points = target.points_for_mean(self._which)
             for part in chunks(len(target.places), len(points) * means.shape[1]):
                 means[target.places[part]] = target.values(self._which, points, part).mean(axis=0)
         return self._labelled(means)
@@ -130,7 +155,7 @@ class Prediction(StrictMethods):
             return self._frame(dict(zip(["lower", "upper"], self._statistics(alpha)[2:], strict=True)))
         if not self._has_observations:
             raise IVSmoothError(
-                "Only which='mean' of a continuous or censored response has an interval for a new "
+                "Only which='mean' of a continuous, censored or count response has an interval for a new "
                 "observation. For categories, use which='prob'."
             )
         return pd.DataFrame(self._new_observations(alpha), self._index, ["lower", "upper"])
@@ -146,7 +171,7 @@ class Prediction(StrictMethods):
         Returns
         -------
         pandas.DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a continuous or censored
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a continuous, censored or count
             response also ``obs_ci_lower`` and ``obs_ci_upper``, which hold a new observation. For
             ``which="prob"`` the columns have a second level, the category.
         """
@@ -161,7 +186,7 @@ class Prediction(StrictMethods):
 
     @property
     def _has_observations(self) -> bool:
-        return self._which == "mean" and not self._response.has_levels
+        return self._which == "mean" and self._response.is_observed and not self._response.has_levels
 
     def _blank(self) -> Array:
         return np.full((len(self._index), 1 if self._categories is None else len(self._categories)), np.nan)
@@ -176,15 +201,6 @@ class Prediction(StrictMethods):
         labels = names if self._categories is None else pd.MultiIndex.from_product([names, self._categories])
         return pd.DataFrame(np.hstack(list(columns.values())), self._index, labels)
 
-    def _points_for_mean(self, target: Predictand) -> Parameters:
-        """Return the fewest points whose predictions average to the estimate."""
-        every = self._fit.parameters
-        if not self._fit.has_draws:
-            return every.take(slice(1))
-        if target.is_linear(self._which):
-            return replace(every.take(slice(1)), coefs=tuple(c.mean(axis=0)[None] for c in every.coefs))
-        return self._fit.points(_MOST_DRAWS)
-
     def _chunks(self) -> Iterator[tuple[Array, Array]]:
         points = self._fit.points(_MOST_DRAWS)
         width = 1 if self._categories is None else len(self._categories)
@@ -195,52 +211,65 @@ class Prediction(StrictMethods):
     def _statistics(self, alpha: float) -> list[Array]:
         read = self._fit.uncertainty
         mean, sd, lower, upper = (self._blank() for _ in _COLUMNS)
-        chances = self._which in ("prob", "selection") or (
-            self._which == "mean" and self._response.is_probability
-        )
+        bounds = {"mean": self._response.mean_range, "linear": (-np.inf, np.inf)}.get(self._which, (0.0, 1.0))
         for places, values in self._chunks():
             mean[places], sd[places] = read.centre(values), read.sd(values)
-            if chances and not self._fit.has_draws:
-                # On the log-odds scale a Wald interval cannot leave (0, 1).
-                odds = special.logit(np.clip(values, 1e-300, 1 - 1e-16))
-                below, above = special.expit(read.interval(odds, alpha))
-                # The clipping must not leave a probability of exactly 0 or 1 outside its interval.
-                lower[places], upper[places] = np.minimum(below, values[0]), np.maximum(above, values[0])
-            else:
-                lower[places], upper[places] = read.interval(values, alpha)
+            lower[places], upper[places] = interval_within(read, values, alpha, bounds)
         if all(target.is_linear(self._which) for target in self._targets):
             mean[:, 0] = self.predicted_mean.to_numpy()  # Exact over all draws, not only the thinned ones.
         return [mean, sd, lower, upper]
 
     def _new_observations(self, alpha: float) -> Array:
+        if self._with_scale is not None:
+            return self._with_scale().conf_int(alpha, obs=True).to_numpy()
         size = int(np.clip(_DRAWS_IN_TAILS / alpha, _MOST_DRAWS, _MOST_SIMULATIONS))
-        uniforms = even_uniforms(size)
+        uniforms, rng = even_uniforms(size), np.random.default_rng(1)
         fit, ends = self._fit, np.full((len(self._index), 2), np.nan)
         fitted = fit.points(_MOST_DRAWS)
         picks = np.arange(size) * len(fitted) // size if fit.has_draws else np.zeros(size, dtype=int)
         # Repeating a point must not copy its coefficients, of which there may be very many.
-        law = replace(fitted, coefs=()).take(picks)
+        law = replace(fitted, coefs=(), error_coefs=()).take(picks)
         for target in self._targets:
             j = target.position
-            errors = error_quantiles(law, j, uniforms[0])[:, None]
+            errors = (error_quantiles(law, j, uniforms[0]) / np.sqrt(law.cov[:, j, j]))[:, None]
             for part in chunks(len(target.places), max(size, len(fitted))):
-                index, truncation = target.index(fitted, part), target.truncation(fitted, part)
-                if not fit.has_draws and truncation is None and law.df is None:
-                    reach = -special.ndtri(alpha / 2) * np.sqrt(
-                        law.cov[0, j, j] + fit.uncertainty.sd(index) ** 2
+                own = target.latent(fitted, part)
+                if not (fit.has_draws or own.event or self._response.is_count) and law.df is None:
+                    reach = -special.ndtri(alpha / 2) * np.hypot(
+                        own.spread[0], fit.uncertainty.sd(own.centre)
                     )
-                    ends[target.places[part]] = np.column_stack([index[0] - reach, index[0] + reach])
+                    ends[target.places[part]] = np.column_stack(
+                        [own.centre[0] - reach, own.centre[0] + reach]
+                    )
                     continue
-                if truncation is not None:
-                    errors = np.sqrt(law.cov[:, j, j, None]) * truncation.take(picks).simulate(*uniforms[:2])
-                latent = index[picks] + errors
+                if own.event is not None:
+                    errors = own.event.take(picks).simulate(*uniforms[:2])
+                values = own.centre[picks] + own.spread[picks] * errors
                 if not fit.has_draws:
-                    doubt = fit.uncertainty.sd(target.values("linear", fitted, part)[:, :, 0])
-                    latent += special.ndtri(uniforms[2])[:, None] * doubt
+                    values += special.ndtri(uniforms[2])[:, None] * fit.uncertainty.sd(own.mean())
+                method: Any = "hazen"
+                if self._response.is_count:
+                    values, method = self._response.simulate(values, np.empty(0), rng), "inverted_cdf"
                 ends[target.places[part]] = np.quantile(
-                    latent, [alpha / 2, 1 - alpha / 2], axis=0, method="hazen"
+                    values, [alpha / 2, 1 - alpha / 2], axis=0, method=method
                 ).T
-        return self._response.observe(ends, np.empty(0))
+        return np.clip(ends, *self._response.limits)
+
+
+def interval_within(
+    read: Uncertainty, values: Array, alpha: float, bounds: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Return intervals for bounded values. A Wald interval is made for their log or their log odds, to stay inside."""
+    lowest, highest = bounds
+    if isinstance(read, Posterior) or np.isinf(lowest):
+        return read.interval(values, alpha)
+    if np.isinf(highest):
+        below, above = lowest + np.exp(read.interval(np.log(np.maximum(values - lowest, 1e-300)), alpha))
+    else:
+        odds = special.logit(np.clip((values - lowest) / (highest - lowest), 1e-300, 1 - 1e-16))
+        below, above = lowest + (highest - lowest) * special.expit(read.interval(odds, alpha))
+    # The clipping must not leave a value at a bound outside its interval.
+    return np.minimum(below, values[0]), np.maximum(above, values[0])
 
 
 def even_uniforms(size: int) -> Array:
@@ -252,17 +281,5 @@ def even_uniforms(size: int) -> Array:
 def error_quantiles(points: Parameters, j: int, p: Array) -> Array:
     """Return, at each point, the quantile of equation `j`'s error that (S,) `p` names."""
     if (mixture := points.outcome_law if points.mixture is None and j == 0 else points.mixture) is not None:
-        return _mixture_quantiles(mixture, j, p)
+        return quantiles(mixture, j, p)
     return np.sqrt(points.cov[:, j, j]) * quantile(p[:, None], points.df)[:, 0]
-
-
-def _mixture_quantiles(mixture: Mixture, j: int, p: Array) -> Array:
-    means, sds = mixture.means[:, :, j], np.sqrt(mixture.covs[:, :, j, j])
-    own = means + sds * special.ndtri(p)[:, None]
-    lower = own.min(axis=1, where=mixture.weights > 0, initial=np.inf)
-    upper = own.max(axis=1, where=mixture.weights > 0, initial=-np.inf)
-    for _ in range(_BISECTIONS):
-        middle = (lower + upper) / 2
-        short = (mixture.weights * special.ndtr((middle[:, None] - means) / sds)).sum(axis=1) < p
-        lower, upper = np.where(short, middle, lower), np.where(short, upper, middle)
-    return (lower + upper) / 2

@@ -24,9 +24,9 @@ _RUG_POINTS = 2000
 def smooth_curve(fit: Fit, name: str, equation: Equation, smooths: list[Smooth], grid: Any) -> Curve:
     """Evaluate a smooth, or every level's curve of one with a categorical `by`."""
     first = smooths[0]
-    coefs = fit.parameters.coefs[fit.spec.position(equation)]
+    coefs = fit.parameters.all_coefs[fit.spec.position(equation)]
     blocks = [coefs[:, equation.span(smooth)] for smooth in smooths]
-    inputs = [_inputs(equation.prefix + smooth.name, smooth, grid) for smooth in smooths]
+    inputs = [grid_inputs(equation.prefix + smooth.name, smooth, grid) for smooth in smooths]
     pairs = list(zip(smooths, inputs, strict=True))
 
     labels = [np.concatenate(axis) for axis in zip(*inputs, strict=True)]
@@ -73,7 +73,8 @@ def _evaluate(bases: Sequence[sparse.csr_array], blocks: Sequence[Array]) -> Arr
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def _inputs(name: str, smooth: Smooth, grid: Any) -> Sequence[Array]:
+def grid_inputs(name: str, smooth: Smooth, grid: Any) -> Sequence[Array]:
+    """Read a user's grid for a smooth, and warn where it leaves the data. None is its default one."""
     term = smooth.term
     if grid is None:
         return term.grid()

@@ -38,7 +38,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write what rebuilds the model, the fit's record, and what shows that the two still match."""
     spec, encode = fit.spec, Encoder()
     plain = {name: _trimmed(value) for name, value in spec.context_used.items() if _is_plain(value)}
-    pairs = zip(spec.equations, fit.parameters.coefs, strict=True)
+    pairs = zip(spec.all_equations, fit.parameters.all_coefs, strict=True)
     parts = {
         "kind": spec.as_written.kind,
         "formula": spec.formula,
@@ -51,7 +51,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "kept": spec.rows.kept,
         "dropped": spec.rows.left_out,
         "record": {field.name: getattr(fit, field.name) for field in fields(fit)[1:] if field.init},
-        "layout": [_layout(equation) for equation in spec.equations],
+        "layout": [_layout(equation) for equation in spec.all_equations],
         "probes": [_probes(spec, equation, coefs[0]) for equation, coefs in pairs],
     }
     content = {}
@@ -168,10 +168,14 @@ def _probes(spec: Spec, equation: Equation, coefs: Array) -> Array:
 
 def _check_match(spec: Spec, saved: dict[str, Any]) -> None:
     """Refuse a model in which the stored coefficients would mean something else."""
-    if len(spec.equations) != len(saved["layout"]):
+    if len(spec.all_equations) != len(saved["layout"]):
         raise IVSmoothError(f"It no longer has the equations that were saved. {_CURE}")
     stored = zip(
-        spec.equations, saved["layout"], saved["probes"], saved["record"]["parameters"].coefs, strict=True
+        spec.all_equations,
+        saved["layout"],
+        saved["probes"],
+        saved["record"]["parameters"].all_coefs,
+        strict=True,
     )
     for equation, layout, probes, coefs in stored:
         for what, now in _layout(equation).items():

@@ -89,7 +89,8 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
         for stage, each, its in zip(stages, controls, maps, strict=True)
     }
     record = CurveRecord(seed=wanted.seed, facts=_facts(stages, edf, pvalue), controls=curves)
-    doubts = _doubts(fitted, sample, pvalue if matters else 1.0)
+    record["stability"] = pvalue, not (matters and pvalue < _CLEAR)
+    doubts = _doubts(fitted, sample)
     doubts += [
         (text, ReliabilityWarning)
         for text in vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
@@ -177,19 +178,13 @@ def _facts(stages: Sequence[FirstStage], edf: dict[str, float], pvalue: float) -
     return [("Control function", ". ".join(lines)), ("Stability", f"p {shown}")]
 
 
-def _doubts(spec: Spec, sample: Sample, pvalue: float) -> list[Doubt]:
+def _doubts(spec: Spec, sample: Sample) -> list[Doubt]:
     """Word the signs that a control function does not remove the confounding."""
     outcome, *stages = spec.equations
     other = (
         "method='moments'" if outcome.response.fits_least_squares else "method='moments' on the plain number"
     )
     texts = []
-    if pvalue < _CLEAR:
-        texts.append(
-            f"The control function is not the same on all rows (p < {_CLEAR}): the confounding changes with the "
-            "instruments or controls, or the outcome's equation lacks a term. The estimate can be biased. "
-            f"Compare {other}."
-        )
     for stage in stages:
         share = (
             np.bincount(np.unique(stage.y, return_inverse=True)[1], sample.weights).max()

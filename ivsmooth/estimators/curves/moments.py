@@ -41,8 +41,10 @@ _UPDATES = 2
 _CAUTION = Caution(lean=0.4, scale=0.7, df=6.0)
 
 
-def fit_moments(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None) -> Fit:
-    """Fit the outcome's equation to its moment conditions."""
+def fit_moments(
+    spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None, second_opinion: bool = True
+) -> Fit:
+    """Fit the outcome's equation to its moment conditions, and perhaps compare it with a control function."""
     wanted, sample, fitted = Draws.read(draws, seed), Sample(spec.rows, vcov), for_moments(spec)
     equation = fitted.equations[0]
     coefs, edf, used, doubts = (_linear if _is_linear(spec) else _curved)(spec, fitted, sample, wanted)
@@ -55,7 +57,7 @@ def fit_moments(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
         np.full((wanted.count, 1, 1), sample.mean(residuals**2)),
         outcome_law=law_of_residuals(residuals, sample, wanted.count),
     )
-    doubts += missed_detail(spec, equation, coefs, vcov)
+    doubts += missed_detail(spec, equation, coefs, vcov) if second_opinion else []
     record = CurveRecord(seed=wanted.seed, facts=[("Moments", used)], controls={})
     return curve_fit(fitted, "moments", sample, parameters, edf, record, doubts)
 

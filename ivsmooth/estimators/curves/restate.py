@@ -40,6 +40,8 @@ def _why_neither(spec: Spec) -> str | None:
                 f"needs an instrument for {equation.name!r}: a variable in its equation that the outcome's does "
                 "not use."
             )
+        for name in equation.shrunk_columns:
+            return f"cannot fit {equation.prefix}{name}. Use method='mcmc'; or, for a linear effect, 'liml' or 'jive'."
         for smooth in equation.smooths:
             if smooth.term.kind not in ("ps", "te") and smooth.size > MOST_LEVELS:
                 cure = "fe() or cov_type='cluster'" if smooth.term.by_group else "the default basis of s()"
@@ -80,7 +82,7 @@ def why_no_control(spec: Spec) -> str | None:
                 f"needs first stages with exogenous terms only, and that of {stage.name!r} uses "
                 f"{spec.equations[inner[0]].name!r}. Put its instruments in its place, or use {other}."
             )
-    if outcome.response.n_cuts:
+    if outcome.response.limited and not outcome.response.selection_rule:
         return (
             f"takes a continuous, binary or censored outcome, and {outcome.name!r} is {outcome.response.kind}. "
             "Use method='mcmc'."

@@ -35,7 +35,8 @@ def missed_detail(spec: Spec, equation: Equation, coefs: Array, vcov: Vcov) -> l
             other = fit_control(spec, vcov, draws=_DRAWS, seed=0)
         except IVSmoothError:
             return []
-    if any("method='moments'" in text for text in other.warnings):
+    is_stable = other.curves is not None and other.curves["stability"][1]
+    if not is_stable or any("method='moments'" in text for text in other.warnings):
         return []
     frame, theirs = spec.data.iloc[spec.rows.representatives(equation.rows, _POINTS)], other.spec.equations[0]
     namesakes = {each.name: each for each in theirs.smooths}

@@ -154,9 +154,12 @@ def given_block(name: str, values: Array) -> Block:
 
 def response_block(spec: Spec, equations: Sequence[Equation], name: str, coded: bool = False) -> Block:
     """Return the response of one equation, or of all arms, as the data's numbers or else `coded` 0, 1, ..."""
+    own = [equation.y if coded else equation.response.as_written(equation.y) for equation in equations]
+    if len(own[0]) == spec.nobs:
+        return given_block(name, own[0])
     values = np.full(spec.nobs, np.nan)
-    for equation in equations:
-        values[equation.rows] = equation.y if coded else equation.response.as_written(equation.y)
+    for equation, y in zip(equations, own, strict=True):
+        values[equation.rows] = y
     return given_block(name, values)
 
 

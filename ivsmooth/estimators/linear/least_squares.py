@@ -219,14 +219,19 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     cov, plain = _covariances(form, solution, recipes, error_cov)
     roots = _tied_roots(cov, factors, corrections if vcov.small else np.ones(len(factors)))
     own = [names_of(form.view.blocks)[at] for at in form.kept[: form.n_controls]] + form.names
-    order = [own.index(name) for name in spec.equations[0].column_names]
+    outcome = spec.equations[0]
+    order = [own.index(name) for name in outcome.column_names[: outcome.n_estimated]]
     slopes = form.orthonormal @ form.triangle[:size, size:-1]
     points = [
         coefs + neighbour_moves(root, _STEP)
         for coefs, root in zip([solution.coefs, *slopes.T], roots, strict=True)
     ]
     points[0] = points[0][:, order]
-    names = [each.prefix + name for each in linear.equations for name in each.column_names]
+    names = [
+        each.prefix + name for each in linear.equations for name in each.column_names[: each.n_estimated]
+    ]
+    named = dict(zip(names, np.hstack(points).T, strict=True))
+    points[0] = np.hstack([points[0], np.tile(outcome.held, (len(points[0]), 1))])
     if vcov.small:
         free = n - np.array([len(factor) for factor in factors]) - Vcov().counted(form.view.fixed_effects)
         error_cov = error_cov * n / np.sqrt(np.outer(free, free))
@@ -243,7 +248,6 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     for text in doubts:
         warn(text, ReliabilityWarning)
     read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None)
-    named = dict(zip(names, np.hstack(points).T, strict=True))
     return Fit(linear, method, parameters, named, read, vcov, kappa=solution.kappa, warnings=doubts)
 
 

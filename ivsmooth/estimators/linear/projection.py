@@ -13,9 +13,9 @@ from ivsmooth.estimators.linear.design import (
     IVDesign,
     confounded,
     constant_block,
+    given_block,
     linear_blocks,
     names_of,
-    response_block,
 )
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
@@ -24,7 +24,7 @@ from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, with_loadings
-from ivsmooth.spec.redundancy import outcome_columns
+from ivsmooth.spec.redundancy import outcome_columns, why_no_plain_columns
 from ivsmooth.spec.spec import Spec, remembered
 from ivsmooth.system.errors import NormalErrors
 
@@ -36,9 +36,14 @@ def why_not_linear(spec: Spec) -> str | None:
     outcome = spec.equations[0]
     if spec.kind != "iv":
         return "fits only a linear ivsmooth.iv model. Use method='ml' here."
-    if reason := _why_not_outcome(spec.smooth_names, outcome):
+    if reason := _why_not_outcome(spec.smooth_names, outcome) or why_no_plain_columns(spec):
         return reason
     for stage in spec.equations[1:]:
+        if stage.held:
+            return (
+                f"estimates every coefficient of a first stage, so it cannot take {stage.column_names[-1]} in that of "
+                f"{stage.name!r}. Write it as a plain term, or use method='ml'."
+            )
         for term in stage.fixed_effects:
             if term not in outcome.fixed_effects:
                 return (
@@ -60,9 +65,11 @@ def why_no_ols(spec: Spec) -> str | None:
         return "fits one equation, and here each arm has its own. For that, use uncorrelated=True and method='ml'."
     if outcome.trials is not None:
         return "needs one row for each unit, not counts. Give successes and failures their rows, with freq_weights=."
-    if not outcome.columns:
+    if not outcome.n_estimated:
         return "has no coefficient to estimate here."
-    return _why_not_outcome([smooth.name for smooth in outcome.smooths], outcome)
+    return _why_not_outcome([smooth.name for smooth in outcome.smooths], outcome) or why_no_plain_columns(
+        spec
+    )
 
 
 def _why_not_outcome(smooths: list[str], outcome: Equation) -> str | None:
@@ -85,8 +92,12 @@ def literal_design(spec: Spec, instrumented: bool = True) -> IVDesign:
     outcome, stages = spec.equations[0], spec.equations[1:] if instrumented else ()
     endogenous = spec.explained_by(confounded(spec) if instrumented else ())
     view = IVDesign(spec.rows, outcome.rows, fixed_effects=outcome.fixed_effects)
-    view.outcome = [response_block(spec, [outcome], outcome.name)]
-    for block in linear_blocks(outcome):
+    y = np.full(spec.nobs, np.nan)
+    y[outcome.rows] = outcome.response.as_written(outcome.y)
+    if outcome.held:
+        y[outcome.rows] -= outcome.offset(spec.data.iloc[outcome.rows])
+    view.outcome = [given_block(outcome.name, y)]
+    for block in linear_blocks(outcome)[: len(outcome.terms) - len(outcome.held)]:
         (view.regressors if block.variables & endogenous else view.controls).append(block)
     # An ordered equation's cut points are its intercept.
     offered = [
@@ -141,13 +152,18 @@ def projected(spec: Spec, instrumented: bool = True) -> Spec:
     exogenous, endogenous = exogenous.take(form.kept), spec.explained_by(confounded(spec))
     place = dict(zip(names_of(form.view.blocks), form.view.columns[1], strict=True))
 
-    def absorbed(response: int, columns: Columns) -> tuple[FixedEffects, ...]:
+    def absorbed(response: int, columns: Columns, n_held: int = 0) -> tuple[FixedEffects, ...]:
         """Load the effects on the response's own, less each column's times its coefficient."""
-        places = [response, *(place[name] for name in columns.names)]
-        return with_loadings(outcome.fixed_effects, [effects[:, places] for effects in form.within.effects])
+        places = [response, *(place[name] for name in columns.names[: len(columns) - n_held])]
+        # The response is without its offsets already.
+        loadings = [np.pad(effects[:, places], ((0, 0), (0, n_held))) for effects in form.within.effects]
+        return with_loadings(outcome.fixed_effects, loadings)
 
-    y, effects = outcome.response.as_written(outcome.y), absorbed(form.places[-1], outcome.columns)
-    equations = [replace(outcome, response=Continuous(), y=y, fixed_effects=effects)]
+    y, effects = (
+        outcome.response.as_written(outcome.y),
+        absorbed(form.places[-1], outcome.columns, len(outcome.held)),
+    )
+    equations = [replace(outcome, response=Continuous(), y=y, fixed_effects=effects, shrunk={})]
     for name in form.names:
         column = outcome.columns.take([outcome.column_names.index(name)])
         (used,), y = column.variables, column.vector(spec.data)
@@ -222,6 +238,8 @@ def departures(spec: Spec, instrumented: bool) -> list[str]:
             else f"{outcome.name} in its own units"
         )
         notes.append(f"This is a linear model for {subject}, not a probit.")
+    if any(each.shrunk_columns for each in (outcome, *stages)):
+        notes.append("The columns of shrink() enter as they are, without a penalty.")
     if spec.errors != NormalErrors() or spec.options["priors"] is not None:
         notes.append("The model's priors and its law for the errors play no part in this fit.")
     return notes

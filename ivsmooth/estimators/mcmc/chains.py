@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cache
 from types import TracebackType
@@ -14,7 +14,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.samplers import Sampler
 from ivsmooth.estimators.mcmc.state import State, Step
-from ivsmooth.system.parameters import Clusters, Points
+from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
 
 # Seconds: of work that repays starting workers; of one piece of work here, and on a worker; before a bar shows.
@@ -56,27 +56,14 @@ def advance(
                 for term, values, store in zip(system.large, state.fields, kept, strict=True):
                     store[at] = values[term.kept]
                 if state.partition is not None:
-                    clusters.append(_clusters(state, system.weights))
-                _add_row_weights(state)
+                    clusters.append(state.partition.clusters())
+                _add_row_weights(state, system)
                 at += 1
     return state, Points(coefs, aux, log_variances, kept, clusters)
 
 
-def _clusters(state: State, row_weights: Array | None) -> Clusters:
-    partition = state.partition
-    assert partition is not None
-    weights = state.rng.standard_gamma(np.bincount(partition.labels, row_weights))
-    return Clusters(
-        weights / weights.sum(), partition.slopes.copy(), partition.variances.copy(), partition.concentration
-    )
-
-
-def _add_row_weights(state: State) -> None:
-    weights = (
-        state.scales
-        if state.partition is None
-        else (1 / state.partition.variances[:, 0])[state.partition.labels]
-    )
+def _add_row_weights(state: State, system: System) -> None:
+    weights = state.scales if state.partition is None else state.partition.precisions(system)
     if weights is not None:
         state.tuning["row_weights"] = state.tuning.get("row_weights", 0) + weights
 
@@ -136,13 +123,18 @@ class Runner:
     """Advances chains in short pieces, so that progress shows, Ctrl-C acts, and a lost worker loses little.
 
     Workers are started only for work that repays them, unless the caller has chosen a joblib backend. Timing
-    decides only where and in what pieces the sweeps run, never the draws.
+    decides only where and in what pieces the sweeps run, never the draws. `expect` is told how many seconds remain.
     """
 
     def __init__(
-        self, sampler: Sampler, states: list[State], n_jobs: int | None, progress: bool | None
+        self,
+        sampler: Sampler,
+        states: list[State],
+        n_jobs: int | None,
+        progress: bool | None,
+        expect: Callable[[float], None],
     ) -> None:
-        self.sampler, self.states = sampler, states
+        self.sampler, self.states, self._expect = sampler, states, expect
         self.points: list[list[Points]] = [[] for _ in states]
         self._steps: list[Step] = sampler.steps()
         configured = _configured_jobs() if n_jobs != 1 else None
@@ -165,7 +157,10 @@ class Runner:
         """Advance every chain until it has done this many sweeps."""
         while behind := [chain for chain, state in enumerate(self.states) if state.sweeps < sweeps]:
             left = sum(sweeps - self.states[chain].sweeps for chain in behind)
-            if self._timed >= _TRIAL_PIECES and len(behind) > 1 and self._wants_workers(left):
+            is_shared = self._timed >= _TRIAL_PIECES and len(behind) > 1 and self._wants_workers(left)
+            if self._timed >= _TRIAL_PIECES:
+                self._expect(left * self._seconds_per_sweep / (self._workers() if is_shared else 1))
+            if is_shared:
                 self._run_on_workers(behind, sweeps, thin)
             else:
                 self._run_here(min(behind, key=lambda chain: self.states[chain].sweeps), sweeps, thin)
@@ -183,19 +178,25 @@ class Runner:
             self._n_jobs = 1
         return self._n_jobs != 1
 
+    def _workers(self) -> int:
+        from joblib import effective_n_jobs
+
+        return int(min(effective_n_jobs(self._n_jobs), len(self.states)))
+
     def _piece(self, state: State, sweeps: int, seconds: float) -> int:
-        return min(sweeps - state.sweeps, max(int(seconds / self._seconds_per_sweep), 1))
+        block = self.sampler.block
+        return min(sweeps - state.sweeps, block * max(int(seconds / self._seconds_per_sweep / block), 1))
 
     def _run_here(self, chain: int, sweeps: int, thin: int) -> None:
         state, began = self.states[chain], time.perf_counter()
         # The first pieces are short: they compile the kernels and measure a sweep.
         count = (
-            min(sweeps - state.sweeps, 4)
+            min(sweeps - state.sweeps, max(4, self.sampler.block))
             if self._timed < _TRIAL_PIECES
             else self._piece(state, sweeps, _PIECE_HERE)
         )
         self.points[chain].append(advance(self.sampler, state, count, thin, self._steps)[1])
-        measured = (time.perf_counter() - began) / count
+        measured = (time.perf_counter() - began) / max(count, self.sampler.block)
         # A piece that compiled something is slow; a short one is mostly overhead.
         self._seconds_per_sweep = min(measured, 1.2 * self._seconds_per_sweep) if self._timed else measured
         self._timed += 1
@@ -203,17 +204,16 @@ class Runner:
     def _run_on_workers(self, chains: list[int], sweeps: int, thin: int) -> None:
         from concurrent.futures import BrokenExecutor
 
-        from joblib import Parallel, delayed, effective_n_jobs, parallel
+        from joblib import Parallel, delayed, parallel
 
         seconds = max(_PIECE_THERE, 30 * self._seconds_per_sweep)
         waiting = {chain: self._piece(self.states[chain], sweeps, seconds) for chain in chains}
         for attempt in range(_RETRIES + 1):
             if self._pool is None:
-                workers = min(effective_n_jobs(self._n_jobs), len(self.states))
                 streams = parallel.get_active_backend()[0].supports_return_generator
                 return_as = "generator_unordered" if streams else "list"
                 # Kernels are compiled for writable arrays, so shared ones are mapped copy-on-write.
-                pool = Parallel(max(workers, 2), return_as=return_as, batch_size=1, mmap_mode="c")
+                pool = Parallel(max(self._workers(), 2), return_as=return_as, batch_size=1, mmap_mode="c")
                 self._pool = self._stack.enter_context(pool)
             tasks = [
                 delayed(_advance_numbered)(c, self.sampler, self.states[c], n, thin)

@@ -52,12 +52,8 @@ def has_converged(figures: dict[str, Array]) -> bool:
 def _information(system: System, state: State) -> Array:
     """Return each equation's mean information for its index in one row."""
     likelihood = system.likelihood
-    if state.partition is not None:
-        partition = state.partition
-        recipes = np.eye(partition.variances.shape[1]) - partition.slopes[:, :, :-1]
-        return np.einsum(
-            "c,ckj,ck->j", np.bincount(partition.labels) / system.n_rows, recipes**2, 1 / partition.variances
-        )
+    if state.partition is not None and isinstance(likelihood, JointLikelihood):
+        return state.partition.information([each.has_levels for each in likelihood.responses])
     if isinstance(likelihood, JointLikelihood) and not likelihood.tractable:
         # A sign shows about half as much as the value would.
         shown = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])

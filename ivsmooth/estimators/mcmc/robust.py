@@ -4,33 +4,31 @@ A is the posterior's curvature at its centre, K the priors' and penalties' share
 scores. If the model is true V is the posterior's own covariance, and a smooth keeps its allowance for bias. The
 centred draws are mapped linearly to V, in unconstrained coordinates, so they keep their shape.
 
-A mixture has no scores. There a row's influence is the posterior covariance of its log likelihood with the
-parameters: the infinitesimal jackknife (Giordano and Broderick, 2023).
+A mixture has no scores, and takes the route of `mixture.jackknife`.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.mixture.jackknife import by_jackknife
 from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.estimators.sandwich import Vcov, positive_part, power_of
 from ivsmooth.estimators.scores import Partialled, error_ratios, score_meat
-from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood, SimulatedLikelihood
 from ivsmooth.system.large_terms import LargeTerms
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.newton import find_mode, positive
-from ivsmooth.system.parameters import Mixture, Parameters, Points
+from ivsmooth.system.parameters import Parameters, Points
 from ivsmooth.system.system import System
 from ivsmooth.terms.fields import IndependentField
 
-_PROBES, _MOST_DRAWS, _FEWEST_DRAWS = 24, 4000, 100
+_PROBES = 24
 # A t law with fewer degrees of freedom has no variance to report.
 _FEWEST_DF = 3
 
@@ -48,7 +46,7 @@ def rescaled(
         df = max(vcov.n_clusters - 1, _FEWEST_DF)
         tails = np.sqrt(df / special.chdtri(df, (rng.permutation(len(tails)) + 0.5) / len(tails)))[:, None]
     if isinstance(system.likelihood, MixtureLikelihood):
-        return _by_jackknife(system, points, vcov, factor, tails), {}
+        return by_jackknife(system, system.likelihood, points, vcov, factor, tails), {}
     draws, log_variances = np.hstack([points.coefs, points.aux]), np.median(points.log_variances, axis=0)
     centre, likelihood = draws.mean(axis=0), system.likelihood
     fields = [
@@ -125,56 +123,3 @@ def _probes(large: Partialled, at: int, rng: np.random.Generator) -> tuple[Array
     sizes = np.sqrt(np.abs(large.information.diagonal()[span]))
     probe[span] = sizes[:, None] * rng.choice((-1.0, 1.0), (len(sizes), _PROBES))
     return probe, large.terms.solve(large.information, probe)
-
-
-def _by_jackknife(system: System, points: Points, vcov: Vcov, factor: float, tails: Array) -> Parameters:
-    """Rescale a mixture's dense coefficients and its errors' covariance."""
-    parameters = system.parameters(points)
-    if len(parameters) < _FEWEST_DRAWS:
-        raise IVSmoothError(
-            f"A mixture's {vcov.cov_type} standard errors need at least {_FEWEST_DRAWS} draws. Ask for more."
-        )
-    dense = [np.ones(p.reporting.size, dtype=bool) for p in system.predictors]
-    for predictor, own in zip(system.predictors, dense, strict=True):
-        for term in predictor.large:
-            own[term.span] = False
-    roots, lower = np.linalg.cholesky(parameters.cov), np.tril_indices(len(dense))
-    is_scale = lower[0] == lower[1]
-    spread = np.where(is_scale, np.log(np.abs(roots[:, *lower])), roots[:, *lower])
-    draws = np.hstack([*(coefs[:, own] for coefs, own in zip(parameters.coefs, dense, strict=True)), spread])
-    centre, units = draws.mean(axis=0), np.where(draws.std(axis=0) > 0, draws.std(axis=0), 1.0)
-    scores, sizes, axes = np.linalg.svd((draws - centre) / units, full_matrices=False)
-    rank = int((sizes > 1e-8 * sizes[0]).sum())
-    scores = scores[:, :rank] * math.sqrt(len(draws))
-    back = sizes[:rank, None] * axes[:rank] * units / math.sqrt(len(draws))
-    # Each half of the draws gives its own estimate, so that their product is free of Monte Carlo variance.
-    used = np.arange(min(len(draws), _MOST_DRAWS)) * len(draws) // min(len(draws), _MOST_DRAWS)
-    halves, influence = np.array_split(np.arange(len(used)), 2), np.zeros((2, system.n_rows, rank))
-    start = 0
-    for rows, values in system.row_log_likelihood(parameters.take(used)):
-        for own, half in zip(influence, halves, strict=True):
-            own[start : start + len(rows)] = (
-                (values[half] - values[half].mean(axis=0)).T @ scores[used[half]] / len(half)
-            )
-        start += len(rows)
-    weights = np.ones(system.n_rows) if system.weights is None else system.weights
-    influence = weights[:, None] * (influence - np.average(influence, axis=1, weights=weights)[:, None])
-    ordered = replace(vcov, counts=None).on(system.order)
-    meat = (ordered.meat(influence[0] + influence[1]) - ordered.meat(influence[0] - influence[1])) / 4
-    pulls = scores.T @ (points.coefs - points.coefs.mean(axis=0)) / len(draws)
-    priors = pulls * system.prior_precision(np.median(points.log_variances, axis=0)) @ pulls.T
-    moved = centre + tails * (scores @ power_of(factor * positive_part(meat) + priors, 0.5) @ back)
-    coefs, start = [each.copy() for each in parameters.coefs], 0
-    for each, own in zip(coefs, dense, strict=True):
-        each[:, own], start = moved[:, start : start + own.sum()], start + own.sum()
-    new_roots = np.zeros(roots.shape)
-    new_roots[:, *lower] = np.where(
-        is_scale, np.exp(np.where(is_scale, moved[:, start:], 0)), moved[:, start:]
-    )
-    turn, mixture = (new_roots @ np.linalg.inv(roots))[:, None], cast(Mixture, parameters.mixture)
-    mixture = replace(
-        mixture,
-        means=(turn @ mixture.means[..., None])[..., 0],
-        covs=turn @ mixture.covs @ turn.swapaxes(2, 3),
-    )
-    return replace(parameters, coefs=tuple(coefs), cov=new_roots @ new_roots.swapaxes(1, 2), mixture=mixture)

@@ -12,7 +12,6 @@ from ivsmooth.estimators.mcmc.state import State, Step, log_diagonal
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.newton import find_modes
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
@@ -35,11 +34,14 @@ class Sampler(ABC):
         The default number of warm-up sweeps.
     is_flat_in_rows : bool
         Whether a sweep costs the same for any number of rows.
+    block : int
+        The number of sweeps whose work the first of them does.
     """
 
     description: str
     is_flat_in_rows: bool = False
     warmup: int = 500
+    block: int = 1
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -78,9 +80,7 @@ class GibbsSampler(Sampler):
         hides = likelihood.observations.most_hidden > 0
         self.is_flat_in_rows = self.products.everything is not None and not hides
         self.description = "Gibbs on cross-products" if self.is_flat_in_rows else "Gibbs"
-        self.warmup = (
-            250 if gibbs_mixes_well(likelihood) and not isinstance(likelihood, MixtureLikelihood) else 1000
-        )
+        self.warmup = 250 if gibbs_mixes_well(likelihood) else 1000
 
     def steps(self) -> list[Step]:
         """Return the one Gibbs pass."""

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,35 @@ from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n
 from ivsmooth.estimators.fit import Fit, Sampling
 from ivsmooth.estimators.mcmc.chains import Runner, available_memory, join, one_thread, row_weights
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
+from ivsmooth.estimators.mcmc.fields import FieldSampler
+from ivsmooth.estimators.mcmc.independence import independence_sampler
+from ivsmooth.estimators.mcmc.integrated import IntegratedSampler, suits_integration
 from ivsmooth.estimators.mcmc.links import LargeTermSampler, LinkSampler
 from ivsmooth.estimators.mcmc.robust import rescaled
-from ivsmooth.estimators.mcmc.samplers import GibbsSampler, Sampler, SystemGradientSampler, gibbs_mixes_well
+from ivsmooth.estimators.mcmc.samplers import (
+    GibbsSampler,
+    GradientSampler,
+    Sampler,
+    SystemGradientSampler,
+    gibbs_mixes_well,
+)
+from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.estimators.mcmc.weighting import has_row_variables, sampled_system
+from ivsmooth.estimators.merged import merged_vcov
+from ivsmooth.estimators.pace import Clock
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import ConvergenceWarning, HeapingWarning, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.spec.distinct import Merged, distinct
 from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.system.errors import NormalErrors
+from ivsmooth.system.heaping import warn_if_heaped
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.parameters import Parameters, Points
+from ivsmooth.system.rowwise import RowwiseLikelihood
 from ivsmooth.system.system import System
 
 # An automatic run starts with this many draws in all, and stops at this many sweeps a chain.
@@ -33,7 +50,28 @@ _FIRST_DRAWS, _MAX_SWEEPS, _MAX_CHEAP_SWEEPS = 4000, 24_000, 100_000
 _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
 # Row-sweeps that it may spend on a chain, so that large data end with a warning and not after days.
 _MAX_WORK = 2e9
-_HEAPED_SHARE = 0.25
+# Independence proposals are given up if chains this many times longer than the first have not converged.
+_QUICK_EXTENSION = 4
+
+
+class _Plan(NamedTuple):
+    chains: int
+    length: int
+    is_automatic: bool
+    warmup: int | None
+    thin: int
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+
+
+class _Chains(NamedTuple):
+    points: Points
+    parameters: Parameters
+    named: dict[str, Array]
+    figures: dict[str, Array]
+    states: list[State]
+    run: Sampling
 
 
 def _bytes_per_draw(system: System) -> int:
@@ -42,7 +80,13 @@ def _bytes_per_draw(system: System) -> int:
     )
 
 
-def _check_memory(system: System, draws: int) -> None:
+def most_draws(system: System) -> int:
+    """Return the most draws that a fit keeps unless it is asked for more."""
+    return max(min(_MAX_KEPT, int(_MAX_BYTES / _bytes_per_draw(system))), 1000)
+
+
+def check_memory(system: System, draws: int) -> None:
+    """Refuse draws that the machine cannot hold."""
     # Converting draws to the data's scale holds three copies at once.
     needed, available = 3 * draws * _bytes_per_draw(system), available_memory()
     if needed > available:
@@ -54,19 +98,30 @@ def _check_memory(system: System, draws: int) -> None:
 
 def why_no_sampler(method: str, spec: Spec) -> str | None:
     """Return why a sampler cannot be used, if it cannot."""
-    likelihood = spec.system.likelihood
+    likelihood = distinct(spec).spec.system.likelihood
     if method == "gibbs" and spec.kind == "binary":
         return "does not apply: ivsmooth.binary has no Gibbs sampler, since it needs no latent data. Use method='mcmc'."
+    if method == "gibbs" and isinstance(likelihood, RowwiseLikelihood):
+        return "has no conjugate draws for a count, or with a sigma() or rho() part. Use method='mcmc'."
     if method == "hmc" and isinstance(likelihood, MixtureLikelihood):
         return "cannot move a Dirichlet-process mixture. Use method='mcmc'."
     return NO_LIKELIHOOD if method == "hmc" and not likelihood.tractable else None
 
 
 def choose_sampler(system: System, method: str = "mcmc") -> Sampler:
-    """Return the sampler that `method` names: ``"gibbs"``, ``"hmc"``, or ``"mcmc"`` for the fastest."""
+    """Return the sampler that `method` names: ``"gibbs"``, ``"hmc"``, or ``"mcmc"`` for the fastest of the two."""
     likelihood = system.likelihood
+    if isinstance(likelihood, MixtureLikelihood):
+        # Its kernels teach the compiler a new type, which other models should not pay for.
+        from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSampler
+
+        return MixtureSampler(system)
+    if isinstance(likelihood, RowwiseLikelihood):
+        return FieldSampler(system) if system.large else GradientSampler(system)
     if not isinstance(likelihood, JointLikelihood):
         return LargeTermSampler(system) if system.large else LinkSampler(system)
+    if method == "mcmc" and suits_integration(system):
+        return IntegratedSampler(system)
     if not likelihood.is_augmented and has_row_variables(likelihood):
         return SystemGradientSampler(system, likelihood, full_pass=False)
     if method == "hmc" or (method == "mcmc" and likelihood.tractable and not gibbs_mixes_well(likelihood)):
@@ -97,51 +152,30 @@ def sample(
         )
     if not isinstance(progress, bool | None):
         raise IVSmoothError(f"progress must be True, False or None, not {progress!r}.")
-    system, seed = sampled_system(spec, method), resolve_seed(seed)
-    most_kept = max(min(_MAX_KEPT, int(_MAX_BYTES / _bytes_per_draw(system))), 1000)
-    length = draws or max(min(_FIRST_DRAWS, most_kept) // chains // 2 * 2, 250)
-    _check_memory(system, length * chains)
-    _warn_if_heaped(system)
+    merged, seed = _merged(spec, method), resolve_seed(seed)
+    system = sampled_system(merged.spec, method)
+    length = draws or max(min(_FIRST_DRAWS, most_draws(system)) // chains // 2 * 2, 250)
+    check_memory(system, length * chains)
+    warn_if_heaped(system)
+    plan, clock = _Plan(chains, length, draws is None, warmup, thin, seed, n_jobs, progress), Clock(system)
 
     with one_thread():
-        sampler = choose_sampler(system, method)
-        streams = np.random.SeedSequence(seed).spawn(chains)
-        states = [sampler.start(np.random.default_rng(stream)) for stream in streams]
-        warmup = sampler.warmup if warmup is None else warmup
-        for state in states:
-            state.warmup = warmup
-        cap = thin * (
-            _MAX_CHEAP_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows)
-        )
-        with Runner(sampler, states, n_jobs, progress) as runner:
-            while True:
-                runner.run_to(warmup + length * thin, thin)
-                points = join([part for chain in runner.points for part in chain])
-                parameters = system.parameters(points)
-                named = system.named(parameters)
-                table = np.column_stack(list(named.values())).reshape(chains, length, -1)
-                figures = diagnose(table, ("ess_bulk", "rhat"))
-                shortfall = _shortfall(figures)
-                if draws is not None or shortfall <= 1 or length * thin >= cap:
-                    break
-                wanted = min(length * thin * min(max(1.3 * shortfall, 1.5), 4.0), cap)
-                del points, parameters
-                while wanted / thin * chains > max(most_kept, length * chains):
-                    thin *= 2
-                    runner.points = [[join(chain, every=2)] for chain in runner.points]
-                length = math.ceil(wanted / thin)
-        edf, doubts, posterior = effective_degrees(system, points, runner.states), incidental_bias(spec), None
+        quick = independence_sampler(system) if method == "mcmc" else None
+        found = None if quick is None else _run(quick, plan, clock, _QUICK_EXTENSION * length)
+        # Chains that stick show a tail that the proposals miss, and that the other samplers can follow.
+        if found is None or (plan.is_automatic and not _shortfall(found.figures) <= 1):
+            found = _run(choose_sampler(system, method), plan, clock)
+        points, parameters, named, figures, states, run = found
+        edf, doubts, posterior = effective_degrees(system, points, states), incidental_bias(spec), None
         if vcov.is_sandwich:
-            n, k = n_coefficients(spec, vcov)
-            posterior, factor = completed(spec, parameters), cluster_factor(vcov, n, k)
-            parameters, ratios = rescaled(system, points, runner.states, vcov, factor, seed)
-            named = system.named(parameters)
-            doubts = doubts + vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
+            posterior = completed(spec, parameters)
+            parameters, more = with_sandwich(spec, merged, system, points, states, vcov, seed)
+            named, doubts = system.named(parameters), doubts + more
     for text in doubts:
         warn(text, ReliabilityWarning)
-    if not shortfall <= 1:
-        warn(_advice(list(named), figures, length * thin, automatic=draws is None), ConvergenceWarning)
-    run = Sampling(chains, warmup, thin, seed, sampler.description, row_weights(system, runner.states))
+    if not _shortfall(figures) <= 1:
+        sweeps = len(parameters) // chains * run.thin
+        warn(_advice(list(named), figures, sweeps, plan.is_automatic), ConvergenceWarning)
     return Fit(
         absorbed(spec),
         "mcmc",
@@ -155,6 +189,57 @@ def sample(
         edf=edf,
         warnings=tuple(doubts),
     )
+
+
+def _merged(spec: Spec, method: str) -> Merged:
+    """Merge identical rows, unless the sampler would draw something for each observation."""
+    merged = distinct(spec)
+    system = merged.spec.system
+    if isinstance(likelihood := system.likelihood, JointLikelihood) and has_row_variables(likelihood):
+        is_smooth = likelihood.law == NormalErrors() and likelihood.tractable and not system.large
+        return merged if is_smooth and method != "gibbs" else Merged(spec)
+    return merged
+
+
+def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf) -> _Chains:
+    """Run chains for the plan's length and, if that is automatic, on until they converge."""
+    system, chains, length, thin = sampler.system, plan.chains, plan.length, plan.thin
+    streams = np.random.SeedSequence(plan.seed).spawn(chains)
+    states = [sampler.start(np.random.default_rng(stream)) for stream in streams]
+    warmup = sampler.warmup if plan.warmup is None else plan.warmup
+    for state in states:
+        state.warmup = warmup
+    cap = _MAX_CHEAP_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows)
+    cap = thin * min(cap, longest)
+    with Runner(sampler, states, plan.n_jobs, plan.progress, clock.expect) as runner:
+        while True:
+            runner.run_to(warmup + length * thin, thin)
+            points = join([part for chain in runner.points for part in chain])
+            parameters = system.parameters(points)
+            named = system.named(parameters)
+            table = np.column_stack(list(named.values())).reshape(chains, length, -1)
+            figures = diagnose(table, ("ess_bulk", "rhat"))
+            shortfall = _shortfall(figures)
+            if not plan.is_automatic or shortfall <= 1 or length * thin >= cap:
+                break
+            wanted = min(length * thin * min(max(1.3 * shortfall, 1.5), 4.0), cap)
+            del points, parameters
+            while wanted / thin * chains > max(most_draws(system), length * chains):
+                thin *= 2
+                runner.points = [[join(chain, every=2)] for chain in runner.points]
+            length = math.ceil(wanted / thin)
+    run = Sampling(chains, warmup, thin, plan.seed, sampler.description, row_weights(system, runner.states))
+    return _Chains(points, parameters, named, figures, runner.states, run)
+
+
+def with_sandwich(
+    spec: Spec, merged: Merged, system: System, points: Points, states: list[State], vcov: Vcov, seed: int
+) -> tuple[Parameters, list[str]]:
+    """Return draws of the merged rows' posterior with the spread of all the rows' sandwich, and any doubts of it."""
+    n, k = n_coefficients(spec, vcov)
+    factor = cluster_factor(vcov, n, k)
+    parameters, ratios = rescaled(system, points, states, merged_vcov(vcov, spec, merged), factor, seed)
+    return parameters, vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
 
 
 def _shortfall(figures: dict[str, Array]) -> float:
@@ -180,40 +265,6 @@ def _advice(names: list[str], figures: dict[str, Array], sweeps: int, automatic:
         else "Ask for more draws, or leave draws unset to run until they converge; plot_trace() shows the chains."
     )
     return f"The chains have not converged after {sweeps:,} sweeps each: {', and '.join(faults)}. {cure}"
-
-
-def _warn_if_heaped(system: System) -> None:
-    """Warn of each heaped response that narrow clusters on its values fit better than its regressors do.
-
-    The posterior then prefers those clusters, but a chain can take any time to find them. So the two fits are
-    compared directly, before sampling.
-    """
-    likelihood = system.likelihood
-    if not isinstance(likelihood, MixtureLikelihood):
-        return
-    rows = system.n_rows
-    for j, predictor in enumerate(system.predictors):
-        values = likelihood.observations.values[j]
-        distinct, counts = np.unique(values, return_counts=True)
-        heaped = np.sort(counts)[-3:].sum() / rows
-        if heaped < _HEAPED_SHARE:
-            continue
-        # Each common value gets a cluster as narrow as the base measure allows; the rest share a wide one.
-        common = counts >= max(rows / 100, 5)
-        sizes = np.append(counts[common], counts[~common].sum())
-        rest = values[~np.isin(values, distinct[common])]
-        spreads = np.append(np.zeros(common.sum()), len(rest) * rest.var() if len(rest) else 0.0)
-        variances = (likelihood.base.scale[j, j] + spreads)[sizes > 0] / sizes[sizes > 0]
-        sizes = sizes[sizes > 0]
-        absorbing = sizes @ (np.log(sizes / rows) - 0.5 * np.log(variances)) - 2 * len(sizes) * math.log(rows)
-        if absorbing > -rows * math.log(likelihood.covariance.scales[j]):
-            warn(
-                f"{predictor.name!r} is heaped on few values: {heaped:.0%} of its rows have one of three. A mixture "
-                "absorbs such a response by giving each value a cluster, which leaves the regressors nothing to "
-                "explain, so the estimates are not reliable and the chains may disagree. Use errors='t' or "
-                f"'normal', or model it as ordered({predictor.name}).",
-                HeapingWarning,
-            )
 
 
 @remembered

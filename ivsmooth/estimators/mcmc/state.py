@@ -10,6 +10,8 @@ from scipy.linalg import blas, lapack
 
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import IdentificationError
+from ivsmooth.system.parameters import Clusters
+from ivsmooth.system.system import System
 
 
 @dataclass
@@ -19,6 +21,8 @@ class Partition:
     Attributes
     ----------
     labels : (n,)
+    masses : (K,)
+        Each is gamma given its cluster's number of rows, and their shares are the clusters' weights.
     slopes : (K, J, J + 1)
         Each error's regression on the errors and a constant.
     variances : (K, J)
@@ -27,11 +31,40 @@ class Partition:
     """
 
     labels: Array
+    masses: Array
     slopes: Array
     variances: Array
     concentration: float
     precision: float
     scale: Array
+
+    def clusters(self) -> Clusters:
+        """Return a copy of the clusters, to keep as a draw."""
+        return Clusters(
+            self.masses / self.masses.sum(), self.slopes.copy(), self.variances.copy(), self.concentration
+        )
+
+    def precisions(self, system: System) -> Array:
+        """Return each row's precision, given the later errors, in the first equation that counts on it."""
+        precisions, found = 1 / self.variances.T, np.empty(len(self.labels))
+        for j in reversed(range(len(precisions))):
+            rows = system.predictors[j].rows
+            if j == 0 or rows != system.predictors[j - 1].rows:
+                found[rows] = precisions[j][self.labels[rows]]
+        return found
+
+    def information(self, has_levels: list[bool]) -> Array:
+        """Return roughly each equation's mean information for its index in one row."""
+        shares, recipes = self.masses / self.masses.sum(), np.eye(len(has_levels)) - self.slopes[:, :, :-1]
+        inverse = np.linalg.inv(recipes)
+        means = (inverse @ self.slopes[:, :, -1:])[:, :, 0]
+        variances = shares @ (
+            np.einsum("cjk,ck->cj", inverse**2, self.variances) + (means - shares @ means) ** 2
+        )
+        # A sign shows about half as much as a normal value would, and nothing of the clusters.
+        return np.where(
+            has_levels, 0.5 / variances, np.einsum("c,ckj,ck->j", shares, recipes**2, 1 / self.variances)
+        )
 
 
 @dataclass

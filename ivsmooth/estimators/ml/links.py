@@ -5,13 +5,14 @@ Heavy tails give the likelihood several maxima, and it may rise to a limit (Koen
 
 import math
 from dataclasses import replace
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.ml.separation import Note, separating_names, separation_note
+from ivsmooth.estimators.ml.starts import climb_from
 from ivsmooth.exceptions import BoundaryWarning, SeparationWarning
 from ivsmooth.links.families import Shapes
 from ivsmooth.links.link import LOGIT, UNIT, Link
@@ -31,8 +32,14 @@ _RUGGED_NU = 1.0
 _PRECISE, _CLIMBS = 1e-11, 60
 
 
-Maximum = tuple[Density, Mode, list[Note], tuple[str, ...]]
-"""A maximum with its density, the warnings that it calls for, and the parameters held at a limit."""
+class Maximum(NamedTuple):
+    """A maximum with its density, its warnings, the parameters held at a limit, and where other starts ended."""
+
+    density: Density
+    mode: Mode
+    notes: list[Note]
+    at_limit: tuple[str, ...]
+    others: list[Mode]
 
 
 def limited(system: System) -> LinkLikelihood:
@@ -161,19 +168,21 @@ _AS_THE_PROBIT = 1e4
 _Z95 = float(special.ndtri(0.975))
 
 
-def search_shapes(system: System) -> Maximum:
-    """Return the best maximum found, jointly over the coefficients and any estimated shape."""
+def search_shapes(system: System, start: Any = None) -> Maximum:
+    """Return the best maximum found, or that nearest a start, over the coefficients and any estimated shape."""
     likelihood = limited(system)
     system = system.with_likelihood(likelihood)
     density = Density(system)
+    chosen = None if start is None else climb_from(density, start, _PRECISE, _CLIMBS)
     if not likelihood.n_aux:
-        return density, *_fixed_link(system), ()
+        return _fixed_link(density, chosen)
 
     profile = ShapeProfile(system)
     notes = _separation(system, profile.logit)
     scanned = _scan(profile)
-    climbed = [find_mode(density, start.x, _PRECISE, _CLIMBS) for start in _peaks(scanned, profile)]
-    mode = max([*climbed, *scanned], key=lambda mode: mode.value + 1e-7 * mode.converged)
+    climbed = [find_mode(density, peak.x, _PRECISE, _CLIMBS) for peak in _peaks(scanned, profile)]
+    best = max([*climbed, *scanned], key=lambda mode: mode.value + 1e-7 * mode.converged)
+    mode = chosen or best
     shapes = likelihood.shapes(mode.x[system.n_coefs :])[0]
     is_at_limit = _is_at_limit(shapes, profile)
     profile.remember(mode.x)
@@ -181,13 +190,22 @@ def search_shapes(system: System) -> Maximum:
         mode = _hold(profile, _best_at_limit(shapes, profile))
     if not notes:
         notes = _gosset_notes(profile, mode, scanned) if len(shapes) == 1 else _pregibon_notes(profile, mode)
+    # Climbs towards a limit stop anywhere on the flat before it.
+    others = [
+        other
+        for other in climbed
+        if other.value > mode.value + 0.01
+        or not _is_at_limit(likelihood.shapes(other.x[system.n_coefs :])[0], profile)
+    ] + [best] * (best.value > mode.value + 0.01)
     if not is_at_limit:
-        return density, mode, notes, ()
+        return Maximum(density, mode, notes, (), others)
     # The differences in the shape that a sandwich takes would step over the limit.
-    return Density(system.with_likelihood(replace(likelihood, limits=None))), mode, notes, likelihood.names
+    unlimited = Density(system.with_likelihood(replace(likelihood, limits=None)))
+    return Maximum(unlimited, mode, notes, likelihood.names, others)
 
 
-def _fixed_link(system: System) -> tuple[Mode, list[Note]]:
+def _fixed_link(density: Density, chosen: Mode | None) -> Maximum:
+    system = density.system
     likelihood = limited(system)
     counts = likelihood.counts
     # The working index is about the same under every link, so a logit on it gives a start.
@@ -195,8 +213,9 @@ def _fixed_link(system: System) -> tuple[Mode, list[Note]]:
     location = 0.0 if system.predictors[0].constant is None else centre
     logit = fit_held(system, replace(likelihood, link=LOGIT, location=location, scale=UNIT), system.start)
     modes = [fit_held(system, likelihood, start, _PRECISE) for start in (logit.x, system.start)]
-    mode = max(modes, key=lambda mode: mode.value + 1e-7 * mode.converged)
-    return mode, _separation(system, logit) or _edge_notes(system, mode, likelihood.link.fixed)
+    mode = chosen or max(modes, key=lambda mode: mode.value + 1e-7 * mode.converged)
+    notes = _separation(system, logit) or _edge_notes(system, mode, likelihood.link.fixed)
+    return Maximum(density, mode, notes, (), modes)
 
 
 def _separation(system: System, logit: Mode) -> list[Note]:

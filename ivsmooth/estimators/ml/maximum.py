@@ -4,61 +4,77 @@ The covariance is the inverse of the observed information, or a sandwich around 
 """
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.merged import merged_vcov
 from ivsmooth.estimators.ml.links import Maximum, search_shapes
 from ivsmooth.estimators.ml.profiled import ProfiledDensity
 from ivsmooth.estimators.ml.separation import separation_notes
+from ivsmooth.estimators.ml.starts import climb_from, described, rival_warning
+from ivsmooth.estimators.pace import step_seconds, warn_if_slow
 from ivsmooth.estimators.sandwich import Vcov, positive_part, root_of, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
+from ivsmooth.spec.distinct import distinct
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.density import Density
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.mixture import MixtureLikelihood
-from ivsmooth.system.newton import Mode, find_modes
+from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes
+from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.parameters import Points
+from ivsmooth.system.subsample import only_start
 from ivsmooth.system.system import System
 
 _TOLERANCE, _ITERATIONS = 1e-11, 100
 _FLAT = 1e-4
+# About this many Newton steps take a start to a maximum.
+_STEPS_A_START = 7
 
 
 def why_no_maximum(spec: Spec) -> str | None:
     """Return why a model has no maximum-likelihood fit, if it has none."""
+    if spec.penalised_names and not spec.smooth_names:
+        return (
+            f"cannot fit penalised terms such as {spec.penalised_names[0]}. Use method='mcmc'; or 'liml', which takes "
+            "its columns as they are."
+        )
     if smooths := spec.smooth_names:
         return (
             f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc', or an unpenalised basis such as "
             "bs(x, df=5)."
         )
-    if spec.kind == "binary" and spec.system.large and spec.system.likelihood.n_aux:
+    system = distinct(spec).spec.system
+    if spec.kind == "binary" and system.large and system.likelihood.n_aux:
         return "cannot estimate a link's shape beside fe(). Use a fixed link, C(g), or method='mcmc'."
-    if isinstance(spec.system.likelihood, MixtureLikelihood):
+    if isinstance(system.likelihood, MixtureLikelihood):
         return "cannot fit Dirichlet-process errors. Use method='mcmc'."
-    return None if spec.system.likelihood.tractable else NO_LIKELIHOOD
+    return None if system.likelihood.tractable else NO_LIKELIHOOD
 
 
-def maximize(spec: Spec, vcov: Vcov) -> Fit:
-    """Return the best maximum on the data's scale, and give the warnings that it calls for."""
-    search = search_shapes if spec.kind == "binary" and not spec.system.large else _search
-    density, mode, notes, at_limit = search(spec.system)
+def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
+    """Return the best maximum, or the one that a start leads to, and give the warnings that it calls for."""
+    merged = distinct(spec)
+    search = search_shapes if spec.kind == "binary" and not merged.spec.system.large else _search
+    density, mode, notes, at_limit, others = search(merged.spec.system, start_params)
     system, (n, k) = density.system, n_coefficients(spec, vcov)
     large, information = None, mode.information
     if isinstance(density, ProfiledDensity):
         large, information = density.with_free_levels(mode.x)
     root = plain = _inverse_root(information)
     if vcov.is_sandwich:
-        meat = score_meat(density, mode.x, vcov, (large.terms, large.response) if large else None)
+        partialled = (large.terms, large.response) if large else None
+        meat = score_meat(density, mode.x, merged_vcov(vcov, spec, merged), partialled)
         root = root_of(positive_part(plain @ meat @ plain.T)) @ plain
     root = root * np.sqrt(cluster_factor(vcov, n, k))
     step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
@@ -87,16 +103,18 @@ def maximize(spec: Spec, vcov: Vcov) -> Fit:
         notes.append((text, ConvergenceWarning))
     converged = mode.converged and all(category is BoundaryWarning for _, category in notes)
     named, unknown = system.named(parameters), np.r_[0.0, np.full(len(points) - 1, np.nan)]
-    named |= {name: named[name] + unknown for name in at_limit}
+    named |= {name: named[name] + unknown for name in (*at_limit, *system.likelihood.at_bound(parameters))}
     doubts = vcov_warnings(
         vcov, vcov.factor(n, k) / cluster_factor(vcov, n, k), error_ratios(system, root, plain)
     )
+    rivals = described(system, [] if notes and start_params is None else _rivals(mode, others))
+    doubts += rival_warning(mode.value, {name: values[0] for name, values in named.items()}, rivals)
     notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
     for text, category in notes:
         warn(text, category)
     read, texts = DeltaMethod(step, vcov.df(n, k) if vcov.small else None), tuple(text for text, _ in notes)
     n_free = len(mode.x) + sum(
-        _n_effects(spec, equation) for equation in spec.equations if equation.fixed_effects
+        _n_effects(merged.spec, equation) for equation in merged.spec.equations if equation.fixed_effects
     )
     return Fit(
         absorbed(spec),
@@ -109,6 +127,7 @@ def maximize(spec: Spec, vcov: Vcov) -> Fit:
         llf=mode.value,
         n_free=n_free,
         warnings=texts,
+        other_maxima=rivals,
     )
 
 
@@ -128,13 +147,27 @@ def _n_effects(spec: Spec, equation: Equation) -> int:
     return absorber.rank - bool(spec.system.large)
 
 
-def _search(system: System) -> Maximum:
-    density = ProfiledDensity(system) if system.large else Density(system)
-    if not (modes := find_modes(density, _TOLERANCE, _ITERATIONS)):
+def _search(system: System, start: Any) -> Maximum:
+    density = ProfiledDensity(system) if system.large else density_of(system)
+    chosen = None if start is None else climb_from(density, start, _TOLERANCE, _ITERATIONS)
+    known = [chosen] if chosen else []
+    near, starts = only_start(system), density.likelihood.starts()
+    step = step_seconds(density, np.concatenate((system.start, starts[0])) if near is None else near)
+    warn_if_slow(step * (_STEPS_A_START * len(starts) if near is None else _STEPS_A_START), "ml", system)
+    found = [] if near is None else [find_mode(density, near, _TOLERANCE, _ITERATIONS, known=known)]
+    if not (found and found[0].converged):
+        found = find_modes(density, _TOLERANCE, _ITERATIONS, known)
+    if not (modes := known + found):
         raise IVSmoothError(
             "The likelihood is zero at every starting point. Look for wild outliers, or use errors='t'."
         )
-    return density, modes[0], separation_notes(system, modes[0]), ()
+    return Maximum(density, modes[0], separation_notes(system, modes[0]), (), modes[1:])
+
+
+def _rivals(mode: Mode, others: list[Mode]) -> list[Mode]:
+    """Return the other maxima, the highest first. A lower climb that did not finish is no maximum."""
+    ended = [other for other in others if other.converged or other.value > mode.value + 0.01]
+    return distinct_modes([mode, *sorted(ended, key=lambda other: -other.value)])[1:]
 
 
 def _is_peak(density: Density, mode: Mode) -> bool:

@@ -8,6 +8,7 @@ from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.newton import Mode
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.predictor import Predictor
+from ivsmooth.system.rowwise import RowwiseLikelihood
 from ivsmooth.system.system import System
 
 Note = tuple[str, type[IVSmoothWarning]]
@@ -73,9 +74,9 @@ def separation_note(equation: str, names: list[str]) -> str:
 def separation_notes(system: System, mode: Mode) -> list[Note]:
     """Name what predicts each limited response perfectly, if the maximum suggests that something does."""
     likelihood, notes = system.likelihood, []
-    if not isinstance(likelihood, JointLikelihood):
+    if not isinstance(likelihood, JointLikelihood | RowwiseLikelihood):
         return []
-    for j, (predictor, response) in enumerate(zip(system.predictors, likelihood.responses, strict=True)):
+    for j, (predictor, response) in enumerate(zip(system.predictors, likelihood.responses, strict=False)):
         codes, at = likelihood.observations.codes[j, predictor.rows], system.coefs_of[j]
         # On orthonormal columns, separation leaves a direction with almost no information.
         if (codes == SEEN).all() or (
@@ -86,6 +87,9 @@ def separation_notes(system: System, mode: Mode) -> list[Note]:
             continue
         top = response.n_cuts or len(response.thresholds())
         cut_of = (codes - 1, codes) if response.n_cuts else None
-        if names := separating_names(predictor, codes != 0, codes != top, cut_of):
+        rising, falling = codes != 0, codes != top
+        if response.is_count:  # Only a zero lets its index fall for ever.
+            rising, falling = likelihood.observations.values[j, predictor.rows] > 0, codes == 0
+        if names := separating_names(predictor, rising, falling, cut_of):
             notes.append((separation_note(predictor.name, names), SeparationWarning))
     return list(notes)

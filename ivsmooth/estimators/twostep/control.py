@@ -40,8 +40,14 @@ def why_no_two_steps(spec: Spec) -> str | None:
             "fits a continuous outcome after one binary equation (Heckman), or a binary outcome with continuous first "
             "stages that do not feed one another (Rivers and Vuong). Use method='ml'; or '2sls' for a linear model."
         )
+    if spec.error_equations:
+        return f"cannot fit an equation for {spec.error_equations[0].name}. Use method='ml'."
     if smooths := spec.smooth_names:
         return f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc', or a basis such as bs(x, df=5)."
+    if shrunk := spec.penalised_names:
+        return (
+            f"cannot fit penalised terms such as {shrunk[0]}. Use method='mcmc', or write its terms plainly."
+        )
     if is_probit and outcomes[0].held:
         return "rescales a probit's coefficients, so it cannot hold one at a known value. Use method='ml'."
     if spec.errors != NormalErrors() or spec.uncorrelated:
@@ -78,7 +84,7 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
         linear = [each for each in spec.equations if not each.response.limited]
         sizes = np.array(
             [
-                (spec.rows.size(each.rows), len(each.columns) + Vcov().counted(each.fixed_effects))
+                (spec.rows.size(each.rows), each.n_estimated + Vcov().counted(each.fixed_effects))
                 for each in linear
             ]
         )

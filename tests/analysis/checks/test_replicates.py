@@ -101,5 +101,8 @@ def test_plot_has_a_panel_for_each_equation_and_samples_many_rows(data, monkeypa
     res = fit_by_hand(ivs.selection(formula, data), [[0, 1, 1], [1], [0, 1, 1]], np.eye(3), [[], [0, 1], []])
     figure = res.plot_ppc(5)
     assert [ax.get_xlabel() for ax in figure.axes] == ["wage, selected rows", "level", "hours"]
+    shares = data["level"].value_counts(normalize=True, sort=False)
+    np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), shares, atol=4 * np.sqrt(0.25 / 200))
+    assert figure.get_suptitle().startswith("A random")
     with pytest.raises(ivs.IVSmoothError, match="replicates must be"):
         res.plot_ppc(1)

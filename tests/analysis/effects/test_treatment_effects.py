@@ -167,7 +167,13 @@ def test_plots(card_fit):
         (card_fit.quantile_effects(), "quantile"),
         (card_fit.predictive_densities(), "lwage"),
     ):
-        assert curve.plot().axes[0].get_xlabel() == label
+        (ax,), table = curve.plot().axes, curve.to_frame()
+        assert ax.get_xlabel() == label
+        lines = [line for line in ax.lines if len(line.get_xdata()) > 2]
+        np.testing.assert_allclose(np.concatenate([line.get_ydata() for line in lines]), table["mean"])
+        np.testing.assert_allclose(
+            np.concatenate([line.get_xdata() for line in lines]), table.index.get_level_values(-1)
+        )
 
 
 def test_a_discrete_outcome_is_drawn_as_bars(frame):

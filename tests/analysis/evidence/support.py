@@ -12,7 +12,7 @@ METHODS = ("bridge", "chib")
 
 def fit(model, draws=2, **options):
     """Fit briefly: the marginal likelihood runs chains of its own."""
-    options = {"warmup": 2 if draws == 2 else 200, "chains": 1, "seed": 1} | options
+    options = {"warmup": 2 if draws == 2 else 200, "chains": 1, "seed": 1, "check": False} | options
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivs.ConvergenceWarning)
         return model.fit(draws=draws, n_jobs=1, **options)

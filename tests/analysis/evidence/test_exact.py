@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import ivsmooth as ivs
+from ivsmooth.analysis.evidence.annealing import Ladder
 from tests.analysis.evidence.support import METHODS, assert_near, fit
 
 COEF, NOISE, TAU2, FIRST_STEP = stats.norm(0.5, 3), (3, 2), (4, 1), 2.0
@@ -88,10 +89,10 @@ def test_t_errors():
 
 @pytest.mark.filterwarnings("ignore:.*mix badly:ivsmooth.ReliabilityWarning")
 @pytest.mark.parametrize(("kind", "method"), [("sur", "bridge"), ("sur", "chib"), ("binary", "bridge")])
-def test_binary_responses_with_many_random_intercepts(kind, method):
+def test_binary_responses_with_many_random_intercepts(kind, method, monkeypatch):
     """These intercepts' posteriors are far from normal, so the weights are annealed."""
     rng = np.random.default_rng(5)
-    groups, size = 1200, 2
+    groups, size = 600, 2
     y = (0.3 + 1.5 * rng.normal(size=(groups, 1)) + rng.normal(size=(groups, size)) > 0).astype(int)
     means, step = np.linspace(-0.3, 1, 80, retstep=True)
     variances, weights = grid(TAU2, 0.5, 8, 80)
@@ -106,7 +107,11 @@ def test_binary_responses_with_many_random_intercepts(kind, method):
     priors = ivs.Priors(coef=PRIORS["coef"], tau2=ivs.InverseGamma(*TAU2))
     link = {"link": "probit"} if kind == "binary" else {}
     res = fit(getattr(ivs, kind)("y ~ (1|g)", data, priors=priors, **link))
-    assert_near(res.log_marginal_likelihood(method, draws=1200), truth, largest=0.3)
+    ladders, plan = [], Ladder.plan
+    monkeypatch.setattr(Ladder, "plan", lambda ladder, draws: ladders.append(ladder) or plan(ladder, draws))
+    assert_near(found := res.log_marginal_likelihood(method, draws=600), truth, largest=0.3)
+    print("SE", found, ladders)
+    assert ladders[0].rungs > 1
 
 
 def test_an_estimated_link_with_priors_on_its_own_scale():

@@ -24,7 +24,11 @@ def test_classical_rows_and_breakdown_are_exact(linear, method, theirs):
     np.testing.assert_allclose(found.to_frame(), [refit(direct) for direct in (-0.1, 0.1, 0.9)], rtol=1e-6)
     assert refit(found.breakdown)[2] == pytest.approx(0, abs=1e-6)
     assert found.conf_int() == pytest.approx((refit(0.9)[2], refit(-0.1)[3]))
-    assert found.plot().axes[0].has_data() and "first holds zero" in str(found)
+    estimates, _, breakdown = found.plot().axes[0].lines
+    np.testing.assert_allclose(
+        estimates.get_xydata(), [[at, refit(at)[0]] for at in (-0.1, 0.1, 0.9)], rtol=1e-6
+    )
+    assert breakdown.get_xdata()[0] == found.breakdown and "first holds zero" in str(found)
 
 
 def test_breakdown_is_zero_or_missing_at_the_extremes(linear):

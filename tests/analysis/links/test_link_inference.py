@@ -1,10 +1,10 @@
 """Profiles, tests, regions and distances."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from matplotlib.path import Path
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
@@ -130,8 +130,12 @@ def test_posterior_finds_the_heavy_tails(link):
         assert test.table["pvalue"].iloc[1] == pytest.approx(2 * min(below, 1 - below))
     else:
         assert res.credible_region().contains(res.params[2:])
-        assert res.credible_region().plot().axes[0].has_data()
-        plt.close("all")
+        (ax,) = res.credible_region().plot().axes
+        *outlines, logit = (line.get_xydata() for line in ax.lines)
+        dots = ax.collections[0].get_offsets()
+        assert_allclose(dots, res.draws.iloc[:, 2:])
+        inside = np.sum([Path(outline).contains_points(dots) for outline in outlines], axis=0) % 2
+        assert inside.mean() == pytest.approx(0.95, abs=0.03) and not logit.any()
 
 
 def test_distances(fits):
@@ -149,9 +153,24 @@ def test_distances(fits):
 def test_plots(fits):
     points = fits["gosset"].plot_pp(fits["probit"]).axes[0].collections[0].get_offsets()
     assert_allclose(points, np.column_stack([fits["probit"].fittedvalues, fits["gosset"].fittedvalues]))
-    figures = [fits[link].profile().plot() for link in ("gosset", "pregibon")]
-    assert all(figure.axes[0].has_data() for figure in (*figures, fits["logit"].plot_overlap(scale="logit")))
-    plt.close("all")
+
+    profile = fits["gosset"].profile()
+    curve, _, *ends, best = profile.plot().axes[0].lines
+    assert_allclose(curve.get_ydata()[::10], [profile.loglike(nu) for nu in curve.get_xdata()[::10]])
+    assert_allclose([end.get_xdata()[0] for end in ends], fits["gosset"].conf_int().iloc[-1])
+    assert_allclose(best.get_xydata(), [[fits["gosset"].params.iloc[-1], fits["gosset"].llf]])
+
+    profile = fits["pregibon"].profile()
+    (ax,) = profile.plot().axes
+    assert_allclose(ax.lines[0].get_xydata(), [profile.estimate])
+    on_contour = ax.collections[0].get_paths()[2].vertices[0]
+    assert 2 * (profile.llf - profile.loglike(on_contour)) == pytest.approx(stats.chi2(2).ppf(0.95), rel=0.15)
+
+    index, arms = X @ fits["logit"].params, fits["logit"].plot_overlap(scale="logit").axes[0].patches
+    for arm, sign, level in zip(arms, (1, -1), (1, 0), strict=True):
+        shares, edges, _ = arm.get_data()
+        counts = np.histogram(np.clip(index[DATA["y"] == level], *edges[[0, -1]]), edges)[0]
+        assert_allclose(sign * shares, counts / counts.sum())
 
 
 def test_members_that_need_a_shape_say_so(fits):

@@ -145,7 +145,7 @@ def test_confounding_that_changes_with_the_instrument_warns_and_spares_moments()
     z, x, u, noise = np.random.default_rng(4).standard_normal((4, 10_000))
     d = z + x + u
     model = ivs.iv("y ~ x + [s(d) ~ z]", {"y": d + (1 + np.tanh(z)) * u + noise, "d": d, "z": z, "x": x})
-    with pytest.warns(ivs.IdentificationWarning, match="not the same on all rows.*moments"):
+    with pytest.warns(ivs.AssumptionWarning, match="not the same on all rows.*moments"):
         model.fit("control", draws=100)
     assert within(model.fit("moments", seed=1, draws=600).smooth("s(d)", GRID).to_frame(), GRID - d.mean())
 

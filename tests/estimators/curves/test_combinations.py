@@ -124,8 +124,11 @@ def test_the_other_analyses_work(fits, data, method):
     res = pickle.loads(pickle.dumps(fits[method]))
     assert res.test_instruments().statistic > 100
     assert res.test_term("s(d)").pvalue < 0.01
-    assert len(res.plot().axes) == 1
-    assert f"edf {res.edf['s(d)']:.1f}" in str(ivs.table([res]))
+    (ax,) = res.plot().axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), res.smooth("s(d)").to_frame()["mean"])
+    shown = ivs.table([res], stats=[]).to_frame(numeric=True).set_index("name")
+    slopes = res.smooth("s(d)", data["d"]).derivative().draws
+    assert shown.loc["s(d)", "estimate"] == pytest.approx(slopes.mean())
     # The instrument moves d one for one, so a direct effect comes off the average slope.
     assert np.diff(res.sensitivity("z", [0, 0.1]).to_frame()["mean"])[0] == pytest.approx(-0.1, abs=0.02)
     ends = res.get_prediction().conf_int(0.2, obs=True)

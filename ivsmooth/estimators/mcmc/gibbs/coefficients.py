@@ -13,6 +13,7 @@ from ivsmooth.estimators.mcmc.gibbs.errors import Regressions
 from ivsmooth.estimators.mcmc.gibbs.moments import RowMoments
 from ivsmooth.estimators.mcmc.state import State, singular, slice_draw
 from ivsmooth.kernels.block import draw_block
+from ivsmooth.kernels.relaxation import overrelax
 from ivsmooth.system.predictor import LargeTerm, Predictor
 from ivsmooth.system.system import System
 
@@ -21,6 +22,8 @@ _SLICES = (2, 28)
 # In the warm-up, the count of leading coefficients follows its recent largest value, fading at this rate.
 _FADE = 0.98
 _SLICE_WIDTH, _WIDTH_IN_MOVES = 10.0, 10.0
+# More would gain little where clusters hold the coefficients back, and slow their squares' mixing where none do.
+_RELAXATION = 0.6
 
 
 class DenseBlock:
@@ -43,10 +46,13 @@ class DenseBlock:
         self._chosen = np.empty(0, dtype=np.int64)
         self._no_uniforms = np.empty((0, *_SLICES))
 
-    def draw(self, gram: Array, linear: Array, first: int, state: State) -> Array:
+    def draw(
+        self, gram: Array, linear: Array, first: int, state: State, slopes: Array | None = None
+    ) -> Array:
         """Draw from a log likelihood ``linear @ x - x @ gram @ x / 2``, whose `first` unknowns are slopes.
 
         The state's smoothing variances are updated. The array returned is valid until the next call.
+        Given the current `slopes`, they and the fixed coefficients are over-relaxed.
         """
         size, rng = len(linear), state.rng
         if size >= len(self._work):
@@ -74,6 +80,9 @@ class DenseBlock:
         )
         if not is_regular:
             raise singular()
+        if slopes is not None:
+            split, coefs = first + self._n_fixed, state.coefs[self._coefs]
+            overrelax(gram, linear, split, self._prior, slopes, coefs, _RELAXATION, self._vectors[0])
         if self._n_drawn and state.is_warming:
             np.maximum(_FADE * leads[0], leads[1], out=leads[0])
         return self._vectors[0, :size]
@@ -112,7 +121,9 @@ class LargeDraw:
         involved: Array,
         joint: Array,
         held: frozenset[str],
+        anchor: float = 0.0,
     ) -> None:
+        self._anchor = anchor
         self._system, self._j, self._at, self._moments = system, j, at, moments
         self._involved, self._joint, self._held = involved, joint, held
         self._predictor, self._term = system.predictors[j], system.large[at]
@@ -128,7 +139,7 @@ class LargeDraw:
         The scores are taken at the current coefficients and field, with the joint slopes at zero.
         """
         j, term, design, errors = self._j, self._term, self._predictor.design, self._moments.errors
-        labels = None if state.partition is None else state.partition.labels
+        factors = self._moments.row_factors(state)
         clusters, levels = len(regressions.variances), term.field.size
         weights = self._moments.row_weights(j, self._involved, regressions.weights(j, self._involved), state)
         pulls = regressions.loadings(j, self._involved) / regressions.variances.T[self._involved]
@@ -136,15 +147,16 @@ class LargeDraw:
         for k, joint, pull in zip(self._involved, self._joint, pulls, strict=True):
             rows = self._system.predictors[k].rows
             local = design.local(rows)
+            labels = None if state.partition is None else state.partition.labels[rows]
             factor = term.multiplier[local] * (pull[0] if labels is None else pull[labels])
-            if (factors := self._moments.row_factors(state)) is not None:
+            if factors is not None:
                 factor *= factors[rows]
             level = term.level[local]
             recipe = np.where(joint, 0.0, np.eye(len(joint))[k] - regressions.slopes[:, k])
             residual = (
                 recipe[0] @ errors[:, rows]
                 if labels is None
-                else np.einsum("na,an->n", recipe[labels], errors)
+                else np.einsum("na,an->n", recipe.take(labels, axis=0), errors[:, rows])
             )
             score += np.bincount(level, factor * residual, levels)
             cell = level if labels is None else level * clusters + labels
@@ -155,12 +167,21 @@ class LargeDraw:
                 ]
                 columns.append(np.column_stack(sums).reshape(levels, -1))
                 current.append(regressions.slopes[:, k, joint].ravel())
+        if self._anchor:
+            anchors = self._anchor * (1.0 if factors is None else factors[design.rows])
+            weights, score = weights + anchors, score + term.totals(anchors * errors[j, design.rows])
         weighted = weights * term.multiplier
         columns.append(design.totals(term.level, levels, weighted[None], self.takes_penalised)[:, 0])
         return term.totals(weighted), score, np.hstack(columns), np.concatenate([np.empty(0), *current])
 
     def draw(
-        self, gram: Array, linear: Array, block: DenseBlock, state: State, regressions: Regressions
+        self,
+        gram: Array,
+        linear: Array,
+        block: DenseBlock,
+        state: State,
+        regressions: Regressions,
+        relaxes: bool = False,
     ) -> Array:
         """Update the term and its variances, and return the new slopes and leading coefficients."""
         system, term, values = self._system, self._term, state.fields[self._at]
@@ -181,7 +202,13 @@ class LargeDraw:
                 state.tuning[key] = min(0.85 * width + 0.15 * _WIDTH_IN_MOVES * moved, _SLICE_WIDTH)
         variances = term.field_variances(log_variances)
         solved, _ = term.field.solve(weights, products, variances)
-        drawn = block.draw(gram[:size, :size] - products.T @ solved, linear - target @ solved, first, state)
+        drawn = block.draw(
+            gram[:size, :size] - products.T @ solved,
+            linear - target @ solved,
+            first,
+            state,
+            slopes if relaxes else None,
+        )
         noise = state.rng.standard_normal(len(values))
         values[:] = term.field.solve(weights, (target - products @ drawn)[:, None], variances, noise)[0][:, 0]
         return drawn

@@ -56,6 +56,9 @@ class EquationDraw:
         self._coefs, self._variances = system.coefs_of[j], system.variances_of[j]
         recursion, size = self._covariance.recursion, len(system.predictors)
         self._is_mixture = isinstance(likelihood, MixtureLikelihood)
+        self._anchor = likelihood.anchors[j] if isinstance(likelihood, MixtureLikelihood) else 0.0
+        design = self._predictor.design
+        self._anchor_gram = self._anchor * design.gram(design.rows, system.weights) if self._anchor else None
         self._is_conjugate = self._covariance.is_conjugate(j) and "aux" not in held
         children = np.flatnonzero(recursion.parent[:, j] & recursion.free.any(axis=1))
         self.involved = np.array([j, *children[children != ignored]])
@@ -74,18 +77,24 @@ class EquationDraw:
         if isinstance(moments, RowMoments):
             places = range(system.large_of[j].start, system.large_of[j].stop)
             self._large = [
-                LargeDraw(system, j, at, moments, self.involved, self.joint, held) for at in places
+                LargeDraw(system, j, at, moments, self.involved, self.joint, held, self._anchor)
+                for at in places
             ]
         self._passes: list[LargeDraw | None] = [*self._large]
         if not any(large.takes_penalised for large in self._large):
             self._passes.append(None)
+        # A mixture's labels lean towards the coefficients that they were drawn with, so those overshoot in return.
+        self._relaxes = self._is_mixture and len(self._passes) == 1
+        self._joint_places: dict[int, Array] = {}
 
     def __call__(self, state: State, regressions: Regressions, mirror: bool = False) -> None:
         """Update the state and the regressions; with `mirror`, the variance moves to its opposite quantile."""
         j = self.j
         sums = self._moments.collect(j, self.involved, state)
         update = self._mirror_variance if mirror else self._draw_variance
-        factor = update(sums[1][0], regressions, state.rng) if self._is_conjugate else 1.0
+        # A mixture's variances have just been drawn with their clusters.
+        draws_variance = self._is_conjugate and not self._is_mixture
+        factor = update(sums[1][0], regressions, state.rng) if draws_variance else 1.0
         # Both of these moves integrate the dense coefficients out, so those are drawn next.
         integrates = bool(self._sliced or (self.first_stages and state.sweeps % _FIRST_STAGE_EVERY == 0))
         if self._sliced:
@@ -95,8 +104,8 @@ class EquationDraw:
         for count, large in enumerate([None, *self._large] if integrates else self._passes):
             if count:
                 sums = self._moments.collect(j, self.involved, state)
-            self.draw_coefs(large, sums, factor, state, regressions)
-        if self._is_conjugate and not self._is_mixture:
+            self.draw_coefs(large, sums, factor, state, regressions, self._relaxes and not integrates)
+        if draws_variance:
             self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
 
     def _mirror_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
@@ -111,13 +120,9 @@ class EquationDraw:
         return factor
 
     def _draw_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
-        j, priors = self.j, regressions.priors
-        if self._is_mixture:
-            gammas = rng.standard_gamma(priors.laws[j, 0] + (regressions.counts[:, j] + self._n_own) / 2)
-        else:
-            gammas = self._gammas
-            for at, shape in enumerate(self._gamma_shapes):
-                gammas[at] = rng.standard_gamma(shape)
+        j, priors, gammas = self.j, regressions.priors, self._gammas
+        for at, shape in enumerate(self._gamma_shapes):
+            gammas[at] = rng.standard_gamma(shape)
         return kernels.draw_residual_variances(
             j,
             squares,
@@ -162,6 +167,9 @@ class EquationDraw:
             gram,
             linear,
         )
+        if self._anchor_gram is not None:
+            gram[first:, first:] += self._anchor_gram
+            linear[first:] += self._anchor * sums[0][0, :, self.j].sum(axis=0) + self._anchor_gram @ coefs
         return gram, linear
 
     def draw_coefs(
@@ -171,19 +179,31 @@ class EquationDraw:
         factor: float,
         state: State,
         regressions: Regressions,
+        relaxes: bool = False,
     ) -> None:
         """Draw the coefficients and the joint slopes, with one large term if that is given."""
         gram, linear = self._normal_equations(sums, factor, state, regressions)
         coefs = state.coefs[self._coefs]
         first = len(linear) - len(coefs)
         if large is None:
-            drawn = self._block.draw(gram, linear, first, state)
+            drawn = self._block.draw(
+                gram, linear, first, state, self._joint_slopes(regressions) if relaxes else None
+            )
         else:
-            drawn = large.draw(gram, linear, self._block, state, regressions)
+            drawn = large.draw(gram, linear, self._block, state, regressions, relaxes)
         coefs[: len(drawn) - first] = drawn[first:]
         if first:
             kernels.store_slopes(self.involved, self.joint, drawn, regressions.slopes)
         self._moments.update(self.j, state)
+
+    def _joint_slopes(self, regressions: Regressions) -> Array:
+        """Return the current slopes, in their order among the unknowns."""
+        slopes = regressions.slopes
+        if (places := self._joint_places.get(len(slopes))) is None:
+            at = np.arange(slopes.size).reshape(slopes.shape)
+            parts = [at[:, k, joint].ravel() for k, joint in zip(self.involved, self.joint, strict=True)]
+            places = self._joint_places[len(slopes)] = np.concatenate(parts)
+        return slopes.take(places)
 
     def _log_evidence(self, gram: Array, linear: Array, state: State) -> float:
         """Integrate the normal equations' unknowns out, up to a constant that they do not change."""

@@ -25,7 +25,7 @@ class Regressions:
     slopes : (K, J, J + 1)
     variances : (K, J)
     counts : (K, J)
-        The rows behind each regression.
+        The rows behind each regression. A mixture leaves it empty.
     priors : RegressionPriors
     """
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.state import State
-from ivsmooth.kernels.cross_products import add_dense_totals, fill_curvature, fill_error_sums
+from ivsmooth.kernels.cross_products import fill_curvature, fill_error_sums
 from ivsmooth.system.design import overlap
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.observations import SEEN, Observations
@@ -87,15 +87,6 @@ class RowMoments:
             state.scales if weights is None else weights if state.scales is None else weights * state.scales
         )
 
-    def _weighted(self) -> Array:
-        return self.errors if self._system.weights is None else self.errors * self._system.weights
-
-    def cluster_squares(self, labels: Array, count: int) -> Array:
-        """Return the errors' cross-products within each cluster."""
-        squares = np.zeros((count, len(self.errors), len(self.errors)))
-        add_dense_totals(self.errors, labels, self._weighted(), squares)
-        return squares
-
     def _squares(self, rows: slice, state: State) -> tuple[Array, Array]:
         """Return some rows' errors times their scales, and their weighted cross-products."""
         errors = self.errors[:, rows]
@@ -106,11 +97,6 @@ class RowMoments:
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves."""
         design = self._system.predictors[j].design
-        if state.partition is not None:
-            labels, count = state.partition.labels, len(state.partition.variances)
-            products = design.totals(labels, count, self._weighted())
-            squares = self.cluster_squares(labels, count)
-            return products[None].repeat(len(involved), 0), squares[None].repeat(len(involved), 0)
         size = len(self.errors)
         products = np.empty((len(involved), 1, size, design.size))
         squares = np.empty((len(involved), 1, size, size))
@@ -127,7 +113,7 @@ class RowMoments:
         """Write the design's weighted cross-product into the last rows and columns of `gram`."""
         design = self._system.predictors[j].design
         block = gram[-design.size :, -design.size :]
-        if state.scales is None and state.partition is None:
+        if state.scales is None:
             for k, (weight,) in zip(involved, weights, strict=True):
                 block += weight * self._grams[j][k]
         else:
@@ -136,8 +122,6 @@ class RowMoments:
     def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
         """Spread each regression's weights over equation j's rows, and add them up."""
         factors = self.row_factors(state)
-        if state.partition is not None:
-            return weights.sum(axis=0)[state.partition.labels] * (1.0 if factors is None else factors)
         total = np.zeros(self._system.n_rows)
         for k, (weight,) in zip(involved, weights, strict=True):
             total[self._rows[k]] += weight

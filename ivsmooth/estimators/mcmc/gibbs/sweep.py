@@ -9,12 +9,10 @@ from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
 from ivsmooth.estimators.mcmc.gibbs.errors import Regressions, ScaleDraw
 from ivsmooth.estimators.mcmc.gibbs.latent import CutDraw, draw_latent
-from ivsmooth.estimators.mcmc.gibbs.mixture import MixtureDraw
 from ivsmooth.estimators.mcmc.gibbs.moments import CrossMoments, CrossProducts, Moments, RowMoments
 from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.system.errors import NormalErrors, StudentT
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
 
@@ -98,18 +96,11 @@ class GibbsPass:
             EquationDraw(system, likelihood, j, self._moments, constrained, held)
             for j in (everyone if equations is None else equations)
         ]
-        for equation in self._equations if equations is None and not held else ():
-            equation.first_stages = [
-                EquationDraw(system, likelihood, p, self._moments, False, _EVERYTHING, ignored=j)
-                for j, p in sorted(products.weak)
-                if j == equation.j
-            ]
+        if equations is None and not held:
+            add_first_stages(self._equations, products.weak, system, likelihood, self._moments)
         self._counts = (system.sizes - likelihood.absorbed).astype(float)[None]
         self._hides = observations.most_hidden > 0
         self._scales = ScaleDraw(likelihood, held) if isinstance(likelihood.law, StudentT) else None
-        self._mixture = None
-        if self._rows and isinstance(likelihood, MixtureLikelihood):
-            self._mixture = MixtureDraw(likelihood, self._rows)
         moves_aux = constrained and "aux" not in held
         self._cuts = [CutDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
         self._censored = [
@@ -134,15 +125,12 @@ class GibbsPass:
             equation(state, regressions)
 
     def draw_errors(self, state: State) -> Regressions:
-        """Draw what the errors' law adds to the data: latent values, rows' scales, or clusters."""
+        """Draw what the errors' law adds to the data: latent values and rows' scales."""
         if self._hides and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
         for j in range(len(self._moments.index)):
             self._moments.fill_index(j, state)
-        if self._mixture is None:
-            return self._draw_given_index(state, mirror=False)
-        self._moments.refresh(state)
-        return self._mixture(state)
+        return self._draw_given_index(state, mirror=False)
 
     def _draw_given_index(self, state: State, mirror: bool) -> Regressions:
         likelihood = self._likelihood
@@ -158,6 +146,20 @@ class GibbsPass:
         if self._rows and self._scales:
             self._scales(state, regressions, self._rows.errors)
         return regressions
+
+
+def add_first_stages(
+    equations: list[EquationDraw],
+    weak: frozenset[tuple[int, int]],
+    system: System,
+    likelihood: JointLikelihood,
+    moments: Moments,
+) -> None:
+    """Give each equation's draw the proposals of its `weak` first stages."""
+    for j, p in sorted(weak):
+        equations[j].first_stages.append(
+            EquationDraw(system, likelihood, p, moments, False, _EVERYTHING, ignored=j)
+        )
 
 
 def weak_first_stages(system: System, likelihood: JointLikelihood) -> frozenset[tuple[int, int]]:

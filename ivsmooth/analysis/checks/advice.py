@@ -1,0 +1,71 @@
+"""What to try when a check fails: an estimator that does without the assumption, or a model that relaxes it."""
+
+from ivsmooth.analysis.checks.specification import Specification
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.table import ESTIMATORS
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.rowwise import is_rowwise
+from ivsmooth.system.errors import DirichletProcess
+from ivsmooth.system.heaping import heaped_responses
+
+
+def call(fit: Fit, method: str) -> str:
+    """Spell the call of another method, with standard errors at least as cautious as the fit's."""
+    if fit.vcov.n_clusters:
+        keywords = "groups=..." if fit.vcov.time is None else "time=..."
+        return f'fit("{method}", cov_type="{fit.vcov.cov_type}", {keywords})'
+    is_plain = ESTIMATORS[method].cov_type != "robust"
+    return f'fit("{method}", cov_type="robust")' if is_plain else f'fit("{method}")'
+
+
+def _takes(fit: Fit, method: str) -> bool:
+    return ESTIMATORS[method].refusal(fit.spec.as_written) is None
+
+
+def fewer_assumptions(fit: Fit, tests: Specification, control_holds: bool) -> str:
+    """Name the estimator that needs least of what the joint model assumes, if there is one."""
+    kind, outcome = fit.spec.kind, tests.equation
+    if kind == "switching":
+        return f"For the compliers' effect, which needs no law, use ivsmooth.iv with {call(fit, '2sls')}."
+    if kind == "sur" and len(fit.spec.equations) > 1 and not outcome.response.limited:
+        return 'Fit each equation by itself, or pass uncorrelated=True, with cov_type="robust".'
+    if kind != "iv":
+        return ""
+    control = f"{call(fit, 'control')}, which lets the confounding take any shape"
+    moments = f"{call(fit, 'moments')}, which needs only valid instruments"
+    can_control = control_holds and _takes(fit, "control")
+    if can_control and (outcome.response.limited or not tests.is_straight):
+        return f"Use {control}." if not _takes(fit, "moments") else f"Use {control}, or {moments}."
+    if tests.is_straight and _takes(fit, "2sls"):
+        return f"Use {call(fit, '2sls')}, which needs only valid instruments."
+    if _takes(fit, "moments"):
+        return f"Use {moments}."
+    if not outcome.response.limited:
+        has_groups = any(smooth.term.by_group for each in fit.spec.equations for smooth in each.smooths)
+        return (
+            'Leave the group effects out, and use fit("moments", cov_type="cluster", groups=...).'
+            * has_groups
+        )
+    return f"For the effect on the observed outcome, make {outcome.name} a plain number and use {call(fit, '2sls')}."
+
+
+def richer_terms(fit: Fit, suspect: str, where: str) -> str:
+    """Name the term to add. `suspect` is the label of the probe that spoke most clearly."""
+    term = suspect.strip() or "curves, s(x), and products of the variables"
+    if term.startswith("s(") and not fit.has_draws:
+        term = f"bs({term[2:-1]}, df=5)"
+    return f"Add {term} to {where}, and check again."
+
+
+def richer_law(fit: Fit, equation: Equation, along: str) -> str:
+    """Name the changes to the errors' law: a spread that varies `along` some terms, if it does, and a mixture."""
+    spec, ways = fit.spec, []
+    is_mixture = isinstance(spec.errors, DirichletProcess)
+    if equation.name in heaped_responses(spec.system):
+        return f"No mixture can describe a response as heaped as {equation.name}."
+    if along and not is_mixture:
+        correlation = f" | rho({equation.name},{along}) ~ {along}" * (along in spec.endogenous)
+        ways.append(f"add '| sigma({equation.name}) ~ {along}{correlation}' for a spread that varies")
+    if not (is_mixture or is_rowwise(spec.equations)):
+        ways.append('build it with errors="dpm" for another shape')
+    return f"To keep the joint model, {', or '.join(ways)}, and check again." * bool(ways)

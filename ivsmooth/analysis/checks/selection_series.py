@@ -1,0 +1,109 @@
+"""A series in the selection's index, which needs no law for the outcome's error (Lee, 1982; Newey, 2009)."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.checks.moments import NotCheckable
+from ivsmooth.analysis.checks.residuals import observed
+from ivsmooth.analysis.instruments.strength import corrects_for_selection
+from ivsmooth.analysis.predict.latent import pdf
+from ivsmooth.analysis.predict.matrix import ModelMatrix
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import (
+    IVDesign,
+    add_terms,
+    constant_block,
+    given_block,
+)
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.spec import Spec
+
+_SCORING_STEPS, _SETTLED, _FURTHEST_INDEX = 4, 0.05, 5.0
+
+
+def _bends(fit: Fit, index: Array) -> list[Array]:
+    """Return the square of the instruments' part of the rule's index, and its product with the rest."""
+    spec, rule = fit.spec, fit.spec.equations[-1]
+    is_excluded = np.zeros(fit.parameters.coefs[-1].shape[1], dtype=bool)
+    is_excluded[: len(rule.column_variables)] = [
+        not used <= spec.outcome_variables for used in rule.column_variables
+    ]
+    for smooth in rule.smooths:
+        is_excluded[rule.span(smooth)] = not (
+            smooth.term.by_group or smooth.columns <= spec.outcome_variables
+        )
+    if not is_excluded.any():
+        return []
+    coefs = is_excluded * fit.uncertainty.centre(fit.parameters.coefs[-1])
+    part = ModelMatrix(*rule.design(spec.data[sorted(rule.variables)])).index(coefs[None])[0]
+    part, rest = (each - each.mean() for each in (part, index - part))
+    return [part * part, part * rest]
+
+
+class SelectionSeries:
+    """Controls for the mean of the outcome's error on the selected rows, whatever its law.
+
+    A binary rule's index is fitted again by itself, so that a wrong law for the outcome cannot bend it. It may curve
+    in the instruments (Das, Newey and Vella, 2003): a series in a wrong index can be more biased than the joint fit.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        spec, rule = fit.spec, fit.spec.equations[-1]
+        if not corrects_for_selection(spec):
+            raise NotCheckable(
+                "Selection depends on an endogenous variable, which a two-step fit cannot allow for."
+            )
+        own = observed(fit, len(spec.equations) - 1, rule.rows)
+        scale = np.sqrt(fit.uncertainty.centre(fit.parameters.cov[:, -1, -1]))
+        self._probit: ReducedForm | None = None
+        if not rule.response.has_levels:
+            error = (own.y - own.index) / scale
+            self.terms = [error, error * error, error * error * error]
+            return
+        self._index = own.index / scale
+        self._bends = _bends(fit, own.index)
+        for _ in range(_SCORING_STEPS):
+            if np.sqrt(np.mean(np.square(self._score(spec, rule)))) < _SETTLED:
+                break
+        index = self._index = np.clip(self._index, -_FURTHEST_INDEX, 2 * _FURTHEST_INDEX)
+        ratio = pdf(index, None) / special.ndtr(index)
+        self.terms = [ratio, ratio * index, ratio * index * index]
+
+    def _score(self, spec: Spec, rule: Equation) -> Array:
+        """Take one step of Fisher's scoring, and return the change in the index."""
+        index, rows = np.clip(self._index, -_FURTHEST_INDEX, _FURTHEST_INDEX), spec.rows
+        chance, density = special.ndtr(index), pdf(index, None)
+        self._information, working = density**2 / (chance * (1 - chance)), (rule.y - chance) / density
+        weighted = replace(
+            rows, sampling=self._information * (1.0 if rows.sampling is None else rows.sampling)
+        )
+        view = IVDesign(weighted, rule.rows, [constant_block()], fixed_effects=rule.fixed_effects)
+        add_terms(view, rule, frozenset(), rule.variables, False)
+        view.controls += [given_block(f"bend {k}", bend) for k, bend in enumerate(self._bends)]
+        view.outcome = [given_block("working", working)]
+        form = self._probit = ReducedForm(view, Vcov())
+        change = working - form.within.times(form.residual_recipes(np.ones((1, 1)), form.n_controls))[:, 0]
+        self._index = self._index + change
+        return np.asarray(change)
+
+    def added_variance(self, form: ReducedForm, influence: Array, residual: Array) -> Array:
+        """Return what the index's own error adds to each effect's variance."""
+        if self._probit is None:
+            return np.zeros(len(influence))
+        probit, rows, n_controls = self._probit, form.view.rows, form.n_controls
+        fitted = -form.residual_recipes(residual, n_controls)[:, 0]
+        last = sum(len(block.names) for block in form.view.controls)
+        a, b, c = fitted[last - len(self.terms) : last]
+        index, ratio = self._index[rows], self.terms[0][rows]
+        slope = ratio * (b + 2 * c * index - (index + ratio) * (a + b * index + c * index * index))
+        pulls = np.zeros((len(self._index), len(influence)))
+        pulls[rows] = form.within.times(form.lifted(form.orthonormal[:, n_controls:] @ influence.T))
+        pulls[rows] *= (slope / self._information[rows])[:, None]
+        return np.asarray(
+            np.square(probit.lifted(probit.orthonormal).T @ probit.within.project(pulls)).sum(axis=0)
+        )

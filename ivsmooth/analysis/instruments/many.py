@@ -1,0 +1,105 @@
+"""The bias that many instruments give an estimate, also when their F is above 10.
+
+The first stage fits some of its own error, which is correlated with the outcome's. So the cross-products of the
+reduced form's coefficients, from which 2SLS follows, are too large by the traces of their covariances (Nagar,
+1959; Bekker, 1994). LIML takes those traces away as they would be for homoskedastic errors, and JIVE as they
+would be for independent rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.sandwich import Vcov
+
+MANY = 5
+# At half a standard error, a 95% interval covers 92% of the time.
+MOST_BIAS = 0.5
+# The mode of a joint likelihood is LIML, whereas its mean under wide priors follows 2SLS.
+_LIKE_LIML = ("liml", "fuller", "ml", "laplace")
+
+
+class ManyInstruments(NamedTuple):
+    """What the number of instruments does to a fit.
+
+    Attributes
+    ----------
+    n_columns : int
+        The instruments' unpenalised columns.
+    regressor : str
+        The one whose effect suffers most.
+    bias : float
+        The size of that bias in standard errors. NaN if the instruments explain no more than noise would.
+    is_corrected : bool
+        Whether the method allows for many instruments, so that `bias` is only what it leaves.
+    """
+
+    n_columns: int
+    regressor: str
+    bias: float
+    is_corrected: bool
+
+
+def many_instruments(fit: Fit, form: ReducedForm) -> ManyInstruments | None:
+    """Estimate the bias; None if the instruments are few, or if a prior holds their coefficients together."""
+    count, width = _unpenalised(fit, form), len(form.names)
+    if not form.view.outcome or count < max(MANY, width + 2) or form.df < 1:
+        return None
+    free = form.n_rows - len(form.kept) - form.n_effects
+    plain = np.einsum("ab,ij->aibj", form.noise.T @ form.noise / free, np.eye(form.n_instruments))
+    # An instrument that marks one cluster has a clustered variance of zero, which hides its noise.
+    is_sound = (_traces(form.cov).diagonal() >= _traces(plain).diagonal() / 2).all()
+    cov = form.cov if is_sound else plain
+    removed = np.zeros((width + 1,) * 2)
+    if fit.method in _LIKE_LIML:
+        removed = _traces(plain)
+    elif fit.method == "jive":
+        by_row = Vcov("robust", counts=fit.vcov.counts)
+        removed = _traces(ReducedForm(form.view, by_row).cov if is_sound and form.vcov.n_clusters else cov)
+    is_corrected = bool(removed.any())
+
+    units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
+    coefs, cov = form.coefs / units, cov / units[:, None, None, None] / units[:, None]
+    share = (count - width - 1) / form.n_instruments
+    clean = coefs.T @ coefs - share * _traces(cov)
+    used = coefs.T @ coefs - share * removed / np.outer(units, units)
+    if not all(np.linalg.eigvalsh(each[:-1, :-1])[0] > 0 for each in (clean, used)):
+        return ManyInstruments(count, form.names[0], np.nan, is_corrected)
+    unbiased, biased = (np.linalg.solve(each[:-1, :-1], each[:-1, -1]) for each in (clean, used))
+    residual, influence = np.r_[-biased, 1], np.linalg.solve(used[:-1, :-1], coefs[:, :-1].T)
+    variances = np.einsum(
+        "ei,ij,ej->e", influence, np.einsum("a,aibj,b->ij", residual, cov, residual), influence
+    )
+    # An outcome that is fitted exactly has neither an error nor a bias.
+    ratios = np.abs(biased - unbiased) / np.sqrt(np.maximum(variances, 1e-20))
+    return ManyInstruments(count, form.names[ratios.argmax()], float(ratios.max()), is_corrected)
+
+
+def _traces(cov: Array) -> Array:
+    return np.einsum("aibi->ab", cov)
+
+
+def _unpenalised(fit: Fit, form: ReducedForm) -> int:
+    penalised = {smooth.name for equation in fit.spec.equations for smooth in equation.smooths}
+    if fit.spec.errors is not None:
+        penalised |= {term for equation in fit.spec.equations for term in equation.shrunk}
+    terms = [block.term for block in [*form.view.controls, *form.view.instruments] for _ in block.names]
+    return sum(terms[at] not in penalised for at in form.kept[form.n_controls :])
+
+
+def advice_for_many(vcov: Vcov) -> str:
+    """Name the estimators that bear many instruments under a kind of errors."""
+    if vcov.n_clusters:
+        return (
+            "Use fewer instruments, or combine them into an index. fit('jive'), fit('liml') and shrink(z1 + z2 + ...) "
+            "in a sampler's first stage remove only the part of the bias that comes from a row's own error."
+        )
+    linear = (
+        "fit('jive'), or fit('liml') if the errors have one variance"
+        if vcov.is_sandwich
+        else "fit('liml') or fit('jive')"
+    )
+    return f"Use {linear}; or, for a sampler, put the instruments in shrink(z1 + z2 + ...)."

@@ -1,0 +1,236 @@
+"""Tests that stay reliable with few clusters: the wild restricted efficient bootstrap.
+
+The samples obey the null. Their first stages are the efficient ones, which control for the null's error (Davidson
+and MacKinnon, 2010), and each cluster's errors in all equations are multiplied by one random weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._options import check_alpha, check_choice, check_whole, resolve_seed
+from ivsmooth._wording import listing
+from ivsmooth.analysis.hypotheses.expressions import Hypothesis
+from ivsmooth.analysis.hypotheses.restrictions import t_test, wald_test
+from ivsmooth.analysis.instruments.anderson_rubin import ConfidenceSet
+from ivsmooth.analysis.instruments.inversion import accepted_set, search_grid
+from ivsmooth.analysis.instruments.wild_samples import KEPT_CELLS, WildSampler
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import names_of
+from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
+
+_METHODS = ("ols", "2sls", "liml", "fuller")
+_WEIGHTS = {"rademacher": np.array([1.0, -1.0]), "webb": np.outer([1, -1], np.sqrt([1.0, 0.5, 1.5])).ravel()}
+# Fewer clusters have too few patterns of signs for a p-value (Webb, 2023).
+_LEAST_FOR_SIGNS = 10
+_TIE = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WildBootstrap(HypothesisTest):
+    """A `HypothesisTest` whose `statistic` is the fit's own, and whose `pvalue` is from the bootstrap.
+
+    Attributes
+    ----------
+    reps : int
+        The number of samples. It is below the number asked for if they are all that the weights can give.
+    seed : int
+        The seed that gives them again.
+    """
+
+    reps: int = 0
+    seed: int = 0
+    _invert: Callable[[float], ConfidenceSet] | None = field(default=None)
+
+    def confidence_set(self, alpha: float = 0.05) -> ConfidenceSet:
+        """Return the values that a two-sided test on the same weights does not reject.
+
+        They are values of the parameter, or of the combination of parameters, that the null restricts. With weak
+        instruments the set can have gaps, or no end.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the set's coverage.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        check_alpha(alpha)
+        if self._invert is None:
+            raise IVSmoothError(f"An interval needs a single restriction, and '{self.null}' has several.")
+        return self._invert(alpha)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the lowest and the highest value of `confidence_set`, which may be infinite.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the interval's coverage.
+
+        Returns
+        -------
+        tuple of float
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the set has gaps, so that the test rejects some values in the interval.
+        """
+        found = self.confidence_set(alpha)
+        if len(intervals := found.intervals) > 1:
+            warn(
+                f"The test accepts {found}, so this interval also holds values that it rejects. See confidence_set().",
+                ReliabilityWarning,
+            )
+        return (intervals[0][0], intervals[-1][1]) if intervals else (np.nan, np.nan)
+
+
+def wild_bootstrap(
+    fit: Fit, text: Any, reps: int, seed: Any, weights: str | None, tails: str
+) -> WildBootstrap:
+    """Test linear restrictions on the outcome's coefficients."""
+    _check_fit(fit)
+    reps, seed = check_whole("reps", reps, 19, optional=False), resolve_seed(seed)
+    check_choice("tails", tails, ("equal", "symmetric"))
+    if weights is None:
+        weights = "rademacher" if fit.vcov.n_clusters >= _LEAST_FOR_SIGNS else "webb"
+    check_choice("weights", weights, list(_WEIGHTS))
+    table, values, relation = _linear_restrictions(fit, text)
+    usual = t_test(fit, text) if len(table) == 1 else wald_test(fit, text)
+
+    spec = fit.spec if fit.spec.is_reduced else fit.spec.as_written
+    form = ReducedForm(literal_design(spec, fit.method != "ols"), fit.vcov)
+    names = names_of(form.view.blocks)
+    tested = [at for at in range(form.n_controls) if names[form.kept[at]] in table]
+    sampler = WildSampler(form, tested, fit.method)
+    if sampler.noise[-1, -1] < 1e-20:
+        raise IVSmoothError("The outcome is fitted exactly, so there are no errors to resample.")
+    regressors = [*(names[form.kept[at]] for at in tested), *form.names]
+    rows = (
+        table.reindex(columns=regressors, fill_value=0.0).to_numpy() * sampler.units[-1] / sampler.units[:-1]
+    )
+    unit = np.linalg.norm(rows, axis=1)
+    weights_of, count = _weights(_WEIGHTS[weights], sampler.n_clusters, reps, seed)
+    kept = (
+        list(sampler.samples(weights_of, count)) if count * sampler.cells_per_sample <= KEPT_CELLS else None
+    )
+
+    def pvalue(values: Array, relation: str) -> float:
+        samples = kept or sampler.samples(weights_of, count)
+        found = np.concatenate(
+            [sampler.statistics(each, rows / unit[:, None], values / unit) for each in samples]
+        )
+        return _rank(
+            found, ">" if len(rows) > 1 else "|" if (tails, relation) == ("symmetric", "=") else relation
+        )
+
+    @cache
+    def invert(alpha: float) -> ConfidenceSet:
+        @cache
+        def margin(value: float) -> float:
+            return pvalue(np.array([value]), "=") - alpha * (1 - _TIE)
+
+        if (1 + (tails == "equal")) / count >= alpha:
+            raise IVSmoothError(
+                f"{count - 1:,} samples are too few for alpha={alpha:g}. Raise reps, or with very few "
+                "clusters use weights='webb'."
+            )
+        estimate = np.column_stack([fit.named[name] for name in table]) @ table.to_numpy()[0]
+        spread = float(fit.uncertainty.sd(estimate))
+        grid = search_grid(float(estimate[0]), spread, float(unit[0]), 0.35)
+        return accepted_set(margin, grid, [margin(value) for value in grid], 1e-5 * spread)
+
+    # A null that bounds the gap from below is rejected by low values.
+    found = pvalue(values, {"=": "=", ">": "<", "<": ">"}[relation])
+    finding = "the restriction fails" if len(rows) == 1 else "some of the restrictions fail"
+    kind = f"{count - 1:,} samples" + ", all there are" * (count <= reps)
+    return WildBootstrap(
+        f"Wild cluster bootstrap ({sampler.n_clusters:,} clusters, {weights.title()} weights, {kind})",
+        usual.null,
+        usual.statistic,
+        found,
+        P_VALUE,
+        "t" if len(rows) == 1 else usual.statistic_name,
+        verdict(found, P_VALUE, finding),
+        estimates=usual.estimates,
+        reps=count - 1,
+        seed=seed,
+        _invert=invert if len(rows) == 1 else None,
+    )
+
+
+def _check_fit(fit: Fit) -> None:
+    if fit.method not in _METHODS:
+        raise IVSmoothError(
+            f"wild_bootstrap() needs a linear fit by {listing(_METHODS)}, and this one is by {fit.method!r}. Use, "
+            "for example, fit('2sls', cov_type='cluster', groups=...)."
+        )
+    if not fit.vcov.ways:
+        raise IVSmoothError(
+            "wild_bootstrap() resamples clusters, so fit with cov_type='cluster' and groups=."
+        )
+
+
+def _linear_restrictions(fit: Fit, text: Any) -> tuple[pd.DataFrame, Array, str]:
+    """Return R, r and the relation of ``R @ params`` to r. R has the parameters used, and rows that start positive."""
+    restrictions, names = Hypothesis(text, fit.named).restrictions(), list(fit.named)
+    # Zero, each parameter's unit step, and two points at which a linear function is then known.
+    probes = np.sqrt(np.arange(2, len(names) + 2)) * np.array([[1.0], [-2.0]]) * (-1) ** np.arange(len(names))
+    points = np.vstack([np.zeros(len(names)), np.eye(len(names)), probes, -probes])
+    try:
+        gaps = np.array(
+            [each.gap for each in Hypothesis(text, dict(zip(names, points.T, strict=True))).restrictions()]
+        )
+    except IVSmoothError:
+        gaps = np.full((1, len(points)), np.nan)
+    rows, values = gaps[:, 1:-4] - gaps[:, :1], -gaps[:, 0]
+    if not (np.abs(rows @ points[-4:].T - values[:, None] - gaps[:, -4:]) <= 1e-9 * np.abs(gaps).max()).all():
+        raise IVSmoothError(
+            f"wild_bootstrap() needs linear restrictions, and {text!r} is not. Write a ratio "
+            "'a / b = 2' as 'a = 2 * b'."
+        )
+    signs = np.sign(rows[np.arange(len(rows)), (rows != 0).argmax(axis=1)])
+    table = pd.DataFrame(rows * signs[:, None], columns=names).loc[:, rows.any(axis=0)]
+    if others := [name for name in table if name not in fit.spec.equations[0].column_names]:
+        raise IVSmoothError(
+            f"wild_bootstrap() tests the outcome's coefficients, and not {listing(others)}. For a first stage, fit "
+            "that equation alone: ivsmooth.sur(...).fit('ols', cov_type='cluster', groups=...)."
+        )
+    relation = restrictions[0].relation[0]
+    return table, values * signs, relation if signs[0] > 0 else {"=": "=", ">": "<", "<": ">"}[relation]
+
+
+def _weights(support: Array, clusters: int, reps: int, seed: int) -> tuple[Callable[[slice], Array], int]:
+    """Return the function that gives a slice of the samples' weights, and their number. The first is the data."""
+    size = len(support)
+    if clusters * np.log(size) <= np.log(reps + 1.5):
+        picks = np.arange(size**clusters)[:, None] // size ** np.arange(clusters) % size
+    else:
+        picks = np.random.default_rng(seed).integers(size, size=(reps + 1, clusters), dtype=np.uint8)
+        picks[0] = 0
+    return lambda part: support[picks[part]], len(picks)
+
+
+def _rank(statistics: Array, side: str) -> float:
+    """Return the share of the samples, the data among them, that are as extreme as the data."""
+    if np.isnan(statistics[0]):
+        raise IVSmoothError(
+            "The clustered variance of this restriction is not positive, so it has no statistic to bootstrap. "
+            "Cluster one way."
+        )
+    statistics = statistics[~np.isnan(statistics)]
+    statistics = np.abs(statistics) if side == "|" else statistics
+    gaps, tie = statistics - statistics[0], _TIE * max(abs(statistics[0]), 1)
+    above, below = float((gaps >= -tie).mean()), float((gaps <= tie).mean())
+    return {"=": min(1.0, 2 * min(above, below)), "<": below}.get(side, above)

@@ -1,0 +1,288 @@
+"""The posterior by Laplace's approximation, checked and corrected by importance sampling.
+
+Where passes over the rows are cheap, every draw is weighed against the exact posterior, the weights' tail is smoothed
+(Vehtari and others, 2024), and the draws are resampled. Where they are dear, a few hundred are weighed first. Nearly
+even weights bound the error of every posterior mean, and then only shift the draws.
+"""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth._options import check_whole, resolve_seed
+from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias
+from ivsmooth.estimators.approximation.effects import Effects
+from ivsmooth.estimators.approximation.fields import dense_levels, effects_of
+from ivsmooth.estimators.approximation.proposal import Draws, Proposal, approximate
+from ivsmooth.estimators.approximation.ridges import parts
+from ivsmooth.estimators.fit import Fit, LaplaceRecord
+from ivsmooth.estimators.mcmc.chains import one_thread
+from ivsmooth.estimators.mcmc.diagnostics import MIN_ESS, effective_degrees
+from ivsmooth.estimators.mcmc.sampling import check_memory, most_draws, with_sandwich
+from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.pace import seconds_of, step_seconds, warn_if_slow
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.uncertainty import Posterior
+from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.spec.distinct import distinct
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.likelihood import NO_LIKELIHOOD
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.parameters import Points
+
+_DRAWS, _FEWEST_PROPOSALS, _MOST_ROUNDS = 4000, 2000, 4
+_MOST_DENSE_LEVELS = 1000
+# All draws are weighed if that costs no more than this, in rows that hide one value; otherwise this many first.
+_CHEAP, _FEW = 2e8, 400
+# Their weights are nearly even if their standard deviation is at most this share of their mean.
+_EVEN = 0.35
+# Weights can be trusted if Pareto's k is at most this, or if none holds more than this share of them all.
+MAX_PARETO_K, _SMALL_SHARE = 0.7, 0.002
+# Seconds for each unit of cost, for a first guess at a fit's length.
+_UNIT = 4e-9
+
+
+class Weighed(NamedTuple):
+    """Draws from the posterior, what weighing them showed, and whether the weights can be trusted."""
+
+    draws: Draws
+    scored: int
+    ess: float
+    pareto_k: float
+    correction: str
+    log_evidence: float
+    log_evidence_se: float
+    is_sound: bool
+
+
+def why_no_laplace(spec: Spec) -> str | None:
+    """Return why a model has no Laplace fit, if it has none."""
+    if spec.errors is not None and spec.errors.kind == "dpm":
+        return "cannot fit Dirichlet-process errors, whose clusters have no mode. Use method='mcmc', or errors='t'."
+    system = distinct(spec).spec.system
+    assert not isinstance(system.likelihood, MixtureLikelihood)
+    if not system.likelihood.tractable:
+        return NO_LIKELIHOOD
+    if (levels := dense_levels(system)) > _MOST_DENSE_LEVELS:
+        return (
+            f"cannot fit a Markov smooth of many distinct values beside other terms with {levels:,} levels; the limit "
+            f"is {_MOST_DENSE_LEVELS:,}. Use P-splines, s(x), round the variable, or use method='mcmc'."
+        )
+    return None
+
+
+def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = None) -> Fit:
+    """Return draws from the corrected approximation, and warn if the correction has failed."""
+    draws, seed, merged = check_whole("draws", draws, 1), resolve_seed(seed), distinct(spec)
+    system, rng = merged.spec.system, np.random.default_rng(seed)
+    most = most_draws(system)
+    count = draws or min(_DRAWS, most)
+    proposals = max(count, min(_FEWEST_PROPOSALS, most))
+    check_memory(system, 2 * proposals)
+    with one_thread():
+        target = effects_of(system)
+        # Where a factorisation is dear, a few draws share each value of the hyperparameters.
+        copies = min(1 + (target.solve_cost > 4e4) + 2 * (target.solve_cost > 2e5), proposals // 500)
+        warn_if_slow(_expected_seconds(target, proposals // copies), "laplace", system)
+        if (proposal := approximate(target)) is None:
+            raise IVSmoothError(
+                "The posterior is zero at every starting point. Check the priors against the data's scale."
+            )
+        found = _weighed(proposal, rng, count, -(-proposals // copies), copies)
+        points = _points(target, found.draws)
+        parameters = system.parameters(points)
+        named = system.named(parameters)
+        effects, aux, log_variances = (values.mean(axis=0) for values in found.draws[:3])
+        mean = State(rng, points.coefs.mean(axis=0), aux, log_variances, target.fields(effects))
+        record = LaplaceRecord(
+            seed=seed,
+            scored=found.scored,
+            ess=found.ess,
+            pareto_k=found.pareto_k,
+            correction=found.correction,
+            shift=_shift(named, system.named(system.parameters(_points(target, proposal.mode)))),
+            log_evidence=found.log_evidence,
+            log_evidence_se=found.log_evidence_se,
+        )
+        fault = _fault(proposal, found, named)
+        edf, doubts, posterior = effective_degrees(system, points, [mean]), incidental_bias(spec), None
+        if vcov.is_sandwich:
+            posterior = completed(spec, parameters)
+            parameters, more = with_sandwich(spec, merged, system, points, [mean], vcov, seed)
+            named, doubts = system.named(parameters), doubts + more
+    for text in doubts:
+        warn(text, ReliabilityWarning)
+    if fault:
+        warn(fault, ConvergenceWarning)
+    return Fit(
+        absorbed(spec),
+        "laplace",
+        completed(spec, parameters),
+        named,
+        Posterior(),
+        vcov,
+        fault is None,
+        posterior=posterior,
+        edf=edf,
+        warnings=(*doubts, *filter(None, [fault])),
+        laplace=record,
+    )
+
+
+def _expected_seconds(target: Effects, solves: int) -> float:
+    system = target.system
+    x, count = np.concatenate((system.start, system.likelihood.starts()[0])), len(system.variances)
+    step = step_seconds(target.density(np.zeros(target.size), target.start_variances), x)
+    solves, solve = solves + 60 * count, _UNIT * target.solve_cost
+    if solves * solve > 10 and system.large:  # How far a sparse factor fills in cannot be foreseen.
+        effects, aux = np.zeros((1, 1, target.size)), x[system.n_coefs :]
+        curvature = target.curvature(effects[0, 0], aux, target.start_variances).effects[None]
+        solve = min(
+            seconds_of(lambda: target.solve(curvature, target.start_variances[None], effects))
+            for _ in range(2)
+        )
+    return step * (8 + 4 * bool(count)) + solves * solve + _FEW * _UNIT * target.row_cost
+
+
+def _points(target: Effects, draws: Draws) -> Points:
+    system = target.system
+    kept = [
+        values[:, term.kept] for term, values in zip(system.large, target.fields(draws.effects), strict=True)
+    ]
+    return Points(
+        draws.effects[:, : system.n_coefs] + system.prior_mean, draws.aux, draws.log_variances, kept
+    )
+
+
+def _weighed(proposal: Proposal, rng: np.random.Generator, count: int, groups: int, copies: int) -> Weighed:
+    """Draw in groups that share their hyperparameters, and draw more while the weights are worth too few."""
+    draws = proposal.draw(rng, groups, copies)
+    if groups * copies * proposal.target.row_cost > _CHEAP and (
+        found := _shifted(proposal, draws, rng, count, copies)
+    ):
+        return found
+    logs = draws.log_ratio + proposal.errors(draws)
+    goal = max(1.25 * MIN_ESS, groups / 4)
+    for _ in range(_MOST_ROUNDS - 1):
+        weights = _Weights(logs, copies)
+        if (weights.ess >= goal and weights.is_sound) or weights.ess < MIN_ESS / _MOST_ROUNDS / 4:
+            break
+        more = proposal.draw(rng, groups, copies)
+        logs = np.append(logs, more.log_ratio + proposal.errors(more))
+        draws = Draws(*map(np.concatenate, zip(draws, more, strict=True)))
+    else:
+        weights = _Weights(logs, copies)
+    return Weighed(
+        draws.take(weights.resample(rng, count)),
+        len(logs),
+        weights.ess,
+        weights.pareto_k,
+        "resampled",
+        weights.log_mean,
+        weights.error,
+        weights.is_sound,
+    )
+
+
+def _shifted(
+    proposal: Proposal, draws: Draws, rng: np.random.Generator, count: int, copies: int
+) -> Weighed | None:
+    """Resample the draws to the stand-in's posterior, and shift them as a few exact weights say, if those are even."""
+    weights = _Weights(draws.log_ratio, copies)
+    few = draws.take(weights.resample(rng, _FEW))
+    exact = _Weights(proposal.errors(few), 1)
+    spread = _FEW * exact.shares.std()
+    if not (spread <= _EVEN and weights.is_sound and weights.ess >= 1.25 * MIN_ESS):
+        return None
+    kept = draws.take(weights.resample(rng, count))
+    for values, own in zip(kept[:3], few[:3], strict=True):
+        values += (exact.shares - 1 / _FEW) @ own
+    return Weighed(
+        kept,
+        _FEW,
+        float(weights.ess / (1 + spread**2)),
+        exact.pareto_k,
+        "shifted",
+        weights.log_mean + exact.log_mean,
+        math.hypot(weights.error, exact.error),
+        True,
+    )
+
+
+class _Weights:
+    """Importance weights, given as logs, of draws in independent groups of `copies`."""
+
+    def __init__(self, logs: Array, copies: int) -> None:
+        from arviz_stats.base import array_stats
+
+        if not (possible := np.isfinite(logs)).any():
+            raise IVSmoothError("Laplace's approximation missed the posterior altogether. Use method='mcmc'.")
+        logs = np.where(possible, logs, -np.inf)
+        raw = special.softmax(logs)
+        self.log_mean = float(special.logsumexp(logs) - math.log(len(logs)))
+        groups = raw.reshape(-1, copies).sum(axis=1)
+        self.ess, self.error = float(1 / (groups @ groups)), float(groups.std() * math.sqrt(len(groups)))
+        self.shares, self.pareto_k = raw.copy(), math.nan
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            try:
+                smoothed, shape = array_stats.psislw(-logs[possible])
+            except ValueError:  # The largest weights are all equal, or too few are left.
+                smoothed, shape = logs[possible], math.nan
+        if np.isfinite(shape):
+            self.shares[possible], self.pareto_k = special.softmax(smoothed), float(shape)
+        self.is_sound = bool(self.pareto_k <= MAX_PARETO_K or raw.max() <= _SMALL_SHARE)
+
+    def resample(self, rng: np.random.Generator, count: int) -> Array:
+        """Pick draws at even steps through their weights, so that few repeat, and shuffle them."""
+        steps = (np.arange(count) + rng.random()) / count
+        below = np.cumsum(self.shares)
+        return rng.permutation(np.searchsorted(below, steps * below[-1]))
+
+
+def _shift(named: dict[str, Array], mode: dict[str, Array]) -> float:
+    """Return the farthest that a mean lies from the mode. A variance's own skewness is no error."""
+    gaps = [
+        abs(values.mean() - mode[name][0]) / values.std()
+        for name, values in named.items()
+        if not name.startswith(("tau2(", "first_step(")) and values.std() > 0
+    ]
+    return float(max(gaps, default=0.0))
+
+
+def _fault(proposal: Proposal, found: Weighed, named: dict[str, Array]) -> str | None:
+    """Word why the fit cannot be trusted, if it cannot."""
+    if proposal.missed:
+        target, rival = proposal.target, proposal.missed[0]
+        effects, _, aux = parts(rival.point.place[None], target.size)
+        there = Draws(effects, aux, rival.log_variances[None], np.zeros(1), np.zeros(1))
+        values = target.system.named(target.system.parameters(_points(target, there)))
+        telling = [name for name in values if name.startswith("rho(")] or values
+        name = max(telling, key=lambda name: abs(values[name][0] - named[name].mean()))
+        return (
+            f"The posterior has another mode, where {name} is {values[name][0]:.3g} and not {named[name].mean():.3g}, "
+            "and Laplace's approximation leaves it out. Use method='mcmc', which weighs both."
+        )
+    if found.is_sound and found.ess >= MIN_ESS:
+        return None
+    faults = [f"are worth {found.ess:,.0f} draws (at least {MIN_ESS} are wanted)"] * (found.ess < MIN_ESS)
+    if not found.is_sound and found.pareto_k > MAX_PARETO_K:
+        faults.append(f"have Pareto k {found.pareto_k:.2f} (at most {MAX_PARETO_K} is wanted)")
+    high = [
+        name
+        for name, values in named.items()
+        if name.startswith("rho(") and "~" not in name and np.quantile(abs(values), 0.9) > 0.95
+    ]
+    cause = (
+        f"{high[0]} comes near its bound"
+        if high
+        else "The usual causes are weak instruments, separation, and many groups with few rows each"
+    )
+    return (
+        f"Laplace's approximation is too far from the posterior to be corrected: its importance weights "
+        f"{' and '.join(faults) or 'are too uneven'}. {cause}. Do not rely on these estimates; use method='mcmc'."
+    )

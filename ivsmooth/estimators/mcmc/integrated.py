@@ -1,0 +1,182 @@
+"""Sampling a linear normal system with every coefficient integrated out, for the sake of ``shrink()``.
+
+If many instruments may be worthless, their variance, their coefficients and the effect form a funnel, in which each
+pins the next. Given the errors' covariance and the variances, though, all the coefficients are jointly normal. So
+those few parameters are slice-sampled from their own marginal posterior, and the coefficients drawn afresh. The
+shrunk columns are made orthogonal, so that each trial costs time linear in their number, and none in the rows.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.samplers import Sampler
+from ivsmooth.estimators.mcmc.state import State, Step, backward, singular, slice_draw
+from ivsmooth.system.errors import NormalErrors
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.system import System
+
+# A slice's width follows this multiple of the recent moves in the warm-up, up to the widest.
+_WIDTH_IN_MOVES, _WIDEST = 7.0, 12.0
+# The spread of a leap's proposal for a slope's inverse hyperbolic sine.
+_LEAP = 1.5
+
+
+def suits_integration(system: System) -> bool:
+    """Say whether a system has shrunk columns, and is linear and normal with dense terms."""
+    likelihood = system.likelihood
+    return (
+        any(variance.is_shrinkage for variance in system.variances)
+        and isinstance(likelihood, JointLikelihood)
+        and likelihood.law == NormalErrors()
+        and not (likelihood.observations.most_hidden or system.large)
+        and all(predictor.rows == slice(0, system.n_rows) for predictor in system.predictors)
+    )
+
+
+class _Factored(NamedTuple):
+    """The log marginal posterior at a point, and the coefficients' precision there.
+
+    Attributes
+    ----------
+    factor : (R + 1, R + 1)
+        The Cholesky factor for the other coefficients and the responses, with the shrunk ones integrated out.
+    diagonal, between : (K,), (K, R + J)
+        The shrunk coefficients' precision, and that between them and the other columns and responses.
+    """
+
+    value: float
+    factor: Array
+    diagonal: Array
+    between: Array
+
+
+class IntegratedSampler(Sampler):
+    """Slice moves on the marginal posterior of the errors' covariance and the variances."""
+
+    description = "slices, with the coefficients integrated out"
+    is_flat_in_rows = True
+    warmup = 150
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        likelihood, size = cast(JointLikelihood, system.likelihood), len(system.predictors)
+        self._covariance, self._count = likelihood.covariance, float(system.sizes[0] - likelihood.absorbed)
+        groups = [
+            np.arange(own.start, own.stop)[variance.columns]
+            for predictor, own in zip(system.predictors, system.coefs_of, strict=True)
+            for variance in predictor.variances
+        ]
+        self._at = max(range(len(groups)), key=lambda at: system.variances[at].is_shrinkage * len(groups[at]))
+        self._shrunk, self._rest = groups[self._at], np.delete(np.arange(system.n_coefs), groups[self._at])
+        owners = np.r_[np.repeat(range(size), [p.design.size for p in system.predictors]), :size]
+        others = np.r_[self._rest, system.n_coefs : system.n_coefs + size]
+        self._owner, self._owners = int(owners[self._shrunk[0]]), owners[others]
+        self._pairs = self._owners[:, None] * size + self._owners
+        gram = _cross_products(system, likelihood)
+        sizes, self._axes = np.linalg.eigh(gram[np.ix_(self._shrunk, self._shrunk)])
+        self._sizes, self._gram = np.maximum(sizes, 0), gram[np.ix_(others, others)]
+        self._between = self._axes.T @ gram[np.ix_(self._shrunk, others)]
+        log_base = np.log(system.prior_precision(np.zeros(len(groups))))
+        self._log_base, self._log_shrunk = log_base[self._rest], float(log_base[self._shrunk[0]])
+        self._loadings = np.column_stack([np.isin(self._rest, group) for group in groups]).astype(float)
+        self._identity, self._blocks = np.eye(size), np.arange(len(self._rest) + 1)
+        self._is_slope = np.zeros(likelihood.n_aux + len(groups), dtype=bool)
+        self._is_slope[self._covariance.at[self._covariance.recursion.free]] = True
+
+    def steps(self) -> list[Step]:
+        """Return the one step."""
+        return [self._sweep]
+
+    def _factored(self, point: Array) -> _Factored:
+        """Evaluate at the covariance's coordinates, followed by the log variances."""
+        aux, log_variances = point[: self._covariance.size], point[self._covariance.size :]
+        _, slopes, variances = self._covariance.unpack(aux)
+        recipes = self._identity - slopes[:, :-1]
+        precision = (recipes.T / variances) @ recipes
+        log_own = self._log_shrunk - log_variances[self._at]
+        diagonal = precision[self._owner, self._owner] * self._sizes + np.exp(log_own)
+        between = self._between * precision[self._owner].take(self._owners)
+        matrix = precision.take(self._pairs) * self._gram - (between.T / diagonal) @ between
+        # The responses' rows and columns add up to one of each.
+        matrix = np.add.reduceat(np.add.reduceat(matrix, self._blocks, axis=0), self._blocks, axis=1)
+        log_prior = self._log_base - self._loadings @ log_variances
+        matrix.reshape(-1)[: -1 : len(matrix) + 1] += np.exp(log_prior)
+        factor, failed = lapack.dpotrf(matrix, 1)
+        pivots = factor.diagonal()
+        value = len(diagonal) * log_own + log_prior.sum() - np.log(diagonal).sum() - pivots[-1] ** 2
+        value = 0.5 * (value - self._count * np.log(variances).sum()) - np.log(pivots[:-1]).sum()
+        value += self._covariance.log_prior(aux, variances)
+        value += sum(v.log_prior(at) for v, at in zip(self.system.variances, log_variances, strict=True))
+        return _Factored(-math.inf if failed or math.isnan(value) else value, factor, diagonal, between)
+
+    def _leap(self, point: Array, rng: np.random.Generator) -> tuple[Array, _Factored]:
+        """Propose a slope afresh, with a variance that keeps the size of the reduced form.
+
+        A huge effect of tiny first-stage coefficients can be a second mode, which no slice would leave.
+        """
+        current, slopes = self._factored(point), np.flatnonzero(self._is_slope)
+        if not len(slopes):
+            return point, current
+        at, proposal = slopes[rng.integers(len(slopes))], point.copy()
+        old, new = math.asinh(point[at]), _LEAP * rng.standard_normal()
+        proposal[at], stretch = math.sinh(new), math.log(math.cosh(new) / math.cosh(old))
+        proposal[self._covariance.size + self._at] += rng.standard_normal() - 2 * stretch
+        found = self._factored(proposal)
+        gain = found.value - current.value + stretch + (new**2 - old**2) / (2 * _LEAP**2)
+        return (proposal, found) if gain > -rng.standard_exponential() else (point, current)
+
+    def _sweep(self, state: State) -> None:
+        rng = state.rng
+        with np.errstate(all="ignore"):
+            point, latest = self._leap(np.concatenate((state.aux, state.log_variances)), rng)
+        widths = state.tuning.setdefault("slice widths", np.full(len(point), _WIDEST / 2))
+        # Without instruments a slope has heavy tails, which its inverse hyperbolic sine has not.
+        position = np.where(self._is_slope, np.arcsinh(point), point)
+
+        def log_density(at: int, value: float) -> float:
+            nonlocal latest
+            if value != position[at]:
+                position[at], point[at] = value, math.sinh(value) if self._is_slope[at] else value
+                latest = self._factored(point)
+            return latest.value + (math.log(math.cosh(value)) if self._is_slope[at] else 0.0)
+
+        with np.errstate(all="ignore"):
+            for at, start in enumerate(position.tolist()):
+                log_density(at, slice_draw(partial(log_density, at), start, widths[at], rng))
+                if state.is_warming:
+                    wanted = _WIDTH_IN_MOVES * abs(position[at] - start)
+                    rate = max(0.05, 0.5 / (1 + 0.1 * state.sweeps))
+                    widths[at] = min((1 - rate) * widths[at] + rate * wanted, _WIDEST)
+        if latest.value == -math.inf:
+            raise singular()
+        state.aux[:], state.log_variances[:] = point[: len(state.aux)], point[len(state.aux) :]
+        self._draw_coefs(latest, state)
+
+    def _draw_coefs(self, at: _Factored, state: State) -> None:
+        size, rng = len(self._rest), state.rng
+        rest = backward(at.factor[:size, :size], at.factor[size, :size] + rng.standard_normal(size))
+        linear = at.between[:, size:].sum(axis=1) - at.between[:, :size] @ rest
+        shrunk = (linear + np.sqrt(at.diagonal) * rng.standard_normal(len(linear))) / at.diagonal
+        state.coefs[self._rest], state.coefs[self._shrunk] = rest, self._axes @ shrunk
+        state.coefs += self.system.prior_mean
+
+
+def _cross_products(system: System, likelihood: JointLikelihood) -> Array:
+    """Return the products of all columns and then the responses, from which the priors' means are taken out."""
+    rows, weights = (
+        slice(0, system.n_rows),
+        np.ones(system.n_rows) if system.weights is None else system.weights,
+    )
+    left, size = likelihood.observations.values - system.index(system.prior_mean), system.n_coefs
+    gram = np.zeros((size + len(left),) * 2)
+    gram[size:, size:] = (left * weights) @ left.T
+    for j, (predictor, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
+        gram[size:, at] = predictor.design.project(left * weights, rows)
+        for other, columns in zip(system.predictors[: j + 1], system.coefs_of, strict=False):
+            gram[at, columns] = predictor.design.cross(other.design, weights, rows)
+    return np.tril(gram) + np.tril(gram, -1).T

@@ -1,0 +1,1 @@
+"""The sampler for Dirichlet-process mixtures of normal errors."""

@@ -1,0 +1,155 @@
+"""The draw of a Dirichlet-process mixture given the errors, and of hidden errors given it. Nothing is truncated."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.gibbs.errors import Regressions
+from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
+from ivsmooth.estimators.mcmc.state import Partition, State
+from ivsmooth.kernels import mixture as kernels
+from ivsmooth.system.covariance import RegressionPriors
+from ivsmooth.system.errors import ConleyPrior
+from ivsmooth.system.mixture import MixtureLikelihood, conley_grid
+from ivsmooth.system.priors import Gamma
+
+
+def _prior_mean(prior: float | Gamma | ConleyPrior) -> float:
+    return (
+        prior if isinstance(prior, float) else prior.shape / prior.rate if isinstance(prior, Gamma) else 1.0
+    )
+
+
+def prior_squares(partition: Partition) -> Array:
+    """Return the base measure as cross-products of the errors and a constant."""
+    squares = np.zeros((len(partition.scale) + 1,) * 2)
+    squares[:-1, :-1], squares[-1, -1] = partition.scale, partition.precision
+    return squares
+
+
+class MixtureDraw:
+    """Reallocates the rows, and redraws the clusters and the hyperparameters."""
+
+    def __init__(self, likelihood: MixtureLikelihood, moments: ClusterMoments) -> None:
+        self._likelihood, self._moments = likelihood, moments
+        self._law, self._base, self._dfs = likelihood.law, likelihood.base, likelihood.regression_dfs
+        self._free = likelihood.covariance.recursion.free
+        self._size = size = len(self._free)
+        self._rows = round(moments.weights.sum()) if len(moments.weights) else moments.errors.shape[1]
+        self._places = np.full((size, size + 1), -1)
+        for k, free in enumerate(self._free):
+            self._places[k, : free.sum() + 2] = [*np.flatnonzero(free), size, k]
+        self._priors = RegressionPriors.inverse_wishart(self._free, self._dfs.min(), self._base.scale)
+
+    def one_cluster(self) -> Partition:
+        """Return one cluster of uncorrelated errors with their rough scales."""
+        law, size = self._law, self._size
+        return Partition(
+            np.zeros(self._moments.errors.shape[1], dtype=np.int64),
+            np.full(1, float(self._rows)),
+            np.zeros((1, size, size + 1)),
+            self._likelihood.covariance.scales[None] ** 2,
+            _prior_mean(law.concentration),
+            _prior_mean(law.precision),
+            self._base.scale,
+        )
+
+    def scatter(self, count: int, partition: Partition, rng: np.random.Generator) -> None:
+        """Divide the rows afresh, by the nearest of a few of them that are chosen at random."""
+        errors = self._moments.errors[:-1]
+        scores = errors / errors.std(axis=1, keepdims=True)
+        centres = scores[:, rng.choice(scores.shape[1], min(count, scores.shape[1]), replace=False)].T
+        nearest = np.argmin([((scores.T - centre) ** 2).sum(axis=1) for centre in centres], axis=0)
+        partition.labels = np.unique(nearest, return_inverse=True)[1]
+        squares = self._moments.sort(partition.labels, partition.labels.max() + 1)
+        sizes = squares[:, :, -1, -1].T
+        partition.masses, partition.precision = sizes.max(axis=1), _prior_mean(self._law.precision)
+        gammas = np.ascontiguousarray(rng.standard_gamma((self._dfs + sizes) / 2))
+        normals = rng.standard_normal((*sizes.shape, self._size))
+        self._draw_regressions(squares, prior_squares(partition), gammas, normals, partition)
+
+    def draw_hidden(self, state: State, turns: Array) -> None:
+        """Draw each of these equations' hidden values in turn. The first that a row hides need not be current."""
+        likelihood, moments, partition = self._likelihood, self._moments, state.partition
+        assert partition is not None
+        assert state.latent is not None
+        kernels.draw_hidden(
+            state.rng,
+            moments.runs,
+            moments.shows,
+            turns,
+            likelihood.observations.codes,
+            likelihood.edges(state.aux),
+            likelihood.anchors,
+            partition.labels,
+            partition.slopes,
+            partition.variances,
+            state.latent,
+            moments.errors,
+        )
+
+    def __call__(self, state: State) -> Regressions:
+        """Update the state's partition, and return its clusters for the equations to update in place."""
+        partition, moments = state.partition, self._moments
+        assert partition is not None
+        prior = prior_squares(partition)
+        partition.masses, gammas, normals = kernels.allocate(
+            state.rng,
+            moments.runs,
+            moments.shows,
+            moments.errors,
+            moments.weights,
+            prior,
+            self._dfs,
+            self._places,
+            partition.concentration,
+            partition.labels,
+            partition.slopes,
+            partition.variances,
+            partition.masses,
+        )
+        self._draw_regressions(moments.sort(partition.labels, len(gammas)), prior, gammas, normals, partition)
+        self._draw_hyperparameters(partition, state.rng)
+        if self._law.scale_df is not None:
+            self._priors = RegressionPriors.inverse_wishart(self._free, self._dfs.min(), partition.scale)
+        self._priors.precisions[:, -1, -1] = partition.precision
+        return Regressions(partition.slopes, partition.variances, np.empty(0), self._priors)
+
+    def _draw_regressions(
+        self, squares: Array, prior: Array, gammas: Array, normals: Array, partition: Partition
+    ) -> None:
+        partition.slopes, partition.variances = (
+            np.zeros((*gammas.shape, self._size + 1)),
+            np.empty(gammas.shape),
+        )
+        kernels.draw_clusters(
+            squares, prior, self._places, gammas, normals, partition.slopes, partition.variances
+        )
+
+    def _draw_hyperparameters(self, partition: Partition, rng: np.random.Generator) -> None:
+        law, clusters, rows = self._law, len(partition.variances), self._rows
+        if isinstance(law.precision, Gamma):
+            distance = (partition.slopes[:, :, -1] ** 2 / partition.variances).sum()
+            shape = law.precision.shape + clusters * self._size / 2
+            partition.precision = rng.standard_gamma(shape) / (law.precision.rate + distance / 2)
+        if isinstance(law.concentration, Gamma):
+            # The auxiliary variable of Escobar and West (1995).
+            rate = law.concentration.rate - math.log(rng.beta(partition.concentration + 1, rows))
+            shape = law.concentration.shape + clusters - 1
+            shape += rng.random() * (shape + rows * rate) < shape
+            partition.concentration = rng.standard_gamma(shape) / rate
+        elif isinstance(law.concentration, ConleyPrior):
+            grid, log_prior = conley_grid(law.concentration, rows)
+            log_weights = log_prior + clusters * np.log(grid) + special.betaln(grid, rows)
+            partition.concentration = float(grid[np.argmax(log_weights + rng.gumbel(size=len(grid)))])
+        if law.scale_df is not None:
+            recipes = np.eye(self._size) - partition.slopes[:, :, :-1]
+            total = np.einsum("cka,ck,ckb->ab", recipes, 1 / partition.variances, recipes)
+            root = np.linalg.cholesky(np.linalg.inv(law.scale_df * np.linalg.inv(self._base.scale) + total))
+            bartlett = np.tril(rng.standard_normal((self._size, self._size)), -1)
+            bartlett += np.diag(
+                np.sqrt(rng.chisquare(law.scale_df + clusters * self._base.df - np.arange(self._size)))
+            )
+            partition.scale = root @ bartlett @ bartlett.T @ root.T

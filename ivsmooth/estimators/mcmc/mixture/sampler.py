@@ -1,0 +1,123 @@
+"""One sweep over a system with mixture errors."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
+from ivsmooth.estimators.mcmc.gibbs.sweep import add_first_stages, weak_first_stages
+from ivsmooth.estimators.mcmc.mixture.clusters import MixtureDraw
+from ivsmooth.estimators.mcmc.mixture.flow import Flow
+from ivsmooth.estimators.mcmc.mixture.groups import GroupJump
+from ivsmooth.estimators.mcmc.mixture.rescale import Rescale
+from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
+from ivsmooth.estimators.mcmc.samplers import Sampler
+from ivsmooth.estimators.mcmc.state import State, Step
+from ivsmooth.system.mixture import MixtureLikelihood
+from ivsmooth.system.system import System
+from ivsmooth.terms.fields import IndependentField
+
+_SEEDS, _SEEDING_SWEEP = 6, 12
+# A coefficient creeps if its autocorrelation is above this, over at least this many sweeps.
+_SLOW, _FEWEST_WATCHED = 0.4, 30
+
+
+class MixtureSampler(Sampler):
+    """Gibbs draws of the clusters and the equations, and a Hamiltonian move.
+
+    That move costs several Gibbs passes. Hidden values always need it. Without any, each chain takes it up if its
+    coefficients move slowly early in the warm-up.
+    """
+
+    warmup, first_draws = 200, 2000
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        assert isinstance(system.likelihood, MixtureLikelihood)
+        self.likelihood = system.likelihood
+        self.weak = weak_first_stages(system, self.likelihood)
+        self.description = (
+            "HMC and Gibbs" if self.likelihood.observations.most_hidden else "Gibbs, HMC if slow"
+        )
+
+    def steps(self) -> list[Step]:
+        """Return the one sweep."""
+        return [MixtureSweep(self)]
+
+
+class MixtureSweep:
+    """Moves with the labels integrated out; then draws the hidden values, the clusters and each equation."""
+
+    def __init__(self, sampler: MixtureSampler) -> None:
+        self._system, self._likelihood = system, likelihood = sampler.system, sampler.likelihood
+        self._hides = likelihood.observations.most_hidden > 0
+        self._moments = moments = ClusterMoments(system, likelihood)
+        self._clusters = MixtureDraw(likelihood, moments)
+        self._jumps = [
+            GroupJump(system, likelihood, j, at)
+            for j, places in enumerate(system.large_of)
+            for at in range(places.start, places.stop)
+            if system.large[at].variances and isinstance(system.large[at].field, IndependentField)
+        ]
+        self._equations = [
+            EquationDraw(system, likelihood, j, moments, False, frozenset())
+            for j in range(len(system.predictors))
+        ]
+        add_first_stages(self._equations, sampler.weak, system, likelihood, moments)
+        self._rescales = [
+            Rescale(system, likelihood, moments, j)
+            for j, each in enumerate(likelihood.responses)
+            if each.has_levels
+        ]
+        self._is_fixed = np.concatenate(
+            [np.arange(p.design.size) < p.design.n_fixed for p in system.predictors]
+        )
+        self._last: tuple[State | None, int] = None, 0  # The state and sweep whose errors the moments hold.
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return Flow(self._system, self._likelihood, self._moments)
+
+    def __call__(self, state: State) -> None:
+        """Update the state."""
+        if self._hides and state.latent is None:
+            state.latent = self._likelihood.observations.values.copy()
+        if state is not self._last[0] or state.sweeps != self._last[1] or self._rescales:
+            self._moments.read(state)
+        if state.partition is None:
+            state.partition = self._clusters.one_cluster()
+            self._draw_hidden(state)
+            self._clusters.scatter(1, state.partition, state.rng)
+        elif state.is_warming and state.sweeps == _SEEDING_SWEEP:
+            # Clusters pin the effect, so they are seeded only once one cluster has led it away from least squares.
+            self._clusters.scatter(_SEEDS, state.partition, state.rng)
+        else:
+            if self._hides or "flow" in state.tuning:
+                self._flow(state)
+                self._moments.read(state)
+            for jump in self._jumps:
+                jump(state, self._flow.view(state))
+                self._moments.read(state)
+            self._draw_hidden(state)
+        regressions = self._clusters(state)
+        for equation in self._equations:
+            equation(state, regressions)
+        for rescale in self._rescales:
+            rescale(state)
+        if state.is_warming and not self._hides:
+            self._judge(state)
+        self._last = state, state.sweeps + 1
+
+    def _draw_hidden(self, state: State) -> None:
+        if self._hides:
+            self._clusters.draw_hidden(state, self._flow.view(state).turns)
+
+    def _judge(self, state: State) -> None:
+        """Watch the coefficients in the second quarter of the warm-up, and start the Hamiltonian move if they creep."""
+        first, last = max(state.warmup // 4, 2 * _SEEDING_SWEEP), state.warmup // 2
+        if first <= state.sweeps <= last and last - first >= _FEWEST_WATCHED:
+            state.tuning.setdefault("watched", []).append(state.coefs[self._is_fixed])
+            if state.sweeps == last:
+                draws = np.array(state.tuning.pop("watched"))
+                if (np.diff(draws, axis=0).var(axis=0) < 2 * (1 - _SLOW) * draws.var(axis=0)).any():
+                    self._flow.start(state)

@@ -1,0 +1,121 @@
+"""What a system needs if its errors have equations of their own, or if it has a count."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ivsmooth._arrays import Array
+from ivsmooth._wording import listing
+from ivsmooth.exceptions import FormulaError, IVSmoothError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.error_equations import chain_of, error_equations_of, place_of
+from ivsmooth.spec.predictors import PredictorBuilder
+from ivsmooth.spec.priors import PriorChoice
+from ivsmooth.system.errors import DirichletProcess, ErrorLaw, StudentT
+from ivsmooth.system.observations import Observations
+from ivsmooth.system.predictor import Predictor
+from ivsmooth.system.rowwise import LOG_SCALE_SD, ErrorLayout, RowwiseLikelihood
+
+# The typical size of a smooth in a log scale or an angle, and the default priors' standard deviations for the level
+# and the slopes. That of an angle's level makes the correlation about uniform.
+_UNIT = 0.5
+_SCALE_SDS, _RELATIVE_SCALE_SDS, _ANGLE_SDS = (LOG_SCALE_SD, 1.0), (0.5, 0.5), (0.9, 0.5)
+
+
+class Rowwise(NamedTuple):
+    """A likelihood, and the starting values of the predictors that it adds."""
+
+    likelihood: RowwiseLikelihood
+    starts: list[Array]
+
+
+def is_rowwise(equations: Sequence[Equation]) -> bool:
+    """Say whether a system has equations for its errors, or a count."""
+    return any(each.error_equations or each.response.is_count for each in equations)
+
+
+def assemble_rowwise(
+    equations: Sequence[Equation],
+    data: pd.DataFrame,
+    order: Array,
+    predictors: Sequence[Predictor],
+    observations: Observations,
+    sds: Array,
+    *,
+    errors: ErrorLaw,
+    uncorrelated: frozenset[frozenset[int]],
+    choice: PriorChoice,
+) -> Rowwise:
+    """Add the errors' predictors to the responses', whose errors have the rough working scales `sds`."""
+    _check(equations, observations, errors, choice)
+    chain, weights = chain_of(equations), observations.weights
+    zeros = frozenset(place for pair in uncorrelated if (place := chain.place(pair)))
+    if not chain.are_plain_zeros(zeros):
+        j, k = next(place for place in sorted(zeros) if chain.given(place))
+        raise IVSmoothError(
+            f"With {_feature(equations)}, the errors of {equations[j].name!r} and {equations[k].name!r} can be "
+            f"uncorrelated only if one of them is uncorrelated with those of "
+            f"{listing(equations[m].name for m in chain.given((j, k)))} too. Add that to uncorrelated=, or remove it."
+        )
+    added, starts, places = [], [], []
+    for each in error_equations_of(equations):
+        places.append(place_of(equations, each))
+        j, k = places[-1]
+        rows, location, prior_sds = predictors[j].rows, 0.0, _ANGLE_SDS
+        if j == k and equations[j].response.has_levels:
+            prior_sds = _RELATIVE_SCALE_SDS
+        elif j == k:
+            location, prior_sds = math.log(sds[j] * predictors[j].scale), _SCALE_SDS
+        frame = data[sorted(each.variables)].take(order[rows]).reset_index(drop=True)
+        own = None if weights is None else weights[rows]
+        location -= float(np.average(np.broadcast_to(each.offset(frame), len(frame)), weights=own))
+        working_sds = prior_sds[0] / _UNIT, prior_sds[1] / _UNIT
+        added.append(
+            PredictorBuilder(each, frame, rows, location, _UNIT, choice, own, sds=working_sds).build()
+        )
+        starts.append(added[-1].prior_mean / (1 + len(frame) * np.exp(added[-1].prior_log_variance)))
+    choice.described["error covariance"] = (
+        f"default, where it has no equation: each partial correlation is uniform, and each log scale is Normal(that "
+        f"of least squares, {LOG_SCALE_SD:g})"
+        + "; a count's loadings on the other errors are Normal(0, 1), and that on its own is Rayleigh(1)"
+        * any(each.response.is_count and not each.error_equations for each in equations)
+    )
+    layout, responses = ErrorLayout(chain, tuple(places), zeros, sds), [each.response for each in equations]
+    return Rowwise(RowwiseLikelihood([*predictors, *added], responses, observations, layout, errors), starts)
+
+
+def _feature(equations: Sequence[Equation]) -> str:
+    varying = error_equations_of(equations)
+    return f"an equation for {varying[0].name}" if varying else "a count"
+
+
+def _check(
+    equations: Sequence[Equation], observations: Observations, errors: ErrorLaw, choice: PriorChoice
+) -> None:
+    """Refuse what this likelihood does not cover."""
+    feature, counts = _feature(equations), [each.name for each in equations if each.response.is_count]
+    if isinstance(errors, DirichletProcess):
+        raise FormulaError(
+            f"Dirichlet-process errors ('dpm') do not go with {feature}. Use one of the two, and compare the fits "
+            "by loo()."
+        )
+    if counts and isinstance(errors, StudentT):
+        raise FormulaError(
+            f"Under t errors the count {counts[0]!r} would have an infinite mean, and so no effects. Use "
+            "errors='normal'."
+        )
+    for run in observations.runs:
+        hidden = [equations[j].name for j in run.hidden]
+        if len(hidden) > 2 or len(set(hidden) & set(counts)) > 1:
+            raise FormulaError(
+                f"With {feature}, at most two of a row's responses may be other than continuous, and only one a "
+                f"count. Here {listing(hidden)} are. Treat one as continuous."
+            )
+    if choice.priors.cov is not None:
+        raise IVSmoothError(
+            f"Priors(cov=...) does not go with {feature}. To set the prior of a constant scale or correlation, give "
+            f"it an equation, such as sigma({equations[0].name}) ~ 1, and name its Intercept in Priors(coef=...)."
+        )

@@ -1,0 +1,137 @@
+"""A normal system's log likelihood at many points in one pass over the rows.
+
+The seen errors need only cross-products. The bounds of the hidden ones are one matrix product for all the points.
+"""
+
+import math
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.kernels.batches import add_log_cdfs, add_sparse_columns, fill_orthants
+from ivsmooth.kernels.normal import TABLE
+from ivsmooth.system import intervals
+from ivsmooth.system.normal_form import Cell, NormalForm
+
+# This many rows times points stay in the processor's cache.
+_BLOCK = 32_768
+_MOST_NODES = 64
+
+
+class Batches:
+    """Scores points near a centre. Cross-products are taken about it, so that no digits cancel."""
+
+    def __init__(self, form: NormalForm, centre: Array) -> None:
+        self._form, self._system = form, form.system
+        self._centre = centre[: form.system.n_coefs].copy()
+        self._sums = [self._cross_products(cell) for cell in form.cells]
+
+    def _cross_products(self, cell: Cell) -> tuple[Array, Array, Array]:
+        """Return those of a cell's residuals, of them with the seen equations' columns, and of those columns."""
+        system, size = self._system, len(self._system.predictors) + 1
+        squares, mixed = np.zeros((size, size)), np.zeros((size, system.n_coefs))
+        gram = np.zeros((system.n_coefs, system.n_coefs) if cell.seen else (0, 0))
+        for rows in cell.parts():
+            residuals, weights = self._form.residuals(self._centre, cell, rows), self._form.weights(rows)
+            squares += residuals * weights @ residuals.T
+            for j, k in combinations_with_replacement(cell.seen, 2):
+                own, at = system.predictors[j].design, system.coefs_of[j]
+                gram[at, system.coefs_of[k]] += own.cross(system.predictors[k].design, weights, rows)
+                if j == k:
+                    mixed[:, at] += own.project(residuals * weights, rows)
+        return squares, mixed, gram
+
+    def __call__(self, points: Array) -> Array:
+        """Return the log likelihood plus the auxiliary parameters' log prior at (S, size) points."""
+        system, likelihood = self._system, self._form.likelihood
+        coefs, aux = points[:, : system.n_coefs], points[:, system.n_coefs :]
+        with np.errstate(all="ignore"):
+            priors = [likelihood.aux_prior(point) for point in aux]
+            totals = np.array([prior.value for prior in priors])
+            maps = self._form.maps(aux, np.array([prior.cov for prior in priors]))
+            for cell, forms, sums in zip(self._form.cells, maps, self._sums, strict=True):
+                impossible = ~np.isfinite(forms).all(axis=(1, 2))
+                totals[impossible], forms[impossible] = -np.inf, 0
+                totals += self._seen(cell, forms, coefs - self._centre, *sums)
+                if cell.bounds:
+                    self._add_hidden(cell, forms, coefs, totals)
+        return np.where(np.isnan(totals), -np.inf, totals)
+
+    def _seen(
+        self, cell: Cell, forms: Array, moves: Array, squares: Array, mixed: Array, gram: Array
+    ) -> Array:
+        totals, whiten = squares[-1, -1] * forms[:, -1, -1], forms[:, : len(cell.seen)]
+        for j, k in combinations_with_replacement(cell.seen, 2):
+            a, b = self._system.coefs_of[j], self._system.coefs_of[k]
+            products = squares[j, k] - moves[:, a] @ mixed[k, a] - moves[:, b] @ mixed[j, b]
+            products += np.einsum("sp,sp->s", moves[:, a] @ gram[a, b], moves[:, b])
+            totals -= (0.5 if j == k else 1.0) * (whiten[:, :, j] * whiten[:, :, k]).sum(axis=1) * products
+        return totals
+
+    def _add_hidden(self, cell: Cell, forms: Array, coefs: Array, totals: Array) -> None:
+        designs = {j: self._system.predictors[j].design for j in cell.equations}
+        # For each bound: its coefficients on the known residuals and the dense columns, and on each sparse basis.
+        recipes = []
+        for form in forms[:, len(cell.seen) : len(cell.seen) + len(cell.bounds)].swapaxes(0, 1):
+            own = {j: -(form[:, j, None] * coefs[:, self._system.coefs_of[j]]).T for j in designs}
+            dense = np.vstack([form.T, *(own[j][: design.n_fixed] for j, design in designs.items())])
+            curved = [
+                (design, design.root @ own[j][design.n_fixed :])
+                for j, design in designs.items()
+                if design.basis is not None and own[j].any()
+            ]
+            recipes.append((dense, curved))
+        rho = forms[:, -2, -1]
+        nodes, step = _nodes(rho) if cell.is_pair else None, max(_BLOCK // len(totals), 1)
+        for part in cell.parts():
+            fixed = (design.fixed[:, design.local(part)] for design in designs.values())
+            columns, weights = np.vstack([self._form.known(cell, part), *fixed]).T, self._form.weights(part)
+            for start in range(0, len(weights), step):
+                block, bounds = slice(start, min(start + step, len(weights))), []
+                rows = slice(part.start + block.start, part.start + block.stop)
+                for dense, curved in recipes:
+                    bounds.append(columns[block] @ dense)
+                    for design, values in curved:
+                        add_sparse_columns(*design.compressed(rows), values, bounds[-1])
+                if cell.is_pair:
+                    totals += weights[block] @ _log_orthants(bounds[0], bounds[1], rho, nodes)
+                elif len(bounds) == 2:
+                    terms = intervals.interval(bounds[0].ravel(), bounds[1].ravel(), math.inf)[0]
+                    totals += weights[block] @ terms.reshape(-1, len(totals))
+                else:
+                    add_log_cdfs(bounds[0], weights[block], TABLE, totals)
+
+
+@cache
+def _rule(count: int) -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(count)
+
+
+def _nodes(rho: Array) -> Array | None:
+    """Return what `fill_orthants` needs, unless a correlation is too near one for it."""
+    angles = np.arcsin(np.clip(rho, -1, 1))
+    # Gauss's rule converges at a rate set by the distance to the integrand's singularity, at a right angle.
+    rate = math.acosh(max(math.pi / max(np.abs(angles).max(), 0.1) - 1, 1.0))
+    if rate * _MOST_NODES < 21:
+        return None
+    places, weights = _rule(math.ceil(21 / rate))
+    sines = np.sin(np.outer((1 + places) / 2, angles))
+    return np.array(
+        [np.outer(weights, angles) / (4 * math.pi), sines / (1 - sines**2), -0.5 / (1 - sines**2)]
+    )
+
+
+def _log_orthants(h: Array, k: Array, rho: Array, nodes: Array | None) -> Array:
+    """Return (rows, points) log probabilities: on shared nodes, and where those fail, one at a time."""
+    chances = np.full(h.shape, -1.0)
+    if nodes is not None:
+        fill_orthants(h, k, nodes, TABLE, chances)
+    if chances.min() < 0:
+        # In this order, neighbours share a correlation and its nodes.
+        points, rows = np.nonzero(chances.T < 0)
+        chances[rows, points] = intervals.bivariate_t_cdf(
+            h[rows, points], k[rows, points], rho[points], math.inf
+        )
+    return np.log(chances, out=chances)

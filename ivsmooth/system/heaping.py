@@ -1,0 +1,62 @@
+"""Responses so heaped on a few values that a mixture would explain them away."""
+
+import math
+
+import numpy as np
+
+from ivsmooth.exceptions import HeapingWarning, warn
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.mixture import MixtureLikelihood, default_cluster_scale
+from ivsmooth.system.observations import SEEN
+from ivsmooth.system.system import System
+
+_HEAPED_SHARE = 0.25
+
+
+def heaped_responses(system: System) -> dict[str, float]:
+    """Return the responses that narrow clusters on their values fit better than their regressors do.
+
+    A mixture's posterior then prefers those clusters, but a chain can take any time to find them. So the two fits
+    are compared directly, which needs no mixture to have been fitted. Each name comes with the share of the rows
+    that have one of its three commonest values. Only values that are seen count, and not a limit's.
+    """
+    likelihood, found = system.likelihood, {}
+    if not isinstance(likelihood, JointLikelihood):
+        return {}
+    sds, observations = likelihood.covariance.scales, likelihood.observations
+    scale = (
+        likelihood.base.scale.diagonal()
+        if isinstance(likelihood, MixtureLikelihood)
+        else default_cluster_scale(sds)
+    )
+    for j, predictor in enumerate(system.predictors):
+        seen = observations.codes[j] == SEEN
+        distinct, which = np.unique(observations.values[j, seen], return_inverse=True)
+        counts = np.bincount(which, None if system.weights is None else system.weights[seen]).astype(float)
+        rows = counts.sum()
+        if not rows or (heaped := np.sort(counts)[-3:].sum() / rows) < _HEAPED_SHARE:
+            continue
+        # Each common value gets a cluster as narrow as the base measure allows; the rest share a wide one.
+        common = counts >= max(rows / 100, 5)
+        rest, left = distinct[~common], counts[~common]
+        spread = left @ (rest - np.average(rest, weights=left)) ** 2 if left.any() else 0.0
+        sizes, spreads = np.append(counts[common], left.sum()), np.append(np.zeros(common.sum()), spread)
+        variances, sizes = (scale[j] + spreads)[sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
+        absorbing = sizes @ (np.log(sizes / rows) - 0.5 * np.log(variances)) - 2 * len(sizes) * math.log(rows)
+        if absorbing > -rows * math.log(sds[j]):
+            found[predictor.name] = float(heaped)
+    return found
+
+
+def warn_if_heaped(system: System) -> None:
+    """Warn of each response that a mixture would absorb, if the errors are one."""
+    for name, share in (
+        heaped_responses(system).items() if isinstance(system.likelihood, MixtureLikelihood) else ()
+    ):
+        warn(
+            f"{name!r} is heaped on few values: {share:.0%} of its rows have one of three. A mixture "
+            "absorbs such a response by giving each value a cluster, which leaves the regressors nothing to "
+            "explain, so the estimates are not reliable and the chains may disagree. Use errors='t' or "
+            f"'normal', or model it as ordered({name}), or as censored({name}) if the heap is at a limit.",
+            HeapingWarning,
+        )

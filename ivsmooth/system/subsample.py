@@ -1,0 +1,61 @@
+"""The search for maxima among many rows, which first looks around on a few of them."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.system.design import Design
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.newton import find_modes
+from ivsmooth.system.normal_form import density_of
+from ivsmooth.system.observations import Observations
+from ivsmooth.system.system import System
+
+_ROWS, _ROWS_PER_COEF, _WORTH = 8000, 100, 4
+# The few rows settle where the maximum is if they leave no auxiliary parameter a larger standard deviation.
+_SETTLED = 0.12
+
+
+def subsample(system: System, size: int) -> System:
+    """Return a system of one row, at random, from each of `size` runs of its rows. It has no large terms."""
+    edges = np.arange(size + 1) * system.n_rows // size
+    kept = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    predictors, weights = [], None if system.weights is None else system.weights[kept]
+    for predictor in system.predictors:
+        design = predictor.design
+        rows = slice(*np.searchsorted(kept, [design.rows.start, design.rows.stop]).tolist())
+        own = kept[rows] - design.rows.start
+        few = Design(
+            rows, design.fixed[:, own], None if design.basis is None else design.basis[own], design.root
+        )
+        offset = None if predictor.offset is None else predictor.offset[own]
+        predictors.append(replace(predictor, design=few, offset=offset))
+    likelihood = copy.copy(system.likelihood)
+    assert isinstance(likelihood, JointLikelihood)
+    whole = likelihood.observations
+    likelihood.observe(Observations(whole.values.take(kept, 1), whole.codes.take(kept, 1), weights))
+    likelihood.absorbed = likelihood.absorbed * size // system.n_rows
+    return System(predictors, likelihood, system.order[kept], system.start, system.priors, weights)
+
+
+def only_start(system: System, log_variances: Array | None = None) -> Array | None:
+    """Return a point near the maximum, if a few rows leave no doubt that there is just one.
+
+    On them every usual start must end at the same peak, and that must be a sharp one.
+    """
+    size = max(_ROWS, _ROWS_PER_COEF * system.n_coefs)
+    if system.n_rows < _WORTH * size or system.large or type(system.likelihood) is not JointLikelihood:
+        return None
+    few = subsample(system, size)
+    if min(p.rows.stop - p.rows.start for p in few.predictors) < size / 20:
+        return None
+    # A prior keeps the coefficient of a rare category, which the few rows may lack or separate, from running away.
+    density = density_of(few, np.empty(0) if log_variances is None else log_variances)
+    modes = find_modes(density, iterations=15)
+    if len(modes) != 1 or not modes[0].converged:
+        return None
+    variances = np.linalg.inv(modes[0].information + np.diag(density.precision)).diagonal()[system.n_coefs :]
+    weight = 1.0 if few.weights is None else few.weights.mean()
+    return modes[0].x if (variances * weight < _SETTLED**2).all() else None

@@ -1,0 +1,74 @@
+"""The estimates under fewer assumptions, and the naive ones, against other libraries."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from linearmodels.iv import IV2SLS, IVGMM
+from scipy import stats
+
+import ivsmooth as ivs
+from benchmarks.check_worlds import WORLDS
+from ivsmooth.analysis.checks.rivals import rivals
+
+pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.AssumptionWarning")
+FORMULA = "y ~ 1 + x + [d ~ z1 + z2]"
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "cluster"])
+def test_2sls_and_ols_have_the_fits_weights_and_clusters(linear, cov_type):
+    data = linear.assign(weight=np.exp(linear["w"] / 2))
+    groups = {"groups": "g"} if cov_type == "cluster" else {}
+    (effect,) = rivals(ivs.iv(FORMULA, data, weights="weight").fit("ml", cov_type=cov_type, **groups).record)
+    theirs = {"cov_type": "clustered", "clusters": data["g"]} if groups else {"cov_type": "robust"}
+    for method, formula in {"2SLS": FORMULA, "OLS": "y ~ 1 + x + d"}.items():
+        reference = IV2SLS.from_formula(formula, data, weights=data["weight"]).fit(**theirs)
+        assert effect.others[method].value == pytest.approx(reference.params["d"])
+        # Clusters bring a finite-sample factor, which linearmodels leaves out.
+        assert effect.others[method].se == pytest.approx(
+            reference.std_errors["d"], rel=0.015 if groups else 1e-6
+        )
+
+
+def test_the_test_of_spare_instruments_is_hansens(linear):
+    row = ivs.iv(FORMULA, linear).fit("2sls", cov_type="robust").check().to_frame().loc["over-identification"]
+    assert row["statistic"] == pytest.approx(IVGMM.from_formula(FORMULA, linear).fit().j_stat.stat, rel=1e-6)
+
+
+def test_an_invalid_instrument_fails_that_test(linear):
+    res = ivs.iv(FORMULA, linear.assign(y=linear["y"] + 0.6 * linear["z2"])).fit("ml", cov_type="robust")
+    assert "over-identification" in res.check().verdict
+    assert "sensitivity()" in str(res.check())
+
+
+def test_under_selection_the_rival_has_a_series_in_the_probits_index():
+    data = WORLDS["selection, skewed errors"].sample(0)
+    index = smf.probit("d ~ z * x + I(z**2)", data).fit(disp=0).fittedvalues
+    ratio, seen = stats.norm.pdf(index) / stats.norm.cdf(index), data["d"] == 1
+    columns = np.column_stack([data["x"], np.ones(len(data)), ratio, ratio * index, ratio * index**2])
+    reference = sm.OLS(data["y"][seen], columns[seen]).fit()
+    (effect,) = rivals(ivs.selection("y ~ x | d ~ z + x", data).fit("ml").record)
+    # The index is refitted only until it settles.
+    assert effect.others["series two-step"].value == pytest.approx(reference.params.iloc[0], abs=0.003)
+
+
+def test_a_curved_selection_rule_does_not_bias_the_rival():
+    data = WORLDS["selection, curved rule"].sample(0, 50_000)
+    (effect,) = rivals(ivs.selection("y ~ x | d ~ z + x", data).fit("ml", check=False).record)
+    rival = effect.others["series two-step"]
+    assert rival.value == pytest.approx(0.5, abs=3 * rival.se)
+
+
+def test_a_binary_outcomes_effect_is_on_its_probability():
+    res = ivs.iv("y ~ x + [d ~ z]", WORLDS["probit"].sample(0)).fit("ml")
+    (effect,) = rivals(res.record)
+    assert effect.label == "average effect of d"
+    assert effect.own.value == pytest.approx(res.marginal_effects("d")["mean"].iloc[0])
+    assert effect.others["2SLS"].value == pytest.approx(effect.own.value, abs=effect.own.se)
+
+
+def test_2sls_stands_beside_the_compliers_effect():
+    res = ivs.switching("y ~ x | d ~ z + x", WORLDS["treatment"].sample(0)).fit("ml")
+    average, compliers = rivals(res.record)
+    assert (average.own.value, list(average.others)) == (res.treatment_effect().value, ["OLS"])
+    assert (compliers.own.value, list(compliers.others)) == (res.treatment_effect("late").value, ["2SLS"])

@@ -1,0 +1,186 @@
+"""Geweke's test for counts, the errors' own equations, intervals and shrink(). See `geweke` for the method."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ivsmooth.estimators.mcmc import fields
+from ivsmooth.estimators.mcmc.hmc import Approximation, Tuning
+from ivsmooth.estimators.mcmc.integrated import IntegratedSampler
+from ivsmooth.estimators.mcmc.samplers import GradientSampler
+from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.families.binary import Binary
+from ivsmooth.families.continuous import Continuous
+from ivsmooth.families.count import Count
+from ivsmooth.families.interval import Interval
+from ivsmooth.kernels.smoothing import INVERSE_GAMMA
+from ivsmooth.system.design import Design
+from ivsmooth.system.error_chain import Chain
+from ivsmooth.system.errors import NormalErrors
+from ivsmooth.system.observations import Observations
+from ivsmooth.system.predictor import LargeTerm, Predictor, Variance
+from ivsmooth.system.rowwise import ErrorLayout, RowwiseLikelihood
+from ivsmooth.system.system import System
+from ivsmooth.terms.fields import IndependentField
+from tests.estimators import geweke
+from tests.estimators.geweke import Case, Eq, z_scores
+
+LIMIT, ROWS, SD, TAU2 = 4.5, 5, 0.4, (5.0, 0.5)
+X, LEVEL, EVERY_ROW = np.linspace(-1.5, 1.5, ROWS), np.arange(ROWS) % 2, slice(0, ROWS)
+
+
+class Shrunk(geweke.Experiment):
+    def steps(self, system, state):
+        return IntegratedSampler(system).steps()
+
+
+class Bracketed(geweke.Experiment):
+    """The first response is exact in two gaps, and otherwise in one of three brackets."""
+
+    def __init__(self, case, seed):
+        super().__init__(case, seed)
+        brackets = np.array([[-np.inf, -1], [-1, 0], [0.5, 2]])
+        self.responses[0] = Interval(np.array([-1.5, -0.5, 1.25]), brackets, True)
+
+    def simulate(self, theta):
+        data = super().simulate(theta)
+        latent = data["latent"][0]
+        data["y"][0] = np.select(
+            [latent < -1, latent < 0, (latent > 0.5) & (latent < 2)], [-1.5, -0.5, 1.25], latent
+        )
+        return data
+
+
+def predictor(*columns, **more):
+    design = Design(EVERY_ROW, np.array([np.ones(ROWS), *columns]))
+    priors = np.zeros(design.size), np.full(design.size, 2 * np.log(SD))
+    return replace(Predictor("", design, 0.0, 1.0, *priors, (), (), (), None, None), **more)
+
+
+class Treated:
+    """Two steps of the test on ``y ~ d | d ~ x`` with a binary d, whose subclasses give y its law."""
+
+    def __init__(self, case, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def simulate(self, state):
+        u, v = self.rng.standard_normal((2, ROWS))
+        d = 1.0 * (state.coefs[2] + state.coefs[3] * X + u > 0)
+        return self.outcome(state, state.coefs[0] + state.coefs[1] * d, d, u, v), d
+
+    def features(self, state, y, d):
+        values = [state.coefs, state.aux, state.log_variances + 2, *state.fields, y[:1] / 2]
+        values = np.tanh(np.concatenate(values))
+        return np.concatenate([values, values**2, values[1:] * values[:-1], values * d.mean()])
+
+    def independent(self, count):
+        return np.array(
+            [self.features(state := self.prior_draw(), *self.simulate(state)) for _ in range(count)]
+        )
+
+    def successive(self, count, spoil):
+        state, rows = self.prior_draw(), []
+        for _ in range(count):
+            y, d = self.simulate(state)
+            predictors = [predictor(d), predictor(X), *self.error_predictors(d)]
+            codes = np.array([self.response.intervals(y), d], dtype=np.int32)
+            layout = ErrorLayout(Chain(((1,), ())), self.varying, frozenset(), np.ones(2))
+            likelihood = RowwiseLikelihood(
+                predictors,
+                [self.response, Binary()],
+                Observations(np.array([y, d]), codes),
+                layout,
+                NormalErrors(),
+            )
+            for step in self.steps(
+                System(predictors, likelihood, np.arange(ROWS), 0 * state.coefs, None), state
+            ):
+                step(state)
+            rows.append(self.features(state, y, d))
+        return np.array(rows)
+
+    def made_up(self, system):
+        size = system.n_coefs + system.likelihood.n_aux
+        return [Approximation(1.5 * np.eye(size) + 0.1, np.linspace(-0.3, 0.3, size))]
+
+
+class Counted(Treated):
+    response, varying = Count(), ()
+
+    def prior_draw(self):
+        aux = np.array([self.rng.standard_normal(), np.log(self.rng.rayleigh())])
+        return State(self.rng, SD * self.rng.standard_normal(4), aux, np.empty(0), [])
+
+    def outcome(self, state, index, d, u, v):
+        return 1.0 * self.rng.poisson(np.exp(index + state.aux[0] * u + np.exp(state.aux[1]) * v))
+
+    def error_predictors(self, d):
+        return []
+
+    def steps(self, system, state):
+        state.tuning["gradient"] = Tuning(self.made_up(system)[0], step=0.6)
+        return GradientSampler(system, self.made_up(system)).steps()
+
+
+class Varying(Treated):
+    """The log scale has the treatment and a large term, and the correlation is a constant."""
+
+    response, varying = Continuous(), ((0, 0),)
+
+    def prior_draw(self):
+        rng = self.rng
+        tau2, aux = TAU2[1] / rng.gamma(TAU2[0], size=1), np.arctanh(rng.uniform(-1, 1, 1))
+        return State(
+            rng, SD * rng.standard_normal(6), aux, np.log(tau2), [np.sqrt(tau2) * rng.standard_normal(2)]
+        )
+
+    def outcome(self, state, index, d, u, v):
+        scale, rho = np.exp(state.coefs[4] + state.coefs[5] * d + state.fields[0][LEVEL]), self.rho(state, d)
+        return index + scale * (rho * u + np.sqrt(1 - rho**2) * v)
+
+    def rho(self, state, d):
+        return np.tanh(state.aux[0])
+
+    def error_predictors(self, d):
+        term = LargeTerm("", IndependentField(2), LEVEL, np.ones(ROWS), (0,), 1.0, None, None, 1, None)
+        return [predictor(d, variances=(Variance("", 1, (INVERSE_GAMMA, *TAU2), 0, None),), large=(term,))]
+
+    def steps(self, system, state):
+        size, n_aux, own = len(system.predictors), system.likelihood.n_aux, self.made_up(system)[0]
+        weights = np.tile((np.eye(size) + 0.1)[:, :, None], ROWS)
+        cross, linear = np.full((n_aux, size, ROWS), 0.05), np.full((size, ROWS), 0.05)
+        quadratic = fields.Quadratic(weights, cross, linear, own.information, own.linear)
+        state.tuning["large"] = fields.FieldTuning(quadratic, fields.Blocks.of(system, quadratic), [0.5])
+        return fields.FieldSampler(system, [own]).steps()
+
+
+class Correlated(Varying):
+    """The correlation depends on the treatment too."""
+
+    varying = ((0, 0), (0, 1))
+
+    def prior_draw(self):
+        return replace(super().prior_draw(), coefs=SD * self.rng.standard_normal(8), aux=np.empty(0))
+
+    def rho(self, state, d):
+        return np.tanh(state.coefs[6] + state.coefs[7] * d)
+
+    def error_predictors(self, d):
+        return [*super().error_predictors(d), predictor(d)]
+
+
+CASES = {
+    "shrink": (Shrunk, Case([Eq(uses=1), Eq(smooth=True)], cov="t", sweeps=2000)),
+    "interval": (Bracketed, Case([Eq(uses=1), Eq()], sweeps=1000)),
+    "count": (Counted, Case([], sweeps=700)),
+    "scale": (Varying, Case([], sweeps=450)),
+    "scale and correlation": (Correlated, Case([], sweeps=400)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_sweep_keeps_the_joint_distribution(name, monkeypatch):
+    experiment, case = CASES[name]
+    monkeypatch.setattr(geweke, "Experiment", experiment)
+    assert np.abs(z_scores(case)).max() < LIMIT
