@@ -17,22 +17,41 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ivsmooth as ivs
-from benchmarks.calibration_families import FAMILIES, Draw, Family
+from benchmarks import calibration_families
+from benchmarks.calibration_families import Draw, Family
+from benchmarks.calibration_richer import RICHER
+from benchmarks.calibration_terms import TERMS
 
+FAMILIES = calibration_families.FAMILIES | RICHER | TERMS
+# Each list numbers its own random streams, so that a family added to one leaves the other's results as they are.
+STREAMS = {
+    name: at
+    for first, own in ((0, calibration_families.FAMILIES), (100, RICHER), (200, TERMS))
+    for at, name in enumerate(own, first)
+}
 KEPT, WARMUP, LONGEST, ENOUGH = 19, 75, 5000, 30
 LEVEL, DEGREE, NULL_DRAWS = 0.05, 4, 1_000_000
 FAULTS = ("Shifted", "Narrowed", "Deaf")
 SHIFT, NARROWING = 0.4, 0.7
 
 
-def misfit(values: pd.DataFrame, data: pd.DataFrame) -> np.ndarray:
-    """Return, for each row of parameters, a sum of squared residuals of the equation with the instrument.
+def watched(draw: Draw) -> dict[str, str]:
+    """Return the coefficients in the misfit, with their columns: the first stage's, if they are known."""
+    prefix = "d~" if "d~z" in draw.truth else ""
+    return {prefix + name: name for name in ("Intercept", "w", "z") if prefix + name in draw.truth}
+
+
+def misfit(values: pd.DataFrame, draw: Draw) -> np.ndarray:
+    """Return, for each row of parameters, a sum of squared residuals of one equation.
 
     It depends on the data too. Without such a quantity, a sampler that returned the prior would pass.
     """
-    prefix, response = ("d~", data["d"]) if "d" in data else ("", data["y"])
-    design = np.column_stack([np.ones(len(data)), data["w"], data["z"]])
-    index = values[[prefix + name for name in ("Intercept", "w", "z")]].to_numpy() @ design.T
+    names = watched(draw)
+    response, design = (
+        draw.data["d" if "d~z" in names else "y"],
+        draw.data.assign(Intercept=1)[[*names.values()]],
+    )
+    index = values[list(names)].to_numpy() @ design.to_numpy().T
     fitted = (1 + np.tanh(0.8 * index)) / 2 if response.nunique() == 2 else index
     return ((response.to_numpy() - fitted) ** 2).sum(axis=1)
 
@@ -44,7 +63,13 @@ def posterior(family: Family, draw: Draw, data: pd.DataFrame) -> tuple[pd.DataFr
     """
     model, sweeps = family.model(draw, data), KEPT * family.thin
     while True:
-        fit = model.fit(draws=sweeps, warmup=max(WARMUP, sweeps // 4), chains=1, seed=draw.rng, n_jobs=1)
+        if family.method == "laplace":
+            fit = model.fit("laplace", draws=sweeps, seed=draw.rng, check=False)
+            ess = fit.accuracy["ess"]
+            break
+        fit = model.fit(
+            draws=sweeps, warmup=max(WARMUP, sweeps // 4), chains=1, seed=draw.rng, n_jobs=1, check=False
+        )
         ess = fit.diagnostics["ess_bulk"].min(skipna=False)
         if ess >= ENOUGH or sweeps > LONGEST:
             break
@@ -61,7 +86,7 @@ def replicate(name: str, replication: int, copies: int = 1) -> tuple[dict[str, p
     With `copies` above one, the sampler counts each row that many times.
     """
     family = FAMILIES[name]
-    rng = np.random.default_rng([list(FAMILIES).index(name), replication])
+    rng = np.random.default_rng([STREAMS[name], replication])
     draw = family.simulate(rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivs.IVSmoothWarning)
@@ -73,17 +98,17 @@ def replicate(name: str, replication: int, copies: int = 1) -> tuple[dict[str, p
     prior = Draw(rng, 1)
     deaf = []
     for _ in range(KEPT):
-        prior.index("d~" if "d" in draw.data else "", "w", "z")
-        deaf.append(dict(prior.truth))
+        prior.index("d~" if "d~z" in draw.truth else "", "w", "z")
+        deaf.append({name: prior.truth[name] for name in watched(draw)})
     samplers = {
         "Ours": kept,
         "Shifted": kept + SHIFT * chain.std(),
         "Narrowed": mean + NARROWING * (kept - mean),
         "Deaf": pd.DataFrame(deaf),
     }
-    truth["misfit"] = misfit(truth, draw.data)
+    truth["misfit"] = misfit(truth, draw)
     return {
-        label: (values.assign(misfit=misfit(values, draw.data)) < truth.iloc[0][[*values, "misfit"]]).sum()
+        label: (values.assign(misfit=misfit(values, draw)) < truth.iloc[0][[*values, "misfit"]]).sum()
         for label, values in samplers.items()
     }, ess
 

@@ -1,6 +1,6 @@
 """Each model family as a joint law of parameters and data, written without the package's own code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -89,6 +89,10 @@ class Draw:
         self.ordinates["s(g)", 0] = effects[0]
         return effects[self.data["g"]]
 
+    def cut_points(self, level: float) -> np.ndarray:
+        """Draw two cut points for an index whose mean is `level`."""
+        return level + self.rng.normal(0, 5) + np.array([0, self.rng.lognormal(-0.5, 1.5)])
+
     def binary_treatment(self, scale: np.ndarray | float = 1.0) -> np.ndarray:
         """Draw the column d, and return its error before scaling."""
         u = self.rng.standard_normal(self.rows)
@@ -103,10 +107,11 @@ MIXTURE = ivs.DirichletProcess(concentration=ivs.Gamma(3, 3), precision=ivs.Gamm
 NU, SHAPE = ivs.links.LogNormal(3, 0.8), ivs.Normal(0, 0.25)
 
 
-def _continuous_treatment(draw: Draw) -> None:
+def continuous_treatment(draw: Draw, slopes: Sequence[str] = ("d", "w")) -> None:
+    """Draw the columns d and y, with normal errors."""
     e, u = draw.normal_errors("yd")
     draw.data["d"] = draw.index("d~", "w", "z") + u
-    draw.data["y"] = draw.index("", "d", "w") + e
+    draw.data["y"] = draw.index("", *slopes) + e
 
 
 def _smooth_treatment(draw: Draw) -> None:
@@ -152,7 +157,8 @@ def _t_errors(draw: Draw) -> None:
     draw.data["y"] = draw.index("", "d", "w") + e
 
 
-def _mixture(draw: Draw) -> None:
+def _clusters(draw: Draw) -> tuple[Any, ...]:
+    """Draw a mixture: the rows' labels, the clusters' means and covariances, two errors, and the means' precision."""
     rng = draw.rng
     concentration, precision = (
         rng.gamma(p.shape) / p.rate for p in (MIXTURE.concentration, MIXTURE.precision)
@@ -165,15 +171,103 @@ def _mixture(draw: Draw) -> None:
     roots = np.linalg.cholesky(covs)
     means = (roots @ rng.standard_normal((len(covs), 2, 1)))[:, :, 0] / np.sqrt(precision)
     e, u = (means[labels] + (roots[labels] @ rng.standard_normal((draw.rows, 2, 1)))[:, :, 0]).T
-    draw.data["d"] = draw.index("d~", "w", "z") + u
-    draw.data["y"] = draw.index("", "d", "w") + e
-    # What is reported is the mixture of the occupied clusters, with its mean moved into the intercepts.
-    weights = rng.dirichlet(np.bincount(labels))
+    return np.array(labels), means, covs, e, u, precision
+
+
+def _record_mixture(draw: Draw, weights: np.ndarray, means: np.ndarray, covs: np.ndarray) -> np.ndarray:
+    """Record the whole mixture's covariance, move the outcome's mean into its intercept, and return the means."""
     centre = weights @ means
     between = (means - centre).T * weights @ (means - centre)
     draw.record_covariance(np.tensordot(weights, covs, 1) + between, "yd")
     draw.truth["Intercept"] += centre[0]
+    return centre
+
+
+def _mixture(draw: Draw) -> None:
+    labels, means, covs, e, u, _ = _clusters(draw)
+    draw.data["d"] = draw.index("d~", "w", "z") + u
+    draw.data["y"] = draw.index("", "d", "w") + e
+    centre = _record_mixture(draw, draw.rng.dirichlet(np.bincount(labels)), means, covs)
     draw.truth["d~Intercept"] += centre[1]
+
+
+def _censored_mixture(draw: Draw) -> None:
+    _mixture(draw)
+    draw.data["y"] = np.maximum(draw.data["y"], 0)
+    del draw.truth["Intercept"]  # It is reported for an error of median zero.
+
+
+def _anchored_clusters(draw: Draw) -> tuple[Any, ...]:
+    """Draw clusters under the prior that holds a hidden error's variance near one, by a factor on each row."""
+    while True:
+        found = _clusters(draw)
+        if draw.rng.exponential() > 3 * np.mean(found[4] ** 2) / 2:
+            return found
+
+
+def _ordered_mixture(draw: Draw) -> None:
+    while True:
+        *_, e, u, _ = _anchored_clusters(draw)
+        index = draw.index("d~", "w", "z")
+        draw.data["d"] = np.digitize(index + u, draw.cut_points(index.mean()))
+        if np.bincount(draw.data["d"], minlength=3).min() >= 5:
+            break
+    draw.data["y"] = draw.index("", "d", "w") + e
+    draw.truth = {
+        name: draw.truth[name] for name in ("d", "w")
+    }  # The others depend on how the scale is fixed.
+
+
+def _other_arm(draw: Draw, labels: np.ndarray, u: np.ndarray, precision: float) -> np.ndarray:
+    """Draw one more error, which in each cluster is its own regression on `u`."""
+    count = labels.max() + 1
+    sds = np.sqrt(WISHART.scale / draw.rng.chisquare(WISHART.df, count))
+    levels, slopes = sds * draw.rng.standard_normal((2, count)) / np.sqrt([[precision], [WISHART.scale]])
+    return levels[labels] + slopes[labels] * u + sds[labels] * draw.rng.standard_normal(draw.rows)
+
+
+def _binary_mixture(draw: Draw, kind: str = "iv") -> None:
+    (labels, means, covs, e, u, precision), anchor = _anchored_clusters(draw), 3 / draw.rows
+    index = draw.index("d~", "w", "z")
+    draw.data["d"] = (index + u > 0).astype(int)
+    draw.data["y"] = draw.index("", *["d"] * (kind == "iv"), "w") + e
+    if kind != "iv":
+        other = (
+            np.nan
+            if kind == "selection"
+            else draw.index("y[0]~", "w") + _other_arm(draw, labels, u, precision)
+        )
+        draw.data["y"] = draw.data["y"].where(draw.data["d"] == 1, other)
+    weights = draw.rng.dirichlet(np.bincount(labels))
+    weights *= stats.norm.pdf(means[:, 1], 0, np.sqrt(covs[:, 1, 1] + 1 / anchor))
+    weights, narrowed = weights / weights.sum(), np.linalg.inv(np.linalg.inv(covs) + np.diag([0, anchor]))
+    means = (narrowed @ np.linalg.solve(covs, means[:, :, None]))[:, :, 0]
+    _record_mixture(draw, weights, means, narrowed)
+    del draw.truth["sigma(d)"]
+    # The coefficients are reported on the scale of the nearest probit. With 32 rows, every one counts in that.
+    chances = stats.norm.cdf(index[:, None], -means[:, 1], np.sqrt(narrowed[:, 1, 1])) @ weights
+    chances = np.clip(chances, 1e-12, 1 - 1e-12)
+    scores = special.ndtri(chances)
+    slope, level = np.polyfit(index, scores, 1, w=stats.norm.pdf(scores) / np.sqrt(chances * (1 - chances)))
+    for name in ("d~Intercept", "d~w", "d~z"):
+        draw.truth[name] *= slope
+    draw.truth["d~Intercept"] += level
+
+
+def _selection_mixture(draw: Draw) -> None:
+    _binary_mixture(draw, "selection")
+
+
+def _switching_mixture(draw: Draw) -> None:
+    _binary_mixture(draw, "switching")
+    del draw.truth["y[0]~Intercept"]
+    names = {
+        "Intercept": "y[1]~Intercept",
+        "w": "y[1]~w",
+        "sigma(y)": "sigma(y[1])",
+        "rho(y,d)": "rho(y[1],d)",
+    }
+    draw.truth = {names.get(name, name): value for name, value in draw.truth.items()}
 
 
 def _gosset(draw: Draw) -> None:
@@ -202,6 +296,7 @@ class Family:
     options: Mapping[str, Any] = field(default_factory=dict)
     rows: int = 80
     thin: int = 12
+    method: str = "mcmc"
 
     def simulate(self, rng: np.random.Generator) -> Draw:
         """Draw parameters and data until every discrete outcome has five rows.
@@ -219,13 +314,21 @@ class Family:
 
     def model(self, draw: Draw, data: pd.DataFrame) -> Any:
         """Build the model under the priors that the simulator drew from."""
-        coef = {"*": COEF} | {name: INSTRUMENT for name in draw.truth if name.split("~")[-1] == "z"}
+        coef = (
+            {"*": COEF}
+            | {"d~z" if "d" in data else "z": INSTRUMENT}
+            | {name: INSTRUMENT for name in draw.truth if name.endswith("~z")}
+        )
         return self.build(self.formula, data, priors=ivs.Priors(coef=coef, **self.priors), **self.options)
+
+
+def _limited_mixture(generate: Callable[[Draw], None], build: Callable[..., Any], formula: str) -> Family:
+    return Family(generate, build, formula, {"cov": WISHART}, {"errors": MIXTURE}, rows=32, thin=6)
 
 
 LINEAR = "y ~ d + w | d ~ w + z"
 FAMILIES = {
-    "continuous treatment": Family(_continuous_treatment, ivs.iv, LINEAR, {"cov": WISHART}, rows=40, thin=6),
+    "continuous treatment": Family(continuous_treatment, ivs.iv, LINEAR, {"cov": WISHART}, rows=40, thin=6),
     "smooth treatment": Family(
         _smooth_treatment,
         ivs.iv,
@@ -255,5 +358,14 @@ FAMILIES = {
     "gosset": Family(_gosset, ivs.binary, "y ~ w + z", {"link": NU}, {"link": "gosset"}, rows=200, thin=10),
     "pregibon": Family(
         _pregibon, ivs.binary, "y ~ w + z", {"link": SHAPE}, {"link": "pregibon"}, rows=200, thin=10
+    ),
+    "mixture, binary treatment": _limited_mixture(_binary_mixture, ivs.iv, LINEAR),
+    "mixture, selection": _limited_mixture(_selection_mixture, ivs.selection, "y ~ w | d ~ w + z"),
+    "mixture, switching": _limited_mixture(_switching_mixture, ivs.switching, "y ~ w | d ~ w + z"),
+    "mixture, censored outcome": _limited_mixture(
+        _censored_mixture, ivs.iv, "censored(y) ~ d + w | d ~ w + z"
+    ),
+    "mixture, ordered treatment": _limited_mixture(
+        _ordered_mixture, ivs.iv, "y ~ d + w | ordered(d) ~ w + z"
     ),
 }

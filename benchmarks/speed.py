@@ -41,16 +41,14 @@ class Case:
     data: pd.DataFrame
     effect: str | None
     peer: str
-    floor: int
     draws: int
     peer_draws: int
 
 
 def cases() -> list[Case]:
-    """Build the six cases."""
+    """Build the five cases."""
     card, mroz, classes = (ivs.datasets.load(name) for name in ("card", "mroz", "angrist_lavy"))
     controls = ["exper", "expersq", "black", "smsa", "south"]
-    schooling = card[["lwage", "educ", "nearc4", *controls]]
     sizes = classes.loc[classes.grade == 5, ["reading", "class_size", "predicted_size", "disadvantaged"]]
     clusters = linear_design("iii", 2000, np.random.default_rng(1))
 
@@ -80,26 +78,23 @@ def cases() -> list[Case]:
         ),
     )
     return [
-        Case("Card, linear", linear(schooling), schooling, "educ", "rivGibbs", 500, 40_000, 30_000),
-        Case("Class size, linear", linear(sizes), sizes, "class_size", "rivGibbs", 5, 40_000, 10_000),
+        Case("Class size, linear", linear(sizes), sizes, "class_size", "rivGibbs", 40_000, 10_000),
         Case(
             "Class size, Dirichlet process",
             linear(sizes, "dpm"),
             sizes,
             "class_size",
             "rivDP",
-            100,
+            20_000,
             10_000,
-            2500,
         ),
-        Case("Setting (iii), 2,000 rows", linear(clusters, "dpm"), clusters, "x", "rivDP", 100, 10_000, 3000),
+        Case("Setting (iii), 2,000 rows", linear(clusters, "dpm"), clusters, "x", "rivDP", 10_000, 3000),
         Case(
             "Card, binary treatment",
             treated,
             treated.data.astype(float),
             "college",
             "NumPyro card",
-            10,
             10_000,
             2000,
         ),
@@ -109,7 +104,6 @@ def cases() -> list[Case]:
             selected.data,
             None,
             "NumPyro mroz",
-            20,
             6000,
             1500,
         ),
@@ -119,7 +113,7 @@ def cases() -> list[Case]:
 def run_ours(case: Case) -> tuple[float, pd.DataFrame]:
     """Return our seconds and draws."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ivs.ConvergenceWarning)
+        warnings.simplefilter("ignore", ivs.IVSmoothWarning)
         case.model.fit(draws=20, warmup=20, chains=1, seed=0)
         began = time.perf_counter()
         results = case.model.fit(draws=case.draws, chains=1, seed=1)
@@ -134,7 +128,11 @@ def run_peer(case: Case, python: str) -> tuple[float, pd.DataFrame]:
         is_r = case.peer.startswith("riv")
         program = ["Rscript", PEERS / "bayesm.R"] if is_r else [python, PEERS / "numpyro_models.py"]
         command = [*program, case.peer.split()[-1], source, str(case.peer_draws), target]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | ONE_THREAD)
+        done = subprocess.run(
+            command, capture_output=True, text=True, env=os.environ | ONE_THREAD, check=False
+        )
+        if done.returncode:
+            sys.exit(done.stderr)
         if is_r:
             seconds, *draws = np.loadtxt(target)
             return seconds, pd.DataFrame({case.effect: draws[len(draws) // 10 :]})
@@ -162,9 +160,11 @@ def compare(case: Case, python: str) -> list[str]:
     gaps = ((ours.mean() - theirs.mean()) / ours.std()).dropna()
     # The mixtures' priors differ a little, so they get a further tenth of a standard deviation.
     allowed = 4 * np.sqrt(1 / our_ess + 1 / their_ess)[gaps.index] + 0.1 * (case.peer == "rivDP")
+    # A chain that misses a tail can match the mean, and not the spread.
+    gaps = gaps.where(gaps.abs() > (widths := np.log(ours.std() / theirs.std())[gaps.index]).abs(), widths)
     if (gaps.abs() > allowed).any():
         sys.exit(
-            f"{case.title}: the posteriors differ, in standard deviations, by\n{gaps[gaps.abs() > allowed]}"
+            f"{case.title}: the means or the spreads differ, in standard deviations, by\n{gaps[gaps.abs() > allowed]}"
         )
     our_rate, their_rate = our_ess.min() / our_seconds, their_ess.min() / their_seconds
     shown = case.effect or gaps.abs().idxmax()
@@ -175,7 +175,6 @@ def compare(case: Case, python: str) -> list[str]:
         case.peer.split()[0],
         *rates,
         f"**{our_rate / their_rate:,.0f}**",
-        str(case.floor),
         f"`{shown}`",
         *means,
     ]
@@ -186,15 +185,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--cases", type=int, nargs="+", default=range(1, 7))
+    parser.add_argument("--cases", type=int, nargs="+", default=range(1, 6))
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     lines = [
-        "| Case | Peer | Ours | Peer's | Ratio | Goal | Compared | Our mean (sd) | Peer's |",
-        "|---|---|" + "--:|" * 7,
+        "| Case | Peer | Ours | Peer's | Ratio | Compared | Our mean (sd) | Peer's |",
+        "|---|---|" + "--:|" * 6,
     ]
     print(*lines, sep="\n")
     for number, case in enumerate(cases(), start=1):

@@ -58,15 +58,12 @@ def main() -> None:
     ols, example = (statistics.median(times) for times in zip(*pairs, strict=True))
     one, two = (float(run(TWO_CHAINS, jobs)[1]) for jobs in "12")
     rows = [
-        ("The README's example, in a new process", example, "An OLS script", ols, 4),
-        ("The same, the first time, with compilation", first, "An OLS script", ols, 20),
-        ("Two long chains on two cores", two, "On one core", one, 0.65),
+        ("The README's example, in a new process", example, "An OLS script", ols),
+        ("The same, the first time, with compilation", first, "An OLS script", ols),
+        ("Two long chains on two cores", two, "On one core", one),
     ]
-    lines = ["| Case | Seconds | Against | Seconds | Ratio | Goal |", "|---|--:|---|--:|--:|--:|"]
-    lines += [
-        f"| {case} | {a:.1f} | {rival} | {b:.1f} | **{a / b:.2f}** | {goal} |"
-        for case, a, rival, b, goal in rows
-    ]
+    lines = ["| Case | Seconds | Against | Seconds | Ratio |", "|---|--:|---|--:|--:|"]
+    lines += [f"| {case} | {a:.1f} | {rival} | {b:.1f} | **{a / b:.2f}** |" for case, a, rival, b in rows]
     print(*lines, sep="\n")
     if options.write:
         options.write.write_text("\n".join(lines) + "\n")

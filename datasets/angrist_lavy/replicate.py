@@ -83,6 +83,8 @@ def replicate(classes: pd.DataFrame, grade: int, folder: Path) -> None:
     for name, res in smooth.items():
         rhat, ess = res.diagnostics["rhat"], res.diagnostics["ess_bulk"]
         print(f"{name}: largest R-hat {rhat.max():.3f} ({rhat.idxmax()}), smallest ESS {ess.min():.0f}")
+    for name, res in ({"mixture": mixture} | smooth).items():
+        print(name, res.check(), sep="\n", end="\n\n")
 
     draw_curves(classes, smooth, lines).savefig(folder / f"class-size-curves-{grade}.png", dpi=80)
     smooth["smooth"].plot_errors().savefig(folder / f"class-size-errors-{grade}.png", dpi=70)

@@ -112,6 +112,7 @@ def main(folder: Path) -> None:
         smooth.test_endogeneity(),
         smooth.test_linearity("college~s(exper)"),
         smooth.test_instruments(),
+        *(fit.check() for fit in fits.values()),
         sep="\n\n",
     )
 

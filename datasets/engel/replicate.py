@@ -26,6 +26,7 @@ def main(folder: Path) -> None:
         for name, res in fits.items():
             change = res.treatment_effect(levels=(5, 6))
             rows[good, name] = [change.value, change.se, res.test_linearity("s(logexp)").pvalue]
+            print(f"{good}, {name}. Checks: {res.check().verdict}")
         ivs.plot_curves(fits, "s(logexp)", ax=ax)
         ax.set(title=good, ylabel="budget share, less its mean")
     table = pd.DataFrame(rows, ["change", "s.e.", "tail of a line"]).T

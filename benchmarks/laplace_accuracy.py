@@ -1,0 +1,70 @@
+"""How far a Laplace fit lies from a long run of the sampler, on the Card and Mroz models with smooths.
+
+    python -m benchmarks.laplace_accuracy [--write docs/tables/laplace.md]
+
+Gaps are the largest over every parameter and every smooth's grid, in posterior standard deviations. A smoothing
+variance is compared in logs.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ivsmooth as ivs
+
+FAMILY = "kidslt6 + kidsge6 + nwinc + motheduc + fatheduc + huseduc + s(age) + s(exper)"
+CASES = {
+    "Card": ("card", ivs.iv, "lwage ~ college + s(exper) + black + smsa + south | college ~ nearc4 + ."),
+    "Mroz": (
+        "mroz",
+        ivs.selection,
+        f"lwage ~ s(educ) + s(exper) | educ ~ {FAMILY} | censored(root_hours, lower=0) ~ {FAMILY}",
+    ),
+}
+
+
+def quantities(fit: ivs.Results) -> pd.DataFrame:
+    """Return the draws of the parameters and of the smooths."""
+    draws = fit.draws.reset_index(drop=True).apply(lambda own: np.log(own) if "tau2(" in own.name else own)
+    curves = [pd.DataFrame(fit.smooth(name).draws).add_prefix(f"{name} at ") for name in fit.edf.index]
+    return pd.concat([draws, *curves], axis=1)
+
+
+def main() -> None:
+    """Fit each model both ways, and print the table."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--write", type=Path)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ivs.IVSmoothWarning)
+    lines = [
+        "| Model | Effect: sampler | Laplace | Largest gap in a mean | Ratios of s.d. | Evidence: sampler "
+        "| Laplace | `ess` | `pareto_k` | `converged` |",
+        "|---|" + "--:|" * 9,
+    ]
+    for title, (name, kind, formula) in CASES.items():
+        model = kind(formula, ivs.datasets.load(name))
+        fits = model.fit("hmc", draws=2500, seed=1, n_jobs=1), model.fit("laplace", seed=1)
+        exact, ours = map(quantities, fits)
+        gaps, ratios = (ours.mean() - exact.mean()).abs() / exact.std(), ours.std() / exact.std()
+        effects = (fit.marginal_effects("college" if name == "card" else "educ").iloc[0] for fit in fits)
+        cells = [title, *(f"{each.iloc[0]:.3f} ({each.iloc[1]:.3f})" for each in effects)]
+        cells += [f"{gaps.max():.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"]
+        cells += [f"{fit.log_marginal_likelihood().value:.2f}" for fit in fits]
+        cells += [
+            f"{fits[1].accuracy['ess']:,.0f}",
+            f"{fits[1].accuracy['pareto_k']:.2f}",
+            str(fits[1].converged),
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
+        print(lines[-1], gaps.idxmax(), ratios.idxmin(), fits[0].diagnostics["ess_bulk"].min(), flush=True)
+    if options.write:
+        options.write.write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""The joint model beside 2SLS, where it is true and where it is false: coverage, and the length of the interval.
+
+python -m benchmarks.method_study [--samples 200] [--write docs/tables/methods.md]
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import ivsmooth as ivs
+from benchmarks.check_worlds import EFFECT, WORLDS
+
+TITLES = {
+    "linear": "Continuous regressor; the model is true",
+    "linear, skewed errors": "The same, with skewed errors",
+    "linear, spread grows with the instrument": "The same, with a spread that grows with the instrument",
+    "treatment": "Binary treatment; the model is true",
+    "treatment, skewed errors": "The same, with skewed errors",
+    "treatment, unequal variance": "The same, with unequal variances",
+    "treatment, curved control": "The same, with a control's curve left out",
+}
+FITS = [("2sls", "robust"), ("ml", "nonrobust"), ("ml", "robust")]
+
+
+def row_of(name: str, samples: int) -> str:
+    """Return a world's line of the table."""
+    world = WORLDS[name]
+    models = (ivs.iv(world.formula, world.sample(seed)) for seed in range(samples))
+    ends = [
+        [model.fit(method, cov_type=kind, check=False).conf_int().loc["d"] for method, kind in FITS]
+        for model in models
+    ]
+    cells = [
+        f"{np.mean((lower < EFFECT) & (upper > EFFECT)):.0%}, {np.median(upper - lower):.2f}"
+        for lower, upper in np.transpose(ends, (1, 2, 0))
+    ]
+    return f"| {TITLES[name]} | {' | '.join(cells)} |"
+
+
+def main() -> None:
+    """Simulate, and print the table."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--write", type=Path)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ivs.IVSmoothWarning)
+    lines = ["| World | 2SLS, robust | Joint model | Joint model, robust |", "|---|--:|--:|--:|"]
+    for name in TITLES:
+        lines.append(row_of(name, options.samples))
+        print(lines[-1], flush=True)
+    if options.write:
+        options.write.write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()
