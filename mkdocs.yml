@@ -27,14 +27,18 @@ markdown_extensions:
   - pymdownx.snippets: { base_path: [docs], check_paths: true }
   - toc: { permalink: true }
 nav:
-  - Which model: index.md
+  - Start:
+      - Which model: index.md
+      - Tutorial: tutorial.md
+      - Choosing a method: choosing.md
+      - From Stata and R: translations.md
+      - Glossary: glossary.md
   - Writing a model:
       - Formulas: formulas.md
       - Data: data.md
       - Smooths and groups: terms.md
       - Weights, fixed effects and clusters: designs.md
       - Priors: priors.md
-      - From Stata and R: translations.md
   - Models:
       - Instrumental variables: models/iv.md
       - Curves under fewer assumptions: curves.md
@@ -42,13 +46,19 @@ nav:
       - Switching regression: models/switching.md
       - Seemingly unrelated regressions: models/sur.md
       - Mixture errors: models/mixture.md
+      - Scales and correlations that vary: models/scales.md
+      - Counts: models/counts.md
+      - Many instruments or controls: models/shrinkage.md
       - Binary choice: binary.md
   - After the fit:
       - Fitting and convergence: fitting.md
+      - Laplace's approximation: laplace.md
       - Reading the results: results.md
+      - Checks of the assumptions: checks.md
       - Effects: effects.md
       - Tests and instruments: tests.md
       - Comparing models: comparison.md
+      - Tables for papers: papers.md
       - Saving a fit: saving.md
   - Studies:
       - College and wages: studies/card.md
