@@ -7,7 +7,6 @@ rank among independent posterior draws is uniform. The table gives each family's
 p-values of samplers that are wrong on purpose. The exit status is 1 if a family fails.
 """
 
-import argparse
 import sys
 import warnings
 from functools import cache
@@ -21,6 +20,7 @@ from benchmarks import calibration_families
 from benchmarks.calibration_families import Draw, Family
 from benchmarks.calibration_richer import RICHER
 from benchmarks.calibration_terms import TERMS
+from benchmarks.command import command_line
 
 FAMILIES = calibration_families.FAMILIES | RICHER | TERMS
 # Each list numbers its own random streams, so that a family added to one leaves the other's results as they are.
@@ -140,9 +140,7 @@ def shown(pvalue: float) -> str:
 
 def main() -> None:
     """Run the families, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument(

@@ -3,25 +3,21 @@
 python -m benchmarks.check_cost [--write docs/tables/check_cost.md]
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 import ivsmooth as ivs
 from benchmarks import census
 from benchmarks.check_worlds import WORLDS
+from benchmarks.command import command_line, timed, write_table
 
 SMALL = ["linear", "treatment", "curve", "selection", "switching", "probit", "bivariate probit", "Tobit"]
 
 
 def main() -> None:
     """Time each fit without its checks and then those, taking the least of three runs."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--write", type=Path)
+    parser = command_line(__doc__, writes=True)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ivs.IVSmoothWarning)
     cases = [
@@ -38,13 +34,12 @@ def main() -> None:
             for settings in [{"seed": 1, "n_jobs": 1}] + [{"method": "ml"}] * ("s(" not in formula):
                 times = []
                 for _ in range(3):
-                    seconds, fit = census.timed(lambda: build(formula, data).fit(**settings, check=False))  # noqa: B023
-                    times.append((seconds, census.timed(fit.check)[0]))
+                    seconds, fit = timed(lambda: build(formula, data).fit(**settings, check=False))  # noqa: B023
+                    times.append((seconds, timed(fit.check)[0]))
                 cells += [f"{min(own):.2f}" for own in zip(*times, strict=True)]
             lines.append(f"| {title} | {len(data):,} | {' | '.join([*cells, '', ''][:4])} |")
             print(lines[-1], flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

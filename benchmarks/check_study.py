@@ -21,10 +21,13 @@ import pandas as pd
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import EFFECT, SAMPLED, WORLDS, World
+from benchmarks.command import command_line, write_table
 
 GRID = np.linspace(-2, 2, 41)
 SAMPLER = {"draws": 500, "chains": 1, "n_jobs": 1, "progress": False}
 MOST_SILENT, MOST_ALARMS = 0.10, 0.05
+RATES = ["Samples", "Covers", "Warns", "Silent misses"]
+HEADINGS = ["World", "Model", "Fit", *RATES, "Advised", "Then covers"]
 
 
 @cache
@@ -105,8 +108,8 @@ def trials(name: str, options: argparse.Namespace, deadline: float) -> pd.DataFr
     return pd.DataFrame(done, columns=["covers", "warns", "failed", "advised", "repaired"])
 
 
-def row_of(name: str, method: str, found: pd.DataFrame) -> tuple[str, bool]:
-    """Return a world's line of the table, and whether it meets the targets."""
+def row_of(name: str, method: str, found: pd.DataFrame) -> tuple[dict[str, str], bool]:
+    """Return a world's cells by heading, and whether it meets the targets."""
     world, silent = WORLDS[name], (~found["covers"] & ~found["warns"]).mean()
     is_met = silent <= MOST_SILENT and (world.status == "false" or found["warns"].mean() <= MOST_ALARMS)
     cells = [name, world.status, method.upper(), str(len(found))]
@@ -117,35 +120,31 @@ def row_of(name: str, method: str, found: pd.DataFrame) -> tuple[str, bool]:
             f"`{advice}`, {found['advised'].dropna().mean():.0%}",
             f"{int(repaired.sum())} of {len(repaired)}",
         ]
-    return f"| {' | '.join([*cells, '', ''][:9])} |", is_met
+    return dict(zip(HEADINGS, [*cells, "", ""], strict=False)), is_met
 
 
 def main() -> None:
     """Simulate, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--repairs", type=int, default=50, help="on how many samples the advice is followed")
     parser.add_argument("--worlds", default="")
     parser.add_argument("--method", help="mcmc, ml or laplace, in place of each world's own")
     parser.add_argument("--seconds", type=float, default=np.inf, help="start no new sample after this time")
     parser.add_argument("--store", type=Path)
-    parser.add_argument("--write", type=Path)
+    parser.add_argument("--brief", action="store_true", help="show only the rates")
     options = parser.parse_args()
-    lines = [
-        "| World | Model | Fit | Samples | Covers | Warns | Silent misses | Advised | Then covers |",
-        "|---|---|---|--:|--:|--:|--:|---|--:|",
-    ]
+    shown = ["World", *RATES] if options.brief else HEADINGS
+    rules = ["--:" if heading in (*RATES, "Then covers") else "---" for heading in shown]
+    lines = [f"| {' | '.join(shown)} |", f"|{'|'.join(rules)}|"]
     deadline, missed = time.monotonic() + options.seconds, []
     for name in filter(re.compile(options.worlds).search, WORLDS):
         if len(found := trials(name, options, deadline)):
-            line, is_met = row_of(name, options.method or method_of(name), found)
-            lines.append(line)
+            cells, is_met = row_of(name, options.method or method_of(name), found)
+            lines.append(f"| {' | '.join(cells[heading] for heading in shown)} |")
             missed += [name] * (not is_met)
-            print(line, found["failed"].explode().value_counts().to_dict(), flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+            print(lines[-1], found["failed"].explode().value_counts().to_dict(), flush=True)
+    write_table(options.write, lines)
     if missed:
         raise SystemExit(f"Targets missed: {'; '.join(missed)}")
 

@@ -3,7 +3,6 @@
 python -m benchmarks.curve_speed [--rows 2000] [--repeats 5]
 """
 
-import argparse
 import resource
 import time
 import warnings
@@ -11,12 +10,13 @@ import warnings
 import numpy as np
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 from benchmarks.curve_worlds import WORLDS
 
 
 def main() -> None:
     """Time each method on one core. The default goes last, so that the peaks before it are the others' own."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--rows", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=5)
     arguments, world = parser.parse_args(), WORLDS["textbook"]

@@ -3,7 +3,6 @@
 python -m benchmarks.curve_study [--samples 200] [--methods control moments] [WORLD ...]
 """
 
-import argparse
 import warnings
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 from benchmarks.curve_worlds import WORLDS, Array, World, line
 from ivsmooth.estimators.uncertainty import Posterior
 
@@ -66,7 +66,7 @@ def study(name: str, methods: list[str], samples: int) -> None:
 
 def main() -> None:
     """Run the worlds asked for."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("worlds", nargs="*", default=list(WORLDS))
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--methods", nargs="+", default=["control", "moments"])

@@ -5,12 +5,9 @@
 A mixture is timed beside the same formula with normal errors. The Engel and class-size data are downloaded.
 """
 
-import argparse
 import re
-import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +16,7 @@ import pandas as pd
 import ivsmooth as ivs
 from benchmarks import limited_mixture_study as limited
 from benchmarks import paper_chib_greenberg as paper
+from benchmarks.command import command_line, timed, write_table
 
 CLASSES = "reading ~ s(class_size) + s(disadvantaged) + s(enrollment) + (1|school) | class_size ~ predicted_size + ."
 Build = Callable[[Any], Any]
@@ -48,21 +46,16 @@ def cases() -> dict[str, tuple[Build, Any]]:
     return found
 
 
-def timed(build: Build, errors: Any) -> tuple[float, Any]:
+def timed_fit(build: Build, errors: Any) -> tuple[float, Any]:
     """Return the seconds of a default fit with compiled kernels, and the fit."""
     build(errors).fit(draws=10, warmup=150, chains=1, seed=0)
-    began = time.process_time()
-    fit = build(errors).fit(seed=1, n_jobs=1)
-    return time.process_time() - began, fit
+    return timed(lambda: build(errors).fit(seed=1, n_jobs=1))
 
 
 def main() -> None:
     """Run the cases, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--cases", default="")
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ivs.IVSmoothWarning)
     lines = [
@@ -71,8 +64,8 @@ def main() -> None:
     ]
     for title, (build, errors) in cases().items():
         if re.search(options.cases, title):
-            seconds, fit = timed(build, errors)
-            ratio = "" if errors == "normal" else f"{seconds / timed(build, 'normal')[0]:.1f}"
+            seconds, fit = timed_fit(build, errors)
+            ratio = "" if errors == "normal" else f"{seconds / timed_fit(build, 'normal')[0]:.1f}"
             ess, rhat, sweeps = (
                 *(fit.diagnostics[n] for n in ("ess_bulk", "rhat")),
                 len(fit.draws) * fit.record.run.thin,
@@ -81,8 +74,7 @@ def main() -> None:
                 f"| {title} | {seconds:.1f} | {ratio} | {sweeps:,} | {ess.min():,.0f} | {rhat.max():.3f} |"
             )
             print(lines[-1], ess.idxmin(), rhat.idxmax(), flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

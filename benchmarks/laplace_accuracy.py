@@ -6,14 +6,13 @@ Gaps are the largest over every parameter and every smooth's grid, in posterior 
 variance is compared in logs.
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line, write_table
 
 FAMILY = "kidslt6 + kidsge6 + nwinc + motheduc + fatheduc + huseduc + s(age) + s(exper)"
 CASES = {
@@ -35,10 +34,7 @@ def quantities(fit: ivs.Results) -> pd.DataFrame:
 
 def main() -> None:
     """Fit each model both ways, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--write", type=Path)
+    parser = command_line(__doc__, writes=True)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ivs.IVSmoothWarning)
     lines = [
@@ -62,8 +58,7 @@ def main() -> None:
         ]
         lines.append(f"| {' | '.join(cells)} |")
         print(lines[-1], gaps.idxmax(), ratios.idxmin(), fits[0].diagnostics["ess_bulk"].min(), flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

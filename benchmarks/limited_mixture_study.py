@@ -6,7 +6,6 @@ Every world has 2,000 rows and a valid instrument. Each mixture has one short ch
 are kept in that file and not run again.
 """
 
-import argparse
 import json
 import warnings
 from collections.abc import Callable
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 ROWS, TRUTH, DRAWS, WARMUP = 2000, 0.5, 300, 100
 
@@ -138,13 +138,10 @@ def table(records: pd.DataFrame) -> str:
 
 def main() -> None:
     """Run the worlds, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=list(WORLDS))
     parser.add_argument("--store", type=Path)
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     stored = options.store is not None and options.store.exists()
     records = json.loads(options.store.read_text()) if stored else []

@@ -1,13 +1,12 @@
 """Repeat one cell of Koenker and Yoon's simulations for each family of links.
 
-    python benchmarks/link_study.py gosset      # nu = 1: a cell of their Tables 2 and 3
-    python benchmarks/link_study.py pregibon    # alpha = delta = 0: a cell of their Tables 5 and 7
+    python -m benchmarks.link_study gosset      # nu = 1: a cell of their Tables 2 and 3
+    python -m benchmarks.link_study pregibon    # alpha = delta = 0: a cell of their Tables 5 and 7
 
 Each sample has 500 rows, an intercept of 0, and a slope of 1 on a normal regressor with standard deviation 5.
 Posteriors use the default priors and one short chain.
 """
 
-import argparse
 import time
 import warnings
 
@@ -17,6 +16,7 @@ import pandas as pd
 from scipy import stats
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 TRUTH = {"gosset": {"nu": 1.0}, "pregibon": {"alpha": 0.0, "delta": 0.0}}
 
@@ -72,9 +72,7 @@ def report(family: str, results: pd.DataFrame) -> None:
 
 def main() -> None:
     """Run the study that the command line asks for."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__)
     parser.add_argument("family", choices=list(TRUTH))
     parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--rows", type=int, default=500)

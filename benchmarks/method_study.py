@@ -3,14 +3,13 @@
 python -m benchmarks.method_study [--samples 200] [--write docs/tables/methods.md]
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import EFFECT, WORLDS
+from benchmarks.command import command_line, write_table
 
 TITLES = {
     "linear": "Continuous regressor; the model is true",
@@ -41,19 +40,15 @@ def row_of(name: str, samples: int) -> str:
 
 def main() -> None:
     """Simulate, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ivs.IVSmoothWarning)
     lines = ["| World | 2SLS, robust | Joint model | Joint model, robust |", "|---|--:|--:|--:|"]
     for name in TITLES:
         lines.append(row_of(name, options.samples))
         print(lines[-1], flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

@@ -7,17 +7,16 @@ at once, beyond the caller's frame. It is compared with the columns used, at 8 b
 bases, at 52 bytes a row.
 """
 
-import argparse
 import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 import ivsmooth as ivs
 from benchmarks.census import CASES, simulate
+from benchmarks.command import command_line, write_table
 
 COLUMNS, BASIS = 6 * 8, 52
 FITS = [("treatment", "ml"), ("treatment", "laplace"), ("smooths", "laplace")]
@@ -41,11 +40,8 @@ def measure(name: str, method: str, rows: int) -> tuple[float, float, float]:
 
 def main() -> None:
     """Measure, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--rows", type=int, nargs="+", default=[1_000_000, 10_000_000])
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     lines = [
         "| Case | Method | Rows | Seconds | MB | Ratio to the columns and bases |",
@@ -58,8 +54,7 @@ def main() -> None:
             cells = f"{rows:,} | {seconds:.1f} | {peak / 1e6:,.0f} | {peak / base:.1f}"
             lines.append(f'| {CASES[name].title} | `"{method}"` | {cells} |')
             print(lines[-1], flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

@@ -7,14 +7,13 @@ intervals. For a curve, both centred over the sample, it reports the mean of the
 errors at the sample's points, and the coverage of the whole curve by 95% simultaneous bands.
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import ivsmooth as ivs
+from benchmarks.command import command_line, write_table
 from benchmarks.wiesenfarth_designs import linear_design, smooth_design
 
 ROWS = 400
@@ -80,15 +79,12 @@ def summarise(number: int, results: np.ndarray) -> str:
 
 def main() -> None:
     """Run the settings, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument(
         "--settings", type=int, nargs="+", default=range(len(SETTINGS)), help="counted from 0"
     )
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     lines = [
         "| Setting | Our RMSE (its error) | The paper's | 2SLS | Our coverage |",
@@ -99,8 +95,7 @@ def main() -> None:
         results = Parallel(options.jobs)(delayed(replicate)(number, r) for r in range(options.replications))
         lines.append(summarise(number, np.array(results, dtype=float)))
         print(lines[-1], flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

@@ -2,10 +2,9 @@
 
 A binary treatment and its outcome each depend on two curves, and their errors have correlation 0.9. The true
 model meets one that lacks the second curve and one that adds an idle third. Run as
-``python benchmarks/model_choice.py [--replications 20]``.
+``python -m benchmarks.model_choice [--replications 20]``.
 """
 
-import argparse
 import math
 import time
 import warnings
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 ROWS, CORRELATION = 1500, 0.9
 # Each covariate's values, as (first, step, last) stretches.
@@ -62,7 +62,7 @@ def log_evidence(data: pd.DataFrame, curves: int, is_binary: bool, seed: int) ->
 
 def main() -> None:
     """Print each data set's base-10 log Bayes factors for the true model, and then their range."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--replications", type=int, default=4, help="data sets of each outcome type")
     rows = []
     for seed in range(parser.parse_args().replications):

@@ -6,7 +6,6 @@ Some worlds follow the richer model, and in the others it is false too. The last
 fail their checks.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ import statsmodels.formula.api as smf
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import Draw
+from benchmarks.command import command_line
 
 EFFECT = 0.5
 BY_TREATMENT = "sigma(y) ~ d | rho(y,d) ~ d"
@@ -87,9 +87,7 @@ def rivals(part: str, data: pd.DataFrame) -> list[Any]:
 
 def main() -> None:
     """Print each fit's bias, r.m.s. error and coverage."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__)
     parser.add_argument("part", choices=["spread", "counts"])
     parser.add_argument("--replications", type=int, default=200)
     options = parser.parse_args()

@@ -5,15 +5,14 @@
 Every sample has 2,000 rows and a valid instrument, and its errors break the joint model in one way.
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line, write_table
 
 ROWS, VILLAGES, EFFECT = 2000, 50, 0.5
 GRID = np.linspace(-2, 2, 21)
@@ -70,12 +69,9 @@ def covered(world: str, seed: int) -> list[bool]:
 
 def main() -> None:
     """Simulate, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     lines = [
         "| World | Interval, plain | Sandwich | Band of `s(x)`, plain | Sandwich | Band of `s(d)`, sandwich |",
@@ -90,8 +86,7 @@ def main() -> None:
     lines.append(
         f"\nEach share is of {options.replications} samples, and near 95% has a standard error of {error:.1%}."
     )
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,12 @@ import sys
 import time
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line, write_table
 from ivsmooth.api.model import Model
 from ivsmooth.estimators.mcmc.chains import advance
 from ivsmooth.estimators.mcmc.sampling import choose_sampler
@@ -26,8 +26,8 @@ from ivsmooth.estimators.mcmc.sampling import choose_sampler
 SIZES = (10_000, 100_000, 1_000_000)
 MODELS = {
     "normal": ("Continuous, normal", ivs.iv, "y ~ s(m) + s(x) | m ~ s(z) + s(x)", "normal"),
-    "binary": ("Binary treatment", ivs.iv, "y ~ d + s(w) + s(x) | d ~ s(z) + s(x)", "normal"),
-    "selection": ("Selection", ivs.selection, "y ~ s(w) + s(x) | d ~ s(z) + s(x)", "normal"),
+    "binary": ("Binary treatment", ivs.iv, "y ~ d + s(w) + s(x) | d ~ s(z) + w + s(x)", "normal"),
+    "selection": ("Selection", ivs.selection, "y ~ s(w) + s(x) | d ~ s(z) + w + s(x)", "normal"),
     "mixture": ("Mixture errors", ivs.iv, "y ~ s(m) + s(x) | m ~ s(z) + s(x)", "dpm"),
     "rw2": ("`rw2` on distinct values", ivs.iv, "y ~ s(m) + s(x, bs='rw2') | m ~ s(z) + s(x)", "normal"),
     "groups": (
@@ -92,12 +92,9 @@ def in_new_process(*arguments: object) -> list[float]:
 
 def main() -> None:
     """Measure the models, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--models", nargs="+", choices=[*MODELS, "whole"], default=[*MODELS, "whole"])
     parser.add_argument("--cell", nargs="+", help=argparse.SUPPRESS)
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ivs.ConvergenceWarning)
     if options.cell:
@@ -126,8 +123,7 @@ def main() -> None:
             cells = [f"{ms:.3g} ms, {mb:.3g} MB" for ms, mb in zip(times, memories, strict=True)]
             lines.append(f"| {MODELS[name][0]} | {' | '.join(cells)} | {steps} |")
         print(lines[-1], flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

@@ -7,13 +7,13 @@ A simulated sample has 2,000 rows and 50 instruments, of which three have a coef
 errors' correlation is 0.8.
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 ROWS, EFFECT = 2000, 0.5
 NAMES = [f"z{k}" for k in range(50)]
@@ -70,9 +70,7 @@ def births(shuffles: int) -> None:
 
 def main() -> None:
     """Run one of the two parts."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__)
     parser.add_argument("part", choices=["simulated", "births"])
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--shuffles", type=int, default=3)

@@ -6,7 +6,6 @@ Every sample has 400 rows. A posterior test "rejects" when its tail probability 
 the default priors and one chain of 1,000 draws. `--share` scales the number of replications.
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 ROWS, LEVEL = 400, 0.05
 IV = "y ~ d + x | d ~ z + w + x"
@@ -126,7 +126,7 @@ PARTS: dict[str, list[tuple[Callable[[np.random.Generator, bool], Pvalues], int]
 
 def main() -> None:
     """Print each test's size and power."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = command_line(__doc__)
     parser.add_argument("part", nargs="?", choices=list(PARTS))
     parser.add_argument("--share", type=float, default=1.0)
     options = parser.parse_args()

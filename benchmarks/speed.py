@@ -6,7 +6,6 @@ It needs R with bayesm, a Python with NumPyro, and the class-size data. Our time
 included. Neither side's compilation counts, nor NumPyro's warm-up.
 """
 
-import argparse
 import os
 import subprocess
 import sys
@@ -21,6 +20,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 import ivsmooth as ivs
+from benchmarks.command import command_line, write_table
 from benchmarks.wiesenfarth_designs import linear_design
 from ivsmooth.api.model import Model
 
@@ -182,12 +182,9 @@ def compare(case: Case, python: str) -> list[str]:
 
 def main() -> None:
     """Run the cases, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--cases", type=int, nargs="+", default=range(1, 6))
     parser.add_argument("--peer-python", default=sys.executable)
-    parser.add_argument("--write", type=Path)
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -200,8 +197,7 @@ def main() -> None:
         if number in options.cases:
             lines.append(f"| {' | '.join(compare(case, options.peer_python))} |")
             print(lines[-1], flush=True)
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ A time runs from the frame to a standard error, checks included, and is the best
 Memory is the most that our arrays took at once, beyond the frame, over the size of the columns used.
 """
 
-import argparse
 import multiprocessing
 import os
 import subprocess
@@ -23,6 +22,7 @@ import pyfixest
 from threadpoolctl import threadpool_limits
 
 import ivsmooth as ivs
+from benchmarks.command import command_line, write_table
 
 ROWS, WORKERS, REPEATS, MOST_SECONDS = 1_000_000, 20_000, 3, 60
 CONTROLS = ["x0", "x1", "x2", "x3", "x4"]
@@ -142,11 +142,8 @@ def compared(title: str, data: pd.DataFrame, rscript: str) -> str:
 
 def main() -> None:
     """Measure, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--rscript", default="Rscript")
-    parser.add_argument("--write", type=Path)
     options, data, two = parser.parse_args(), panel(ROWS, WORKERS), ["worker", "year"]
     warnings.simplefilter("ignore")
     os.environ["RAYON_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = (
@@ -172,8 +169,7 @@ def main() -> None:
             f"{megabytes(quarter_of_birth, births):,.0f} MB."
         )
     print(lines[-1])
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

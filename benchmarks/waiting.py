@@ -3,14 +3,14 @@
 python -m benchmarks.waiting [--write docs/tables/waiting.md]
 """
 
-import argparse
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+
+from benchmarks.command import command_line, write_table
 
 OLS = """
 import numpy as np, pandas as pd, statsmodels.formula.api as smf
@@ -47,10 +47,7 @@ def run(script: str, *arguments: str, **environment: str) -> tuple[float, str]:
 
 def main() -> None:
     """Measure, and print the table."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--write", type=Path)
+    parser = command_line(__doc__, writes=True)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:
         first = run(EXAMPLE, NUMBA_CACHE_DIR=cache)[0]
@@ -65,8 +62,7 @@ def main() -> None:
     lines = ["| Case | Seconds | Against | Seconds | Ratio |", "|---|--:|---|--:|--:|"]
     lines += [f"| {case} | {a:.1f} | {rival} | {b:.1f} | **{a / b:.2f}** |" for case, a, rival, b in rows]
     print(*lines, sep="\n")
-    if options.write:
-        options.write.write_text("\n".join(lines) + "\n")
+    write_table(options.write, lines)
 
 
 if __name__ == "__main__":

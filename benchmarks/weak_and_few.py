@@ -6,7 +6,6 @@ Every sample has 400 rows, valid instruments, no effect, and errors whose correl
 often it rejects that the effect is 0.5.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 ROWS, RHO, LEVEL, FALSE = 400, 0.8, 0.05, 0.5
 Rejections = dict[str, bool]
@@ -169,9 +169,7 @@ def tabulate(name: str, share: float) -> str:
 
 def main() -> None:
     """Print the tables."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = command_line(__doc__)
     parser.add_argument("table", nargs="?", choices=list(TABLES))
     parser.add_argument("--share", type=float, default=1.0, help="scales the number of samples")
     parser.add_argument("--write", type=Path, help="the folder for the tables")

@@ -1,0 +1,32 @@
+"""What the scripts share: their command line, a stopwatch, and writing a table for the manual."""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+
+def command_line(description: str | None, writes: bool = False) -> argparse.ArgumentParser:
+    """Return a parser whose help is the script's docstring, with `--write` if it has a table."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    if writes:
+        parser.add_argument("--write", type=Path, help="the file for the table")
+    return parser
+
+
+def write_table(file: Path | None, lines: list[str]) -> None:
+    """Write a table's lines, if a file was asked for."""
+    if file:
+        file.write_text("\n".join(lines) + "\n", "utf-8")
+
+
+def timed(work: Callable[[], Result]) -> tuple[float, Result]:
+    """Return the processor's seconds, and the result."""
+    began = time.process_time()
+    result = work()
+    return time.process_time() - began, result
