@@ -9,11 +9,12 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ivsmooth as ivs
+from benchmarks.command import command_line
 
 
 def parser(description: str | None, replications: int, draws: int) -> argparse.ArgumentParser:
     """Return a parser of the common options."""
-    found = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    found = command_line(description)
     found.add_argument("--replications", type=int, default=replications)
     found.add_argument("--draws", type=int, default=draws, help="of each replication's one chain")
     found.add_argument("--warmup", type=int, default=100)

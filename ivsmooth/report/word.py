@@ -62,7 +62,7 @@ class WordDocument:
         widths = [width * min(1.0, self._room() / sum(widths)) for width in widths]
         self._width = sum(widths)
         table = self._document.add_table(len(lines), len(widths))
-        table.autofit = False
+        table.autofit, style = False, self._style(size)
         for column, width in zip(table.columns, widths, strict=True):
             column.width = self._points(width)
         for line, row in zip(lines, table.rows, strict=True):
@@ -73,7 +73,7 @@ class WordDocument:
                 row._tr.get_or_add_trPr().append(self._element("tblHeader"))  # noqa: SLF001
             for text, span in line.merged:
                 cell = cells[start].merge(cells[start + span - 1]) if span > 1 else cells[start]
-                self._fill(cell, text, line, size, is_label=not start)
+                self._fill(cell, text, line, style, is_label=not start)
                 rules = {"top": (8 if line is lines[0] else 4) * line.is_ruled}
                 rules["bottom"] = 8 if line is lines[-1] else 4 * (line.kind == "header" and span > 1)
                 self._rule(cell, rules)
@@ -87,8 +87,17 @@ class WordDocument:
         page = self._document.sections[0]
         return float((page.page_width - page.left_margin - page.right_margin) / self._points(1))
 
-    def _fill(self, cell: Any, text: str, line: Line, size: float, is_label: bool) -> None:
+    def _style(self, size: int) -> Any:
+        """Return the style of cells in this type. A size on the text alone would leave empty cells taller."""
+        styles, name = self._document.styles, f"Table {size} pt"
+        if name not in styles:
+            style = styles.add_style(name, self._docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
+            style.base_style, style.font.size = styles["Normal"], self._points(size)
+        return styles[name]
+
+    def _fill(self, cell: Any, text: str, line: Line, style: Any, is_label: bool) -> None:
         paragraph, marks = cell.paragraphs[0], ""
+        paragraph.style = style
         if not is_label:
             paragraph.alignment = self._docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER
         if not is_label and line.kind != "header" and is_numeric(text):
@@ -97,8 +106,6 @@ class WordDocument:
         paragraph.add_run(_clean(text)).italic = line.kind == "panel" or None
         if marks:
             paragraph.add_run(marks).font.superscript = True
-        for run in paragraph.runs:
-            run.font.size = self._points(size)
 
     def _rule(self, cell: Any, sizes: dict[str, int]) -> None:
         """Draw lines at a cell's sides, with their sizes in eighths of a point."""

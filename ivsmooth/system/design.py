@@ -1,7 +1,5 @@
 """An equation's design matrix, held so that products with it cost little."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
@@ -130,19 +128,3 @@ def overlap(first: slice, second: slice) -> slice | None:
     """Return the rows that two ranges share, if any."""
     start, stop = max(first.start, second.start), min(first.stop, second.stop)
     return slice(start, stop) if start < stop else None
-
-
-def side_by_side(bases: Sequence[sparse.csr_array]) -> sparse.csr_array:
-    """Join bases, some rows at a time, so that memory holds only them and the result."""
-    count, size = bases[0].shape[0], sum(basis.nnz for basis in bases)
-    entries, columns, starts = (
-        np.empty(size),
-        np.empty(size, dtype=np.int32),
-        np.zeros(count + 1, dtype=np.int32),
-    )
-    for first in range(0, count, _LONGEST):
-        rows = slice(first, min(first + _LONGEST, count))
-        block, done = sparse.hstack([basis[rows] for basis in bases], format="csr"), starts[first]
-        entries[done : done + block.nnz], columns[done : done + block.nnz] = block.data, block.indices
-        starts[first : rows.stop + 1] = done + block.indptr
-    return sparse.csr_array((entries, columns, starts), (count, sum(basis.shape[1] for basis in bases)))

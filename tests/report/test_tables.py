@@ -329,6 +329,9 @@ def test_every_format_holds_the_same_cells(awkward, tmp_path):
     )
     assert [each.text for each in document.paragraphs] == [AWKWARD, " ".join(awkward.notes)]
     assert [run.font.superscript for run in document.tables[0].cell(4, 1).paragraphs[0].runs] == [None, True]
+    # Empty cells too, or their rows would be taller.
+    sizes = {cell.paragraphs[0].style.font.size for row in document.tables[0].rows for cell in row.cells}
+    assert len(sizes) == 1 and None not in sizes
 
 
 def test_latex_leaves_marked_labels_alone(awkward):

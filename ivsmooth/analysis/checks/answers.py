@@ -34,6 +34,7 @@ from ivsmooth.estimators.linear.design import (
     constant_block,
     given_block,
     linear_blocks,
+    on_all_rows,
 )
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.exceptions import IVSmoothError
@@ -157,7 +158,7 @@ def _view(fit: Fit, j: int) -> IVDesign:
         view.controls = [block for block in view.controls if block.term != _SELECTION]
         if spec.kind != "switching":
             view.regressors = [
-                block if _step(each) == 1 else given_block(each.name, _spread(spec, [each], each.y))
+                block if _step(each) == 1 else given_block(each.name, on_all_rows(spec, [each], each.y))
                 for each, block in zip(sources, view.regressors, strict=True)
             ]
     else:
@@ -170,17 +171,8 @@ def _view(fit: Fit, j: int) -> IVDesign:
         ]
     outcomes = spec.outcomes if spec.kind == "switching" else [equation]
     y = np.concatenate([each.response.as_number(each.y) for each in outcomes])
-    view.outcome = [given_block(equation.name, _spread(spec, outcomes, y))]
+    view.outcome = [given_block(equation.name, on_all_rows(spec, outcomes, y))]
     return view
-
-
-def _spread(spec: Spec, equations: "list[Equation] | tuple[Equation, ...]", values: Array) -> Array:
-    """Place values on some equations' rows among all the model's."""
-    if len(equations[0].rows) == spec.nobs:
-        return values
-    full = np.full(spec.nobs, np.nan)
-    full[np.concatenate([each.rows for each in equations])] = values
-    return full
 
 
 def _form(fit: Fit, view: IVDesign) -> ReducedForm:
@@ -247,7 +239,7 @@ def benchmark(fit: Fit, j: int) -> Benchmark:
         arms = range(len(spec.outcomes)) if spec.kind == "switching" else [j]
         left = [unexplained(fit, k, [] if is_additive(spec, j) else conditioning(spec, k)) for k in arms]
         view.outcome.append(
-            given_block("left", _spread(spec, [spec.equations[k] for k in arms], np.concatenate(left)))
+            given_block("left", on_all_rows(spec, [spec.equations[k] for k in arms], np.concatenate(left)))
         )
     series = None
     if spec.kind == "selection" and len(spec.equations) - 1 in confounded(spec):

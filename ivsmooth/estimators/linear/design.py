@@ -152,15 +152,19 @@ def given_block(name: str, values: Array) -> Block:
     return Block(name, [name], frozenset(), partial(_on_rows, values))
 
 
+def on_all_rows(spec: Spec, equations: Sequence[Equation], values: Array) -> Array:
+    """Place values on some equations' rows among all the model's."""
+    if len(equations[0].rows) == spec.nobs:
+        return values
+    full = np.full(spec.nobs, np.nan)
+    full[np.concatenate([each.rows for each in equations])] = values
+    return full
+
+
 def response_block(spec: Spec, equations: Sequence[Equation], name: str, coded: bool = False) -> Block:
     """Return the response of one equation, or of all arms, as the data's numbers or else `coded` 0, 1, ..."""
     own = [equation.y if coded else equation.response.as_written(equation.y) for equation in equations]
-    if len(own[0]) == spec.nobs:
-        return given_block(name, own[0])
-    values = np.full(spec.nobs, np.nan)
-    for equation, y in zip(equations, own, strict=True):
-        values[equation.rows] = y
-    return given_block(name, values)
+    return given_block(name, on_all_rows(spec, equations, own[0] if len(own) == 1 else np.concatenate(own)))
 
 
 def linear_blocks(equation: Equation) -> list[Block]:

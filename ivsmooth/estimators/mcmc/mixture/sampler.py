@@ -29,7 +29,7 @@ class MixtureSampler(Sampler):
     coefficients move slowly early in the warm-up.
     """
 
-    warmup, first_draws = 200, 2000
+    warmup = 200
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
