@@ -90,6 +90,10 @@ class Outcome:
                     f"{self._where} takes the values {listing(unseen)}, but its levels in the fitted rows "
                     f"are {listing(known, 10)}."
                 )
+            if all(level == code for level, code in known.items()):
+                column = self._factor.series(frame)
+                if column.dtype == float:  # It holds its own codes, so no copy is kept.
+                    return column.to_numpy()
             return np.array([*(known[value] for value in found), np.nan])[codes]
         return response.code(self._factor.numbers(frame))
 

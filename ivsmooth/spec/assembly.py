@@ -14,6 +14,7 @@ from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
 from ivsmooth.spec.mixture import mixture_likelihood
+from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder, working_offset
 from ivsmooth.spec.priors import PriorChoice, regression_priors
 from ivsmooth.spec.rowwise import assemble_rowwise, is_rowwise
@@ -74,11 +75,10 @@ def assemble(
         rows = slice(first := int(present.argmax()), first + int(present.sum()))
         assert present[rows].all(), "Row sets must be nested or disjoint."
         own = None if weights is None else weights[rows]
-        frame = data[sorted(equation.variables)].take(order[rows])
-        frame.index = pd.RangeIndex(len(frame))
-        location, scale = _location_and_scale(equation, frame, values[j, rows], own, absorber)
-        predictor = PredictorBuilder(equation, frame, rows, location, scale, choice, own, absorber).build()
-        del frame  # It is as large as the design.
+        ordered = OrderedRows(equation, data, order[rows])
+        location, scale = _location_and_scale(equation, ordered, values[j, rows], own, absorber)
+        predictor = PredictorBuilder(equation, ordered, rows, location, scale, choice, own, absorber).build()
+        del ordered  # It may hold as much as the design.
         if not equation.response.is_count:
             values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
         robust = not isinstance(errors, NormalErrors)
@@ -132,10 +132,10 @@ def _describe_df(errors: ErrorLaw, choice: PriorChoice) -> None:
 
 
 def _location_and_scale(
-    equation: Equation, frame: pd.DataFrame, y: Array, weights: Array | None, absorber: Absorber | None
+    equation: Equation, data: OrderedRows, y: Array, weights: Array | None, absorber: Absorber | None
 ) -> tuple[float, float]:
     """Return the rough centre and spread of what an equation's estimated terms and its error add up to."""
-    response, offset = equation.response, working_offset(equation, frame, absorber)
+    response, offset = equation.response, working_offset(equation, data, absorber)
     if offset is not None and not response.limited:
         y, offset = y - offset, None
     location, scale = response.location_and_scale(y, weights)
@@ -182,14 +182,14 @@ def _locality(equations: Sequence[Equation], data: pd.DataFrame) -> Array:
 def rough_fit(predictor: Predictor, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """Fit a working response by lightly penalised least squares; return the coefficients and residuals."""
     design = predictor.design
-    weights = np.ones(len(target)) if weights is None else weights
-    gram = design.cross(design, weights, design.rows)
+    gram = design.cross(design, np.ones(len(target)) if weights is None else weights, design.rows)
     ridge = np.where(np.arange(design.size) < design.n_fixed, 0.0, 1.0 + 1e-10 * np.diag(gram))
     factor = linalg.cho_factor(gram + np.diag(ridge))
-    coefs = linalg.cho_solve(factor, design.project((weights * target)[None], design.rows)[0])
+    weighted = target if weights is None else weights * target
+    coefs = linalg.cho_solve(factor, design.project(weighted[None], design.rows)[0])
     fitted = np.empty(len(target))
     design.times(coefs, fitted)
-    return coefs, target - fitted
+    return coefs, np.subtract(target, fitted, out=fitted)
 
 
 def _without_gross_outliers(

@@ -112,7 +112,9 @@ class Builder:
 
     def bind(self, plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> list[Equation]:
         """Build the equations on complete data, indexed by the caller's labels."""
-        return [bind_equation(plan, j, frame, mask) for j, mask in enumerate(masks)]
+        equations = [bind_equation(plan, j, frame, mask) for j, mask in enumerate(masks)]
+        every_row = np.arange(len(frame))  # Those that count on all rows hold their positions once.
+        return [replace(each, rows=every_row) if len(each.rows) == len(frame) else each for each in equations]
 
     def written(self, plan: Plan) -> Sequence[EquationSpec]:
         """Return the part of the formula behind each of the equations that `bind` has built."""

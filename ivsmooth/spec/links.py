@@ -15,6 +15,7 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.links import priors as shape_priors
 from ivsmooth.links.link import LOGIT, UNIT, Anchors, Link
 from ivsmooth.links.priors import DEFAULTS, ShapePrior, Uniform
+from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder
 from ivsmooth.spec.priors import PriorChoice
 from ivsmooth.system.density import Density
@@ -70,9 +71,9 @@ def assemble_binary(
         )
     if not 0 < scale < 1e100:
         raise IVSmoothError(f"The link {link} has tails too extreme to compute with. Choose a milder shape.")
-    frame, rows = data[sorted(equation.variables)], slice(0, len(data))
+    ordered, rows = OrderedRows(equation, data, np.arange(len(data))), slice(0, len(data))
     predictor = PredictorBuilder(
-        equation, frame, rows, location + scale * centre, scale * UNIT, choice, weights
+        equation, ordered, rows, location + scale * centre, scale * UNIT, choice, weights
     ).build()
 
     likelihood = LinkLikelihood(counts, link, names, for_shapes, predictor.location, predictor.scale)

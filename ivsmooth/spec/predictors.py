@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array, mean_gram, weighted_sd
@@ -15,6 +14,7 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.scanner import SHRINK
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.kernels.smoothing import HALF_T, INVERSE_GAMMA
+from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.priors import PriorChoice
 from ivsmooth.spec.shrinkage import ShrunkColumns
 from ivsmooth.system import fixed_columns
@@ -73,11 +73,11 @@ class _Dense(NamedTuple):
     at: Sequence[int]
 
 
-def working_offset(equation: Equation, frame: pd.DataFrame, absorber: Absorber | None) -> Array | None:
+def working_offset(equation: Equation, data: OrderedRows, absorber: Absorber | None) -> Array | None:
     """Return an equation's offset, less any absorbed fixed effects, if it has one."""
     if not equation.held:
         return None
-    offset = np.asarray(equation.offset(frame))
+    offset = np.asarray(equation.offset(data.frame))
     return offset if absorber is None else absorber.residualize(offset[:, None])[0][:, 0]
 
 
@@ -87,8 +87,7 @@ class PredictorBuilder:
     Parameters
     ----------
     equation : Equation
-    frame : DataFrame
-        The equation's rows, in the system's order.
+    data : OrderedRows
     rows : slice
         Their place in the system.
     location, scale : float
@@ -104,7 +103,7 @@ class PredictorBuilder:
     def __init__(
         self,
         equation: Equation,
-        frame: pd.DataFrame,
+        data: OrderedRows,
         rows: slice,
         location: float,
         scale: float,
@@ -114,7 +113,7 @@ class PredictorBuilder:
         sds: tuple[float, float] = (fixed_columns.LEVEL_SD, fixed_columns.SLOPE_SD),
     ) -> None:
         self.sds = sds
-        self.equation, self.frame, self.rows, self.choice = equation, frame, rows, choice
+        self.equation, self.data, self.rows, self.choice = equation, data, rows, choice
         self.location, self.scale, self.weights, self.absorber = location, scale, weights, absorber
         self.hidden = len(equation.absorbed)
         shrunk = {at for found in equation.shrunk_columns.values() for at in found}
@@ -146,7 +145,7 @@ class PredictorBuilder:
             design = Design(
                 self.rows, fixed.columns, basis, linalg.block_diag(*(each.root for each in self.dense))
             )
-        offset = working_offset(self.equation, self.frame, self.absorber)
+        offset = working_offset(self.equation, self.data, self.absorber)
 
         def padded(values: Array) -> Array:
             return np.pad(values, (0, self.n_columns - n_fixed))
@@ -175,9 +174,9 @@ class PredictorBuilder:
     def _add_fixed_effects(self) -> tuple[tuple[slice, slice, Array], ...]:
         """Add those that are not absorbed as large terms with a wide prior, and return their slopes' origins."""
         equation, origins = self.equation, []
-        weights = np.ones(len(self.frame)) if self.weights is None else self.weights
         for term in equation.fixed_effects:
-            level, size, by = term.codes(self.frame), len(term.levels), term.multiplier(self.frame)
+            weights = np.ones(len(self.data)) if self.weights is None else self.weights
+            level, size, by = term.codes(self.data.frame), len(term.levels), term.multiplier(self.data.frame)
             multiplier, unit = np.ones(len(level)), self.sds[0]
             if by is not None:
                 # About its group's mean, a slope is nearly independent of the intercept, whatever the origin.
@@ -188,7 +187,11 @@ class PredictorBuilder:
                     each for each in equation.fixed_effects if each.spec == replace(term.spec, by=None)
                 )
                 origins.append((equation.span(intercepts), equation.span(term), means))
-            name, prior, basis = equation.prefix + term.name, IndependentField(size), term.basis(self.frame)
+            name, prior, basis = (
+                equation.prefix + term.name,
+                IndependentField(size),
+                term.basis(self.data.frame),
+            )
             self.choice.described[name] = (
                 f"default: each is Normal(0, {unit * self.scale:.4g}) about their common level"
             )
@@ -217,7 +220,7 @@ class PredictorBuilder:
             )
 
     def _piece(self, smooth: Smooth) -> _Piece:
-        by, inputs = smooth.by(self.frame), smooth.inputs(self.frame)
+        by, inputs = smooth.by(self.data.frame), smooth.inputs(self.data.frame)
         active = slice(None) if by is None else by != 0
         shape = smooth.term.shape(
             [x[active] for x in inputs], None if self.weights is None else self.weights[active]
@@ -225,7 +228,13 @@ class PredictorBuilder:
         stepped = shape.field is not None and shape.field.first_step is not None
         first_step = self.choice.find("first_step", self.equation, smooth.name) if stepped else None
         piece = _Piece(
-            smooth, self.equation.span(smooth), smooth.basis(self.frame), by, shape, first_step, self.weights
+            smooth,
+            self.equation.span(smooth),
+            smooth.basis(self.data.frame),
+            by,
+            shape,
+            first_step,
+            self.weights,
         )
         if first_step is None:  # Otherwise the first step gives the curve its slope.
             piece.free = list(shape.trend.T)
@@ -239,13 +248,13 @@ class PredictorBuilder:
         def factorise() -> tuple[Array, Array, list[str]]:
             names = leading + [piece.smooth.name for piece in pieces for _ in piece.free]
             if not names and equation.shrunk_columns:
-                return np.empty((0, len(self.frame))), np.empty((0, 0)), names
+                return np.empty((0, len(self.data))), np.empty((0, 0)), names
             if not names:
                 raise FormulaError(
                     f"The equation for {equation.name!r} has only group effects. Keep its intercept."
                 )
-            matrix = np.ones((len(self.frame), len(names)), order="F")
-            self.columns.matrix(self.frame, matrix[:, self.hidden : len(leading)])
+            matrix = np.ones((len(self.data), len(names)), order="F")
+            self.data.fill(self.columns, matrix[:, self.hidden : len(leading)])
             curves = (piece.basis @ direction for piece in pieces for direction in piece.free)
             for at, curve in enumerate(curves, start=len(leading)):
                 matrix[:, at] = curve
@@ -253,7 +262,7 @@ class PredictorBuilder:
 
         columns, factor, names = factorise()
         if (found := np.flatnonzero(fixed_columns.redundant(factor, has_intercept))).size:
-            raise fixed_columns.refuse_redundant(factor, found[0], names, equation.name, len(self.frame))
+            raise fixed_columns.refuse_redundant(factor, found[0], names, equation.name, len(self.data))
         for piece in reversed(pieces):
             if piece.by is not None and piece.smooth.term.holds_level:
                 left = self._within(piece.by[:, None])[:, 0]
@@ -345,7 +354,7 @@ class PredictorBuilder:
         """Add columns whose standardised coefficients share a variance. Together they are the size of a smooth."""
         equation, size = self.equation, len(found)
         shrunk = ShrunkColumns.of(
-            equation.columns.take(found), self.frame, self.weights, self.absorber, centred
+            equation.columns.take(found), self.data.frame, self.weights, self.absorber, centred
         )
         root, columns = _decorrelate(np.diag(1 / shrunk.sds / math.sqrt(size)), shrunk.gram), self._take(size)
         self.choice.described[equation.prefix + name] = (
@@ -366,7 +375,7 @@ class PredictorBuilder:
         assert prior is not None
         assert shape.level is not None
         # Dense algebra costs the cube of the levels; the alternative is a few passes over the rows.
-        is_dense = prior.size <= max(64, (30 * len(self.frame)) ** (1 / 3)) and shape.kept is None
+        is_dense = prior.size <= max(64, (30 * len(self.data)) ** (1 / 3)) and shape.kept is None
         is_dense |= self.absorber is not None
         root = prior.root() / piece.by_size if is_dense else None
         columns = None if root is None else self._take(root.shape[1])
@@ -387,7 +396,7 @@ class PredictorBuilder:
             root[:, apart:] = _decorrelate(root[:, apart:], piece.gram)
             self._add_dense(piece, root)
             return
-        level = np.zeros(len(self.frame), dtype=np.int64)
+        level = np.zeros(len(self.data), dtype=np.int64)
         level[piece.active] = shape.level
         multiplier = np.ones(len(level)) if piece.by is None else piece.by / piece.by_size
         kept, unit = slice(None) if shape.kept is None else shape.kept, self.scale / piece.by_size
@@ -459,7 +468,7 @@ class PredictorBuilder:
             constant=constant,
             centred=(
                 *((piece.span, self._mean(piece.basis)) for piece in centred),
-                *((equation.span(term), self._mean(term.basis(self.frame))) for term in effects),
+                *((equation.span(term), self._mean(term.basis(self.data.frame))) for term in effects),
             ),
             linear=linear,
             basis_at=basis_at,

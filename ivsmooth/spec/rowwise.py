@@ -12,6 +12,7 @@ from ivsmooth._wording import listing
 from ivsmooth.exceptions import FormulaError, IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.error_equations import chain_of, error_equations_of, place_of
+from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder
 from ivsmooth.spec.priors import PriorChoice
 from ivsmooth.system.errors import DirichletProcess, ErrorLaw, StudentT
@@ -69,14 +70,14 @@ def assemble_rowwise(
             prior_sds = _RELATIVE_SCALE_SDS
         elif j == k:
             location, prior_sds = math.log(sds[j] * predictors[j].scale), _SCALE_SDS
-        frame = data[sorted(each.variables)].take(order[rows]).reset_index(drop=True)
+        ordered = OrderedRows(each, data, order[rows])
         own = None if weights is None else weights[rows]
-        location -= float(np.average(np.broadcast_to(each.offset(frame), len(frame)), weights=own))
+        location -= float(np.average(np.broadcast_to(each.offset(ordered.frame), len(ordered)), weights=own))
         working_sds = prior_sds[0] / _UNIT, prior_sds[1] / _UNIT
         added.append(
-            PredictorBuilder(each, frame, rows, location, _UNIT, choice, own, sds=working_sds).build()
+            PredictorBuilder(each, ordered, rows, location, _UNIT, choice, own, sds=working_sds).build()
         )
-        starts.append(added[-1].prior_mean / (1 + len(frame) * np.exp(added[-1].prior_log_variance)))
+        starts.append(added[-1].prior_mean / (1 + len(ordered) * np.exp(added[-1].prior_log_variance)))
     choice.described["error covariance"] = (
         f"default, where it has no equation: each partial correlation is uniform, and each log scale is Normal(that "
         f"of least squares, {LOG_SCALE_SD:g})"

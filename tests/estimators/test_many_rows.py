@@ -7,7 +7,7 @@ from scipy import special
 
 import ivsmooth as ivs
 from ivsmooth.estimators import pace
-from ivsmooth.spec import distinct
+from ivsmooth.spec import distinct, ordered_rows
 from tests.estimators.designs import MODELS, QUICK, assert_near, assert_same, build, study
 
 
@@ -44,6 +44,16 @@ def test_merged_rows_give_the_posterior_and_the_checks_of_all_the_rows(census, m
     assert_near(merged, whole, whole.params.index)
     np.testing.assert_allclose(statistics, whole.check().to_frame()["statistic"], rtol=0.15, atol=0.3)
     assert merged.predict().index.equals(census.index)
+
+
+@pytest.mark.parametrize("name", ["treated", "selection"])
+def test_a_design_written_in_chunks_is_the_whole_design(name, monkeypatch):
+    """A chunk may lack a level, and has its own mean."""
+    build_model, formula, _ = MODELS[name]
+    formula = formula.format("+ C(g // 10) + center(t) + I(h - h.mean()) + bs(z2, df=4)")
+    whole = build_model(formula, study()).fit("ml", check=False)
+    monkeypatch.setattr(ordered_rows, "_CHUNK", 70)
+    assert_same(build_model(formula, study()).fit("ml", check=False), whole, rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::ivsmooth.ConvergenceWarning")

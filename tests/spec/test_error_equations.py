@@ -189,7 +189,10 @@ def test_frequencies_missing_values_and_other_estimators():
     data = DATA.assign(age=DATA["w"].where(DATA["d"] == 1))
     held = fit(ivs.selection, formula, data, freq_weights=counts)
     repeated = fit(ivs.selection, formula, data.loc[data.index.repeat(counts)])
-    assert held.nobs == counts.sum() and held.predict().notna().all() and held.plot_ppc(2)
+    assert held.nobs == counts.sum() and held.predict().notna().all()
+    shares, edges, _ = held.plot_ppc(2).axes[0].patches[1].get_data()
+    seen = data["wage"].loc[data.index.repeat(counts * data["d"])]
+    np.testing.assert_allclose(shares, np.histogram(seen, edges)[0] / len(seen))
     assert held.get_prediction().conf_int(obs=True)["lower"].isna().sum() == (data["d"] == 0).sum()
     np.testing.assert_allclose([held.params, held.bse], [repeated.params, repeated.bse], rtol=1e-4)
     model = ivs.iv("y ~ dose | dose ~ z | sigma(y) ~ w", DATA)

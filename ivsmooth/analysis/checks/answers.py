@@ -158,7 +158,7 @@ def _view(fit: Fit, j: int) -> IVDesign:
         view.controls = [block for block in view.controls if block.term != _SELECTION]
         if spec.kind != "switching":
             view.regressors = [
-                block if _step(each) == 1 else given_block(each.name, on_all_rows(spec, [each], each.y))
+                block if _step(each) == 1 else given_block(each.name, on_all_rows(spec, [each], [each.y]))
                 for each, block in zip(sources, view.regressors, strict=True)
             ]
     else:
@@ -170,7 +170,7 @@ def _view(fit: Fit, j: int) -> IVDesign:
             block for block in view.controls if block.term not in asked and block.names[0] not in asked
         ]
     outcomes = spec.outcomes if spec.kind == "switching" else [equation]
-    y = np.concatenate([each.response.as_number(each.y) for each in outcomes])
+    y = [each.response.as_number(each.y) for each in outcomes]
     view.outcome = [given_block(equation.name, on_all_rows(spec, outcomes, y))]
     return view
 
@@ -238,9 +238,7 @@ def benchmark(fit: Fit, j: int) -> Benchmark:
     if fit.spec.errors is not None:
         arms = range(len(spec.outcomes)) if spec.kind == "switching" else [j]
         left = [unexplained(fit, k, [] if is_additive(spec, j) else conditioning(spec, k)) for k in arms]
-        view.outcome.append(
-            given_block("left", on_all_rows(spec, [spec.equations[k] for k in arms], np.concatenate(left)))
-        )
+        view.outcome.append(given_block("left", on_all_rows(spec, [spec.equations[k] for k in arms], left)))
     series = None
     if spec.kind == "selection" and len(spec.equations) - 1 in confounded(spec):
         series = SelectionSeries(fit)

@@ -208,7 +208,8 @@ def residuals(fit: Fit, j: int, own: Observed, others: dict[int, Observed]) -> R
 
 def unexplained(fit: Fit, j: int, given: Sequence[int]) -> Array:
     """Return, on an equation's rows, its response less the mean given the responses of some others."""
-    equation, parts = fit.spec.equations[j], []
+    equation = fit.spec.equations[j]
+    left = np.empty(len(equation.rows))
     for part in chunks(len(equation.rows), 30 * (len(normal_pieces(fit).weights) if given else 1)):
         own = observed(fit, j, equation.rows[part])
         mean = own.index.copy()
@@ -216,8 +217,8 @@ def unexplained(fit: Fit, j: int, given: Sequence[int]) -> Array:
             others = {k: observed(fit, k, equation.rows[part]) for k in given}
             for rows, weights, latent in _conditional_laws(fit, j, own, others):
                 mean[rows] = (weights * np.nan_to_num(equation.response.mean(latent))).sum(axis=0)
-        parts.append(equation.response.as_number(own.y) - mean)
-    return np.concatenate(parts)
+        left[part] = equation.response.as_number(own.y) - mean
+    return left
 
 
 def influence(fit: Fit, j: int, errors: Array) -> Array:

@@ -152,19 +152,20 @@ def given_block(name: str, values: Array) -> Block:
     return Block(name, [name], frozenset(), partial(_on_rows, values))
 
 
-def on_all_rows(spec: Spec, equations: Sequence[Equation], values: Array) -> Array:
-    """Place values on some equations' rows among all the model's."""
-    if len(equations[0].rows) == spec.nobs:
-        return values
+def on_all_rows(spec: Spec, equations: Sequence[Equation], values: Sequence[Array]) -> Array:
+    """Place the values on one equation's rows, or on each arm's, among all the model's rows."""
+    if len(values[0]) == spec.nobs:
+        return values[0]
     full = np.full(spec.nobs, np.nan)
-    full[np.concatenate([each.rows for each in equations])] = values
+    for equation, own in zip(equations, values, strict=True):
+        full[equation.rows] = own
     return full
 
 
 def response_block(spec: Spec, equations: Sequence[Equation], name: str, coded: bool = False) -> Block:
     """Return the response of one equation, or of all arms, as the data's numbers or else `coded` 0, 1, ..."""
     own = [equation.y if coded else equation.response.as_written(equation.y) for equation in equations]
-    return given_block(name, on_all_rows(spec, equations, own[0] if len(own) == 1 else np.concatenate(own)))
+    return given_block(name, on_all_rows(spec, equations, own))
 
 
 def linear_blocks(equation: Equation) -> list[Block]:
