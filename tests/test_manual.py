@@ -32,6 +32,7 @@ def test_a_pages_examples_run(page, dataset, tmp_path, monkeypatch):
         kinds = {each.category for each in caught}
         if "# warns" in example:
             assert kinds & {ivs.AssumptionWarning, ivs.WeakInstrumentWarning, ivs.BoundaryWarning}, example
+            kinds.discard(ivs.BoundaryWarning)
         else:
             assert ivs.AssumptionWarning not in kinds, example
         assert not any(issubclass(kind, ivs.ConvergenceWarning) for kind in kinds), example

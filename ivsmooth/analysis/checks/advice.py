@@ -1,8 +1,11 @@
 """What to try when a check fails: an estimator that does without the assumption, or a model that relaxes it."""
 
+from ivsmooth._wording import listing
 from ivsmooth.analysis.checks.specification import Specification
+from ivsmooth.estimators.curves.moments import moments_identify
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import ESTIMATORS
+from ivsmooth.families.interval import Interval
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.system.errors import DirichletProcess
@@ -22,6 +25,10 @@ def _takes(fit: Fit, method: str) -> bool:
     return ESTIMATORS[method].refusal(fit.spec.as_written) is None
 
 
+def _has_moments(fit: Fit) -> bool:
+    return _takes(fit, "moments") and moments_identify(fit.spec.as_written, fit.vcov)
+
+
 def fewer_assumptions(fit: Fit, tests: Specification, control_holds: bool) -> str:
     """Name the estimator that needs least of what the joint model assumes, if there is one."""
     kind, outcome = fit.spec.kind, tests.equation
@@ -33,20 +40,30 @@ def fewer_assumptions(fit: Fit, tests: Specification, control_holds: bool) -> st
         return ""
     control = f"{call(fit, 'control')}, which lets the confounding take any shape"
     moments = f"{call(fit, 'moments')}, which needs only valid instruments"
+    linear = f"{call(fit, '2sls')}, which needs only valid instruments"
     can_control = control_holds and _takes(fit, "control")
     if can_control and (outcome.response.limited or not tests.is_straight):
-        return f"Use {control}." if not _takes(fit, "moments") else f"Use {control}, or {moments}."
+        return f"Use {control}, or {moments}." if _has_moments(fit) else f"Use {control}."
     if tests.is_straight and _takes(fit, "2sls"):
-        return f"Use {call(fit, '2sls')}, which needs only valid instruments."
-    if _takes(fit, "moments"):
+        return f"Use {linear}."
+    if _has_moments(fit):
         return f"Use {moments}."
+    if _takes(fit, "moments"):
+        names = listing(sorted(tests.endogenous))
+        return (
+            f"The instruments vary too little to identify this equation by themselves. For one slope, keep {names} "
+            f"only as a plain term, and use {call(fit, 'moments' if fit.spec.smooth_names else '2sls')}."
+        )
     if not outcome.response.limited:
         has_groups = any(smooth.term.by_group for each in fit.spec.equations for smooth in each.smooths)
         return (
             'Leave the group effects out, and use fit("moments", cov_type="cluster", groups=...).'
             * has_groups
         )
-    return f"For the effect on the observed outcome, make {outcome.name} a plain number and use {call(fit, '2sls')}."
+    other = call(fit, "2sls" if tests.is_straight and not fit.spec.smooth_names else "moments")
+    if isinstance(outcome.response, Interval):
+        return f"For a rough comparison, give each bracket one value, such as its midpoint, and use {other}."
+    return f"For the effect on the observed outcome, make {outcome.name} a plain number and use {other}."
 
 
 def richer_terms(fit: Fit, suspect: str, where: str) -> str:

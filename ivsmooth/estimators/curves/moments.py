@@ -13,7 +13,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count
 from ivsmooth.estimators.curves.columns import inverse, square_root
 from ivsmooth.estimators.curves.draws import Draws
-from ivsmooth.estimators.curves.identification import check_identified
+from ivsmooth.estimators.curves.identification import check_identified, has_one_plain_curve
 from ivsmooth.estimators.curves.instruments import (
     Instruments,
     Splines,
@@ -62,6 +62,18 @@ def fit_moments(
     return curve_fit(fitted, "moments", sample, parameters, edf, record, doubts)
 
 
+def moments_identify(spec: Spec, vcov: Vcov) -> bool:
+    """Tell whether the instruments vary enough for `fit_moments`, without fitting."""
+    if has_one_plain_curve(spec):
+        return True
+    try:
+        if not _is_linear(spec):
+            _conditions(spec, for_moments(spec), Sample(spec.rows, vcov))
+    except IdentificationError:
+        return False
+    return True
+
+
 def _is_linear(spec: Spec) -> bool:
     """Tell whether the model has no smooths, and an instrument as written for each endogenous column."""
     if spec.smooth_names:
@@ -80,10 +92,8 @@ def _linear(
     return completed(equation, coefs), {}, "the instruments as written, which is two-step GMM", []
 
 
-def _curved(
-    spec: Spec, fitted: Spec, sample: Sample, wanted: Draws
-) -> tuple[Array, dict[str, float], str, list[Doubt]]:
-    """Choose the moment functions, and draw from the quasi-posterior."""
+def _conditions(spec: Spec, fitted: Spec, sample: Sample) -> tuple[Regression, Instruments, list[Doubt]]:
+    """Choose the moment functions, and refuse an equation that they do not identify."""
     equation, endogenous = fitted.equations[0], endogenous_columns(spec)
     pieces = pieces_of(equation, sample, endogenous, _CAUTION)
     regression = Regression.of(pieces, sample, sample.absorber(equation))
@@ -103,8 +113,15 @@ def _curved(
             f"{sample.size:,} rows are too few for method='moments', which needs {size} moment conditions here and "
             "two rows for each. Use fewer terms, or a lower k."
         )
-    doubts = check_identified(spec, regression, instruments, splines.n_values, sample)
+    return regression, instruments, check_identified(spec, regression, instruments, splines.n_values, sample)
 
+
+def _curved(
+    spec: Spec, fitted: Spec, sample: Sample, wanted: Draws
+) -> tuple[Array, dict[str, float], str, list[Doubt]]:
+    """Draw from the quasi-posterior."""
+    equation = fitted.equations[0]
+    regression, instruments, doubts = _conditions(spec, fitted, sample)
     y = regression.within(free_response(equation, sample))
     smoothing, root = _solve(regression, instruments, y, regression.spread(y, sample, equation.name), sample)
     edf, k = float(smoothing.edf.sum()), regression.size
@@ -113,7 +130,7 @@ def _curved(
     coefs = completed(equation, mixture_draws(smoothing, noise, normals[:, k:]) @ regression.to_equation().T)
     omitted = factor if equation.fixed_effects else 1.0
     doubts += [(text, ReliabilityWarning) for text in vcov_warnings(sample.vcov, omitted, {})]
-    controls = instruments.n_controls
+    size, controls = len(instruments.loadings), instruments.n_controls
     used = f"{count(size - controls, 'function')} of the instruments, {controls} of the controls"
     return coefs, regression.edf(smoothing), used, doubts
 

@@ -1,5 +1,6 @@
 """What the checks promise whatever they find: one warning, an honest report, and the same fit."""
 
+import re
 import warnings
 
 import numpy as np
@@ -149,6 +150,44 @@ def test_a_mixture_fails_on_a_heaped_outcome():
     assert not row["passed"]
     assert "No mixture can describe y" in row["finding"]
     assert 'fit("2sls"' in row["advice"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "advised"),
+    [
+        ("y ~ x + [s(d) ~ z]", {"control", "moments"}),
+        ("y ~ x + [s(d) ~ offer]", {"control"}),
+        ("y ~ x + d + I(d**2) | d ~ offer + x", {"control"}),
+        ("y ~ took * x | took ~ offer * x", {"moments"}),
+        ("y ~ took * x | took ~ offer + x", {"2sls"}),
+    ],
+)
+def test_no_estimator_is_advised_that_the_instruments_cannot_identify(formula, advised):
+    rng = np.random.default_rng(0)
+    x, z, u, v = rng.standard_normal((4, 3000))
+    offer = 1 * (z > 0)
+    d = 2 * offer + (0.5 + offer) * u
+    took = 1 * (d > 1)
+    data = {"x": x, "z": z, "offer": offer, "d": d, "took": took, "y": d + x + 2 * u**2 + u + v}
+    model = ivs.iv(formula, data)
+    advice = " ".join(model.fit("laplace", seed=1).check().to_frame()["advice"])
+    assert set(re.findall(r'fit\("(\w+)"', advice)) == advised
+    if "only as a plain term" in advice:
+        model = ivs.iv("y ~ x + [took ~ offer]", data)
+    assert all(np.isfinite(model.fit(method).params).all() for method in advised)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "advice"),
+    [
+        ("censored(floor, lower=0) ~ s(x)", 'make floor a plain number and use fit("moments")'),
+        ("interval(lo, lo + 1) ~ x", 'such as its midpoint, and use fit("2sls"'),
+    ],
+)
+def test_a_limited_outcome_is_sent_to_an_estimator_that_takes_its_terms(outcome, advice):
+    data = SKEWED.assign(floor=SKEWED["y"].clip(lower=0), lo=np.floor(SKEWED["y"]))
+    report = ivs.iv(f"{outcome} + [d ~ z]", data).fit("laplace", seed=1).check()
+    assert advice in " ".join(report.to_frame()["advice"])
 
 
 def test_2sls_is_not_advised_where_it_shares_the_fault():
