@@ -67,7 +67,7 @@ def separation_note(equation: str, names: list[str]) -> str:
     return (
         f"Separation: {' with '.join(map(repr, names))} predicts {equation!r} perfectly on some rows, so the "
         "likelihood has no maximum, and that estimate and its standard error mean nothing. Remove or merge the "
-        "variable, or use fit(method='mcmc'), whose prior keeps it finite."
+        "variable, unless it is an instrument; or use fit(method='mcmc'), whose prior keeps it finite."
     )
 
 
