@@ -1,17 +1,17 @@
 """Tests of an equation's form, its confounding and its errors' law, with how far each would move the answers."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
+from ivsmooth._arrays import Array
 from ivsmooth.analysis.checks.bend import bend_test
-from ivsmooth.analysis.checks.moments import Evidence, Projection, Sample, strongest
+from ivsmooth.analysis.checks.moments import Evidence, NotCheckable, Projection, Sample, strongest
 from ivsmooth.analysis.checks.regression import HEARD, SHAPE, SPREAD, WAVES, Regression
-from ivsmooth.analysis.checks.residuals import (
-    correlation,
-    influence,
-)
+from ivsmooth.analysis.checks.residuals import Observed, correlation, influence
 from ivsmooth.analysis.checks.stage import MOST_FACTORS, Probes, Stage, conditioning, design_of, unnamed
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
@@ -22,13 +22,14 @@ _MOST_SQUARES = 8
 
 
 class Specification:
-    """The tests of one outcome's equation."""
+    """The tests of one outcome's equation. `mended` first stages take the place of the fitted ones."""
 
-    def __init__(self, fit: Fit, j: int) -> None:
+    def __init__(self, fit: Fit, j: int, mended: dict[int, Observed] | None = None) -> None:
         spec = fit.spec
         self.fit, self.equation = fit, spec.equations[j]
         self.sample = Sample.of(fit, self.equation)
-        self.stage = Stage(fit, j, self.sample, {})
+        self.stage = Stage(fit, j, self.sample, mended or {})
+        self._tested: dict[int, tuple[list[Evidence], Regression]] = {}
         sources = [] if spec.kind == "sur" else confounded(spec)
         self.sources = [self.stage.other(k) for k in sources]
         self.endogenous = spec.explained_by(sources) & self.equation.variables
@@ -81,7 +82,19 @@ class Specification:
         return strongest(self.conditional.fitted_by(probes)[0])
 
     def confounding(self) -> Evidence:
-        """Let the outcome's error bend in each other error, and let its slope there vary with that one's index."""
+        """Let the outcome's error bend in each other error, and let its slope there vary with that one's index.
+
+        A curve that a binary first stage clearly lacks would pass for such a bend, so it is put in first.
+        """
+        mended = {}
+        for source in (each for each in self.sources if each.equation.response.is_probability):
+            with suppress(NotCheckable):
+                if any(each.pvalue < HEARD for each in self._tests_of(source)[0]):
+                    own = source.observed(source.j)
+                    mended[source.j] = replace(own, index=own.index + self._lacking(source)[0])
+        return (Specification(self.fit, self.stage.j, mended) if mended else self)._confounding()
+
+    def _confounding(self) -> Evidence:
         found = []
         for source in self.sources:
             (instruments, _, index), error = source.parts, source.residuals.hermite(1)
@@ -124,11 +137,8 @@ class Specification:
         """Test each first stage's mean, spread and hidden error; return the evidence on the worst, and which it is."""
         found = []
         for source in self.sources:
-            whole = self._whole(source)
-            parents = [whole.other(k) for k in conditioning(self.fit.spec, source.j)]
-            regression = _regression(whole, frozenset(), parents)
-            tests = regression.fitted_by(_curvature(whole))[0]
-            tests += regression.spread(_spread_columns(whole))
+            curves, regression = self._tests_of(source)
+            tests = curves + regression.spread(_spread_columns(regression.stage))
             tests += regression.shape() if source.equation.response.limited else []
             found += [(each._replace(move=0.0), source) for each in tests]
         evidence = strongest([each for each, _ in found])
@@ -136,6 +146,25 @@ class Specification:
         if evidence.pvalue < HEARD:
             evidence = evidence._replace(move=self._moved_by_error(source, evidence.suspect == SPREAD))
         return evidence, source.equation
+
+    def _tests_of(self, source: Stage) -> tuple[list[Evidence], Regression]:
+        """Return the evidence that a first stage lacks a curve, and its regression given what bears on it."""
+        if source.j not in self._tested:
+            whole = self._whole(source)
+            parents = [whole.other(k) for k in conditioning(self.fit.spec, source.j)]
+            regression = _regression(whole, frozenset(), parents)
+            self._tested[source.j] = regression.fitted_by(_curvature(whole))[0], regression
+        return self._tested[source.j]
+
+    def _lacking(self, source: Stage) -> tuple[Array, Array]:
+        """Return, on the outcome's rows, the curve that a first stage's index lacks, and that in its error's mean."""
+        whole = self._whole(source)
+        regression = _regression(whole, frozenset(), [])
+        curve = regression.fitted_by(_curvature(whole))[1]
+        at = (
+            slice(None) if whole is source else np.searchsorted(whole.sample.positions, self.sample.positions)
+        )
+        return curve[at], (regression.curvature * curve)[at]
 
     def _moved_by_error(self, source: Stage, is_spread: bool) -> float:
         """Return how far the answers move when the outcome is told what is wrong with a first stage's error."""
@@ -147,13 +176,8 @@ class Specification:
             )
             tests = self.conditional.fitted_by(probes)[0]
             return max((each.move for each in tests if each.pvalue < HEARD), default=0.0)
-        whole = self._whole(source)
-        regression = _regression(whole, frozenset(), [])
-        change = regression.curvature * regression.fitted_by(_curvature(whole))[1]
-        if whole is not source:
-            change = change[np.searchsorted(whole.sample.positions, self.sample.positions)]
         rho = correlation(self.fit, self.stage.j, source.j)
-        omitted = rho / np.sqrt(1 - rho**2) * change
+        omitted = rho / np.sqrt(1 - rho**2) * self._lacking(source)[1]
         return self.conditional.moved_by(
             omitted, self.conditional.projection.residuals(omitted[:, None])[:, 0]
         )
