@@ -92,9 +92,10 @@ class Specification:
                 if any(each.pvalue < HEARD for each in self._tests_of(source)[0]):
                     own = source.observed(source.j)
                     mended[source.j] = replace(own, index=own.index + self._lacking(source)[0])
-        return (Specification(self.fit, self.stage.j, mended) if mended else self)._confounding()
+        return (Specification(self.fit, self.stage.j, mended) if mended else self).bends_in_errors()
 
-    def _confounding(self) -> Evidence:
+    def bends_in_errors(self) -> Evidence:
+        """Test the confounding with the first stages as they stand."""
         found = []
         for source in self.sources:
             (instruments, _, index), error = source.parts, source.residuals.hermite(1)
