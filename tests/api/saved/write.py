@@ -88,6 +88,19 @@ def fits():
             ivs.iv("y ~ s(dose, k=6) + x | dose ~ z + x", data).fit(method, draws=100, seed=1),
         )
 
+    data = data.assign(
+        visits=(data["wage"].abs() * 2).round(), lo=data["wage"] // 1, hi=data["wage"] // 1 + 1
+    )
+    yield "iv-laplace", ivs.iv("wage ~ s(x, k=6) + [d ~ z]", data).fit("laplace", draws=100, seed=1)
+    yield "iv-count", ivs.iv("count(visits) ~ x + offset(w / 10) + [d ~ z]", data).fit("ml")
+    yield "iv-interval", ivs.iv("interval(lo, hi) ~ x + [dose ~ z]", data).fit(**RUN)
+    spread = "wage ~ x + [d ~ z] | sigma(wage) ~ s(x, k=5) | rho(wage, d) ~ w"
+    yield "iv-spread", ivs.iv(spread, data).fit(**RUN)
+    yield "iv-shrink", ivs.iv("y ~ x + [dose ~ shrink(z + w + kind)]", data).fit(**RUN)
+    yield "switching-arms", ivs.switching("wage[0] ~ x | wage[1] ~ x + w | d ~ x + w + z", data).fit("ml")
+    yield "selection-mixture", ivs.selection("wage ~ x | d ~ z + x", data, errors="dpm").fit(**RUN)
+    yield "iv-maxima", ivs.iv("y ~ [d ~ w]", data).fit("ml")
+
 
 def answers(res):
     """Return what a saved fit must give again, as lists of numbers by name."""
