@@ -43,7 +43,7 @@ def _gather(errors: Array, weights: Array, rows: Array, plain: Array, weighted: 
             weighted[a, i] = plain[a, i] * weighted[last, i]
 
 
-@helper
+@kernel
 def _dot(left: Array, a: int, right: Array, b: int, length: int) -> float:
     total = 0.0
     for i in range(length):
