@@ -275,7 +275,7 @@ class Experiment:
             if self.case.method == "mcmc":
                 shares = np.full(self.size, 0.7), np.full((self.size, self.size + 1), 0.6)
                 state.tuning["flow"] = FlowTuning(0.3, *shares)
-            return MixtureSampler(system).steps()
+            return MixtureSampler(system, flows=self.case.method == "mcmc").steps()
         if self.case.method == "gibbs":
             return GibbsSampler(system, system.likelihood).steps()
         # Any approximations must give an exact sampler, so these are made up, and there are two to jump between.

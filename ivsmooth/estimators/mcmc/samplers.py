@@ -63,6 +63,10 @@ class Sampler(ABC):
         """Return the smoothing variances around which chains start."""
         return np.array([variance.start for variance in self.system.variances])
 
+    def stronger(self) -> "Sampler | None":
+        """Return a sampler with dearer sweeps, to take over if this one mixes slowly."""
+        return None
+
     @abstractmethod
     def steps(self) -> list[Step]:
         """Return the steps of one sweep, with work space of their own."""

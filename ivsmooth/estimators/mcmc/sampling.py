@@ -52,6 +52,8 @@ _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
 _MAX_WORK = 2e9
 # Independence proposals are given up if chains this many times longer than the first have not converged.
 _QUICK_EXTENSION = 4
+# A stronger sampler takes over if a trial of this many draws a chain needs this many for each effective one.
+_TRIAL_DRAWS, _SLOW = 1000, 16
 
 
 class _Plan(NamedTuple):
@@ -202,8 +204,12 @@ def _merged(spec: Spec, method: str) -> Merged:
 
 
 def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf) -> _Chains:
-    """Run chains for the plan's length and, if that is automatic, on until they converge."""
-    system, chains, length, thin = sampler.system, plan.chains, plan.length, plan.thin
+    """Run chains for the plan's length and, if that is automatic, on until they converge.
+
+    Slow mixing often shows only over hundreds of sweeps, or between chains, so no warm-up could judge it.
+    """
+    system, chains, thin, stronger = sampler.system, plan.chains, plan.thin, sampler.stronger()
+    length = plan.length if stronger is None else min(plan.length, _TRIAL_DRAWS)
     streams = np.random.SeedSequence(plan.seed).spawn(chains)
     states = [sampler.start(np.random.default_rng(stream)) for stream in streams]
     warmup = sampler.warmup if plan.warmup is None else plan.warmup
@@ -220,6 +226,12 @@ def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf)
             table = np.column_stack(list(named.values())).reshape(chains, length, -1)
             figures = diagnose(table, ("ess_bulk", "rhat"))
             shortfall = _shortfall(figures)
+            is_open = plan.is_automatic or length <= _TRIAL_DRAWS
+            if is_slow := is_open and stronger and (_SLOW * figures["ess_bulk"] < chains * length).any():
+                break
+            if length < plan.length:
+                length = plan.length
+                continue
             if not plan.is_automatic or shortfall <= 1 or length * thin >= cap:
                 break
             wanted = min(length * thin * min(max(1.3 * shortfall, 1.5), 4.0), cap)
@@ -228,6 +240,8 @@ def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf)
                 thin *= 2
                 runner.points = [[join(chain, every=2)] for chain in runner.points]
             length = math.ceil(wanted / thin)
+    if stronger and is_slow:
+        return _run(stronger, plan, clock)
     run = Sampling(chains, warmup, thin, plan.seed, sampler.description, row_weights(system, runner.states))
     return _Chains(points, parameters, named, figures, runner.states, run)
 

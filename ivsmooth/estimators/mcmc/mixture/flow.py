@@ -101,7 +101,7 @@ class Flow:
         """Return the rows as this sweep takes them."""
         return self._views[state.sweeps % len(self._views)]
 
-    def start(self, state: State) -> FlowTuning:
+    def _start(self, state: State) -> FlowTuning:
         """Give a chain its first tuning."""
         tuning = state.tuning["flow"] = FlowTuning(
             0.3, np.ones(len(self._powers)), np.ones(self._entries.shape)
@@ -123,7 +123,7 @@ class Flow:
         """Update the state."""
         system, partition, rng = self._system, state.partition, state.rng
         assert partition is not None
-        tuning = state.tuning.get("flow") or self.start(state)
+        tuning = state.tuning.get("flow") or self._start(state)
         at = state.sweeps % len(self._views)
         view, n_coefs = self._views[at], len(self._coefs)
         gaps = state.aux[view.gaps]

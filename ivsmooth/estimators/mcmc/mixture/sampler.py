@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
 from ivsmooth.estimators.mcmc.gibbs.sweep import add_first_stages, weak_first_stages
 from ivsmooth.estimators.mcmc.mixture.clusters import MixtureDraw
@@ -18,27 +16,27 @@ from ivsmooth.system.system import System
 from ivsmooth.terms.fields import IndependentField
 
 _SEEDS, _SEEDING_SWEEP = 6, 12
-# A coefficient creeps if its autocorrelation is above this, over at least this many sweeps.
-_SLOW, _FEWEST_WATCHED = 0.4, 30
 
 
 class MixtureSampler(Sampler):
-    """Gibbs draws of the clusters and the equations, and a Hamiltonian move.
+    """Gibbs draws of the clusters and the equations, and a Hamiltonian move if it `flows`.
 
-    That move costs several Gibbs passes. Hidden values always need it. Without any, each chain takes it up if its
-    coefficients move slowly early in the warm-up.
+    That move costs several Gibbs passes. Hidden values always need it, and other models only if they mix slowly.
     """
 
     warmup = 200
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, flows: bool = False) -> None:
         super().__init__(system)
         assert isinstance(system.likelihood, MixtureLikelihood)
         self.likelihood = system.likelihood
         self.weak = weak_first_stages(system, self.likelihood)
-        self.description = (
-            "HMC and Gibbs" if self.likelihood.observations.most_hidden else "Gibbs, HMC if slow"
-        )
+        self.flows = flows or self.likelihood.observations.most_hidden > 0
+        self.description = "HMC and Gibbs" if self.flows else "Gibbs"
+
+    def stronger(self) -> Sampler | None:
+        """Return the same with the Hamiltonian move."""
+        return None if self.flows else MixtureSampler(self.system, flows=True)
 
     def steps(self) -> list[Step]:
         """Return the one sweep."""
@@ -50,7 +48,7 @@ class MixtureSweep:
 
     def __init__(self, sampler: MixtureSampler) -> None:
         self._system, self._likelihood = system, likelihood = sampler.system, sampler.likelihood
-        self._hides = likelihood.observations.most_hidden > 0
+        self._hides, self._flows = likelihood.observations.most_hidden > 0, sampler.flows
         self._moments = moments = ClusterMoments(system, likelihood)
         self._clusters = MixtureDraw(likelihood, moments)
         self._jumps = [
@@ -69,9 +67,6 @@ class MixtureSweep:
             for j, each in enumerate(likelihood.responses)
             if each.has_levels
         ]
-        self._is_fixed = np.concatenate(
-            [np.arange(p.design.size) < p.design.n_fixed for p in system.predictors]
-        )
         self._last: tuple[State | None, int] = None, 0  # The state and sweep whose errors the moments hold.
 
     @cached_property
@@ -92,7 +87,7 @@ class MixtureSweep:
             # Clusters pin the effect, so they are seeded only once one cluster has led it away from least squares.
             self._clusters.scatter(_SEEDS, state.partition, state.rng)
         else:
-            if self._hides or "flow" in state.tuning:
+            if self._flows:
                 self._flow(state)
                 self._moments.read(state)
             for jump in self._jumps:
@@ -104,20 +99,8 @@ class MixtureSweep:
             equation(state, regressions)
         for rescale in self._rescales:
             rescale(state)
-        if state.is_warming and not self._hides:
-            self._judge(state)
         self._last = state, state.sweeps + 1
 
     def _draw_hidden(self, state: State) -> None:
         if self._hides:
             self._clusters.draw_hidden(state, self._flow.view(state).turns)
-
-    def _judge(self, state: State) -> None:
-        """Watch the coefficients in the second quarter of the warm-up, and start the Hamiltonian move if they creep."""
-        first, last = max(state.warmup // 4, 2 * _SEEDING_SWEEP), state.warmup // 2
-        if first <= state.sweeps <= last and last - first >= _FEWEST_WATCHED:
-            state.tuning.setdefault("watched", []).append(state.coefs[self._is_fixed])
-            if state.sweeps == last:
-                draws = np.array(state.tuning.pop("watched"))
-                if (np.diff(draws, axis=0).var(axis=0) < 2 * (1 - _SLOW) * draws.var(axis=0)).any():
-                    self._flow.start(state)
