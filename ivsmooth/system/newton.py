@@ -39,7 +39,9 @@ def positive(information: Array, precision: Array) -> Array:
     sizes = np.maximum(sizes, 1e-8)
     values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
     vectors *= sizes[:, None]
-    return (vectors * np.maximum(np.abs(values), 1e-11)) @ vectors.T
+    # A tiny diagonal beside large other entries leaves huge eigenvalues, in whose rounding a fixed floor is lost.
+    least = max(1e-11, 1e-13 * np.abs(values).max(initial=0.0))
+    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 
 
 def find_mode(
@@ -79,7 +81,7 @@ def find_mode(
         length = min(1.0, 1.5 / max(np.abs(step[n_coefs:]).max(initial=0.0), 1e-300))
         # A sum over many rows is rounded by more than the last steps gain.
         rounding = _ROUNDING * abs(value) * (gain < 1e-5)
-        for _ in range(40):
+        for _ in range(40 if gain > 1e-5 else 8):
             trial, trial_gradient = density.value_and_gradient(x + length * step)
             if trial >= value + 1e-4 * length * gain - rounding:
                 break

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import ivsmooth as ivs
 from ivsmooth.system.absorption import Absorber, Grouping
 from tests.estimators.designs import POINT_FITS, QUICK, assert_near, assert_same, build, study
+from tests.support import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
 DATA = study(groups=12, periods=50).assign(h=lambda data: data["h"] % 4)
@@ -165,3 +166,14 @@ def test_a_chain_of_barely_connected_groups_is_absorbed_exactly():
     spanned = rng.standard_normal(3000).cumsum()[worker] + rng.standard_normal(3001).cumsum()[firm]
     left = Absorber([Grouping(worker, 3000), Grouping(firm, 3001)], None).residualize(spanned[:, None])[0]
     assert np.abs(left).max() < 1e-7
+
+
+def test_effects_beside_scale_and_correlation_equations_reach_the_dummies_maximum():
+    rng = np.random.default_rng(3)
+    data = simulate(600, 3).assign(wt=rng.uniform(0.5, 2, 600), h=rng.integers(8, size=600))
+    formula = "wage ~ x + {} + [d ~ z] | sigma(wage) ~ d + w | rho(wage,d) ~ w"
+    effects, dummies = (
+        ivs.iv(formula.format(term), data, weights="wt").fit("ml") for term in ("fe(h)", "C(h)")
+    )
+    assert effects.llf == pytest.approx(dummies.llf, abs=1e-4)
+    assert_same(effects, dummies, effects.params.index, rtol=2e-4)

@@ -32,6 +32,7 @@ class ProfiledDensity(Density):
             if predictor.large:
                 self._pins[at, at] = size * np.outer(predictor.constant, predictor.constant)  # type: ignore[arg-type]
         self._anchor = np.pad(system.start, (0, self.likelihood.n_aux))
+        self._highest, self._best_values = -np.inf, self.values
 
     def index(self, x: Array) -> Array:
         """Return the (J, n) working index, with the latest effects."""
@@ -42,23 +43,39 @@ class ProfiledDensity(Density):
             value = self.evaluate(x).rows.sum() - 0.5 * self.values @ self.values / _VARIANCE
         return float(value) if np.isfinite(value) else -np.inf
 
+    def _start_at(self, x: Array) -> float:
+        """Take the latest effects or, if they do better, those of the highest point so far; return the value.
+
+        A wild trial step leaves effects from which no climb returns.
+        """
+        value, latest = self._value(x), self.values
+        if latest is self._best_values or value > self._highest - 1:
+            return value
+        self.values = self._best_values
+        if (other := self._value(x)) >= value:
+            return other
+        self.values = latest
+        return self._value(x)
+
     def _settle(self, x: Array) -> None:
         """Climb in the effects by Newton's method."""
-        value, aux = self._value(x), x[self.system.n_coefs :]
+        value, aux = self._start_at(x), x[self.system.n_coefs :]
         for _ in range(_ITERATIONS if value > -np.inf else 0):
             start, gradient = self.values, self.terms.totals(self.last.d_index) - self.values / _VARIANCE
             curvature = made_convex(row_curvature(self.likelihood, self.index(x), aux))
             step = self.terms.solve(self.terms.information(curvature), gradient[:, None])[:, 0]
             if not (gain := step @ gradient) > _GAIN:
-                return
+                break
             for halvings in range(30):
                 self.values = start + step / 2**halvings
                 if (trial := self._value(x)) >= value - 1e-15 * abs(value) * (gain < 1e-6):
                     break
             else:
                 self.values = start
-                return
+                break
             value = trial
+        if value > self._highest:
+            self._highest, self._best_values = value, self.values
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """See `Density.value_and_gradient`."""
