@@ -15,7 +15,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.system import System
 
-_DIFFERENCE, _TOLERANCE, _MOST_STEPS = 1e-4, 1e-9, 1000
+_DIFFERENCE, _TOLERANCE, _FLAT, _MOST_STEPS = 1e-4, 1e-9, 1e-20, 1000
 
 
 def row_curvature(likelihood: Likelihood, index: Array, aux: Array) -> Array:
@@ -95,7 +95,7 @@ class LargeTerms:
         held = np.zeros(columns.shape)
         before = np.ones(columns.shape[1])
         goal = None
-        for _ in range(_MOST_STEPS):
+        for _ in range(min(_MOST_STEPS, 5 * self.size + 20)):
             parts = zip(self._system.large, self.spans, self._variances, strict=True)
             guess = np.vstack(
                 [term.field.solve(own[at], residual[at], given)[0] for term, at, given in parts]
@@ -108,6 +108,10 @@ class LargeTerms:
             direction = active * (guess + carried * direction)
             held = active * (residual - own[:, None] * guess + carried * held)
             moved = information @ direction + held
-            length = np.divide(size, np.einsum("gk,gk->k", direction, moved), out=0 * size, where=active)
+            bend = np.einsum("gk,gk->k", direction, moved)
+            # Beside a bound the curvature can vanish in rounding. A column then keeps what it has reached.
+            active &= np.abs(bend) > _FLAT * size
+            goal = np.where(active, goal, np.inf)
+            length = np.divide(size, bend, out=np.zeros(len(size)), where=active)
             solution, residual, before = solution + length * direction, residual - length * moved, size
         return solution

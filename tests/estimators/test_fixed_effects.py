@@ -173,7 +173,7 @@ def test_effects_beside_scale_and_correlation_equations_reach_the_dummies_maximu
     data = simulate(600, 3).assign(wt=rng.uniform(0.5, 2, 600), h=rng.integers(8, size=600))
     formula = "wage ~ x + {} + [d ~ z] | sigma(wage) ~ d + w | rho(wage,d) ~ w"
     effects, dummies = (
-        ivs.iv(formula.format(term), data, weights="wt").fit("ml") for term in ("fe(h)", "C(h)")
+        ivs.iv(formula.format(term), data, weights="wt").fit("ml", small=False) for term in ("fe(h)", "C(h)")
     )
     assert effects.llf == pytest.approx(dummies.llf, abs=1e-4)
     assert_same(effects, dummies, effects.params.index, rtol=2e-4)

@@ -161,6 +161,16 @@ def test_bad_options_are_refused_by_name(models, options):
         models[0].fit(**options)
 
 
+@quiet
+@pytest.mark.parametrize(("slow", "moves"), [(0, True), (np.inf, False)])
+def test_a_mixture_gets_its_hamiltonian_move_only_if_it_mixes_slowly(models, monkeypatch, slow, moves):
+    monkeypatch.setattr(sampling, "_SLOW", slow)
+    monkeypatch.setattr(sampling, "_TRIAL_DRAWS", 20)
+    res = models[3].fit(draws=50, warmup=30, chains=2, seed=1)
+    assert len(res.draws) == 100
+    assert ("HMC" in str(res.summary())) == moves
+
+
 def test_draws_that_cannot_fit_in_memory_are_refused_at_once(models):
     with pytest.raises(ivs.IVSmoothError, match="GB of memory"):
         models[0].fit(draws=10**11)

@@ -30,7 +30,7 @@ from ivsmooth.system.density import Density
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.mixture import MixtureLikelihood
-from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes
+from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes, positive
 from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.subsample import only_start
@@ -71,6 +71,7 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     large, information = None, mode.information
     if isinstance(density, ProfiledDensity):
         large, information = density.with_free_levels(mode.x)
+        information = positive(information, density.precision)
     root = plain = _inverse_root(information)
     if vcov.is_sandwich:
         partialled = (large.terms, large.response) if large else None
