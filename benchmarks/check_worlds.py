@@ -314,6 +314,11 @@ WORLDS = {
     "scale equation, in the treatment": World(
         "true", lambda s: treated(s, s.e * (1 + treated(s)["d"])), f"{LINE} | sigma(y) ~ d"
     ),
+    "scale equation, under selection": World(
+        "true",
+        lambda s: selected(s, s.e * np.exp(0.4 * s.x)),
+        **SELECTION | {"formula": "y ~ x | d ~ z + x | sigma(y) ~ x", "rho": 0.8},
+    ),
     "t errors": World("true", lambda s: dose(s.heavy(4)), errors="t"),
     "t errors, skewed": World("harmless", lambda s: dose(s, skewed(s.e)), errors="t"),
     "t errors, skew grows with the instrument": World(

@@ -10,7 +10,8 @@ from ivsmooth.analysis.checks.moments import NotCheckable
 from ivsmooth.analysis.checks.residuals import observed
 from ivsmooth.analysis.instruments.strength import corrects_for_selection
 from ivsmooth.analysis.predict.latent import pdf
-from ivsmooth.analysis.predict.matrix import ModelMatrix
+from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
+from ivsmooth.analysis.predict.row_errors import RowErrors, error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
     IVDesign,
@@ -45,11 +46,32 @@ def _bends(fit: Fit, index: Array) -> list[Array]:
     return [part * part, part * rest]
 
 
+def _row_errors(fit: Fit, rows: Array, positions: list[int]) -> RowErrors:
+    frame = fit.spec.data.iloc[rows if fit.spec.error_equations else slice(0)]
+    return RowErrors.on(fit.spec, central_point(fit), frame, positions)
+
+
+def _loadings(fit: Fit) -> list[Array]:
+    """Return each row's slope of the outcome's error on the rule's, standardised, if the fit lets that vary."""
+    spec, last, rows = fit.spec, len(fit.spec.equations) - 1, fit.spec.equations[0].rows
+    parts, explained = error_equations_for(spec, [0, last]), spec.explained_by(range(last + 1))
+    if not parts or any(each.variables & explained for each in parts):  # A control must be exogenous.
+        return []
+    errors = _row_errors(fit, rows, [0, last])
+    slope = (errors.scale(0) * errors.correlation(0, last))[0]
+    if slope.std() <= 1e-9 * np.abs(slope).max():
+        return []
+    loading = np.zeros(len(spec.data))
+    loading[rows] = (slope - slope.mean()) / slope.std()
+    return [loading]
+
+
 class SelectionSeries:
     """Controls for the mean of the outcome's error on the selected rows, whatever its law.
 
     A binary rule's index is fitted again by itself, so that a wrong law for the outcome cannot bend it. It may curve
     in the instruments (Das, Newey and Vella, 2003): a series in a wrong index can be more biased than the joint fit.
+    Where scales or correlations have equations, the index and the error's mean follow each row's own.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -58,26 +80,32 @@ class SelectionSeries:
             raise NotCheckable(
                 "Selection depends on an endogenous variable, which a two-step fit cannot allow for."
             )
-        own = observed(fit, len(spec.equations) - 1, rule.rows)
-        scale = np.sqrt(fit.uncertainty.centre(fit.parameters.cov[:, -1, -1]))
+        own = observed(fit, last := len(spec.equations) - 1, rule.rows)
+        scale, self._loadings = _row_errors(fit, rule.rows, [last]).scale(last)[0], _loadings(fit)
         self._probit: ReducedForm | None = None
         if not rule.response.has_levels:
             error = (own.y - own.index) / scale
-            self.terms = [error, error * error, error * error * error]
+            self.terms = [
+                error,
+                error * error,
+                error * error * error,
+                *(error * each for each in self._loadings),
+            ]
             return
-        self._index = own.index / scale
+        self._index, self._scale = own.index / scale, scale
         self._bends = _bends(fit, own.index)
         for _ in range(_SCORING_STEPS):
             if np.sqrt(np.mean(np.square(self._score(spec, rule)))) < _SETTLED:
                 break
         index = self._index = np.clip(self._index, -_FURTHEST_INDEX, 2 * _FURTHEST_INDEX)
         ratio = pdf(index, None) / special.ndtr(index)
-        self.terms = [ratio, ratio * index, ratio * index * index]
+        self.terms = [ratio, ratio * index, ratio * index * index, *(ratio * each for each in self._loadings)]
 
     def _score(self, spec: Spec, rule: Equation) -> Array:
         """Take one step of Fisher's scoring, and return the change in the index."""
         index, rows = np.clip(self._index, -_FURTHEST_INDEX, _FURTHEST_INDEX), spec.rows
         chance, density = special.ndtr(index), pdf(index, None)
+        density = density / self._scale
         self._information, working = density**2 / (chance * (1 - chance)), (rule.y - chance) / density
         weighted = replace(
             rows, sampling=self._information * (1.0 if rows.sampling is None else rows.sampling)
@@ -88,6 +116,7 @@ class SelectionSeries:
         view.outcome = [given_block("working", working)]
         form = self._probit = ReducedForm(view, Vcov())
         change = working - form.within.times(form.residual_recipes(np.ones((1, 1)), form.n_controls))[:, 0]
+        change = change / self._scale
         self._index = self._index + change
         return np.asarray(change)
 
@@ -98,12 +127,13 @@ class SelectionSeries:
         probit, rows, n_controls = self._probit, form.view.rows, form.n_controls
         fitted = -form.residual_recipes(residual, n_controls)[:, 0]
         last = sum(len(block.names) for block in form.view.controls)
-        a, b, c = fitted[last - len(self.terms) : last]
+        a, b, c, *more = fitted[last - len(self.terms) : last]
+        a = a + sum(size * each[rows] for size, each in zip(more, self._loadings, strict=True))
         index, ratio = self._index[rows], self.terms[0][rows]
         slope = ratio * (b + 2 * c * index - (index + ratio) * (a + b * index + c * index * index))
         pulls = np.zeros((len(self._index), len(influence)))
         pulls[rows] = form.within.times(form.lifted(form.orthonormal[:, n_controls:] @ influence.T))
-        pulls[rows] *= (slope / self._information[rows])[:, None]
+        pulls[rows] *= (slope / (self._information * self._scale)[rows])[:, None]
         return np.asarray(
             np.square(probit.lifted(probit.orthonormal).T @ probit.within.project(pulls)).sum(axis=0)
         )

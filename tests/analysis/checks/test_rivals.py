@@ -1,6 +1,7 @@
 """The estimates under fewer assumptions, and the naive ones, against other libraries."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -8,7 +9,7 @@ from linearmodels.iv import IV2SLS, IVGMM
 from scipy import stats
 
 import ivsmooth as ivs
-from benchmarks.check_worlds import WORLDS
+from benchmarks.check_worlds import WORLDS, Draw, selected
 from ivsmooth.analysis.checks.rivals import rivals
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.AssumptionWarning")
@@ -57,6 +58,19 @@ def test_a_curved_selection_rule_does_not_bias_the_rival():
     (effect,) = rivals(ivs.selection("y ~ x | d ~ z + x", data).fit("ml", check=False).record)
     rival = effect.others["series two-step"]
     assert rival.value == pytest.approx(0.5, abs=3 * rival.se)
+
+
+@pytest.mark.parametrize("part", ["sigma(y)", "sigma(d)", "rho(y,d)"])
+def test_the_rival_under_selection_follows_the_errors_equations(part):
+    s = Draw(0, rows=50_000)
+    rho = np.tanh(0.7 + 0.6 * s.x) if part == "rho(y,d)" else 0.8
+    e = (rho * s.u + np.sqrt(1 - rho**2) * s.v) * np.exp(0.4 * s.x * (part == "sigma(y)"))
+    data = pd.DataFrame(selected(s, e, s.u * np.exp(0.5 * s.x * (part == "sigma(d)"))))
+    res = ivs.selection(f"y ~ x | d ~ z + x | {part} ~ x", data).fit("ml")
+    (effect,) = rivals(res.record)
+    rival = effect.others["series two-step"]
+    assert rival.value == pytest.approx(0.5, abs=3 * rival.se)
+    assert res.check().passed
 
 
 def test_a_binary_outcomes_effect_is_on_its_probability():
