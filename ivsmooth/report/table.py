@@ -108,10 +108,11 @@ class Table(Summary):
         for line in lines:
             parts += [r"\midrule"] * (line.is_ruled and line is not lines[0]) + _latex_rows(line)
         text = "\n".join([*parts, r"\bottomrule", r"\end{tabular}"])
+        measure = []
         if self.notes:  # The notes are as wide as the table, but never a thin column.
+            measure = [rf"\sbox0{{{text}}}%"]
             text = "\n".join(
                 [
-                    rf"\sbox0{{{text}}}%",
                     r"\begin{minipage}{\ifdim\wd0<0.6\linewidth 0.6\linewidth\else\wd0\fi}",
                     r"\centerline{\usebox0}\smallskip\footnotesize",
                     *map(in_latex, self.notes),
@@ -119,10 +120,11 @@ class Table(Summary):
                 ]
             )
         if not self.title:
-            return f"\\noindent\n{text}\\par"
+            return "\n".join([r"\noindent", *measure, rf"{text}\par"])
         lead = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{in_latex(self.title)}}}"]
         lead += [rf"\label{{{self._label}}}"] * bool(self._label)
-        return "\n".join([*lead, r"\smallskip", text, r"\end{table}"])
+        # In a box of the line's width, a wider table stays under its caption and takes both margins equally.
+        return "\n".join([*lead, r"\smallskip", *measure, rf"\makebox[\linewidth]{{{text}}}", r"\end{table}"])
 
     def as_markdown(self) -> str:
         """Return the table as Markdown, with a pipe table.

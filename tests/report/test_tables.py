@@ -351,6 +351,15 @@ def test_latex_compiles(awkward, fits, tmp_path):
     assert run.returncode == 0, run.stdout[-1000:]
 
 
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_a_captioned_table_wider_than_the_text_does_not_overrun_one_margin(fits, tmp_path):
+    table = ivs.table(fits, caption="Wide").as_latex()
+    text = r"\documentclass{article}\usepackage{booktabs}\textwidth=3cm\begin{document}" + table
+    (tmp_path / "paper.tex").write_text(text + r"\end{document}", "utf-8")
+    run = subprocess.run(["pdflatex", "-draftmode", "paper"], cwd=tmp_path, capture_output=True, input=b"")
+    assert run.returncode == 0 and b"Overfull" not in run.stdout, run.stdout[-1000:]
+
+
 def test_a_summary_goes_to_word_and_a_saved_fit_keeps_its_clusters_name(fits, tmp_path):
     import docx
 
