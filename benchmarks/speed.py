@@ -104,8 +104,8 @@ def cases() -> list[Case]:
             selected.data,
             None,
             "NumPyro mroz",
-            6000,
-            1500,
+            10_000,
+            10_000,
         ),
     ]
 
@@ -145,6 +145,12 @@ def effective(draws: pd.DataFrame) -> pd.Series:
     return pd.Series(array_stats.ess(draws.to_numpy().T[:, None, :], method="bulk"), draws.columns)
 
 
+def with_log_variances(draws: pd.DataFrame) -> pd.DataFrame:
+    """Put smoothing variances in logs: their tails are too heavy for a spread to have the usual Monte Carlo error."""
+    variances = draws.filter(regex=r"^tau2\(")
+    return draws.drop(columns=variances.columns).join(np.log(variances).add_prefix("log "))
+
+
 def compare(case: Case, python: str) -> list[str]:
     """Time both sides, check that they reach the same posterior, and return the table's row."""
     # Ours runs on both sides of the peer, since a shared machine's speed drifts.
@@ -156,6 +162,7 @@ def compare(case: Case, python: str) -> list[str]:
     our_seconds = (before + after) / 2
     if case.effect:
         ours, theirs = ours[[case.effect]], theirs[[case.effect]]
+    ours, theirs = with_log_variances(ours), with_log_variances(theirs)
     our_ess, their_ess = effective(ours), effective(theirs)
     gaps = ((ours.mean() - theirs.mean()) / ours.std()).dropna()
     # The mixtures' priors differ a little, so they get a further tenth of a standard deviation.
