@@ -8,11 +8,11 @@ variance is compared in logs.
 
 import warnings
 
-import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
 from benchmarks.command import command_line, write_table
+from benchmarks.log_variances import with_log_variances
 
 FAMILY = "kidslt6 + kidsge6 + nwinc + motheduc + fatheduc + huseduc + s(age) + s(exper)"
 CASES = {
@@ -27,7 +27,7 @@ CASES = {
 
 def quantities(fit: ivs.Results) -> pd.DataFrame:
     """Return the draws of the parameters and of the smooths."""
-    draws = fit.draws.reset_index(drop=True).apply(lambda own: np.log(own) if "tau2(" in own.name else own)
+    draws = with_log_variances(fit.draws.reset_index(drop=True))
     curves = [pd.DataFrame(fit.smooth(name).draws).add_prefix(f"{name} at ") for name in fit.edf.index]
     return pd.concat([draws, *curves], axis=1)
 

@@ -21,6 +21,7 @@ from arviz_stats.base import array_stats
 
 import ivsmooth as ivs
 from benchmarks.command import command_line, write_table
+from benchmarks.log_variances import is_smoothing_variance, with_log_variances
 from benchmarks.wiesenfarth_designs import linear_design
 from ivsmooth.api.model import Model
 
@@ -145,12 +146,6 @@ def effective(draws: pd.DataFrame) -> pd.Series:
     return pd.Series(array_stats.ess(draws.to_numpy().T[:, None, :], method="bulk"), draws.columns)
 
 
-def with_log_variances(draws: pd.DataFrame) -> pd.DataFrame:
-    """Put smoothing variances in logs: their tails are too heavy for a spread to have the usual Monte Carlo error."""
-    variances = draws.filter(regex=r"^tau2\(")
-    return draws.drop(columns=variances.columns).join(np.log(variances).add_prefix("log "))
-
-
 def compare(case: Case, python: str) -> list[str]:
     """Time both sides, check that they reach the same posterior, and return the table's row."""
     # Ours runs on both sides of the peer, since a shared machine's speed drifts.
@@ -182,7 +177,7 @@ def compare(case: Case, python: str) -> list[str]:
         case.peer.split()[0],
         *rates,
         f"**{our_rate / their_rate:,.0f}**",
-        f"`{shown}`",
+        f"`log {shown}`" if is_smoothing_variance(shown) else f"`{shown}`",
         *means,
     ]
 

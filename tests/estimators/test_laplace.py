@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import ivsmooth as ivs
+from benchmarks.log_variances import with_log_variances
 from ivsmooth.estimators import laplace
 from tests.estimators.designs import MODELS, build, repeated, study
 
@@ -53,10 +54,7 @@ def test_smoothing_variances_are_integrated_over_as_by_gibbs_sampling(data, form
     model = ivs.iv(formula, data[:300])
     fit = model.fit("laplace", seed=1, check=False)
     gibbs = model.fit("gibbs", draws=3000, warmup=200, chains=1, seed=1, check=False)
-    ours, theirs = (
-        each.draws.apply(lambda own: np.log(own) if own.name.startswith("tau2") else own)
-        for each in (fit, gibbs)
-    )
+    ours, theirs = with_log_variances(fit.draws), with_log_variances(gibbs.draws)
     error = 4 * np.sqrt(2 / fit.accuracy["ess"] + 1 / gibbs.diagnostics["ess_bulk"])
     assert fit.converged
     assert ((ours.mean() - theirs.mean()).abs() < error * theirs.std()).all()
