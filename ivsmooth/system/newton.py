@@ -1,8 +1,10 @@
 """Newton's method, and the normal approximations that it leaves at a density's modes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +12,14 @@ from scipy import linalg
 from ivsmooth._arrays import Array
 from ivsmooth.system.density import Density
 
-_ROUNDING = 1e-14
+T = TypeVar("T")
+
+# Armijo's condition: a step must gain this share of what the slope at its start promises.
+_SUFFICIENT_INCREASE = 1e-4
+# A sum over many rows has this relative rounding error, which can exceed a gain that is below the second figure.
+_ROUNDING, _TINY_GAIN = 1e-14, 1e-5
+# Auxiliary parameters are of unit scale and their likelihood is flat far out, so none moves further in one step.
+_LONGEST_AUX_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,48 @@ def positive(information: Array, precision: Array) -> Array:
     # A tiny diagonal beside large other entries leaves huge eigenvalues, in whose rounding a fixed floor is lost.
     least = max(1e-11, 1e-13 * np.abs(values).max(initial=0.0))
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
+
+
+def line_search(
+    objective: Callable[[float], tuple[float, T]],
+    value: float,
+    slope: float,
+    *,
+    longest: float = 1.0,
+    trials: int = 40,
+) -> tuple[float, float, T] | None:
+    """Halve a step until it increases an objective enough (Armijo's backtracking).
+
+    Parameters
+    ----------
+    objective : callable
+        Maps a step length to the value there, and anything else that the caller wants to keep, such as the gradient.
+        Minus infinity or NaN rejects the step.
+    value, slope : float
+        The value and its derivative at length zero. The slope of a Newton step is ``gradient @ step``; with zero,
+        any step that loses nothing is taken.
+    longest : float
+        The first length to try.
+    trials : int
+        The most lengths to try.
+
+    Returns
+    -------
+    tuple or None
+        The accepted length, followed by what `objective` returned for it. None if no length was accepted.
+    """
+    floor = value - _ROUNDING * abs(value) if slope < _TINY_GAIN else value
+    for halvings in range(trials):
+        length = longest / 2**halvings
+        trial, kept = objective(length)
+        if trial >= floor + _SUFFICIENT_INCREASE * length * slope:
+            return length, trial, kept
+    return None
+
+
+def longest_step(aux_step: Array) -> float:
+    """Return the length at which to start a line search, given a Newton step's auxiliary parameters."""
+    return _LONGEST_AUX_STEP / float(np.abs(aux_step).max(initial=_LONGEST_AUX_STEP))
 
 
 def find_mode(
@@ -77,21 +128,24 @@ def find_mode(
         gain = step @ gradient
         if gain < 2 * tolerance:
             return Mode(x, value, information, True)
-        # The auxiliary parameters are of unit scale, and their likelihood is flat far out.
-        length = min(1.0, 1.5 / max(np.abs(step[n_coefs:]).max(initial=0.0), 1e-300))
-        # A sum over many rows is rounded by more than the last steps gain.
-        rounding = _ROUNDING * abs(value) * (gain < 1e-5)
-        for _ in range(40 if gain > 1e-5 else 8):
-            trial, trial_gradient = density.value_and_gradient(x + length * step)
-            if trial >= value + 1e-4 * length * gain - rounding:
-                break
-            length /= 2
-        else:  # Rounding in the value hides any further gain.
-            return Mode(x, value, information, bool(gain < 1e-5))
-        x, value, gradient = x + length * step, trial, trial_gradient
-        if gain < rounding:
+        found = line_search(
+            partial(_along, density, x, step),
+            value,
+            gain,
+            longest=longest_step(step[n_coefs:]),
+            trials=40 if gain > _TINY_GAIN else 8,
+        )
+        if found is None:  # A tiny gain is lost in the value's rounding.
+            return Mode(x, value, information, bool(gain < _TINY_GAIN))
+        length, value, gradient = found
+        x = x + length * step
+        if gain < min(_TINY_GAIN, _ROUNDING * abs(value)):
             return Mode(x, value, information, True)
     return Mode(x, value, information, False)
+
+
+def _along(density: Density, x: Array, step: Array, length: float) -> tuple[float, Array]:
+    return density.value_and_gradient(x + length * step)
 
 
 def _is_on_slope_of(mode: Mode, density: Density, x: Array, value: float) -> bool:
