@@ -68,7 +68,7 @@ def main() -> None:
             ratio = "" if errors == "normal" else f"{seconds / timed_fit(build, 'normal')[0]:.1f}"
             ess, rhat, sweeps = (
                 *(fit.diagnostics[n] for n in ("ess_bulk", "rhat")),
-                len(fit.draws) * fit.record.run.thin,
+                len(fit.draws) * fit.record.details.thin,
             )
             lines.append(
                 f"| {title} | {seconds:.1f} | {ratio} | {sweeps:,} | {ess.min():,.0f} | {rhat.max():.3f} |"

@@ -29,6 +29,11 @@ def indicators(codes: Array, size: int, values: Array | None = None) -> "sparse.
     return sparse.csr_array((values, codes, np.arange(len(codes) + 1, dtype=codes.dtype)), (len(codes), size))
 
 
+def weights_or_ones(weights: Array | None, n_rows: int) -> Array:
+    """Return the rows' weights, which are all one where there are none."""
+    return np.ones(n_rows) if weights is None else weights
+
+
 def triangular(matrix: Array) -> Array:
     """Return the triangle of a QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -4,8 +4,14 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+
+import numpy as np
+
+# Python's warning filters belong to the whole process, so changing them would silence other threads' fits too.
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 class IVSmoothError(ValueError):
@@ -74,6 +80,8 @@ class SlowFitWarning(IVSmoothWarning):
 
 def warn(message: str, category: type[IVSmoothWarning]) -> None:
     """Give a warning that points at the user's line, however deep the call."""
+    if _is_silenced.get():
+        return
     package = Path(__file__).parent
     frame: FrameType | None = inspect.currentframe()
     level = 1
@@ -84,7 +92,21 @@ def warn(message: str, category: type[IVSmoothWarning]) -> None:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Hold back the warnings of a side calculation, which the user did not ask for."""
+    """Hold back our own and NumPy's warnings during a side calculation, in this thread alone."""
+    token = _is_silenced.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _is_silenced.reset(token)
+
+
+@contextmanager
+def ignoring_warnings_from(module: str) -> Iterator[None]:
+    """Ignore the warnings of the modules that a pattern matches.
+
+    Threads that overlap here can leave the filter in place, so it must never cover more than the caller expects.
+    """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        warnings.filterwarnings("ignore", module=module)
         yield

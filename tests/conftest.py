@@ -21,6 +21,8 @@ SHORT = {"draws": 250, "warmup": 100, "chains": 2, "seed": 1, "n_jobs": 1}
 
 
 def pytest_configure(config):
+    # A check that crashes only warns a user, who keeps the fit. Here it must fail the test.
+    os.environ["IVSMOOTH_RAISE_CHECK_ERRORS"] = "1"
     # Parallel tests keep the cores busy, so a fit's own threads and workers would only cost their start.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

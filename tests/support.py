@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth.api.models import results_of
-from ivsmooth.estimators.fit import Fit, Sampling
+from ivsmooth.estimators.details import MCMCDetails
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.system.parameters import Parameters
 
@@ -64,7 +66,8 @@ def fit_by_hand(model, coefs, cov, cuts=None, df=None, mixture=None):
             named,
             Posterior(),
             converged=False,
-            run=Sampling(1, 0, 1, 0, "by hand"),
+            vcov=Vcov(),
+            details=MCMCDetails(1, 0, 1, 0, "by hand"),
         ),
     )
 

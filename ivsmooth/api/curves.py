@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,7 +12,8 @@ from ivsmooth._wording import a_type
 from ivsmooth.api.coefficients import draws_frame
 from ivsmooth.api.model import Model
 from ivsmooth.api.results import Results, unavailable
-from ivsmooth.estimators.fit import CurveRecord, Fit
+from ivsmooth.estimators.details import SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class CurveResults(Results):
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)
-        self.seed, self.cov_type = cast(CurveRecord, record.curves)["seed"], record.vcov.cov_type
+        self.seed, self.cov_type = record.details_of(SemiparametricDetails).seed, record.vcov.cov_type
 
     @property
     def draws(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The results of Laplace's approximation."""
 
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
@@ -8,7 +8,8 @@ from ivsmooth.analysis.display.arviz import to_arviz
 from ivsmooth.api.coefficients import draws_frame
 from ivsmooth.api.model import Model
 from ivsmooth.api.results import Results, unavailable
-from ivsmooth.estimators.fit import Fit, LaplaceRecord
+from ivsmooth.estimators.details import LaplaceDetails
+from ivsmooth.estimators.fit import Fit
 
 _NEEDS_CHAINS = "needs Markov chains (method='mcmc'). This fit measures its own error: see `accuracy`."
 
@@ -34,7 +35,7 @@ class LaplaceResults(Results):
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)
-        self.converged, self.seed = record.converged, cast(LaplaceRecord, record.laplace)["seed"]
+        self.converged, self.seed = record.converged, record.details_of(LaplaceDetails).seed
         self.cov_type = record.vcov.cov_type or "nonrobust"
 
     @property
@@ -55,9 +56,9 @@ class LaplaceResults(Results):
         Above 0.7, ``pareto_k`` marks weights with a heavy tail. ``shift`` is the farthest that a posterior mean lies
         from the mode, in standard deviations: the error of a plain normal approximation, which this fit has removed.
         """
-        record = cast(dict[str, Any], self.record.laplace)
+        record = self.record.details_of(LaplaceDetails)
         names = ("scored", "ess", "pareto_k", "shift")
-        return pd.Series({name: record[name] for name in names}, dtype=float, name="accuracy")
+        return pd.Series({name: getattr(record, name) for name in names}, dtype=float, name="accuracy")
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """Export the draws to ArviZ as one chain. See `MCMCResults.to_arviz`.

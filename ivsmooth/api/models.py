@@ -15,6 +15,7 @@ from ivsmooth.api.laplace import LaplaceResults
 from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.results import ClassicalResults, MCMCResults, MLResults, Results
 from ivsmooth.api.storage.fits import read_fit
+from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import estimate
 from ivsmooth.exceptions import IVSmoothError
@@ -454,13 +455,13 @@ _MODELS: dict[str, type[Model]] = {
 
 def results_of(model: Model, fit: Fit) -> Results:
     """Give a fit the class that documents what it has."""
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         return CurveResults(model, fit)
-    if fit.laplace is not None:
+    if isinstance(fit.details, LaplaceDetails):
         return (BinaryLaplaceResults if model.kind == "binary" else LaplaceResults)(model, fit)
-    if fit.run is not None:
+    if isinstance(fit.details, MCMCDetails):
         return (BinaryMCMCResults if model.kind == "binary" else MCMCResults)(model, fit)
-    if fit.llf is not None:
+    if isinstance(fit.details, MLDetails):
         return (BinaryMLResults if model.kind == "binary" else MLResults)(model, fit)
     return ClassicalResults(model, fit)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,8 @@ from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.api.coefficients import NEEDS_DRAWS, Coefficients, EquationResults, Equations, draws_frame
 from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.storage.fits import save_fit
-from ivsmooth.estimators.fit import Fit, Sampling
+from ivsmooth.estimators.details import LaplaceDetails, LinearDetails, MCMCDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
 from ivsmooth.estimators.table import fit_reduced_form
 from ivsmooth.exceptions import IVSmoothError, UnavailableError
@@ -305,7 +306,7 @@ class Results(Coefficients):
         ['Intercept', 'exper', 'nearc4']
         """
         fit = fit_reduced_form(self.record)
-        if fit.laplace is not None:
+        if isinstance(fit.details, LaplaceDetails):
             return type(self)(self.model, fit)
         return (MCMCResults if fit.has_draws else ClassicalResults)(self.model, fit)
 
@@ -951,7 +952,7 @@ class MCMCResults(Results):
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)
-        self._run = cast(Sampling, record.run)
+        self._run = record.details_of(MCMCDetails)
         self.seed, self.cov_type = self._run.seed, record.vcov.cov_type or "nonrobust"
 
     @property
@@ -1077,7 +1078,8 @@ class ClassicalResults(Results):
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)
-        self.cov_type, self.kappa = record.vcov.cov_type, record.kappa
+        self.cov_type = record.vcov.cov_type
+        self.kappa = record.details.kappa if isinstance(record.details, LinearDetails) else None
 
 
 def _plot_checks(fit: Fit) -> Figure:

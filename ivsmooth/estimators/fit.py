@@ -2,85 +2,18 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.details import Details, LaplaceDetails, MCMCDetails, SemiparametricDetails
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
 
-
-@dataclass(frozen=True)
-class Sampling:
-    """How a posterior was sampled.
-
-    Attributes
-    ----------
-    chains, warmup, thin : int
-        `thin` includes any thinning that a long automatic run added.
-    seed : int
-        The seed given, or the one drawn when none was.
-    sampler : str
-        The sampler's description for the summary.
-    row_weights : (nobs,) or None
-        Under t or mixture errors, each row's posterior mean precision in the first equation, relative to
-        the median row.
-    """
-
-    chains: int
-    warmup: int
-    thin: int
-    seed: int
-    sampler: str
-    row_weights: Array | None = None
-
-
-class ControlCurve(TypedDict):
-    """A control function's (S, knots) `values` at some first-stage `errors`, with their normal `scores`."""
-
-    errors: Array
-    scores: Array
-    values: Array
-
-
-class CurveRecord(TypedDict):
-    """What a fit by a control function or by moments adds: its seed, its lines in a summary, its control functions.
-
-    `stability` holds the p-value of the test that those are the same on all rows, and whether they pass it.
-    """
-
-    seed: int
-    facts: list[tuple[str, str]]
-    controls: dict[str, ControlCurve]
-    stability: NotRequired[tuple[float, bool]]
-
-
-class LocalMaximum(TypedDict):
-    """A maximum of the likelihood, with its estimates by public name."""
-
-    llf: float
-    params: dict[str, float]
-
-
-class LaplaceRecord(TypedDict):
-    """What Laplace's approximation found out about itself by importance sampling.
-
-    Of the draws, `scored` were compared with the exact posterior, and their weights are worth `ess` independent
-    ones. `correction` names what was then done, and `shift` is the most that it moved a parameter's mean from the
-    mode, in standard deviations.
-    """
-
-    seed: int
-    scored: int
-    ess: float
-    pareto_k: float
-    correction: str
-    shift: float
-    log_evidence: float
-    log_evidence_se: float
+Kind = TypeVar("Kind", bound=Details)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,21 +33,14 @@ class Fit:
         How to read any function of the points.
     vcov : Vcov
     converged : bool
-    run : Sampling or None
-    llf, kappa : float or None
-        The maximised log likelihood, and a k-class estimator's constant.
-    n_free : int or None
-        The number of parameters over which it was maximised.
+    details : Details
+        The estimator's own record, whose class says what kind of estimator it was.
     posterior : Parameters or None
         The draws as they were sampled, if `parameters` holds them rescaled to a sandwich.
     edf : name to float
         Each smooth's effective degrees of freedom.
     warnings : tuple of str
         Those that the fit gave, for the summary to repeat.
-    curves : CurveRecord or None
-    other_maxima : tuple of LocalMaximum
-        The others that the optimiser's starting points reached, the highest first.
-    laplace : LaplaceRecord or None
     """
 
     spec: Spec
@@ -122,24 +48,33 @@ class Fit:
     parameters: Parameters
     named: dict[str, Array]
     uncertainty: Uncertainty
-    vcov: Vcov = field(default_factory=Vcov)
-    converged: bool = True
-    run: Sampling | None = None
-    llf: float | None = None
-    n_free: int | None = None
-    kappa: float | None = None
+    vcov: Vcov
+    converged: bool
+    details: Details
     posterior: Parameters | None = None
     edf: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    curves: CurveRecord | None = None
-    other_maxima: tuple[LocalMaximum, ...] = ()
-    laplace: LaplaceRecord | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def has_draws(self) -> bool:
         """Whether the points are draws."""
         return isinstance(self.uncertainty, Posterior)
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether the points are draws from a joint model's posterior."""
+        return isinstance(self.details, MCMCDetails | LaplaceDetails)
+
+    @property
+    def is_semiparametric(self) -> bool:
+        """Whether the points are draws from the normal approximation of an estimator with no error distribution."""
+        return isinstance(self.details, SemiparametricDetails)
+
+    def details_of(self, kind: type[Kind]) -> Kind:
+        """Return `details`, for a caller that knows the kind of estimator."""
+        assert isinstance(self.details, kind)
+        return self.details
 
     @property
     def nobs(self) -> int:
@@ -150,7 +85,7 @@ class Fit:
     @property
     def of_written_model(self) -> "Fit":
         """A fit by a control function or by moments with the equations as written, to judge its instruments by."""
-        return self if self.curves is None else replace(self, spec=self.spec.as_written)
+        return replace(self, spec=self.spec.as_written) if self.is_semiparametric else self
 
     @property
     def matrix(self) -> Array:
@@ -166,7 +101,8 @@ class Fit:
 
     def by_chain(self, values: Array) -> Array:
         """Split the first axis of values at the draws into chains and their draws."""
-        return values.reshape(self.run.chains if self.run else 1, -1, *values.shape[1:])
+        chains = self.details.chains if isinstance(self.details, MCMCDetails) else 1
+        return values.reshape(chains, -1, *values.shape[1:])
 
     @cached_property
     def as_sampled(self) -> "Fit":

@@ -6,7 +6,6 @@ even weights bound the error of every posterior mean, and then only shift the dr
 """
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,8 @@ from ivsmooth.estimators.approximation.effects import Effects
 from ivsmooth.estimators.approximation.fields import dense_levels, effects_of
 from ivsmooth.estimators.approximation.proposal import Draws, Proposal, approximate
 from ivsmooth.estimators.approximation.ridges import parts
-from ivsmooth.estimators.fit import Fit, LaplaceRecord
+from ivsmooth.estimators.details import LaplaceDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import one_thread
 from ivsmooth.estimators.mcmc.diagnostics import MIN_ESS, effective_degrees
 from ivsmooth.estimators.mcmc.sampling import check_memory, most_draws, with_sandwich
@@ -27,7 +27,14 @@ from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.estimators.pace import seconds_of, step_seconds, warn_if_slow
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.exceptions import (
+    ConvergenceWarning,
+    IVSmoothError,
+    ReliabilityWarning,
+    ignoring_warnings_from,
+    silenced,
+    warn,
+)
 from ivsmooth.spec.distinct import distinct
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
@@ -98,7 +105,7 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
         named = system.named(parameters)
         effects, aux, log_variances = (values.mean(axis=0) for values in found.draws[:3])
         mean = State(rng, points.coefs.mean(axis=0), aux, log_variances, target.fields(effects))
-        record = LaplaceRecord(
+        record = LaplaceDetails(
             seed=seed,
             scored=found.scored,
             ess=found.ess,
@@ -126,10 +133,10 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
         Posterior(),
         vcov,
         fault is None,
+        record,
         posterior=posterior,
         edf=edf,
         warnings=(*doubts, *filter(None, [fault])),
-        laplace=record,
     )
 
 
@@ -227,8 +234,7 @@ class _Weights:
         groups = raw.reshape(-1, copies).sum(axis=1)
         self.ess, self.error = float(1 / (groups @ groups)), float(groups.std() * math.sqrt(len(groups)))
         self.shares, self.pareto_k = raw.copy(), math.nan
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
             try:
                 smoothed, shape = array_stats.psislw(-logs[possible])
             except ValueError:  # The largest weights are all equal, or too few are left.

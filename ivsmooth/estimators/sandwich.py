@@ -269,29 +269,6 @@ def _periods(column: pd.Series, name: str) -> Array:
     return pd.factorize(column, sort=True)[0]
 
 
-def positive_part(cov: Array) -> Array:
-    """Set a covariance's negative eigenvalues to zero, if it has any."""
-    scale = np.sqrt(np.abs(cov.diagonal()))
-    if np.linalg.eigvalsh(cov / np.outer(*[np.where(scale > 0, scale, 1)] * 2))[0] > -1e-10:
-        return cov
-    sizes, axes = np.linalg.eigh(cov)
-    return axes * np.maximum(sizes, 0) @ axes.T
-
-
-def root_of(cov: Array) -> Array:
-    """Return a square R with R'R equal to a covariance, whatever its variables' units."""
-    scale = np.sqrt(np.abs(cov.diagonal()))
-    sizes, axes = np.linalg.eigh(cov / np.outer(*[np.where(scale > 0, scale, 1)] * 2))
-    return (axes * np.sqrt(np.maximum(sizes, 0))).T * scale
-
-
-def power_of(cov: Array, power: float) -> Array:
-    """Raise a symmetric matrix's positive eigenvalues to a power, and set the others to zero."""
-    sizes, axes = np.linalg.eigh(cov)
-    kept = sizes > 1e-15 * sizes[-1]
-    return axes[:, kept] * sizes[kept] ** power @ axes[:, kept].T
-
-
 def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> list[str]:
     """Word the reasons to doubt a fit's standard errors.
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.system.density import Density
 from ivsmooth.system.design import overlap
@@ -72,7 +72,7 @@ def score_meat(
             rows -= d_index[j, part, None] * (design[part] @ large[1])  # type: ignore[index]
         return rows
 
-    weights = np.ones(system.n_rows) if system.weights is None else system.weights
+    weights = weights_or_ones(system.weights, system.n_rows)
     mean = np.sum([scores(part).sum(axis=0) for part in parts], axis=0) / weights.sum()
     # Where each row is held as often as it was seen, no frequencies are left.
     ordered = replace(

@@ -10,13 +10,13 @@ from ivsmooth.estimators.absorbed import absorbed
 from ivsmooth.estimators.curves.control import fit_control
 from ivsmooth.estimators.curves.moments import fit_moments
 from ivsmooth.estimators.curves.restate import for_control, for_moments, why_no_control, why_no_moments
+from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails, SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not_linear
 from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
-from ivsmooth.estimators.ml.starts import is_lower_maximum
 from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError
@@ -143,18 +143,18 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
 def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
     """Fit another `Spec` on the same rows by the same method, with a run of the same length and seed."""
     options: dict[str, Any] = {}
-    run = fit.run
-    if run is not None:
-        options = {"draws": len(fit.parameters) // run.chains, "n_jobs": n_jobs}
-        options |= {"chains": run.chains, "warmup": run.warmup, "thin": run.thin, "seed": run.seed}
-    elif fit.curves is not None:
-        if reason := ESTIMATORS[fit.method].refusal(spec):
-            raise IVSmoothError(f"method={fit.method!r} {reason}")
-        options = {"draws": None if fit.method == "mcmc" else len(fit.parameters), "seed": fit.curves["seed"]}
-    elif fit.laplace is not None:
-        options = {"draws": len(fit.parameters), "seed": fit.laplace["seed"]}
-    elif is_lower_maximum(fit) and spec.uncorrelated == fit.spec.uncorrelated:
-        options = {"start_params": {name: values[0] for name, values in fit.named.items()}}
+    match fit.details:
+        case MCMCDetails(chains, warmup, thin, seed):
+            options = {"draws": len(fit.parameters) // chains, "n_jobs": n_jobs}
+            options |= {"chains": chains, "warmup": warmup, "thin": thin, "seed": seed}
+        case LaplaceDetails(seed):
+            options = {"draws": len(fit.parameters), "seed": seed}
+        case SemiparametricDetails(seed):
+            if reason := ESTIMATORS[fit.method].refusal(spec):
+                raise IVSmoothError(f"method={fit.method!r} {reason}")
+            options = {"draws": None if fit.method == "mcmc" else len(fit.parameters), "seed": seed}
+        case MLDetails(is_highest=False) if spec.uncorrelated == fit.spec.uncorrelated:
+            options = {"start_params": {name: values[0] for name, values in fit.named.items()}}
     return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)
 
 
@@ -162,7 +162,7 @@ def fit_reduced_form(fit: Fit) -> Fit:
     """Fit the reduced form with a fit's standard errors: by least squares, unless it has penalised terms."""
     spec = reduced(fit.spec)
     if spec.smooth_names and fit.has_draws:
-        return refit(fit if fit.laplace else replace(fit, method="mcmc"), spec)
+        return refit(fit if fit.is_bayesian else replace(fit, method="mcmc"), spec)
     if reason := why_no_ols(spec):
         raise IVSmoothError(f"The reduced form by least squares {reason}")
     return fit_linear(spec, replace(fit.vcov, cov_type=fit.vcov.cov_type or "nonrobust"), method="ols")

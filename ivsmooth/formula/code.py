@@ -5,7 +5,6 @@ import copy
 import keyword
 import re
 import unicodedata
-import warnings
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ivsmooth._wording import suggestion
+from ivsmooth.exceptions import ignoring_warnings_from
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
@@ -63,9 +63,8 @@ class Code:
             raise self.token.error("Names that contain _ivs_ are reserved.")
         text = QUOTED.sub(stand_in, self.token.text)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                tree = ast.parse(f"({text}\n)", mode="eval").body
+            with ignoring_warnings_from("<formula>"):
+                tree = ast.parse(f"({text}\n)", "<formula>", mode="eval").body
         except (SyntaxError, ValueError) as error:
             reserved = [word for word in keyword.kwlist if word in self.scope.columns and word in text]
             hint = f" Write the column {reserved[0]} in backticks." if reserved else ""

@@ -3,7 +3,6 @@
 import ast
 import functools
 import re
-import warnings
 from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._wording import as_term
+from ivsmooth.exceptions import ignoring_warnings_from
 from ivsmooth.formula.transforms import BUILT_IN, OPERATORS, PYTHON
 from ivsmooth.formula.weighted import repeated, weigh_moments
 
@@ -135,9 +135,8 @@ def _operand(column: pd.Series) -> pd.Series:
 
 @functools.lru_cache(maxsize=4096)
 def _compiled(source: str) -> CodeType:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SyntaxWarning)
-        tree = _Instrument().visit(ast.parse(source, mode="eval"))
+    with ignoring_warnings_from("<formula>"):
+        tree = _Instrument().visit(ast.parse(source, "<formula>", mode="eval"))
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 

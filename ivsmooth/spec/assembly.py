@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from ivsmooth._arrays import Array, weighted_sd
+from ivsmooth._arrays import Array, weighted_sd, weights_or_ones
 from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
@@ -182,7 +182,7 @@ def _locality(equations: Sequence[Equation], data: pd.DataFrame) -> Array:
 def rough_fit(predictor: Predictor, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """Fit a working response by lightly penalised least squares; return the coefficients and residuals."""
     design = predictor.design
-    gram = design.cross(design, np.ones(len(target)) if weights is None else weights, design.rows)
+    gram = design.cross(design, weights_or_ones(weights, len(target)), design.rows)
     ridge = np.where(np.arange(design.size) < design.n_fixed, 0.0, 1.0 + 1e-10 * np.diag(gram))
     factor = linalg.cho_factor(gram + np.diag(ridge))
     weighted = target if weights is None else weights * target

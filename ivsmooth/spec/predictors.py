@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ivsmooth._arrays import Array, mean_gram, weighted_sd
+from ivsmooth._arrays import Array, mean_gram, weighted_sd, weights_or_ones
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.scanner import SHRINK
@@ -175,7 +175,7 @@ class PredictorBuilder:
         """Add those that are not absorbed as large terms with a wide prior, and return their slopes' origins."""
         equation, origins = self.equation, []
         for term in equation.fixed_effects:
-            weights = np.ones(len(self.data)) if self.weights is None else self.weights
+            weights = weights_or_ones(self.weights, len(self.data))
             level, size, by = term.codes(self.data.frame), len(term.levels), term.multiplier(self.data.frame)
             multiplier, unit = np.ones(len(level)), self.sds[0]
             if by is not None:
@@ -398,7 +398,7 @@ class PredictorBuilder:
             return
         level = np.zeros(len(self.data), dtype=np.int64)
         level[piece.active] = shape.level
-        multiplier = np.ones(len(level)) if piece.by is None else piece.by / piece.by_size
+        multiplier = weights_or_ones(piece.by, len(level)) / piece.by_size
         kept, unit = slice(None) if shape.kept is None else shape.kept, self.scale / piece.by_size
         public = self.equation.prefix + name
         self.large.append(

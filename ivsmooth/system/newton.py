@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.system.density import Density
 
 T = TypeVar("T")
@@ -39,18 +40,6 @@ class Mode:
     value: float
     information: Array
     converged: bool
-
-
-def positive(information: Array, precision: Array) -> Array:
-    """Reflect a symmetric matrix's negative eigenvalues and lift its zeros, whatever its variables' units."""
-    information = np.nan_to_num(information, nan=0.0, posinf=0.0, neginf=0.0)
-    sizes = np.sqrt(np.abs(information.diagonal()) + precision)
-    sizes = np.maximum(sizes, 1e-8)
-    values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
-    vectors *= sizes[:, None]
-    # A tiny diagonal beside large other entries leaves huge eigenvalues, in whose rounding a fixed floor is lost.
-    least = max(1e-11, 1e-13 * np.abs(values).max(initial=0.0))
-    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 
 
 def line_search(
@@ -117,11 +106,11 @@ def find_mode(
         if reached := next((mode for mode in known if _is_on_slope_of(mode, density, x, value)), None):
             return reached
         curvature = density.information(x, central=precise)
-        information = positive(curvature, density.precision)
+        information = make_positive_definite(curvature, density.precision)
         if within is None:
             step = linalg.cho_solve(linalg.cho_factor(information + np.diag(density.precision)), gradient)
         else:
-            own = positive(
+            own = make_positive_definite(
                 within.T @ (curvature + np.diag(density.precision)) @ within, np.zeros(within.shape[1])
             )
             step = within @ linalg.cho_solve(linalg.cho_factor(own), gradient @ within)
@@ -194,7 +183,9 @@ def _settle(density: Density, x: Array) -> Array:
     value, gradient = density.value_and_gradient(x)
     for _ in range(2 if value > -math.inf else 0):
         precision = density.precision[:size]
-        information = positive(density.information(x)[:size, :size], precision) + np.diag(precision)
+        information = make_positive_definite(density.information(x)[:size, :size], precision) + np.diag(
+            precision
+        )
         trial = x.copy()
         trial[:size] += linalg.cho_solve(linalg.cho_factor(information), gradient[:size])
         trial_value, trial_gradient = density.value_and_gradient(trial)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.kernels import conditioning
 from ivsmooth.system import intervals
 
@@ -192,7 +192,7 @@ class Observations:
                 total.d_edges[j] += np.bincount(codes + 1, d_upper[d] * factor, size)
         if root is not None:
             d_mean *= root
-        pull = np.ones(len(out)) if precision is None else precision
+        pull = weights_or_ones(precision, len(out))
         pull = pull if weights is None else pull * weights
         if count and not math.isinf(df):
             pull = pull - d_log_sd.sum(axis=0) / (df + given.distance)

@@ -128,7 +128,7 @@ def test_an_automatic_run_goes_on_until_it_converges_and_thins_what_it_keeps(dat
     assert fit.diagnostics.rhat.max() <= 1.01
     assert fit.diagnostics.ess_bulk.min() >= 400
     assert len(fit.draws) <= 1004
-    assert fit.record.run.thin > 1
+    assert fit.record.details.thin > 1
 
 
 def test_short_and_capped_runs_warn_and_say_what_to_do(data, monkeypatch):

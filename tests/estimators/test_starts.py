@@ -36,7 +36,7 @@ def test_a_second_maximum_is_reported_and_a_start_leads_to_it(tmp_path):
     model = ivs.iv("y ~ d | d ~ z", data)
     with pytest.warns(ivs.ReliabilityWarning, match="more than one maximum.* lower by"):
         best = model.fit("ml")
-    other = best.record.other_maxima[0]
+    other = best.record.details.other_maxima[0]
     assert other["params"][RHO] * best.params[RHO] < -0.3
     assert by_hand(data, list(other["params"].values())) == pytest.approx(
         (other["llf"], other["params"][RHO]), abs=1e-4
@@ -45,7 +45,7 @@ def test_a_second_maximum_is_reported_and_a_start_leads_to_it(tmp_path):
         with pytest.warns(ivs.ReliabilityWarning, match="higher by .* start_params led to"):
             local = model.fit("ml", start_params=start)
         assert local.llf == pytest.approx(other["llf"]) and local.converged
-        assert local.record.other_maxima[0]["llf"] == pytest.approx(best.llf)
+        assert local.record.details.other_maxima[0]["llf"] == pytest.approx(best.llf)
     local.save(tmp_path / "fit.ivs")
     assert "more than one maximum" in str(ivs.load(tmp_path / "fit.ivs").summary())
 
@@ -63,11 +63,11 @@ def test_a_second_maximum_is_reported_and_a_start_leads_to_it(tmp_path):
 def test_any_start_ends_at_the_only_maximum(frame, kind, formula, options):
     model = getattr(ivs, kind)(formula, frame, **options)
     plain = model.fit("ml")
-    assert plain.record.other_maxima == ()
+    assert plain.record.details.other_maxima == ()
     for start in (plain.params, (0.7 * plain.params).to_dict(), plain.params.iloc[-1:] / 2, {}):
         again = model.fit("ml", start_params=start)
         np.testing.assert_allclose(again.params, plain.params, atol=1e-4)
-        assert again.record.other_maxima == ()
+        assert again.record.details.other_maxima == ()
 
 
 def test_the_start_has_the_values_that_were_given(frame):

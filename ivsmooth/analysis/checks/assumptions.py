@@ -6,12 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 from ivsmooth.analysis.checks.curves import against_moments, stability
 from ivsmooth.analysis.checks.moments import NotCheckable
 from ivsmooth.analysis.checks.verdicts import Judge, Outcome, disagreement, second_maximum
 from ivsmooth.analysis.instruments.strength import instrument_findings, regressors_of, weakness
+from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.estimators.merged import on_distinct_rows
@@ -90,7 +89,7 @@ def _asked(name: str, question: Callable[[], Outcome | None]) -> list[Check]:
 def findings(fit: Fit) -> Findings:
     """Ask a fit every question that bears on it."""
     fit = on_distinct_rows(fit)
-    with silenced(), np.errstate(all="ignore"):
+    with silenced():
         checks, conclusion = _of_joint_fit(fit) if is_joint(fit) else _of_other_fit(fit)
         for each in instrument_findings(fit):
             checks.append(
@@ -104,7 +103,7 @@ def findings(fit: Fit) -> Findings:
                     each.advice,
                 )
             )
-        if is_joint(fit) and fit.llf is not None:
+        if is_joint(fit) and isinstance(fit.details, MLDetails):
             checks += _asked("second maximum", partial(second_maximum, fit))
     if not checks:
         other = " See test_link()." * (fit.spec.kind == "binary")
@@ -163,7 +162,10 @@ def _of_other_fit(fit: Fit) -> Findings:
         )
         return Findings(checks, " ".join(dict.fromkeys(each.advice for each in checks if each.advice)))
     is_linear_iv = (
-        written.kind == "iv" and fit.spec.errors is None and fit.curves is None and bool(fit.spec.endogenous)
+        written.kind == "iv"
+        and fit.spec.errors is None
+        and not fit.is_semiparametric
+        and bool(fit.spec.endogenous)
     )
     return Findings(_asked("over-identification", partial(disagreement, fit)) if is_linear_iv else [], "")
 

@@ -12,6 +12,7 @@ from ivsmooth.analysis.checks.stage import Stage, design_of
 from ivsmooth.analysis.checks.verdicts import CLEAR, MATERIAL, Outcome, p_text, with_error
 from ivsmooth.estimators.curves.moments import fit_moments
 from ivsmooth.estimators.curves.restate import endogenous_columns
+from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IdentificationError
 
@@ -77,10 +78,9 @@ def _distance(fit: Fit, other: Fit, sample: Sample) -> float:
 
 def stability(fit: Fit) -> Outcome:
     """Report the test that the fit made of its own control function."""
-    assert fit.curves is not None
-    if "stability" not in fit.curves:
+    if (stability := fit.details_of(SemiparametricDetails).stability) is None:
         raise NotCheckable("This fit was saved without the test. Fit it again.")
-    pvalue, holds = fit.curves["stability"]
+    pvalue, holds = stability
     if holds:
         return (
             True,

@@ -19,6 +19,7 @@ from ivsmooth.analysis.checks.moments import Evidence, NotCheckable
 from ivsmooth.analysis.checks.regression import SHAPE, SPREAD
 from ivsmooth.analysis.checks.specification import Specification
 from ivsmooth.analysis.instruments.strength import instrument_findings
+from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.report.formatting import number, probability
 from ivsmooth.report.inference import Estimate
@@ -361,11 +362,11 @@ def disagreement(fit: Fit) -> Outcome | None:
 
 def second_maximum(fit: Fit) -> Outcome:
     """Look among the other maxima for one that is nearly as high, and gives another answer."""
-    assert fit.llf is not None
-    if not fit.other_maxima:
+    maximum = fit.details_of(MLDetails)
+    if not maximum.other_maxima:
         return True, "Every starting point reached the same maximum.", math.nan, math.nan, ""
-    rival = fit.other_maxima[0]
-    fall = fit.llf - rival["llf"]
+    rival = maximum.other_maxima[0]
+    fall = maximum.llf - rival["llf"]
     names = [equation.prefix + name for equation in fit.spec.outcomes for name in equation.column_names]
     moves = {
         name: abs(rival["params"][name] - fit.named[name][0]) / float(fit.uncertainty.sd(fit.named[name]))

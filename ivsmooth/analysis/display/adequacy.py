@@ -46,7 +46,7 @@ def plot_errors(fit: Fit) -> Figure:
     spec = fit.spec
     if spec.kind == "binary":
         raise IVSmoothError("In a binary-choice model the link is the errors' law, so there is none to plot.")
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         require_error_law(fit, "plot_errors")
     points = fit.points(_MOST_DRAWS) if fit.has_draws else fit.parameters.take(slice(1))
     laws = _laws(points)

@@ -79,7 +79,7 @@ def column_of(fit: Fit, alpha: float, observed: bool) -> Column:
         facts,
         tuple(_stage(spec, each, own[each.name]) for each in spec.equations if each not in _outcomes(spec)),
         cache(partial(_reduced_form, fit, alpha, observed)),
-        is_posterior=fit.has_draws and fit.curves is None,
+        is_posterior=fit.is_bayesian,
         is_averaged=observed,
         converged=fit.converged,
     )
@@ -188,7 +188,7 @@ def _errors(fit: Fit) -> str:
         return f"Newey-West ({vcov.lags})"
     if vcov.is_sandwich:
         return "clustered" if vcov.ways else "robust"
-    return "posterior" if fit.has_draws and fit.curves is None else "classical"
+    return "posterior" if fit.is_bayesian else "classical"
 
 
 def _weights(spec: Spec) -> list[str]:

@@ -1,18 +1,19 @@
 """What the summary of a fit by a control function or by moments says that others do not."""
 
-from ivsmooth.estimators.fit import CurveRecord, Fit
+from ivsmooth.estimators.details import SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.system.errors import NormalErrors
 
 
-def curve_facts(fit: Fit, record: CurveRecord) -> list[tuple[str, str]]:
+def curve_facts(fit: Fit, record: SemiparametricDetails) -> list[tuple[str, str]]:
     """Return the instruments, what the estimator chose, and the kind of draws."""
     instruments = "; ".join(f"{', '.join(used)} for {name}" for name, used in fit.spec.instruments.items())
     errors = fit.vcov.describe("homoskedastic") + ", with small-sample correction" * fit.vcov.small
     return [
         ("Instruments", instruments),
-        *record["facts"],
-        ("Std. errors", errors + ", counting the first stage" * bool(record["controls"])),
-        ("Draws", f"{len(fit.parameters):,} independent; seed {record['seed']}"),
+        *record.facts,
+        ("Std. errors", errors + ", counting the first stage" * bool(record.controls)),
+        ("Draws", f"{len(fit.parameters):,} independent; seed {record.seed}"),
     ]
 
 

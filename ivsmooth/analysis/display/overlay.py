@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ivsmooth._arrays import weights_or_ones
 from ivsmooth._options import check_alpha, check_choice
 from ivsmooth.analysis.names import find_smooths
 from ivsmooth.analysis.predict.smooths import smooth_curve
@@ -90,7 +91,7 @@ def _centred(fit: Fit, equation: Equation, smooth: Smooth, curve: Curve) -> Curv
     if smooth.by_name is not None or not fit.has_draws:
         return curve
     weights = fit.spec.rows.weights_of(equation.rows)
-    weights = np.ones(len(equation.rows)) if weights is None else weights
+    weights = weights_or_ones(weights, len(equation.rows))
     row = weights @ smooth.basis(fit.spec.data.iloc[equation.rows]) / weights.sum()
     mean = fit.parameters.coefs[fit.spec.position(equation)][:, equation.span(smooth)] @ row
     return Curve(curve.draws - mean[:, None], curve.grid, curve.name, fit.uncertainty)

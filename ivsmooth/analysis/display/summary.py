@@ -15,6 +15,14 @@ from ivsmooth.analysis.evidence.marginal_likelihood import information_criteria
 from ivsmooth.analysis.instruments.strength import f_text, first_stage_f, weakness
 from ivsmooth.analysis.links.shape import link_intervals, link_of, scale_spread, shape_names, uses_profile
 from ivsmooth.analysis.names import is_positive, is_smoothing, parameter_names
+from ivsmooth.estimators.details import (
+    LaplaceDetails,
+    LinearDetails,
+    MCMCDetails,
+    MLDetails,
+    SemiparametricDetails,
+    TwoStepDetails,
+)
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.projection import departures
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS
@@ -74,8 +82,8 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
         )
     if spec.kind == "binary":
         return [("Link", f"{link_of(fit)}{', shape estimated' * bool(shape_names(fit))}"), *lines]
-    if fit.curves is not None:
-        lines += curve_facts(fit, fit.curves)
+    if isinstance(fit.details, SemiparametricDetails):
+        lines += curve_facts(fit, fit.details)
     elif spec.errors is None:
         excluded = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
         lines += [("Instruments", f"{', '.join(excluded)} for {', '.join(spec.endogenous)}")] * bool(
@@ -96,15 +104,15 @@ def _model_facts(fit: Fit) -> list[tuple[str, str]]:
 
 
 def _method_facts(fit: Fit) -> list[tuple[str, str]]:
-    if fit.laplace is not None:
-        return laplace_facts(fit, fit.laplace)
-    if (run := fit.run) is not None:
+    if isinstance(fit.details, LaplaceDetails):
+        return laplace_facts(fit, fit.details)
+    if isinstance(run := fit.details, MCMCDetails):
         chains = f"{count(run.chains, 'chain')} of {len(fit.parameters) // run.chains:,} draws"
         thinned = f", thinned by {run.thin}" * (run.thin > 1)
         draws = f"{chains}{thinned}, after {run.warmup:,} of warm-up; seed {run.seed}"
         scaled = [("Std. errors", f"{fit.vcov.describe('')}: the draws are rescaled")] * fit.vcov.is_sandwich
         return [("Sampler", run.sampler), ("Draws", draws), *scaled, ("Convergence", _convergence(fit))]
-    if fit.llf is not None:
+    if isinstance(fit.details, MLDetails):
         return [
             (
                 "Likelihood",
@@ -118,10 +126,11 @@ def _method_facts(fit: Fit) -> list[tuple[str, str]]:
             ),
             ("Convergence", "reached" if fit.converged else "NOT REACHED: do not rely on these estimates"),
         ]
-    if fit.spec.errors is not None:
+    if isinstance(fit.details, TwoStepDetails):
         kind = fit.vcov.describe("under the model") + ", with small-sample correction" * fit.vcov.small
         return [("Std. errors", f"{kind}; they count the first step")]
-    return [("Kappa", f"{fit.kappa:.6f}")] if fit.kappa not in (None, 1.0) or fit.method == "liml" else []
+    kappa = fit.details.kappa if isinstance(fit.details, LinearDetails) else None
+    return [("Kappa", f"{kappa:.6f}")] if kappa not in (None, 1.0) or fit.method == "liml" else []
 
 
 def _convergence(fit: Fit) -> str:
@@ -143,7 +152,7 @@ def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
     table, tails = fit.uncertainty.table(fit.matrix, list(fit.named), alpha), fit.uncertainty.tail(fit.matrix)
     rows = {name: [number(x, spread=row[1]) for x in row] for name, *row in table.itertuples()}
     ends = interval_headings(alpha)
-    if fit.run is not None:
+    if isinstance(fit.details, MCMCDetails):
         for name, tail, ess in zip(rows, tails, chain_diagnostics(fit)["ess_bulk"], strict=True):
             shown = "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
             rows[name] += [shown, f"{ess:,.0f}"]
@@ -153,7 +162,7 @@ def _cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
             rows[name].append(
                 "" if is_positive(name) else probability(tail, smallest=2 / len(fit.parameters))
             )
-        return [*(["mean", "s.d."] if fit.laplace else ["estimate", "s.e."]), *ends, "tail"], rows
+        return [*(["mean", "s.d."] if fit.is_bayesian else ["estimate", "s.e."]), *ends, "tail"], rows
     for name in shape_names(fit) if fit.spec.kind == "binary" else ():
         spread, own = min(table.loc[name, "sd"], 1.0), link_intervals(fit, alpha).loc[name]
         rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, spread=spread) for end in own)]
@@ -210,11 +219,11 @@ def _notes(fit: Fit) -> list[str]:
     """Explain what the tables leave unsaid."""
     spec = fit.spec
     lines = _link_notes(fit) if spec.kind == "binary" else []
-    if fit.run is not None or fit.laplace is not None:
+    if fit.is_bayesian:
         lines.append("tail: twice the posterior probability of the less likely sign.")
-    if fit.run is not None:
+    if isinstance(fit.details, MCMCDetails):
         lines.append("ESS: the number of independent draws that the chains are worth.")
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         lines += curve_notes(fit)
     elif spec.errors is None and not spec.is_reduced:
         lines += departures(spec.as_written, bool(spec.endogenous))
@@ -232,12 +241,12 @@ def _notes(fit: Fit) -> list[str]:
         fixed = (f"rho({spec.equations[j].name},{spec.equations[k].name})" for j, k in pairs)
         lines.append(f"Fixed at zero: {', '.join(fixed)}.")
     if (
-        fit.llf is not None
-        and fit.other_maxima
+        isinstance(fit.details, MLDetails)
+        and fit.details.other_maxima
         and not any("than one maximum" in each for each in fit.warnings)
     ):
         estimates = {name: float(values[0]) for name, values in fit.named.items()}
-        lines.append(describe_rival(fit.llf, estimates, fit.other_maxima[0]))
+        lines.append(describe_rival(fit.details.llf, estimates, fit.details.other_maxima[0]))
     return lines + [f"Warning: {each}" for each in filter(None, [weakness(fit), *fit.warnings, doubt(fit)])]
 
 
@@ -271,7 +280,7 @@ def _role(spec: Spec, j: int) -> str:
 
 def _smooth_table(fit: Fit, equation: Equation, alpha: float) -> tuple[list[str], list[list[str]]]:
     """Return the headings, and a row for each penalised term."""
-    has_slopes, has_variances = any(map(is_curve, equation.smooths)), fit.curves is None
+    has_slopes, has_variances = any(map(is_curve, equation.smooths)), not fit.is_semiparametric
     header = ["", "basis", "edf", *["median tau2"] * has_variances]
     header += ["slope", *interval_headings(alpha)] * has_slopes
     rows = []

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
@@ -18,7 +18,7 @@ def average_slope(fit: Fit, equation: Equation, smooth: Smooth) -> Array:
     spec = fit.spec
     frame = spec.data if len(equation.rows) == spec.nobs else spec.data.iloc[equation.rows]
     (x,), weights = smooth.inputs(frame), spec.rows.weights_of(equation.rows)
-    weights = np.ones(len(x)) if weights is None else weights
+    weights = weights_or_ones(weights, len(x))
     if smooth.by_level is not None:
         weights = weights * np.asarray(smooth.by(frame))
     x, weights = x[weights > 0], weights[weights > 0]

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.analysis.evidence.runs import Draw
 from ivsmooth.estimators.mcmc.state import backward, cholesky, forward, log_diagonal
 from ivsmooth.system.density import Density
 from ivsmooth.system.design import overlap
 from ivsmooth.system.large_terms import row_curvature
-from ivsmooth.system.newton import positive
 from ivsmooth.system.system import System
 
 _POINTS, _SHARED_DIRECTIONS, _POWER_STEPS = 12, 16, 3
@@ -128,7 +128,7 @@ class Curvature:
         self.loadings: list[Array] = []
         self.ties: Array | None = None
         if not target.spans:
-            self.dense = positive(information, precision)
+            self.dense = make_positive_definite(information, precision)
             return
         observed = reduce(np.add, map(target.row_information, points)) / len(points)
         weights = _semidefinite(observed)

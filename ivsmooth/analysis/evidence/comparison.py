@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._options import check_choice, check_whole
 from ivsmooth.analysis.evidence.loo import leave_one_out, loo_doubt, standard_error, why_no_loo
 from ivsmooth.analysis.evidence.marginal_likelihood import (
@@ -22,6 +22,7 @@ from ivsmooth.analysis.evidence.marginal_likelihood import (
     information_criteria,
     why_no_evidence,
 )
+from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.equation import Equation
@@ -137,7 +138,7 @@ def _loo_rows(fits: Fits, orders: dict[Any, Array], notes: Notes) -> dict[Any, d
 
 def _gap(measure: str, fit: Fit) -> str:
     """Say in a few words why a measure is missing; the fit's own method says it in full."""
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         return f"no {measure}: no likelihood"
     if measure != "LOO" and fit.spec.rows.sampling is not None:
         return "no evidence: sampling weights"
@@ -153,7 +154,7 @@ def _gap(measure: str, fit: Fit) -> str:
 def _maximum_rows(fits: Fits, notes: Notes) -> dict[Any, dict[str, float]]:
     rows = {}
     for name, fit in fits.items():
-        if fit.llf is None:
+        if not isinstance(fit.details, MLDetails):
             notes[name].append("no likelihood: fit by 'mcmc' or 'ml'")
             continue
         rows[name] = information_criteria(fit)
@@ -263,10 +264,7 @@ def _matching_rows(names: tuple[str, str], first: Spec, second: Spec) -> Array:
     for order in orders:
         faults.append(_mismatch(mine, [response.take(order) for response in theirs]))
         if faults[-1] is None:
-            own, other = (
-                np.ones(len(order)) if each.rows.weights is None else each.rows.weights
-                for each in (first, second)
-            )
+            own, other = (weights_or_ones(each.rows.weights, len(order)) for each in (first, second))
             if not np.allclose(own, other[order], rtol=1e-9):
                 raise DataError(f"{start}: their rows have different weights. Give both the same.")
             return order

@@ -1,7 +1,6 @@
 """The marginal likelihood ``p(y)``, the integral of the likelihood over the prior."""
 
 import math
-from typing import cast
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from ivsmooth._options import check_choice, check_whole
 from ivsmooth.analysis.evidence.bridge import Bridge
 from ivsmooth.analysis.evidence.chib import Chib
 from ivsmooth.analysis.evidence.runs import Evidence
-from ivsmooth.estimators.fit import Fit, Sampling
+from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.weighting import augmented_system, sampled_system
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
 from ivsmooth.report.inference import Estimate
@@ -26,10 +26,14 @@ NOT_A_LIKELIHOOD = (
 
 def lacks_likelihood(fit: Fit) -> str | None:
     """Return why a fit has no likelihood at posterior draws, if it has none."""
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         return f"method={fit.method!r} assumes no law for the errors, so it has no likelihood. Use method='mcmc'."
     if not fit.has_draws:
-        other = "compare such fits by aic and bic" if fit.llf is not None else "method='ml' for aic and bic"
+        other = (
+            "compare such fits by aic and bic"
+            if isinstance(fit.details, MLDetails)
+            else "method='ml' for aic and bic"
+        )
         return f"it needs posterior draws. Fit with method='mcmc', or {other}."
     if not fit.spec.system.likelihood.tractable:
         return (
@@ -49,7 +53,7 @@ def why_no_evidence(fit: Fit, method: str) -> str | None:
         return "a Dirichlet-process mixture's likelihood is a sum over all partitions of the rows. Use loo()."
     if fit.has_draws and fit.spec.kind == "binary" and method == "chib":
         return "Chib's method needs a Gibbs sampler, and ivsmooth.binary has none. Use method='bridge'."
-    if fit.has_draws and fit.curves is None and is_rowwise(fit.spec.equations) and method == "chib":
+    if fit.is_bayesian and is_rowwise(fit.spec.equations) and method == "chib":
         return "Chib's method needs a Gibbs sampler, and this model has none. Use method='bridge'."
     return lacks_likelihood(fit)
 
@@ -73,13 +77,12 @@ def log_marginal_likelihood(fit: Fit, method: str, draws: int | None, seed: int 
 
 def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = None) -> Evidence:
     """Return the estimate, by default with the fit's own seed."""
-    if (record := fit.laplace) is not None and (method, draws, seed) == ("auto", None, None):
+    record = fit.details
+    assert isinstance(record, MCMCDetails | LaplaceDetails)
+    if isinstance(record, LaplaceDetails) and (method, draws, seed) == ("auto", None, None):
         fault = None if fit.converged else "it rests on a Laplace approximation that has failed"
-        return Evidence(
-            record["log_evidence"], record["log_evidence_se"], record["ess"], math.inf, 600, fault
-        )
-    own = cast(Sampling, fit.run).seed if record is None else record["seed"]
-    return _estimated(fit, method == "chib", draws, own if seed is None else seed)
+        return Evidence(record.log_evidence, record.log_evidence_se, record.ess, math.inf, 600, fault)
+    return _estimated(fit, method == "chib", draws, record.seed if seed is None else seed)
 
 
 @remembered
@@ -94,14 +97,14 @@ def information_criteria(fit: Fit) -> dict[str, float]:
 
     Under sampling weights there is only the first.
     """
-    assert fit.llf is not None
+    maximum = fit.details_of(MLDetails)
     if fit.spec.rows.sampling is not None:
-        return {"llf": fit.llf}
-    free = cast(int, fit.n_free)
+        return {"llf": maximum.llf}
+    free = maximum.n_free
     return {
-        "llf": fit.llf,
-        "aic": 2 * free - 2 * fit.llf,
-        "bic": math.log(fit.nobs) * free - 2 * fit.llf,
+        "llf": maximum.llf,
+        "aic": 2 * free - 2 * maximum.llf,
+        "bic": math.log(fit.nobs) * free - 2 * maximum.llf,
     }
 
 

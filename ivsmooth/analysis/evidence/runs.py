@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from ivsmooth.estimators.mcmc.chains import one_thread
 from ivsmooth.estimators.mcmc.samplers import Sampler
 from ivsmooth.estimators.mcmc.sampling import choose_sampler
 from ivsmooth.estimators.mcmc.state import State, Step
+from ivsmooth.exceptions import ignoring_warnings_from, silenced
 from ivsmooth.system.system import System
 
 CHAINS = 2
@@ -103,8 +103,7 @@ def effective_size(values: Array) -> float:
 
     if not values.std() > 0:
         return float(values.size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
         size = float(array_stats.ess((values - values.mean()) / values.std(), method="mean"))
     return min(size, values.size) if size > 0 else 1.0
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._wording import listing, not_found
 from ivsmooth.analysis.names import family_name, find_smooths
 from ivsmooth.analysis.predict.matrix import LazyMatrix, difference
@@ -43,7 +43,7 @@ def smooth_difference(fit: Fit, a: Any, b: Any, term: str | None, grid: Any, mai
         return np.asarray(own - other).T
 
     values, weights = gaps("basis", inputs), fit.spec.rows.weights_of(equation.rows)
-    weights = np.ones(len(frame)) if weights is None else weights
+    weights = weights_or_ones(weights, len(frame))
     members = [np.asarray(each.by(frame)) != 0 for each in (first, second)]
     if main_effect and _is_absorbed(equation, first, frame, members):
         rows = members[0] | members[1]

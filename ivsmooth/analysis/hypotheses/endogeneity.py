@@ -4,10 +4,9 @@ In a joint model the null is that some of the errors' correlations are zero. Aft
 first stages' fitted values add nothing to the outcome's regression (Wu, 1973; Hausman, 1978).
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,12 +19,13 @@ from ivsmooth.analysis.hypotheses.terms import band_test
 from ivsmooth.analysis.names import parameter_names
 from ivsmooth.analysis.predict.controls import control_curves
 from ivsmooth.analysis.predict.matrix import fitted_index
+from ivsmooth.estimators.details import LinearDetails, MLDetails, TwoStepDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import given_block
 from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, refit
-from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning
+from ivsmooth.exceptions import IVSmoothError, silenced
 from ivsmooth.formula.equation import Equation
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
 from ivsmooth.spec.probe import some
@@ -50,7 +50,7 @@ def chosen(given: Any, what: str, known: Sequence[str]) -> list[str]:
 def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
     """Test the correlations of the outcome's error with those behind the endogenous regressors."""
     spec = fit.spec
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         return _fitted_control_test(fit, regressors)
     if spec.errors is None and spec.endogenous:
         return _wu_hausman(fit, regressors)
@@ -116,7 +116,7 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
     for (j, k), name in zip(free, names, strict=True):
         # Two steps estimate the covariances directly, and a count's correlations may be at a bound.
         is_count = spec.equations[j].response.is_count or spec.equations[k].response.is_count
-        if name in shown and (is_count or (fit.llf is None and not fit.has_draws)):
+        if name in shown and (is_count or isinstance(fit.details, LinearDetails | TwoStepDetails)):
             unbounded[name] = fit.parameters.cov[:, j, k]
         for own in (each for each in fit.named if each.startswith(f"{name[:-1]}|")):
             shown[own], unbounded[own] = fit.named[own], np.arctanh(fit.named[own])
@@ -126,12 +126,12 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
     shown, tested = shown | coefs, np.column_stack(list((unbounded | coefs).values()))
     estimates, df = fit.uncertainty.table(np.column_stack(list(shown.values())), list(shown)), len(shown)
     if (
-        fit.llf is not None
+        isinstance(fit.details, MLDetails)
         and is_nested
         and not (fit.vcov.is_sandwich or fit.vcov.small)
         and fit.spec.rows.sampling is None
     ):
-        statistic = 2 * (fit.llf - _restricted_llf(fit, free))
+        statistic = 2 * (fit.details.llf - _restricted_llf(fit, free))
         if statistic > -1e-6:  # Otherwise one of the two fits is not at its maximum.
             statistic = max(statistic, 0.0)
             pvalue = float(special.chdtrc(df, statistic))
@@ -166,10 +166,9 @@ def _restricted_llf(fit: Fit, pairs: list[Pair]) -> float:
         replace(each, error_equations=tuple(own for own in each.error_equations if own.name not in names))
         for each in fit.spec.equations
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", IVSmoothWarning)
+    with silenced():
         restricted = refit(fit, replace(fit.spec, equations=equations, uncorrelated=fixed))
-    return cast(float, restricted.llf) if restricted.converged else np.nan
+    return restricted.details_of(MLDetails).llf if restricted.converged else np.nan
 
 
 def _fitted_control_test(fit: Fit, regressors: Any) -> HypothesisTest:

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.analysis.hypotheses.terms import band_test
 from ivsmooth.analysis.predict.error_law import control_function, error_residuals
 from ivsmooth.analysis.predict.latent import Truncation, pdf
@@ -45,7 +45,7 @@ def _dependence(fit: Fit, j: int, k: int) -> tuple[Array, str]:
         return values, f"{curve.name} = 0 everywhere"
     system, mixture = spec.system, cast(Mixture, points.mixture)
     predictor, edges = system.predictors[k], other.response.edges(points.cuts[k])
-    weights = np.ones(system.n_rows) if system.weights is None else system.weights
+    weights = weights_or_ones(system.weights, system.n_rows)
     index = typical_indices(predictor, points.coefs[k], weights[predictor.rows], _INDICES)
     null = f"E(error of {own.name} | error of {other.name}) is flat"
     if is_partial and k == len(spec.equations) - 1:

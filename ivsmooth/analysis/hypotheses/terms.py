@@ -80,7 +80,7 @@ def linearity_test(fit: Fit, term: str) -> HypothesisTest:
         raise IVSmoothError(f"{name} has one effect for each group, and no shape. Use test_term().")
     coefs, bends = fit.parameters.all_coefs[fit.spec.position(equation)], []
     for each in smooths:
-        grid = each.term.grid() if fit.curves is None else _among_data(fit, equation, each)
+        grid = _among_data(fit, equation, each) if fit.is_semiparametric else each.term.grid()
         bends.append(coefs[:, equation.span(each)] @ _off_line(each.term.basis(grid).toarray(), grid).T)
     shape = "a plane" if len(smooths[0].variables) > 1 else "a straight line"
     null = f"{name} is {shape}" + " at every level" * (len(smooths) > 1)

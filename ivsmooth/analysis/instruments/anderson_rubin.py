@@ -11,8 +11,9 @@ import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import quadratic_form
 from ivsmooth._options import StrictMethods
-from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.report.formatting import number
 
 Interval = tuple[float, float]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ivsmooth._linalg import quadratic_form
 from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin, ConfidenceSet
 from ivsmooth.analysis.instruments.clr import conditional_inference
@@ -37,7 +38,7 @@ from ivsmooth.estimators.linear.design import (
     linear_blocks,
     names_of,
 )
-from ivsmooth.estimators.linear.reduced_form import ReducedForm, quadratic_form
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.document import Section, Summary

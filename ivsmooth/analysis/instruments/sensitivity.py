@@ -5,7 +5,6 @@ The outcome's index gains ``g * z`` for an instrument z, and the model is refitt
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -22,7 +21,7 @@ from ivsmooth.analysis.effects.treatment import treatment_effect
 from ivsmooth.analysis.hypotheses.restrictions import estimate_function
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import refit
-from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, silenced, warn
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import column_of
@@ -113,8 +112,7 @@ def sensitivity(
 
     @cache
     def row(direct: float) -> tuple[float, ...]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IVSmoothWarning)  # They would repeat the fit's, at every value.
+        with silenced():  # They would repeat the fit's, at every value.
             moved = refit(fit, _with_direct_effect(fit, column, direct), n_jobs) if direct else fit
             found = measure(moved)
         if not moved.converged:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ivsmooth._arrays import Array, chunks, indicators, triangular
+from ivsmooth._arrays import Array, chunks, indicators, triangular, weights_or_ones
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, is_nested
 
@@ -77,7 +77,7 @@ class WildSampler:
         self._ways = [indicators(self._cluster, self.n_clusters), indicators(pairs % n_others, n_others)][
             : 2 * len(ways) - 2
         ]
-        weights = np.ones(within.n_rows) if within.weights is None else within.weights
+        weights = weights_or_ones(within.weights, within.n_rows)
         to_all, width = np.hstack([to_parts, to_controls]), to_parts.shape[1]
         by_cell = np.zeros((len(pairs), to_instruments.shape[1], to_all.shape[1]))
         by_cluster = np.zeros((self.n_clusters, width, to_all.shape[1]))

@@ -4,7 +4,6 @@ The goodness-of-link test is the score test of ``alpha = delta = 0`` in Pregibon
 """
 
 from dataclasses import dataclass, field
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from ivsmooth.analysis.links.shape import (
     shapes_of,
     working_coefs,
 )
+from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.ml.links import fit_held
 from ivsmooth.estimators.sandwich import Vcov
@@ -244,7 +244,7 @@ def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
 
 
 def _ratio_tests(fit: Fit) -> list[Row]:
-    test, llf = "likelihood ratio", cast(float, fit.llf)
+    test, llf = "likelihood ratio", fit.details_of(MLDetails).llf
     if not shape_names(fit) or _robust(fit) is not None:
         return []
     if len(shape_names(fit)) == 2:

@@ -17,6 +17,7 @@ from ivsmooth._arrays import Array, chunks
 from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.predict.latent import Latent
 from ivsmooth.analysis.predict.matrix import fitted_index
+from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.ml.links import LIMITS, ShapeProfile
 from ivsmooth.exceptions import IVSmoothError, UnavailableError
@@ -290,7 +291,9 @@ def profile(fit: Fit) -> Profile:
             "Under sampling weights a likelihood ratio has no chi-squared law. Use conf_int()."
         )
     table = fit.uncertainty.table(np.column_stack([fit.named[name] for name in names]), names)
-    return Profile(shape_fits(fit), table["mean"].rename(None), table["sd"].to_numpy(), cast(float, fit.llf))
+    return Profile(
+        shape_fits(fit), table["mean"].rename(None), table["sd"].to_numpy(), fit.details_of(MLDetails).llf
+    )
 
 
 def uses_profile(fit: Fit) -> bool:

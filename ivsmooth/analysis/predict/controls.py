@@ -8,18 +8,19 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.predict.smooths import numeric_grid
-from ivsmooth.estimators.fit import ControlCurve, Fit
+from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import ExtrapolationWarning, IVSmoothError, warn
 from ivsmooth.report.curve import Curve
 
 
 def control_curves(fit: Fit, name: str) -> dict[str, ControlCurve]:
     """Return them by regressor. `name` is the method that needs them."""
-    if fit.curves is None or not fit.curves["controls"]:
+    if not isinstance(fit.details, SemiparametricDetails) or not fit.details.controls:
         raise IVSmoothError(
             f"{name}() needs a first stage, which method={fit.method!r} does not fit. Use method='control'."
         )
-    return fit.curves["controls"]
+    return fit.details.controls
 
 
 def fitted_control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:

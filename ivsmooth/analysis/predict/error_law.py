@@ -87,7 +87,7 @@ def error_residuals(fit: Fit, j: int) -> Array:
 
 def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:
     """Return the mean of one equation's error as a function of another's."""
-    if fit.curves is not None:
+    if fit.is_semiparametric:
         return fitted_control_function(fit, given, grid, outcome)
     require_error_law(fit, "control_function")
     names = [equation.name for equation in fit.spec.equations]

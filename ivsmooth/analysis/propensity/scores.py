@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._wording import change_in
 from ivsmooth.analysis.links.shape import fitted_probabilities, link_of, probabilities_at
 from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, matching_effect, matching_weights
@@ -122,7 +122,7 @@ def propensity_effect(
 
 
 def _or_ones(values: Array | None, fit: Fit) -> Array:
-    return np.ones(fit.spec.nobs) if values is None else values
+    return weights_or_ones(values, fit.spec.nobs)
 
 
 def _variance(influence: Array, weights: Array, vcov: Vcov, size: int) -> float:

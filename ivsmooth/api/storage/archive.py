@@ -18,7 +18,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._version import __version__
 from ivsmooth.exceptions import IVSmoothError
 
-FORMAT, VERSION = "ivsmooth-fit", 3
+FORMAT, VERSION = "ivsmooth-fit", 4
 _DOCUMENT = "fit.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 

@@ -10,14 +10,14 @@ import decimal
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from ivsmooth import links
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.fit import Sampling
+from ivsmooth.estimators.details import Details, MCMCDetails
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
 from ivsmooth.links.priors import InverseUniform, LogNormal, Uniform
@@ -29,7 +29,8 @@ from ivsmooth.system.priors import ConditionalCov, Gamma, InverseGamma, InverseW
 _RECORDS: dict[str, type] = {
     record.__name__: record
     for group in (
-        (Sampling, Vcov, Posterior, DeltaMethod, Parameters, Mixture),
+        get_args(Details),
+        (Vcov, Posterior, DeltaMethod, Parameters, Mixture),
         (
             Priors,
             Normal,
@@ -45,6 +46,7 @@ _RECORDS: dict[str, type] = {
     )
     for record in group
 }
+_FORMER_NAMES = {"Sampling": MCMCDetails}
 _LINKS = ("Gosset", "Pregibon")  # They import statsmodels, so they are looked up only when they are met.
 _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
@@ -139,7 +141,7 @@ def decode(stored: Any, arrays: list[Array]) -> Any:
 
 
 def _record_class(name: str) -> Any:
-    return getattr(links, name) if name in _LINKS else _RECORDS.get(name)
+    return getattr(links, name) if name in _LINKS else _RECORDS.get(name, _FORMER_NAMES.get(name))
 
 
 def _take_pandas_apart(value: Any) -> tuple[str, dict[str, Any]] | None:

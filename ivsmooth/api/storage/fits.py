@@ -1,7 +1,6 @@
 """Saving a fit, and opening it again."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -20,7 +19,7 @@ from ivsmooth.api.storage.codec import Encoder, UnstorableError, decode
 from ivsmooth.api.storage.migrations import migrated, with_outcome_as_saved
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import ESTIMATORS
-from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, silenced, warn
 from ivsmooth.formula.code import check_storable
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.scope import Refused, Restricted, Scope
@@ -215,6 +214,5 @@ def restore(
     # The saved values win: a list of the same name in the caller's context would change the model.
     names = Restricted({**(context or {}), **(saved or {})})
     names.first_release = first_release
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", IVSmoothWarning)  # They were given when it was first built.
+    with silenced():  # They were given when it was first built.
         return BUILDERS[kind](options).build(formula, data, names)

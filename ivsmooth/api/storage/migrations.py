@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ivsmooth.estimators.fit import Fit, Sampling
+from ivsmooth.estimators.details import (
+    Details,
+    LaplaceDetails,
+    LinearDetails,
+    MCMCDetails,
+    MLDetails,
+    SemiparametricDetails,
+    TwoStepDetails,
+)
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.diagnostics import diagnose, has_converged
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
@@ -15,16 +24,38 @@ from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
 def migrated(document: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str, Any]:
     """Return a file's parts, decoded and as the current format has them."""
     parts = {name: decode(part) for name, part in document.items() if name != "record"}
-    read = _record_of_format_1 if document["version"] == 1 else lambda record, decode: decode(record)
-    return {"dropped": {}, "is_reduced": False} | parts | {"record": read(document["record"], decode)}
+    version = document["version"]
+    record = _record_of_format_1(document["record"], decode) if version == 1 else decode(document["record"])
+    if version < 4:
+        record = _with_details(record)
+    return {"dropped": {}, "is_reduced": False} | parts | {"record": record}
+
+
+def _with_details(record: dict[str, Any]) -> dict[str, Any]:
+    """Gather an estimator's own fields, which formats 1 to 3 kept beside all the other estimators' empty ones."""
+    names = ("run", "laplace", "curves", "llf", "n_free", "other_maxima", "kappa")
+    run, laplace, curves, llf, n_free, other_maxima, kappa = map(record.get, names)
+    details: Details
+    if run is not None:
+        details = run
+    elif laplace is not None:
+        details = LaplaceDetails(**laplace)
+    elif curves is not None:
+        details = SemiparametricDetails(**curves)
+    elif llf is not None and n_free is not None:
+        details = MLDetails(llf, n_free, other_maxima or ())
+    else:
+        details = TwoStepDetails() if record["method"] == "twostep" else LinearDetails(kappa)
+    shared = {name: value for name, value in record.items() if name not in names}
+    return {"vcov": Vcov(), "converged": True} | shared | {"details": details}
 
 
 def _record_of_format_1(record: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str, Any]:
-    """Turn a ``Sample``, an ``Optimum`` or a ``ClassicalFit`` into a `Fit`'s fields."""
+    """Turn a ``Sample``, an ``Optimum`` or a ``ClassicalFit`` into the record of format 2."""
     kind, old = record["type"], {name: decode(part) for name, part in record.items() if name != "type"}
     new = {"parameters": old["parameters"], "named": old["named"]}
     if kind == "Sample":
-        run = Sampling(
+        run = MCMCDetails(
             *(old[name] for name in ("chains", "warmup", "thin", "seed", "sampler", "row_weights"))
         )
         draws = np.column_stack(list(old["named"].values())).reshape(run.chains, -1, len(old["named"]))

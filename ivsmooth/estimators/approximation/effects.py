@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.system.batches import Batches
 from ivsmooth.system.density import Density
-from ivsmooth.system.newton import positive
 from ivsmooth.system.normal_form import NormalForm, density_of
 from ivsmooth.system.system import System
 
@@ -117,7 +117,7 @@ class Effects:
         own = whole[: self.size, : self.size].copy()
         lift = JITTER * np.abs(own.diagonal())
         if lapack.dpotrf(own + np.diag(lift + 1e-300))[1]:
-            own = positive(own, self.precision(log_variances))
+            own = make_positive_definite(own, self.precision(log_variances))
         own[np.diag_indices(self.size)] += lift
         return Curvature(own.ravel(), whole[self.size :, : self.size], whole[self.size :, self.size :])
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.estimators.approximation.effects import Effects
-from ivsmooth.system.newton import positive
 
 _ITERATIONS = 40
 # A trace starts with steps of this many standard deviations, or this far in an auxiliary parameter's own units.
@@ -76,7 +76,7 @@ def _best_move(information: Array, gradient: Array, free: Array) -> Array:
     if not free.size:
         return np.zeros(len(gradient))
     return free @ np.linalg.solve(
-        positive(free.T @ information @ free, np.zeros(free.shape[1])), gradient @ free
+        make_positive_definite(free.T @ information @ free, np.zeros(free.shape[1])), gradient @ free
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import matrix_power
 from ivsmooth.estimators.curves.columns import Tall
 from ivsmooth.estimators.curves.control_function import ControlFunction
 from ivsmooth.estimators.curves.draws import Draws
@@ -25,8 +26,9 @@ from ivsmooth.estimators.curves.restate import endogenous_columns, for_control
 from ivsmooth.estimators.curves.sample import Sample
 from ivsmooth.estimators.curves.smoothing import Caution, mixture_draws
 from ivsmooth.estimators.curves.stacking import StackedScores
-from ivsmooth.estimators.fit import ControlCurve, CurveRecord, Fit
-from ivsmooth.estimators.sandwich import Vcov, power_of, vcov_warnings
+from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.exceptions import IdentificationWarning, ReliabilityWarning
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
@@ -88,8 +90,8 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
         )
         for stage, each, its in zip(stages, controls, maps, strict=True)
     }
-    record = CurveRecord(seed=wanted.seed, facts=_facts(stages, edf, pvalue), controls=curves)
-    record["stability"] = pvalue, not (matters and pvalue < _CLEAR)
+    stability = pvalue, not (matters and pvalue < _CLEAR)
+    record = SemiparametricDetails(wanted.seed, _facts(stages, edf, pvalue), curves, stability)
     doubts = _doubts(fitted, sample)
     doubts += [
         (text, ReliabilityWarning)
@@ -157,8 +159,8 @@ def _independence(outcome: OutcomeFit, scores: StackedScores, endogenous: Array)
     shared, own = scores.probe_precision[:k], scores.probe_precision[k:]
     pull = smoothing.covariance @ shared
     root = np.vstack([scores.probes - scores.own @ pull, np.sqrt(smoothing.penalty)[:, None] * pull])
-    statistic = np.sum((power_of(root.T @ root, -0.5) @ scores.probe_scores) ** 2)
-    shift = (pull @ power_of(own - shared.T @ pull, -1.0) @ scores.probe_scores)[endogenous]
+    statistic = np.sum((matrix_power(root.T @ root, -0.5) @ scores.probe_scores) ** 2)
+    shift = (pull @ matrix_power(own - shared.T @ pull, -1.0) @ scores.probe_scores)[endogenous]
     gram, mode = outcome.regression.gram()[endogenous][:, endogenous], smoothing.mode[endogenous]
     noise = np.sum(gram * smoothing.covariance[endogenous][:, endogenous])
     matters = shift @ gram @ shift > max(noise, _MATERIAL**2 * (mode @ gram @ mode))

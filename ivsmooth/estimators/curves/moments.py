@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import matrix_power
 from ivsmooth._wording import count
 from ivsmooth.estimators.curves.columns import inverse, square_root
 from ivsmooth.estimators.curves.draws import Draws
@@ -27,11 +28,12 @@ from ivsmooth.estimators.curves.restate import endogenous_columns, for_moments
 from ivsmooth.estimators.curves.sample import Sample
 from ivsmooth.estimators.curves.second_opinion import missed_detail
 from ivsmooth.estimators.curves.smoothing import Caution, Smoothing, mixture_draws
-from ivsmooth.estimators.fit import CurveRecord, Fit
+from ivsmooth.estimators.details import SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
-from ivsmooth.estimators.sandwich import Vcov, power_of, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.exceptions import IdentificationError, ReliabilityWarning
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
@@ -58,7 +60,7 @@ def fit_moments(
         outcome_law=law_of_residuals(residuals, sample, wanted.count),
     )
     doubts += missed_detail(spec, equation, coefs, vcov) if second_opinion else []
-    record = CurveRecord(seed=wanted.seed, facts=[("Moments", used)], controls={})
+    record = SemiparametricDetails(seed=wanted.seed, facts=[("Moments", used)], controls={})
     return curve_fit(fitted, "moments", sample, parameters, edf, record, doubts)
 
 
@@ -182,7 +184,7 @@ class _MomentCovariance:
         tied = self._tied * sample.effective_size / sample.weights.sum()
         excess = np.trace(tied) - size
         share = np.clip((np.trace(cov) / plain - size) / excess, 0, 0.99) if excess > 0.1 * size else 0.0
-        floor = power_of(plain * ((1 - share) * np.eye(size) + share * tied), 0.5)
+        floor = matrix_power(plain * ((1 - share) * np.eye(size) + share * tied), 0.5)
         floor += 1e-4 * np.sqrt(plain) * np.eye(size)
         sizes, axes = np.linalg.eigh(np.linalg.solve(floor, np.linalg.solve(floor, cov).T))
         return np.asarray(floor @ (axes * np.maximum(sizes, 1)) @ axes.T @ floor)

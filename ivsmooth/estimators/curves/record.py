@@ -7,7 +7,8 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.sample import Sample
-from ivsmooth.estimators.fit import CurveRecord, Fit
+from ivsmooth.estimators.details import SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import IVSmoothWarning, warn
 from ivsmooth.spec.spec import Spec
@@ -51,7 +52,7 @@ def curve_fit(
     sample: Sample,
     parameters: Parameters,
     edf: dict[str, float],
-    record: CurveRecord,
+    record: SemiparametricDetails,
     doubts: Sequence[Doubt],
 ) -> Fit:
     """Name the parameters, and give the warnings."""
@@ -72,7 +73,8 @@ def curve_fit(
         named | parameters.scalars,
         Posterior(),
         sample.vcov,
+        True,
+        record,
         edf={name: edf[name] for name in spec.smooth_names},
         warnings=tuple(text for text, _ in doubts),
-        curves=record,
     )

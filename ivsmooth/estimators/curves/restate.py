@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._wording import count
 from ivsmooth.estimators.curves.columns import Tall
 from ivsmooth.families.continuous import Continuous
@@ -132,7 +132,7 @@ def for_moments(spec: Spec) -> Spec:
 
 
 def _weights(rows: Rows) -> Array:
-    return np.ones(len(rows)) if rows.weights is None else rows.weights
+    return weights_or_ones(rows.weights, len(rows))
 
 
 def _refined(equation: Equation, spec: Spec) -> Equation:

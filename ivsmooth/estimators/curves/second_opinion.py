@@ -1,16 +1,15 @@
 """A check on the moments' band by the control function, which sees detail that the instruments blur."""
 
-import warnings
-
 import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.control import fit_control
 from ivsmooth.estimators.curves.record import Doubt
 from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
+from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import IdentificationWarning, IVSmoothError, IVSmoothWarning
+from ivsmooth.exceptions import IdentificationWarning, IVSmoothError, silenced
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 
@@ -29,13 +28,13 @@ def missed_detail(spec: Spec, equation: Equation, coefs: Array, vcov: Vcov) -> l
     ]
     if not curves or spec.nobs > _MOST_ROWS or why_no_control(spec):
         return []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", IVSmoothWarning)
+    with silenced():
         try:
             other = fit_control(spec, vcov, draws=_DRAWS, seed=0)
         except IVSmoothError:
             return []
-    is_stable = other.curves is not None and other.curves["stability"][1]
+    stability = other.details_of(SemiparametricDetails).stability
+    is_stable = stability is not None and stability[1]
     if not is_stable or any("method='moments'" in text for text in other.warnings):
         return []
     frame, theirs = spec.data.iloc[spec.rows.representatives(equation.rows, _POINTS)], other.spec.equations[0]

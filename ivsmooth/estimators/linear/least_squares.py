@@ -18,12 +18,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._arrays import Array, indicators
+from ivsmooth._arrays import Array, indicators, weights_or_ones
+from ivsmooth._linalg import covariance_root, matrix_power, positive_part
+from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import Chunk, names_of, stacked
 from ivsmooth.estimators.linear.projection import check_rank, literal_design, projected
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
-from ivsmooth.estimators.sandwich import Vcov, positive_part, power_of, root_of, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.fixed_effects import with_absorbed
@@ -157,7 +159,7 @@ def _jive(problem: _Regression) -> _Solution:
             f"method='jive' needs each row's leverage, which takes too long with more than {MOST_FOR_LEVERAGE:,} "
             "fixed effects outside the largest set. Use method='liml' or 'fuller'."
         )
-    weights = np.ones(within.n_rows) if within.weights is None else within.weights
+    weights = weights_or_ones(within.weights, within.n_rows)
     each = weights if form.vcov.counts is None else weights / form.vcov.counts
     targets, to_exogenous = np.eye(len(form.names) + 1)[:, :-1], form.lifted(form.orthonormal)
     recipes = [form.residual_recipes(targets, count) for count in (controls, problem.size)]
@@ -240,7 +242,7 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
         (np.empty((len(points[0]), 0)),) * len(points),
         np.tile(error_cov, (len(points[0]), 1, 1)),
     )
-    implied = np.linalg.norm(problem.original(root_of(plain).T), axis=1)
+    implied = np.linalg.norm(problem.original(covariance_root(plain).T), axis=1)
     ratios = dict(
         zip(own, np.linalg.norm(roots[0], axis=0) / np.where(implied > 0, implied, np.nan), strict=True)
     )
@@ -248,7 +250,9 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     for text in doubts:
         warn(text, ReliabilityWarning)
     read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None)
-    return Fit(linear, method, parameters, named, read, vcov, kappa=solution.kappa, warnings=doubts)
+    return Fit(
+        linear, method, parameters, named, read, vcov, True, LinearDetails(solution.kappa), warnings=doubts
+    )
 
 
 def _covariances(
@@ -270,7 +274,9 @@ def _covariances(
     plain = error_cov[0, 0] * (influence @ gram @ influence.T if solution.plain is None else solution.plain)
     if not form.vcov.is_sandwich:
         if solution.plain is not None:  # The sandwich gives only the correlations with the first stages.
-            influence = power_of(solution.plain, 0.5) @ power_of(influence @ influence.T, -0.5) @ influence
+            influence = (
+                matrix_power(solution.plain, 0.5) @ matrix_power(influence @ influence.T, -0.5) @ influence
+            )
         ties = np.kron(error_cov[:1, 1:], influence @ shared)
         return np.block([[plain, ties], [ties.T, np.kron(error_cov[1:, 1:], np.eye(size))]]), plain
 
@@ -312,7 +318,7 @@ def _tied_roots(cov: Array, factors: list[Array], corrections: Array) -> list[Ar
     Two-way clusters can leave a covariance that is not positive. Each equation's own block is then mended by
     itself, as it would be in a regression of its own, and the whole only ties them together.
     """
-    whole, roots, start = root_of(cov), [], 0
+    whole, roots, start = covariance_root(cov), [], 0
     for factor, correction in zip(factors, corrections, strict=True):
         at = slice(start, start + len(factor))
         own, root = cov[at, at], whole[:, at]
@@ -321,7 +327,7 @@ def _tied_roots(cov: Array, factors: list[Array], corrections: Array) -> list[Ar
             own = factor @ positive_part(inverse @ own @ inverse.T) @ factor.T
         if not np.allclose(root.T @ root, own, rtol=1e-9, atol=1e-12 * own.max()):
             left, _, right = np.linalg.svd(root, full_matrices=False)
-            root = left @ right @ power_of(own, 0.5)
+            root = left @ right @ matrix_power(own, 0.5)
         roots.append(np.sqrt(correction) * linalg.solve_triangular(factor, root.T).T)
         start = at.stop
     return roots

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array, triangular
+from ivsmooth._linalg import quadratic_form
 from ivsmooth.estimators.linear.design import IVDesign, names_of
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.system.within import independent
@@ -156,9 +157,3 @@ class ReducedForm:
         units[units == 0] = 1
         weights[others] = -np.linalg.lstsq(self.coefs[:, others] / units, self.coefs[:, target])[0] / units
         return weights
-
-
-def quadratic_form(vector: Array, cov: Array) -> float:
-    """Return ``v' inv(cov) v``, or NaN if the covariance is singular."""
-    sizes, axes = np.linalg.eigh(np.nan_to_num(cov))
-    return float(np.square(vector @ axes) @ (1 / sizes)) if sizes[0] > _ROUNDING * abs(sizes[-1]) else np.nan

@@ -1,13 +1,13 @@
 """What is measured on finished chains: their convergence, by ArviZ, and the smooths' degrees of freedom."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.exceptions import ignoring_warnings_from, silenced
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
@@ -31,8 +31,7 @@ def diagnose(draws: Array, columns: tuple[str, ...] = COLUMNS) -> dict[str, Arra
     sd = draws.std(axis=(0, 1))
     scores = np.moveaxis((draws - draws.mean(axis=(0, 1))) / np.where(sd > 0, sd, 1), 2, 0)
     halves = scores[:, :, : length // 2 * 2].reshape(size, 2, -1) if chains == 1 else scores
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
         bulk = np.asarray(array_stats.ess(scores, method="bulk"), dtype=float)
         recipes = {
             "ess_bulk": lambda: bulk,

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.estimators.mcmc.hmc import Whitening
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
 from ivsmooth.estimators.mcmc.state import (
@@ -26,7 +27,6 @@ from ivsmooth.estimators.mcmc.state import (
 from ivsmooth.exceptions import IdentificationError
 from ivsmooth.system.density import Density
 from ivsmooth.system.design import overlap
-from ivsmooth.system.newton import positive
 from ivsmooth.system.predictor import LargeTerm
 from ivsmooth.system.system import System
 
@@ -163,7 +163,7 @@ class Reference:
         try:
             factor = cholesky(precision)
         except IdentificationError:  # Away from the mode, observed information can be negative.
-            factor = cholesky(positive(precision, np.zeros(len(precision))))
+            factor = cholesky(make_positive_definite(precision, np.zeros(len(precision))))
         self.frame = Whitening(factor, forward(factor, linear - self._mean @ blocks.between))
         self._log_jacobian = -0.5 * log_det - log_diagonal(factor)
 

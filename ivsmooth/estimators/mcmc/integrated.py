@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.linalg import lapack
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.estimators.mcmc.samplers import Sampler
 from ivsmooth.estimators.mcmc.state import State, Step, backward, singular, slice_draw
 from ivsmooth.system.errors import NormalErrors
@@ -170,7 +170,7 @@ def _cross_products(system: System, likelihood: JointLikelihood) -> Array:
     """Return the products of all columns and then the responses, from which the priors' means are taken out."""
     rows, weights = (
         slice(0, system.n_rows),
-        np.ones(system.n_rows) if system.weights is None else system.weights,
+        weights_or_ones(system.weights, system.n_rows),
     )
     left, size = likelihood.observations.values - system.index(system.prior_mean), system.n_coefs
     gram = np.zeros((size + len(left),) * 2)

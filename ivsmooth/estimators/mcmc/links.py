@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.estimators.mcmc.fields import FieldSampler, Quadratic
 from ivsmooth.estimators.mcmc.hmc import Approximation, GradientMove
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
@@ -24,7 +25,7 @@ from ivsmooth.estimators.mcmc.state import (
 from ivsmooth.links.link import UNIT
 from ivsmooth.system.density import Density
 from ivsmooth.system.link import LinkLikelihood
-from ivsmooth.system.newton import Mode, find_mode, positive
+from ivsmooth.system.newton import Mode, find_mode
 
 _FIRST_STEP = 0.3
 # A row beside the edge of a bounded support has unbounded information. This is the most that a trial gets,
@@ -71,7 +72,7 @@ def centre_of_mass(density: Density) -> Mode:
     simplex = start + _FIRST_STEP * np.eye(len(start) + 1, len(start), -1)
     options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": 0.05, "maxfev": 80}
     optimize.minimize(loss, start, method="Nelder-Mead", options=options)
-    information = positive(density.information(best), density.precision)
+    information = make_positive_definite(density.information(best), density.precision)
     return Mode(best, density.value_and_gradient(best)[0], information, True)
 
 

@@ -15,15 +15,16 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import make_positive_definite, matrix_power, positive_part
 from ivsmooth.estimators.mcmc.mixture.jackknife import by_jackknife
 from ivsmooth.estimators.mcmc.state import State
-from ivsmooth.estimators.sandwich import Vcov, positive_part, power_of
+from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.scores import Partialled, error_ratios, score_meat
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood, SimulatedLikelihood
 from ivsmooth.system.large_terms import LargeTerms
 from ivsmooth.system.mixture import MixtureLikelihood
-from ivsmooth.system.newton import find_mode, positive
+from ivsmooth.system.newton import find_mode
 from ivsmooth.system.parameters import Parameters, Points
 from ivsmooth.system.system import System
 from ivsmooth.terms.fields import IndependentField
@@ -96,10 +97,12 @@ def rescaled(
         probes = [_probes(large, at, rng) for at in curves]
         directions = np.hstack([large.response, *(solved for _, solved in probes)])
     meat = factor * score_meat(posterior, x, vcov, (large.terms, directions) if large else None)
-    precision = positive((curvature + curvature.T) / 2, posterior.precision) + np.diag(posterior.precision)
+    precision = make_positive_definite((curvature + curvature.T) / 2, posterior.precision) + np.diag(
+        posterior.precision
+    )
     whiten = np.linalg.inv(np.linalg.cholesky(precision))
     priors = positive_part(whiten @ (curvature - own + np.diag(posterior.precision)) @ whiten.T)
-    stretch = power_of(positive_part(whiten @ meat[: len(x), : len(x)] @ whiten.T) + priors, 0.5)
+    stretch = matrix_power(positive_part(whiten @ meat[: len(x), : len(x)] @ whiten.T) + priors, 0.5)
     moved = centre + tails * ((draws - centre) @ np.linalg.inv(whiten) @ stretch @ whiten)
     if large is not None:
         for at, (term, span) in enumerate(zip(system.large, large.terms.spans, strict=True)):

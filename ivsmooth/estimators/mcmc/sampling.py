@@ -10,7 +10,8 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole, resolve_seed
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
-from ivsmooth.estimators.fit import Fit, Sampling
+from ivsmooth.estimators.details import MCMCDetails
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import Runner, available_memory, join, one_thread, row_weights
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
 from ivsmooth.estimators.mcmc.fields import FieldSampler
@@ -73,7 +74,7 @@ class _Chains(NamedTuple):
     named: dict[str, Array]
     figures: dict[str, Array]
     states: list[State]
-    run: Sampling
+    run: MCMCDetails
 
 
 def _bytes_per_draw(system: System) -> int:
@@ -242,7 +243,9 @@ def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf)
             length = math.ceil(wanted / thin)
     if stronger and is_slow:
         return _run(stronger, plan, clock)
-    run = Sampling(chains, warmup, thin, plan.seed, sampler.description, row_weights(system, runner.states))
+    run = MCMCDetails(
+        chains, warmup, thin, plan.seed, sampler.description, row_weights(system, runner.states)
+    )
     return _Chains(points, parameters, named, figures, runner.states, run)
 
 

@@ -9,6 +9,7 @@ weights scaled to Kish's (1965) effective size it has about the right spread, wh
 
 import numpy as np
 
+from ivsmooth._arrays import weights_or_ones
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
@@ -51,4 +52,4 @@ def augmented_system(spec: Spec) -> System:
         )
     if weights is not None:
         weights = np.ceil(weights / np.average(weights**2, weights=rows.counts) / _GRAIN) * _GRAIN
-    return spec.assembled(weights, np.ones(len(rows)) if rows.counts is None else rows.counts)
+    return spec.assembled(weights, weights_or_ones(rows.counts, len(rows)))

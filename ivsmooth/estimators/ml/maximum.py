@@ -9,7 +9,9 @@ from typing import Any, cast
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import covariance_root, make_positive_definite, positive_part
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
+from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.merged import merged_vcov
 from ivsmooth.estimators.ml.links import Maximum, search_shapes
@@ -17,7 +19,7 @@ from ivsmooth.estimators.ml.profiled import ProfiledDensity
 from ivsmooth.estimators.ml.separation import separation_notes
 from ivsmooth.estimators.ml.starts import climb_from, described, rival_warning
 from ivsmooth.estimators.pace import step_seconds, warn_if_slow
-from ivsmooth.estimators.sandwich import Vcov, positive_part, root_of, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
@@ -30,7 +32,7 @@ from ivsmooth.system.density import Density
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.mixture import MixtureLikelihood
-from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes, positive
+from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes
 from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.subsample import only_start
@@ -71,12 +73,12 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     large, information = None, mode.information
     if isinstance(density, ProfiledDensity):
         large, information = density.with_free_levels(mode.x)
-        information = positive(information, density.precision)
+        information = make_positive_definite(information, density.precision)
     root = plain = _inverse_root(information)
     if vcov.is_sandwich:
         partialled = (large.terms, large.response) if large else None
         meat = score_meat(density, mode.x, merged_vcov(vcov, spec, merged), partialled)
-        root = root_of(positive_part(plain @ meat @ plain.T)) @ plain
+        root = covariance_root(positive_part(plain @ meat @ plain.T)) @ plain
     root = root * np.sqrt(cluster_factor(vcov, n, k))
     step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
     moves = neighbour_moves(root, step)
@@ -125,10 +127,8 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
         read,
         vcov,
         converged,
-        llf=mode.value,
-        n_free=n_free,
+        MLDetails(mode.value, n_free, rivals),
         warnings=texts,
-        other_maxima=rivals,
     )
 
 

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import a_type, listing, suggestion
-from ivsmooth.estimators.fit import Fit, LocalMaximum
+from ivsmooth.estimators.details import LocalMaximum
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.density import Density
 from ivsmooth.system.newton import Mode, find_mode
@@ -113,11 +113,6 @@ def described(system: System, modes: Sequence[Mode]) -> tuple[LocalMaximum, ...]
         LocalMaximum(llf=mode.value, params={name: float(values[at]) for name, values in named.items()})
         for at, mode in enumerate(modes)
     )
-
-
-def is_lower_maximum(fit: Fit) -> bool:
-    """Say whether a user's start has led a fit to a maximum that is not the highest."""
-    return fit.llf is not None and any(other["llf"] > fit.llf for other in fit.other_maxima)
 
 
 def rival_warning(llf: float, estimates: Mapping[str, float], others: Sequence[LocalMaximum]) -> list[str]:

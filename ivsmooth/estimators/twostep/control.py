@@ -15,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import covariance_root, positive_part
 from ivsmooth.estimators.absorbed import incidental_bias, n_coefficients
+from ivsmooth.estimators.details import TwoStepDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.sandwich import Vcov, positive_part, root_of, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.twostep.step import Step
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
@@ -77,7 +79,7 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
         cov = _model_covariance(first, second, moments, loadings, residuals, spare)
     n, k = n_coefficients(spec, vcov)
     k += len(first)
-    root = root_of(positive_part(cov * cluster_factor(vcov, n, k)))
+    root = covariance_root(positive_part(cov * cluster_factor(vcov, n, k)))
     points = estimate + neighbour_moves(root, _STEP)
     variances = points[:, ends[-1] :]
     if vcov.small:
@@ -115,7 +117,15 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     read = DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None)
     converged = all(step.converged for step in steps)
     return Fit(
-        spec, "twostep", parameters, named, read, vcov, converged, warnings=tuple(text for text, _ in notes)
+        spec,
+        "twostep",
+        parameters,
+        named,
+        read,
+        vcov,
+        converged,
+        TwoStepDetails(),
+        warnings=tuple(text for text, _ in notes),
     )
 
 

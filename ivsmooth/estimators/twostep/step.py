@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import linalg, special
 
-from ivsmooth._arrays import Array, triangular
+from ivsmooth._arrays import Array, triangular, weights_or_ones
 from ivsmooth.exceptions import IdentificationError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
@@ -38,7 +38,7 @@ class Step:
     def __init__(self, spec: Spec, equation: Equation, added: Array) -> None:
         self.equation, self.rows, self.is_probit = equation, equation.rows, equation.response.limited
         frame, weights = spec.data.iloc[self.rows], spec.rows.weights_of(self.rows)
-        self.weights = np.ones(len(frame)) if weights is None else weights
+        self.weights = weights_or_ones(weights, len(frame))
         linear, self._n_free = equation.linear(frame), len(equation.columns) - len(equation.held)
         columns = np.hstack([linear[:, : self._n_free], added])
         offset = linear[:, self._n_free :] @ equation.held

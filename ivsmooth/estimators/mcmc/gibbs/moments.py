@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.kernels.cross_products import fill_curvature, fill_error_sums
 from ivsmooth.system.design import overlap
@@ -158,7 +158,7 @@ class CrossProducts:
         size, values = system.n_coefs, np.where(observations.codes == SEEN, observations.values, 0.0)
         designs = np.zeros((len(spans), size, size))
         responses = np.zeros((len(spans), len(own), size + len(own)))
-        weights = np.ones(system.n_rows) if system.weights is None else system.weights
+        weights = weights_or_ones(system.weights, system.n_rows)
         weighted = values if system.weights is None else values * weights
         for s, span in enumerate(spans):
             for j in np.flatnonzero(covers[s]).tolist():

@@ -11,7 +11,8 @@ from typing import cast
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.sandwich import Vcov, positive_part, power_of
+from ivsmooth._linalg import matrix_power, positive_part
+from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.mixture import MixtureLikelihood, moments, windowed
 from ivsmooth.system.parameters import Mixture, Parameters, Points
@@ -126,5 +127,5 @@ def by_jackknife(
     else:
         pulls = scores.T @ (points.coefs - points.coefs.mean(axis=0)) / len(draws)
         priors = pulls * system.prior_precision(np.median(points.log_variances, axis=0)) @ pulls.T
-    moved = centre + tails * (scores @ power_of(factor * positive_part(meat) + priors, 0.5) @ back)
+    moved = centre + tails * (scores @ matrix_power(factor * positive_part(meat) + priors, 0.5) @ back)
     return coordinates.parameters(np.split(moved, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1))
