@@ -1,10 +1,12 @@
 """Tables in a Word file, ruled as a journal's are."""
 
+import io
 import os
 import re
 from collections.abc import Sequence
 from typing import Any
 
+from ivsmooth.report.files import atomic_write
 from ivsmooth.report.markup import Line, is_numeric, length, one_line
 
 _FONT, _SIZES, _NOTE_SIZE = "Times New Roman", (10, 9, 8), 8
@@ -80,8 +82,12 @@ class WordDocument:
                 start += span
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file."""
-        self._document.save(os.fspath(path))
+        """Write the file. If that fails, an earlier file is left as it was."""
+        # After a failed write python-docx leaves its zip open, so it is only given memory to write to.
+        content = io.BytesIO()
+        self._document.save(content)
+        with atomic_write(path) as file:
+            file.write(content.getvalue())
 
     def _room(self) -> float:
         page = self._document.sections[0]
