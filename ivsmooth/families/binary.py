@@ -9,16 +9,17 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError
-from ivsmooth.families.base import Family, LatentLaw, ResponseColumn, level_text
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn, level_text
+from ivsmooth.families.ordered import normal_scores
 
 
 @dataclass(frozen=True)
 class Binary(Family):
-    """The sign of the latent value is seen; `levels` holds the labels coded 0 and 1."""
+    """The sign of the latent value is observed; `levels` holds the labels coded 0 and 1."""
 
     levels: tuple[Any, ...] = (0, 1)
     kind = "binary"
-    has_levels = is_probability = fits_least_squares = True
+    has_levels = is_probability = fits_least_squares = has_gibbs = True
     mean_range = (0.0, 1.0)
 
     @classmethod
@@ -41,16 +42,19 @@ class Binary(Family):
     def thresholds(self) -> Array:
         return np.zeros(1)
 
-    def observe(self, latent: Array, cuts: Array) -> Array:
+    def rough_latent(self, y: Array, weights: Array | None) -> Array:
+        return normal_scores(y, weights)
+
+    def observe(self, latent: Array, ancillary: Array) -> Array:
         return (latent > 0).astype(float)
 
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         return latent.above(0.0)
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return latent.density(0.0)
 
-    def probabilities(self, latent: LatentLaw) -> Array:
+    def probabilities(self, latent: LatentDistribution) -> Array:
         one = self.mean(latent)
         return np.stack([1 - one, one], axis=2)
 

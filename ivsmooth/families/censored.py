@@ -11,18 +11,19 @@ from scipy import special
 
 from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.exceptions import DataError, FormulaError
-from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 
 _SINGLE_PRECISION = 2e-7
 
 
 @dataclass(frozen=True)
 class Censored(Family):
-    """The latent value is seen between two limits, either of which may be infinite."""
+    """The latent value is observed between two limits, either of which may be infinite."""
 
     lower: float = -np.inf
     upper: float = np.inf
     kind = "censored"
+    has_gibbs = True
     options = ("lower", "upper")
     usage = "a variable and its limits: censored(h, lower=0, upper=None)"
 
@@ -80,7 +81,7 @@ class Censored(Family):
         return self.lower, self.upper
 
     def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
-        # Under heavy censoring the observed mean and spread say little about the latent ones, so a line is
+        # Under heavy censoring the observed mean and variance say little about the latent ones, so a line is
         # fitted to the uncensored part of a normal quantile plot.
         order = np.argsort(y)
         ranked, mass = y[order], np.ones(len(y)) if weights is None else weights[order]
@@ -92,14 +93,11 @@ class Censored(Family):
         scale = weighted_sd(values, mass) / weighted_sd(scores, mass)
         return float(np.average(values - scale * scores, weights=mass)), scale
 
-    def observe(self, latent: Array, cuts: Array) -> Array:
-        return np.clip(latent, self.lower, self.upper)
-
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         mean = self.lower + latent.excess(self.lower) if np.isfinite(self.lower) else latent.mean()
         return mean - latent.excess(self.upper) if np.isfinite(self.upper) else mean
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return latent.above(self.lower) - latent.above(self.upper)
 
     @property

@@ -5,33 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from ivsmooth._arrays import Array, weighted_sd
-from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
+from ivsmooth._arrays import Array
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 
 
 @dataclass(frozen=True)
 class Continuous(Family):
-    """The latent value is seen."""
+    """The latent value is observed."""
 
     kind = "continuous"
     limited = False
-    is_additive = fits_least_squares = True
+    is_additive = fits_least_squares = has_gibbs = True
 
     @classmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:
         return cls()
 
-    def intervals(self, y: Array) -> Array:
-        return np.full(len(y), -1)
-
-    def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
-        return float(np.average(y, weights=weights)), weighted_sd(y, weights)
-
-    def observe(self, latent: Array, cuts: Array) -> Array:
-        return latent
-
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         return latent.mean()
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return np.ones_like(latent.mean())

@@ -9,13 +9,17 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError
-from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 from ivsmooth.kernels.normal import FAR, TABLE
 from ivsmooth.kernels.poisson import RULES, fill_counts
 
 _MOST_CATEGORIES = 30
 # Beyond this a float no longer holds every whole number, and NumPy draws no Poisson value.
 _LARGEST = 1e15
+# A start with next to no overdispersion would lie where the likelihood is flat, and a huge one would be an outlier's.
+_START_VARIANCES = 0.05, 2.0
+# Ranks up to this count are exact sums. Beyond it, the lower of two normal components has this weight.
+_MOST_SUMMED, _LOW_SHARE = 15, 0.15
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,11 @@ class Count(Family):
     top: int = _MOST_CATEGORIES
     kind = "count"
     is_count = True
+    has_own_noise = is_discrete = True
     mean_range = (0.0, np.inf)
+    coefficient_note = (
+        "A count's coefficients are in logs. For rate ratios, see marginal_effects(scale='ratio')."
+    )
 
     @classmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:
@@ -46,25 +54,62 @@ class Count(Family):
     def intervals(self, y: Array) -> Array:
         return np.zeros(len(y), dtype=np.int64)
 
-    def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
-        return float(np.average(np.log(y + min(0.5, np.average(y, weights=weights))), weights=weights)), 1.0
+    def bounded_sides(self, y: Array) -> Array:
+        return np.array([y > 0, np.ones(len(y), dtype=bool)])
 
-    def observe(self, latent: Array, cuts: Array) -> Array:
+    def integrated_likelihood(self, y: Any, mean: Any, sd: Any, *event: Any) -> Array:
+        return count_terms(y, mean, sd, *event)
+
+    def rough_latent(self, y: Array, weights: Array | None) -> Array:
+        return np.log(y + min(0.5, np.average(y, weights=weights)))
+
+    def rough_error(self, y: Array, fitted: Array, weights: Array | None) -> tuple[float, float]:
+        """Match the counts' total, and their variance beyond the Poisson one."""
+        means = np.exp(fitted)
+        ratio = np.average(y, weights=weights) / np.average(means, weights=weights)
+        excess = np.average((y - ratio * means) ** 2 - y, weights=weights)
+        variance = np.log1p(max(excess, 0) / np.average((ratio * means) ** 2, weights=weights))
+        variance = np.clip(variance, *_START_VARIANCES)
+        return float(np.log(ratio) - variance / 2), float(np.sqrt(variance))
+
+    def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
+        return float(np.average(self.rough_latent(y, weights), weights=weights)), 1.0
+
+    def observe(self, latent: Array, ancillary: Array) -> Array:
         raise NotImplementedError("A count is no function of its latent value. Use `simulate`.")
 
-    def simulate(self, latent: Array, cuts: Array, rng: np.random.Generator) -> Array:
+    def simulate(self, latent: Array, ancillary: Array, rng: np.random.Generator) -> Array:
         is_known = ~np.isnan(latent)
         means = np.exp(np.minimum(np.where(is_known, latent, 0.0), np.log(_LARGEST)))
         return np.where(is_known, rng.poisson(means), np.nan)
 
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         return latent.exp_mean()
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return latent.exp_mean()
 
-    def probabilities(self, latent: LatentLaw) -> Array:
-        own = np.stack([latent.poisson(y) for y in range(self.top)], axis=2)
+    def ranks(self, y: Array, latent: LatentDistribution) -> tuple[Array, Array]:
+        """Sum the probabilities of small counts, and approximate those of large ones to about 0.002.
+
+        A count is at most y when its latent value is below the log of a gamma variable with shape y + 1. A mixture of
+        two normals with that log's first three moments stands in for it.
+        """
+        own = latent.probability(self, y)
+        upto = np.zeros(own.shape)
+        for count in range(int(y[y <= _MOST_SUMMED].max(initial=-1)) + 1):
+            rows = (count <= y) & (y <= _MOST_SUMMED)
+            upto[:, rows] += latent.on_rows(rows).probability(self, count)
+        if (rows := y > _MOST_SUMMED).any():
+            shape, evenness = y[rows] + 1, _LOW_SHARE * (1 - _LOW_SHARE)
+            gap = np.cbrt(special.polygamma(2, shape) / (evenness * (1 - 2 * _LOW_SHARE)))
+            noisy = latent.on_rows(rows).with_noise(special.polygamma(1, shape) - evenness * gap**2)
+            for share, shift in ((_LOW_SHARE, 1 - _LOW_SHARE), (1 - _LOW_SHARE, -_LOW_SHARE)):
+                upto[:, rows] += share * (1 - noisy.above(special.digamma(shape) + shift * gap))
+        return np.maximum(upto - own, 0), upto
+
+    def probabilities(self, latent: LatentDistribution) -> Array:
+        own = np.stack([latent.probability(self, y) for y in range(self.top)], axis=2)
         return np.concatenate([own, np.maximum(1 - own.sum(axis=2, keepdims=True), 0)], axis=2)
 
     @property

@@ -1,4 +1,4 @@
-"""What ``sigma(y) ~ ...`` and ``rho(y,d) ~ ...`` explain: a parameter of the errors' law, which no row shows."""
+"""What ``sigma(y) ~ ...`` and ``rho(y,d) ~ ...`` explain: a parameter of the error distribution, never observed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 
 
 @dataclass(frozen=True)
 class ErrorParameter(Family):
-    """A function of the index alone, in the law of the error of the equation `owner`.
+    """A function of the index alone, which sets the distribution of the error of the equation `owner`.
 
     Attributes
     ----------
     owner, partner : str
-        Equations' names. For a scale they are the same; for a correlation the partner comes first in the chain.
+        Equations' names. For a scale they are the same; for a correlation the partner comes first in the C-vine.
     """
 
     owner: str
@@ -27,12 +27,6 @@ class ErrorParameter(Family):
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:
         raise NotImplementedError
 
-    def intervals(self, y: Array) -> Array:
-        raise NotImplementedError
-
-    def observe(self, latent: Array, cuts: Array) -> Array:
-        raise NotImplementedError
-
 
 class Scale(ErrorParameter):
     """The index is the log of an error's scale (Harvey, 1976)."""
@@ -40,10 +34,10 @@ class Scale(ErrorParameter):
     kind = "scale"
     mean_range = (0.0, np.inf)
 
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         return np.exp(latent.mean())
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return self.mean(latent)
 
     def describe(self, y: Array) -> str:
@@ -56,10 +50,10 @@ class Correlation(ErrorParameter):
     kind = "correlation"
     mean_range = (-1.0, 1.0)
 
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         return np.tanh(latent.mean())
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return 1 - self.mean(latent) ** 2
 
     def describe(self, y: Array) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.exceptions import DataError
-from ivsmooth.families.base import Family, LatentLaw, ResponseColumn
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 from ivsmooth.kernels.normal import FAR, TABLE, fill_intervals
 
 _EM_STEPS = 25
@@ -15,7 +15,7 @@ _EM_STEPS = 25
 
 @dataclass(frozen=True, eq=False)
 class Interval(Family):
-    """The latent value is seen where the ends are equal, and otherwise lies in a bracket.
+    """The latent value is observed where the ends are equal, and otherwise lies in a bracket.
 
     A bracket is coded by a number in it that no other bracket or exact row has: its middle or its one finite end,
     moved by a rounding error if need be. So a coded response is a rough value, and also tells its bracket.
@@ -26,7 +26,7 @@ class Interval(Family):
         The brackets' codes, in order.
     brackets : (K, 2)
     is_partition : bool
-        Whether no bracket holds part of another, or an exact value. Then each value has one way to be seen.
+        Whether no bracket holds part of another, or an exact value. Then each value has one way to be recorded.
     """
 
     marks: Array
@@ -36,7 +36,7 @@ class Interval(Family):
     kind = "interval"
     n_variables = 2
     usage = "two variables, the lower and the upper end: interval(lo, hi)"
-    is_additive = True
+    is_additive = has_gibbs = True
 
     @classmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> Family:
@@ -84,29 +84,31 @@ class Interval(Family):
 
     def ends(self, y: Array) -> Array:
         """Return the (2, rows) ends of coded responses."""
-        codes, edges = self.intervals(y), self.edges(np.empty((1, 0)))[0]
-        return np.where(codes < 0, y, edges[[codes, codes + 1]])
+        return self.bounds(y, np.empty((1, 0)))[:, 0]
 
     def location_and_scale(self, y: Array, weights: Array | None) -> tuple[float, float]:
-        # Open brackets hide the spread, so a few steps of EM fit a normal law to all of them.
+        # Open brackets understate the variance, so a few steps of EM fit a normal distribution to all the rows.
         values, which = np.unique(y, return_inverse=True)
         mass, ends = np.bincount(which, weights).astype(float), self.ends(values)
-        location, hidden = float(np.average(values, weights=mass)), ends[0] < ends[1]
+        location, bracketed = float(np.average(values, weights=mass)), ends[0] < ends[1]
         scale = max(weighted_sd(values, mass), 1e-3 * float(np.ptp(ends[np.isfinite(ends)])))
-        terms = np.empty((3, int(hidden.sum())))
-        for _ in range(_EM_STEPS if hidden.any() and scale > 0 else 0):
+        terms = np.empty((3, int(bracketed.sum())))
+        for _ in range(_EM_STEPS if bracketed.any() and scale > 0 else 0):
             first = (values - location) / scale
             second = first**2
-            lower, upper = np.ascontiguousarray(np.clip((ends[:, hidden] - location) / scale, -FAR, FAR))
+            lower, upper = np.ascontiguousarray(np.clip((ends[:, bracketed] - location) / scale, -FAR, FAR))
             fill_intervals(lower, upper, TABLE, terms)
-            first[hidden], second[hidden] = -terms[1] - terms[2], 1 - lower * terms[1] - upper * terms[2]
+            first[bracketed], second[bracketed] = (
+                -terms[1] - terms[2],
+                1 - lower * terms[1] - upper * terms[2],
+            )
             shift, square = np.average([first, second], axis=1, weights=mass)
             if not square - shift**2 > 0:
                 break
             location, scale = location + scale * float(shift), scale * float(np.sqrt(square - shift**2))
         return location, scale
 
-    def observe(self, latent: Array, cuts: Array) -> Array:
+    def observe(self, latent: Array, ancillary: Array) -> Array:
         if not (self.is_partition and len(self.marks)):
             return latent
         at = np.maximum(np.searchsorted(self.brackets[:, 0], latent) - 1, 0)
@@ -114,23 +116,23 @@ class Interval(Family):
             (self.brackets[at, 0] < latent) & (latent < self.brackets[at, 1]), self.marks[at], latent
         )
 
-    def mean(self, latent: LatentLaw) -> Array:
+    def mean(self, latent: LatentDistribution) -> Array:
         return latent.mean()
 
-    def mean_slope(self, latent: LatentLaw) -> Array:
+    def mean_slope(self, latent: LatentDistribution) -> Array:
         return np.ones_like(latent.mean())
 
-    def residuals(self, y: Array, latent: LatentLaw) -> Array:
-        """Put the latent value's mean within its bracket in the place of a value that is not seen."""
+    def residuals(self, y: Array, latent: LatentDistribution) -> Array:
+        """Put the latent value's mean within its bracket in the place of a value that is not observed."""
         ends, mean = self.ends(y), latent.mean()
-        chances, totals = [], []
+        tails, totals = [], []
         for end in ends:
             is_open, at = np.isinf(end), np.where(np.isinf(end), y, end)
-            chances.append(np.where(is_open, end < 0, latent.above(at)))
-            totals.append(np.where(is_open, (end < 0) * mean, latent.excess(at) + at * chances[-1]))
-        chance = chances[0] - chances[1]
+            tails.append(np.where(is_open, end < 0, latent.above(at)))
+            totals.append(np.where(is_open, (end < 0) * mean, latent.excess(at) + at * tails[-1]))
+        probability = tails[0] - tails[1]
         # Where the bracket has next to no probability, the value lies at its nearer end.
-        inside = np.where(chance > 1e-9, (totals[0] - totals[1]) / np.maximum(chance, 1e-9), mean)
+        inside = np.where(probability > 1e-9, (totals[0] - totals[1]) / np.maximum(probability, 1e-9), mean)
         return np.clip(inside, *ends) - mean
 
     @property

@@ -16,17 +16,16 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
+from ivsmooth.families.ordered import GAP_MEAN, GAP_SD, gap_log_prior
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system.covariance import Covariance
-from ivsmooth.system.errors import ErrorLaw, StudentT, fixed_df
+from ivsmooth.system.errors import ErrorLaw, NormalErrors, StudentT, fixed_df
 from ivsmooth.system.likelihood import Evaluation, Likelihood
-from ivsmooth.system.observations import SEEN, Derivatives, Observations
+from ivsmooth.system.observations import ABSENT, SEEN, Derivatives, Observations
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.predictor import Predictor
 
 DF_NAME = "nu(errors)"
-# The log of each gap between cut points is normal.
-GAP_MEAN, GAP_SD = -0.5, 1.5
 _START_CORRELATION = 0.65
 _MAX_STARTS = 9
 
@@ -55,6 +54,8 @@ class JointLikelihood(Likelihood):
         Whether samplers may draw latent values and scales for the rows, which weights can rule out.
     """
 
+    has_gibbs = True
+
     def __init__(
         self,
         predictors: Sequence[Predictor],
@@ -72,6 +73,9 @@ class JointLikelihood(Likelihood):
         self.law = law
         self.absorbed, self.is_augmented = 0, True
         self.tractable = observations.most_hidden <= 2
+        self.is_normal = law == NormalErrors()
+        self.is_linear_normal = self.is_normal and not observations.most_hidden
+        self.has_row_variables = not self.is_linear_normal
         self.known_df = fixed_df(law)
         self.scales: Array | None = None
         self._edges = np.full(
@@ -110,6 +114,12 @@ class JointLikelihood(Likelihood):
         for j, at in self.gaps.items():
             edges[j, 2 : 2 + at.stop - at.start] = np.cumsum(np.exp(aux[at]))
         return edges
+
+    def bounded_sides(self, j: int) -> Array:
+        """See `Likelihood.bounded_sides`."""
+        codes, edges = self.observations.codes[j], self.edges(np.zeros(self.n_aux))[j]
+        codes = codes[codes != ABSENT]
+        return (codes == SEEN) | (np.abs(edges[[codes, codes + 1]]) < FAR)
 
     def df(self, aux: Array) -> float:
         """Return the degrees of freedom, which are infinite for normal errors."""
@@ -272,12 +282,6 @@ class JointLikelihood(Likelihood):
                     f"{name} ran to its bound ({values[0]:.4g}), where its standard error does not hold; {advice}."
                 )
         return notes
-
-
-def gap_log_prior(log_gaps: Array) -> float:
-    """Return the log prior of the log gaps between cut points."""
-    scores = (log_gaps - GAP_MEAN) / GAP_SD
-    return float(-0.5 * scores @ scores - len(scores) * math.log(GAP_SD * math.sqrt(2 * math.pi)))
 
 
 class SimulatedLikelihood(JointLikelihood):

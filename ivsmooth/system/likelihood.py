@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ivsmooth._arrays import Array
+from ivsmooth.families.base import Family
+from ivsmooth.system.observations import Observations
 from ivsmooth.system.parameters import Parameters, Points
 from ivsmooth.system.predictor import Predictor, Variance
 
@@ -49,10 +51,48 @@ class Likelihood(ABC):
     n_aux : int
     tractable : bool
         Whether `evaluate` and `row_values` are available.
+    responses : one Family for each response
+        Empty under a link, which has no latent values.
+    observations : Observations
+        What the rows reveal of those responses' latent values.
+    has_link : bool
+        Whether it is a `LinkLikelihood`.
+    has_gibbs : bool
+        Whether its draws are conjugate given the latent values. It then has the members of `JointLikelihood`.
+    is_mixture : bool
+        Whether the errors are a Dirichlet-process mixture. It then has the members of `MixtureLikelihood`.
+    is_normal : bool
+        Whether it `has_gibbs` and the errors are normal, with one covariance for all rows.
+    is_linear_normal : bool
+        Whether it `is_normal` and every latent value is observed.
+    has_row_variables : bool
+        Whether a Gibbs pass draws something for each row: a latent value, a scale or a cluster.
+    is_augmented : bool
+        Whether samplers may draw such variables, which weights can rule out.
+    has_scales : bool
+        Whether samplers draw a scale for each row, as t errors need.
     """
 
     n_aux: int
     tractable: bool = True
+    responses: Sequence[Family] = ()
+    observations: Observations
+    has_link: bool = False
+    has_gibbs: bool = False
+    is_mixture: bool = False
+    is_normal: bool = False
+    is_linear_normal: bool = False
+    has_row_variables: bool = False
+    is_augmented: bool = False
+
+    @property
+    def has_scales(self) -> bool:
+        """See the class's attributes."""
+        return False
+
+    def bounded_sides(self, j: int) -> Array:
+        """Return `Family.bounded_sides` on the rows of one of the `responses`."""
+        raise NotImplementedError
 
     @abstractmethod
     def evaluate(self, index: Array, aux: Array) -> Evaluation:

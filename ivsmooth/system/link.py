@@ -116,6 +116,7 @@ class LinkLikelihood(Likelihood):
     anchors: Anchors | None = None
     limits: Array | None = None
     given: GivenCoefs | None = None
+    has_link = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_aux", len(self.priors))

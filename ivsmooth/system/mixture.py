@@ -60,6 +60,7 @@ class MixtureLikelihood(JointLikelihood):
     """
 
     law: DirichletProcess
+    is_mixture = True
 
     def __init__(
         self,

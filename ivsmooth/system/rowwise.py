@@ -103,6 +103,17 @@ class RowwiseLikelihood(Likelihood):
                 self.n_aux = self._gaps[j].stop
         self.n_aux += self._known_df is None
 
+    def bounded_sides(self, j: int) -> Array:
+        """See `Likelihood.bounded_sides`."""
+        y = self.observations.values[j, self.predictors[j].rows]
+        if self.responses[j].has_gibbs:
+            codes, edges = (
+                self.observations.codes[j, self.predictors[j].rows],
+                self._edges_at(np.zeros(self.n_aux))[j],
+            )
+            return (codes == SEEN) | (np.abs(edges[[codes, codes + 1]]) < FAR)
+        return self.responses[j].bounded_sides(y)
+
     def _df(self, aux: Array) -> float:
         return 1 + math.exp(min(aux[-1], 14.0)) if self._known_df is None else self._known_df
 

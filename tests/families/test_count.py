@@ -5,9 +5,8 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import ivsmooth as ivs
-from ivsmooth.analysis.predict.counts import count_ranks
 from ivsmooth.analysis.predict.latent import Latent, Truncation
-from ivsmooth.families.count import count_terms
+from ivsmooth.families.count import Count, count_terms
 from tests.support import assert_mean_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
@@ -155,8 +154,10 @@ def test_a_counts_rank_is_the_sum_of_its_probabilities():
     for sd in (0.01, 0.7):
         known = Truncation(np.full((1, 1), 0.3), np.full((1, 1), np.inf), np.array([0.6]), None)
         latent = Latent(np.log(y[None] + 2), np.full((1, 1), sd), None, np.empty((1, 0)), {}, known)
-        sums = sum(latent.poisson(count) * (count <= y) for count in range(301))
-        np.testing.assert_allclose(count_ranks(latent, y), [sums - latent.poisson(y), sums], atol=2e-3)
+        sums = sum(latent.probability(Count(), count) * (count <= y) for count in range(301))
+        np.testing.assert_allclose(
+            Count().ranks(y, latent), [sums - latent.probability(Count(), y), sums], atol=2e-3
+        )
 
 
 def test_a_posterior_with_a_smooth_is_scored_drawn_and_saved(res, tmp_path):

@@ -328,7 +328,11 @@ def _count_probabilities(estimand: Estimand, counts: Array) -> Array:
     def measure(rows: Population) -> Callable[[Parameters], Array]:
         outcomes = PotentialOutcomes(estimand, rows)
         return lambda points: np.column_stack(
-            [law.average(partial(Latent.poisson, y=y)) for law in outcomes.laws(points) for y in counts]
+            [
+                law.average(partial(Latent.probability, family=estimand.outcome.response, y=y))
+                for law in outcomes.laws(points)
+                for y in counts
+            ]
         )
 
     return estimand.averager.evaluate(measure, 2 * len(counts) * _COUNT_COST, estimand.pieces)

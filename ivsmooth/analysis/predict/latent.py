@@ -7,14 +7,14 @@ say otherwise.
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.predict.row_errors import RowErrors
-from ivsmooth.families.count import count_terms
+from ivsmooth.families.base import Family
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.intervals import bivariate_t_cdf
 from ivsmooth.system.mixture import moments
@@ -185,7 +185,7 @@ class Latent:
     centre: Array
     spread: Array
     df: Array | None
-    cuts: Array
+    ancillary: Array
     scalars: Mapping[str, Array]
     truncation: Truncation | None = None
 
@@ -260,12 +260,29 @@ class Latent:
         mean = np.exp(self.centre + self.spread**2 / 2)
         return mean if self.truncation is None else mean * self.truncation.tilted(self.spread)
 
-    def poisson(self, y: Array | float) -> Array:
-        """Return the probability of the count `y`, if the latent value is the log of a Poisson mean."""
+    def probability(self, family: Family, y: Array | float) -> Array:
+        """Return the probability of the response `y`, for a family that has noise of its own."""
         if (known := self.truncation) is None:
-            return np.exp(count_terms(y, self.centre, self.spread)[0])
-        joint = np.exp(count_terms(y, self.centre, self.spread, known.lower, known.upper, known.rho)[0])
+            return np.exp(family.integrated_likelihood(y, self.centre, self.spread)[0])
+        event = known.lower, known.upper, known.rho
+        joint = np.exp(family.integrated_likelihood(y, self.centre, self.spread, *event)[0])
         return joint / np.where(known.mass > 0, known.mass, np.nan)
+
+    def on_rows(self, rows: Array) -> "Latent":
+        """Return the distribution on the rows in a mask."""
+
+        def take(values: Array) -> Array:
+            return np.broadcast_to(values, (len(self.centre), len(rows)))[:, rows]
+
+        known = self.truncation
+        known = known and Truncation(take(known.lower), take(known.upper), take(known.rho), self.df)
+        return replace(self, centre=take(self.centre), spread=take(self.spread), truncation=known)
+
+    def with_noise(self, variance: Array) -> "Latent":
+        """Return the distribution of normal latent values plus independent normal noise."""
+        spread, known = np.sqrt(self.spread**2 + variance), self.truncation
+        known = known and Truncation(known.lower, known.upper, known.rho * self.spread / spread, None)
+        return replace(self, spread=spread, truncation=known)
 
 
 @dataclass(frozen=True)
@@ -291,7 +308,7 @@ class MixedLatent(Latent):
         for c, at in _occupied(law):
             known = None if self.event is None else self.event.within(c, at)
             centre = self.centre[at] + law.means[at, c, j, None]
-            part = Latent(centre, np.sqrt(law.covs[at, c, j, j, None]), None, self.cuts[at], {}, known)
+            part = Latent(centre, np.sqrt(law.covs[at, c, j, j, None]), None, self.ancillary[at], {}, known)
             share = law.weights[at, c, None] * (1.0 if known is None else known.mass)
             # A cluster that cannot be in the event has no conditional law.
             with np.errstate(over="ignore", invalid="ignore"):
