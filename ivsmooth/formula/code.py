@@ -9,15 +9,16 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ivsmooth._wording import suggestion
+from ivsmooth._wording import as_term, suggestion
 from ivsmooth.exceptions import ignoring_warnings_from
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
 from ivsmooth.formula.scanner import QUOTED, SHRINK, Token, scan, without_arm
-from ivsmooth.formula.scope import Refused, Scope, check_syntax, check_trusted
+from ivsmooth.formula.scope import LagSpec, Refused, Scope, check_syntax, check_trusted
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
 
 SMOOTHS = ("s", "te")
@@ -291,14 +292,35 @@ class _Resolver(ast.NodeTransformer):
     def _lagged_column(self, node: ast.Call) -> ast.expr:
         """Make a lag a column, since it must be taken before any row is dropped."""
         name = self.code.text(node)
-        options = [*node.args[1:], *(item.value for item in node.keywords if item.arg in ("k", "offset"))]
-        offset = self.code.value(options[0], "of lag()") if options else 1
-        counted = len(node.args) + len(node.keywords) == 1 + len(options) <= 2
-        if not node.args or not counted or type(offset) is not int or abs(offset) >= 2**31:
-            raise self.error("lag() takes a variable and a whole number of rows, as in lag(x, 2).")
-        self.scope.lags[name] = (self.code.expression(node.args[0]), offset)
+        keywords = {item.arg: item.value for item in node.keywords}
+        by, time = (self._variables(keywords.pop(option, None), option) for option in ("by", "time"))
+        offsets = [
+            *node.args[1:],
+            *(keywords.pop(option) for option in ("k", "offset") if option in keywords),
+        ]
+        is_well_formed = node.args and not keywords and len(offsets) <= 1 and len(time) <= 1
+        offset = self.code.value(offsets[0], "of lag()") if offsets and is_well_formed else 1
+        is_whole = type(offset) is int or isinstance(offset, np.integer)
+        if not is_well_formed or not is_whole or abs(offset) >= 2**31:
+            raise self.error(
+                "lag() takes a variable, a whole number of periods, and a panel's units and time by name, as in "
+                "lag(x, 2) or lag(x, 1, by=firm, time=year)."
+            )
+        self.scope.lags[name] = LagSpec(self.code.expression(node.args[0]), int(offset), by, *time)
         self.scope.mentioned.add(name)
         return self._reference(name)
+
+    def _variables(self, node: ast.expr | None, option: str) -> tuple[Expression, ...]:
+        """Read an option that is a variable, a list of variables, or None."""
+        if node is None or (isinstance(node, ast.Constant) and node.value is None):
+            return ()
+        items = node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
+        for item in items:
+            if isinstance(item, ast.Constant) and isinstance(item.value, str):
+                raise self.error(
+                    f"{option}= takes a variable without quotes: {option}={as_term(item.value)}."
+                )
+        return tuple(map(self.code.expression, items))
 
 
 def check_storable(formula: str, scope: Scope) -> None:

@@ -106,8 +106,8 @@ def refuse_repeats(periods: Array, units: Array | None, times: pd.Series, name: 
         )
 
 
-def warn_of_spacing(periods: Periods, units: Array | None, name: str) -> None:
-    """Warn if the periods had to be guessed, or if few of a unit's rows are in adjacent ones."""
+def warn_of_spacing(periods: Periods, units: Array | None, name: str, reach: int = 1) -> None:
+    """Warn if the periods had to be guessed, or if few of a unit's successive rows are within `reach` of each other."""
     units = np.zeros(len(periods.numbers), dtype=int) if units is None else units
     order = np.lexsort((periods.numbers, units))
     gaps = np.diff(periods.numbers[order])[np.diff(units[order]) == 0]
@@ -115,10 +115,10 @@ def warn_of_spacing(periods: Periods, units: Array | None, name: str) -> None:
         problem = periods.ambiguity
     elif periods.skips_holidays:
         problem = "has no rows on some weekdays, which are taken for holidays and not for gaps"
-    elif len(gaps) and np.mean(gaps == 1) < _FEWEST_ADJACENT:
+    elif len(gaps) and np.mean(gaps <= max(abs(reach), 1)) < _FEWEST_ADJACENT:
         problem = (
-            f"puts successive rows a median of {count(int(np.median(gaps)), 'period')} apart, so a lag of one "
-            "period pairs few rows or none"
+            f"puts successive rows a median of {count(int(np.median(gaps)), 'period')} apart, so a short lag "
+            "pairs few rows or none"
         )
     else:
         return

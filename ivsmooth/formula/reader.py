@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import listing, no_such_column
-from ivsmooth.exceptions import DataError, FormulaError
+from ivsmooth.exceptions import DataError
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula import columns, text
-from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.foreign import as_pandas, foreign_column, foreign_frame
 from ivsmooth.formula.labels import conformed
+from ivsmooth.formula.lags import Lag, LagInputs
 from ivsmooth.formula.plan import Plan
 from ivsmooth.formula.scope import Scope
 
@@ -87,24 +88,35 @@ class Reader:
     dtypes : dict
         Each column's type in the fitted data.
     lags : dict
-        Columns made by shifting: name to (factor, offset).
+        The columns that ``lag()`` makes, by name.
     """
 
     dtypes: dict[str, object]
-    lags: dict[str, tuple[Factor, int]]
+    lags: dict[str, Lag]
+
+    @property
+    def lag_times(self) -> dict[str, pd.Series]:
+        """What a saved fit must give back among the formula's names, since its rows lack the first periods."""
+        return {
+            _times_key(name): lag.fitted_times
+            for name, lag in self.lags.items()
+            if lag.fitted_times is not None
+        }
 
     def read(self, table: Table, names: Iterable[str]) -> pd.DataFrame:
         """Return the named columns of new data, on all its rows."""
         return pd.DataFrame({name: self._column(table, name) for name in names}, pd.RangeIndex(len(table)))
 
+    def _raw_column(self, table: Table, name: str) -> pd.Series:
+        if name not in self.lags or name in table.names:
+            return table.column(name)
+        inputs = LagInputs(partial(self._column, table), partial(self._raw_column, table), table.index)
+        return self.lags[name].values(inputs)
+
     def _column(self, table: Table, name: str) -> pd.Series:
-        if name in self.lags and name not in table.names:
-            factor, offset = self.lags[name]
-            shifted = factor.series(self.read(table, factor.expression.columns)).shift(offset)
-            return columns.take(columns.clean(shifted, name))
         fitted = self.dtypes.get(name)
         categorical = isinstance(fitted, pd.CategoricalDtype)
-        column = columns.take(columns.clean(table.column(name), name, labels=categorical))
+        column = columns.take(columns.clean(self._raw_column(table, name), name, labels=categorical))
         if isinstance(fitted, pd.CategoricalDtype):
             return conformed(column, fitted, name)
         if isinstance(fitted, pd.DatetimeTZDtype) and isinstance(column.dtype, pd.DatetimeTZDtype):
@@ -128,7 +140,7 @@ class Reader:
 
 def read_fitted(table: Table, plan: Plan, scope: Scope) -> tuple[dict[str, pd.Series], Reader]:
     """Clean the columns that a formula mentions. They may still share memory with the caller's data."""
-    labels, bare = _roles(plan)
+    labels, bare = _roles(plan, scope)
     if scope.restricted:
         labels, bare = set(table.names), set()  # saved data were checked when the model was first built
     raw = {name: table.column(name) for name in table.names if name in scope.mentioned}
@@ -139,16 +151,22 @@ def read_fitted(table: Table, plan: Plan, scope: Scope) -> tuple[dict[str, pd.Se
         name: columns.clean(column, name, labels=name in labels, bare=name in bare)
         for name, column in raw.items()
     }
+    inputs = LagInputs(
+        lambda name: columns.take(cleaned[name]), lambda name: raw.get(name, cleaned[name]), table.index
+    )
     lags = {}
-    for name, (expression, offset) in scope.lags.items():
-        frame = frame_of({column: cleaned[column] for column in expression.columns}, len(table))
-        factor = Factor(expression, f"The term {name}")
-        lags[name] = (factor, offset)
-        if name not in cleaned:  # the data of a saved model hold it already
-            cleaned[name] = columns.clean(factor.series(frame).shift(offset), name)
-        if factor.learned_constants:
-            raise FormulaError(f"In {name}, take the lag first, and then transform it: center(lag(x)).")
+    for name, spec in scope.lags.items():
+        saved = scope.supplied(_times_key(name))
+        lags[name] = lag = Lag(name, spec, saved if isinstance(saved, pd.Series) else None)
+        if name in cleaned:  # The data of a saved model hold it already.
+            lag.learn_times(inputs)
+        else:
+            cleaned[name] = columns.clean(lag.learn(inputs), name, labels=name in labels)
     return cleaned, Reader({name: column.dtype for name, column in cleaned.items()}, lags)
+
+
+def _times_key(lag: str) -> str:
+    return f"times of {lag}"
 
 
 def frame_of(cleaned: dict[str, pd.Series], n_rows: int, rows: Array | None = None) -> pd.DataFrame:
@@ -157,7 +175,7 @@ def frame_of(cleaned: dict[str, pd.Series], n_rows: int, rows: Array | None = No
     return pd.DataFrame(taken, index=pd.RangeIndex(n_rows if rows is None else len(rows)), copy=False)
 
 
-def _roles(plan: Plan) -> tuple[set[str], set[str]]:
+def _roles(plan: Plan, scope: Scope) -> tuple[set[str], set[str]]:
     """Return the columns declared to be labels, and those used as they stand."""
     labels: set[str] = set()
     bare: set[str] = set()
@@ -170,6 +188,12 @@ def _roles(plan: Plan) -> tuple[set[str], set[str]]:
             labels |= expression.labels
             if expression.source is None:
                 (labels if expression in groups else bare).update(expression.columns)
+    for name, lag in reversed(scope.lags.items()):
+        labels.update(item.columns[0] for item in lag.by if item.source is None)
+        labels.update(*(item.labels for item in lag.expressions))
+        for role in (labels, bare):  # A column is read as its lag is used.
+            if name in role and lag.variable.source is None:
+                role.update(lag.variable.columns)
     return labels, bare - labels
 
 

@@ -6,6 +6,7 @@ import inspect
 import unicodedata
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
@@ -35,6 +36,21 @@ _CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
 _ELEMENTWISE = {"where": 3, "clip": 3, "round": 2, "isin": 2}
 
 
+@dataclass(frozen=True)
+class LagSpec:
+    """A ``lag()`` as written. Without a `time`, its `offset` counts a unit's rows and not its periods."""
+
+    variable: Expression
+    offset: int
+    by: tuple[Expression, ...] = ()
+    time: Expression | None = None
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything in it that is computed from the data."""
+        return tuple(filter(None, (self.variable, *self.by, self.time)))
+
+
 class Restricted(dict[str, Any]):
     """A context under which the formula is not trusted: see `check_trusted`.
 
@@ -62,7 +78,7 @@ class Scope:
     vectors : dict
         The caller's arrays with a value for each row, which become columns.
     lags : dict
-        Columns to be made by shifting an expression: name to (expression, offset).
+        The columns that ``lag()`` is to make, by name.
     mentioned : set of str
         The columns named anywhere in the formula.
     """
@@ -79,7 +95,7 @@ class Scope:
         self.first_release = isinstance(context, Restricted) and context.first_release
         self.used = Context()
         self.vectors: dict[str, Any] = {}
-        self.lags: dict[str, tuple[Expression, int]] = {}
+        self.lags: dict[str, LagSpec] = {}
         self.mentioned: set[str] = set()
         self._n_rows = n_rows
         self._context = callers_names() if context is None else context

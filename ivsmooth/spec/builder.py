@@ -26,6 +26,7 @@ from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.error_equations import check_free_correlations, error_masks, with_error_equations
 from ivsmooth.spec.identification import OrderCondition
+from ivsmooth.spec.panel import warn_of_lags_in_a_panel
 from ivsmooth.spec.redundancy import is_plainly_sound, without_redundant_columns
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
@@ -100,6 +101,7 @@ class Builder:
         order.enforce(spec.data)
         warn_of_missing_codes(equations)
         warn_of_derived_columns(spec)
+        warn_of_lags_in_a_panel(spec)
         table.freeze()
         return spec
 

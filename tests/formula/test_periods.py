@@ -7,6 +7,8 @@ import pytest
 import ivsmooth as ivs
 from ivsmooth.formula.periods import periods_of_rows
 
+pytestmark = pytest.mark.filterwarnings("error::ivsmooth.IVSmoothWarning")
+
 EPOCH = pd.Timestamp("1960-01-01")
 AS_NUMBERS = {
     "dates": lambda dates: dates,
