@@ -58,11 +58,11 @@ def interval_headings(alpha: float) -> list[str]:
     return [f"{50 * alpha:.10g}%", f"{100 - 50 * alpha:.10g}%"]
 
 
-def wrapped(text: str, lead: str = "") -> list[str]:
-    """Break a text into lines for a terminal, which hang under a `lead`."""
+def wrapped(text: str, lead: str = "", width: int = WIDTH) -> list[str]:
+    """Break a text into lines for a terminal. The first starts with `lead`, and the rest are indented as far."""
     return textwrap.wrap(
         text,
-        WIDTH,
+        width,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),
         break_long_words=False,

@@ -12,7 +12,8 @@ from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.columns import Column, Entry, Stage
 from ivsmooth.report.document import Section
 from ivsmooth.report.formatting import level, number
-from ivsmooth.report.markup import Line, Row, joined
+from ivsmooth.report.grid import GridRow
+from ivsmooth.report.markup import Row, joined
 from ivsmooth.report.patterns import Labels, Patterns, matches
 from ivsmooth.report.statistics import Statistics
 from ivsmooth.report.table import Table
@@ -304,7 +305,7 @@ class Layout:
         explained = [*(f"{note}." for note in notes), *statistics.notes] * style.explain
         return [*style.notes, *explained, *warnings]
 
-    def _header(self) -> tuple[Row, Line | None]:
+    def _header(self) -> tuple[Row, GridRow | None]:
         """Return the columns' headings and, if a fit has several columns, the fits' names above them."""
         if len(self._parts) == len(self._columns):
             return ["", *self._headings], None
@@ -316,7 +317,7 @@ class Layout:
             else self._headings[part.fit]
             for part in self._parts
         )
-        return ["", *below], Line("header", ["", *above], True, [1, *spans])
+        return ["", *below], GridRow("header", ["", *above], True, [1, *spans])
 
     def _numbers(self) -> pd.DataFrame:
         rows = [
