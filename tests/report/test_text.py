@@ -65,7 +65,7 @@ def test_names_stay_text(name):
     summary = Summary(name, [("Formula", name)], [Section(name, ["", name], [[name, "-1.5"]])], [name])
     assert Cells(summary.as_html()).cells == [name, "-1.5"]
     row = summary.as_latex().split("\\midrule\n")[1].split(" & $-1.5$")[0]
-    assert not set(re.sub(r"\\\(\\sim\\\)|\\text[a-z]+\{\}|\\[&%$#_{}]|\{[]*[]?\}", "", row)) & set(
+    assert not set(re.sub(r"\\\(\\sim\\\)|\\text[a-z]+\{\}|\\[&%$#_{}]|\\'\{e\}|\{[]*[]?\}", "", row)) & set(
         "&%$#_{}~^\\<>|[]*"
     )
 
