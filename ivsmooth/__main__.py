@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import ivsmooth as ivs
+from ivsmooth.report.files import atomic_write
 
 
 def main() -> None:
@@ -16,7 +17,8 @@ def main() -> None:
     res = ivs.iv("lwage ~ s(educ) + s(exper) | educ ~ meduc + s(exper)", wages).fit(seed=1)
     print(res.summary())
     picture.parent.mkdir(parents=True, exist_ok=True)
-    res.plot().savefig(picture, dpi=110)
+    with atomic_write(picture) as file:
+        res.plot().savefig(file, format=picture.suffix[1:] or None, dpi=110)
     print(f"\nSaved the plot of the curves to {picture.resolve()}")
 
 

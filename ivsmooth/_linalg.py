@@ -19,6 +19,11 @@ def scaled_eigh(matrix: Array, scale: Array | None = None) -> tuple[Array, Array
     return values, vectors, scale
 
 
+def is_positive_semidefinite(matrix: Array) -> bool:
+    """Tell whether no eigenvalue is negative by more than rounding."""
+    return bool((scaled_eigh(matrix)[0] > -1e-10).all())
+
+
 def covariance_root(cov: Array) -> Array:
     """Return a square R with R'R equal to a covariance, less any negative part."""
     values, vectors, scale = scaled_eigh(cov)
@@ -45,7 +50,7 @@ def positive_part(matrix: Array) -> Array:
     The result depends on the coordinates. Pass the matrix in ones that the data fix up to a rotation, such as those
     in which the model's own covariance is the identity.
     """
-    return matrix if (scaled_eigh(matrix)[0] > -1e-10).all() else matrix_power(matrix, 1.0)
+    return matrix if is_positive_semidefinite(matrix) else matrix_power(matrix, 1.0)
 
 
 def make_positive_definite(information: Array, precision: Array | float = 0.0) -> Array:

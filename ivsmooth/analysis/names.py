@@ -11,11 +11,11 @@ from ivsmooth.spec.spec import Spec
 
 
 def parameter_names(equation: Equation) -> dict[str, str]:
-    """Map the bare names of an equation's coefficients and cut points to their public names."""
-    cuts = {f"cut{k + 1}": f"cut{k + 1}({equation.name})" for k in range(equation.response.n_cuts)}
+    """Map the bare names of an equation's coefficients and its family's own parameters to their public names."""
+    own = equation.response.ancillary.labels(equation.name)
     return {
         column: equation.prefix + column for column in equation.column_names[: equation.n_estimated]
-    } | cuts
+    } | own
 
 
 def family_name(smooth: Smooth) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._options import strict_keywords
 from ivsmooth.analysis.checks.assumptions import give_warnings
+from ivsmooth.analysis.instruments.clusters import cluster_doubts
 from ivsmooth.api.binary import BinaryLaplaceResults, BinaryMCMCResults, BinaryMLResults
 from ivsmooth.api.curves import CurveResults
 from ivsmooth.api.laplace import LaplaceResults
@@ -18,7 +19,7 @@ from ivsmooth.api.storage.fits import read_fit
 from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import estimate
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.codes import wild_values_blamed
 from ivsmooth.spec.controls import warn_of_intercept
 from ivsmooth.spec.kinds import BUILDERS
@@ -202,6 +203,8 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         with wild_values_blamed(self.spec.equations):
             fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
         warn_of_intercept(fit.spec)
+        for text in cluster_doubts(fit):
+            warn(text, ReliabilityWarning)
         give_warnings(fit, check)
         return results_of(self, fit)
 

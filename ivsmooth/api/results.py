@@ -40,7 +40,7 @@ from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.api.coefficients import NEEDS_DRAWS, Coefficients, EquationResults, Equations, draws_frame
 from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.storage.fits import save_fit
-from ivsmooth.estimators.details import LaplaceDetails, LinearDetails, MCMCDetails
+from ivsmooth.estimators.details import LaplaceDetails, LinearDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
 from ivsmooth.estimators.table import fit_reduced_form
@@ -308,6 +308,8 @@ class Results(Coefficients):
         fit = fit_reduced_form(self.record)
         if isinstance(fit.details, LaplaceDetails):
             return type(self)(self.model, fit)
+        if isinstance(fit.details, MLDetails):
+            return MLResults(self.model, fit)
         return (MCMCResults if fit.has_draws else ClassicalResults)(self.model, fit)
 
     def control_function(

@@ -21,7 +21,7 @@ def absorbed(spec: Spec) -> Spec:
     """Restate fixed effects that the system absorbs as loadings on the other coefficients."""
     if not is_absorbable(spec.equations, spec.errors):
         return spec
-    absorber = cast(Absorber, absorber_of(spec.equations[0].fixed_effects, spec.data, spec.rows.weights))
+    absorber = cast(Absorber, absorber_of(spec.equations[0].fixed_effects, spec.rows.weights))
     equations, first = [], spec.equations[0].fixed_effects
     for equation in spec.equations:
         linear, bases = replace(equation, fixed_effects=()).design(spec.data)
@@ -74,4 +74,4 @@ def n_coefficients(spec: Spec, vcov: Vcov) -> tuple[int, int]:
     n, effects = spec.rows.size(outcome.rows), vcov.on(outcome.rows).counted(outcome.fixed_effects)
     if outcome.trials is not None and not vcov.is_sandwich:  # A sandwich sees only the rows' scores.
         n = round(n * float(np.average(outcome.trials, weights=spec.rows.counts)))
-    return n, outcome.n_estimated + len(outcome.smooths) + outcome.response.n_cuts + effects
+    return n, outcome.n_estimated + len(outcome.smooths) + len(outcome.response.ancillary.names) + effects

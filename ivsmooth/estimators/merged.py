@@ -16,7 +16,7 @@ from ivsmooth.spec.spec import Spec, remembered
 class MergedVcov(Vcov):
     """Takes the distinct rows' scores, and shares each out among the rows that were merged.
 
-    Those keep their own weights, clusters and periods, so the filling is the one that they would have given.
+    Those keep their own weights, clusters and periods, so the meat is the one that they would have given.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class MergedVcov(Vcov):
     def meat_of(self, parts: Iterable[tuple[slice, Array]]) -> Array:
         """See `Vcov.meat_of`."""
         scores = np.concatenate([scores for _, scores in parts])
-        if not self.whole.ways and self.whole.time is None:
+        if self.whole.has_independent_rows:
             counts = 1.0 if self.whole.counts is None else self.whole.counts
             return (scores.T * np.bincount(self.position, self.share**2 / counts)) @ scores
         return self.whole.meat_of(
@@ -66,7 +66,7 @@ def _on_distinct_rows(fit: Fit) -> Fit | None:
     if (
         spec.errors is None
         or spec.source is not None
-        or vcov.time is not None
+        or not (vcov.has_independent_rows or vcov.ways)
         or spec.rows.counts is not None
     ):
         return None

@@ -6,7 +6,7 @@ clusters' (Liang and Zeger, 1986); of two ways' clusters less their intersection
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -15,16 +15,19 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array, indicators
+from ivsmooth._linalg import covariance_root, is_positive_semidefinite
 from ivsmooth._options import check_choice, check_whole
-from ivsmooth._wording import count, listing, plain
+from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import DataError, IVSmoothError
-from ivsmooth.formula.columns import as_numbers, describe_rows
-from ivsmooth.formula.fixed_effects import FixedEffects
+from ivsmooth.formula.fixed_effects import FixedEffects, rank_of
+from ivsmooth.formula.periods import periods_of_rows
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 
 COV_TYPES = ("nonrobust", "robust", "cluster", "hac")
 FEW_CLUSTERS = 20
+# Below this many degrees of freedom, a 5% test with the usual critical value rejects about 10% of true nulls.
+_FEW_BLOCKS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,11 @@ class Vcov:
         """Whether the covariance comes from the scores."""
         return self.cov_type not in (None, "nonrobust")
 
+    @property
+    def has_independent_rows(self) -> bool:
+        """Whether no two rows' scores may be correlated. Any shortcut that sums over rows must ask this."""
+        return self.cov_type in (None, "nonrobust", "robust")
+
     @cached_property
     def ways(self) -> list[tuple[Array, int]]:
         """The codes and the number of the clusters of each kind."""
@@ -69,12 +77,16 @@ class Vcov:
 
     @cached_property
     def n_clusters(self) -> int:
-        """The number of clusters of the scarcer kind, or of periods; otherwise zero."""
-        return (
-            min((size for _, size in self.ways), default=0)
-            if self.time is None
-            else len(np.unique(self.time))
-        )
+        """The number of clusters of the scarcer kind; of periods, or of a panel's units if more; otherwise zero."""
+        if self.time is None:
+            return min((size for _, size in self.ways), default=0)
+        return max(len(np.unique(self.time)), 0 if self.groups is None else int(self.groups.max()) + 1)
+
+    @cached_property
+    def intersections(self) -> "Vcov":
+        """Clustering by the cells that two ways form."""
+        (first, _), (second, size) = self.ways
+        return replace(self, groups=pd.factorize(first.astype(np.int64) * size + second)[0], second=None)
 
     def on(self, rows: Array) -> "Vcov":
         """Return the same choice for some of the rows, or for the rows in another order."""
@@ -101,7 +113,7 @@ class Vcov:
             ((codes, size),) = self.ways
             totals = reduce(np.add, (indicators(codes[part], size).T @ scores for part, scores in chunks))
             return totals.T @ totals
-        if self.ways or self.time is not None:
+        if not self.has_independent_rows:
             scores = np.concatenate([scores for _, scores in chunks])
             meat = scores.T @ self.neighbours(scores)
             return (meat + meat.T) / 2
@@ -126,24 +138,25 @@ class Vcov:
                 sums[later] += weight * scores[earlier[later]]
                 sums[earlier[later]] += weight * scores[later]
             return sums
-        if not self.ways:
+        if self.has_independent_rows:
             return scores if self.counts is None else scores / self.counts[:, None]
         sums = reduce(np.add, ((indicators(codes, size).T @ scores)[codes] for codes, size in self.ways))
         if len(self.ways) == 2:
-            (first, _), (second, size) = self.ways
-            cells, found = pd.factorize(first.astype(np.int64) * size + second)
-            sums -= (indicators(cells, len(found)).T @ scores)[cells]
+            sums -= self.intersections.neighbours(scores)
         return sums
 
     def counted(self, effects: Sequence[FixedEffects]) -> int:
         """Return the degrees of freedom that fixed effects cost. Those nested in the clusters cost none."""
-        total = int(bool(effects))
-        for term in effects:
-            if term.slope is not None:
-                total += len(term.levels)
-            elif not any(is_nested(term.fitted, len(term.levels), codes) for codes, _ in self.ways):
-                total += len(term.levels) - 1
-        return total
+        nested = [
+            term
+            for term in effects
+            if term.slope is None
+            and any(is_nested(term.fitted, len(term.levels), codes) for codes, _ in self.ways)
+        ]
+        if not nested:
+            return rank_of(effects)
+        # The intercept that they replace is still counted.
+        return 1 if len(nested) == len(effects) else 1 + rank_of(effects) - rank_of(nested)
 
     def factor(self, n: int, k: int) -> float:
         """Return the finite-sample factor of a covariance from `n` observations and `k` coefficients."""
@@ -222,29 +235,8 @@ def _with_periods(vcov: Vcov, rows: Rows, time: Any, lags: Any) -> Vcov:
         )
     if rows.counts is not None and (rows.counts > 1).any():
         raise DataError("cov_type='hac' needs one row for each period, and freq_weights= repeats rows.")
-    name = time if isinstance(time, str) else "time"
-    column = as_numbers(rows.column(time, "time"), name)
-    if (absent := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
-        raise DataError(
-            f"The time {name!r} is missing on {describe_rows(absent, rows.index)}, which the model uses. Fill it in, "
-            "or drop those rows from the data."
-        )
-    periods = _periods(column, name)
-    repeated = (
-        pd.DataFrame({"time": periods, "group": 0 if vcov.groups is None else vcov.groups})
-        .duplicated()
-        .to_numpy()
-    )
-    if repeated.any():
-        cure = (
-            "For a panel, name its units with groups=."
-            if vcov.groups is None
-            else "A group has one row a period."
-        )
-        raise DataError(
-            f"The time {name!r} is repeated on {describe_rows(repeated, rows.index)}, for example at "
-            f"{plain(column[repeated].iloc[0])}. {cure}"
-        )
+    name = time if isinstance(time, str) else getattr(time, "name", None) or "time"
+    periods = periods_of_rows(rows.column(time, "time"), name, rows.index, vcov.groups)
     size = len(np.unique(periods))
     lags = int(4 * (size / 100) ** (2 / 9)) if lags is None else check_whole("lags", lags, 0)
     if lags >= size or size < 2:
@@ -252,21 +244,17 @@ def _with_periods(vcov: Vcov, rows: Rows, time: Any, lags: Any) -> Vcov:
     return replace(vcov, time=periods, lags=lags)
 
 
-def _periods(column: pd.Series, name: str) -> Array:
-    """Count periods from the first. Whole numbers keep their gaps; other times follow one another."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.astype("int64")
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        if not column.dtype.ordered:
-            raise DataError(
-                f"The time {name!r} holds labels in no stated order ({listing(column.unique(), 3)}). Use numbers, "
-                "dates, or an ordered categorical."
-            )
-        column = column.cat.codes
-    if column.dtype.kind in "iuf" and (column == np.round(column)).all() and column.abs().max() < 2**40:
-        steps = (column.astype(np.int64) - int(column.min())).to_numpy()
-        return steps // max(np.gcd.reduce(steps), 1)
-    return pd.factorize(column, sort=True)[0]
+def sandwich_root(cov_under: Callable[[Vcov], Array], vcov: Vcov) -> tuple[Array, int]:
+    """Return a root of the covariance that a function computes, and how many of its last rows are subtracted.
+
+    Two-way clusters can give a matrix that is no covariance. Any repair of the whole would move every standard error
+    by an amount that depends on the other coefficients, so its two positive parts are kept, for `DeltaMethod` to read.
+    """
+    cov = cov_under(vcov)
+    if len(vcov.ways) < 2 or is_positive_semidefinite(cov):
+        return covariance_root(cov), 0
+    overlap = cov_under(vcov.intersections)
+    return np.vstack([covariance_root(cov + overlap), covariance_root(overlap)]), len(overlap)
 
 
 def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> list[str]:
@@ -280,8 +268,13 @@ def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> li
         found.append(
             f"There are only {vcov.n_clusters} clusters. With fewer than {FEW_CLUSTERS}, clustered standard errors "
             "tend to be too small, and tests reject too often."
-            + (" small=True allows for part of that." * (not vcov.small))
+            + ("" if vcov.small else " small=True allows for part of that.")
             + " After least squares, 2SLS or LIML, use wild_bootstrap()."
+        )
+    if vcov.time is not None and (blocks := _independent_blocks(vcov)) < _FEW_BLOCKS:
+        found.append(
+            f"With {count(vcov.lags, 'lag')}, the sample holds only about {blocks:.0f} independent stretches of "
+            "periods. Newey-West standard errors are then too small, and tests reject too often. Use fewer lags."
         )
     if not vcov.small and not omitted**-0.5 >= 0.95:
         found.append(
@@ -296,3 +289,10 @@ def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> li
             "absorb them with fe()."
         )
     return found
+
+
+def _independent_blocks(vcov: Vcov) -> float:
+    """Return the equivalent degrees of freedom of a Newey-West variance, which is at least one for each unit."""
+    assert vcov.time is not None
+    periods = np.array([len(vcov.time)]) if vcov.groups is None else np.bincount(vcov.groups)
+    return float(np.maximum(1.5 * periods / (vcov.lags + 1), 1).sum()) if vcov.lags else math.inf

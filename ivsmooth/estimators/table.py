@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ivsmooth._options import check_choice
 from ivsmooth.estimators.absorbed import absorbed
 from ivsmooth.estimators.curves.control import fit_control
@@ -19,9 +21,9 @@ from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.joint import check_joint
-from ivsmooth.spec.reduced import reduced
+from ivsmooth.spec.reduced import is_number, reduced
 from ivsmooth.spec.spec import Spec
 
 SAMPLING = {
@@ -159,10 +161,26 @@ def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
 
 
 def fit_reduced_form(fit: Fit) -> Fit:
-    """Fit the reduced form with a fit's standard errors: by least squares, unless it has penalised terms."""
-    spec = reduced(fit.spec)
+    """Fit the reduced form with a fit's standard errors: by least squares, unless that would change it.
+
+    Penalised terms need a posterior, and an outcome in open brackets needs interval regression.
+    """
+    outcomes = fit.spec.as_written.outcomes
+    keeps_family = not all(map(is_number, outcomes))
+    spec, outcome = reduced(fit.spec, keeps_family), outcomes[0]
+    if (
+        not outcome.response.is_additive
+        and np.isfinite(outcome.response.thresholds()).any()
+        and not outcome.response.has_levels
+    ):
+        warn(
+            f"This is the reduced form of {fit.spec.outcome_name} as it is observed. Censoring shrinks its "
+            "coefficients, so they are not on the latent scale of the fit's.",
+            ReliabilityWarning,
+        )
     if spec.smooth_names and fit.has_draws:
         return refit(fit if fit.is_bayesian else replace(fit, method="mcmc"), spec)
-    if reason := why_no_ols(spec):
-        raise IVSmoothError(f"The reduced form by least squares {reason}")
-    return fit_linear(spec, replace(fit.vcov, cov_type=fit.vcov.cov_type or "nonrobust"), method="ols")
+    estimator = ESTIMATORS["ml" if keeps_family else "ols"]
+    if reason := estimator.refusal(spec):
+        raise IVSmoothError(f"The reduced form by {estimator.title} {reason}")
+    return estimator.fit(spec, replace(fit.vcov, cov_type=fit.vcov.cov_type or "nonrobust"))

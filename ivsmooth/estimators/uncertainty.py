@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from ivsmooth._arrays import Array, chunks
+from ivsmooth._linalg import covariance_root, is_positive_semidefinite
 from ivsmooth._options import check_alpha
 
 _BAND_SIMULATIONS = 10_000
@@ -21,12 +22,12 @@ _ROUNDING = 1e-11
 
 
 def critical_value(alpha: float, df: int | None) -> float:
-    """Return the two-sided critical value of the t law, or without `df` of the normal one."""
+    """Return the two-sided critical value of the t distribution, or without `df` of the normal one."""
     return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
 def tail_below(scores: Array, df: int | None) -> Array:
-    """Return that law's distribution function."""
+    """Return that distribution's cumulative probabilities."""
     return special.ndtr(scores) if df is None else special.stdtr(df, scores)
 
 
@@ -56,8 +57,12 @@ class Uncertainty(ABC):
         """Return the values if they are posterior draws."""
 
     @abstractmethod
+    def with_noise(self, values: Array, sd: Array) -> Array:
+        """Return values whose errors also have an independent normal part. It is right for one value at a time."""
+
+    @abstractmethod
     def _curves(self, values: Array) -> Array:
-        """Return whole curves from the law of the values."""
+        """Return whole curves from the distribution of the values."""
 
     def sd(self, values: Array) -> Array:
         """Return the standard deviations."""
@@ -67,6 +72,10 @@ class Uncertainty(ABC):
         """Return the covariance of (S, m) values."""
         root = self.root(values)
         return root.T @ root
+
+    def joint_root(self, values: Array) -> Array:
+        """Return the root for a joint test of (S, m) values."""
+        return self.root(values)
 
     def table(self, values: Array, index: pd.Index | Sequence[Any], alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean, sd, lower and upper of (S, m) values."""
@@ -123,6 +132,11 @@ class Posterior(Uncertainty):
         """Return a copy of the values."""
         return np.array(values)
 
+    def with_noise(self, values: Array, sd: Array) -> Array:
+        """Add the normal quantiles, in an order that is unrelated to the draws' own."""
+        ranks = np.random.default_rng(0).permutation(len(values))
+        return values + np.multiply.outer(special.ndtri((ranks + 0.5) / len(values)), sd)
+
     def _curves(self, values: Array) -> Array:
         return values
 
@@ -134,20 +148,61 @@ class DeltaMethod(Uncertainty):
     Point 0 is the estimate. Points 1 to P lie `step` times the columns of a square root of its covariance
     above it, and points P + 1 to 2P as far below. So for any function f, the rows of
     ``(f[1:P + 1] - f[P + 1:]) / (2 * step)`` are a square root of the covariance of ``f[0]``. With `df`,
-    intervals and tests use the t law.
+    intervals and tests use the t distribution.
+
+    Under two-way clusters the last `n_subtracted` of those rows may be a root of the intersections' covariance, which
+    is subtracted. A variance or a joint test for which that leaves nothing positive goes without the subtraction. It
+    then has the sum of the two one-way covariances, which is conservative (Davezies, D'Haultfoeuille and Guyonvarch,
+    2021).
     """
 
     step: float
     df: int | None = None
+    n_subtracted: int = 0
 
     def centre(self, values: Array) -> Array:
         """Return the values at the estimate."""
         return np.array(values[0])
 
     def root(self, values: Array) -> Array:
-        """Return the central differences."""
+        """Return the central differences, but for those that are subtracted."""
+        return self._roots(values)[0]
+
+    def _roots(self, values: Array) -> list[Array]:
         half = len(values) // 2
-        return (values[1 : half + 1] - values[half + 1 :]) / (2 * self.step)
+        return np.split(
+            (values[1 : half + 1] - values[half + 1 :]) / (2 * self.step), [half - self.n_subtracted]
+        )
+
+    def sd(self, values: Array) -> Array:
+        """Return the standard errors."""
+        added, subtracted = (np.square(root).sum(axis=0) for root in self._roots(values))
+        return np.sqrt(np.where(added > subtracted, added - subtracted, added))
+
+    def is_conservative(self, values: Array) -> Array:
+        """Mark the values whose two-way variance is not positive."""
+        added, subtracted = (np.square(root).sum(axis=0) for root in self._roots(values))
+        return (added <= subtracted) & (subtracted > 0)
+
+    def cov(self, values: Array) -> Array:
+        """Return the covariance of (S, m) values."""
+        added, subtracted = self._roots(values)
+        cov = added.T @ added - subtracted.T @ subtracted
+        np.fill_diagonal(cov, self.sd(values) ** 2)
+        return cov
+
+    def joint_root(self, values: Array) -> Array:
+        """Return the root for a joint test of (S, m) values."""
+        added, subtracted = self._roots(values)
+        cov = added.T @ added - subtracted.T @ subtracted
+        return covariance_root(cov) if self.n_subtracted and is_positive_semidefinite(cov) else added
+
+    def with_noise(self, values: Array, sd: Array) -> Array:
+        """Add a pair of neighbours that lie along the noise."""
+        half = len(values) // 2
+        return np.insert(
+            values, [1, half + 1], [values[0] + self.step * sd, values[0] - self.step * sd], axis=0
+        )
 
     def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
         """Return the Wald intervals."""
@@ -166,6 +221,8 @@ class DeltaMethod(Uncertainty):
 
     def _curves(self, values: Array) -> Array:
         root = self.root(values)
+        if self.n_subtracted:
+            root = root * self.sd(values) / np.linalg.norm(root, axis=0)
         # A fixed seed, so that a fit always shows the same band, and each chunk continues the same curves.
         rng = np.random.default_rng(0)
         scores = rng.standard_normal((_BAND_SIMULATIONS, len(root)))

@@ -15,7 +15,7 @@ from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.design import Columns, LinearTerms
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
-from ivsmooth.formula.fixed_effects import FixedEffects
+from ivsmooth.formula.fixed_effects import FixedEffects, identified
 from ivsmooth.formula.outcome import Outcome, Unseen
 from ivsmooth.formula.plan import EquationSpec
 from ivsmooth.formula.smooths import Smooth, SmoothInputs
@@ -177,6 +177,8 @@ class Equation:
             masks += [inputs.usable(complete) for inputs in self.smooth_inputs]
             masks += [effects.usable(complete) for effects in self.fixed_effects]
             usable[usable.copy()] = np.logical_and.reduce(masks, initial=True)
+        if len(self.fixed_effects) > 1 and usable.any():
+            usable[usable.copy()] = identified(self.fixed_effects, frame[usable])
         return usable
 
     def check_levels(self, frame: pd.DataFrame) -> None:

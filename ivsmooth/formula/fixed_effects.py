@@ -1,7 +1,8 @@
 """Fixed effects bound to data: an intercept, or a slope, for each group."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -31,9 +32,11 @@ class FixedEffects:
     slope : Factor or None
     levels : Index
         The groups, with several levels for the cells of several columns.
-    fitted : ndarray
-        The group of each of the equation's rows.
+    fitted, fitted_by : ndarray, ndarray or None
+        The group of each of the equation's rows, and what a slope multiplies there.
     loadings : (groups, size) or None
+    ranks : dict
+        The ranks of the sets of terms that begin with this one, as far as they have been needed.
     """
 
     spec: SmoothSpec
@@ -41,7 +44,9 @@ class FixedEffects:
     slope: Factor | None
     levels: pd.Index
     fitted: Array
+    fitted_by: Array | None
     loadings: Array | None = None
+    ranks: dict[tuple[SmoothSpec, ...], int] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, spec: SmoothSpec, frame: pd.DataFrame) -> "FixedEffects":
@@ -60,14 +65,29 @@ class FixedEffects:
             )
         codes, labels = zip(*(_factorized(factor.series(frame)) for factor in factors), strict=True)
         fitted, names = codes[0], [item.name for item in spec.inputs]
+        by = None if slope is None else slope.numbers(frame)
         if len(factors) == 1:
-            return cls(spec, factors, slope, labels[0].rename(names[0]), fitted)
+            return cls(spec, factors, slope, labels[0].rename(names[0]), fitted, by)
         for own, values in zip(codes[1:], labels[1:], strict=True):
             fitted = _factorized(pd.Series(fitted.astype(np.int64) * len(values) + own))[0]
         example = np.empty(fitted.max() + 1, dtype=np.int64)
         example[fitted] = np.arange(len(fitted))
         return cls(
-            spec, factors, slope, pd.MultiIndex(labels, [own[example] for own in codes], names=names), fitted
+            spec,
+            factors,
+            slope,
+            pd.MultiIndex(labels, [own[example] for own in codes], names=names),
+            fitted,
+            by,
+        )
+
+    def on(self, rows: Array) -> "FixedEffects":
+        """Return the term on some of its equation's rows, with the groups that those are in."""
+        found, codes = np.unique(self.fitted[rows], return_inverse=True)
+        by = None if self.fitted_by is None else self.fitted_by[rows]
+        loadings = None if self.loadings is None else self.loadings[found]
+        return replace(
+            self, levels=self.levels[found], fitted=codes, fitted_by=by, loadings=loadings, ranks={}
         )
 
     @property
@@ -153,14 +173,34 @@ def singletons(terms: Sequence[FixedEffects], n_rows: int, counts: Array | None)
         present = ~alone * (1.0 if counts is None else counts)
 
 
-def absorber_of(terms: Sequence[FixedEffects], frame: pd.DataFrame, weights: Array | None) -> Absorber | None:
+def absorber_of(terms: Sequence[FixedEffects], weights: Array | None) -> Absorber | None:
     """Return what removes some terms from columns on their equation's rows, if there are any terms."""
     # An absorber knows a slope's intercepts by their sharing one array of codes.
     codes = {term.spec.inputs: term.fitted for term in terms}
-    groupings = [
-        Grouping(codes[term.spec.inputs], len(term.levels), term.multiplier(frame)) for term in terms
-    ]
+    groupings = [Grouping(codes[term.spec.inputs], len(term.levels), term.fitted_by) for term in terms]
     return Absorber(groupings, weights) if terms else None
+
+
+def groupings_of(terms: Sequence[FixedEffects], frame: pd.DataFrame) -> list[Grouping]:
+    """Return the groups of some rows, on which every term is usable."""
+    return [Grouping(term.codes(frame), len(term.levels), term.multiplier(frame)) for term in terms]
+
+
+def rank_of(terms: Sequence[FixedEffects]) -> int:
+    """Return the number of effects that their equation's rows tell apart."""
+    if len(terms) < 2:
+        return sum(len(term.levels) for term in terms)
+    key = tuple(term.spec for term in terms)
+    if key not in terms[0].ranks:
+        terms[0].ranks[key] = cast(Absorber, absorber_of(terms, None)).rank
+    return terms[0].ranks[key]
+
+
+def identified(terms: Sequence[FixedEffects], frame: pd.DataFrame) -> Array:
+    """Mark the usable rows whose effects have a known sum, as those of groups that no rows connect do not."""
+    if len(terms) < 2:
+        return np.ones(len(frame), dtype=bool)
+    return cast(Absorber, absorber_of(terms, None)).identifies(groupings_of(terms, frame))
 
 
 def with_loadings(terms: Sequence[FixedEffects], effects: Sequence[Array]) -> tuple[FixedEffects, ...]:

@@ -61,7 +61,7 @@ def assemble(
     )
     absorber = None
     if is_absorbable(equations, errors) and repeats is None:
-        order, absorber = np.arange(len(data)), absorber_of(equations[0].fixed_effects, data, weights)
+        order, absorber = np.arange(len(data)), absorber_of(equations[0].fixed_effects, weights)
         values = cast(Absorber, absorber).residualize(values.T)[0].T
         equations = [replace(equation, fixed_effects=(), absorbed=Columns(())) for equation in equations]
     elif repeats is not None:

@@ -112,6 +112,6 @@ def _restricted(equation: Equation, first: Array, position: Array) -> Equation:
     own: dict[str, Any] = {
         name: values[kept] for name, values in _on_rows(equation, len(equation.rows)).items()
     }
-    effects = tuple(replace(term, fitted=term.fitted[kept]) for term in equation.fixed_effects)
+    effects = tuple(term.on(kept) for term in equation.fixed_effects)
     own["error_equations"] = tuple(_restricted(each, first, position) for each in equation.error_equations)
     return replace(equation, rows=position[equation.rows[kept]], fixed_effects=effects, **own)

@@ -1,4 +1,4 @@
-"""A model's reduced form: its outcome, as a number, on every exogenous term of every equation."""
+"""A model's reduced form: its outcome on every exogenous term of every equation."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,8 +18,22 @@ from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
 
 
-def reduced(spec: Spec) -> Spec:
-    """Restate a model so."""
+def is_number(equation: Equation) -> bool:
+    """Tell whether least squares can take a response as it is coded, which it cannot with open or wide brackets.
+
+    The middle of a bracket leaves a regression's slopes almost unbiased while the bracket is no wider than two
+    standard deviations (Sheppard, 1897). A count, a category or a censored value is a number, on a scale of its own.
+    """
+    response = equation.response
+    if not (response.is_additive and response.limited):
+        return True
+    values = np.unique(equation.y)
+    lower, upper = response.bounds(values, response.ancillary.at(response.ancillary.start(values)))[:, 0]
+    return bool((upper - lower).max() <= 2 * equation.y.std())
+
+
+def reduced(spec: Spec, keeps_family: bool = False) -> Spec:
+    """Return the model's reduced form. Its outcome is a plain number, unless it `keeps_family`."""
     spec = spec.as_written
     if spec.kind not in ("iv", "switching"):
         raise IVSmoothError(
@@ -70,7 +84,7 @@ def reduced(spec: Spec) -> Spec:
         spec.equations[0],
         name=spec.outcome_name,
         prefix="",
-        response=Continuous(),
+        response=first.response if keeps_family else Continuous(),
         rows=np.arange(spec.nobs),
         y=y,
         observed=partial(_as_written, spec.equations[0]),

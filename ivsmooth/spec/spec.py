@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._wording import count
 from ivsmooth.exceptions import DataError, ExtrapolationWarning, warn
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation, complete_rows
-from ivsmooth.formula.fixed_effects import FixedEffects
+from ivsmooth.formula.fixed_effects import FixedEffects, identified
 from ivsmooth.formula.outcome import lacks_order
 from ivsmooth.formula.reader import Reader, Table
 from ivsmooth.formula.smooths import Smooth
@@ -228,6 +229,7 @@ class Spec:
                         f"Some rows are in groups of {unseen[0]} that the fit has no effect for, so they are NaN.",
                         ExtrapolationWarning,
                     )
+                _warn_of_unidentified(equation, frame[complete & ~usable])
             complete &= usable
         return frame, complete, table.index
 
@@ -237,6 +239,18 @@ class Spec:
             if name in equation.level_variables:
                 known &= frame[name].isin(self.data[name].unique()).to_numpy()
         return known
+
+
+def _warn_of_unidentified(equation: Equation, frame: pd.DataFrame) -> None:
+    terms = equation.fixed_effects
+    known = frame[np.logical_and.reduce([term.usable(frame) for term in terms])] if terms else frame
+    if n_rows := int(np.sum(~identified(terms, known))):
+        warn(
+            f"The fixed effects {' and '.join(term.name for term in terms)} do not identify the prediction on "
+            f"{count(n_rows, 'row')}, which are NaN: no fitted rows connect their groups, or vary a slope's variable "
+            "within them.",
+            ExtrapolationWarning,
+        )
 
 
 def remembered(function: Function) -> Function:

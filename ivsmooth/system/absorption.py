@@ -18,6 +18,10 @@ from ivsmooth.exceptions import DataError
 _TOLERANCE, _ROUNDING, _PATIENCE, _MOST_STEPS = 1e-12, 1e-13, 60, 2000
 # Leverages invert the equations of all sets but the largest.
 MOST_FOR_LEVERAGE = 5000
+# Every fit needs the rank, so it may take only a tenth of a second or so.
+_MOST_FOR_RANK = 1000
+# A sum of effects that is identified vanishes to the solver's precision, and one that is not is of order one.
+_UNIDENTIFIED = 1e-6
 
 
 class Grouping(NamedTuple):
@@ -194,8 +198,8 @@ class Absorber:
     def rank(self) -> int:
         """The number of effects that the data tell apart.
 
-        It is exact for two sets of intercepts. Beyond them, each set loses the most that it shares with one
-        before it (Correia, 2016).
+        It is exact for two sets of intercepts, and for any sets with few effects outside the largest. Otherwise each
+        set loses the most that it shares with one before it (Correia, 2016), which can leave it too high.
         """
         from scipy.sparse import csgraph
 
@@ -206,28 +210,67 @@ class Absorber:
             links = (np.ones(len(first.codes), dtype=bool), (first.codes, first.size + second.codes))
             return int(csgraph.connected_components(sparse.csr_array(links, (size, size)), directed=False)[0])
 
+        is_simple = len(self.groupings) <= 2 or self._first.all()
+        if not is_simple and np.count_nonzero(~self._first) <= _MOST_FOR_RANK:
+            return int(np.count_nonzero(self._inverse[self._first])) + self._reduced_root.shape[1]
         lost = (
             max((shared(o, each) for o in self.groupings[:k]), default=0)
             for k, each in enumerate(self.groupings)
         )
         return int(np.count_nonzero(self._inverse)) - sum(lost)
 
-    def leverage(self) -> Array | None:
-        """Return ``d'(D'W D)^-1 d`` for each row's d; None if there are too many effects to invert."""
-        rows = self.design()
+    @cached_property
+    def _reduced_root(self) -> Array:
+        """A root R of the generalised inverse R R' of the equations that the elimination leaves."""
+        scale = np.sqrt(self._inverse[~self._first])
+        sizes, axes = np.linalg.eigh(self._reduced().toarray() * np.outer(scale, scale))
+        return scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+
+    def _design_of(self, groupings: Sequence[Grouping]) -> sparse.csc_array:
+        """Return the rows of D for other observations of the same groups."""
+        values = [np.ones(len(codes)) if slope is None else slope for codes, _, slope in groupings]
+        for m, k, shift in self._shifts:
+            values[k] = values[k] - shift[groupings[k].codes] * values[m]
+        blocks = [
+            indicators(codes, size, own) for (codes, size, _), own in zip(groupings, values, strict=True)
+        ]
+        return sparse.hstack(blocks, format="csc")
+
+    def leverage(self, groupings: Sequence[Grouping] | None = None) -> Array | None:
+        """Return ``d'(D'W D)^-1 d`` for the d of each row, or of other observations of the same groups.
+
+        Return None if there are too many effects to invert.
+        """
+        rows = self.design() if groupings is None else self._design_of(groupings)
         own, inverse = sparse.csr_array(rows[:, self._first]), self._inverse[self._first]
         values = own.multiply(own) @ inverse
         if self._first.all():
             return values
         if np.count_nonzero(~self._first) > MOST_FOR_LEVERAGE:
             return None
-        scale = np.sqrt(self._inverse[~self._first])
-        sizes, axes = np.linalg.eigh(self._reduced().toarray() * np.outer(scale, scale))
-        root = scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+        root = self._reduced_root
         others, pull = sparse.csr_array(rows[:, ~self._first]), sparse.diags_array(inverse) @ self._blocks[0]
         for part in chunks(len(values), len(root)):
             values[part] += np.square((others[part] - own[part] @ pull) @ root).sum(axis=1)
         return values
+
+    def identifies(self, groupings: Sequence[Grouping]) -> Array:
+        """Mark the other observations of the same groups whose sum of effects the rows determine."""
+        rows, null = self._design_of(groupings), self._null_vector
+        return np.abs(rows @ null[:, 0]) <= _UNIDENTIFIED * (abs(rows) @ null[:, 1])
+
+    @cached_property
+    def _null_vector(self) -> Array:
+        """Random effects that sum to zero on every row, beside the scale of each. Almost any such will do."""
+        scale = np.concatenate(
+            [
+                np.full(size, 1.0 if slope is None else 1 / (slope.std() or 1.0))
+                for _, size, slope in self.groupings
+            ]
+        )
+        effects = scale * np.random.default_rng(0).standard_normal(self.size)
+        fitted = self.solve(self.totals((self.design() @ effects)[:, None], slice(None)))[:, 0]
+        return np.column_stack([effects - fitted, scale])
 
 
 def _inverse(values: Array) -> Array:

@@ -195,8 +195,16 @@ class Projection:
         effects = []
         for term in equation.fixed_effects:
             codes, found = pd.factorize(term.fitted[own])
-            effects.append(replace(term, fitted=codes, levels=term.levels[found]))
-        self._absorber = absorber_of(effects, sample.frame, weights)
+            effects.append(
+                replace(
+                    term,
+                    fitted=codes,
+                    fitted_by=term.multiplier(sample.frame),
+                    levels=term.levels[found],
+                    ranks={},
+                )
+            )
+        self._absorber = absorber_of(effects, weights)
         within = self._nonzero(self._within(columns), columns)
         self._root = inverse_root(within.T * weights @ within)
         self.basis = within @ self._root

@@ -12,6 +12,7 @@ from ivsmooth.analysis.display.folding import folded_runs
 from ivsmooth.analysis.display.laplace import laplace_facts
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.evidence.marginal_likelihood import information_criteria
+from ivsmooth.analysis.instruments.clusters import cluster_doubts
 from ivsmooth.analysis.instruments.strength import f_text, first_stage_f, weakness
 from ivsmooth.analysis.links.shape import link_intervals, link_of, scale_spread, shape_names, uses_profile
 from ivsmooth.analysis.names import is_positive, is_smoothing, parameter_names
@@ -247,7 +248,10 @@ def _notes(fit: Fit) -> list[str]:
     ):
         estimates = {name: float(values[0]) for name, values in fit.named.items()}
         lines.append(describe_rival(fit.details.llf, estimates, fit.details.other_maxima[0]))
-    return lines + [f"Warning: {each}" for each in filter(None, [weakness(fit), *fit.warnings, doubt(fit)])]
+    return lines + [
+        f"Warning: {each}"
+        for each in filter(None, [weakness(fit), *fit.warnings, *cluster_doubts(fit), doubt(fit)])
+    ]
 
 
 def _errors(fit: Fit) -> str:

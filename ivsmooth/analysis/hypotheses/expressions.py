@@ -71,6 +71,12 @@ class Hypothesis:
         if not self._parts or not all(_KEY.search(ast.unparse(part)) for part in self._parts):
             raise IVSmoothError(f"Each part of {self.text!r} must name a parameter.")
 
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the parameters that the text uses."""
+        keys = {int(key) for part in self._parts for key in _KEY.findall(ast.unparse(part))}
+        return [self._names[key] for key in sorted(keys)]
+
     def value(self) -> Array:
         """Return the values of one function."""
         if len(self._parts) > 1:

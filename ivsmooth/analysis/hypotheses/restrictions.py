@@ -12,6 +12,7 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.hypotheses.expressions import Hypothesis, Restriction, require_finite
+from ivsmooth.analysis.instruments.clusters import check_clusters
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.uncertainty import tail_below
 from ivsmooth.exceptions import IVSmoothError
@@ -30,16 +31,24 @@ _SINGULAR = 1e-7
 
 
 def joint_test(
-    fit: Fit, values: Array, name: str, null: str, finding: str, estimates: pd.DataFrame | None
+    fit: Fit,
+    values: Array,
+    name: str,
+    null: str,
+    finding: str,
+    estimates: pd.DataFrame | None,
+    parameters: Sequence[str] = (),
 ) -> HypothesisTest:
     """Test that (S, m) values are all zero.
 
     For draws, the null's Mahalanobis distance from the mean is ranked among the draws' own. One value alone
-    is judged as `pvalues` judges it, so that the test agrees with its interval.
+    is judged as `pvalues` judges it, so that the test agrees with its interval. `parameters` names those that the
+    values depend on, by which their clusters are counted.
     """
     read, count = fit.uncertainty, values.shape[1]
+    check_clusters(fit, values, parameters, null)
     sd = read.sd(values)
-    _, sizes, axes = np.linalg.svd(read.root(values) / np.where(sd > 0, sd, 1), full_matrices=False)
+    _, sizes, axes = np.linalg.svd(read.joint_root(values) / np.where(sd > 0, sd, 1), full_matrices=False)
     if len(sizes) < count or sizes[-1] <= _SINGULAR:
         raise IVSmoothError(
             f"The restrictions in '{null}' cannot be tested together: one follows from the others, "
@@ -71,7 +80,8 @@ def joint_test(
 
 def wald_test(fit: Fit, text: Any) -> HypothesisTest:
     """Test equalities together."""
-    restrictions = Hypothesis(text, fit.named).restrictions()
+    hypothesis = Hypothesis(text, fit.named)
+    restrictions = hypothesis.restrictions()
     if any(restriction.relation != "=" for restriction in restrictions):
         raise IVSmoothError(
             "wald_test() takes equalities. For one inequality use t_test(); for several at once, fit by MCMC "
@@ -80,13 +90,20 @@ def wald_test(fit: Fit, text: Any) -> HypothesisTest:
     gaps, labels = _stacked(restrictions)
     finding = "the restriction fails" if len(labels) == 1 else "some of the restrictions fail"
     return joint_test(
-        fit, gaps, "Joint test", ", ".join(labels), finding, fit.uncertainty.table(gaps, labels)
+        fit,
+        gaps,
+        "Joint test",
+        ", ".join(labels),
+        finding,
+        fit.uncertainty.table(gaps, labels),
+        hypothesis.parameters,
     )
 
 
 def t_test(fit: Fit, text: Any) -> HypothesisTest:
     """Test each equality or inequality by itself."""
-    restrictions = Hypothesis(text, fit.named).restrictions()
+    hypothesis = Hypothesis(text, fit.named)
+    restrictions = hypothesis.restrictions()
     gaps, labels = _stacked(restrictions)
     one_sided = restrictions[0].relation != "="
     if any((restriction.relation != "=") != one_sided for restriction in restrictions):
@@ -94,6 +111,8 @@ def t_test(fit: Fit, text: Any) -> HypothesisTest:
     table = fit.uncertainty.table(gaps, labels)
     if not (table["sd"] > 0).all():
         raise IVSmoothError(f"'{table['sd'].idxmin()}' does not depend on the parameters.")
+    for label, gap in zip(labels, gaps.T, strict=True):
+        check_clusters(fit, gap[:, None], hypothesis.parameters, label)
     statistic = (table["mean"] / table["sd"]).to_numpy()
     signs = np.array([1 if ">" in restriction.relation else -1 for restriction in restrictions])
     if not one_sided:
@@ -121,7 +140,7 @@ def t_test(fit: Fit, text: Any) -> HypothesisTest:
         reading,
         fit.uncertainty.df,
         estimates=table,
-        resolution=2 / len(gaps) * fit.has_draws,
+        resolution=2 / len(gaps) if fit.has_draws else 0.0,
     )
 
 

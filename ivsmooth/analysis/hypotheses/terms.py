@@ -60,12 +60,12 @@ def term_test(fit: Fit, term: str) -> HypothesisTest:
             return band_test(fit, values, title, f"{name} is flat", finding)
         values = cast(Array, smooth_curve(fit, name, equation, smooths, None).draws)
         return band_test(fit, values, title, f"{name} is zero everywhere", finding)
-    labels = [equation.prefix + equation.column_names[i] for equation, found in columns for i in found]
+    labels = _labels(columns)
     values = np.column_stack([fit.named[label] for label in labels])
     null = (
         " = ".join([*labels, "0"]) if len(labels) <= 4 else f"all {len(labels)} coefficients of {name} are 0"
     )
-    return joint_test(fit, values, title, null, finding, fit.uncertainty.table(values, labels))
+    return joint_test(fit, values, title, null, finding, fit.uncertainty.table(values, labels), labels)
 
 
 def linearity_test(fit: Fit, term: str) -> HypothesisTest:
@@ -73,18 +73,24 @@ def linearity_test(fit: Fit, term: str) -> HypothesisTest:
     name, columns, smooth = _find(fit.spec, term, by_variable=True)
     title, finding = f"Test of linearity of {name}", f"{name} is not linear"
     if smooth is None:
-        values = np.hstack([_unpenalised_bends(fit, name, *pair) for pair in columns])
-        return joint_test(fit, values, title, f"the terms in {name} make a straight line", finding, None)
+        values = np.hstack([_nonlinear_contrasts(fit, name, *pair) for pair in columns])
+        return joint_test(
+            fit, values, title, f"the terms in {name} make a straight line", finding, None, _labels(columns)
+        )
     equation, smooths = smooth
     if smooths[0].term.by_group:
         raise IVSmoothError(f"{name} has one effect for each group, and no shape. Use test_term().")
-    coefs, bends = fit.parameters.all_coefs[fit.spec.position(equation)], []
+    coefs, departures = fit.parameters.all_coefs[fit.spec.position(equation)], []
     for each in smooths:
         grid = _among_data(fit, equation, each) if fit.is_semiparametric else each.term.grid()
-        bends.append(coefs[:, equation.span(each)] @ _off_line(each.term.basis(grid).toarray(), grid).T)
+        departures.append(coefs[:, equation.span(each)] @ _off_line(each.term.basis(grid).toarray(), grid).T)
     shape = "a plane" if len(smooths[0].variables) > 1 else "a straight line"
-    null = f"{name} is {shape}" + " at every level" * (len(smooths) > 1)
-    return band_test(fit, np.hstack(bends), title, null, finding)
+    null = f"{name} is {shape}" + (" at every level" if len(smooths) > 1 else "")
+    return band_test(fit, np.hstack(departures), title, null, finding)
+
+
+def _labels(columns: _Found) -> list[str]:
+    return [equation.prefix + equation.column_names[i] for equation, found in columns for i in found]
 
 
 def _among_data(fit: Fit, equation: Equation, smooth: Smooth) -> Sequence[Array]:
@@ -114,7 +120,7 @@ def _off_line(columns: Array, inputs: Sequence[Array]) -> Array:
     return columns - line @ (line.T @ columns)
 
 
-def _unpenalised_bends(fit: Fit, name: str, equation: Equation, found: list[int]) -> Array:
+def _nonlinear_contrasts(fit: Fit, name: str, equation: Equation, found: list[int]) -> Array:
     """Return the independent combinations of some coefficients that are zero when their curve is straight."""
     (variable,) = equation.column_variables[found[0]]
     frame = fit.spec.data.iloc[equation.rows].drop_duplicates(variable)
@@ -122,17 +128,17 @@ def _unpenalised_bends(fit: Fit, name: str, equation: Equation, found: list[int]
         raise IVSmoothError(f"{variable!r} holds categories, which lie on no line. Use test_term().")
     frame = frame.sort_values(variable).iloc[:: 1 + len(frame) // _MOST_VALUES]
     columns = equation.linear(frame)[:, found]
-    spread = columns.std(axis=0) * np.sqrt(len(frame))
-    spread[spread == 0] = 1
-    bent = _off_line((columns - columns.mean(axis=0)) / spread, [frame[variable].to_numpy(dtype=float)])
-    _, sizes, axes = linalg.svd(bent, full_matrices=False)
+    scale = columns.std(axis=0) * np.sqrt(len(frame))
+    scale[scale == 0] = 1
+    off_line = _off_line((columns - columns.mean(axis=0)) / scale, [frame[variable].to_numpy(dtype=float)])
+    _, sizes, axes = linalg.svd(off_line, full_matrices=False)
     if not (sizes > _ROUNDING).any():
         raise IVSmoothError(
             f"{name} enters as a straight line already. To test that, refit with s({variable}), or with "
             f"bs({variable}, df=5) if the method takes no penalised terms. If its square is a column of its "
             "own, give that to test_term()."
         )
-    return (fit.parameters.all_coefs[fit.spec.position(equation)][:, found] * spread) @ axes[
+    return (fit.parameters.all_coefs[fit.spec.position(equation)][:, found] * scale) @ axes[
         sizes > _ROUNDING
     ].T
 

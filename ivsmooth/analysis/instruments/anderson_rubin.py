@@ -2,9 +2,12 @@
 
 With robust errors the covariance is estimated under the null, which makes the test Hotelling's for the mean
 of the rows' or clusters' scores. The Wald form rejects far too often when instruments have long tails.
+
+A two-way clustered covariance can be near zero or negative at some effects, which the test would then reject. So an
+effect is rejected only if each way alone rejects it too (MacKinnon, Nielsen and Webb, 2024).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -59,7 +62,7 @@ class AndersonRubin:
     Attributes
     ----------
     df : (int, int)
-        The degrees of freedom of the test's F law.
+        The degrees of freedom of the test's F distribution.
     units, coefs : (targets,), (instruments, targets)
         The targets' lengths, and the reduced form's coefficients in those units.
     scores : (targets, instruments, targets, instruments) or None
@@ -72,6 +75,10 @@ class AndersonRubin:
         self.units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
         self.coefs, self.df = form.coefs / self.units, (count, form.df)
         self.scores: Array | None = None
+        ways = form.vcov.ways if len(form.vcov.ways) == 2 else []
+        self._one_way = [
+            AndersonRubin(form.under(replace(form.vcov, groups=codes, second=None))) for codes, _ in ways
+        ]
         if form.vcov.is_sandwich:
             self.size = form.vcov.n_clusters if form.vcov.ways else form.n_rows
             self.df = count, self.size - count
@@ -81,11 +88,15 @@ class AndersonRubin:
 
     def no_effect(self) -> tuple[float, float]:
         """Return the F statistic for zero effects and its p-value, which are NaN with too few clusters."""
-        if self.scores is None or min(self.df[1], self.form.df) < 1:
+        if self.scores is None or min(self.df[1], self.form.df) < 1 or not self.form.has_enough_clusters:
             return self.form.f_test(np.eye(len(self.units))[-1], self.df[0])
         share = quadratic_form(self.coefs[:, -1], self.scores[-1, :, -1]) / self.size
         statistic = self.df[1] / self.df[0] * share / max(1 - share, 1e-300)
-        return statistic, float(special.fdtrc(*self.df, statistic))
+        tests = [
+            (statistic, float(special.fdtrc(*self.df, statistic))),
+            *(way.no_effect() for way in self._one_way),
+        ]
+        return max(tests, key=lambda test: np.nan_to_num(test[1], nan=-1.0))
 
     def confidence_set(self, target: int, alpha: float) -> ConfidenceSet:
         """Return the effects of one regressor that the test does not reject.
@@ -95,7 +106,8 @@ class AndersonRubin:
         homoskedastic errors.
         """
         df = self.df[0] - len(self.form.names) + 1
-        return self.set_below(target, df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha))
+        own = self.set_below(target, df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha))
+        return _union([own, *(way.confidence_set(target, alpha) for way in self._one_way)])
 
     def set_below(self, target: int, odds: float) -> ConfidenceSet:
         """Return the effects at which the instruments explain at most `odds` times what they leave."""
@@ -109,6 +121,16 @@ class AndersonRubin:
             return ConfidenceSet(((-np.inf, np.inf),))
         ratio = float(units[-1] / units[target])
         return ConfidenceSet(tuple((lower * ratio, upper * ratio) for lower, upper in _accepted(pencil)))
+
+
+def _union(sets: list[ConfidenceSet]) -> ConfidenceSet:
+    joined: list[Interval] = []
+    for lower, upper in sorted(interval for each in sets for interval in each.intervals):
+        if joined and lower <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(upper, joined[-1][1])
+        else:
+            joined.append((lower, upper))
+    return ConfidenceSet(tuple(joined))
 
 
 def _concentrated(form: Array, target: int) -> Array | None:

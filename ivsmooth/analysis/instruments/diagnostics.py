@@ -12,6 +12,7 @@ from scipy import special
 
 from ivsmooth._linalg import quadratic_form
 from ivsmooth._options import StrictMethods, check_alpha
+from ivsmooth._wording import count
 from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin, ConfidenceSet
 from ivsmooth.analysis.instruments.clr import conditional_inference
 from ivsmooth.analysis.instruments.many import many_instruments
@@ -38,13 +39,17 @@ from ivsmooth.estimators.linear.design import (
     linear_blocks,
     names_of,
 )
+from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, rejection_rate
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import level, probability
-from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
+from ivsmooth.report.inference import LEVEL, P_VALUE, HypothesisTest, verdict
+from ivsmooth.spec.reduced import is_number
 
+# Controls that take less than this share of the rows change the textbook statistics too little to depart from them.
+_FEW_CONTROLS = 0.05
 _CLR = "Conditional likelihood ratio"
 _SHAPES = {
     "two rays": "is unbounded: the instruments are too weak to rule out very large effects",
@@ -155,7 +160,7 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
     judged, strength, effective = deciding_f(table), strength_of(table), table.pop("effective_f")
     if judged.empty:
         raise IVSmoothError(
-            f"There are too few rows or clusters to test {forms[0].n_instruments} instruments, or an "
+            f"There are too few rows or clusters to test {count(forms[0].n_instruments, 'instrument')}, or an "
             "instrument varies within too few of them. Use fewer instruments, or pass cov_type='nonrobust'."
         )
     weakest = str(judged.idxmin())
@@ -178,35 +183,50 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
         ),
         ("Errors", errors_text(forms[0])),
     )
-    notes = tuple(dict.fromkeys(note for each in forms for note in each.view.notes))
+    notes = tuple(dict.fromkeys(note for each in forms for note in [*each.view.notes, *_size_notes(each)]))
     return InstrumentTests(float(judged[weakest]), pvalue, table, effective, reading, facts, alpha, notes)
+
+
+def _size_notes(form: ReducedForm) -> list[str]:
+    if not form.vcov.ways or not form.has_enough_clusters:
+        return []
+    effective = form.clusters.number
+    if rejection_rate(effective, form.vcov.n_clusters, form.n_instruments) <= MOST_SIZE:
+        return []
+    return [
+        f"With {count(form.n_instruments, 'instrument')} and {effective:.1f} effective clusters, the first stage's F "
+        "tends to be too large and its p-value too small."
+    ]
 
 
 def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[str]) -> InstrumentTests:
     """Add over-identification, and the inference that allows for weak instruments."""
-    count, spare = len(form.names), form.n_instruments - len(form.names)
+    width, spare = len(form.names), form.n_instruments - len(form.names)
     inference = AndersonRubin(form)
     statistic, pvalue = inference.no_effect()
     if np.isnan(statistic):
-        return tests
+        return replace(tests, notes=(*tests.notes, "There are too few rows or clusters to test the outcome."))
     who = " or ".join(form.names)
-    null = f"{who} has no effect" if count == 1 else f"none of {', '.join(form.names)} has an effect"
+    null = f"{who} has no effect" if width == 1 else f"none of {', '.join(form.names)} has an effect"
     reading, df = verdict(pvalue, P_VALUE, f"{who} has an effect"), inference.df
     no_effect = HypothesisTest("Anderson-Rubin", null, statistic, pvalue, P_VALUE, "F", reading, df)
     sets = {}
     if spare < 0:
         notes = [*notes, "There are fewer instruments than regressors, so there is no confidence set."]
-    elif count > 1 and form.vcov.is_sandwich:
+    elif width > 1 and form.vcov.is_sandwich:
         notes = [*notes, "With several regressors, Anderson-Rubin sets need cov_type='nonrobust'."]
     else:
         sets = {name: inference.confidence_set(at, tests.alpha) for at, name in enumerate(form.names)}
+    validity = overidentification(form) if spare > 0 else None
     if not spare:
         notes = [*notes, "There is no spare instrument, so their validity cannot be tested."]
+    elif spare > 0 and validity is None:
+        notes = [*notes, "There are too few clusters or rows to test the spare instruments."]
     tests = replace(
         tests,
         anderson_rubin=no_effect,
         confidence_sets=sets,
-        overidentification=overidentification(form) if spare > 0 else None,
+        overidentification=validity,
         notes=(*tests.notes, *notes),
     )
     if spare > 0:
@@ -268,11 +288,14 @@ def instrument_tests(
     found = outcome_form(fit, form, vcov)
     if found.form is None:
         return replace(tests, notes=(*tests.notes, *found.notes))
-    return with_outcome_tests(tests, found.form, found.notes)
+    tests = with_outcome_tests(tests, found.form, found.notes)
+    if all(is_number(arm) for arm in spec.as_written.outcomes):
+        return tests
+    return replace(tests, overidentification=None, confidence_sets={}, clr_sets={}, tf_intervals={})
 
 
 class OutcomeForm(NamedTuple):
-    """The regression in which the outcome can be tested, if any, and whether its effects have the model's shape."""
+    """The regression in which to test the outcome, if any, and whether it has the model's shape and scale."""
 
     form: ReducedForm | None
     notes: list[str]
@@ -309,8 +332,13 @@ def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
             return replace(outcome_view(fit, indicators, main_effects=False), regressors=blocks)
 
         form = fitted_form(as_written, vcov)
-    has_shape = not notes
-    if outcome.response.limited:
+    has_shape = not notes and (outcome.response.is_additive and is_number(outcome))
+    if not all(is_number(arm) for arm in spec.outcomes):
+        notes = [
+            "The outcome has open or wide brackets, so least squares cannot estimate its effects: there is no "
+            "confidence set or test of over-identification. The test of no effect holds."
+        ]
+    elif not outcome.response.is_additive:
         notes.append(
             f"The outcome is {outcome.response.kind}, and enters as a number: the set is for a linear model "
             "of what is observed, not for the coefficient in the latent index."
@@ -320,19 +348,31 @@ def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
 
 def overidentification(form: ReducedForm) -> HypothesisTest | None:
     """Test the spare instruments of a form that has some; None if its clusters are too few."""
-    count = len(form.names)
-    residual = form.less_others(count, list(range(count)))
+    width, df = len(form.names), form.n_instruments - len(form.names)
+    # Hansen's statistic cannot exceed the number of clusters, so with few it could never reject.
+    if form.vcov.ways and not (
+        form.has_enough_clusters and form.clusters.informative > special.chdtri(df, LEVEL)
+    ):
+        return None
+    residual = form.less_others(width, list(range(width)))
     if not form.vcov.is_sandwich:
         label, statistic = "Sargan chi2", form.n_rows * form.partial_r2(residual)
     else:
         # Two-step GMM's criterion is that of the moments which no choice of effects can change.
-        spare = np.linalg.qr(form.coefs[:, :count], mode="complete")[0][:, count:]
+        spare = np.linalg.qr(form.coefs[:, :width], mode="complete")[0][:, width:]
         weight = spare.T @ form.score_products(residual[:, None], form.n_controls) @ spare
-        label, statistic = "Hansen chi2", quadratic_form(spare.T @ form.coefs[:, count], weight)
+        label, statistic = "Hansen chi2", quadratic_form(spare.T @ form.coefs[:, width], weight)
     if np.isnan(statistic):
         return None
-    df = form.n_instruments - count
+    statistic *= _share_of_residual_df(form)
     pvalue = float(special.chdtrc(df, statistic))
     reading = verdict(pvalue, P_VALUE, "the instruments disagree about the effect")
     null = "all the instruments are valid"
     return HypothesisTest("Over-identification", null, statistic, pvalue, P_VALUE, label, reading, df)
+
+
+def _share_of_residual_df(form: ReducedForm) -> float:
+    """Return the share of the errors' variance that the controls and fixed effects leave in the residuals."""
+    # A dummy that is nested in the clusters takes nothing from their sums, and only fe() is known to be one or not.
+    used = max(form.n_effects - 1, 0) if form.vcov.ways else form.n_controls + form.n_effects
+    return 1 - used / form.n_rows if form.vcov.small or used > _FEW_CONTROLS * form.n_rows else 1.0

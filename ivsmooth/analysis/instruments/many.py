@@ -18,6 +18,8 @@ from ivsmooth.estimators.sandwich import Vcov
 MANY = 5
 # At half a standard error, a 95% interval covers 92% of the time.
 MOST_BIAS = 0.5
+# So does one whose standard error should be larger by this factor.
+MOST_ERROR_RATIO = 1.12
 # The mode of a joint likelihood is LIML, whereas its mean under wide priors follows 2SLS.
 _LIKE_LIML = ("liml", "fuller", "ml", "laplace")
 
@@ -35,12 +37,15 @@ class ManyInstruments(NamedTuple):
         The size of that bias in standard errors. NaN if the instruments explain no more than noise would.
     is_corrected : bool
         Whether the method allows for many instruments, so that `bias` is only what it leaves.
+    error_ratio : float
+        The standard error that counts the instruments' own noise, over the fit's.
     """
 
     n_columns: int
     regressor: str
     bias: float
     is_corrected: bool
+    error_ratio: float = 1.0
 
 
 def many_instruments(fit: Fit, form: ReducedForm) -> ManyInstruments | None:
@@ -58,7 +63,9 @@ def many_instruments(fit: Fit, form: ReducedForm) -> ManyInstruments | None:
         removed = _traces(plain)
     elif fit.method == "jive":
         by_row = Vcov("robust", counts=fit.vcov.counts)
-        removed = _traces(ReducedForm(form.view, by_row).cov if is_sound and form.vcov.n_clusters else cov)
+        removed = _traces(
+            ReducedForm(form.view, by_row).cov if is_sound and not form.vcov.has_independent_rows else cov
+        )
     is_corrected = bool(removed.any())
 
     units = np.linalg.norm(np.vstack([form.coefs, form.noise]), axis=0)
@@ -75,7 +82,12 @@ def many_instruments(fit: Fit, form: ReducedForm) -> ManyInstruments | None:
     )
     # An outcome that is fitted exactly has neither an error nor a bias.
     ratios = np.abs(biased - unbiased) / np.sqrt(np.maximum(variances, 1e-20))
-    return ManyInstruments(count, form.names[ratios.argmax()], float(ratios.max()), is_corrected)
+    worst, error_ratio = int(ratios.argmax()), 1.0
+    # A sandwich, and JIVE's covariance, count that noise already.
+    if not fit.vcov.is_sandwich and fit.method in ("liml", "fuller"):
+        reported = float(fit.uncertainty.sd(fit.named[form.names[worst]]))
+        error_ratio = float(np.sqrt(variances[worst]) * units[-1] / units[worst]) / max(reported, 1e-300)
+    return ManyInstruments(count, form.names[worst], float(ratios[worst]), is_corrected, error_ratio)
 
 
 def _traces(cov: Array) -> Array:
@@ -92,7 +104,7 @@ def _unpenalised(fit: Fit, form: ReducedForm) -> int:
 
 def advice_for_many(vcov: Vcov) -> str:
     """Name the estimators that bear many instruments under a kind of errors."""
-    if vcov.n_clusters:
+    if not vcov.has_independent_rows:
         return (
             "Use fewer instruments, or combine them into an index. fit('jive'), fit('liml') and shrink(z1 + z2 + ...) "
             "in a sampler's first stage remove only the part of the bias that comes from a row's own error."

@@ -14,7 +14,13 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array, chunks
-from ivsmooth.analysis.instruments.many import MOST_BIAS, ManyInstruments, advice_for_many, many_instruments
+from ivsmooth.analysis.instruments.many import (
+    MOST_BIAS,
+    MOST_ERROR_RATIO,
+    ManyInstruments,
+    advice_for_many,
+    many_instruments,
+)
 from ivsmooth.analysis.predict.latent import cdf, upper_moment
 from ivsmooth.analysis.predict.matrix import central_point, fitted_index
 from ivsmooth.analysis.predict.row_errors import RowErrors
@@ -113,7 +119,7 @@ def corrects_for_selection(spec: Spec) -> bool:
     rule = spec.equations[-1]
     if any(rule.explains & equation.variables for equation in spec.equations):
         return False
-    # The mean of a hidden error is a function of the index, and so of any endogenous regressor in it.
+    # The mean of a latent error is a function of the index, and so of any endogenous regressor in it.
     shown = not rule.response.has_levels and (rule.y < rule.response.limits[1]).all()
     return bool(shown) or not rule.variables & spec.explained_by(confounded(spec))
 
@@ -124,7 +130,9 @@ def fitted_form(build: Callable[[bool], IVDesign], vcov: Vcov) -> ReducedForm:
     form = _with_vcov(view, vcov)
     if view.has_indicators and form.n_dropped:
         other = _with_vcov(build(False), vcov)
-        if other.n_instruments > form.n_instruments:
+        # Without their indicators the groups must serve as clusters, unless nothing else is left to test.
+        can_serve = bool(other.vcov.ways) and other.has_enough_clusters
+        if other.n_instruments > form.n_instruments and (can_serve or form.n_instruments < len(form.names)):
             return other
     return form
 
@@ -180,12 +188,16 @@ def strength_of(table: pd.DataFrame) -> pd.Series:
 
 
 class Strength(NamedTuple):
-    """Each regressor's F, the F by which it is judged, what kind they are, and the bias from many instruments."""
+    """Each regressor's F, the F by which it is judged, what kind they are, and the bias from many instruments.
+
+    `unclustered` holds the robust F of the regressors for which the clusters give none.
+    """
 
     plain: pd.Series
     effective: pd.Series
     kind: str
     many: ManyInstruments | None
+    unclustered: pd.Series
 
 
 class Finding(NamedTuple):
@@ -202,14 +214,27 @@ class Finding(NamedTuple):
 def _strength(fit: Fit) -> Strength:
     if (merged := on_distinct_rows(fit)) is not fit:
         return _strength(merged)
-    forms = forms_of(fit, fit.vcov)
+    forms, none = forms_of(fit, fit.vcov), pd.Series(dtype=float)
     if not forms:
-        return Strength(pd.Series(dtype=float), pd.Series(dtype=float), "", None)
+        return Strength(none, none, "", None, none)
     conditional = 1 < len(forms[0].names) <= forms[0].n_instruments
-    kind = "conditional on the other regressors; " * conditional + errors_text(forms[0])
+    kind = ("conditional on the other regressors; " if conditional else "") + errors_text(forms[0])
     table = first_stages(forms)
-    return Strength(
-        deciding_f(table), strength_of(table), kind, many_instruments(fit.of_written_model, forms[0])
+    by_row = Vcov("robust", counts=fit.vcov.counts)
+    lacking = [ReducedForm(form.view, by_row) for form in forms if not form.has_cluster_variance]
+    unclustered = strength_of(first_stages(lacking)) if lacking else none
+    many = many_instruments(fit.of_written_model, forms[0])
+    return Strength(deciding_f(table), strength_of(table), kind, many, unclustered)
+
+
+def first_stage_doubt(fit: Fit) -> str | None:
+    """Word the warning that the clusters leave the instruments' strength unknown, if they do."""
+    if (unclustered := _strength(fit).unclustered).empty:
+        return None
+    return (
+        f"There is no clustered first-stage F for {', '.join(unclustered.index)}, because the instruments single out "
+        f"clusters, or vary within too few. With independent rows it would be {f_text(unclustered.min())}, which "
+        "overstates their strength if the errors are correlated within clusters."
     )
 
 
@@ -223,7 +248,9 @@ def instrument_findings(fit: Fit) -> list[Finding]:
 
     The statistics are the lowest effective F, and the bias in standard errors. Without an F the list is empty.
     """
-    plain, values, _, many = _strength(fit)
+    plain, values, _, many, unclustered = _strength(fit)
+    if values.empty and (unclustered < WEAK).any():  # Clusters would only make them weaker.
+        plain = values = unclustered
     findings, is_weak = [], bool((values < WEAK).any())
     if len(values):
         shown = values[values < WEAK] if is_weak else values
@@ -235,7 +262,7 @@ def instrument_findings(fit: Fit) -> list[Finding]:
             if is_weak
             else f"The {figure}."
         )
-        advice = "See test_instruments()." * is_weak
+        advice = "See test_instruments()." if is_weak and values is not unclustered else ""
         findings.append(Finding("weak instruments", float(values.min()), not is_weak, text, advice))
     if many is not None:
         findings.append(many_finding(many, fit.vcov, is_weak))
@@ -249,8 +276,16 @@ def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> Finding:
     if many.bias > MOST_BIAS and not (is_weak and many.is_corrected):
         cause = ", even by this method" if many.is_corrected else ", towards least squares"
         text = f"{lead} are many for their strength: they bias {size}{cause}."
+    elif many.is_corrected and many.error_ratio > MOST_ERROR_RATIO:
+        text = (
+            f"{lead} do not bias this method, but its standard error of {many.regressor} leaves out their noise, and "
+            f"should be about {many.error_ratio:.2f} times as large (Bekker, 1994)."
+        )
+        return Finding(name, many.bias, False, text, "Use the CLR set of test_instruments(), or fit('jive').")
     elif many.is_corrected:
-        return Finding(name, many.bias, True, f"This method allows for {many.n_columns:,} instruments.", "")
+        return Finding(
+            name, many.bias, True, f"This method removes the bias from {many.n_columns:,} instruments.", ""
+        )
     elif is_weak or np.isnan(many.bias):
         text = f"{lead} are many for their strength, which pulls the estimate towards least squares."
     else:
@@ -275,8 +310,14 @@ def _with_vcov(view: IVDesign, vcov: Vcov) -> ReducedForm:
         return ReducedForm(view, vcov)
     groups = np.zeros(len(view.data), dtype=np.int64)
     groups[view.rows] = pd.factorize(view.clusters.inputs(view.data.iloc[view.rows])[0])[0]
-    view.notes.append(f"The groups of {view.clusters.name} are the clusters.")
-    return ReducedForm(view, replace(vcov, cov_type="cluster", groups=groups))
+    form = ReducedForm(view, replace(vcov, cov_type="cluster", groups=groups))
+    if not form.n_instruments or form.has_enough_clusters:
+        view.notes.append(f"The groups of {view.clusters.name} are the clusters.")
+        return form
+    view.notes.append(
+        f"{view.clusters.name} is left out: its groups are too few to be the instruments' clusters."
+    )
+    return ReducedForm(view, vcov)
 
 
 def _selection_term(fit: Fit) -> Array:

@@ -28,9 +28,7 @@ def tf_interval(form: ReducedForm, alpha: float) -> ConfidenceSet:
     error = np.array([-second / first, 1])
     # Among few clusters the interval is never to be shorter than the usual one.
     reach = (
-        max(reach, critical_value(alpha, form.df))
-        * np.sqrt(max(error @ form.cov[:, 0, :, 0] @ error, 0))
-        / abs(first)
+        max(reach, critical_value(alpha, form.df)) * np.sqrt(max(form.cov_of(error)[0, 0], 0)) / abs(first)
     )
     return ConfidenceSet(((float(second / first - reach), float(second / first + reach)),))
 

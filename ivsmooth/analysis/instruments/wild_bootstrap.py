@@ -24,7 +24,7 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import names_of
 from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
-from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, silenced, warn
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
 
 _METHODS = ("ols", "2sls", "liml", "fuller")
@@ -32,6 +32,8 @@ _WEIGHTS = {"rademacher": np.array([1.0, -1.0]), "webb": np.outer([1, -1], np.sq
 # Fewer clusters have too few patterns of signs for a p-value (Webb, 2023).
 _LEAST_FOR_SIGNS = 10
 _TIE = 1e-9
+# A weight takes one byte, and a sample's statistic eight.
+_MOST_WEIGHTS, _MOST_REPS = 10**10, 10**8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,12 +104,16 @@ def wild_bootstrap(
     """Test linear restrictions on the outcome's coefficients."""
     _check_fit(fit)
     reps, seed = check_whole("reps", reps, 19, optional=False), resolve_seed(seed)
+    if reps * fit.vcov.n_clusters > _MOST_WEIGHTS or reps > _MOST_REPS:
+        most = min(_MOST_WEIGHTS // fit.vcov.n_clusters, _MOST_REPS)
+        raise IVSmoothError(f"reps={reps:,} is too many: with these clusters, take at most {most:,}.")
     check_choice("tails", tails, ("equal", "symmetric"))
     if weights is None:
         weights = "rademacher" if fit.vcov.n_clusters >= _LEAST_FOR_SIGNS else "webb"
     check_choice("weights", weights, list(_WEIGHTS))
     table, values, relation = _linear_restrictions(fit, text)
-    usual = t_test(fit, text) if len(table) == 1 else wald_test(fit, text)
+    with silenced():  # Their warning of few clusters recommends this test.
+        usual = t_test(fit, text) if len(table) == 1 else wald_test(fit, text)
 
     spec = fit.spec if fit.spec.is_reduced else fit.spec.as_written
     form = ReducedForm(literal_design(spec, fit.method != "ols"), fit.vcov)
@@ -154,7 +160,7 @@ def wild_bootstrap(
     # A null that bounds the gap from below is rejected by low values.
     found = pvalue(values, {"=": "=", ">": "<", "<": ">"}[relation])
     finding = "the restriction fails" if len(rows) == 1 else "some of the restrictions fail"
-    kind = f"{count - 1:,} samples" + ", all there are" * (count <= reps)
+    kind = f"{count - 1:,} samples" + (", all there are" if count <= reps else "")
     return WildBootstrap(
         f"Wild cluster bootstrap ({sampler.n_clusters:,} clusters, {weights.title()} weights, {kind})",
         usual.null,

@@ -97,11 +97,7 @@ def residuals(fit: Fit, equations: Sequence[Equation]) -> pd.Series:
     for equation in equations:
         if not equation.response.is_observed:
             raise IVSmoothError(f"No row shows {equation.name}, so it has no residuals. See predict().")
-        (target,) = _targets(
-            fit,
-            _needed(spec, equation),
-            PredictedRows(spec.data.iloc[equation.rows], equation.rows, spec.data.index),
-        )
+        target = on_own_rows(fit, equation)
         y, points = (
             equation.y if equation.trials is None else equation.y / equation.trials,
             target.points_for_mean("mean"),
@@ -111,6 +107,12 @@ def residuals(fit: Fit, equations: Sequence[Equation]) -> pd.Series:
                 y[part], target.latent(points, part)
             ).mean(axis=0)
     return spec.rows.on_callers_index(left)
+
+
+def on_own_rows(fit: Fit, equation: Equation) -> Predictand:
+    """Return an equation on the rows that it was fitted on."""
+    rows = PredictedRows(fit.spec.data.iloc[equation.rows], equation.rows, fit.spec.data.index)
+    return _targets(fit, _needed(fit.spec, equation), rows)[0]
 
 
 def _check_which(equation: Equation, which: str, choices: list[str]) -> None:
@@ -172,7 +174,7 @@ def _targets(
         warn_of_extrapolation(each, rows.frame)
     condition = None if edges is None else Condition(designs[fit.spec.equations[-1]], edges)
     errors = {each: designs[each] for each in needed[1:] if not each.response.is_observed}
-    return [Predictand(fit, needed[0], designs[needed[0]], rows.places, condition, errors)]
+    return [Predictand(fit, needed[0], designs[needed[0]], rows.frame, rows.places, condition, errors)]
 
 
 def predicted_rows(

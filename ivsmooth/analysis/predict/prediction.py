@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import special
 
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._options import StrictMethods, check_alpha
+from ivsmooth.analysis.predict.fixed_effects import leverage_of_effects
 from ivsmooth.analysis.predict.latent import Latent, MixedLatent, quantile, truncation_by_last
 from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
 from ivsmooth.analysis.predict.row_errors import RowErrors
@@ -43,6 +45,7 @@ class Predictand:
     fit: Fit
     equation: Equation
     design: ModelMatrix
+    frame: pd.DataFrame
     places: Array
     condition: Condition | None = None
     error_designs: Mapping[Equation, ModelMatrix] = field(default_factory=dict)
@@ -51,6 +54,11 @@ class Predictand:
     def position(self) -> int:
         """The equation's position in the model."""
         return self.fit.spec.position(self.equation)
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each row's variance from the error of its absorbed fixed effects, over that of the equation's error."""
+        return leverage_of_effects(self.fit, self.equation, self.frame)
 
     def is_linear(self, which: str) -> bool:
         """Tell whether the prediction is linear in the coefficients."""
@@ -206,7 +214,13 @@ class Prediction(StrictMethods):
         width = 1 if self._categories is None else len(self._categories)
         for target in self._targets:
             for part in chunks(len(target.places), len(points) * width):
-                yield target.places[part], target.values(self._which, points, part)
+                values = target.values(self._which, points, part)
+                if target.leverage.any():
+                    variance = self._fit.uncertainty.centre(points.cov[:, target.position, target.position])
+                    values = self._fit.uncertainty.with_noise(
+                        values, np.sqrt(variance * target.leverage[part, None])
+                    )
+                yield target.places[part], values
 
     def _statistics(self, alpha: float) -> list[Array]:
         read = self._fit.uncertainty
@@ -234,6 +248,8 @@ class Prediction(StrictMethods):
             errors = (error_quantiles(law, j, uniforms[0]) / np.sqrt(law.cov[:, j, j]))[:, None]
             for part in chunks(len(target.places), max(size, len(fitted))):
                 own = target.latent(fitted, part)
+                if target.leverage.any():
+                    own = replace(own, spread=own.spread * np.sqrt(1 + target.leverage[part]))
                 if not (fit.has_draws or own.event or self._response.is_count) and law.df is None:
                     reach = -special.ndtri(alpha / 2) * np.hypot(
                         own.spread[0], fit.uncertainty.sd(own.centre)

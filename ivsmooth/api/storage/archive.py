@@ -2,13 +2,9 @@
 
 import io
 import json
-import os
-import shutil
-import uuid
 import zipfile
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,49 +13,29 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._version import __version__
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.report.files import AccessError, atomic_write
 
 FORMAT, VERSION = "ivsmooth-fit", 4
 _DOCUMENT = "fit.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
-class AccessError(IVSmoothError, PermissionError):
-    """A file may not be read or written. Python's own error for this is a PermissionError."""
-
-
 def write(path: Path, content: dict[str, Any], arrays: Sequence[Array]) -> None:
-    """Write beside the target and then rename, so that the target is always a whole file."""
-    target = path.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
-    if target.is_dir():
-        raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Give a file's name.")
+    """Write the whole file, or else leave an earlier one as it was."""
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "arrays": len(arrays),
     } | content
-    draft = target.with_name(f".ivsmooth-{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
-                for position, array in enumerate(arrays):
-                    with archive.open(f"arrays/{position}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except PermissionError as error:  # Its own message names the draft, which the user has never heard of.
-        raise AccessError(
-            f"Cannot save to {path}: writing there is not permitted. Choose another folder."
-        ) from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    with (
+        atomic_write(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+        for position, array in enumerate(arrays):
+            with archive.open(f"arrays/{position}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def read(path: Path) -> tuple[dict[str, Any], list[Array]]:

@@ -115,10 +115,9 @@ def _rebuilt(
             spec.rows, full_index=saved["index"], kept=saved["kept"], table=None, left_out=saved["dropped"]
         ),
     )
-    fit = Fit(
-        ESTIMATORS[saved["record"]["method"]].restate(reduced(spec) if saved["is_reduced"] else spec),
-        **saved["record"],
-    )
+    if saved["is_reduced"]:
+        spec = reduced(spec, keeps_family=saved["layout"][0]["response"] != "continuous")
+    fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
     fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
     return fit

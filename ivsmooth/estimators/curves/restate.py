@@ -153,7 +153,7 @@ def _refined(equation: Equation, spec: Spec) -> Equation:
 
 def _absorbed(equation: Equation, rows: Rows) -> Equation:
     """Load the fixed effects on those of the response and of every other column."""
-    absorber = absorber_of(equation.fixed_effects, rows.data, rows.weights)
+    absorber = absorber_of(equation.fixed_effects, rows.weights)
     if absorber is None:
         return equation
     bases = (smooth.basis(rows.data) for smooth in equation.smooths)

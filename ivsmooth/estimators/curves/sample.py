@@ -47,7 +47,7 @@ class Sample:
 
     def absorber(self, equation: Equation) -> Absorber | None:
         """Return what removes an equation's fixed effects, if it has any."""
-        return absorber_of(equation.fixed_effects, self.rows.data, self.rows.weights)
+        return absorber_of(equation.fixed_effects, self.rows.weights)
 
     def correction(self, equation: Equation, edf: float) -> float:
         """Return the finite-sample factor of an equation's covariance, whether or not it is wanted."""

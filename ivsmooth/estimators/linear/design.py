@@ -4,14 +4,14 @@ Smooths become small unpenalised bases. Columns are built a chunk of rows at a t
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
@@ -107,10 +107,14 @@ class IVDesign:
         if self.pool is not None:
             return self.pool
         weights, width = self.source.weights_of(self.rows), len(names_of(self.blocks))
-        frame = self.data if len(self.rows) == len(self.data) else self.data.iloc[self.rows]
         return Within(
-            self._fill, (len(self.rows), width), weights, absorber_of(self.fixed_effects, frame, weights)
+            self._fill, (len(self.rows), width), weights, absorber_of(self.fixed_effects, weights)
         ), [*range(width)]
+
+    def reweighted(self, factors: Array) -> "IVDesign":
+        """Return the regression with the weights of all the model's rows multiplied by some factors."""
+        sampling = factors * weights_or_ones(self.source.sampling, len(factors))
+        return replace(self, source=replace(self.source, sampling=sampling / sampling.mean()), pool=None)
 
     def _fill(self, part: slice) -> Array:
         rows = part if len(self.rows) == len(self.data) else self.rows[part]

@@ -6,7 +6,7 @@ Each solves ``H'(y - X b) = 0`` for its own H:
   for 2SLS, the smallest ratio of residual variances for LIML (Anderson and Rubin, 1949), and that less
   ``1 / (n - instruments)`` for Fuller (1977).
 - Two-step GMM takes ``Z S^-1 Z'X``, where S is the covariance of the moments at 2SLS (Hansen, 1982).
-- UJIVE takes the first stage's leave-one-out fit, less that on the controls alone (Kolesár, 2013).
+- UJIVE takes the first stage's fit less each row's own share in it (Kolesár, 2013), and then less the controls.
 
 All work on orthonormal columns, so that nothing depends on units or origins.
 """
@@ -19,13 +19,13 @@ import numpy as np
 from scipy import linalg
 
 from ivsmooth._arrays import Array, indicators, weights_or_ones
-from ivsmooth._linalg import covariance_root, matrix_power, positive_part
+from ivsmooth._linalg import covariance_root, matrix_power
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.linear.design import Chunk, names_of, stacked
+from ivsmooth.estimators.linear.design import names_of
 from ivsmooth.estimators.linear.projection import check_rank, literal_design, projected
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
-from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.fixed_effects import with_absorbed
@@ -34,6 +34,10 @@ from ivsmooth.system.absorption import MOST_FOR_LEVERAGE
 from ivsmooth.system.parameters import Parameters
 
 _STEP = 1e-3
+_FITTED_EXACTLY = 1 - 1e-8
+# With this many spare moments for each cluster, GMM's standard errors are too small by about that share, and a 5%
+# test rejects 10% of true nulls.
+_MOST_SPARE_MOMENTS = 0.15
 
 
 class _Solution(NamedTuple):
@@ -82,14 +86,6 @@ class _Regression:
     def residuals(self, coefs: Array) -> Array:
         return self.form.within.times(self.form.lifted(self.recipe(coefs)))[:, 0]
 
-    def less_controls(self, values: Array) -> tuple[Array, Array]:
-        """Return (rows,) values less their fit by the controls and fixed effects, and the controls' slopes."""
-        form, within = self.form, self.form.within
-        left = values[:, None] if within.absorber is None else within.absorber.residualize(values[:, None])[0]
-        to_controls = form.orthonormal[: form.n_controls, : form.n_controls]
-        coefs = to_controls @ form.lifted(to_controls).T @ within.project(left)
-        return (left - within.times(form.lifted(coefs)))[:, 0], coefs[:, 0]
-
 
 def _k_class(problem: _Regression, kappa: float) -> _Solution:
     loadings = problem.loadings
@@ -136,7 +132,7 @@ def _gmm(problem: _Regression) -> _Solution:
     spare = within.times(to_instruments @ (scaled @ np.r_[-effects, 1])[:, None])
     correction = errors * form.vcov.neighbours(weighted * spare)[:, 0]
     left = problem.residuals(np.r_[np.zeros(controls), effects])
-    residuals, own = problem.less_controls(left - correction)
+    residuals, own = (each[:, 0] for each in _less_controls(form, (left - correction)[:, None]))
     to_controls = form.lifted(form.orthonormal[:, :controls])
     shared = to_controls.T @ within.project(
         errors[:, None] * form.vcov.neighbours(weighted * within.times(to_instruments))
@@ -153,42 +149,67 @@ def _gmm(problem: _Regression) -> _Solution:
 
 def _jive(problem: _Regression) -> _Solution:
     form, within, controls = problem.form, problem.form.within, problem.form.n_controls
-    leverage = np.zeros(within.n_rows) if within.absorber is None else within.absorber.leverage()
-    if leverage is None:
+    # A row that the instruments fit exactly has no leave-one-out fit. Leaving it out changes no other row's leverage.
+    leverages = _leverages(form)
+    usable = leverages[1] < _FITTED_EXACTLY
+    if not usable.any():
         raise IVSmoothError(
-            f"method='jive' needs each row's leverage, which takes too long with more than {MOST_FOR_LEVERAGE:,} "
-            "fixed effects outside the largest set. Use method='liml' or 'fuller'."
+            "method='jive' leaves out the rows that the instruments fit exactly, and that is all of them."
         )
-    weights = weights_or_ones(within.weights, within.n_rows)
-    each = weights if form.vcov.counts is None else weights / form.vcov.counts
-    targets, to_exogenous = np.eye(len(form.names) + 1)[:, :-1], form.lifted(form.orthonormal)
-    recipes = [form.residual_recipes(targets, count) for count in (controls, problem.size)]
-    fitted = np.empty((within.n_rows, len(form.names)))
-    for part, matrix in within.chunks():
-        squares = np.square(matrix @ to_exogenous)
-        free = [
-            1 - each[part] * (leverage[part] + squares[:, :count].sum(axis=1)) for count in (controls, None)
-        ]
-        # A row that the instruments fit exactly has no leave-one-out fit, and so gives no instrument.
-        usable = (free[1] > 1e-8)[:, None]
-        short, long = (
-            matrix @ recipe / np.maximum(own, 1e-8)[:, None]
-            for recipe, own in zip(recipes, free, strict=True)
-        )
-        fitted[part] = usable * (short - long)
-    fitted /= np.sqrt(weights @ np.square(fitted))
-    # The fixed effects' share of a column is not orthogonal to these instruments, so it is put back.
-    raw = stacked([*form.view.regressors, *form.view.outcome], Chunk(form.view.data, slice(None)))
-    products = fitted.T * weights @ raw
+    own = form
+    if not usable.all():
+        factors = np.ones(len(form.view.data))
+        factors[form.view.rows] = usable
+        own = ReducedForm(form.view.reweighted(factors), Vcov(counts=form.view.source.counts))
+        leverages = _leverages(own)
+    targets = np.eye(len(form.names) + 1)[:, :-1]
+    short, long = (
+        own.within.times(own.residual_recipes(targets, k)) for k in (own.n_controls, len(own.kept))
+    )
+    fitted = short - long * ((1 - leverages[0]) / (1 - leverages[1]))[:, None]
+    fitted = usable[:, None] * _less_controls(own, fitted)[0]
+    fitted /= np.sqrt(weights_or_ones(within.weights, within.n_rows) @ np.square(fitted))
+    products = within.project(fitted).T[:, form.places[problem.size :]]
     effects = np.linalg.solve(products[:, :-1], products[:, -1])
-    own = problem.less_controls(problem.residuals(np.r_[np.zeros(controls), effects]))[1]
+    slopes = _less_controls(form, problem.residuals(np.r_[np.zeros(controls), effects])[:, None])[1]
     moments = np.block(
         [
             [form.triangle[:controls, problem.regressors]],
             [np.zeros((len(effects), controls)), products[:, :-1]],
         ]
     )
-    return _Solution(np.r_[own, effects], problem.factor @ np.linalg.inv(moments), instruments=fitted)
+    return _Solution(
+        np.r_[slopes[:, 0], effects], problem.factor @ np.linalg.inv(moments), instruments=fitted
+    )
+
+
+def _leverages(form: ReducedForm) -> Array:
+    """Return the (2, rows) leverages of one observation: on the controls, and on those and the instruments."""
+    within = form.within
+    absorbed = np.zeros(within.n_rows) if within.absorber is None else within.absorber.leverage()
+    if absorbed is None:
+        raise IVSmoothError(
+            f"method='jive' needs each row's leverage, which takes too long with more than {MOST_FOR_LEVERAGE:,} "
+            "fixed effects outside the largest set. Use method='liml' or 'fuller'."
+        )
+    leverages, to_exogenous = np.tile(absorbed, (2, 1)), form.lifted(form.orthonormal)
+    for part, matrix in within.chunks():
+        squares = np.square(matrix @ to_exogenous)
+        leverages[:, part] += [squares[:, : form.n_controls].sum(axis=1), squares.sum(axis=1)]
+    return (
+        leverages
+        * weights_or_ones(within.weights, within.n_rows)
+        / weights_or_ones(form.vcov.counts, within.n_rows)
+    )
+
+
+def _less_controls(form: ReducedForm, values: Array) -> tuple[Array, Array]:
+    """Return (rows, m) values less their fit by the controls and fixed effects, and the controls' slopes."""
+    within = form.within
+    left = values if within.absorber is None else within.absorber.residualize(values)[0]
+    to_controls = form.orthonormal[: form.n_controls, : form.n_controls]
+    coefs = to_controls @ form.lifted(to_controls).T @ within.project(left)
+    return left - within.times(form.lifted(coefs)), coefs
 
 
 _SOLVERS: dict[str, Callable[[_Regression], _Solution]] = {
@@ -199,6 +220,17 @@ _SOLVERS: dict[str, Callable[[_Regression], _Solution]] = {
     "gmm": _gmm,
     "jive": _jive,
 }
+
+
+def solve(form: ReducedForm, method: str) -> tuple[Array, Array]:
+    """Return the coefficients of the controls and regressors, and the matrix that takes the moments to their errors.
+
+    The moments are the products of the errors with the form's orthonormal exogenous columns.
+    """
+    check_rank(form, method)
+    problem = _Regression(form)
+    solution = _SOLVERS[method](problem)
+    return solution.coefs, problem.original(solution.influence)
 
 
 def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
@@ -218,8 +250,15 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     factors = [problem.factor, *[form.triangle[:size, :size]] * len(form.names)]
     counted = [len(factor) + form.n_effects for factor in factors]
     corrections = np.array([form.vcov.factor(n, k) for k in counted])
-    cov, plain = _covariances(form, solution, recipes, error_cov)
-    roots = _tied_roots(cov, factors, corrections if vcov.small else np.ones(len(factors)))
+    plain = _model_covariance(form, solution, error_cov)
+    root, n_subtracted = sandwich_root(
+        partial(_sandwich, form, solution, recipes) if vcov.is_sandwich else lambda _: plain, form.vcov
+    )
+    blocks = np.split(root, np.cumsum([len(factor) for factor in factors])[:-1], axis=1)
+    roots = [
+        linalg.solve_triangular(factor, block.T).T * np.sqrt(correction if vcov.small else 1.0)
+        for factor, block, correction in zip(factors, blocks, corrections, strict=True)
+    ]
     own = [names_of(form.view.blocks)[at] for at in form.kept[: form.n_controls]] + form.names
     outcome = spec.equations[0]
     order = [own.index(name) for name in outcome.column_names[: outcome.n_estimated]]
@@ -242,25 +281,34 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
         (np.empty((len(points[0]), 0)),) * len(points),
         np.tile(error_cov, (len(points[0]), 1, 1)),
     )
-    implied = np.linalg.norm(problem.original(covariance_root(plain).T), axis=1)
+    implied = np.linalg.norm(problem.original(covariance_root(plain[: len(own), : len(own)]).T), axis=1)
     ratios = dict(
         zip(own, np.linalg.norm(roots[0], axis=0) / np.where(implied > 0, implied, np.nan), strict=True)
     )
-    doubts = tuple(vcov_warnings(form.vcov, corrections[0], ratios))
+    doubts = (*vcov_warnings(form.vcov, corrections[0], ratios), *_gmm_doubts(form, method))
     for text in doubts:
         warn(text, ReliabilityWarning)
-    read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None)
+    read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None, n_subtracted)
     return Fit(
         linear, method, parameters, named, read, vcov, True, LinearDetails(solution.kappa), warnings=doubts
     )
 
 
-def _covariances(
-    form: ReducedForm, solution: _Solution, recipes: Array, error_cov: Array
-) -> tuple[Array, Array]:
-    """Return all the orthonormal coefficients' covariance, and the outcome's under homoskedastic errors."""
+def _gmm_doubts(form: ReducedForm, method: str) -> list[str]:
+    """Warn when the weights are estimated from few clusters, whose noise the standard errors leave out."""
+    spare = form.n_instruments - len(form.names)
+    if method != "gmm" or not form.vcov.ways or spare <= _MOST_SPARE_MOMENTS * form.clusters.number:
+        return []
+    return [
+        f"GMM weighs {form.n_instruments} instruments by a covariance from {form.clusters.number:.1f} effective "
+        "clusters. Its standard errors leave out that noise, and are too small. Use method='2sls' or 'liml'."
+    ]
+
+
+def _model_covariance(form: ReducedForm, solution: _Solution, error_cov: Array) -> Array:
+    """Return the covariance of all equations' orthonormal coefficients under homoskedastic errors."""
     within, size, own = form.within, len(form.kept), solution.instruments
-    to_exogenous, n_stages = form.lifted(form.orthonormal), len(form.names)
+    to_exogenous = form.lifted(form.orthonormal)
     # The outcome's instruments are the first stage's orthonormal ones, or have these products with them.
     gram = shared = np.eye(size)
     if own is not None:
@@ -272,24 +320,30 @@ def _covariances(
         )
     influence = solution.influence
     plain = error_cov[0, 0] * (influence @ gram @ influence.T if solution.plain is None else solution.plain)
-    if not form.vcov.is_sandwich:
-        if solution.plain is not None:  # The sandwich gives only the correlations with the first stages.
-            influence = (
-                matrix_power(solution.plain, 0.5) @ matrix_power(influence @ influence.T, -0.5) @ influence
-            )
-        ties = np.kron(error_cov[:1, 1:], influence @ shared)
-        return np.block([[plain, ties], [ties.T, np.kron(error_cov[1:, 1:], np.eye(size))]]), plain
+    if solution.plain is not None and len(
+        plain
+    ):  # The sandwich gives only the correlations with the first stages.
+        influence = (
+            matrix_power(solution.plain, 0.5) @ matrix_power(influence @ influence.T, -0.5) @ influence
+        )
+    ties = np.kron(error_cov[:1, 1:], influence @ shared)
+    return np.block([[plain, ties], [ties.T, np.kron(error_cov[1:, 1:], np.eye(size))]])
 
-    if len(form.vcov.ways) == 1 and own is None and solution.residuals is None:
+
+def _sandwich(form: ReducedForm, solution: _Solution, recipes: Array, vcov: Vcov) -> Array:
+    """Return the robust covariance of all equations' orthonormal coefficients."""
+    within, size, own, influence = form.within, len(form.kept), solution.instruments, solution.influence
+    to_exogenous, n_stages = form.lifted(form.orthonormal), len(form.names)
+    if len(vcov.ways) == 1 and own is None and solution.residuals is None:
         # Summing over the clusters first leaves few rows to make orthonormal.
-        ((codes, count),) = form.vcov.ways
+        ((codes, count),) = vcov.ways
         totals = np.zeros((1 + n_stages, count, within.width))
         for part, matrix in within.chunks():
             residuals = recipes.T @ matrix.T * (1.0 if within.weights is None else within.weights[part])
             for total, values in zip(totals, residuals, strict=True):
                 total += indicators(codes[part], count, values).T @ matrix
         sums = np.hstack([totals[0] @ to_exogenous @ influence.T, *(totals[1:] @ to_exogenous)])
-        return sums.T @ sums, plain
+        return sums.T @ sums
 
     def scores() -> Iterator[tuple[slice, Array]]:
         for part, matrix in within.chunks():
@@ -309,25 +363,4 @@ def _covariances(
                 np.multiply(exogenous, residuals[:, at + 1, None], out=block)
             yield part, out
 
-    return form.vcov.meat_of(scores()), plain
-
-
-def _tied_roots(cov: Array, factors: list[Array], corrections: Array) -> list[Array]:
-    """Return each equation's columns of a root of the original coefficients' covariance.
-
-    Two-way clusters can leave a covariance that is not positive. Each equation's own block is then mended by
-    itself, as it would be in a regression of its own, and the whole only ties them together.
-    """
-    whole, roots, start = covariance_root(cov), [], 0
-    for factor, correction in zip(factors, corrections, strict=True):
-        at = slice(start, start + len(factor))
-        own, root = cov[at, at], whole[:, at]
-        if positive_part(own) is not own:
-            inverse = np.linalg.inv(factor)
-            own = factor @ positive_part(inverse @ own @ inverse.T) @ factor.T
-        if not np.allclose(root.T @ root, own, rtol=1e-9, atol=1e-12 * own.max()):
-            left, _, right = np.linalg.svd(root, full_matrices=False)
-            root = left @ right @ matrix_power(own, 0.5)
-        roots.append(np.sqrt(correction) * linalg.solve_triangular(factor, root.T).T)
-        start = at.stop
-    return roots
+    return vcov.meat_of(scores())

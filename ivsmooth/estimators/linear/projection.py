@@ -65,7 +65,7 @@ def why_no_ols(spec: Spec) -> str | None:
         return "fits one equation, and here each arm has its own. For that, use uncorrelated=True and method='ml'."
     if outcome.trials is not None:
         return "needs one row for each unit, not counts. Give successes and failures their rows, with freq_weights=."
-    if not outcome.n_estimated:
+    if not (outcome.n_estimated or outcome.fixed_effects):
         return "has no coefficient to estimate here."
     return _why_not_outcome([smooth.name for smooth in outcome.smooths], outcome) or why_no_plain_columns(
         spec
@@ -135,18 +135,18 @@ def check_rank(form: ReducedForm, method: str) -> None:
     if form.n_rows <= len(form.kept) + width + Vcov().counted(form.view.fixed_effects):
         raise IdentificationError(
             f"{form.n_rows:,} rows are too few for {len(form.kept):,} controls and instruments"
-            f"{' and the fixed effects' * bool(form.view.fixed_effects)}. Use fewer."
+            f"{' and the fixed effects' if form.view.fixed_effects else ''}. Use fewer."
         )
     explained = np.linalg.qr(np.vstack([form.coefs, form.noise])[:, :width])[0][: form.n_instruments]
     if np.linalg.svd(explained, compute_uv=False)[-1] < _UNRELATED:
         raise IdentificationError(
             f"Given the controls, the instruments ({listing(form.instruments)}) explain nothing of "
-            f"{'some combination of ' * (width > 1)}{listing(form.names)}. Use other instruments."
+            f"{'some combination of ' if width > 1 else ''}{listing(form.names)}. Use other instruments."
         )
 
 
 def projected(spec: Spec, instrumented: bool = True) -> Spec:
-    """Restate a model as the equations that least squares fits, with no law for their errors."""
+    """Restate a model as the equations that least squares fits, with no distribution for their errors."""
     outcome, form = spec.equations[0], ReducedForm(literal_design(spec, instrumented), Vcov())
     exogenous = sum((block.columns for block in [*form.view.controls, *form.view.instruments]), Columns(()))
     exogenous, endogenous = exogenous.take(form.kept), spec.explained_by(confounded(spec))

@@ -5,20 +5,24 @@ reduces the data to a triangle with the same cross-products, and robust errors t
 """
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array, triangular
-from ivsmooth._linalg import quadratic_form
+from ivsmooth._linalg import is_positive_semidefinite, quadratic_form
 from ivsmooth.estimators.linear.design import IVDesign, names_of
+from ivsmooth.estimators.linear.effective_clusters import EffectiveClusters, clusters_of_all
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.system.within import independent
 
 _ROUNDING = 1e-12
 # A row with this leverage has a residual of about zero, whatever its error.
 _FITTED_EXACTLY = 0.99
+# A clustered covariance that misses more than this share of the variance is no estimate of it.
+_MOST_LEVERAGE = 0.5
 
 
 class ReducedForm:
@@ -35,7 +39,7 @@ class ReducedForm:
     noise : (targets, targets)
         A root of the residuals' cross-product.
     df : int
-        The denominator's degrees of freedom in an F law.
+        The denominator's degrees of freedom in an F distribution.
     n_rows, n_effects : int
         The observations, and the degrees of freedom that the fixed effects cost.
     """
@@ -56,6 +60,32 @@ class ReducedForm:
         self.vcov = vcov.on(view.rows)
         self.n_effects = self.vcov.counted(view.fixed_effects)
         self.df = min(self.n_rows - size - self.n_effects, self.vcov.df(self.n_rows, size + self.n_effects))
+
+    def under(self, vcov: Vcov) -> "ReducedForm":
+        """Return the same regression with the meat of other clusters, which are given on its own rows."""
+        other = copy(self)
+        other.vcov = vcov
+        for cached in ("cov", "clusters"):
+            vars(other).pop(cached, None)
+        return other
+
+    @cached_property
+    def clusters(self) -> EffectiveClusters:
+        """The clusters behind the instruments' coefficients, if there are clusters."""
+        return clusters_of_all(self.within, self.lifted(self.orthonormal[:, self.n_controls :]), self.vcov)
+
+    @property
+    def has_cluster_variance(self) -> bool:
+        """Whether any clusters leave errors to estimate it from, as they do not if each has its own instrument."""
+        return not self.vcov.ways or self.clusters.leverage <= _MOST_LEVERAGE
+
+    @property
+    def has_enough_clusters(self) -> bool:
+        """Whether any clusters suffice for a joint test of the instruments."""
+        if not self.vcov.ways:
+            return True
+        is_possible = self.vcov.n_clusters > self.n_instruments and self.has_cluster_variance
+        return is_possible and self.clusters.informative > self.n_instruments
 
     def lifted(self, coefs: Array) -> Array:
         """Turn coefficients of the triangle's first columns into those of all the columns of `within`."""
@@ -90,7 +120,7 @@ class ReducedForm:
         return (factor * self.score_products(np.eye(targets), size)).reshape(targets, count, targets, count)
 
     def score_products(self, weights: Array, n_regressors: int) -> Array:
-        """Return the sandwich's filling for the instruments times residuals.
+        """Return the sandwich's meat for the instruments times residuals.
 
         The residuals are those of (targets, m) combinations, on the first `n_regressors` exogenous columns. A row
         that those fit exactly would add nothing, so it is given the average residual variance.
@@ -118,25 +148,29 @@ class ReducedForm:
     def wald(self, weights: Array) -> float:
         """Return the instruments' Wald statistic in a combination's regression; NaN if there is none."""
         signal, noise = self.coefs @ weights, self.noise @ weights
-        if self.df < 1 or (self.vcov.ways and self.vcov.n_clusters <= self.n_instruments):
+        if self.df < 1 or not self.has_enough_clusters:
             return np.nan
         if noise @ noise <= _ROUNDING**2 * (signal @ signal):
             return np.inf if signal.any() else np.nan
         if not self.vcov.is_sandwich:
             return float(self.df * (signal @ signal) / (noise @ noise))
-        return quadratic_form(signal, self._cov_of(weights))
+        return quadratic_form(signal, self.cov_of(weights))
 
-    def _cov_of(self, weights: Array) -> Array:
-        return np.einsum("a,aibj,b->ij", weights, self.cov, weights)
+    def cov_of(self, weights: Array) -> Array:
+        """Return the covariance of a combination's coefficients; as in `DeltaMethod`, if two ways leave none."""
+        cov = np.einsum("a,aibj,b->ij", weights, self.cov, weights)
+        if len(self.vcov.ways) < 2 or is_positive_semidefinite(cov):
+            return cov
+        return cov + self.under(self.vcov.intersections).cov_of(weights)
 
     def effective_f(self, weights: Array, df: int) -> float:
         """Return the F of Montiel Olea and Pflueger (2013), which weighs the instruments as 2SLS does."""
         if not self.vcov.is_sandwich:
             return self.wald(weights) / df
-        signal, spread = self.coefs @ weights, np.trace(self._cov_of(weights))
+        signal, variance = self.coefs @ weights, np.trace(self.cov_of(weights))
         return (
-            float(signal @ signal / spread * self.n_instruments / df)
-            if spread > 0 and self.df > 0
+            float(signal @ signal / variance * self.n_instruments / df)
+            if variance > 0 and self.df > 0 and self.has_cluster_variance
             else np.nan
         )
 

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import covariance_root, make_positive_definite, positive_part
+from ivsmooth._linalg import make_positive_definite
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
@@ -19,7 +19,7 @@ from ivsmooth.estimators.ml.profiled import ProfiledDensity
 from ivsmooth.estimators.ml.separation import separation_notes
 from ivsmooth.estimators.ml.starts import climb_from, described, rival_warning
 from ivsmooth.estimators.pace import step_seconds, warn_if_slow
-from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
@@ -74,11 +74,16 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     if isinstance(density, ProfiledDensity):
         large, information = density.with_free_levels(mode.x)
         information = make_positive_definite(information, density.precision)
-    root = plain = _inverse_root(information)
+    plain = _inverse_root(information)
+    root, n_subtracted = plain, 0
     if vcov.is_sandwich:
         partialled = (large.terms, large.response) if large else None
-        meat = score_meat(density, mode.x, merged_vcov(vcov, spec, merged), partialled)
-        root = covariance_root(positive_part(plain @ meat @ plain.T)) @ plain
+
+        def whitened_meat(kind: Vcov) -> Array:
+            return plain @ score_meat(density, mode.x, merged_vcov(kind, spec, merged), partialled) @ plain.T
+
+        root, n_subtracted = sandwich_root(whitened_meat, vcov)
+        root = root @ plain
     root = root * np.sqrt(cluster_factor(vcov, n, k))
     step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
     moves = neighbour_moves(root, step)
@@ -115,7 +120,10 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
     for text, category in notes:
         warn(text, category)
-    read, texts = DeltaMethod(step, vcov.df(n, k) if vcov.small else None), tuple(text for text, _ in notes)
+    read, texts = (
+        DeltaMethod(step, vcov.df(n, k) if vcov.small else None, n_subtracted),
+        tuple(text for text, _ in notes),
+    )
     n_free = len(mode.x) + sum(
         _n_effects(merged.spec, equation) for equation in merged.spec.equations if equation.fixed_effects
     )
@@ -144,7 +152,7 @@ def _inverse_root(information: Array) -> Array:
 
 def _n_effects(spec: Spec, equation: Equation) -> int:
     """Return the number of parameters that an equation's fixed effects add to the system's dense ones."""
-    absorber = cast(Absorber, absorber_of(equation.fixed_effects, spec.data.iloc[equation.rows], None))
+    absorber = cast(Absorber, absorber_of(equation.fixed_effects, None))
     return absorber.rank - bool(spec.system.large)
 
 

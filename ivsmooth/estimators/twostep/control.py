@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import covariance_root, positive_part
+from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.absorbed import incidental_bias, n_coefficients
 from ivsmooth.estimators.details import TwoStepDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.twostep.step import Step
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
@@ -74,12 +74,15 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     if vcov.is_sandwich:
         influence = np.einsum("snp,ns->np", loadings, residuals)
         influence[:, ends[-1] :] += spare
-        cov = vcov.meat(weights[:, None] * influence)
+        root, n_subtracted = sandwich_root(lambda kind: kind.meat(weights[:, None] * influence), vcov)
     else:
-        cov = _model_covariance(first, second, moments, loadings, residuals, spare)
+        root, n_subtracted = (
+            covariance_root(_model_covariance(first, second, moments, loadings, residuals, spare)),
+            0,
+        )
     n, k = n_coefficients(spec, vcov)
     k += len(first)
-    root = covariance_root(positive_part(cov * cluster_factor(vcov, n, k)))
+    root = root * np.sqrt(cluster_factor(vcov, n, k))
     points = estimate + neighbour_moves(root, _STEP)
     variances = points[:, ends[-1] :]
     if vcov.small:
@@ -114,7 +117,7 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
     for text, category in notes:
         warn(text, category)
-    read = DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None)
+    read = DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None, n_subtracted)
     converged = all(step.converged for step in steps)
     return Fit(
         spec,

@@ -46,7 +46,7 @@ class Step:
         for _ in range(_ITERATIONS):
             self._evaluate()
             root = np.sqrt(self.weights * self.curvature)[:, None]
-            self._absorber = absorber_of(equation.fixed_effects, frame, root[:, 0] ** 2)
+            self._absorber = absorber_of(equation.fixed_effects, root[:, 0] ** 2)
             target = self.index - offset + self.residuals / self.curvature
             within, effects = self._within(np.column_stack([columns, target]))
             self.design, triangle = within[:, :-1], triangular(root * within)
