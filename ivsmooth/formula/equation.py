@@ -208,7 +208,7 @@ class Coding:
     ) -> None:
         self.spec = spec
         self.outcome = outcome or Outcome(spec.response, frame)
-        hidden = int(self.outcome.response.n_cuts > 0 or bool(spec.fixed_effects))
+        hidden = int(self.outcome.response.absorbs_intercept or bool(spec.fixed_effects))
         coded = Columns.of(LinearTerms(spec, frame, intercept=spec.intercept or bool(hidden)))
         self.absorbed, self.columns = coded.take(range(hidden)), coded.take(range(hidden, len(coded)))
         self.smooth_inputs = tuple(SmoothInputs(smooth, frame, spec.name) for smooth in spec.smooths)

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term
 from ivsmooth.exceptions import ignoring_warnings_from
-from ivsmooth.formula.transforms import BUILT_IN, OPERATORS, PYTHON
+from ivsmooth.formula.transforms import BUILT_IN, FITTED_RANGE, OPERATORS, PYTHON
 from ivsmooth.formula.weighted import repeated, weigh_moments
 
 State = dict[Any, Any]
@@ -79,8 +80,23 @@ class Expression:
             return as_term(self.columns[0])
         return self.name if re.fullmatch(r"[\w.]+\(.*\)", self.name) else f"{{{self.name}}}"
 
-    def evaluate(self, frame: pd.DataFrame, state: State) -> Any:
-        """Return its value. An empty `state` is filled with what the transforms learn, and reused later."""
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it only adds, multiplies and takes whole powers of its columns."""
+        allowed = (ast.Expression, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.Call, ast.Load)
+        return self.source is None or all(
+            isinstance(node, allowed)
+            or (isinstance(node, ast.Name) and node.id in ("I", "_ivs_column"))
+            or (isinstance(node, ast.Constant) and isinstance(node.value, int))
+            for node in ast.walk(ast.parse(self.source, mode="eval"))
+        )
+
+    def evaluate(self, frame: pd.DataFrame, state: State, outside: Array | None = None) -> Any:
+        """Return its value.
+
+        An empty `state` is filled with what the transforms learn, and reused later. In the mask `outside`, if one
+        is given, the rows are marked on which a spline is extrapolated.
+        """
         if self.source is None:
             return frame[self.columns[0]]
         if not state and "(" in self.name and (observations := repeated(frame, self.columns)) is not None:
@@ -93,6 +109,9 @@ class Expression:
                 if is_dated and function is not BUILT_IN["hashed"]:
                     raise TypeError("it needs numbers")  # poly() would count in whatever unit the dates have
                 value = function(*args, **kwargs, _state=state.setdefault(key, {}))
+                if outside is not None and FITTED_RANGE in state[key]:
+                    (lower, upper), x = state[key][FITTED_RANGE], np.ravel(args[0] if args else kwargs["x"])
+                    outside[(x < lower) | (x > upper)] = True
                 options = [*args[1:3], *(given for name, given in kwargs.items() if name != "ddof")]
                 if learning and args and weigh_moments(state[key], frame, args[0], options):
                     return function(*args, **kwargs, _state=state[key])

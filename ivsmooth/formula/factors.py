@@ -13,7 +13,7 @@ from ivsmooth.formula import text
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.expressions import Expression, State
 from ivsmooth.formula.labels import warn_of_contrast_order, warn_of_markers
-from ivsmooth.formula.transforms import Labels
+from ivsmooth.formula.transforms import FITTED_RANGE, Labels
 
 Values: TypeAlias = pd.Series | pd.DataFrame
 _LARGEST = 1e150  # beyond it, squares overflow
@@ -192,6 +192,13 @@ class Factor:
             fine = (self.labels(frame)[0] if any_label else self.codes(frame, strict=False)) >= 0
         usable[usable.copy()] = fine
         return usable
+
+    def extrapolated(self, frame: pd.DataFrame) -> Array:
+        """Mark the rows that lie outside the range on which a spline in it was fitted."""
+        outside = np.zeros(len(frame), dtype=bool)
+        if any(isinstance(state, dict) and FITTED_RANGE in state for state in self._state.values()):
+            self.expression.evaluate(frame, self._state, outside)
+        return outside
 
     def check_known(self, frame: pd.DataFrame) -> None:
         """Raise for a level, or an input, that only the fitted rows could have given a meaning."""

@@ -12,7 +12,6 @@ from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family, ResponseColumn
 from ivsmooth.families.binary import Binary
-from ivsmooth.families.interval import Interval
 from ivsmooth.families.kinds import FAMILIES, implied_family
 from ivsmooth.families.unordered import Unordered
 from ivsmooth.formula import text
@@ -65,7 +64,9 @@ class Outcome:
         self._failures, self._ends = None, None if spec.upper is None else Ends(spec)
         if self._ends is not None:
             rows = partial(describe_rows, index=frame.index)
-            self.response = Interval.learn(ResponseColumn(self._where, self._ends.numbers(frame), list, rows))
+            self.response = FAMILIES[str(spec.kind)].learn(
+                ResponseColumn(self._where, self._ends.numbers(frame), list, rows), **dict(spec.options)
+            )
             return
         self._factor = Factor.learn(spec.expression, frame, self._where)
         if self._factor.fields is not None:

@@ -15,6 +15,8 @@ from ivsmooth.formula.limits import MAX_COLUMNS
 
 _MAX_DEGREE = 30
 _LONGEST_REPEAT = 100_000
+_SLOPE_STEP = 1e-7  # of a spline's range, for its slope at a bound
+FITTED_RANGE = "fitted range"
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,52 @@ def _limited(transform: Any) -> Callable[..., Any]:
     return limited
 
 
+def _spline(transform: Any) -> Callable[..., Any]:
+    """Continue a spline as a straight line beyond its bounds, as ``s()`` is, unless the user says how.
+
+    The range of its bounds and data goes into its state as `FITTED_RANGE`, so that predictions beyond it can warn.
+    """
+    signature = inspect.signature(transform)
+
+    @functools.wraps(transform)
+    def spline(*args: Any, _state: Any = None, **kwargs: Any) -> Any:
+        options = dict(signature.bind_partial(*args, **kwargs).arguments)
+        state, chosen = {} if _state is None else _state, options.pop("extrapolation", None)
+        if chosen not in (None, "raise"):
+            return transform(*args, _state=state, **kwargs)
+        if "x" not in options:
+            raise TypeError("a spline needs a variable")
+        x, is_learning = np.asarray(options.pop("x"), dtype=float), "knots" not in state
+        # A natural spline is a straight line there already, and may have data beyond its bounds.
+        is_natural = transform is not TRANSFORMS["bs"]
+        at = functools.partial(
+            transform, **options, extrapolation="extend" if is_natural else "clip", _state=state
+        )
+        basis = at(x)
+        lower, upper = state["lower_bound"], state["upper_bound"]
+        if is_learning:
+            state[FITTED_RANGE] = np.nanmin(x, initial=lower), np.nanmax(x, initial=upper)
+        beyond = x - np.clip(x, lower, upper)
+        if not (outside := np.abs(beyond) > 0).any() or (is_natural and not chosen):
+            return basis
+        if chosen or is_learning:
+            raise ValueError(
+                f"its variable reaches {x[outside][0]:g}, outside the spline's bounds of {lower:g} and {upper:g}. "
+                "Widen them with lower_bound= and upper_bound=, or pass extrapolation='clip'"
+            )
+        step = max(_SLOPE_STEP * (upper - lower), np.spacing(max(abs(lower), abs(upper))))
+        points = np.array([lower, lower + step, upper - step, upper])
+        slopes = {key: (np.diff(values) / np.diff(points))[::2] for key, values in at(points).items()}
+        return {key: values + beyond * np.where(beyond < 0, *slopes[key]) for key, values in basis.items()}
+
+    return spline
+
+
 BUILT_IN: dict[str, Any] = {
     # Q() and lag() are resolved to columns when the formula is read.
     **{name: value for name, value in TRANSFORMS.items() if name not in ("Q", "lag")},
-    **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cc", "cr", "cs", "poly")},
+    **{name: _limited(TRANSFORMS[name]) for name in ("cc", "poly")},
+    **{name: _limited(_spline(TRANSFORMS[name])) for name in ("bs", "cr", "cs")},
     "C": _categorical,
     "hashed": _hashed,
     "exp10": functools.partial(np.power, 10.0),  # formulaic's computes x**10

@@ -26,6 +26,7 @@ from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.error_equations import check_free_correlations, error_masks, with_error_equations
 from ivsmooth.spec.identification import OrderCondition
+from ivsmooth.spec.origins import far_origins_blamed
 from ivsmooth.spec.panel import warn_of_lags_in_a_panel
 from ivsmooth.spec.redundancy import is_plainly_sound, without_redundant_columns
 from ivsmooth.spec.rows import Rows
@@ -96,8 +97,9 @@ class Builder:
         order.enforce()
         # The system refuses collinear columns, before any instrument is judged.
         if not is_plainly_sound(spec):
-            with wild_values_blamed(equations):
-                _ = _with_latent_values(spec).system
+            joint = _with_latent_values(spec)
+            with wild_values_blamed(equations), far_origins_blamed(joint):
+                _ = joint.system
         order.enforce(spec.data)
         warn_of_missing_codes(equations)
         warn_of_derived_columns(spec)

@@ -15,6 +15,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import FormulaError, IdentificationError, IdentificationWarning, warn
 from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.probe import spans_constant
 
 _SAMPLE_ROWS = 5_000
 _TOLERANCE = 1e-6
@@ -97,16 +98,18 @@ class OrderCondition:
         return sources
 
     def _distinct_sources(self, j: int, data: pd.DataFrame) -> Sources:
-        rows = self.equations[j].rows
+        rows, has_constant = self.equations[j].rows, spans_constant(self.equations[j], data)
         step = len(rows) // max(_SAMPLE_ROWS, 4 * len(self.equations[j].column_names))
         if step > 1:
             # A sample can only hide variation, so all rows are needed only if it shows too little.
-            sources = self._sources(j, self._aliases(j, data.iloc[rows[::step]]))
+            sources = self._sources(j, self._aliases(j, data.iloc[rows[::step]], has_constant))
             if self._lacking(j, sources) == self._lacking(j, self._sources(j, {})):
                 return sources
-        return self._sources(j, self._aliases(j, data if len(rows) == len(data) else data.iloc[rows]))
+        return self._sources(
+            j, self._aliases(j, data if len(rows) == len(data) else data.iloc[rows], has_constant)
+        )
 
-    def _aliases(self, j: int, frame: pd.DataFrame) -> dict[tuple[int, int], str | None]:
+    def _aliases(self, j: int, frame: pd.DataFrame, has_constant: bool) -> dict[tuple[int, int], str | None]:
         """Find the instruments of which, beyond the included columns, nothing is left or only a repeat."""
         equation = self.equations[j]
         columns = {k: self._excluded_columns(j, k) for k in self._upstream(j) if k != self.conditions[j]}
@@ -117,7 +120,7 @@ class OrderCondition:
         exogenous = [i for i, used in enumerate(equation.column_variables) if not used & endogenous]
         included = equation.linear(frame)[:, exogenous]
         instruments = np.hstack([self.equations[k].linear(frame)[:, found] for k, found in columns.items()])
-        if "Intercept" in equation.terms or equation.absorbed:
+        if has_constant:
             included, instruments = included - included.mean(axis=0), instruments - instruments.mean(axis=0)
         included, instruments = _unit_columns(included), _unit_columns(instruments)
         left = instruments - included @ np.linalg.lstsq(included, instruments, rcond=None)[0]

@@ -16,6 +16,7 @@ from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
 from ivsmooth.formula.smooths import Smooth
+from ivsmooth.spec.origins import centred, far_origin_error, far_variables
 from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.spec.spec import Spec, remembered
 from ivsmooth.system.absorption import Absorber
@@ -106,6 +107,11 @@ def without_redundant_columns(spec: Spec) -> Spec:
 def _lean(spec: Spec, equation: Equation, notes: list[str]) -> Equation:
     """Return an equation, and those of its error, without them."""
     needless = _needless(spec, equation)
+    far = far_variables(spec) if needless else []
+    if any(equation.column_variables[at].intersection(far) for at in needless) and len(
+        _needless(centred(spec, far), equation)
+    ) < len(needless):
+        raise far_origin_error(spec, far)
     if len(spec.outcomes) > 1 and equation in spec.outcomes and not equation.fixed_effects:
         # An arm must predict the other's rows too, so it may lose only what all the rows make redundant.
         rows = np.flatnonzero(equation.usable(spec.data)) if needless else equation.rows

@@ -23,8 +23,12 @@ def settled(plan: Plan, equations: list[Equation], frame: pd.DataFrame) -> list[
 
 def _settle(spec: EquationSpec, stage: Equation, outcome: Equation, frame: pd.DataFrame) -> Equation:
     supplied = {term_name(term) for term in spec.supplied}
-    if spec.supplied_intercept and not spec.fixed_effects and not spans_constant(outcome, frame):
-        if stage.response.limited:  # Its intercept places a threshold, and cannot go.
+    if spec.supplied_intercept and not spec.fixed_effects:
+        others = stage.columns.take(at for at, name in enumerate(stage.column_names) if name != "Intercept")
+        if spans_constant(outcome, frame):
+            if others and not stage.absorbed and spans_constant(replace(stage, columns=others), frame):
+                stage = replace(stage, columns=others)  # A full set of the user's dummies stands for it.
+        elif stage.response.limited:  # Its intercept places a threshold, and cannot go.
             supplied.add("Intercept")
         else:
             own = frame.iloc[stage.rows]

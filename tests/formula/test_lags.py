@@ -11,7 +11,8 @@ import pytest
 import ivsmooth as ivs
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::ivsmooth.IVSmoothWarning", "ignore::ivsmooth.ReliabilityWarning"
+    "error::ivsmooth.IVSmoothWarning",
+    *(f"ignore::ivsmooth.{name}Warning" for name in ("Reliability", "Extrapolation")),
 )
 
 LAG = "lag(x, 1, by=g, time=t)"
@@ -129,7 +130,6 @@ def test_other_ways_to_name_units_and_times():
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"freq_weights": "count"}])
-@pytest.mark.filterwarnings("ignore::ivsmooth.ExtrapolationWarning")
 def test_a_lag_is_a_column_like_any_other(formula, options):
     # The rows whose frequency is zero are dropped, but still give their lags.
     data = DATA.assign(k=np.where(DATA.z > 0, "up", "down"), count=DATA.index % 3)
@@ -143,7 +143,6 @@ def test_a_lag_is_a_column_like_any_other(formula, options):
     np.testing.assert_allclose(fits[0].predict(data), fits[1].predict(data))
 
 
-@pytest.mark.filterwarnings("ignore::ivsmooth.ExtrapolationWarning")
 def test_a_lag_inside_a_smooth():
     data = DATA.assign(before=merged(DATA, "x"))
     found, expected = (
