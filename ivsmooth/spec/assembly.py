@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 
 from ivsmooth._arrays import Array, weighted_sd, weights_or_ones
 from ivsmooth.exceptions import DataError, IVSmoothError
@@ -17,21 +17,24 @@ from ivsmooth.spec.mixture import mixture_likelihood
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder, working_offset
 from ivsmooth.spec.priors import PriorChoice, regression_priors
-from ivsmooth.spec.rowwise import assemble_rowwise, is_rowwise
+from ivsmooth.spec.rowwise import is_rowwise, rowwise_likelihood
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.covariance import Covariance, Recursion
 from ivsmooth.system.errors import DirichletProcess, ErrorLaw, NormalErrors, StudentT
-from ivsmooth.system.joint import DF_NAME, GAP_MEAN, GAP_SD, JointLikelihood
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.latent_likelihood import DF_NAME
+from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.observations import ABSENT, Observations
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.priors import Priors
 from ivsmooth.system.system import System
 
+# Absorbing fixed effects makes the other terms' bases dense, which is affordable up to these sizes.
 _MOST_DENSE_LEVELS, _MOST_DENSE_CELLS = 600, 3e7
+# Residuals below this share of the response's standard deviation are rounding errors.
 _EXACT = 1e-7
 # Residuals have gross outliers if their root mean square is this many times the scale of the central 90%.
 _GROSS = 3.0
-_COUNT_VARIANCES = 0.05, 2.0
 
 
 def assemble(
@@ -79,20 +82,21 @@ def assemble(
         location, scale = _location_and_scale(equation, ordered, values[j, rows], own, absorber)
         predictor = PredictorBuilder(equation, ordered, rows, location, scale, choice, own, absorber).build()
         del ordered  # It may hold as much as the design.
-        if not equation.response.is_count:
-            values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
         robust = not isinstance(errors, NormalErrors)
-        start, sds[j] = starting_values(equation, predictor, values[j, rows], codes[j, rows], robust, own)
+        start, sds[j] = _starting_values(equation, predictor, values[j, rows], robust, own)
         predictors.append(predictor)
         starts.append(start)
-        if equation.response.n_cuts:
-            choice.described[f"cuts({equation.name})"] = (
-                f"default: the first is about the mean index, and each gap is log-normal({GAP_MEAN:g}, {GAP_SD:g})"
-            )
+        choice.described |= equation.response.ancillary.describe_prior(equation.name)
+        if not is_rowwise(equations):
+            values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
 
-    observations = Observations(values, codes, weights)
+    observations, recursion = (
+        Observations(values, codes, weights),
+        Recursion([p.rows for p in predictors], uncorrelated),
+    )
+    likelihood: Likelihood
     if is_rowwise(equations):
-        rowwise, more = assemble_rowwise(
+        likelihood = rowwise_likelihood(
             equations,
             data,
             order,
@@ -103,46 +107,41 @@ def assemble(
             uncorrelated=uncorrelated,
             choice=choice,
         )
-        _describe_df(errors, choice)
-        return System(
-            rowwise.predictors, rowwise, order, np.concatenate([*starts, *more]), choice.finish(), weights
-        )
-    recursion = Recursion([predictor.rows for predictor in predictors], uncorrelated)
-    units = np.array([predictor.scale for predictor in predictors])
-    responses = [equation.response for equation in equations]
-    unit_variance = np.array([response.has_levels for response in responses])
-    likelihood: JointLikelihood
-    if isinstance(errors, DirichletProcess):
+        added, predictors = likelihood.predictors[len(predictors) :], list(likelihood.predictors)
+        # The errors' own equations start from zero, or from the mean of a prior that outweighs the rows.
+        starts += [
+            p.prior_mean / (1 + (p.rows.stop - p.rows.start) * np.exp(p.prior_log_variance)) for p in added
+        ]
+    elif isinstance(errors, DirichletProcess):
         likelihood = mixture_likelihood(equations, predictors, observations, recursion, sds, errors, choice)
     else:
+        responses = [equation.response for equation in equations]
+        units = np.array([predictor.scale for predictor in predictors])
+        unit_variance = np.array([response.has_unit_scale for response in responses])
         regressions = regression_priors(choice, recursion, units, unit_variance, sds)
         covariance = Covariance(recursion, unit_variance, sds, regressions)
         likelihood = JointLikelihood(predictors, responses, observations, covariance, errors)
         likelihood.absorbed = 0 if absorber is None else absorber.rank
         likelihood.is_augmented = weights is None or repeats is not None
-    _describe_df(errors, choice)
-    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish(), weights)
-
-
-def _describe_df(errors: ErrorLaw, choice: PriorChoice) -> None:
     if isinstance(errors, StudentT):
         choice.described[DF_NAME] = (
             f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
         )
+    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish(), weights)
 
 
 def _location_and_scale(
     equation: Equation, data: OrderedRows, y: Array, weights: Array | None, absorber: Absorber | None
 ) -> tuple[float, float]:
-    """Return the rough centre and spread of what an equation's estimated terms and its error add up to."""
+    """Return the rough mean and standard deviation of what an equation's estimated terms and its error add up to."""
     response, offset = equation.response, working_offset(equation, data, absorber)
     if offset is not None and not response.limited:
         y, offset = y - offset, None
     location, scale = response.location_and_scale(y, weights)
     if scale <= 1e-14 * abs(location):
-        less = ", less its offset," * bool(equation.held)
+        less = ", less its offset," if equation.held else ""
         raise DataError(f"The response {equation.name!r}{less} is constant on the {len(y):,} rows used.")
-    if offset is not None and not response.has_levels:
+    if offset is not None and not response.has_unit_scale:
         location -= float(np.average(offset, weights=weights))
     return location, scale
 
@@ -179,7 +178,7 @@ def _locality(equations: Sequence[Equation], data: pd.DataFrame) -> Array:
     return key
 
 
-def rough_fit(predictor: Predictor, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
+def _rough_fit(predictor: Predictor, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """Fit a working response by lightly penalised least squares; return the coefficients and residuals."""
     design = predictor.design
     gram = design.cross(design, weights_or_ones(weights, len(target)), design.rows)
@@ -203,39 +202,22 @@ def _without_gross_outliers(
             break
         scale = _GROSS * central
         weights = (scale / np.maximum(np.abs(residuals), scale)) ** 2
-        coefs, residuals = rough_fit(predictor, target, np.maximum(weights, 1e-10))
+        coefs, residuals = _rough_fit(predictor, target, np.maximum(weights, 1e-10))
     return coefs, scale
 
 
-def _rough_poisson_fit(predictor: Predictor, counts: Array, weights: Array | None) -> tuple[Array, float]:
-    """Regress the logs of counts, at a level that gives their total; return the error's scale by moments too."""
-    known = predictor.location + (0.0 if predictor.offset is None else predictor.offset)
-    logs = np.log(counts + min(0.5, np.average(counts, weights=weights)))
-    coefs, residuals = rough_fit(predictor, logs - known, weights)
-    means = np.exp(logs - residuals)
-    ratio = np.average(counts, weights=weights) / np.average(means, weights=weights)
-    excess = np.average((counts - ratio * means) ** 2 - counts, weights=weights)
-    variance = np.log1p(max(excess, 0) / np.average((ratio * means) ** 2, weights=weights))
-    variance = float(np.clip(variance, *_COUNT_VARIANCES))
-    if predictor.constant is not None:
-        coefs = coefs + (np.log(ratio) - variance / 2) * predictor.constant
-    return coefs, np.sqrt(variance)
-
-
-def starting_values(
-    equation: Equation, predictor: Predictor, values: Array, codes: Array, robust: bool, weights: Array | None
+def _starting_values(
+    equation: Equation, predictor: Predictor, y: Array, robust: bool, weights: Array | None
 ) -> tuple[Array, float]:
     """Return working coefficients to start from, and the rough working scale of the error."""
-    offset = 0.0 if predictor.offset is None else predictor.offset
-    if equation.response.has_levels:
-        counts = np.bincount(codes, weights)
-        below = np.cumsum(counts) / counts.sum()
-        scores = special.ndtri(below - counts / counts.sum() / 2) - special.ndtri(below[0])
-        coefs, sd = rough_fit(predictor, scores[codes] - offset, weights)[0], 1.0
-    elif equation.response.is_count:
-        coefs, sd = _rough_poisson_fit(predictor, values, weights)
+    response, offset = equation.response, 0.0 if predictor.offset is None else predictor.offset
+    latent = response.rough_latent(y, weights)
+    values = (latent - predictor.location) / predictor.scale
+    coefs, residuals = _rough_fit(predictor, values - offset, weights)
+    if (own := response.rough_error(y, latent - predictor.scale * residuals, weights)) is not None:
+        shift, sd = (value / predictor.scale for value in own)
+        coefs = coefs if predictor.constant is None else coefs + shift * predictor.constant
     else:
-        coefs, residuals = rough_fit(predictor, values - offset, weights)
         sd = float(np.sqrt(np.average(residuals**2, weights=weights)))
         if sd < _EXACT:
             raise DataError(
@@ -244,7 +226,7 @@ def starting_values(
             )
         if robust:
             coefs, sd = _without_gross_outliers(predictor, values - offset, coefs, residuals)
-        if equation.response.limited:
+        if response.limited:  # Censoring shrinks the residuals about as much as it does the response.
             sd /= weighted_sd(values, weights)
     # A tight prior will hold a coefficient near its mean, and a start far from there would mislead the rest.
     trust = 1 / (1 + np.exp(-predictor.prior_log_variance) * sd**2 / len(values))

@@ -136,7 +136,7 @@ def _bind(
             spec, response=replace(spec.response, expression=replace(spec.response.expression, name=name))
         ),
     )
-    is_relative = owner is partner and owner.response.has_levels
+    is_relative = owner is partner and owner.response.has_unit_scale
     if is_relative and (spec.fixed_effects or not (spec.linear or spec.smooths)):
         raise _unidentified(
             name, owner, "fixed effects hold a constant" if spec.fixed_effects else "it has no terms"
@@ -181,7 +181,9 @@ def _check_relative_scale(scale: Equation, owner: Equation, data: pd.DataFrame) 
         return
     if is_spanned(ones, span(terms))[0]:
         raise _unidentified(scale.name, owner, "its terms add up to a constant")
-    if not owner.response.n_cuts:  # The gaps between cut points show a scale whatever the index does.
+    if (
+        not owner.response.ancillary.names
+    ):  # The gaps between cut points show a scale whatever the index does.
         rng, (linear, bases) = np.random.default_rng(0), owner.design(frame)
         index = sum(
             part @ rng.standard_normal(part.shape[1]) for part in (span(linear), bases) if part is not None

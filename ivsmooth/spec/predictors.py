@@ -272,7 +272,7 @@ class PredictorBuilder:
                     columns, factor, names = factorise()
         if (constant := fixed_columns.constant_in(columns, self.weights)) is None:
             wider = math.hypot(self.location, self.scale)
-            if equation.response.is_count:  # Its working scale is that of the log mean.
+            if equation.response.has_own_noise:  # Its likelihood takes the working scale to be the data's.
                 self.sds, wider = (self.sds[0] * wider, self.sds[1] * wider), self.scale
             self.location, self.scale = 0.0, wider
         given: list[Normal | None] = [None] * len(names)
@@ -424,8 +424,8 @@ class PredictorBuilder:
         spread = np.zeros((equation.size, design.n_fixed))
         spread[self.plain, self.hidden + np.arange(n_plain)] = 1
         effects = [term for term in equation.fixed_effects if term.slope is None]
-        is_ordered = equation.response.n_cuts > 0
-        if effects and not is_ordered:  # The first set of intercepts holds the level.
+        absorbs_intercept = equation.response.absorbs_intercept
+        if effects and not absorbs_intercept:  # The first set of intercepts holds the level.
             spread[equation.span(effects.pop(0)), 0] = 1
         free = ((piece.span, direction) for piece in pieces for direction in piece.free)
         for at, (span, direction) in enumerate(free, start=self.hidden + n_plain):
@@ -443,7 +443,9 @@ class PredictorBuilder:
             sparse.csr_array(spread) @ sparse.csr_array(fixed.matrix),
             placed @ sparse.csr_array(self.scale * design.root),
         ]
-        constant = None if fixed.original_constant is None or is_ordered else spread @ fixed.original_constant
+        constant = (
+            None if fixed.original_constant is None or absorbs_intercept else spread @ fixed.original_constant
+        )
         linear = np.zeros((design.n_fixed, n_linear))
         linear[:, self.plain] = fixed.factor[:, self.hidden : self.hidden + n_plain]
         # What centring took out of the shrunk columns goes back into the constant.
@@ -464,7 +466,7 @@ class PredictorBuilder:
             size=equation.size,
             matrix=sparse.csr_array(sparse.hstack(parts, format="csr")),
             offset=offset,
-            hidden_intercept=np.concatenate([fixed.matrix[0], -level]) if is_ordered else None,
+            hidden_intercept=np.concatenate([fixed.matrix[0], -level]) if absorbs_intercept else None,
             constant=constant,
             centred=(
                 *((piece.span, self._mean(piece.basis)) for piece in centred),

@@ -1,8 +1,7 @@
-"""What a system needs if its errors have equations of their own, or if it has a count."""
+"""The `RowwiseLikelihood` of a system, with the predictors of its errors' own equations, and what it refuses."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,25 +19,18 @@ from ivsmooth.system.observations import Observations
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.rowwise import LOG_SCALE_SD, ErrorLayout, RowwiseLikelihood
 
-# The typical size of a smooth in a log scale or an angle, and the default priors' standard deviations for the level
-# and the slopes. That of an angle's level makes the correlation about uniform.
+# The typical size of a smooth in a log scale or in a correlation's Fisher z, and the default priors' standard
+# deviations for the level and the slopes. That of Fisher's z makes the correlation about uniform.
 _UNIT = 0.5
-_SCALE_SDS, _RELATIVE_SCALE_SDS, _ANGLE_SDS = (LOG_SCALE_SD, 1.0), (0.5, 0.5), (0.9, 0.5)
-
-
-class Rowwise(NamedTuple):
-    """A likelihood, and the starting values of the predictors that it adds."""
-
-    likelihood: RowwiseLikelihood
-    starts: list[Array]
+_SCALE_SDS, _RELATIVE_SCALE_SDS, _CORRELATION_SDS = (LOG_SCALE_SD, 1.0), (0.5, 0.5), (0.9, 0.5)
 
 
 def is_rowwise(equations: Sequence[Equation]) -> bool:
-    """Say whether a system has equations for its errors, or a count."""
-    return any(each.error_equations or each.response.is_count for each in equations)
+    """Say whether a system has equations for its errors, or a family that only the general likelihood covers."""
+    return any(each.error_equations or not each.response.has_gibbs for each in equations)
 
 
-def assemble_rowwise(
+def rowwise_likelihood(
     equations: Sequence[Equation],
     data: pd.DataFrame,
     order: Array,
@@ -49,7 +41,7 @@ def assemble_rowwise(
     errors: ErrorLaw,
     uncorrelated: frozenset[frozenset[int]],
     choice: PriorChoice,
-) -> Rowwise:
+) -> RowwiseLikelihood:
     """Add the errors' predictors to the responses', whose errors have the rough working scales `sds`."""
     _check(equations, observations, errors, choice)
     chain, weights = chain_of(equations), observations.weights
@@ -61,12 +53,12 @@ def assemble_rowwise(
             f"uncorrelated only if one of them is uncorrelated with those of "
             f"{listing(equations[m].name for m in chain.given((j, k)))} too. Add that to uncorrelated=, or remove it."
         )
-    added, starts, places = [], [], []
+    added, places = [], []
     for each in error_equations_of(equations):
         places.append(place_of(equations, each))
         j, k = places[-1]
-        rows, location, prior_sds = predictors[j].rows, 0.0, _ANGLE_SDS
-        if j == k and equations[j].response.has_levels:
+        rows, location, prior_sds = predictors[j].rows, 0.0, _CORRELATION_SDS
+        if j == k and equations[j].response.has_unit_scale:
             prior_sds = _RELATIVE_SCALE_SDS
         elif j == k:
             location, prior_sds = math.log(sds[j] * predictors[j].scale), _SCALE_SDS
@@ -77,27 +69,32 @@ def assemble_rowwise(
         added.append(
             PredictorBuilder(each, ordered, rows, location, _UNIT, choice, own, sds=working_sds).build()
         )
-        starts.append(added[-1].prior_mean / (1 + len(ordered) * np.exp(added[-1].prior_log_variance)))
-    choice.described["error covariance"] = (
+    described = (
         f"default, where it has no equation: each partial correlation is uniform, and each log scale is Normal(that "
         f"of least squares, {LOG_SCALE_SD:g})"
-        + "; a count's loadings on the other errors are Normal(0, 1), and that on its own is Rayleigh(1)"
-        * any(each.response.is_count and not each.error_equations for each in equations)
     )
+    if noisy := [
+        each.response.kind for each in equations if each.response.has_own_noise and not each.error_equations
+    ]:
+        described += f"; a {noisy[0]}'s loadings on the other errors are Normal(0, 1), "
+        described += "and that on its own is Rayleigh(1)"
+    choice.described["error covariance"] = described
     layout, responses = ErrorLayout(chain, tuple(places), zeros, sds), [each.response for each in equations]
-    return Rowwise(RowwiseLikelihood([*predictors, *added], responses, observations, layout, errors), starts)
+    return RowwiseLikelihood([*predictors, *added], responses, observations, layout, errors)
 
 
 def _feature(equations: Sequence[Equation]) -> str:
-    varying = error_equations_of(equations)
-    return f"an equation for {varying[0].name}" if varying else "a count"
+    """Name what makes the system need this likelihood."""
+    if varying := error_equations_of(equations):
+        return f"an equation for {varying[0].name}"
+    return f"a {next(each.response.kind for each in equations if not each.response.has_gibbs)}"
 
 
 def _check(
     equations: Sequence[Equation], observations: Observations, errors: ErrorLaw, choice: PriorChoice
 ) -> None:
     """Refuse what this likelihood does not cover."""
-    feature, counts = _feature(equations), [each.name for each in equations if each.response.is_count]
+    feature, counts = _feature(equations), [each.name for each in equations if each.response.has_own_noise]
     if isinstance(errors, DirichletProcess):
         raise FormulaError(
             f"Dirichlet-process errors ('dpm') do not go with {feature}. Use one of the two, and compare the fits "
@@ -109,11 +106,11 @@ def _check(
             "errors='normal'."
         )
     for run in observations.runs:
-        hidden = [equations[j].name for j in run.hidden]
-        if len(hidden) > 2 or len(set(hidden) & set(counts)) > 1:
+        limited = [equations[j].name for j in run.hidden]
+        if len(limited) > 2 or len(set(limited) & set(counts)) > 1:
             raise FormulaError(
                 f"With {feature}, at most two of a row's responses may be other than continuous, and only one a "
-                f"count. Here {listing(hidden)} are. Treat one as continuous."
+                f"count. Here {listing(limited)} are. Treat one as continuous."
             )
     if choice.priors.cov is not None:
         raise IVSmoothError(

@@ -125,7 +125,7 @@ class SelectionBuilder(Builder):
             raise FormulaError(
                 f"Two equations explain {min(rule.explains)!r}. Each variable can have only one."
             )
-        if plan.explains[0] & rule.explains and equations[0].response.is_count:
+        if plan.explains[0] & rule.explains and equations[0].response.has_own_noise:
             raise FormulaError(
                 f"The count {equations[0].name!r} decides its own selection, but its law here is Poisson on the "
                 "selected rows, and not a truncated one. Model all the counts, zeros included, with ivsmooth.sur or iv."

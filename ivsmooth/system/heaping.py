@@ -1,6 +1,7 @@
 """Responses so heaped on a few values that a mixture would explain them away."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -20,13 +21,13 @@ def heaped_responses(system: System) -> dict[str, float]:
     are compared directly, which needs no mixture to have been fitted. Each name comes with the share of the rows
     that have one of its three commonest values. Only values that are seen count, and not a limit's.
     """
-    likelihood, found = system.likelihood, {}
-    if not isinstance(likelihood, JointLikelihood):
+    if not system.likelihood.has_gibbs:
         return {}
+    likelihood, found = cast(JointLikelihood, system.likelihood), {}
     sds, observations = likelihood.covariance.scales, likelihood.observations
     scale = (
-        likelihood.base.scale.diagonal()
-        if isinstance(likelihood, MixtureLikelihood)
+        cast(MixtureLikelihood, likelihood).base.scale.diagonal()
+        if likelihood.is_mixture
         else default_cluster_scale(sds)
     )
     for j, predictor in enumerate(system.predictors):
@@ -50,9 +51,9 @@ def heaped_responses(system: System) -> dict[str, float]:
 
 def warn_if_heaped(system: System) -> None:
     """Warn of each response that a mixture would absorb, if the errors are one."""
-    for name, share in (
-        heaped_responses(system).items() if isinstance(system.likelihood, MixtureLikelihood) else ()
-    ):
+    if not system.likelihood.is_mixture:
+        return
+    for name, share in heaped_responses(system).items():
         warn(
             f"{name!r} is heaped on few values: {share:.0%} of its rows have one of three. A mixture "
             "absorbs such a response by giving each value a cluster, which leaves the regressors nothing to "

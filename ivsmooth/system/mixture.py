@@ -7,7 +7,6 @@ A row's errors are ``N(mu_c, Sigma_c)`` for its cluster c, and the clusters' par
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 from scipy import special
@@ -86,10 +85,7 @@ class MixtureLikelihood(JointLikelihood):
 
     def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
         """Return the coefficients and cut points alone; `complete` adds the rest."""
-        cuts = [np.empty((len(aux), 0))] * len(coefs)
-        for j, at in self.gaps.items():
-            cuts[j] = np.cumsum(np.column_stack([-cast(Array, intercepts[j]), np.exp(aux[:, at])]), axis=1)
-        return Parameters(coefs, tuple(cuts), np.zeros((len(aux), len(coefs), len(coefs))))
+        return self._parameters(coefs, intercepts, aux, np.zeros((len(aux), len(coefs), len(coefs))))
 
     def complete(self, parameters: Parameters, points: Points, predictors: Sequence[Predictor]) -> Parameters:
         """Add the mixture, and move its centre into the intercepts and any free scale into the coefficients."""
@@ -150,14 +146,12 @@ class MixtureLikelihood(JointLikelihood):
             return _log_density(
                 mixture, (self.locations + self.units * self.observations.values[:, rows].T).T - index
             )
-        window, edges = self.observations.window(rows), self._edges.copy()
+        window = self.observations.window(rows)
         index = (index - self.locations[:, None]) / self.units[:, None]
         means, covs = mixture.means / self.units, mixture.covs / np.outer(self.units, self.units)
         values = np.empty((len(index), index.shape[2]))
         for s, weights in enumerate(mixture.weights):
-            for j in self.gaps:
-                edges[j, 1 : 1 + self.responses[j].n_cuts] = parameters.cuts[j][s]
-            used = np.flatnonzero(weights)
+            used, edges = np.flatnonzero(weights), self._reported_edges(parameters, s)
             each = np.array(
                 [window.log_likelihood(index[s] + means[s, c, :, None], covs[s, c], edges) for c in used]
             )

@@ -17,7 +17,6 @@ from ivsmooth._arrays import Array
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system import intervals
 from ivsmooth.system.density import Density
-from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
@@ -69,10 +68,9 @@ class NormalForm:
     @classmethod
     def of(cls, system: System) -> "NormalForm | None":
         """Return the form, unless the errors are not normal, a term is large, or a row hides too much."""
-        likelihood = system.likelihood
-        # A subclass has another likelihood.
-        if type(likelihood) is not JointLikelihood or likelihood.law != NormalErrors() or system.large:
+        if not system.likelihood.is_normal or system.large:
             return None
+        likelihood = cast(JointLikelihood, system.likelihood)
         codes, edges, cells = likelihood.observations.codes, likelihood.edges(np.zeros(likelihood.n_aux)), []
         changes = np.flatnonzero((codes[:, 1:] != codes[:, :-1]).any(axis=0)) + 1
         if len(changes) >= _MOST_CELLS:

@@ -78,6 +78,10 @@ class Observations:
         """The largest number of latent values that one row hides."""
         return max(len(run.hidden) for run in self.runs)
 
+    def values_of(self, j: int) -> Array:
+        """Return an equation's `values` on its own rows."""
+        return self.values[j, self.codes[j] != ABSENT]
+
     def window(self, rows: slice) -> "Observations":
         """Return some of the rows, without their weights."""
         return Observations(self.values[:, rows].copy(), self.codes[:, rows].copy())

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -32,8 +33,7 @@ def subsample(system: System, size: int) -> System:
         )
         offset = None if predictor.offset is None else predictor.offset[own]
         predictors.append(replace(predictor, design=few, offset=offset))
-    likelihood = copy.copy(system.likelihood)
-    assert isinstance(likelihood, JointLikelihood)
+    likelihood = copy.copy(cast(JointLikelihood, system.likelihood))
     whole = likelihood.observations
     likelihood.observe(Observations(whole.values.take(kept, 1), whole.codes.take(kept, 1), weights))
     likelihood.absorbed = likelihood.absorbed * size // system.n_rows
@@ -46,7 +46,7 @@ def only_start(system: System, log_variances: Array | None = None) -> Array | No
     On them every usual start must end at the same peak, and that must be a sharp one.
     """
     size = max(_ROWS, _ROWS_PER_COEF * system.n_coefs)
-    if system.n_rows < _WORTH * size or system.large or type(system.likelihood) is not JointLikelihood:
+    if system.n_rows < _WORTH * size or system.large or not system.likelihood.has_gibbs:
         return None
     few = subsample(system, size)
     if min(p.rows.stop - p.rows.start for p in few.predictors) < size / 20:

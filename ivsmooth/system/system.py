@@ -124,10 +124,12 @@ class System:
     def named(self, parameters: Parameters) -> dict[str, Array]:
         """Return the reported parameters under their public names."""
         named: dict[str, Array] = {}
-        all_cuts = [*parameters.cuts, *[np.empty((0, 0))] * len(parameters.error_coefs)]
-        for predictor, coefs, cuts in zip(self.predictors, parameters.all_coefs, all_cuts, strict=True):
+        responses = self.likelihood.responses
+        for j, (predictor, coefs) in enumerate(zip(self.predictors, parameters.all_coefs, strict=True)):
             named |= dict(zip(predictor.reporting.names, coefs.T, strict=False))
-            named |= {f"cut{k}({predictor.name})": values for k, values in enumerate(cuts.T, start=1)}
+            if j < len(responses):
+                labels = responses[j].ancillary.labels(predictor.name).values()
+                named |= dict(zip(labels, parameters.cuts[j].T, strict=True))
         named |= self.likelihood.named(parameters)
         return named | {variance.name: parameters.scalars[variance.name] for variance in self.variances}
 

@@ -367,7 +367,7 @@ class Estimand:
     def _check_others(self, others: list[Equation]) -> None:
         limited = [other.name for other in others if other.response.limited]
         unseen = [other.name for other in others if len(other.rows) < self.fit.spec.nobs]
-        counts = [other.name for other in others if other.response.is_count]
+        counts = [other.name for other in others if other.response.has_own_noise]
         if len(limited) > 1 or unseen or counts:
             cause = f"at most one of them may be binary, ordered or censored, not all of {limited}"
             cause = f"{counts[0]!r} is a count" if counts else cause
