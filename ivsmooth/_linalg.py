@@ -40,17 +40,32 @@ def inverse_root(gram: Array, tolerance: float = _ROUNDING) -> Array:
 def matrix_power(matrix: Array, power: float) -> Array:
     """Raise the positive eigenvalues to a power, and set the others to zero. It depends on the variables' units."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-15 * values[-1:]
+    kept = values > 1e-15 * np.abs(values[-1:])
     return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
 
 
-def positive_part(matrix: Array) -> Array:
+def positive_part(matrix: Array, protected: Array | None = None) -> Array:
     """Set the negative eigenvalues to zero.
 
     The result depends on the coordinates. Pass the matrix in ones that the data fix up to a rotation, such as those
     in which the model's own covariance is the identity.
+
+    The rows of `protected` are contrasts whose covariance is repaired by itself, and so is left as it is if it is
+    positive. Their canonical correlations with the other directions are then cut off at one.
     """
-    return matrix if is_positive_semidefinite(matrix) else matrix_power(matrix, 1.0)
+    if is_positive_semidefinite(matrix):
+        return matrix
+    if protected is None or not 0 < len(protected) < len(matrix):
+        return matrix_power(matrix, 1.0)
+    basis = np.linalg.qr((protected / np.linalg.norm(protected, axis=1)[:, None]).T, mode="complete")[0]
+    first, second = np.split(basis, [len(protected)], axis=1)
+    (first_root, first_inverse), (second_root, second_inverse) = (
+        [part @ matrix_power(part.T @ matrix @ part, power) @ part.T for power in (0.5, -0.5)]
+        for part in (first, second)
+    )
+    left, correlations, right = np.linalg.svd(first_inverse @ matrix @ second_inverse)
+    cross = first_root @ (left * np.minimum(correlations, 1)) @ right @ second_root
+    return first_root @ first_root + second_root @ second_root + cross + cross.T
 
 
 def make_positive_definite(information: Array, precision: Array | float = 0.0) -> Array:

@@ -24,7 +24,9 @@ from ivsmooth.formula.periods import periods_of_rows
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 
-COV_TYPES = ("nonrobust", "robust", "cluster", "hac")
+COV_TYPES = {"nonrobust": (), "robust": (), "cluster": ("groups",), "hac": ("time",)}
+"""Each kind of standard error, with the keywords that it cannot do without."""
+
 FEW_CLUSTERS = 20
 # Below this many degrees of freedom, a 5% test with the usual critical value rejects about 10% of true nulls.
 _FEW_BLOCKS = 8
@@ -194,7 +196,7 @@ def choose_vcov(spec: Spec, cov_type: str | None, groups: Any, time: Any, lags: 
             f"cov_type must be one of {listing(COV_TYPES)}, not {cov_type!r}. 'robust' is HC0, and with small=True HC1."
         )
     if cov_type is not None:
-        check_choice("cov_type", cov_type, COV_TYPES)
+        check_choice("cov_type", cov_type, list(COV_TYPES))
     if cov_type == "cluster" and groups is None:
         raise IVSmoothError("cov_type='cluster' needs groups=: a column's name, or one label for each row.")
     if cov_type not in ("cluster", "hac") and groups is not None:

@@ -99,6 +99,14 @@ class Equation:
         """The number of linear columns whose coefficients are not `held`. They come first."""
         return len(self.columns) - len(self.held)
 
+    @property
+    def slopes(self) -> list[int]:
+        """The positions of the estimated columns that are a term by themselves, other than the intercept."""
+        found = (
+            columns[0] for term, columns in self.terms.items() if len(columns) == 1 and term != "Intercept"
+        )
+        return [at for at in found if at < self.n_estimated]
+
     @cached_property
     def shrunk_columns(self) -> dict[str, list[int]]:
         """The positions of the linear columns of each ``shrink()``."""

@@ -81,7 +81,9 @@ def test_jive_equals_its_definition():
             [columns[i] @ np.linalg.lstsq(np.delete(columns, i, 0), np.delete(d, i))[0] for i in range(n)]
         )
 
-    instrument = left_out(exogenous) - left_out(controls)
+    leverage = np.diag(controls @ np.linalg.pinv(controls))
+    instrument = (1 - leverage) * (left_out(exogenous) - left_out(controls))
+    instrument -= controls @ np.linalg.lstsq(controls, instrument)[0]
     assert build("linear", data).fit("jive").params["d"] == pytest.approx(
         instrument @ data["y"] / (instrument @ d)
     )

@@ -121,7 +121,11 @@ def check_clusters(fit: Fit, values: Array, parameters: Sequence[str], null: str
             f"The {q} restrictions in '{null}' cannot be tested together, because they are not fewer than the "
             f"{labels} clusters. Test fewer at once."
         )
-    effective = _effective_number(fit, values, parameters)
+    warn_of_test_size(_effective_number(fit, values, parameters), labels, q, null)
+
+
+def warn_of_test_size(effective: float, labels: int, q: int, null: str) -> None:
+    """Warn if a clustered Wald test of `q` restrictions rejects too often, given the two counts of its clusters."""
     if (rate := rejection_rate(effective, labels, q)) > MOST_SIZE and (q > 1 or labels >= FEW_CLUSTERS):
         warn(
             f"The test of '{null}' has {count(q, 'restriction')} and rests on {effective:.1f} effective clusters, so "

@@ -41,7 +41,7 @@ from ivsmooth.estimators.linear.design import (
 )
 from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, rejection_rate
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
-from ivsmooth.estimators.sandwich import Vcov, choose_vcov
+from ivsmooth.estimators.sandwich import Vcov, choose_vcov, is_nested
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import level, probability
@@ -373,6 +373,19 @@ def overidentification(form: ReducedForm) -> HypothesisTest | None:
 
 def _share_of_residual_df(form: ReducedForm) -> float:
     """Return the share of the errors' variance that the controls and fixed effects leave in the residuals."""
-    # A dummy that is nested in the clusters takes nothing from their sums, and only fe() is known to be one or not.
-    used = max(form.n_effects - 1, 0) if form.vcov.ways else form.n_controls + form.n_effects
+    used = form.n_controls + form.n_effects - _nested_dummies(form)
     return 1 - used / form.n_rows if form.vcov.small or used > _FEW_CONTROLS * form.n_rows else 1.0
+
+
+def _nested_dummies(form: ReducedForm) -> int:
+    """Count the dummies of groups within clusters, which like such fixed effects take nothing from a cluster's sum."""
+    view, found = form.view, 0
+    for block in view.controls if form.vcov.ways else ():
+        factors = block.columns.factors
+        if factors and all(factor.levels is not None for factor in factors):
+            groups = (
+                view.data.iloc[view.rows].groupby(sorted(block.variables), observed=True).ngroup().to_numpy()
+            )
+            if any(is_nested(groups, groups.max() + 1, codes) for codes, _ in form.vcov.ways):
+                found += len(block.names)
+    return min(found, form.n_controls)
