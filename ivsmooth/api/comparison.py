@@ -11,15 +11,15 @@ import pandas as pd
 
 from ivsmooth._options import check_alpha, check_choice, strict_keywords
 from ivsmooth._wording import a_type
-from ivsmooth.analysis.display.columns import column_of
-from ivsmooth.analysis.display.foreign import foreign_column, several_fits
+from ivsmooth.analysis.display.columns import fit_column
+from ivsmooth.analysis.display.other_packages.dispatch import other_packages_column, several_fits
 from ivsmooth.analysis.evidence.comparison import comparison
 from ivsmooth.api.results import Results
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.report.columns import Column
+from ivsmooth.report.columns import FitColumn
 from ivsmooth.report.markup import as_label
-from ivsmooth.report.patterns import Labels, Patterns
-from ivsmooth.report.regressions import Layout, Style
+from ivsmooth.report.patterns import Patterns, RowOptions
+from ivsmooth.report.regressions import TableBuilder, TableOptions
 from ivsmooth.report.statistics import chosen_statistics
 from ivsmooth.report.table import Table
 
@@ -123,7 +123,8 @@ def table(
 ) -> Table:
     """Set several fits side by side, as a paper prints them.
 
-    A curve is shown as its average slope, and a coefficient of a latent index is marked as one.
+    A curve is shown as its average slope, and a coefficient of a latent index is marked as one. An interaction has one
+    row, in whichever order the fits write its variables.
 
     Parameters
     ----------
@@ -199,12 +200,12 @@ def table(
     if label is not None and (not caption or not re.fullmatch(r"[\w:./ +-]+", str(label))):
         raise IVSmoothError(f"label= needs a caption, and a key such as 'tab:main', but is {label!r}.")
     columns, headings = _columns(results, names, scale, alpha)
-    style = Style(
+    options = TableOptions(
         None if first_stage is None else bool(first_stage),
         bool(reduced_form),
         layout == "panels",
         chosen_statistics(stats),
-        _own_rows(extra, len(columns)),
+        _extra_rows(extra, len(columns)),
         intervals,
         alpha,
         _star_levels(stars),
@@ -214,14 +215,8 @@ def table(
         _listed(() if notes is None else notes),
         explain,
     )
-    choice = {
-        "params": params,
-        "keep": keep,
-        "drop": drop,
-        "order": order,
-        "indicate": _by_label("indicate", indicate),
-    }
-    return Layout(columns, headings, Labels.of(rename), style, **choice).table()
+    row_options = RowOptions(params, keep, drop, order, _by_label("indicate", indicate))
+    return TableBuilder(columns, headings, rename, row_options, options).table()
 
 
 @strict_keywords
@@ -262,15 +257,13 @@ def plot_coefficients(
     >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
     ['exper', 'educ']
     """
-    from ivsmooth.report.plots.coefficients import plot_columns
+    from ivsmooth.report.plots.coefficients import plot_estimates
 
     columns, headings = _columns(results, names, scale, alpha)
-    return plot_columns(
-        columns, headings, Labels.of(rename), alpha, ax, params=params, keep=keep, drop=drop, order=order
-    )
+    return plot_estimates(columns, headings, rename, RowOptions(params, keep, drop, order), alpha, ax)
 
 
-def _columns(results: Any, names: Any, scale: str, alpha: float) -> tuple[list[Column], list[str]]:
+def _columns(results: Any, names: Any, scale: str, alpha: float) -> tuple[list[FitColumn], list[str]]:
     """Return each fit as a table sees it, and its heading."""
     check_alpha(alpha)
     check_choice("scale", scale, ("fitted", "observed"))
@@ -285,9 +278,9 @@ def _columns(results: Any, names: Any, scale: str, alpha: float) -> tuple[list[C
             f"Give one or more fits and a name for each, not {len(fits)} fits and {len(headings)} names."
         )
     columns = [
-        column_of(fit.record, alpha, scale == "observed")
+        fit_column(fit.record, alpha, scale == "observed")
         if isinstance(fit, Results)
-        else foreign_column(fit, alpha)
+        else other_packages_column(fit, alpha)
         for fit in fits
     ]
     return columns, headings
@@ -303,7 +296,7 @@ def _by_label(option: str, given: Any) -> dict[str, Any]:
     return {as_label(label): value for label, value in (given or {}).items()}
 
 
-def _own_rows(extra: Any, count: int) -> dict[str, list[Any]]:
+def _extra_rows(extra: Any, count: int) -> dict[str, list[Any]]:
     rows = {
         label: list(values) if pd.api.types.is_list_like(values) else [values] * count
         for label, values in _by_label("extra", extra).items()

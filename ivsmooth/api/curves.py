@@ -71,7 +71,8 @@ def plot_curves(
 ) -> Figure:
     """Draw one smooth from several fits over one another.
 
-    Each curve has mean zero over its fit's rows, so the picture compares shapes and not levels.
+    Each curve has mean zero over its fit's rows, so the picture compares shapes and not levels. Curves on
+    different scales, such as a probit index and a probability, get a panel each.
 
     Parameters
     ----------
@@ -89,11 +90,16 @@ def plot_curves(
     alpha : float
         One minus its coverage.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default a new figure.
+        Where to draw; by default a new figure. Curves on different scales then share it, and the legend says so.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Warns
+    -----
+    IVSmoothWarning
+        If curves on different scales share `ax`.
 
     Examples
     --------

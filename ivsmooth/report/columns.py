@@ -1,74 +1,108 @@
-"""A fit as a table sees it, whatever package made it: plain numbers and words."""
+"""A fit as a regression table sees it, whatever package made it: plain numbers and words."""
 
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-Kind = Literal["coefficient", "slope", "edf", "error"]
+from ivsmooth.report.spelling import canonical
+
+# "slope" is a curve's average slope, "edf" a term's effective degrees of freedom, and "error" a parameter of the error
+# distribution.
+ParameterKind = Literal["coefficient", "slope", "edf", "error"]
+FIRST_STAGE, SELECTION, REDUCED_FORM = "First stage", "Selection", "Reduced form"
 
 
-class Entry(NamedTuple):
-    """An estimate. An ``"edf"`` has only its value, and a `pvalue` is NaN where zero is no sensible null."""
+class ParameterEstimate(NamedTuple):
+    """One parameter's numbers, which are NaN where they are unknown or have no meaning.
+
+    An ``"edf"`` has only its estimate, and there is no `pvalue` where zero is no sensible null. `latent` marks an
+    effect on a latent index.
+    """
 
     estimate: float
     se: float
     lower: float
     upper: float
     pvalue: float
-    kind: Kind = "coefficient"
+    kind: ParameterKind = "coefficient"
     latent: bool = False
 
 
-class Stage(NamedTuple):
-    """A first stage, a selection equation or a reduced form, with its entries under their bare names.
+EstimatesByName = dict[str, ParameterEstimate]
+
+
+class AuxiliaryEquation(NamedTuple):
+    """A first stage, a selection equation or a reduced form.
 
     Attributes
     ----------
     title, response, prefix : str
-        What it is, what it explains, and what its entries' names start with in the fit.
+        What it is, what it explains, and what its parameters' names start with in the fit.
+    estimates : name to ParameterEstimate
+        Without that prefix.
     instruments : tuple of str
-        The entries that the outcome's equation excludes.
+        The names that the outcome's equation excludes.
     """
 
     title: str
     response: str
     prefix: str
-    entries: dict[str, Entry]
+    estimates: EstimatesByName
     instruments: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class Column:
-    """One fit.
-
-    Attributes
-    ----------
-    entries : name to Entry
-        Under their full names, those of the `stages` included.
-    facts : name to function
-        Each gives a statistic, or None if it does not apply. They are called only for the rows that are shown.
-    stages : tuple of Stage
-    reduced_form : function
-        Returns a `Stage`, or None.
-    is_posterior, is_averaged, converged : bool
-        Whether the entries sum up a posterior, and whether they are average effects in place of coefficients.
-    """
-
-    entries: dict[str, Entry]
-    facts: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
-    stages: tuple[Stage, ...] = ()
-    reduced_form: Callable[[], Stage | None] = lambda: None
-    is_posterior: bool = False
-    is_averaged: bool = False
-    converged: bool = True
-
-    def fact(self, name: str) -> Any:
-        """Return a statistic, or None."""
-        return self.facts[name]() if name in self.facts else None
-
-
-class Verdict(NamedTuple):
+class CheckVerdict(NamedTuple):
     """The outcome of a fit's checks in a word or two, and in full if that leaves something out."""
 
     short: str
     full: str
+
+
+@dataclass(frozen=True)
+class FitColumn:
+    """One fit.
+
+    Attributes
+    ----------
+    estimates : name to ParameterEstimate
+        Under their full names, those of the `auxiliary` equations included.
+    statistics : name to function
+        Each gives a statistic, or None if it does not apply. They are called only for the rows that are shown.
+    auxiliary : tuple of AuxiliaryEquation
+        The first stages and the selection equation.
+    reduced_form : function
+        Returns an `AuxiliaryEquation`, or None.
+    latent_scale : str or None
+        The scale of the outcome's latent index, such as ``"probit"`` or ``"log"``, if it has one.
+    is_bayesian, has_average_effects, converged : bool
+        Whether the estimates sum up a posterior, and whether they are average effects in place of coefficients.
+    """
+
+    estimates: EstimatesByName
+    statistics: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    auxiliary: tuple[AuxiliaryEquation, ...] = ()
+    reduced_form: Callable[[], AuxiliaryEquation | None] = lambda: None
+    latent_scale: str | None = None
+    is_bayesian: bool = False
+    has_average_effects: bool = False
+    converged: bool = True
+
+    def statistic(self, name: str) -> Any:
+        """Return a statistic, or None."""
+        return self.statistics[name]() if name in self.statistics else None
+
+
+def first_spellings(names_by_fit: Iterable[Iterable[str]]) -> dict[str, str]:
+    """Map each name to the first spelling of the same parameter in any fit, in the order of appearance.
+
+    Where one fit has two such spellings, they must be two columns of its data, and each stands for itself.
+    """
+    fits = [list(names) for names in names_by_fit]
+    ambiguous = {key for names in fits for key, n in Counter(map(canonical, names)).items() if n > 1}
+    first: dict[str, str] = {}
+    return {
+        name: name if canonical(name) in ambiguous else first.setdefault(canonical(name), name)
+        for names in fits
+        for name in names
+    }

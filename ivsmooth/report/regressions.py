@@ -1,115 +1,43 @@
 """Several fits' estimates, chosen and laid out as a paper prints them."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ivsmooth._wording import not_found
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.report.columns import Column, Entry, Stage
+from ivsmooth.report.columns import (
+    REDUCED_FORM,
+    SELECTION,
+    AuxiliaryEquation,
+    EstimatesByName,
+    FitColumn,
+    ParameterEstimate,
+    first_spellings,
+)
 from ivsmooth.report.document import Section
 from ivsmooth.report.formatting import level, number
 from ivsmooth.report.grid import GridRow
+from ivsmooth.report.labels import RowLabels
 from ivsmooth.report.markup import Row, joined
-from ivsmooth.report.patterns import Labels, Patterns, matches
-from ivsmooth.report.statistics import Statistics
+from ivsmooth.report.patterns import RowOptions, RowSelector
+from ivsmooth.report.spelling import canonical
+from ivsmooth.report.statistics import StatisticRows
 from ivsmooth.report.table import Table
 
 _DAGGER = "†"
-_OUTCOME, _REDUCED = "Outcome equation", "Reduced form"
-
-
-class Selection:
-    """The names that the user's options pick, among all that the fits have.
-
-    Attributes
-    ----------
-    wanted : list of str or None
-        None if the user named none, which leaves the choice to the table.
-    indicated : label to list of str
-    """
-
-    def __init__(
-        self,
-        known: Sequence[str],
-        params: Iterable[Any] | None,
-        keep: Patterns,
-        drop: Patterns,
-        order: Patterns,
-        indicate: Mapping[str, Patterns] | None = None,
-    ) -> None:
-        named = [] if params is None else [params] if isinstance(params, str) else list(map(str, params))
-        for name in named:
-            if name not in known:
-                raise IVSmoothError(not_found("parameter", name, known))
-        self.wanted = None if params is None and keep is None else named + matches("keep", keep, known)
-        self.indicated = {label: matches("indicate", each, known) for label, each in (indicate or {}).items()}
-        self._dropped = {
-            *matches("drop", drop, known),
-            *(name for each in self.indicated.values() for name in each),
-        }
-        first = [*matches("order", order, known), *(self.wanted or ())]
-        self._ranks = {name: at for at, name in enumerate(dict.fromkeys(first))}
-
-    def arranged(self, names: Iterable[str]) -> list[str]:
-        """Put names in order, without those that are dropped."""
-        kept = (name for name in dict.fromkeys(names) if name not in self._dropped)
-        return sorted(kept, key=lambda name: self._ranks.get(name, len(self._ranks)))
-
-    def of_stage(self, stage: Stage, with_controls: bool) -> dict[str, Entry]:
-        """Return a stage's entries that are asked for and, unless some of its instruments are, all of those."""
-        wanted = {name.removeprefix(stage.prefix) for name in self.wanted or ()}
-        if wanted.isdisjoint(stage.instruments):
-            wanted.update(stage.instruments)
-        shown = stage.entries if with_controls and self.wanted is None else wanted
-        return {
-            name: stage.entries[name]
-            for name in dict.fromkeys([*stage.instruments, *stage.entries])
-            if name in shown and stage.prefix + name not in self._dropped
-        }
-
-
-class Part(NamedTuple):
-    """What one fit has in one column of one panel."""
-
-    fit: int
-    title: str
-    response: str | None
-    entries: dict[str, Entry]
-
-
-def merged_rows(
-    parts: Sequence[Mapping[str, Entry]], names: Iterable[str], labels: Labels
-) -> dict[str, list[Entry | None]]:
-    """Return each label's entries. Names that get one label share a row."""
-    rows: dict[str, list[Entry | None]] = {}
-    for name in names:
-        found = [part.get(name) for part in parts]
-        if not any(found):
-            continue
-        label = labels.parameter(name, any(entry and entry.kind == "slope" for entry in found))
-        row = rows.setdefault(label, [None] * len(parts))
-        if any(old and new for old, new in zip(row, found, strict=True)):
-            raise IVSmoothError(
-                f"rename= gives the label {str(label)!r} to two parameters of one fit, {name!r} among them."
-            )
-        row[:] = [old or new for old, new in zip(row, found, strict=True)]
-    return rows
-
-
-def check_labels(labels: Labels, known: Iterable[str]) -> None:
-    """Refuse a label for something that no fit has, as it may be a slip."""
-    for name in known:
-        labels.parameter(name)
-    for name in labels.given.keys() - labels.asked:
-        raise IVSmoothError(not_found("parameter", name, sorted(labels.asked)))
+_OUTCOME = "Outcome equation"
+# The statistics that hold for a fit's first stages and reduced form as well as for its outcome equation.
+_OF_EVERY_EQUATION = ("errors", "clusters", "weights", "nobs", "fixed_effects")
+# The user's own rows follow these, since they too describe the specification.
+_OF_SPECIFICATION = ("outcome", "method", "fixed_effects")
 
 
 @dataclass(frozen=True)
-class Style:
+class TableOptions:
     """The options of `ivsmooth.table` that say how it looks. `stars` holds their p-values, the largest first."""
 
     first_stage: bool | None
@@ -127,229 +55,266 @@ class Style:
     explain: bool = True
 
 
-class Layout:
-    """Lays the fits out as panels of parts, where each panel has a part or None for every column."""
+class EquationColumn(NamedTuple):
+    """One column of one panel: the position of its fit, and the estimates shown of one of that fit's equations."""
+
+    fit: int
+    title: str
+    response: str | None
+    estimates: EstimatesByName
+
+
+# By each panel's title and the response that it names, if any.
+Panels = dict[tuple[str, str], list[EquationColumn]]
+
+
+class TableBuilder:
+    """Lays fits out as panels that all have the same columns, and adds the statistics and the notes."""
 
     def __init__(
-        self, columns: list[Column], headings: list[str], labels: Labels, style: Style, **choice: Any
+        self,
+        fits: list[FitColumn],
+        headings: list[str],
+        rename: Mapping[Any, Any] | None,
+        row_options: RowOptions,
+        options: TableOptions,
     ) -> None:
-        self._columns, self._headings, self._labels, self._style = columns, headings, labels, style
-        self._stages = [self._stages_of(column) for column in columns]
-        for title, is_asked in (("first stage", style.first_stage), (_REDUCED.lower(), style.reduced_form)):
-            found = [
-                (each.title == _REDUCED) == (title != "first stage") for own in self._stages for each in own
-            ]
-            if is_asked and not any(found):
-                raise IVSmoothError(f"None of these fits has a {title} to show.")
-        names = [name for column in columns for name in column.entries]
-        names += [name for own in self._stages for stage in own for name in stage.entries]
-        self._known = list(dict.fromkeys(names))
-        self._selection = Selection(self._known, **choice)
-        self._panels = self._in_panels() if style.in_panels else self._in_columns()
-        self._parts = next(iter(self._panels.values()))
-        self._latent = [self._latent_states(at) for at in range(len(self._parts))]
-
-    def _stages_of(self, column: Column) -> list[Stage]:
-        """Return the stages that get a place of their own."""
-        reduced = column.reduced_form() if self._style.reduced_form else None
-        return [*(column.stages if self._style.first_stage else ()), *filter(None, [reduced])]
-
-    def _main(self, at: int) -> Part:
-        """Return a fit's own list. Unasked, it leaves out smoothing variances and the first stages' controls."""
-        column, wanted = self._columns[at], self._selection.wanted
-        hidden = set()
-        for stage in column.stages:
-            if self._style.first_stage or (wanted is None and self._style.first_stage is False):
-                hidden |= {stage.prefix + name for name in stage.entries}
-            elif wanted is None and stage.title != "Selection":
-                hidden |= {stage.prefix + name for name in stage.entries if name not in stage.instruments}
-        if wanted is None:
-            hidden |= {name for name in column.entries if name.startswith(("tau2(", "first_step("))}
-        shown = (name for name in column.entries if name not in hidden and (wanted is None or name in wanted))
-        return Part(at, _OUTCOME, None, {name: column.entries[name] for name in shown})
-
-    def _part(self, at: int, stage: Stage) -> Part:
-        with_controls = not self._style.in_panels or stage.title == "Selection"
-        return Part(at, stage.title, stage.response, self._selection.of_stage(stage, with_controls))
-
-    def _in_columns(self) -> dict[tuple[str, str], list[Part]]:
-        parts = [
-            part
-            for at, stages in enumerate(self._stages)
-            for part in (*(self._part(at, stage) for stage in stages), self._main(at))
-        ]
-        return {("", ""): parts}
-
-    def _in_panels(self) -> dict[tuple[str, str], list[Part]]:
-        fits = range(len(self._columns))
-        panels = {(_OUTCOME, ""): [self._main(at) for at in fits]}
-        for at, stages in enumerate(self._stages):
-            for stage in stages:
-                key = stage.title, stage.response * (stage.title != _REDUCED)
-                panels.setdefault(key, [Part(k, stage.title, None, {}) for k in fits])[at] = self._part(
-                    at, stage
-                )
-        return dict(sorted(panels.items(), key=lambda item: item[0][0] == _REDUCED))
-
-    def _names(self, parts: Sequence[Part]) -> list[str]:
-        """Put the outcome's terms first, then the other equations', and the errors' parameters last."""
-        places: dict[str, int] = {}
-        for part in sorted(parts, key=lambda part: part.title != _OUTCOME):
-            for name, entry in part.entries.items():
-                places.setdefault(
-                    name, 3 if entry.kind == "error" else 2 if "~" in name else int(name == "Intercept")
-                )
-        return self._selection.arranged(sorted(places, key=places.__getitem__))
-
-    def _shown(self, at: int) -> list[tuple[Part, str, Entry]]:
-        """Return all that stands in one column."""
-        parts = (panel[at] for panel in self._panels.values())
-        return [(part, name, part.entries[name]) for part in parts for name in self._names([part])]
-
-    def _latent_states(self, at: int) -> set[bool]:
-        return {entry.latent for *_, entry in self._shown(at) if entry.kind in ("coefficient", "slope")}
-
-    def _cells(self, entry: Entry | None, at: int) -> tuple[str, str]:
-        """Return an estimate, and what stands under it."""
-        style = self._style
-        if entry is None or entry.kind == "edf":
-            return "" if entry is None else f"edf {entry.estimate:.1f}", ""
-        value, se, lower, upper = (number(x, style.digits, entry.se) for x in entry[:4])
-        marks = "*" * sum(entry.pvalue < bound for bound in style.stars)
-        marks += _DAGGER * (entry.latent and len(self._latent[at]) > 1)
-        below = f"[{lower}, {upper}]" if style.intervals else f"({se})"
-        return value + marks, "" if math.isnan(entry.lower if style.intervals else entry.se) else below
-
-    def _body(self, parts: Sequence[Part]) -> list[Row]:
-        rows: list[Row] = []
-        for label, entries in merged_rows(
-            [part.entries for part in parts], self._names(parts), self._labels
-        ).items():
-            estimates, errors = zip(
-                *(self._cells(entry, at) for at, entry in enumerate(entries)), strict=True
-            )
-            rows += [[label, *estimates], *[["", *errors]] * any(errors)]
-        return rows
-
-    def _footer(self, statistics: Statistics) -> list[Row]:
-        labels = self._labels
-        rows: list[Row] = []
-
-        def spread(row: Row, is_shared: bool = True) -> Row:
-            """Give each fit's cell to its stages' columns too, if it holds for them."""
-            return [
-                row[0],
-                *(row[1 + part.fit] if is_shared or part.title == _OUTCOME else "" for part in self._parts),
-            ]
-
-        if {True} in self._latent:
-            words = {
-                frozenset([True]): "latent",
-                frozenset([False]): "observed",
-                frozenset([True, False]): "as marked",
-            }
-            rows.append([labels.whole("Scale"), *(words.get(frozenset(each), "") for each in self._latent)])
-        own: list[Row] = [
-            spread(
-                [
-                    label,
-                    *(statistics.cell(not set(names).isdisjoint(column.entries)) for column in self._columns),
-                ]
-            )
-            for label, names in self._selection.indicated.items()
-        ]
-        own += [spread([label, *map(statistics.cell, values)]) for label, values in self._style.extra.items()]
-        for name in self._style.stats:
-            if name not in ("outcome", "method", "fixed_effects"):
-                rows, own = rows + own, []
-            for row in statistics.rows(name):
-                row = spread(row, name in ("errors", "clusters", "weights", "nobs", "fixed_effects"))
-                if name == "outcome":
-                    responses = (part.response and labels.whole(part.response) for part in self._parts)
-                    row = [row[0], *(own or cell for own, cell in zip(responses, row[1:], strict=True))]
-                rows.append(row)
-        return rows + own
-
-    def _notes(self, statistics: Statistics) -> list[str]:
-        style, columns = self._style, self._columns
-        kinds = {entry.kind for at in range(len(self._parts)) for *_, entry in self._shown(at)}
-        posterior = any(column.is_posterior for column in columns)
-        notes = [
-            f"{level(style.alpha)} intervals in brackets"
-            + "; for Bayesian fits, posterior means and credible intervals" * posterior
-            if style.intervals
-            else "Standard errors in parentheses"
-            + "; for Bayesian fits, posterior means and standard deviations" * posterior
-        ]
-        if any(column.is_averaged for column in columns):
-            others = ", except from other packages, which are coefficients" * (
-                not all(c.is_averaged for c in columns)
-            )
-            notes.append(f"Estimates are average effects on the observed outcome{others}")
-        marked = ["latent"] * ({True} in self._latent) + [_DAGGER] * ({True, False} in self._latent)
-        if marked:
-            lead = " and ".join(marked)
-            notes.append(
-                f"{lead[0].upper()}{lead[1:]}: an effect on a latent index, not on the observed response"
-            )
-        notes += ["A curve, s(), is shown as its average slope over the sample"] * ("slope" in kinds)
-        notes += ["edf: a term's effective degrees of freedom"] * ("edf" in kinds)
-        if style.stars:
-            stars = ", ".join("*" * (k + 1) for k in range(len(style.stars)))
-            notes.append(f"{stars}: the {', '.join(map(level, style.stars))} interval excludes zero")
-        warnings = list(statistics.warnings)
-        if unsettled := [
-            str(at + 1) for at, part in enumerate(self._parts) if not columns[part.fit].converged
-        ]:
-            warnings.append(f"Not converged: column {', '.join(unsettled)}.")
-        explained = [*(f"{note}." for note in notes), *statistics.notes] * style.explain
-        return [*style.notes, *explained, *warnings]
-
-    def _header(self) -> tuple[Row, GridRow | None]:
-        """Return the columns' headings and, if a fit has several columns, the fits' names above them."""
-        if len(self._parts) == len(self._columns):
-            return ["", *self._headings], None
-        spans = [sum(part.fit == at for part in self._parts) for at in range(len(self._columns))]
-        above = (heading if span > 1 else "" for heading, span in zip(self._headings, spans, strict=True))
-        below = (
-            self._labels.whole("Second stage" if part.title == _OUTCOME else part.title)
-            if spans[part.fit] > 1
-            else self._headings[part.fit]
-            for part in self._parts
-        )
-        return ["", *below], GridRow("header", ["", *above], True, [1, *spans])
-
-    def _numbers(self) -> pd.DataFrame:
-        rows = [
-            [
-                str(self._headings[part.fit]),
-                ": ".join(filter(None, [part.title, part.response])),
-                name,
-                *entry[:5],
-                entry.latent,
-            ]
-            for at in range(len(self._parts))
-            for part, name, entry in self._shown(at)
-            if entry.kind != "edf"
-        ]
-        return pd.DataFrame(rows, columns=["fit", "stage", "name", *Entry._fields[:5], "latent"])
+        self._fits, self._headings, self._options = fits, headings, options
+        self._separate = [self._separate_equations(fit) for fit in fits]
+        titles = {equation.title for equations in self._separate for equation in equations}
+        if options.first_stage and not titles - {REDUCED_FORM}:
+            raise IVSmoothError("None of these fits has a first stage to show.")
+        if options.reduced_form and REDUCED_FORM not in titles:
+            raise IVSmoothError("None of these fits has a reduced form to show.")
+        separate = [equation.estimates for equations in self._separate for equation in equations]
+        spellings = first_spellings([*(fit.estimates for fit in fits), *separate])
+        self._labels, self._selector = RowLabels(rename, spellings), RowSelector(spellings, row_options)
+        self._panels = self._in_panels() if options.in_panels else self._side_by_side()
+        self._columns = next(iter(self._panels.values()))
+        self._scales = [self._scale_of(at) for at in range(len(self._columns))]
 
     def table(self) -> Table:
         """Return the table."""
-        style, labels = self._style, self._labels
-        statistics = Statistics(self._columns, self._headings, labels, style.digits, style.alpha)
-        (header, groups), footer = self._header(), self._footer(statistics)
-        bodies = {key: rows for key, parts in self._panels.items() if (rows := self._body(parts))}
+        options, labels = self._options, self._labels
+        statistics = StatisticRows(self._fits, self._headings, labels, options.digits, options.alpha)
+        (header, spanning_header), footer = self._header(), self._footer(statistics)
+        bodies = {key: rows for key, columns in self._panels.items() if (rows := self._body(columns))}
         sections = []
         for at, ((title, response), rows) in enumerate(bodies.items()):
-            name = joined(labels.whole(title), *[", ", labels.whole(response)] * bool(response))
+            name = joined(labels.of(title), ", ", labels.of(response)) if response else labels.of(title)
             is_titled = len(bodies) > 1 or title not in ("", _OUTCOME)
             sections.append(
                 Section(joined(f"Panel {chr(ord('A') + at)}: ", name) if is_titled else "", header, rows)
             )
         last = sections.pop() if sections else Section("", header, [])
         sections.append(Section(last.title, header, last.rows, footer))
-        check_labels(labels, self._known)
-        return Table(
-            style.caption, (), sections, self._notes(statistics), style.label, groups, self._numbers()
+        labels.refuse_unused()
+        notes = self._notes(statistics)
+        return Table(options.caption, (), sections, notes, options.label, spanning_header, self._numbers())
+
+    # Which estimates stand where
+
+    def _separate_equations(self, fit: FitColumn) -> list[AuxiliaryEquation]:
+        """Return the equations that get a panel or a column of their own."""
+        reduced = fit.reduced_form() if self._options.reduced_form else None
+        return [*(fit.auxiliary if self._options.first_stage else ()), *filter(None, [reduced])]
+
+    def _main_column(self, at: int) -> EquationColumn:
+        """Return a fit's main list, by default without smoothing variances and the first stages' controls."""
+        fit, wanted, first_stage = self._fits[at], self._selector.wanted, self._options.first_stage
+        omitted = set()
+        for equation in fit.auxiliary:
+            if first_stage or (wanted is None and first_stage is False):
+                omitted |= {equation.prefix + name for name in equation.estimates}
+            elif wanted is None and equation.title != SELECTION:
+                omitted |= {
+                    equation.prefix + name for name in equation.estimates.keys() - equation.instruments
+                }
+        if wanted is None:
+            omitted |= {name for name in fit.estimates if name.startswith(("tau2(", "first_step("))}
+        shown = (name for name in fit.estimates if name not in omitted and (wanted is None or name in wanted))
+        return EquationColumn(at, _OUTCOME, None, {name: fit.estimates[name] for name in shown})
+
+    def _auxiliary_column(self, at: int, equation: AuxiliaryEquation) -> EquationColumn:
+        with_controls = not self._options.in_panels or equation.title == SELECTION
+        estimates = self._selector.estimates_of(equation, with_controls)
+        return EquationColumn(at, equation.title, equation.response, estimates)
+
+    def _side_by_side(self) -> Panels:
+        columns = []
+        for at, equations in enumerate(self._separate):
+            columns += [*(self._auxiliary_column(at, each) for each in equations), self._main_column(at)]
+        return {("", ""): columns}
+
+    def _in_panels(self) -> Panels:
+        positions = range(len(self._fits))
+        responses = first_spellings({each.response: None for each in own} for own in self._separate)
+        panels = {(_OUTCOME, ""): [self._main_column(at) for at in positions]}
+        for at, equations in enumerate(self._separate):
+            for equation in equations:
+                response = "" if equation.title == REDUCED_FORM else responses[equation.response]
+                empty = [EquationColumn(k, equation.title, None, {}) for k in positions]
+                panels.setdefault((equation.title, response), empty)[at] = self._auxiliary_column(
+                    at, equation
+                )
+        return dict(sorted(panels.items(), key=lambda item: item[0][0] == REDUCED_FORM))
+
+    def _ordered_names(self, columns: Sequence[EquationColumn]) -> list[str]:
+        """Put the outcome's slopes first, then its intercept, the other equations' terms and the errors' parameters."""
+        groups: dict[str, int] = {}
+        has_intercept = any("Intercept" in column.estimates for column in columns)
+        for column in sorted(columns, key=lambda column: column.title != _OUTCOME):
+            for name, each in column.estimates.items():
+                is_intercept = has_intercept and canonical(name) == "Intercept"
+                groups.setdefault(
+                    name, 3 if each.kind == "error" else 2 if "~" in name else int(is_intercept)
+                )
+        return self._selector.arranged(sorted(groups, key=groups.__getitem__))
+
+    def _shown_in(self, at: int) -> list[tuple[EquationColumn, str, ParameterEstimate]]:
+        """Return every estimate in one column of the table, with its equation and its name."""
+        columns = (panel[at] for panel in self._panels.values())
+        return [
+            (each, name, each.estimates[name]) for each in columns for name in self._ordered_names([each])
+        ]
+
+    def _scale_of(self, at: int) -> str:
+        """Return a column's cell in the row that says on which scale its effects are."""
+        latent = {each.latent for *_, each in self._shown_in(at) if each.kind in ("coefficient", "slope")}
+        if len(latent) == 1:
+            return "latent" if latent.pop() else "observed"
+        return "as marked" if latent else ""
+
+    # The cells
+
+    def _header(self) -> tuple[Row, GridRow | None]:
+        """Return the columns' headings and, if a fit has several columns, the fits' names above them."""
+        if len(self._columns) == len(self._fits):
+            return ["", *self._headings], None
+        spans = [sum(column.fit == at for column in self._columns) for at in range(len(self._fits))]
+        above = (heading if span > 1 else "" for heading, span in zip(self._headings, spans, strict=True))
+        below = (
+            self._labels.of("Second stage" if column.title == _OUTCOME else column.title)
+            if spans[column.fit] > 1
+            else self._headings[column.fit]
+            for column in self._columns
         )
+        return ["", *below], GridRow("header", ["", *above], has_rule=True, spans=[1, *spans])
+
+    def _body(self, columns: Sequence[EquationColumn]) -> list[Row]:
+        rows: list[Row] = []
+        by_label = self._labels.rows([column.estimates for column in columns], self._ordered_names(columns))
+        for label, row in by_label.items():
+            estimates, errors = zip(*(self._cells(each, at) for at, each in enumerate(row)), strict=True)
+            rows.append([label, *estimates])
+            if any(errors):
+                rows.append(["", *errors])
+        return rows
+
+    def _cells(self, shown: ParameterEstimate | None, at: int) -> tuple[str, str]:
+        """Return an estimate with its stars, and the standard error or interval under it."""
+        options = self._options
+        if shown is None:
+            return "", ""
+        if shown.kind == "edf":
+            return f"edf {shown.estimate:.1f}", ""
+        value, se, lower, upper = (number(x, options.digits, shown.se) for x in shown[:4])
+        stars = "*" * sum(shown.pvalue < bound for bound in options.stars)
+        dagger = _DAGGER if shown.latent and self._scales[at] == "as marked" else ""
+        below = f"[{lower}, {upper}]" if options.intervals else f"({se})"
+        return value + stars + dagger, "" if math.isnan(
+            shown.lower if options.intervals else shown.se
+        ) else below
+
+    def _footer(self, statistics: StatisticRows) -> list[Row]:
+        labels, stats = self._labels, self._options.stats
+        rows: list[Row] = [[labels.of("Scale"), *self._scales]] if "latent" in self._scales else []
+        leading = list(takewhile(lambda name: name in _OF_SPECIFICATION, stats))
+        for name in leading:
+            rows += self._statistic_rows(statistics, name)
+        for label, names in self._selector.indicated.items():
+            present = (not set(names).isdisjoint(fit.estimates) for fit in self._fits)
+            rows.append(self._by_column([label, *map(statistics.cell, present)]))
+        for label, values in self._options.extra.items():
+            rows.append(self._by_column([label, *map(statistics.cell, values)]))
+        for name in stats[len(leading) :]:
+            rows += self._statistic_rows(statistics, name)
+        return rows
+
+    def _statistic_rows(self, statistics: StatisticRows, name: str) -> list[Row]:
+        rows = [self._by_column(row, name in _OF_EVERY_EQUATION) for row in statistics.rows(name)]
+        if name != "outcome":
+            return rows
+        responses = [column.response and self._labels.of(column.response) for column in self._columns]
+        return [
+            [label, *(response or cell for response, cell in zip(responses, cells, strict=True))]
+            for label, *cells in rows
+        ]
+
+    def _by_column(self, row: Row, in_every_equation: bool = True) -> Row:
+        """Turn a row with one cell for each fit into one with a cell for each column."""
+        label, *cells = row
+        return [
+            label,
+            *(
+                cells[each.fit] if in_every_equation or each.title == _OUTCOME else ""
+                for each in self._columns
+            ),
+        ]
+
+    def _notes(self, statistics: StatisticRows) -> list[str]:
+        notes = list(self._options.notes)
+        if self._options.explain:
+            notes += [*self._explanations(), *statistics.notes]
+        notes += statistics.warnings
+        unconverged = [
+            str(at + 1) for at, each in enumerate(self._columns) if not self._fits[each.fit].converged
+        ]
+        if unconverged:
+            notes.append(f"Not converged: column {', '.join(unconverged)}.")
+        return notes
+
+    def _explanations(self) -> list[str]:
+        """Say what the numbers and their marks are."""
+        options, fits = self._options, self._fits
+        kinds = {each.kind for at in range(len(self._columns)) for *_, each in self._shown_in(at)}
+        first = (
+            f"{level(options.alpha)} intervals in brackets"
+            if options.intervals
+            else "Standard errors in parentheses"
+        )
+        if any(fit.is_bayesian for fit in fits):
+            uncertainty = "credible intervals" if options.intervals else "standard deviations"
+            first += f"; for Bayesian fits, posterior means and {uncertainty}"
+        notes = [first]
+        if any(fit.has_average_effects for fit in fits):
+            notes.append("Estimates are average effects on the observed outcome")
+            if not all(fit.has_average_effects for fit in fits):
+                notes[-1] += ", except from other packages, which are coefficients"
+        if marks := [
+            mark for scale, mark in (("latent", "Latent"), ("as marked", _DAGGER)) if scale in self._scales
+        ]:
+            notes.append(f"{' and '.join(marks)}: an effect on a latent index, not on the observed response")
+        if "slope" in kinds:
+            notes.append("A curve, s(), is shown as its average slope over the sample")
+        if "edf" in kinds:
+            notes.append("edf: a term's effective degrees of freedom")
+        if options.stars:
+            stars = ", ".join("*" * (k + 1) for k in range(len(options.stars)))
+            notes.append(f"{stars}: the {', '.join(map(level, options.stars))} interval excludes zero")
+        return [f"{note}." for note in notes]
+
+    def _numbers(self) -> pd.DataFrame:
+        rows = [
+            [
+                str(self._headings[column.fit]),
+                ": ".join(filter(None, [column.title, column.response])),
+                name,
+                *each[:5],
+                each.latent,
+            ]
+            for at in range(len(self._columns))
+            for column, name, each in self._shown_in(at)
+            if each.kind != "edf"
+        ]
+        return pd.DataFrame(rows, columns=["fit", "stage", "name", *ParameterEstimate._fields[:5], "latent"])

@@ -10,10 +10,10 @@ import numpy as np
 
 from ivsmooth._options import check_choice
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.report.columns import Column
+from ivsmooth.report.columns import FitColumn, first_spellings
 from ivsmooth.report.formatting import f_text, level, number, probability
-from ivsmooth.report.markup import Row, as_label, joined
-from ivsmooth.report.patterns import Labels
+from ivsmooth.report.labels import RowLabels
+from ivsmooth.report.markup import Row, as_label, joined, separated
 
 STATISTICS = (
     "outcome",
@@ -47,31 +47,30 @@ def chosen_statistics(stats: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-class Statistics:
+class StatisticRows:
     """Makes rows with one cell for each fit. A row that no fit fills is left out.
 
     Attributes
     ----------
     notes, warnings : list of str
-        What explains the rows made so far, and what they have to own up to.
+        What explains the rows made so far, and the failed checks, which are noted even without explanations.
     """
 
     def __init__(
-        self, columns: Sequence[Column], headings: Sequence[str], labels: Labels, digits: int, alpha: float
+        self, fits: Sequence[FitColumn], headings: Sequence[str], labels: RowLabels, digits: int, alpha: float
     ) -> None:
-        self._columns, self._headings, self._labels = columns, headings, labels
+        self._fits, self._headings, self._labels = fits, headings, labels
         self._digits, self._alpha = digits, alpha
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
     def rows(self, name: str) -> list[Row]:
         """Return the rows of one of `STATISTICS`."""
-        values = [column.fact(name) for column in self._columns]
+        values = [_known(fit.statistic(name)) for fit in self._fits]
         if all(value is None for value in values):
             return []
-        labels = self._labels
         simple: dict[str, tuple[str, Callable[[Any], str]]] = {
-            "outcome": ("Outcome", lambda names: _listed(map(labels.whole, names))),
+            "outcome": ("Outcome", lambda names: self._listed(names, ", ")),
             "method": ("Method", str),
             "errors": ("Std. errors", str),
             "mean": ("Outcome mean", self.cell),
@@ -81,7 +80,16 @@ class Statistics:
         }
         if name in simple:
             return self._row(simple[name][0], values, simple[name][1])
-        return list(getattr(self, f"_{name}")(values))
+        special: dict[str, Callable[[list[Any]], Iterable[Row]]] = {
+            "fixed_effects": self._fixed_effects,
+            "clusters": self._clusters,
+            "weights": self._weights,
+            "first_stage_f": self._first_stage_f,
+            "overidentification": self._overidentification,
+            "anderson_rubin": self._anderson_rubin,
+            "checks": self._checks,
+        }
+        return list(special[name](values))
 
     def cell(self, value: Any) -> str:
         """Write any value."""
@@ -95,19 +103,30 @@ class Statistics:
 
     def _row(self, label: str, values: Sequence[Any], write: Callable[[Any], str]) -> list[Row]:
         cells = ["" if value is None else write(value) for value in values]
-        return [[self._labels.whole(label), *cells]] if any(cells) else []
+        return [[self._labels.of(label), *cells]] if any(cells) else []
 
     def _fixed_effects(self, values: list[list[str] | None]) -> Iterable[Row]:
+        # fe(g:t) and fe(t:g) are the same groups.
+        first = first_spellings([_groups_and_slope(term)[0]] for terms in values for term in terms or ())
+
+        def respelled(term: str) -> str:
+            groups, slope = _groups_and_slope(term)
+            return f"fe({first[groups]}){slope}"
+
+        given = {
+            respelled(term): label
+            for terms in values
+            for term in terms or ()
+            if (label := self._labels.given(term)) is not None
+        }
+        values = [None if terms is None else list(map(respelled, terms)) for terms in values]
         for term in dict.fromkeys(term for terms in values for term in terms or ()):
-            groups, _, slope = term.removeprefix("fe(").rpartition(")")
-            label = self._labels.whole(term)
-            if label is term:
-                kind = joined(" slopes in ", self._labels.whole(slope[1:])) if slope else " fixed effects"
-                label = joined(self._labels.parameter(groups), kind)
+            groups, slope = _groups_and_slope(term)
+            if (label := given.get(term)) is None:
+                kind = joined(" slopes in ", self._labels.of(slope[1:])) if slope else " fixed effects"
+                label = joined(self._labels.of_parameter(groups), kind)
             dummies = re.compile(rf"(C\({re.escape(groups)}(,.*)?\)|{re.escape(groups)})\[[^:]*\]")
-            has_dummies = (
-                not slope and any(map(dummies.fullmatch, column.entries)) for column in self._columns
-            )
+            has_dummies = (not slope and any(map(dummies.fullmatch, fit.estimates)) for fit in self._fits)
             found = [
                 True if own or term in (terms or ()) else None if terms is None else False
                 for terms, own in zip(values, has_dummies, strict=True)
@@ -116,7 +135,7 @@ class Statistics:
 
     def _clusters(self, values: list[tuple[list[int], tuple[str, ...]] | None]) -> list[Row]:
         def write(names: Sequence[str]) -> str:
-            return _listed(map(self._labels.whole, names), " and ")
+            return self._listed(names, " and ")
 
         by = self._row("Clustered by", [value and value[1] for value in values], write)
         return by + self._row(
@@ -125,7 +144,7 @@ class Statistics:
 
     def _weights(self, values: list[list[str] | None]) -> list[Row]:
         def write(names: list[str]) -> str:
-            return _listed(map(self._labels.whole, names), " and ") or "none"
+            return self._listed(names, " and ") or "none"
 
         return self._row("Weights", values, write) if any(values) else []
 
@@ -137,9 +156,11 @@ class Statistics:
             return self._row(
                 label, [next(iter(value.values())) if value else None for value in values], write
             )
+        first = first_spellings(value or () for value in values)
+        values = [{first[name]: each for name, each in (value or {}).items()} for value in values]
         return [
             [
-                joined(self._labels.whole(label), ", ", self._labels.whole(name)),
+                joined(self._labels.of(label), ", ", self._labels.of(name)),
                 *(write(value[name]) if value and name in value else "" for value in values),
             ]
             for name in dict.fromkeys(name for value in values for name in value or ())
@@ -149,7 +170,7 @@ class Statistics:
         rows = self._by_regressor("First-stage F", values, f_text)
         if any(len(value or ()) > 1 for value in values):
             self.notes.append("With several endogenous regressors, each F is conditional on the others.")
-        effective = [column.fact("effective_f") for column in self._columns]
+        effective = [_known(fit.statistic("effective_f")) for fit in self._fits]
         if any(own and own != value for own, value in zip(effective, values, strict=True)):
             rows += self._by_regressor("Effective F", effective, f_text)
             self.notes.append("The effective F is Montiel Olea and Pflueger's.")
@@ -178,6 +199,18 @@ class Statistics:
                 )
         return self._row("Assumption checks", values, lambda verdict: verdict.short)
 
+    def _listed(self, names: Iterable[str], separator: str) -> str:
+        return separated([self._labels.of(name) for name in names], separator)
 
-def _listed(labels: Iterable[str], between: str = ", ") -> str:
-    return joined(*[part for label in labels for part in (between, label)][1:])
+
+def _known(value: Any) -> Any:
+    """Return a statistic, or a dict of them by regressor, without its NaNs: those cells stay empty."""
+    if isinstance(value, dict):
+        return {name: each for name, each in value.items() if _known(each) is not None} or None
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _groups_and_slope(term: str) -> tuple[str, str]:
+    """Split ``fe(g):t`` into ``g`` and ``:t``."""
+    groups, _, slope = term.removeprefix("fe(").rpartition(")")
+    return groups, slope

@@ -37,7 +37,9 @@ class Table(Summary):
             return self._numbers.copy()
         rows = [(section.title, row) for section in self.sections for row in section.rows]
         rows += [("", row) for row in self.sections[-1].footer]
-        index = pd.MultiIndex.from_tuples([(str(title), str(row[0])) for title, row in rows])
+        index = pd.MultiIndex.from_tuples(
+            [(str(title), str(row[0])) for title, row in rows], names=[None, None]
+        )
         cells = [list(map(str, row[1:])) for _, row in rows]
         headings = self._grid().headings[1:]
         return pd.DataFrame(cells, index if len(self.sections) > 1 else index.droplevel(0), headings)

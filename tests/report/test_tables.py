@@ -14,8 +14,9 @@ from linearmodels import IV2SLS, PanelOLS
 from scipy import stats
 
 import ivsmooth as ivs
+from ivsmooth.report.labels import RowLabels
 from ivsmooth.report.markup import in_latex, joined
-from ivsmooth.report.patterns import Labels, matches
+from ivsmooth.report.patterns import matches
 from tests.report.test_text import AWKWARD, NAMES, Cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
@@ -236,7 +237,9 @@ def test_rows_are_chosen_ordered_merged_and_added(fits):
         "Kind = b",
         "Kind = c",
     ]
-    assert Labels.of({"x": "Age"}).parameter("s(x):g[a:b]", True) == "Age, average slope \u00d7 g = a:b"
+    assert (
+        RowLabels({"x": "Age"}, {}).of_parameter("s(x):g[a:b]", True) == "Age, average slope \u00d7 g = a:b"
+    )
     starred = cells(fits, params=["w"], stars=[0.999, 1e-9]).loc["w", "Dummies"]
     assert starred == f"{fits['Dummies'].params['w']:.3f}*"
 

@@ -1,4 +1,4 @@
-"""What a table shows of one of our fits."""
+"""What a regression table shows of one of our fits."""
 
 from collections.abc import Callable, Iterable
 from functools import cache, partial
@@ -9,6 +9,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.checks.assumptions import findings
+from ivsmooth.analysis.display.scales import latent_scale
 from ivsmooth.analysis.effects.changes import is_identifier
 from ivsmooth.analysis.effects.marginal import partial_effects
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
@@ -25,37 +26,47 @@ from ivsmooth.estimators.table import ESTIMATORS, fit_reduced_form
 from ivsmooth.estimators.uncertainty import DeltaMethod
 from ivsmooth.formula.equation import Equation
 from ivsmooth.report.checks import verdict_of
-from ivsmooth.report.columns import Column, Entry, Kind, Stage, Verdict
+from ivsmooth.report.columns import (
+    FIRST_STAGE,
+    REDUCED_FORM,
+    SELECTION,
+    AuxiliaryEquation,
+    CheckVerdict,
+    EstimatesByName,
+    FitColumn,
+    ParameterEstimate,
+    ParameterKind,
+)
 from ivsmooth.spec.spec import Spec, remembered
 
 _reduced = remembered(fit_reduced_form)
 
 
-def column_of(fit: Fit, alpha: float, observed: bool) -> Column:
+def fit_column(fit: Fit, alpha: float, observed: bool) -> FitColumn:
     """Read a fit's coefficients or, if `observed`, its average effects on the observed responses."""
     spec, form = fit.spec, cache(partial(_testable_form, fit))
     own = {each.name: (_effects if observed else _coefficients)(fit, each, alpha) for each in spec.equations}
-    entries = {
-        _cuts(each).get(name, each.prefix + name): entry
+    estimates = {
+        _ancillary_names(each).get(name, each.prefix + name): estimate
         for each in spec.equations
-        for name, entry in own[each.name].items()
+        for name, estimate in own[each.name].items()
     }
     if not observed:
         for each in spec.error_equations:
-            entries |= {
-                each.prefix + name: entry._replace(
-                    latent=False, kind="edf" if entry.kind == "edf" else "error"
+            estimates |= {
+                each.prefix + name: estimate._replace(
+                    latent=False, kind="edf" if estimate.kind == "edf" else "error"
                 )
-                for name, entry in _coefficients(fit, each, alpha).items()
+                for name, estimate in _coefficients(fit, each, alpha).items()
             }
-        rest = {name: values for name, values in fit.named.items() if name not in entries}
-        entries |= _read(fit, rest.items(), alpha, "error")
+        rest = {name: values for name, values in fit.named.items() if name not in estimates}
+        estimates |= _summarised(fit, rest.items(), alpha, "error")
         for name in shape_names(fit) if spec.kind == "binary" and not fit.has_draws else ():
             lower, upper = link_intervals(fit, alpha).loc[name]
-            entries[name] = entries[name]._replace(lower=lower, upper=upper)
+            estimates[name] = estimates[name]._replace(lower=lower, upper=upper)
     elif spec.kind == "switching":
-        entries = _average_treatment_effects(fit, alpha) | entries
-    facts: dict[str, Callable[[], Any]] = {
+        estimates = _average_treatment_effects(fit, alpha) | estimates
+    statistics: dict[str, Callable[[], Any]] = {
         "outcome": lambda: (
             [each.name for each in spec.equations] if spec.kind == "sur" else [spec.outcome_name]
         ),
@@ -64,8 +75,8 @@ def column_of(fit: Fit, alpha: float, observed: bool) -> Column:
         "errors": partial(_errors, fit),
         "clusters": lambda: ([size for _, size in fit.vcov.ways], fit.vcov.names) if fit.vcov.ways else None,
         "weights": partial(_weights, spec),
-        "first_stage_f": partial(_strength, fit, 0),
-        "effective_f": partial(_strength, fit, 1),
+        "first_stage_f": lambda: first_stage_f(fit)[0].to_dict() if _is_instrumented(fit) else None,
+        "effective_f": lambda: first_stage_f(fit)[1].to_dict() if _is_instrumented(fit) else None,
         "overidentification": lambda: _overidentification(form()),
         "anderson_rubin": lambda: _anderson_rubin(form(), alpha),
         "checks": partial(_verdict, fit),
@@ -74,13 +85,18 @@ def column_of(fit: Fit, alpha: float, observed: bool) -> Column:
         "nobs": lambda: fit.nobs,
         "selected": lambda: spec.rows.size(spec.equations[0].rows) if spec.kind == "selection" else None,
     }
-    return Column(
-        entries,
-        facts,
-        tuple(_stage(spec, each, own[each.name]) for each in spec.equations if each not in _outcomes(spec)),
+    return FitColumn(
+        estimates,
+        statistics,
+        tuple(
+            _auxiliary_equation(spec, each, own[each.name])
+            for each in spec.equations
+            if each not in _outcomes(spec)
+        ),
         cache(partial(_reduced_form, fit, alpha, observed)),
-        is_posterior=fit.is_bayesian,
-        is_averaged=observed,
+        latent_scale=latent_scale(fit, spec.equations[0]),
+        is_bayesian=fit.is_bayesian,
+        has_average_effects=observed,
         converged=fit.converged,
     )
 
@@ -89,93 +105,104 @@ def _outcomes(spec: Spec) -> tuple[Equation, ...]:
     return spec.equations if spec.kind == "sur" else spec.outcomes
 
 
-def _cuts(equation: Equation) -> dict[str, str]:
-    return {f"cut{k + 1}": f"cut{k + 1}({equation.name})" for k in range(equation.response.n_cuts)}
+def _ancillary_names(equation: Equation) -> dict[str, str]:
+    """Map the names of the family's own parameters, such as ``cut1``, to those in the fit, such as ``cut1(y)``."""
+    return equation.response.ancillary.labels(equation.name)
 
 
-def _read(
-    fit: Fit, named: Iterable[tuple[str, Array]], alpha: float, kind: Kind, latent: bool = False
-) -> dict[str, Entry]:
+def _summarised(
+    fit: Fit, named: Iterable[tuple[str, Array]], alpha: float, kind: ParameterKind, latent: bool = False
+) -> EstimatesByName:
+    """Summarise quantities from their values at the fit's parameter points."""
     if not (given := dict(named)):
         return {}
     values = np.column_stack(list(given.values()))
     rows = np.column_stack([fit.uncertainty.table(values, list(given), alpha), fit.uncertainty.tail(values)])
     return {
-        name: Entry(estimate, se, lower, upper, np.nan if is_positive(name) else pvalue, kind, latent)
+        name: ParameterEstimate(
+            estimate, se, lower, upper, np.nan if is_positive(name) else pvalue, kind, latent
+        )
         for name, (estimate, se, lower, upper, pvalue) in zip(given, rows.tolist(), strict=True)
     }
 
 
-def _coefficients(fit: Fit, equation: Equation, alpha: float) -> dict[str, Entry]:
-    """Return an equation's coefficients, its curves' average slopes, and its other penalised terms' sizes."""
+def _coefficients(fit: Fit, equation: Equation, alpha: float) -> EstimatesByName:
+    """Return an equation's coefficients, its curves' average slopes, and its other penalised terms' edf."""
     names, latent = parameter_names(equation), not equation.response.is_additive
     linear = ((bare, fit.named[name]) for bare, name in names.items() if name in fit.named)
     slopes = ((each.name, average_slope(fit, equation, each)) for each in equation.smooths if is_curve(each))
-    entries = _read(fit, linear, alpha, "coefficient", latent) | _read(fit, slopes, alpha, "slope", latent)
+    estimates = _summarised(fit, linear, alpha, "coefficient", latent) | _summarised(
+        fit, slopes, alpha, "slope", latent
+    )
     for name in [*(smooth.name for smooth in equation.smooths), *equation.shrunk_columns]:
-        if name not in entries and equation.prefix + name in fit.edf:
-            entries[name] = Entry(fit.edf[equation.prefix + name], np.nan, np.nan, np.nan, np.nan, "edf")
-    return entries
+        if name not in estimates and equation.prefix + name in fit.edf:
+            estimates[name] = ParameterEstimate(
+                fit.edf[equation.prefix + name], np.nan, np.nan, np.nan, np.nan, "edf"
+            )
+    return estimates
 
 
-def _effects(fit: Fit, equation: Equation, alpha: float) -> dict[str, Entry]:
+def _effects(fit: Fit, equation: Equation, alpha: float) -> EstimatesByName:
     if all(is_identifier(fit.spec, [equation], column) for column in equation.variable_order):
         return {}
-    return _read(fit, partial_effects(fit, None, equation.name), alpha, "coefficient")
+    return _summarised(fit, partial_effects(fit, None, equation.name), alpha, "coefficient")
 
 
-def _average_treatment_effects(fit: Fit, alpha: float) -> dict[str, Entry]:
+def _average_treatment_effects(fit: Fit, alpha: float) -> EstimatesByName:
     """Return each arm's ATE against the first, under the name that a regressor's effect would have."""
-    rule, entries = fit.spec.equations[-1], {}
-    first, *others = rule.response.categories
+    treatment, estimates = fit.spec.equations[-1], {}
+    first, *others = treatment.response.categories
     for level in others:
         found = treatment_effect(fit, "ate", treatment=None, levels=[first, level], subset=None, data=None)
-        scores = np.array([found.value, found.value + found.se, found.value - found.se])
+        # The delta method reads an estimate from its value and those one standard error to each side.
+        points = np.array([found.value, found.value + found.se, found.value - found.se])
         pvalue = (
             fit.uncertainty.tail(found.draws)
             if found.draws is not None
-            else DeltaMethod(1.0, found.df).tail(scores)
+            else DeltaMethod(1.0, found.df).tail(points)
         )
-        name = rule.name if [first, *others] == [0, 1] else f"{rule.name}[{level} vs {first}]"
-        entries[name] = Entry(found.value, found.se, *found.conf_int(alpha), float(pvalue))
-    return entries
+        name = treatment.name if [first, *others] == [0, 1] else f"{treatment.name}[{level} vs {first}]"
+        estimates[name] = ParameterEstimate(found.value, found.se, *found.conf_int(alpha), float(pvalue))
+    return estimates
 
 
-def _stage(spec: Spec, equation: Equation, entries: dict[str, Entry]) -> Stage:
+def _auxiliary_equation(spec: Spec, equation: Equation, estimates: EstimatesByName) -> AuxiliaryEquation:
     is_selection = spec.kind == "selection" and equation is spec.equations[-1]
-    title = "Selection" if is_selection else "First stage"
-    shown = {name: entry for name, entry in entries.items() if name not in _cuts(equation)}
-    return Stage(title, equation.name, equation.prefix, shown, _excluded(spec, equation, shown))
+    title = SELECTION if is_selection else FIRST_STAGE
+    shown = {name: estimate for name, estimate in estimates.items() if name not in _ancillary_names(equation)}
+    return AuxiliaryEquation(title, equation.name, equation.prefix, shown, _excluded(spec, equation, shown))
 
 
 def _excluded(spec: Spec, equation: Equation, names: Iterable[str]) -> tuple[str, ...]:
     """Return the names that the outcome's equation lacks, both as a term and as a variable's effect."""
     written = spec.as_written
     included, known = written.outcome_variables, set(written.pooled_outcome.column_names)
-    behind = dict(zip(equation.column_names, equation.column_variables, strict=True))
-    behind |= {smooth.name: smooth.columns for smooth in equation.smooths}
-    behind |= {
+    variables_of = dict(zip(equation.column_names, equation.column_variables, strict=True))
+    variables_of |= {smooth.name: smooth.columns for smooth in equation.smooths}
+    variables_of |= {
         term: frozenset().union(*(equation.column_variables[at] for at in found))
         for term, found in equation.shrunk_columns.items()
     }
 
     def is_excluded(name: str) -> bool:
-        if name not in behind:  # An average effect, such as g[b vs a].
+        if name not in variables_of:  # An average effect, such as g[b vs a].
             return not any(name == each or name.startswith(f"{each}[") for each in included)
         # Least squares takes any column that the outcome lacks for an instrument.
         is_extra = spec.errors is None and name in equation.column_names and name not in known
-        return bool(behind[name]) and (is_extra or not behind[name] <= included)
+        return bool(variables_of[name]) and (is_extra or not variables_of[name] <= included)
 
     return tuple(filter(is_excluded, names))
 
 
-def _reduced_form(fit: Fit, alpha: float, observed: bool) -> Stage | None:
+def _reduced_form(fit: Fit, alpha: float, observed: bool) -> AuxiliaryEquation | None:
     if not _is_instrumented(fit) or fit.spec.as_written.kind not in ("iv", "switching"):
         return None
     reduced = _reduced(fit)
     (equation,) = reduced.spec.equations
-    entries = (_effects if observed else _coefficients)(reduced, equation, alpha)
-    return Stage("Reduced form", equation.name, "", entries, _excluded(reduced.spec, equation, entries))
+    estimates = (_effects if observed else _coefficients)(reduced, equation, alpha)
+    return AuxiliaryEquation(
+        REDUCED_FORM, equation.name, "", estimates, _excluded(reduced.spec, equation, estimates)
+    )
 
 
 def _is_instrumented(fit: Fit) -> bool:
@@ -194,10 +221,6 @@ def _errors(fit: Fit) -> str:
 def _weights(spec: Spec) -> list[str]:
     given = (spec.options.get(keyword) for keyword in ("weights", "freq_weights"))
     return [str(each.name) for each in given if each is not None]
-
-
-def _strength(fit: Fit, which: int) -> dict[str, float] | None:
-    return first_stage_f(fit)[:2][which].to_dict() or None if _is_instrumented(fit) else None
 
 
 def _testable_form(fit: Fit) -> ReducedForm | None:
@@ -230,12 +253,12 @@ def _anderson_rubin(
     return {name: inference.confidence_set(at, alpha).intervals for at, name in enumerate(form.names)}
 
 
-def _verdict(fit: Fit) -> Verdict | None:
+def _verdict(fit: Fit) -> CheckVerdict | None:
     if (not _is_instrumented(fit) and fit.spec.errors is None) or not (found := findings(fit)).applies:
         return None
     states = [check.passed for check in found.checks]
     short = "failed" if False in states else f"{states.count(True)} passed" if True in states else "none made"
-    return Verdict(short, "" if all(states) else verdict_of(found.checks))
+    return CheckVerdict(short, "" if all(states) else verdict_of(found.checks))
 
 
 def _mean(spec: Spec) -> float | None:
@@ -260,8 +283,8 @@ def _r2(fit: Fit) -> float | None:
     spec, outcome = fit.spec, fit.spec.equations[0]
     if fit.method != "ols" or outcome.held:
         return None
-    left = residuals(fit, [outcome]).to_numpy()[spec.rows.kept][outcome.rows]
+    residual = residuals(fit, [outcome]).to_numpy()[spec.rows.kept][outcome.rows]
     weights = spec.rows.weights_of(outcome.rows)
-    has_level = bool(outcome.fixed_effects) or "Intercept" in outcome.column_names
-    total = outcome.y - has_level * np.average(outcome.y, weights=weights)
-    return float(1 - np.average(left**2, weights=weights) / np.average(total**2, weights=weights))
+    has_intercept = bool(outcome.fixed_effects) or "Intercept" in outcome.column_names
+    total = outcome.y - np.average(outcome.y, weights=weights) if has_intercept else outcome.y
+    return float(1 - np.average(residual**2, weights=weights) / np.average(total**2, weights=weights))

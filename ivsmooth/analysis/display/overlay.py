@@ -1,4 +1,4 @@
-"""One smooth from several fits, in one panel."""
+"""One smooth from several fits, with one panel for each scale on which they measure it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,17 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsmooth._arrays import weights_or_ones
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._options import check_alpha, check_choice
+from ivsmooth.analysis.display.scales import latent_scale
 from ivsmooth.analysis.names import find_smooths
 from ivsmooth.analysis.predict.smooths import smooth_curve
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.report.curve import Curve
 from ivsmooth.report.formatting import level
-from ivsmooth.report.plots.style import SERIES, figure_and_axes, literal
+from ivsmooth.report.plots.style import SERIES, figure_and_axes, literal, panels
 
 _PREFIXES = {"simultaneous": "band_", "pointwise": ""}
 _DASHES = ("solid", "dashed", "dashdot", "dotted")
@@ -36,41 +37,60 @@ def plot_overlay(
     check_alpha(alpha)
     if band is not None:
         check_choice("band", band, list(_PREFIXES))
-    curves = {}
+    curves, scales = {}, {}
     for label, fit in fits.items():
-        name, equation, smooth = _find(label, fit, term)
+        name, equation, smooth = _find_smooth(label, fit, term)
         if grid is None:
-            frame = fit.spec.data.iloc[equation.rows]
-            x = smooth.inputs(frame)[0][
-                slice(None) if smooth.by_level is None else np.asarray(smooth.by(frame)) != 0
-            ]
-            grid = np.linspace(np.quantile(x, 0.01), np.quantile(x, 0.99), 100)
+            grid = _default_grid(fit, equation, smooth)
         curve = smooth_curve(fit, name, equation, [smooth], grid)
         curves[label] = curve.derivative() if derivative else _centred(fit, equation, smooth, curve)
-    figure, ax = figure_and_axes(ax)
-    for k, (label, curve) in enumerate(curves.items()):
-        table, colour = curve.to_frame(alpha).sort_index(), SERIES[k % len(SERIES)]
-        if band is not None:
-            ends = table[[_PREFIXES[band] + "lower", _PREFIXES[band] + "upper"]].to_numpy()
-            ax.fill_between(table.index, *ends.T, color=colour, alpha=0.11, linewidth=0)
-            ax.plot(table.index, ends, color=colour, linewidth=0.5, alpha=0.7)
-        ax.plot(
-            table.index,
-            table["mean"],
-            color=colour,
-            linewidth=1.8,
-            linestyle=_DASHES[k % 4],
-            label=literal(label),
+        scales[label] = latent_scale(fit, equation) or "observed"
+    distinct = list(dict.fromkeys(scales.values()))
+    if len(distinct) > 1 and ax is None:
+        figure, axes = panels(len(distinct))
+        axes_by_scale = dict(zip(distinct, axes, strict=True))
+    else:
+        figure, ax = figure_and_axes(ax)
+        axes_by_scale = dict.fromkeys(distinct, ax)
+    is_mixed = len(distinct) > 1 and ax is not None
+    if is_mixed:
+        warn(
+            f"These curves are on different scales ({', '.join(distinct)}), so their heights and slopes cannot be "
+            "compared. Leave out ax= to get a panel for each scale.",
+            IVSmoothWarning,
         )
     first = next(iter(curves.values()))
-    ax.set(xlabel=literal(first.grid.name), ylabel=literal(first.name))
-    ax.margins(x=0.02)
+    for k, (label, curve) in enumerate(curves.items()):
+        legend = f"{label} ({scales[label]} scale)" if is_mixed else label
+        _draw(axes_by_scale[scales[label]], curve, legend, k, band, alpha)
     title = None if band is None else f"{level(alpha)} {band}"
-    ax.legend(title=title, frameon=False, fontsize="small", title_fontsize="small")
+    for scale, each in axes_by_scale.items():
+        ylabel = f"{first.name}, {scale} scale" if ax is None else first.name
+        each.set(xlabel=literal(first.grid.name), ylabel=literal(ylabel))
+        each.margins(x=0.02)
+        each.legend(title=title, frameon=False, fontsize="small", title_fontsize="small")
     return figure
 
 
-def _find(label: Any, fit: Fit, term: str) -> tuple[str, Equation, Smooth]:
+def _draw(ax: Axes, curve: Curve, label: Any, position: int, band: str | None, alpha: float) -> None:
+    table, colour = curve.to_frame(alpha).sort_index(), SERIES[position % len(SERIES)]
+    if band is not None:
+        ends = table[[_PREFIXES[band] + "lower", _PREFIXES[band] + "upper"]].to_numpy()
+        ax.fill_between(table.index, *ends.T, color=colour, alpha=0.11, linewidth=0)
+        ax.plot(table.index, ends, color=colour, linewidth=0.5, alpha=0.7)
+    dashes = _DASHES[position % len(_DASHES)]
+    ax.plot(table.index, table["mean"], color=colour, linewidth=1.8, linestyle=dashes, label=literal(label))
+
+
+def _default_grid(fit: Fit, equation: Equation, smooth: Smooth) -> Array:
+    frame = fit.spec.data.iloc[equation.rows]
+    x = smooth.inputs(frame)[0]
+    if smooth.by_level is not None:
+        x = x[np.asarray(smooth.by(frame)) != 0]
+    return np.linspace(np.quantile(x, 0.01), np.quantile(x, 0.99), 100)
+
+
+def _find_smooth(label: Any, fit: Fit, term: str) -> tuple[str, Equation, Smooth]:
     try:
         name, equation, (smooth, *others) = find_smooths(fit.spec, term)
     except IVSmoothError as error:

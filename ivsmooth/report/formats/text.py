@@ -17,7 +17,7 @@ def render_text(document: Document) -> str:
     lines = [*wrapped(one_line(document.title), width=prose_width), "=" * width]
     indent = max((display_width(label) for label, _ in document.facts), default=0) + 3
     for label, text in document.facts:
-        lines += wrapped(one_line(text), f"{label}:".ljust(indent), prose_width)
+        lines += wrapped(one_line(text), f"{one_line(label)}:".ljust(indent), prose_width)
     for position, (grid, table) in enumerate(zip(document.grids, tables, strict=True)):
         if position or document.facts:
             lines.append("")

@@ -1,7 +1,7 @@
 """Several fits' estimates and intervals, in one panel."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,73 +9,78 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.report.columns import Column
+from ivsmooth.report.columns import FitColumn, first_spellings
 from ivsmooth.report.formatting import level
-from ivsmooth.report.patterns import Labels
+from ivsmooth.report.labels import RowLabels
+from ivsmooth.report.patterns import RowOptions, RowSelector
 from ivsmooth.report.plots.style import GREY, SERIES, figure_and_axes, literal, panels
-from ivsmooth.report.regressions import Selection, check_labels, merged_rows
 
 _MARKERS = "osD^vP"
 
 
-def plot_columns(
-    columns: Sequence[Column],
+def plot_estimates(
+    fits: Sequence[FitColumn],
     headings: Sequence[str],
-    labels: Labels,
+    rename: Mapping[Any, Any] | None,
+    row_options: RowOptions,
     alpha: float,
     ax: Axes | None,
-    **choice: Any,
 ) -> Figure:
     """Draw a row for each parameter, with a marker for each fit. That of a latent coefficient is hollow."""
-    parts = [{name: entry for name, entry in each.entries.items() if entry.kind != "edf"} for each in columns]
-    known = list(dict.fromkeys(name for part in parts for name in part))
-    selection = Selection(known, **choice)
-    names = (
-        selection.wanted
-        if selection.wanted is not None
-        else [name for each in columns for name in _slopes(each)]
-    )
-    rows = merged_rows(parts, selection.arranged(names), labels)
-    check_labels(labels, known)
+    estimates = [{name: each for name, each in fit.estimates.items() if each.kind != "edf"} for fit in fits]
+    spellings = first_spellings(estimates)
+    labels, selector = RowLabels(rename, spellings), RowSelector(spellings, row_options)
+    names = [name for fit in fits for name in _slopes(fit)] if selector.wanted is None else selector.wanted
+    rows = labels.rows(estimates, selector.arranged(names))
+    labels.refuse_unused()
     if not rows:
         raise IVSmoothError("There is no coefficient to draw. Name some with params= or keep=.")
     if ax is None:
-        height = 1.3 + len(rows) * (0.2 + 0.14 * len(columns))
+        height = 1.3 + len(rows) * (0.2 + 0.14 * len(fits))
         figure, (ax,) = panels(1, size=(6.4, float(np.clip(height, 2.2, 60))))
     figure, ax = figure_and_axes(ax)
-    offsets, is_latent = 0.7 * ((np.arange(len(columns)) + 0.5) / len(columns) - 0.5), False
-    handles = []
+    offsets = 0.7 * ((np.arange(len(fits)) + 0.5) / len(fits) - 0.5)
+    handles, has_latent = [], []
     for k, offset in enumerate(offsets):
-        found = [(at + offset, entry) for at, row in enumerate(rows.values()) if (entry := row[k])]
-        look: dict[str, Any] = {
+        points = [(at + offset, each) for at, row in enumerate(rows.values()) if (each := row[k])]
+        style: dict[str, Any] = {
             "color": SERIES[k % len(SERIES)],
             "marker": _MARKERS[k % len(_MARKERS)],
             "linestyle": "",
         }
-        handles += ax.plot([], [], markersize=5, **look)
-        for place, entry in found:
-            ax.hlines(place, entry.lower, entry.upper, color=look["color"], linewidth=1.5)
-            ax.plot(
-                entry.estimate, place, markersize=5, markerfacecolor="white" if entry.latent else None, **look
-            )
-            is_latent |= entry.latent
+        handles += ax.plot([], [], markersize=5, **style)
+        for y, each in points:
+            ax.hlines(y, each.lower, each.upper, color=style["color"], linewidth=1.5)
+            ax.plot(each.estimate, y, markersize=5, markerfacecolor="white" if each.latent else None, **style)
+        has_latent.append(any(each.latent for _, each in points))
     ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
     ax.set_yticks(range(len(rows)), [literal(label) for label in rows])
-    what = "average effect" if all(each.is_averaged for each in columns) else "estimate"
-    hollow = "\n(hollow: on a latent index)" * is_latent
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{what}, with {level(alpha)} interval{hollow}")
-    names = list(map(literal, headings))
-    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    what = "average effect" if all(fit.has_average_effects for fit in fits) else "estimate"
+    xlabel = f"{what}, with {level(alpha)} interval"
+    if any(has_latent):
+        xlabel += "\n(hollow: on a latent index)"
+    scales = [
+        fit.latent_scale if is_latent else None for fit, is_latent in zip(fits, has_latent, strict=True)
+    ]
+    if (
+        len(set(scales) - {None}) > 1
+    ):  # The markers alone would not tell a logit's coefficient from a probit's.
+        headings = [
+            f"{name} ({scale} scale)" if scale else name for name, scale in zip(headings, scales, strict=True)
+        ]
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=xlabel)
+    legend = list(map(literal, headings))
+    ax.legend(handles, legend, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     return figure
 
 
-def _slopes(column: Column) -> list[str]:
+def _slopes(fit: FitColumn) -> list[str]:
     """Return the outcomes' slopes. An intercept would set the axis, and hide them."""
-    others = {stage.prefix + name for stage in column.stages for name in stage.entries}
+    others = {equation.prefix + name for equation in fit.auxiliary for name in equation.estimates}
     return [
         name
-        for name, entry in column.entries.items()
-        if entry.kind in ("coefficient", "slope")
+        for name, each in fit.estimates.items()
+        if each.kind in ("coefficient", "slope")
         and name not in others
         and name.rpartition("~")[2] not in ("Intercept", "const")
         and not re.fullmatch(r"cut\d+\(.*\)", name)
