@@ -130,7 +130,7 @@ def plot_overlap(
     Parameters
     ----------
     scale : {"probability", "logit"}
-        The logit spreads out scores that crowd near 0 or 1.
+        The logit separates scores that crowd near 0 or 1.
     bins : int
     ax : matplotlib.axes.Axes, optional
 

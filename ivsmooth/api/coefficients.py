@@ -1,4 +1,4 @@
-"""The members that statsmodels gives to a vector of estimates, and one equation's share of a fit."""
+"""The members that statsmodels gives to a vector of estimates, and the results of one equation."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -45,7 +45,7 @@ class Coefficients(StrictMethods):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal or t law; for draws, two-sided posterior tail probabilities.
+        """Two-sided p-values from the normal or t distribution; for draws, two-sided posterior tail probabilities.
 
         A tail probability is twice the smaller of the shares of draws on either side of zero. It is below
         ``alpha`` when ``conf_int(alpha)`` excludes zero, and it is not a frequentist p-value.
@@ -96,7 +96,7 @@ class UnknownEquationError(IVSmoothError, KeyError):
 
 
 class EquationResults(Coefficients):
-    """One equation's coefficients, smooths and predictions, under bare names.
+    """One equation's coefficients, smooths and predictions, under names without the equation's prefix.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""The results of the estimators that need no law for the errors, and several fits' curves in one picture."""
+"""The results of the estimators that assume no error distribution, and several fits' curves in one picture."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NEEDS_CHAINS = "needs Markov chains (method='mcmc'). This fit's draws are independent, and are in `draws`."
-_NEEDS_LAW = "needs a law for the errors. Fit with method='mcmc'."
+_NEEDS_ERROR_DISTRIBUTION = "needs a law for the errors. Fit with method='mcmc'."
 
 
 class CurveResults(Results):
-    """A fit by ``"control"`` or ``"moments"``, as independent draws whose spread follows its `cov_type`.
+    """A fit by ``"control"`` or ``"moments"``, as independent draws whose covariance follows its `cov_type`.
 
     `params` holds the outcome's linear coefficients and, after ``"control"``, those of each first stage's mean.
 
@@ -40,8 +40,8 @@ class CurveResults(Results):
     diagnostics = unavailable("diagnostics", _NEEDS_CHAINS)
     plot_trace = unavailable("plot_trace", _NEEDS_CHAINS)
     to_arviz = unavailable("to_arviz", _NEEDS_CHAINS)
-    n_clusters = unavailable("n_clusters", _NEEDS_LAW)
-    row_weights = unavailable("row_weights", _NEEDS_LAW)
+    n_clusters = unavailable("n_clusters", _NEEDS_ERROR_DISTRIBUTION)
+    row_weights = unavailable("row_weights", _NEEDS_ERROR_DISTRIBUTION)
 
     def __init__(self, model: Model, record: Fit) -> None:
         super().__init__(model, record)

@@ -52,7 +52,7 @@ class LaplaceResults(Results):
     def accuracy(self) -> pd.Series:
         """What importance sampling found.
 
-        ``scored`` draws were weighed against the exact posterior, and the fit is worth ``ess`` independent ones.
+        ``scored`` draws were compared with the exact posterior, and the fit is worth ``ess`` independent ones.
         Above 0.7, ``pareto_k`` marks weights with a heavy tail. ``shift`` is the farthest that a posterior mean lies
         from the mode, in standard deviations: the error of a plain normal approximation, which this fit has removed.
         """

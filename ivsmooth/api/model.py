@@ -19,7 +19,7 @@ from ivsmooth.system.system import System
 AnyModel = TypeVar("AnyModel", bound="Model")
 
 
-def _of_spec(path: str, text: str) -> Any:
+def _spec_property(path: str, text: str) -> Any:
     return property(attrgetter(f"spec.{path}"), doc=text)
 
 
@@ -31,25 +31,29 @@ class Model:
     exog_names: list[str]  # A fit sets these two, from which statsmodels' tables take their labels.
     endog_names: str
 
-    formula: str = _of_spec("formula", "The formula as written.")
-    options: dict[str, Any] = _of_spec("options", "The keywords that the model was built with.")
-    context_used: dict[str, Any] = _of_spec("context_used", "What the formula took from the caller's names.")
-    data: pd.DataFrame = _of_spec("data", "A copy of the columns and rows in use, with a RangeIndex.")
-    index: pd.Index = _of_spec("rows.index", "The caller's labels of the rows in use.")
-    full_index: pd.Index = _of_spec("rows.full_index", "The caller's labels of all rows.")
-    kept: Array = _of_spec("rows.kept", "Which of the caller's rows are in use.")
-    n_dropped: int = _of_spec("rows.n_dropped", "The number of the caller's rows not in use.")
-    equations: tuple[Equation, ...] = _of_spec("equations", "The equations, in the formula's order.")
-    errors: ErrorLaw | None = _of_spec("as_written.errors", "The errors' joint law.")
-    uncorrelated: frozenset[frozenset[int]] = _of_spec("uncorrelated", "The pairs whose correlation is zero.")
-    endogenous: dict[str, int] = _of_spec(
+    formula: str = _spec_property("formula", "The formula as written.")
+    options: dict[str, Any] = _spec_property("options", "The keywords that the model was built with.")
+    context_used: dict[str, Any] = _spec_property(
+        "context_used", "What the formula took from the caller's names."
+    )
+    data: pd.DataFrame = _spec_property("data", "A copy of the columns and rows in use, with a RangeIndex.")
+    index: pd.Index = _spec_property("rows.index", "The caller's labels of the rows in use.")
+    full_index: pd.Index = _spec_property("rows.full_index", "The caller's labels of all rows.")
+    kept: Array = _spec_property("rows.kept", "Which of the caller's rows are in use.")
+    n_dropped: int = _spec_property("rows.n_dropped", "The number of the caller's rows not in use.")
+    equations: tuple[Equation, ...] = _spec_property("equations", "The equations, in the formula's order.")
+    errors: ErrorLaw | None = _spec_property("as_written.errors", "The errors' joint distribution.")
+    uncorrelated: frozenset[frozenset[int]] = _spec_property(
+        "uncorrelated", "The pairs whose correlation is zero."
+    )
+    endogenous: dict[str, int] = _spec_property(
         "endogenous", "The position of each endogenous regressor's equation."
     )
-    instruments: dict[str, list[str]] = _of_spec(
+    instruments: dict[str, list[str]] = _spec_property(
         "instruments", "Each endogenous regressor's excluded columns."
     )
-    system: System = _of_spec("as_written.system", "The model as arrays.")
-    priors: PriorTable = _of_spec("as_written.system.priors", "The priors in force, defaults included.")
+    system: System = _spec_property("as_written.system", "The model as arrays.")
+    priors: PriorTable = _spec_property("as_written.system.priors", "The priors in force, defaults included.")
 
     @property
     def nobs(self) -> int:
@@ -115,7 +119,7 @@ class Model:
 
 
 def model_of(kind: type[AnyModel], spec: Spec) -> AnyModel:
-    """Return the public face of a `Spec` that is already built."""
+    """Wrap a `Spec` that is already built in a public model."""
     model = object.__new__(kind)
     model.spec = spec
     return model

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from ivsmooth.links import Gosset, Pregibon
 
 
-class _ErrorOptions(TypedDict, total=False):
+class _CovarianceOptions(TypedDict, total=False):
     cov_type: str | None
     groups: Any
     time: Any
@@ -42,7 +42,7 @@ class _ErrorOptions(TypedDict, total=False):
     check: bool
 
 
-class _SamplerOptions(_ErrorOptions, total=False):
+class _SamplerOptions(_CovarianceOptions, total=False):
     draws: int | None
     warmup: int | None
     chains: int
@@ -52,11 +52,11 @@ class _SamplerOptions(_ErrorOptions, total=False):
     progress: bool | None
 
 
-Sampled = TypeVar("Sampled", bound=MCMCResults)
-Maximized = TypeVar("Maximized", bound=MLResults)
+MCMCResultsType = TypeVar("MCMCResultsType", bound=MCMCResults)
+MLResultsType = TypeVar("MLResultsType", bound=MLResults)
 
 
-class Estimable(Model, Generic[Sampled, Maximized]):
+class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
     """A model that can be fitted, with the classes that sampling and maximum likelihood return."""
 
     def _build(
@@ -73,18 +73,18 @@ class Estimable(Model, Generic[Sampled, Maximized]):
     @overload
     def fit(
         self, method: Literal["mcmc", "gibbs", "hmc"] = "mcmc", **options: Unpack[_SamplerOptions]
-    ) -> Sampled: ...
+    ) -> MCMCResultsType: ...
 
     @overload
     def fit(
-        self, method: Literal["ml"], *, start_params: Any = None, **options: Unpack[_ErrorOptions]
-    ) -> Maximized: ...
+        self, method: Literal["ml"], *, start_params: Any = None, **options: Unpack[_CovarianceOptions]
+    ) -> MLResultsType: ...
 
     @overload
     def fit(
         self,
         method: Literal["ols", "2sls", "liml", "fuller", "gmm", "jive", "twostep"],
-        **options: Unpack[_ErrorOptions],
+        **options: Unpack[_CovarianceOptions],
     ) -> ClassicalResults: ...
 
     @overload
@@ -94,7 +94,7 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         *,
         draws: int | None = None,
         seed: int | None = None,
-        **options: Unpack[_ErrorOptions],
+        **options: Unpack[_CovarianceOptions],
     ) -> CurveResults: ...
 
     @overload
@@ -104,7 +104,7 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         *,
         draws: int | None = None,
         seed: int | None = None,
-        **options: Unpack[_ErrorOptions],
+        **options: Unpack[_CovarianceOptions],
     ) -> LaplaceResults: ...
 
     @overload
@@ -140,8 +140,8 @@ class Estimable(Model, Generic[Sampled, Maximized]):
             ``"2sls"``, ``"liml"``, ``"fuller"``, ``"gmm"`` and ``"jive"`` fit a linear `IVModel`. ``"twostep"`` is
             Heckman's estimator for selection and switching, and Rivers and Vuong's for an IV probit.
             ``"laplace"`` approximates the posterior about its mode, and corrects that by importance sampling.
-            ``"control"`` and ``"moments"`` fit an `IVModel`'s curves with no law for the errors: the first by a
-            smooth control function, and the second from the instruments' validity alone.
+            ``"control"`` and ``"moments"`` fit an `IVModel`'s curves without an error distribution: the first by
+            a smooth control function, and the second from the instruments' validity alone.
         draws : int, optional
             Draws to keep from each chain. By default, sampling goes on until every parameter has R-hat at
             most 1.01 and a bulk effective sample size of at least 400. ``"laplace"``, ``"control"`` and
@@ -170,7 +170,7 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         lags : int, optional
             The most periods over which errors are correlated. By default ``4 * (periods / 100) ** (2 / 9)``.
         small : bool, optional
-            Use finite-sample factors and t and F laws, as fixest does. By default, only with ``fe()``.
+            Use finite-sample factors and t and F distributions, as fixest does. By default, only with ``fe()``.
         check : bool
             Whether a joint fit or a control function tests its assumptions now. Either way the estimates are the
             same, and the results' ``check()`` reports the tests.
@@ -209,8 +209,8 @@ class Estimable(Model, Generic[Sampled, Maximized]):
         return results_of(self, fit)
 
 
-class JointModel(Estimable[MCMCResults, MLResults]):
-    """The base of the models whose equations share one law for their errors."""
+class JointModel(EstimableModel[MCMCResults, MLResults]):
+    """The base of the models whose equations have a joint error distribution."""
 
     @strict_keywords
     def __init__(
@@ -242,7 +242,7 @@ class IVModel(JointModel):
     priors : Priors, optional
         By default, weak priors scaled to the data.
     errors : {"normal", "t", "dpm"}, StudentT or DirichletProcess
-        The errors' joint law.
+        The errors' joint distribution.
     uncorrelated : list of pairs of str, or True, optional
         Equations, named by their responses, whose errors' correlation is fixed at zero. True means all.
     weights : str or array-like, optional
@@ -376,7 +376,7 @@ class SwitchingModel(JointModel):
     kind = "switching"
 
 
-class BinaryModel(Estimable[BinaryMCMCResults, BinaryMLResults]):
+class BinaryModel(EstimableModel[BinaryMCMCResults, BinaryMLResults]):
     """One binary or binomial response, whose probability p satisfies ``g(p) = index`` for a link g.
 
     Parameters
@@ -457,7 +457,7 @@ _MODELS: dict[str, type[Model]] = {
 
 
 def results_of(model: Model, fit: Fit) -> Results:
-    """Give a fit the class that documents what it has."""
+    """Wrap a fit in the results class of its estimator."""
     if fit.is_semiparametric:
         return CurveResults(model, fit)
     if isinstance(fit.details, LaplaceDetails):

@@ -40,6 +40,10 @@ def describe(name: str) -> Codebook:
     ----------
     name : str
         As for `load`.
+
+    Returns
+    -------
+    str
     """
     _check_name(name)
     return CODEBOOKS[name]

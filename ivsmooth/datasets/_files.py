@@ -10,7 +10,7 @@ from ivsmooth.exceptions import DataError
 
 HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
-_FOLDER_FAULTS = (errno.EROFS, errno.ENOSPC, errno.ENOTDIR, errno.EEXIST, errno.EISDIR)
+_FOLDER_ERRORS = (errno.EROFS, errno.ENOSPC, errno.ENOTDIR, errno.EEXIST, errno.EISDIR)
 
 _CLASS_SIZE = (
     "remyjacops/RDD-Application---Education-Economics-Class-Size-and-Student-Achievement/"
@@ -64,12 +64,12 @@ class RemoteFile:
         except (OSError, ValueError) as error:
             cause = "what arrived has the wrong hash" if "SHA256" in str(error) else type(error).__name__
             fault = f"could not be downloaded ({cause})"
-            if isinstance(error, PermissionError) or getattr(error, "errno", None) in _FOLDER_FAULTS:
+            if isinstance(error, PermissionError) or getattr(error, "errno", None) in _FOLDER_ERRORS:
                 fault = f"could not be stored in the cache folder {cache_folder()} ({_reason(error)})"
-            raise DataError(f"{self.name} {fault}. {self._cure}") from error
+            raise DataError(f"{self.name} {fault}. {self._advice}") from error
 
     @property
-    def _cure(self) -> str:
+    def _advice(self) -> str:
         folder = os.environ.get("IVSMOOTH_DATA")
         return (
             f"Get it from {self.url}, put it in a folder, and set the environment variable IVSMOOTH_DATA to that "
@@ -82,7 +82,7 @@ class RemoteFile:
             return hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256 if path.is_file() else None
         except OSError as error:
             raise DataError(
-                f"{path} cannot be read ({_reason(error)}). Make it readable, or use another copy. {self._cure}"
+                f"{path} cannot be read ({_reason(error)}). Make it readable, or use another copy. {self._advice}"
             ) from error
 
 

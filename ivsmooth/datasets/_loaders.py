@@ -41,8 +41,8 @@ def _classes(grade: int, path: Path) -> pd.DataFrame:
     raw = pd.read_stata(path, preserve_dtypes=False)
 
     def score(average: str, tested: str) -> pd.Series:
-        mended = raw[average].mask(raw[average] > 100, raw[average] - 100)  # a known slip in data entry
-        return mended.mask(raw[tested] == 0)
+        corrected = raw[average].mask(raw[average] > 100, raw[average] - 100)  # a known slip in data entry
+        return corrected.mask(raw[tested] == 0)
 
     enrollment = raw["c_size"]
     classes = pd.DataFrame(

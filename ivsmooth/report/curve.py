@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Curve(StrictMethods):
     """An estimated function on a grid: a curve, a surface, or one effect for each group.
 
-    Results make curves, for example in `Fit.smooth`; the constructor is not public.
+    Results make curves, for example in `Results.smooth`; the constructor is not public.
 
     Attributes
     ----------
@@ -110,10 +110,12 @@ class Curve(StrictMethods):
         -------
         matplotlib.figure.Figure
         """
-        from ivsmooth.report.plots.curves import Drawing, plot_curve
+        from ivsmooth.report.plots.curves import CurvePlotData, plot_curve
 
         return plot_curve(
-            Drawing(self.to_frame(alpha), self.name, self._rug, self._groups, self._by_levels), ax, alpha
+            CurvePlotData(self.to_frame(alpha), self.name, self._rug, self._groups, self._by_levels),
+            ax,
+            alpha,
         )
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ _SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-4, 1e7
 
 
 def number(value: float, digits: int = 4, spread: float | None = None) -> str:
-    """Write a number to `digits` decimals, or otherwise where that would hide it or drown it in digits.
+    """Write a number to `digits` decimals, or to more or fewer if it is far from one.
 
     Parameters
     ----------
@@ -23,8 +23,7 @@ def number(value: float, digits: int = 4, spread: float | None = None) -> str:
         return "nan"
     if math.isinf(value):
         return "inf" if value > 0 else "-inf"
-    known = spread is not None and math.isfinite(spread) and spread > 0
-    unit = spread if known and spread is not None else abs(value)
+    unit = spread if spread is not None and 0 < spread < math.inf else abs(value)
     if unit == 0:
         return f"{0:.{digits}f}"
     magnitude = math.floor(math.log10(unit))

@@ -35,7 +35,7 @@ class HypothesisTest(StrictMethods):
     reading : str
         The result in one sentence.
     df : int, pair of int, or None
-        The degrees of freedom of a chi-squared or an F law.
+        The degrees of freedom of a chi-squared or an F distribution.
     estimates : DataFrame or None
         ``mean``, ``sd``, ``lower`` and ``upper`` of what the null restricts.
     resolution : float
@@ -58,14 +58,14 @@ class HypothesisTest(StrictMethods):
         lines = [self.name, *wrapped(f"{lead}: {self.null}")]
         if isinstance(self.pvalue, pd.Series):
             for label, statistic, pvalue in zip(self.pvalue.index, self.statistic, self.pvalue, strict=True):
-                lines.append(f"  {label}: {self._figures(statistic, pvalue)}")
+                lines.append(f"  {label}: {self._statistic_and_pvalue(statistic, pvalue)}")
         else:
-            lines += wrapped(self._figures(self.statistic, self.pvalue))
+            lines += wrapped(self._statistic_and_pvalue(self.statistic, self.pvalue))
         if self.pvalue_kind != P_VALUE:
             lines.append("(A share of the posterior draws, not a frequentist p-value.)")
         return "\n".join([*lines, *wrapped(self.reading)])
 
-    def _figures(self, statistic: float, pvalue: float) -> str:
+    def _statistic_and_pvalue(self, statistic: float, pvalue: float) -> str:
         shown = f"{self.pvalue_kind} {probability(pvalue, self.resolution)}"
         if self.pvalue_kind == POSTERIOR:
             above = f"{POSTERIOR} >{1 - float(probability(0, self.resolution)[1:]):.3f}"
@@ -75,7 +75,7 @@ class HypothesisTest(StrictMethods):
 
 
 def verdict(pvalue: float, kind: str, finding: str, region: str = "region") -> str:
-    """Word a result. `finding` is what the data show if they speak against the null."""
+    """Put a result into a sentence. `finding` is what the data show if they speak against the null."""
     if kind == P_VALUE:
         lead = "Rejected at the 5% level" if pvalue < LEVEL else "Not rejected at the 5% level"
     else:
@@ -102,7 +102,7 @@ class Estimate(StrictMethods):
     draws : ndarray or None
         The posterior draws, where there are any.
     df : int or None
-        The degrees of freedom of the t law, after ``small=True``.
+        The degrees of freedom of the t distribution, after ``small=True``.
     caveat : str
         The failed checks of the model on which it rests, if there are any.
     is_ratio : bool
@@ -133,21 +133,28 @@ class Estimate(StrictMethods):
         if self.draws is not None:
             lower, upper = Posterior().interval(self.draws, alpha)
             return float(lower), float(upper)
-        reach = critical_value(alpha, self.df) * self.se
+        half_width = critical_value(alpha, self.df) * self.se
         if self.is_ratio:
-            return self.value * math.exp(-reach / self.value), self.value * math.exp(reach / self.value)
-        return self.value - reach, self.value + reach
+            log_half_width = half_width / self.value
+            return self.value * math.exp(-log_half_width), self.value * math.exp(log_half_width)
+        return self.value - half_width, self.value + half_width
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
         value, se, lower, upper = (number(x, spread=self.se) for x in (self.value, self.se, *self.conf_int()))
-        spread = "s.e." if self.draws is None else "s.d."
-        line = f"{self.name}: {value} ({spread} {se}), 95% interval [{lower}, {upper}]"
+        se_name = "s.e." if self.draws is None else "s.d."
+        line = f"{self.name}: {value} ({se_name} {se}), 95% interval [{lower}, {upper}]"
         return "\n".join([line, *wrapped(self.caveat)])
 
 
-def estimate_of(read: Uncertainty, values: Array, name: str) -> Estimate:
+def estimate_of(uncertainty: Uncertainty, values: Array, name: str) -> Estimate:
     """Summarise a quantity's (S,) values at a fit's points."""
-    return Estimate(name, float(read.centre(values)), float(read.sd(values)), read.draws(values), read.df)
+    return Estimate(
+        name,
+        float(uncertainty.centre(values)),
+        float(uncertainty.sd(values)),
+        uncertainty.draws(values),
+        uncertainty.df,
+    )

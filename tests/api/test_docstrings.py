@@ -13,6 +13,7 @@ from ivsmooth.analysis.links.shape import CredibleRegion, Profile
 from ivsmooth.analysis.predict.prediction import Prediction
 from ivsmooth.api import binary, comparison, curves, models, results
 from ivsmooth.api.coefficients import EquationResults
+from ivsmooth.api.members import assumptions, display, effects, inference, predictions
 from ivsmooth.report.document import Summary
 from ivsmooth.report.table import Table
 
@@ -54,7 +55,9 @@ def test_a_method_lists_its_parameters_and_its_result(name):
 
 @pytest.mark.filterwarnings("ignore::ivsmooth.ReliabilityWarning")
 @pytest.mark.parametrize(
-    "module", [models, results, binary, comparison, curves], ids=lambda module: module.__name__
+    "module",
+    [models, results, assumptions, display, effects, inference, predictions, binary, comparison, curves],
+    ids=lambda module: module.__name__,
 )
 def test_the_examples_hold(module):
     failed, tried = doctest.testmod(module, extraglobs={"ivs": ivs})

@@ -18,8 +18,19 @@ _MOST_BARS = 300
 _BAR_WIDTH = 0.36
 
 
-class Drawing(NamedTuple):
-    """A curve's table and name, its data's positions, and whether its grid holds groups or several curves."""
+class CurvePlotData(NamedTuple):
+    """What is drawn of a `Curve`.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        Its ``to_frame()``.
+    name : str
+    rug : tuple of ndarray
+        The data's values of each of its variables.
+    groups, by_levels : bool
+        Whether the grid holds the labels of groups, and whether it has one curve for each level of a category.
+    """
 
     frame: pd.DataFrame
     name: str
@@ -28,7 +39,7 @@ class Drawing(NamedTuple):
     by_levels: bool
 
 
-def plot_curve(curve: Drawing, ax: Axes | None, alpha: float) -> Figure:
+def plot_curve(curve: CurvePlotData, ax: Axes | None, alpha: float) -> Figure:
     """Draw a curve in the way that suits its grid."""
     frame = curve.frame
     surface = frame.index.nlevels - curve.by_levels == 2
@@ -48,7 +59,7 @@ def plot_curve(curve: Drawing, ax: Axes | None, alpha: float) -> Figure:
     return figure
 
 
-def _draw_lines(ax: Axes, curve: Drawing, frame: pd.DataFrame, alpha: float) -> None:
+def _draw_lines(ax: Axes, curve: CurvePlotData, frame: pd.DataFrame, alpha: float) -> None:
     if curve.by_levels:
         lines, labels = [], []
         for k, (label, part) in enumerate(frame.groupby(level=0, sort=False, observed=True)):
@@ -77,22 +88,24 @@ def _draw_line(ax: Axes, frame: pd.DataFrame, colour: str, alpha: float | None) 
     """Draw one curve; with `alpha`, label its bands for a legend."""
     frame = frame.sort_index()
     x = frame.index.to_numpy(dtype=float)
-    for prefix, shade, kind in (("", 0.25, "pointwise"), ("band_", 0.13, "simultaneous")):
+    for prefix, opacity, kind in (("", 0.25, "pointwise"), ("band_", 0.13, "simultaneous")):
         label = None if alpha is None else f"{level(alpha)} {kind}"
         lower, upper = frame[prefix + "lower"], frame[prefix + "upper"]
-        ax.fill_between(x, lower, upper, color=colour, alpha=shade, linewidth=0, label=label)
+        ax.fill_between(x, lower, upper, color=colour, alpha=opacity, linewidth=0, label=label)
     ax.plot(x, frame["mean"], color=colour, linewidth=1.8, marker="o" if len(x) == 1 else "")
 
 
-def _draw_groups(ax: Axes, curve: Drawing, frame: pd.DataFrame, alpha: float) -> None:
+def _draw_groups(ax: Axes, curve: CurvePlotData, frame: pd.DataFrame, alpha: float) -> None:
     frame = frame.sort_values("mean")
     ranks, few = np.arange(1, len(frame) + 1), len(frame) <= _MOST_LABELS
-    for prefix, shade, kind in (("", 0.45, "pointwise"), ("band_", 0.15, "simultaneous")):
+    for prefix, opacity, kind in (("", 0.45, "pointwise"), ("band_", 0.15, "simultaneous")):
         lower, upper, label = frame[prefix + "lower"], frame[prefix + "upper"], f"{level(alpha)} {kind}"
         if len(frame) <= _MOST_BARS:
-            ax.bar(ranks, upper - lower, 0.3 if few else 0.8, lower, color=INK, alpha=shade, label=label)
+            ax.bar(ranks, upper - lower, 0.3 if few else 0.8, lower, color=INK, alpha=opacity, label=label)
         else:
-            ax.fill_between(ranks, lower, upper, step="mid", color=INK, alpha=shade, linewidth=0, label=label)
+            ax.fill_between(
+                ranks, lower, upper, step="mid", color=INK, alpha=opacity, linewidth=0, label=label
+            )
     ax.use_sticky_edges = False
     ax.plot(ranks, frame["mean"], "o", color=INK, markersize=4 if few else 1.5)
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
@@ -103,7 +116,7 @@ def _draw_groups(ax: Axes, curve: Drawing, frame: pd.DataFrame, alpha: float) ->
     ax.set(xlabel=names if few else f"{names}, ranked", ylabel=literal(curve.name))
 
 
-def _draw_surface(ax: Axes, curve: Drawing, frame: pd.DataFrame, alpha: float) -> None:
+def _draw_surface(ax: Axes, curve: CurvePlotData, frame: pd.DataFrame, alpha: float) -> None:
     frame = frame[~frame.index.duplicated()]
     x, y = (frame.index.get_level_values(k).to_numpy(dtype=float) for k in (0, 1))
     columns, rows = np.unique(x), np.unique(y)
@@ -116,15 +129,17 @@ def _draw_surface(ax: Axes, curve: Drawing, frame: pd.DataFrame, alpha: float) -
         frame[name].unstack(0).sort_index().sort_index(axis=1).to_numpy()
         for name in ("mean", "band_lower", "band_upper")
     )
-    reach = np.abs(mean).max() or 1.0
+    largest = np.abs(mean).max() or 1.0
     levels = MaxNLocator(14).tick_values(mean.min(), mean.max())
-    filled = ax.contourf(columns, rows, mean, levels, cmap="RdBu_r", vmin=-1.2 * reach, vmax=1.2 * reach)
+    filled = ax.contourf(columns, rows, mean, levels, cmap="RdBu_r", vmin=-1.2 * largest, vmax=1.2 * largest)
     ax.contour(columns, rows, mean, levels, colors="black", linewidths=0.3, linestyles="solid", alpha=0.5)
     bar = ax.figure.colorbar(filled, ax=ax, label=literal(curve.name))
     bar.ax.tick_params(labelsize="small")
-    clear = np.maximum(lower, -upper)
-    if clear.min() < 0 < clear.max():
-        ax.contour(columns, rows, clear, [0], colors="black", linewidths=1.1, linestyles="dashed")
+    distance_from_zero = np.maximum(lower, -upper)
+    if distance_from_zero.min() < 0 < distance_from_zero.max():
+        ax.contour(
+            columns, rows, distance_from_zero, [0], colors="black", linewidths=1.1, linestyles="dashed"
+        )
         ax.plot([], [], "k--", linewidth=1.1, label=f"{level(alpha)} band leaves zero")
     if curve.rug:
         ax.plot(*curve.rug, ".", color="black", markersize=1.5, alpha=0.3)

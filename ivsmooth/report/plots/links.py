@@ -13,13 +13,13 @@ from ivsmooth.report.plots.style import ACCENT, GREY, INK, figure_and_axes, lite
 _MOST_POINTS = 20_000
 
 
-def draw_pp(across: Array, up: Array, across_name: str, up_name: str, ax: Axes | None) -> Figure:
+def draw_pp(x: Array, y: Array, x_name: str, y_name: str, ax: Axes | None) -> Figure:
     """Draw one set of probabilities against another."""
     figure, ax = figure_and_axes(ax)
-    every = -(-len(up) // _MOST_POINTS)
+    step = -(-len(y) // _MOST_POINTS)
     ax.axline((0, 0), (1, 1), color=GREY, linewidth=0.8)
-    ax.scatter(across[::every], up[::every], s=9, color=INK, alpha=0.5, linewidths=0)
-    ax.set(xlabel=f"probability, {across_name}", ylabel=f"probability, {up_name}")
+    ax.scatter(x[::step], y[::step], s=9, color=INK, alpha=0.5, linewidths=0)
+    ax.set(xlabel=f"probability, {x_name}", ylabel=f"probability, {y_name}")
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
     return figure
 
@@ -45,7 +45,7 @@ def draw_overlap(
     return figure
 
 
-def _shape_plane(ax: Axes) -> None:
+def _label_shape_axes(ax: Axes) -> None:
     ax.plot(0, 0, "x", color=ACCENT, markersize=8, markeredgewidth=2, label="logit")
     ax.set(xlabel="alpha (lighter tails to the right)", ylabel="delta (skewness)")
     ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
@@ -58,7 +58,7 @@ def plot_region(draws: Array, outline: pd.DataFrame, level: float, ax: Axes | No
     for piece, line in outline.groupby("piece"):
         label = f"{100 * level:.10g}% credible region" if piece == 0 else None
         ax.plot(line["alpha"], line["delta"], color=INK, label=label)
-    _shape_plane(ax)
+    _label_shape_axes(ax)
     return figure
 
 
@@ -100,5 +100,5 @@ def plot_shape_contours(table: pd.DataFrame, best: Array, alpha: float, ax: Axes
     labels = {height: f"{100 * (1 - tail):.10g}%" for height, tail in zip(heights, tails, strict=True)}
     ax.clabel(contours, fmt=labels, fontsize="x-small")
     ax.plot(*best, "o", color=INK, label="estimate")
-    _shape_plane(ax)
+    _label_shape_axes(ax)
     return figure

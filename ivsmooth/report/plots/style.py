@@ -13,7 +13,7 @@ SERIES = (INK, ACCENT, "#2a9d8f", "#e0a030", "#7b5ea7", "#5aa9e6", "#8c6d31", GR
 
 
 def literal(name: object) -> str:
-    """Keep Matplotlib from reading a name as mathematics."""
+    """Escape a name, so that Matplotlib does not read it as mathematics."""
     return str(name).replace("$", r"\$")
 
 
@@ -43,7 +43,10 @@ def panels(
 
 
 def shared_legend(figure: Figure) -> None:
-    """Put one legend under the figure, with each label of its panels once, in place of their untitled ones."""
+    """Put one legend under the figure, with each label of its panels once, in place of their own.
+
+    A legend with a title names the levels of its own panel's curves, and stays.
+    """
     entries = {
         label: handle
         for ax in figure.axes
