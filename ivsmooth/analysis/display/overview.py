@@ -10,7 +10,7 @@ from scipy import ndimage
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_alpha
 from ivsmooth._wording import not_found
-from ivsmooth.analysis.display.folding import folded_runs
+from ivsmooth.analysis.display.dummy_blocks import dummy_blocks
 from ivsmooth.analysis.names import family_name, is_smoothing, parameter_names
 from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.estimators.fit import Fit
@@ -22,7 +22,7 @@ from ivsmooth.report.plots.style import GREY, INK, SERIES, literal, panels, shar
 _MOST_PARAMETERS = 10
 _MOST_STEPS = 5000
 _BINS = 300
-_FOLDED: dict[str, Any] = {
+_FOLDED_TEXT_STYLE: dict[str, Any] = {
     "ha": "center",
     "va": "center",
     "color": GREY,
@@ -54,6 +54,7 @@ def plot_fit(fit: Fit, terms: str | Sequence[str] | None, alpha: float, fold: bo
 
 
 def _plot_coefficients(fit: Fit, alpha: float, fold: bool) -> Figure:
+    _require_parameters(fit)
     table = fit.uncertainty.table(fit.matrix, list(fit.named), alpha)
     shown = {}
     for equation in fit.spec.all_equations:
@@ -62,7 +63,7 @@ def _plot_coefficients(fit: Fit, alpha: float, fold: bool) -> Figure:
         slopes = {
             bare: names[bare] for bare in equation.column_names if bare in names and bare != "Intercept"
         }
-        for label, columns in folded_runs(fit.spec, equation).items() if fold else ():
+        for label, columns in dummy_blocks(fit.spec, equation).items() if fold else ():
             slopes = {
                 label if bare in columns else bare: "" if bare in columns else name
                 for bare, name in slopes.items()
@@ -77,7 +78,7 @@ def _plot_coefficients(fit: Fit, alpha: float, fold: bool) -> Figure:
         ax.plot(rows["mean"], places, "o", color=INK, markersize=4.5)
         ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
         for place in places[[not name for name in names.values()]]:
-            ax.text(0.5, place, "folded", transform=ax.get_yaxis_transform(), **_FOLDED)
+            ax.text(0.5, place, "folded", transform=ax.get_yaxis_transform(), **_FOLDED_TEXT_STYLE)
         ax.set_yticks(places, [literal(name) for name in names])
         ax.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"coefficient, with {level(alpha)} interval")
         ax.set_title(literal(title), fontsize="medium")
@@ -86,7 +87,8 @@ def _plot_coefficients(fit: Fit, alpha: float, fold: bool) -> Figure:
 
 def plot_trace(fit: Fit, names: str | Sequence[str] | None) -> Figure:
     """Draw one row of two panels for each parameter."""
-    chosen = _noteworthy(fit) if names is None else [names] if isinstance(names, str) else list(names)
+    _require_parameters(fit)
+    chosen = _default_parameters(fit) if names is None else [names] if isinstance(names, str) else list(names)
     for name in chosen or [""]:
         if name not in fit.named:
             raise IVSmoothError(not_found("parameter", name, fit.named))
@@ -112,7 +114,15 @@ def plot_trace(fit: Fit, names: str | Sequence[str] | None) -> Figure:
     return figure
 
 
-def _noteworthy(fit: Fit) -> list[str]:
+def _require_parameters(fit: Fit) -> None:
+    if not fit.named:
+        raise IVSmoothError(
+            "This model has only fixed effects, so there is nothing to draw. See fixed_effects()."
+        )
+
+
+def _default_parameters(fit: Fit) -> list[str]:
+    """Choose the three parameters that mix worst, the endogenous effects and correlations, and then the next worst."""
     names = list(fit.named)
     endogenous = {name for name in names if name in fit.spec.endogenous or name.startswith("rho(")}
     worst = list(chain_diagnostics(fit)["ess_bulk"].sort_values(na_position="first").index)
@@ -124,6 +134,7 @@ def _noteworthy(fit: Fit) -> list[str]:
 def _density(values: Array) -> tuple[Array, Array]:
     """Return a binned kernel density, reflected at the ends so that it stays within the draws' range."""
     heights, edges = np.histogram(values, _BINS, density=True)
-    spread = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34)
-    bandwidth = 1.06 * spread * len(values) ** -0.2 / (edges[1] - edges[0])
+    scale = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34)
+    # Silverman's rule, in bins.
+    bandwidth = 1.06 * scale * len(values) ** -0.2 / (edges[1] - edges[0])
     return (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter1d(heights, max(bandwidth, 1.0))
