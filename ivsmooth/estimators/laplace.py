@@ -1,8 +1,8 @@
 """The posterior by Laplace's approximation, checked and corrected by importance sampling.
 
-Where passes over the rows are cheap, every draw is weighed against the exact posterior, the weights' tail is smoothed
-(Vehtari and others, 2024), and the draws are resampled. Where they are dear, a few hundred are weighed first. Nearly
-even weights bound the error of every posterior mean, and then only shift the draws.
+Where passes over the rows are cheap, every draw gets its importance weight, the weights' tail is smoothed (Vehtari and
+others, 2024), and the draws are resampled. Where they are costly, a few hundred get weights first. Nearly equal weights
+bound the error of every posterior mean, and then only shift the draws.
 """
 
 import math
@@ -16,8 +16,8 @@ from ivsmooth._options import check_whole, resolve_seed
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias
 from ivsmooth.estimators.approximation.effects import Effects
 from ivsmooth.estimators.approximation.fields import dense_levels, effects_of
+from ivsmooth.estimators.approximation.profiling import split_location
 from ivsmooth.estimators.approximation.proposal import Draws, Proposal, approximate
-from ivsmooth.estimators.approximation.ridges import parts
 from ivsmooth.estimators.details import LaplaceDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import one_thread
@@ -43,7 +43,7 @@ from ivsmooth.system.parameters import Points
 
 _DRAWS, _FEWEST_PROPOSALS, _MOST_ROUNDS = 4000, 2000, 4
 _MOST_DENSE_LEVELS = 1000
-# All draws are weighed if that costs no more than this, in rows that hide one value; otherwise this many first.
+# All draws get weights if that costs no more than this, in units of `Effects.row_cost`; otherwise this many first.
 _CHEAP, _FEW = 2e8, 400
 # Their weights are nearly even if their standard deviation is at most this share of their mean.
 _EVEN = 0.35
@@ -53,8 +53,8 @@ MAX_PARETO_K, _SMALL_SHARE = 0.7, 0.002
 _UNIT = 4e-9
 
 
-class Weighed(NamedTuple):
-    """Draws from the posterior, what weighing them showed, and whether the weights can be trusted."""
+class ImportanceSample(NamedTuple):
+    """Draws from the posterior, the diagnostics of their importance weights, and the evidence that these estimate."""
 
     draws: Draws
     scored: int
@@ -63,7 +63,7 @@ class Weighed(NamedTuple):
     correction: str
     log_evidence: float
     log_evidence_se: float
-    is_sound: bool
+    is_reliable: bool
 
 
 def why_no_laplace(spec: Spec) -> str | None:
@@ -91,40 +91,41 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
     proposals = max(count, min(_FEWEST_PROPOSALS, most))
     check_memory(system, 2 * proposals)
     with one_thread():
-        target = effects_of(system)
-        # Where a factorisation is dear, a few draws share each value of the hyperparameters.
-        copies = min(1 + (target.solve_cost > 4e4) + 2 * (target.solve_cost > 2e5), proposals // 500)
-        warn_if_slow(_expected_seconds(target, proposals // copies), "laplace", system)
-        if (proposal := approximate(target)) is None:
+        model = effects_of(system)
+        # Where a factorisation is costly, a few draws share each value of the hyperparameters.
+        copies = 4 if model.solve_cost > 2e5 else 2 if model.solve_cost > 4e4 else 1
+        copies = min(copies, proposals // 500)
+        warn_if_slow(_expected_seconds(model, proposals // copies), "laplace", system)
+        if (proposal := approximate(model)) is None:
             raise IVSmoothError(
                 "The posterior is zero at every starting point. Check the priors against the data's scale."
             )
-        found = _weighed(proposal, rng, count, -(-proposals // copies), copies)
-        points = _points(target, found.draws)
+        found = _importance_sample(proposal, rng, count, -(-proposals // copies), copies)
+        points = _points(model, found.draws)
         parameters = system.parameters(points)
         named = system.named(parameters)
         effects, aux, log_variances = (values.mean(axis=0) for values in found.draws[:3])
-        mean = State(rng, points.coefs.mean(axis=0), aux, log_variances, target.fields(effects))
+        mean = State(rng, points.coefs.mean(axis=0), aux, log_variances, model.fields(effects))
         record = LaplaceDetails(
             seed=seed,
             scored=found.scored,
             ess=found.ess,
             pareto_k=found.pareto_k,
             correction=found.correction,
-            shift=_shift(named, system.named(system.parameters(_points(target, proposal.mode)))),
+            shift=_shift(named, system.named(system.parameters(_points(model, proposal.mode)))),
             log_evidence=found.log_evidence,
             log_evidence_se=found.log_evidence_se,
         )
-        fault = _fault(proposal, found, named)
-        edf, doubts, posterior = effective_degrees(system, points, [mean]), incidental_bias(spec), None
+        failure = _convergence_failure(proposal, found, named)
+        edf, cautions, posterior = effective_degrees(system, points, [mean]), incidental_bias(spec), None
         if vcov.is_sandwich:
             posterior = completed(spec, parameters)
             parameters, more = with_sandwich(spec, merged, system, points, [mean], vcov, seed)
-            named, doubts = system.named(parameters), doubts + more
-    for text in doubts:
+            named, cautions = system.named(parameters), cautions + more
+    for text in cautions:
         warn(text, ReliabilityWarning)
-    if fault:
-        warn(fault, ConvergenceWarning)
+    if failure:
+        warn(failure, ConvergenceWarning)
     return Fit(
         absorbed(spec),
         "laplace",
@@ -132,40 +133,41 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
         named,
         Posterior(),
         vcov,
-        fault is None,
+        failure is None,
         record,
         posterior=posterior,
         edf=edf,
-        warnings=(*doubts, *filter(None, [fault])),
+        warnings=(*cautions, *filter(None, [failure])),
     )
 
 
-def _expected_seconds(target: Effects, solves: int) -> float:
-    system = target.system
+def _expected_seconds(model: Effects, solves: int) -> float:
+    system = model.system
     x, count = np.concatenate((system.start, system.likelihood.starts()[0])), len(system.variances)
-    step = step_seconds(target.density(np.zeros(target.size), target.start_variances), x)
-    solves, solve = solves + 60 * count, _UNIT * target.solve_cost
+    step = step_seconds(model.density(np.zeros(model.size), model.start_variances), x)
+    solves, solve = solves + 60 * count, _UNIT * model.solve_cost
     if solves * solve > 10 and system.large:  # How far a sparse factor fills in cannot be foreseen.
-        effects, aux = np.zeros((1, 1, target.size)), x[system.n_coefs :]
-        curvature = target.curvature(effects[0, 0], aux, target.start_variances).effects[None]
+        effects, aux = np.zeros((1, 1, model.size)), x[system.n_coefs :]
+        curvature = model.curvature(effects[0, 0], aux, model.start_variances).effects[None]
         solve = min(
-            seconds_of(lambda: target.solve(curvature, target.start_variances[None], effects))
-            for _ in range(2)
+            seconds_of(lambda: model.solve(curvature, model.start_variances[None], effects)) for _ in range(2)
         )
-    return step * (8 + 4 * bool(count)) + solves * solve + _FEW * _UNIT * target.row_cost
+    return step * (12 if count else 8) + solves * solve + _FEW * _UNIT * model.row_cost
 
 
-def _points(target: Effects, draws: Draws) -> Points:
-    system = target.system
+def _points(model: Effects, draws: Draws) -> Points:
+    system = model.system
     kept = [
-        values[:, term.kept] for term, values in zip(system.large, target.fields(draws.effects), strict=True)
+        values[:, term.kept] for term, values in zip(system.large, model.fields(draws.effects), strict=True)
     ]
     return Points(
         draws.effects[:, : system.n_coefs] + system.prior_mean, draws.aux, draws.log_variances, kept
     )
 
 
-def _weighed(proposal: Proposal, rng: np.random.Generator, count: int, groups: int, copies: int) -> Weighed:
+def _importance_sample(
+    proposal: Proposal, rng: np.random.Generator, count: int, groups: int, copies: int
+) -> ImportanceSample:
     """Draw in groups that share their hyperparameters, and draw more while the weights are worth too few."""
     draws = proposal.draw(rng, groups, copies)
     if groups * copies * proposal.target.row_cost > _CHEAP and (
@@ -175,15 +177,15 @@ def _weighed(proposal: Proposal, rng: np.random.Generator, count: int, groups: i
     logs = draws.log_ratio + proposal.errors(draws)
     goal = max(1.25 * MIN_ESS, groups / 4)
     for _ in range(_MOST_ROUNDS - 1):
-        weights = _Weights(logs, copies)
-        if (weights.ess >= goal and weights.is_sound) or weights.ess < MIN_ESS / _MOST_ROUNDS / 4:
+        weights = _ImportanceWeights(logs, copies)
+        if (weights.ess >= goal and weights.is_reliable) or weights.ess < MIN_ESS / _MOST_ROUNDS / 4:
             break
         more = proposal.draw(rng, groups, copies)
         logs = np.append(logs, more.log_ratio + proposal.errors(more))
         draws = Draws(*map(np.concatenate, zip(draws, more, strict=True)))
     else:
-        weights = _Weights(logs, copies)
-    return Weighed(
+        weights = _ImportanceWeights(logs, copies)
+    return ImportanceSample(
         draws.take(weights.resample(rng, count)),
         len(logs),
         weights.ess,
@@ -191,27 +193,27 @@ def _weighed(proposal: Proposal, rng: np.random.Generator, count: int, groups: i
         "resampled",
         weights.log_mean,
         weights.error,
-        weights.is_sound,
+        weights.is_reliable,
     )
 
 
 def _shifted(
     proposal: Proposal, draws: Draws, rng: np.random.Generator, count: int, copies: int
-) -> Weighed | None:
-    """Resample the draws to the stand-in's posterior, and shift them as a few exact weights say, if those are even."""
-    weights = _Weights(draws.log_ratio, copies)
+) -> ImportanceSample | None:
+    """Resample the draws to the surrogate's posterior, and shift them as a few exact weights say, if those are even."""
+    weights = _ImportanceWeights(draws.log_ratio, copies)
     few = draws.take(weights.resample(rng, _FEW))
-    exact = _Weights(proposal.errors(few), 1)
-    spread = _FEW * exact.shares.std()
-    if not (spread <= _EVEN and weights.is_sound and weights.ess >= 1.25 * MIN_ESS):
+    exact = _ImportanceWeights(proposal.errors(few), 1)
+    variation = _FEW * exact.shares.std()
+    if not (variation <= _EVEN and weights.is_reliable and weights.ess >= 1.25 * MIN_ESS):
         return None
     kept = draws.take(weights.resample(rng, count))
     for values, own in zip(kept[:3], few[:3], strict=True):
         values += (exact.shares - 1 / _FEW) @ own
-    return Weighed(
+    return ImportanceSample(
         kept,
         _FEW,
-        float(weights.ess / (1 + spread**2)),
+        float(weights.ess / (1 + variation**2)),
         exact.pareto_k,
         "shifted",
         weights.log_mean + exact.log_mean,
@@ -220,7 +222,7 @@ def _shifted(
     )
 
 
-class _Weights:
+class _ImportanceWeights:
     """Importance weights, given as logs, of draws in independent groups of `copies`."""
 
     def __init__(self, logs: Array, copies: int) -> None:
@@ -241,13 +243,13 @@ class _Weights:
                 smoothed, shape = logs[possible], math.nan
         if np.isfinite(shape):
             self.shares[possible], self.pareto_k = special.softmax(smoothed), float(shape)
-        self.is_sound = bool(self.pareto_k <= MAX_PARETO_K or raw.max() <= _SMALL_SHARE)
+        self.is_reliable = bool(self.pareto_k <= MAX_PARETO_K or raw.max() <= _SMALL_SHARE)
 
     def resample(self, rng: np.random.Generator, count: int) -> Array:
         """Pick draws at even steps through their weights, so that few repeat, and shuffle them."""
         steps = (np.arange(count) + rng.random()) / count
-        below = np.cumsum(self.shares)
-        return rng.permutation(np.searchsorted(below, steps * below[-1]))
+        cumulative = np.cumsum(self.shares)
+        return rng.permutation(np.searchsorted(cumulative, steps * cumulative[-1]))
 
 
 def _shift(named: dict[str, Array], mode: dict[str, Array]) -> float:
@@ -260,23 +262,30 @@ def _shift(named: dict[str, Array], mode: dict[str, Array]) -> float:
     return float(max(gaps, default=0.0))
 
 
-def _fault(proposal: Proposal, found: Weighed, named: dict[str, Array]) -> str | None:
-    """Word why the fit cannot be trusted, if it cannot."""
+def _convergence_failure(proposal: Proposal, found: ImportanceSample, named: dict[str, Array]) -> str | None:
+    """Say why the fit cannot be trusted, if it cannot."""
     if proposal.missed:
-        target, rival = proposal.target, proposal.missed[0]
-        effects, _, aux = parts(rival.point.place[None], target.size)
-        there = Draws(effects, aux, rival.log_variances[None], np.zeros(1), np.zeros(1))
-        values = target.system.named(target.system.parameters(_points(target, there)))
+        model, other = proposal.target, proposal.missed[0]
+        effects, _, aux = split_location(other.point.location, model.size)
+        there = _points(model, Draws.at(effects, aux, other.log_variances))
+        values = model.system.named(model.system.parameters(there))
         telling = [name for name in values if name.startswith("rho(")] or values
         name = max(telling, key=lambda name: abs(values[name][0] - named[name].mean()))
         return (
             f"The posterior has another mode, where {name} is {values[name][0]:.3g} and not {named[name].mean():.3g}, "
             "and Laplace's approximation leaves it out. Use method='mcmc', which weighs both."
         )
-    if found.is_sound and found.ess >= MIN_ESS:
+    if proposal.stuck_at_boundary:
+        return (
+            "Laplace's approximation found no mode: its search ended near the edge of a parameter's range, where the "
+            "posterior may have no mass. Do not rely on these estimates; use method='mcmc'."
+        )
+    if found.is_reliable and found.ess >= MIN_ESS:
         return None
-    faults = [f"are worth {found.ess:,.0f} draws (at least {MIN_ESS} are wanted)"] * (found.ess < MIN_ESS)
-    if not found.is_sound and found.pareto_k > MAX_PARETO_K:
+    faults = []
+    if found.ess < MIN_ESS:
+        faults.append(f"are worth {found.ess:,.0f} draws (at least {MIN_ESS} are wanted)")
+    if not found.is_reliable and found.pareto_k > MAX_PARETO_K:
         faults.append(f"have Pareto k {found.pareto_k:.2f} (at most {MAX_PARETO_K} is wanted)")
     high = [
         name

@@ -24,7 +24,7 @@ _BATCH = 256
 _PAIR_COST, _PLAIN_COST = 10.0, 20.0
 
 
-class Slopes(NamedTuple):
+class LikelihoodGradient(NamedTuple):
     """The log likelihood plus the auxiliary parameters' log prior, and its gradient in two parts."""
 
     value: float
@@ -32,7 +32,7 @@ class Slopes(NamedTuple):
     aux: Array
 
 
-class Curvature(NamedTuple):
+class LikelihoodCurvature(NamedTuple):
     """Minus its Hessian: flat in the effects, (n_aux, size) between the two, and (n_aux, n_aux)."""
 
     effects: Array
@@ -40,7 +40,7 @@ class Curvature(NamedTuple):
     aux: Array
 
 
-class Solved(NamedTuple):
+class Solutions(NamedTuple):
     """What S posterior precisions give.
 
     Attributes
@@ -105,13 +105,13 @@ class Effects:
         """Return the dense coefficients' prior precisions, at one point or at S."""
         return np.exp(self._log_precision + log_variances @ self._loadings)
 
-    def slopes(self, effects: Array, aux: Array, log_variances: Array) -> Slopes:
+    def gradient(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodGradient:
         """Evaluate at a point. The value is minus infinity wherever it or the gradient is not finite."""
         value, gradient = self.density(effects, log_variances).data_part(self.position(effects, aux))
         value = float(value) if math.isfinite(value + gradient.sum()) else -math.inf
-        return Slopes(value, gradient[: self.size], gradient[self.size :])
+        return LikelihoodGradient(value, gradient[: self.size], gradient[self.size :])
 
-    def curvature(self, effects: Array, aux: Array, log_variances: Array) -> Curvature:
+    def curvature(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodCurvature:
         """Return the curvature at a point, with the effects' own made positive definite."""
         whole = np.nan_to_num(self.density(effects, log_variances).information(self.position(effects, aux)))
         own = whole[: self.size, : self.size].copy()
@@ -119,7 +119,9 @@ class Effects:
         if lapack.dpotrf(own + np.diag(lift + 1e-300))[1]:
             own = make_positive_definite(own, self.precision(log_variances))
         own[np.diag_indices(self.size)] += lift
-        return Curvature(own.ravel(), whole[self.size :, : self.size], whole[self.size :, self.size :])
+        return LikelihoodCurvature(
+            own.ravel(), whole[self.size :, : self.size], whole[self.size :, self.size :]
+        )
 
     def times(self, curvatures: Array, vectors: Array) -> Array:
         """Multiply (S, m, size) vectors by S curvatures."""
@@ -132,7 +134,7 @@ class Effects:
         vectors: Array,
         scores: Array | None = None,
         rng: np.random.Generator | None = None,
-    ) -> Solved:
+    ) -> Solutions:
         """Multiply (S, m, size) vectors by the inverses of S curvatures plus their priors' precisions.
 
         Standard normal `scores` (S, copies, dense coefficients) become deviations. Large terms add theirs from `rng`.
@@ -150,7 +152,7 @@ class Effects:
             solutions[s] = lapack.dpotrs(factor, vectors[s].T, 1)[0].T
             if scores is not None:
                 deviations[s] = lapack.dtrtrs(factor, scores[s].T, 1, 1)[0].T
-        return Solved(solutions, np.log(diagonals**2 / precisions).sum(axis=1), deviations)
+        return Solutions(solutions, np.log(diagonals**2 / precisions).sum(axis=1), deviations)
 
     def prepare(self, effects: Array, aux: Array) -> None:
         """Get ready to score points near this one."""

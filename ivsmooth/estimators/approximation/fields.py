@@ -12,7 +12,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.approximation.effects import JITTER, Curvature, Effects, Slopes, Solved
+from ivsmooth.estimators.approximation.effects import (
+    JITTER,
+    Effects,
+    LikelihoodCurvature,
+    LikelihoodGradient,
+    Solutions,
+)
 from ivsmooth.system.density import Density
 from ivsmooth.system.design import overlap
 from ivsmooth.system.large_terms import made_convex, row_curvature
@@ -52,9 +58,11 @@ class FieldEffects(Effects):
         keys = [(self._levels[:, None] * levels + self._levels).ravel(), np.arange(levels) * (levels + 1)]
         for prior, span in zip(priors, self._spans, strict=False):
             keys.append((prior.row.astype(np.int64) + span.start) * levels + prior.col + span.start)
-        cells, places = np.unique(np.concatenate(keys), return_inverse=True)
-        places, self._diagonal, *of_priors = np.split(places, np.cumsum([len(each) for each in keys[:-1]]))
-        self._places = places.reshape(len(sizes) ** 2, -1)
+        cells, locations = np.unique(np.concatenate(keys), return_inverse=True)
+        locations, self._diagonal, *of_priors = np.split(
+            locations, np.cumsum([len(each) for each in keys[:-1]])
+        )
+        self._places = locations.reshape(len(sizes) ** 2, -1)
         self._pattern = cells % levels, np.searchsorted(cells, np.arange(levels + 1) * levels)
         self.solve_cost += 70_000 + levels * self._n_dense * (2 + self._n_dense / 30)
         if self._is_sparse:
@@ -79,15 +87,15 @@ class FieldEffects(Effects):
         weights = self._multipliers * rows[self._equations]
         return np.bincount(self._levels.ravel(), weights.ravel(), self._n_levels)
 
-    def slopes(self, effects: Array, aux: Array, log_variances: Array) -> Slopes:
-        """See `Effects.slopes`."""
+    def gradient(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodGradient:
+        """See `Effects.gradient`."""
         density = self.density(effects, log_variances)
         value, gradient = density.data_part(self.position(effects, aux))
         value = float(value) if math.isfinite(value + gradient.sum()) else -math.inf
         own = np.concatenate((gradient[: self._n_dense], self._totals(density.last.d_index)))
-        return Slopes(value, own, gradient[self._n_dense :])
+        return LikelihoodGradient(value, own, gradient[self._n_dense :])
 
-    def curvature(self, effects: Array, aux: Array, log_variances: Array) -> Curvature:
+    def curvature(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodCurvature:
         """See `Effects.curvature`."""
         system, size, likelihood = self.system, self._n_dense, self.system.likelihood
         density, x = self.density(effects, log_variances), self.position(effects, aux)
@@ -107,8 +115,8 @@ class FieldEffects(Effects):
                 between[span, at] = totals[:, 0]
         entries = np.zeros(len(self._pattern[0]))
         pairs = product(zip(self._multipliers, self._equations, strict=True), repeat=2)
-        for places, ((first, j), (second, k)) in zip(self._places, pairs, strict=True):
-            entries += np.bincount(places, first * second * weights[j, k], len(entries))
+        for locations, ((first, j), (second, k)) in zip(self._places, pairs, strict=True):
+            entries += np.bincount(locations, first * second * weights[j, k], len(entries))
         entries[self._diagonal] += JITTER * np.abs(entries[self._diagonal]) + 1e-14
         whole[np.diag_indices(size)] *= 1 + JITTER
         mixed, own_aux = np.zeros((len(aux), self.size)), whole[size:, size:]
@@ -123,7 +131,9 @@ class FieldEffects(Effects):
             mixed[k] += np.concatenate((*dense, self._totals(change)))
             own_aux[k] += (down.d_aux + down.d_prior - up.d_aux - up.d_prior) / (2 * _DIFFERENCE)
         flat = np.concatenate((whole[:size, :size].ravel(), between.ravel(), entries))
-        return Curvature(np.nan_to_num(flat), np.nan_to_num(mixed), np.nan_to_num(own_aux + own_aux.T) / 2)
+        return LikelihoodCurvature(
+            np.nan_to_num(flat), np.nan_to_num(mixed), np.nan_to_num(own_aux + own_aux.T) / 2
+        )
 
     def _blocks(self, flat: Array) -> tuple[Array, Array, Array]:
         size = self._n_dense
@@ -150,11 +160,11 @@ class FieldEffects(Effects):
         vectors: Array,
         scores: Array | None = None,
         rng: np.random.Generator | None = None,
-    ) -> Solved:
+    ) -> Solutions:
         """See `Effects.solve`."""
         size, count = self._n_dense, len(vectors)
         copies = 0 if scores is None else scores.shape[1]
-        out = Solved(np.zeros(vectors.shape), np.full(count, np.nan), np.zeros((count, copies, self.size)))
+        out = Solutions(np.zeros(vectors.shape), np.full(count, np.nan), np.zeros((count, copies, self.size)))
         for s, (flat, own) in enumerate(zip(curvatures, vectors, strict=True)):
             dense, between, entries = self._blocks(flat)
             if not (entries[self._diagonal].min() > 0 and np.abs(log_variances[s]).max(initial=0) < 60):

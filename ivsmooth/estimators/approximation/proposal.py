@@ -1,6 +1,5 @@
-"""The approximation as a law: hyperparameters from their tables, and then nearly normal effects."""
+"""Laplace's approximation as a proposal: hyperparameters from their tables, and then nearly normal effects."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,151 +7,106 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.approximation.effects import Effects
-from ivsmooth.estimators.approximation.margins import Margins, find_peak
-from ivsmooth.estimators.approximation.ridges import Point, Trace, climb, parts, principal_axes, volume_slope
-from ivsmooth.estimators.approximation.skewness import Scores, measure_skewness
+from ivsmooth.estimators.approximation.marginal_modes import MarginalMode, marginal_modes
+from ivsmooth.estimators.approximation.margins import TabulatedDensity, find_peak
+from ivsmooth.estimators.approximation.profiling import ProfileTrace, split_location
+from ivsmooth.estimators.approximation.skewness import WhitenedDeviations, measure_skewness
 from ivsmooth.estimators.approximation.surrogate import Surrogate
-from ivsmooth.system.newton import find_modes
-from ivsmooth.system.normal_form import density_of
-from ivsmooth.system.subsample import only_start
 
-# The search for a centre ends when no hyperparameter would move by this many standard deviations.
-_MOST_ROUNDS, _SETTLED = 12, 0.4
-# A mode matters if its log mass is within the first figure of the best one's. It is missed if its log weight
-# exceeds that one's by the second.
-_RIVAL, _MISSED = 6.0, 2.5
+# Another mode matters if its log mass is within the first figure of the main one's. The proposal misses it if its log
+# importance weight exceeds the main one's by the second.
+_NEGLIGIBLE, _MISSED = 6.0, 2.5
 
 
 class Draws(NamedTuple):
-    """S points. A point's log importance weight is `log_ratio` plus its log likelihood less `stand_in`."""
+    """S points. A point's log importance weight is `log_ratio` plus its log likelihood less `surrogate`."""
 
     effects: Array
     aux: Array
     log_variances: Array
     log_ratio: Array
-    stand_in: Array
+    surrogate: Array
+
+    @classmethod
+    def at(cls, effects: Array, aux: Array, log_variances: Array) -> "Draws":
+        """Return one point, which has no weight."""
+        return cls(effects[None], aux[None], log_variances[None], np.zeros(1), np.zeros(1))
 
     def take(self, points: Array | slice) -> "Draws":
         """Return some of the points."""
         return Draws(*(values[points] for values in self))
 
 
-class Centre(NamedTuple):
-    """A mode of the hyperparameters' posterior, the `tilt` that makes it one of the joint, and its log mass."""
-
-    point: Point
-    log_variances: Array
-    tilt: Array
-    scales: Array
-    mass: float
-
-
-def find_centre(target: Effects, x: Array) -> Centre | None:
-    """Climb from a density's vector, with turns for the effects, the smoothing variances and the volume's slope.
-
-    The joint mode will not do. It takes no account of the degrees of freedom that the effects use, so it understates
-    the errors' variances, and overstates their correlations.
-    """
-    log_variances, size = target.start_variances, target.system.n_coefs
-    place, tilt = np.zeros(2 * target.size + target.n_aux), np.zeros(target.n_aux)
-    place[:size], place[2 * target.size :] = x[:size] - target.system.prior_mean, x[size:]
-    place[target.size : target.size + size] = target.precision(log_variances) * place[:size]
-    centre, scales, before, share = None, np.ones(len(log_variances)), 0 * tilt, 1.0
-    # The variances that it starts from are only a guess, so the first climb need not be exact.
-    tolerance = 1.0 if len(log_variances) else 0.01
-    for _ in range(_MOST_ROUNDS):
-        if (point := climb(target, place, log_variances, tilt, np.eye(target.n_aux), tolerance)) is None:
-            break
-        held, (axes, sds) = Surrogate(target, point), principal_axes(point)
-        wanted, scales, value = find_peak(held.log_marginal, log_variances, scales)
-        centre = Centre(point, log_variances, tilt, scales, value + np.log(sds).sum() + np.log(scales).sum())
-        change = volume_slope(target, point, log_variances) - tilt
-        moves = np.concatenate(((wanted - log_variances) / scales, sds * (change @ axes)))
-        if np.abs(moves).max(initial=0.0) < _SETTLED and tolerance < 1:
-            break
-        share, before = share / 2 if change @ before < -0.25 * before @ before else share, change
-        place, log_variances, tilt, tolerance = (
-            held(wanted[None]).places[0],
-            wanted,
-            tilt + share * change,
-            0.01,
-        )
-    return centre
-
-
 class Proposal:
-    """Draws from the approximation about the heaviest of some centres, and their weights.
+    """Draws from the approximation around the mode that holds the most mass, and their importance weights.
 
     Attributes
     ----------
     target : Effects
     converged : bool
-        Whether the climb reached that centre.
+        Whether Newton's method found the effects' maximum at that mode.
+    stuck_at_boundary : bool
+        Whether the search for that mode gave up far out in the range of an auxiliary parameter.
     mode : Draws
-        The hyperparameters' peak, and the effects' centre there.
-    missed : list of Centre
+        The hyperparameters' mode, and the effects' mean there.
+    missed : list of MarginalMode
         The other modes that hold some of the posterior and that the draws do not reach.
     """
 
-    def __init__(self, target: Effects, centres: Sequence[Centre]) -> None:
-        centre, count = max(centres, key=lambda each: each.mass), target.n_aux
-        self.target, self.converged = target, centre.point.converged
-        traces = [Trace(target, centre.point, centre.log_variances, centre.tilt, at) for at in range(count)]
-        surrogate = self._surrogate = Surrogate(target, centre.point, traces)
-        middle = np.concatenate((np.zeros(count), centre.log_variances))
-        skewness = measure_skewness(surrogate, middle)
-        surrogate.tilt(skewness.tilt, centre.log_variances)
-        target.prepare(*parts(centre.point.place, target.size)[::2])
-        self._scores = Scores(surrogate, middle, skewness.directions)
-        scales = np.concatenate(([trace.sd for trace in traces], centre.scales))
-        peak, scales, _ = find_peak(surrogate.log_marginal, middle, scales)
-        self._margins = Margins(surrogate.log_marginal, peak, scales)
-        means, _, aux = parts(surrogate(peak[None]).places, target.size)
-        self.mode = Draws(means, aux, peak[None, count:], np.zeros(1), np.zeros(1))
-        rivals = [each for each in centres if each is not centre and each.mass > centre.mass - _RIVAL]
+    def __init__(self, target: Effects, modes: Sequence[MarginalMode]) -> None:
+        main, n_aux = max(modes, key=lambda mode: mode.log_mass), target.n_aux
+        self.target, self.converged = target, main.point.converged
+        self.stuck_at_boundary = main.near_boundary and not main.converged
+        traces = [ProfileTrace(target, main.point, main.log_variances, at) for at in range(n_aux)]
+        surrogate = self._surrogate = Surrogate(target, main.point, traces)
+        centre = np.concatenate((np.zeros(n_aux), main.log_variances))
+        skewness = measure_skewness(surrogate, centre)
+        surrogate.tilt(skewness.tilt, main.log_variances)
+        target.prepare(*split_location(main.point.location, target.size)[::2])
+        self._deviations = WhitenedDeviations(surrogate, centre, skewness.directions)
+        scales = np.concatenate(([trace.sd for trace in traces], main.scales))
+        peak, scales = find_peak(surrogate.log_marginal, centre, scales)
+        self._hyper = TabulatedDensity(surrogate.log_marginal, peak, scales)
+        means, _, aux = split_location(surrogate(peak[None]).locations[0], target.size)
+        self.mode = Draws.at(means, aux, peak[n_aux:])
+        others = [mode for mode in modes if mode is not main and mode.log_mass > main.log_mass - _NEGLIGIBLE]
         self.missed = [
-            each for each in rivals if not self._weight_at(each) < self._weight_at(centre) + _MISSED
+            mode for mode in others if not self._log_weight(mode) < self._log_weight(main) + _MISSED
         ]
 
-    def _weight_at(self, centre: Centre) -> float:
-        effects, _, aux = parts(centre.point.place[None], self.target.size)
-        hyper = np.concatenate((self._surrogate.coordinates(aux[0]), centre.log_variances))[None]
+    def _log_weight(self, mode: MarginalMode) -> float:
+        effects, _, aux = split_location(mode.point.location[None], self.target.size)
+        hyper = np.concatenate((self._surrogate.coordinates(aux[0]), mode.log_variances))[None]
         given = self._surrogate(hyper, given=effects[None])
-        ratio = given.log_marginal - self._margins.log_density(hyper) - given.values[0]
-        return float((ratio + self.target.values(effects, aux, centre.log_variances[None]))[0])
+        ratio = given.log_marginal - self._hyper.log_density(hyper) - given.values[0]
+        return float((ratio + self.target.values(effects, aux, mode.log_variances[None]))[0])
 
     def draw(self, rng: np.random.Generator, count: int, copies: int = 1) -> Draws:
         """Return `copies` points at each of `count` independent values of the hyperparameters."""
-        hyper, scores = self._margins.draw(rng, count), self._scores.draw(rng, count * copies)
+        hyper, white = self._hyper.draw(rng, count), self._deviations.draw(rng, count * copies)
         with np.errstate(all="ignore"):
-            given = self._surrogate(hyper, scores.reshape(count, copies, -1), rng)
-        log_ratio = given.log_marginal - self._margins.log_density(hyper)
+            given = self._surrogate(hyper, white.reshape(count, copies, -1), rng)
+        log_ratio = given.log_marginal - self._hyper.log_density(hyper)
         return Draws(
             given.draws.reshape(-1, self.target.size),
-            parts(given.places, self.target.size)[2].repeat(copies, axis=0),
+            split_location(given.locations, self.target.size)[2].repeat(copies, axis=0),
             hyper[:, self.target.n_aux :].repeat(copies, axis=0),
-            log_ratio.repeat(copies) - self._scores.over_normal(scores),
+            log_ratio.repeat(copies) - self._deviations.log_ratio_to_normal(white),
             given.values.ravel(),
         )
 
     def errors(self, draws: Draws) -> Array:
-        """Return the log likelihood less its stand-in, which takes a pass over the rows."""
+        """Return the log likelihood less its surrogate, which takes a pass over the rows."""
         errors = np.full(len(draws.aux), -np.inf)
         with np.errstate(all="ignore"):
-            if (possible := np.isfinite(draws.log_ratio + draws.stand_in)).any():
+            if (possible := np.isfinite(draws.log_ratio + draws.surrogate)).any():
                 own = draws if possible.all() else draws.take(possible)
-                errors[possible] = self.target.values(own.effects, own.aux, own.log_variances) - own.stand_in
+                errors[possible] = self.target.values(own.effects, own.aux, own.log_variances) - own.surrogate
         return errors
 
 
 def approximate(target: Effects) -> Proposal | None:
     """Return the approximation, unless the posterior is zero at every starting point."""
-    system, log_variances = target.system, target.start_variances
     with np.errstate(all="ignore"):
-        if (near := only_start(system, log_variances)) is not None:
-            starts = [near]
-        else:
-            modes = find_modes(density_of(system, log_variances))
-            starts = [mode.x for mode in [mode for mode in modes if mode.converged] or modes[:1]]
-        centres = [centre for x in starts if (centre := find_centre(target, x)) and centre.mass > -math.inf]
-        return Proposal(target, centres) if centres else None
+        modes = marginal_modes(target)
+        return Proposal(target, modes) if modes else None
