@@ -48,16 +48,17 @@ def fitted_index(equation: Equation, frame: pd.DataFrame, coefs: Array) -> Array
 
 
 def warn_of_extrapolation(equation: Equation, frame: pd.DataFrame) -> None:
-    """Warn of each smooth that these rows take beyond its data. An unseen group is no such case."""
+    """Warn of each smooth or spline that these rows take beyond its data. An unseen group is no such case."""
+    outside = {factor.expression.name: factor.extrapolated(frame) for factor in equation.factors}
     for smooth in equation.smooths:
-        if smooth.term.by_group:
-            continue
-        outside, by = smooth.term.outside(smooth.inputs(frame)), smooth.by(frame)
-        if count := int(np.sum(outside if by is None else outside & (by != 0))):
+        if not smooth.term.by_group:
+            beyond, by = smooth.term.outside(smooth.inputs(frame)), smooth.by(frame)
+            outside[smooth.name] = beyond if by is None else beyond & (by != 0)
+    for name, rows in outside.items():
+        if count := int(np.sum(rows)):
             warn(
-                f"{count:,} of {len(frame):,} rows lie outside the range on which "
-                f"{equation.prefix}{smooth.name} was fitted. There it is continued as a straight line, which "
-                "the data do not support.",
+                f"{count:,} of {len(frame):,} rows lie outside the range on which {equation.prefix}{name} was fitted. "
+                "There it is continued as a straight line, which the data do not support.",
                 ExtrapolationWarning,
             )
 
