@@ -16,11 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INDENT = 10
-_MARKS = {True: "passed", False: "FAILED", None: "not made"}
 
 
 class Check(NamedTuple):
-    """One question and its answer. `passed` is None if it could not be asked, and `finding` then says why."""
+    """One question and its answer.
+
+    `passed` is None if the check was not made, and `finding` then says why. Either it does not apply to this model
+    or these data, or it `crashed`, which is our own fault and leaves the verdict incomplete.
+    """
 
     name: str
     question: str
@@ -29,15 +32,42 @@ class Check(NamedTuple):
     statistic: float = math.nan
     pvalue: float = math.nan
     advice: str = ""
+    crashed: bool = False
+
+    @property
+    def status(self) -> str:
+        """The result in a word or two."""
+        if self.passed is None:
+            return "ERROR" if self.crashed else "not made"
+        return "passed" if self.passed else "FAILED"
 
 
 def verdict_of(checks: Sequence[Check]) -> str:
     """Sum some checks up in a line."""
-    names = {state: [each.name for each in checks if each.passed is state] for state in _MARKS}
-    unmade = f"; not made: {', '.join(names[None])}" * bool(names[None])
-    if names[False]:
-        return f"FAILED: {', '.join(names[False])}{unmade}"
-    return f"{len(names[True])} passed{unmade}" if names[True] else "none could be made"
+    passed, failed, crashed, unmade = (
+        [each.name for each in checks if each.status == status]
+        for status in ("passed", "FAILED", "ERROR", "not made")
+    )
+    parts = [f"FAILED: {', '.join(failed)}"] if failed else []
+    if crashed:
+        parts.append(f"INCOMPLETE: {', '.join(crashed)} could not be computed")
+    if passed and not failed:
+        parts.append(f"{len(passed)} passed")
+    if not parts:
+        return "none could be made"
+    if unmade:
+        parts.append(f"not made: {', '.join(unmade)}")
+    return "; ".join(parts)
+
+
+def short_verdict(checks: Sequence[Check]) -> str:
+    """Sum some checks up for a table's cell."""
+    statuses = [each.status for each in checks]
+    if "FAILED" in statuses:
+        return "failed"
+    if "ERROR" in statuses:
+        return "incomplete"
+    return f"{statuses.count('passed')} passed" if "passed" in statuses else "none made"
 
 
 class Checks(StrictMethods):
@@ -49,14 +79,14 @@ class Checks(StrictMethods):
     Attributes
     ----------
     passed : bool
-        Whether some check was made, and none failed.
+        Whether some check was made, and none failed or broke with an error.
     verdict : str
         The outcome in one line.
     """
 
     def __init__(self, checks: Sequence[Check], conclusion: str, plot: Callable[[], Figure]) -> None:
         self._checks, self._conclusion, self._plot = tuple(checks), conclusion, plot
-        self.passed = {each.passed for each in checks} - {None} == {True}
+        self.passed = {each.status for each in checks} - {"not made"} == {"passed"}
         self.verdict = verdict_of(checks)
 
     def to_frame(self) -> pd.DataFrame:
@@ -66,13 +96,13 @@ class Checks(StrictMethods):
         -------
         pandas.DataFrame
             A row for each check, with its ``statistic``, ``pvalue``, ``passed``, ``finding`` and ``advice``.
-            ``passed`` is missing where a check could not be made.
+            ``passed`` is missing where a check could not be made, or broke with an error.
         """
         frame = pd.DataFrame(self._checks, columns=Check._fields).set_index("name").rename_axis("check")
         return frame[["statistic", "pvalue", "passed", "finding", "advice"]].astype({"passed": "boolean"})
 
     def plot(self) -> Figure:
-        """Draw each effect beside its rivals, and the residuals that the checks look at.
+        """Draw each effect beside its estimates by other methods, and the residuals that the checks look at.
 
         Returns
         -------
@@ -86,7 +116,7 @@ class Checks(StrictMethods):
     def __repr__(self) -> str:
         lines = [*wrapped(f"Checks of the assumptions: {self.verdict}"), "=" * WIDTH]
         for check in self._checks:
-            lines += wrapped(check.question, _MARKS[check.passed].ljust(_INDENT))
+            lines += wrapped(check.question, check.status.ljust(_INDENT))
             lines += wrapped(check.finding, " " * _INDENT)
         return "\n".join([*lines, "=" * WIDTH, *wrapped(self._conclusion)])
 

@@ -16,6 +16,7 @@ from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.parameters import Parameters
 
+# More rows would not change a plot visibly.
 MOST_ROWS = 20_000
 # How many times over a row is simulated, in each round of the search for a draw in which it is selected.
 _TRIES = (1, 4, 16, 64, 256)
@@ -30,13 +31,13 @@ class Replicate:
     weights: Array
     trials: Array | None = None
 
-    def share(self, marks: Array) -> Array:
-        """Return the weighted share of the rows that each column of (rows, ...) marks picks."""
-        return self.weights @ marks / (self.weights.sum() or 1)
+    def share(self, mask: Array) -> Array:
+        """Return the weighted share of the rows that each column of a (rows, ...) mask picks."""
+        return self.weights @ mask / (self.weights.sum() or 1)
 
 
 def draw_errors(point: Parameters, size: int, rng: np.random.Generator) -> Array:
-    """Draw (size, J) errors from the law at one point."""
+    """Draw (size, J) errors from their distribution at one parameter point."""
     normal = rng.standard_normal((size, point.cov.shape[1]))
     if point.mixture is not None:
         mixture = point.mixture
@@ -44,7 +45,7 @@ def draw_errors(point: Parameters, size: int, rng: np.random.Generator) -> Array
         roots = np.linalg.cholesky(mixture.covs[0])
         return mixture.means[0, cluster] + np.einsum("njk,nk->nj", roots[cluster], normal)
     cov = point.cov[0]
-    # Two arms are never seen together, so any valid correlation will do: that through the treatment's error.
+    # Two arms are never observed together, so any valid correlation will do: that through the treatment's error.
     cov = np.where(np.isnan(cov), np.outer(cov[-1], cov[-1]) / cov[-1, -1], cov)
     errors = normal @ np.linalg.cholesky(cov).T
     return (
@@ -53,12 +54,12 @@ def draw_errors(point: Parameters, size: int, rng: np.random.Generator) -> Array
 
 
 class Replicator:
-    """Simulates the system in causal order, so that simulated regressors feed the equations that use them.
+    """Simulates the system in causal order, so that later equations use the simulated regressors.
 
     Attributes
     ----------
     given_selection : bool
-        Whether unselected rows lack covariates, so that equations seen only on selected rows are simulated on
+        Whether unselected rows lack covariates, so that equations observed only on selected rows are simulated on
         the rows that were selected, given that they are.
     size : int
         How many rows it simulates: all, or a random share of many.
@@ -77,22 +78,24 @@ class Replicator:
         self._weights = np.ones(len(self._rows)) if sampling is None else sampling[self._rows]
         self._frame = spec.data.iloc[self._rows].reset_index(drop=True)
         self._centres = [fit.uncertainty.centre(coefs) for coefs in fit.parameters.coefs]
-        self._feeds = {j: spec.regressors(j) for j in range(len(equations))}
-        self._order = list(graphlib.TopologicalSorter(self._feeds).static_order())
-        self._hidden = [j for j, equation in enumerate(equations) if len(equation.rows) < spec.nobs]
+        self._regressors = {j: spec.regressors(j) for j in range(len(equations))}
+        self._order = list(graphlib.TopologicalSorter(self._regressors).static_order())
+        self._partly_observed = [j for j, equation in enumerate(equations) if len(equation.rows) < spec.nobs]
         self.given_selection = spec.kind == "selection" and not all(
-            each.usable(self._frame).all() for j in self._hidden for each in _with_errors(equations[j])
+            each.usable(self._frame).all()
+            for j in self._partly_observed
+            for each in _with_errors(equations[j])
         )
         self._designs: dict[int, tuple] = {}
 
     def observed(self) -> list[Replicate]:
         """Return the data themselves."""
-        seen = []
+        observed = []
         for equation, centre in zip(self._spec.equations, self._centres, strict=True):
             present = np.isin(self._rows, equation.rows)
             own = np.searchsorted(equation.rows, self._rows[present])
             index = fitted_index(equation, self._spec.data.iloc[equation.rows[own]], centre[None])[0]
-            seen.append(
+            observed.append(
                 Replicate(
                     equation.y[own],
                     index,
@@ -100,7 +103,7 @@ class Replicator:
                     None if equation.trials is None else equation.trials[own],
                 )
             )
-        return seen
+        return observed
 
     def replicates(self, count: int) -> Iterator[list[Replicate]]:
         """Yield data sets, each from another posterior draw, or all from the estimate."""
@@ -114,10 +117,10 @@ class Replicator:
         (equation,) = self._spec.equations
         index, centre = self._indices(0, self._frame, point)
         trials = None if equation.trials is None else equation.trials[self._rows]
-        chance = equation.response.mean(Latent.at(point, 0, index[None]))[0]
+        probability = equation.response.mean(Latent.at(point, 0, index[None]))[0]
         return [
             Replicate(
-                self._rng.binomial(1 if trials is None else trials.astype(int), chance),
+                self._rng.binomial(1 if trials is None else trials.astype(int), probability),
                 centre,
                 self._weights,
                 trials,
@@ -125,21 +128,24 @@ class Replicator:
         ]
 
     def _system(self, point: Parameters) -> list[Replicate]:
-        everyone = [j for j in self._order if not (self.given_selection and j in self._hidden)]
-        y, index = self._simulate(point, self._frame, everyone)
+        on_all_rows = [j for j in self._order if not (self.given_selection and j in self._partly_observed)]
+        y, index = self._simulate(point, self._frame, on_all_rows)
         if self.given_selection:
             self._redraw_selected(point, y, index)
-        shown = ~np.isnan(y)
-        for j in () if self.given_selection else self._hidden:
-            shown[j] &= (
+        is_observed = ~np.isnan(y)
+        for j in () if self.given_selection else self._partly_observed:
+            is_observed[j] &= (
                 y[-1] == j
                 if self._spec.kind == "switching"
                 else self._spec.equations[-1].response.selects(y[-1])
             )
-        return [Replicate(y[j, shown[j]], index[j, shown[j]], self._weights[shown[j]]) for j in range(len(y))]
+        return [
+            Replicate(y[j, is_observed[j]], index[j, is_observed[j]], self._weights[is_observed[j]])
+            for j in range(len(y))
+        ]
 
     def _redraw_selected(self, point: Parameters, y: Array, index: Array) -> None:
-        """Fill in the hidden equations on the selected rows, rejecting draws that do not select them."""
+        """Fill in the partly observed equations on the selected rows, rejecting draws that do not select them."""
         waiting = np.flatnonzero(np.isin(self._rows, self._spec.equations[0].rows))
         for tries in _TRIES:
             rows = np.repeat(waiting, min(tries, max(5 * MOST_ROWS // max(len(waiting), 1), 1)))
@@ -152,7 +158,7 @@ class Replicator:
                 self._spec.equations[-1].response.selects(new_y[-1]) & ~np.isnan(new_y).any(axis=0)
             )
             done, first = np.unique(rows[accepted], return_index=True)
-            for j in self._hidden:
+            for j in self._partly_observed:
                 y[j, done], index[j, done] = new_y[j, accepted[first]], new_index[j, accepted[first]]
             waiting = np.setdiff1d(waiting, done)
 
@@ -165,16 +171,17 @@ class Replicator:
         current = frame
         for j in order:
             equation = self._spec.equations[j]
-            own, rows = current if self._feeds[j] else frame, np.arange(len(frame))
-            if self._feeds[j] and j in self._hidden:  # It may know only the levels that selected rows have.
+            own, rows = current if self._regressors[j] else frame, np.arange(len(frame))
+            # It may know only the levels that selected rows have.
+            if self._regressors[j] and j in self._partly_observed:
                 rows = np.flatnonzero(np.all([each.usable(own) for each in _with_errors(equation)], axis=0))
                 own = own.iloc[rows]
             index, centres[j, rows] = self._indices(j, own, point)
             error = self._varying_error(j, own, point, errors[rows]) if varies else errors[rows, j]
             y[j, rows] = equation.response.simulate(index + error, point.cuts[j][0], self._rng)
-            if users := [self._spec.equations[k] for k in order if j in self._feeds[k]]:
+            if users := [self._spec.equations[k] for k in order if j in self._regressors[k]]:
                 users = [each for user in users for each in _with_errors(user)]
-                current = self._written(current, equation, y[j], users)
+                current = self._with_response(current, equation, y[j], users)
         return y, centres
 
     def _varying_error(self, j: int, frame: pd.DataFrame, point: Parameters, innovations: Array) -> Array:
@@ -184,8 +191,10 @@ class Replicator:
             each: fitted_index(each, frame, point.all_coefs[spec.position(each)])
             for each in spec.equations[j].error_equations
         }
-        law = RowErrors(spec, point, indices)
-        return np.asarray(law.scale(j)[0] * (law.unit_root[j, :, 0] * innovations.T).sum(axis=0))
+        row_errors = RowErrors(spec, point, indices)
+        return np.asarray(
+            row_errors.scale(j)[0] * (row_errors.unit_root[j, :, 0] * innovations.T).sum(axis=0)
+        )
 
     def _indices(self, j: int, frame: pd.DataFrame, point: Parameters) -> Array:
         """Return the index at the point and at the estimate."""
@@ -195,7 +204,7 @@ class Replicator:
         design = self._designs[j] if frame is self._frame else equation.design(frame)
         return ModelMatrix(*design).index(np.vstack([point.coefs[j], self._centres[j]]))
 
-    def _written(
+    def _with_response(
         self, frame: pd.DataFrame, equation: Equation, y: Array, users: list[Equation]
     ) -> pd.DataFrame:
         """Put a simulated response into the data.

@@ -1,4 +1,4 @@
-"""A series in the selection's index, which needs no law for the outcome's error (Lee, 1982; Newey, 2009)."""
+"""A series in the selection index, which needs no distribution for the outcome's error (Lee, 1982; Newey, 2009)."""
 
 from dataclasses import replace
 
@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.checks.moments import NotCheckable
-from ivsmooth.analysis.checks.residuals import observed
+from ivsmooth.analysis.checks.moment_tests import NotCheckable
+from ivsmooth.analysis.checks.residuals import observed_response
 from ivsmooth.analysis.instruments.strength import corrects_for_selection
 from ivsmooth.analysis.predict.latent import pdf
 from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
@@ -24,11 +24,16 @@ from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 
-_SCORING_STEPS, _SETTLED, _FURTHEST_INDEX = 4, 0.05, 5.0
+# The probit starts at the joint estimate, so a few steps do. It stops once the index moves by less than this.
+_SCORING_STEPS, _TOLERANCE = 4, 0.05
+# Beyond this index a probability is too near zero or one to divide by.
+_MAX_INDEX = 5.0
+# A slope that varies by less than this share of its size is constant, up to rounding.
+_CONSTANT = 1e-9
 
 
-def _bends(fit: Fit, index: Array) -> list[Array]:
-    """Return the square of the instruments' part of the rule's index, and its product with the rest."""
+def _nonlinear_terms(fit: Fit, index: Array) -> list[Array]:
+    """Return the square of the instruments' part of the rule's index, and its interaction with the rest."""
     spec, rule = fit.spec, fit.spec.equations[-1]
     is_excluded = np.zeros(fit.parameters.coefs[-1].shape[1], dtype=bool)
     is_excluded[: len(rule.column_variables)] = [
@@ -59,7 +64,7 @@ def _loadings(fit: Fit) -> list[Array]:
         return []
     errors = _row_errors(fit, rows, [0, last])
     slope = (errors.scale(0) * errors.correlation(0, last))[0]
-    if slope.std() <= 1e-9 * np.abs(slope).max():
+    if slope.std() <= _CONSTANT * np.abs(slope).max():
         return []
     loading = np.zeros(len(spec.data))
     loading[rows] = (slope - slope.mean()) / slope.std()
@@ -67,10 +72,11 @@ def _loadings(fit: Fit) -> list[Array]:
 
 
 class SelectionSeries:
-    """Controls for the mean of the outcome's error on the selected rows, whatever its law.
+    """Controls for the mean of the outcome's error on the selected rows, whatever its distribution.
 
-    A binary rule's index is fitted again by itself, so that a wrong law for the outcome cannot bend it. It may curve
-    in the instruments (Das, Newey and Vella, 2003): a series in a wrong index can be more biased than the joint fit.
+    A binary rule's index is fitted again by itself, so that a wrong distribution for the outcome cannot bias it. It may
+    be nonlinear in the instruments (Das, Newey and Vella, 2003): a series in a wrong index can be more biased than the
+    joint fit.
     Where scales or correlations have equations, the index and the error's mean follow each row's own.
     """
 
@@ -80,11 +86,11 @@ class SelectionSeries:
             raise NotCheckable(
                 "Selection depends on an endogenous variable, which a two-step fit cannot allow for."
             )
-        own = observed(fit, last := len(spec.equations) - 1, rule.rows)
+        response = observed_response(fit, last := len(spec.equations) - 1, rule.rows)
         scale, self._loadings = _row_errors(fit, rule.rows, [last]).scale(last)[0], _loadings(fit)
         self._probit: ReducedForm | None = None
         if not rule.response.has_levels:
-            error = (own.y - own.index) / scale
+            error = (response.y - response.index) / scale
             self.terms = [
                 error,
                 error * error,
@@ -92,27 +98,30 @@ class SelectionSeries:
                 *(error * each for each in self._loadings),
             ]
             return
-        self._index, self._scale = own.index / scale, scale
-        self._bends = _bends(fit, own.index)
+        self._index, self._scale = response.index / scale, scale
+        self._nonlinear_terms = _nonlinear_terms(fit, response.index)
         for _ in range(_SCORING_STEPS):
-            if np.sqrt(np.mean(np.square(self._score(spec, rule)))) < _SETTLED:
+            if np.sqrt(np.mean(np.square(self._scoring_step(spec, rule)))) < _TOLERANCE:
                 break
-        index = self._index = np.clip(self._index, -_FURTHEST_INDEX, 2 * _FURTHEST_INDEX)
+        index = self._index = np.clip(self._index, -_MAX_INDEX, 2 * _MAX_INDEX)
         ratio = pdf(index, None) / special.ndtr(index)
         self.terms = [ratio, ratio * index, ratio * index * index, *(ratio * each for each in self._loadings)]
 
-    def _score(self, spec: Spec, rule: Equation) -> Array:
+    def _scoring_step(self, spec: Spec, rule: Equation) -> Array:
         """Take one step of Fisher's scoring, and return the change in the index."""
-        index, rows = np.clip(self._index, -_FURTHEST_INDEX, _FURTHEST_INDEX), spec.rows
-        chance, density = special.ndtr(index), pdf(index, None)
+        index, rows = np.clip(self._index, -_MAX_INDEX, _MAX_INDEX), spec.rows
+        probability, density = special.ndtr(index), pdf(index, None)
         density = density / self._scale
-        self._information, working = density**2 / (chance * (1 - chance)), (rule.y - chance) / density
+        self._information, working = (
+            density**2 / (probability * (1 - probability)),
+            (rule.y - probability) / density,
+        )
         weighted = replace(
             rows, sampling=self._information * (1.0 if rows.sampling is None else rows.sampling)
         )
         view = IVDesign(weighted, rule.rows, [constant_block()], fixed_effects=rule.fixed_effects)
         add_terms(view, rule, frozenset(), rule.variables, False)
-        view.controls += [given_block(f"bend {k}", bend) for k, bend in enumerate(self._bends)]
+        view.controls += [given_block(f"nonlinear {k}", each) for k, each in enumerate(self._nonlinear_terms)]
         view.outcome = [given_block("working", working)]
         form = self._probit = ReducedForm(view, Vcov())
         change = working - form.within.times(form.residual_recipes(np.ones((1, 1)), form.n_controls))[:, 0]
@@ -121,7 +130,11 @@ class SelectionSeries:
         return np.asarray(change)
 
     def added_variance(self, form: ReducedForm, influence: Array, residual: Array) -> Array:
-        """Return what the index's own error adds to each effect's variance."""
+        """Return what estimating the index adds to each effect's variance, by the delta method.
+
+        `influence` takes the orthonormal instruments' moments to the effects, and `residual` combines the form's
+        regressors and outcome into the residual.
+        """
         if self._probit is None:
             return np.zeros(len(influence))
         probit, rows, n_controls = self._probit, form.view.rows, form.n_controls
@@ -131,9 +144,9 @@ class SelectionSeries:
         a = a + sum(size * each[rows] for size, each in zip(more, self._loadings, strict=True))
         index, ratio = self._index[rows], self.terms[0][rows]
         slope = ratio * (b + 2 * c * index - (index + ratio) * (a + b * index + c * index * index))
-        pulls = np.zeros((len(self._index), len(influence)))
-        pulls[rows] = form.within.times(form.lifted(form.orthonormal[:, n_controls:] @ influence.T))
-        pulls[rows] *= (slope / (self._information * self._scale)[rows])[:, None]
+        gradients = np.zeros((len(self._index), len(influence)))
+        gradients[rows] = form.within.times(form.lifted(form.orthonormal[:, n_controls:] @ influence.T))
+        gradients[rows] *= (slope / (self._information * self._scale)[rows])[:, None]
         return np.asarray(
-            np.square(probit.lifted(probit.orthonormal).T @ probit.within.project(pulls)).sum(axis=0)
+            np.square(probit.lifted(probit.orthonormal).T @ probit.within.project(gradients)).sum(axis=0)
         )

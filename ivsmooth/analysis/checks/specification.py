@@ -1,4 +1,4 @@
-"""Tests of an equation's form, its confounding and its errors' law, with how far each would move the answers."""
+"""Tests of an outcome's functional form, its confounding, its first stages and its error distribution."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,269 +8,312 @@ from itertools import combinations
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.checks.bend import bend_test
-from ivsmooth.analysis.checks.moments import Evidence, NotCheckable, Projection, Sample, strongest
-from ivsmooth.analysis.checks.regression import HEARD, SHAPE, SPREAD, WAVES, Regression
-from ivsmooth.analysis.checks.residuals import Observed, correlation, influence
-from ivsmooth.analysis.checks.stage import MOST_FACTORS, Probes, Stage, conditioning, design_of, unnamed
+from ivsmooth.analysis.checks.fitted_equation import MAX_INTERACTED, FittedEquation, Labelled, unlabelled
+from ivsmooth.analysis.checks.gauss_newton import (
+    HETEROSKEDASTICITY,
+    N_COSINES,
+    GaussNewtonRegression,
+    StandardErrorRatio,
+)
+from ivsmooth.analysis.checks.lee import lee_tests
+from ivsmooth.analysis.checks.moment_tests import MomentTest, NotCheckable, bonferroni, moment_test
+from ivsmooth.analysis.checks.residuals import (
+    ObservedResponse,
+    conditioning_equations,
+    error_correlation,
+    location_score,
+)
+from ivsmooth.analysis.checks.subsample import Projection, Subsample
+from ivsmooth.analysis.checks.thresholds import SCALE_ADVICE_ALPHA, SCREENING_ALPHA
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.errors import NormalErrors
 
-_MOST_SQUARES = 8
+# How many variables are squared. Each costs a test some power, and the index's square stands in for the rest.
+_MAX_SQUARED = 8
 
 
-class Specification:
-    """The tests of one outcome's equation. `mended` first stages take the place of the fitted ones."""
+class OutcomeTests:
+    """The specification tests of outcome `j`. Any `corrected` first stages take the place of the fitted ones.
 
-    def __init__(self, fit: Fit, j: int, mended: dict[int, Observed] | None = None) -> None:
+    Attributes
+    ----------
+    outcome : FittedEquation
+    first_stages : list of FittedEquation
+        Those of the endogenous variables, and any selection rule, on the outcome's rows.
+    endogenous : frozenset of str
+        The outcome's regressors that these explain.
+    """
+
+    def __init__(self, fit: Fit, j: int, corrected: dict[int, ObservedResponse] | None = None) -> None:
         spec = fit.spec
         self.fit, self.equation = fit, spec.equations[j]
-        self.sample = Sample.of(fit, self.equation)
-        self.stage = Stage(fit, j, self.sample, mended or {})
-        self._tested: dict[int, tuple[list[Evidence], Regression]] = {}
-        sources = [] if spec.kind == "sur" else confounded(spec)
-        self.sources = [self.stage.other(k) for k in sources]
-        self.endogenous = spec.explained_by(sources) & self.equation.variables
+        self.sample = Subsample.of(fit, self.equation)
+        self.outcome = FittedEquation(fit, j, self.sample, corrected or {})
+        positions = [] if spec.kind == "sur" else confounded(spec)
+        self.first_stages = [self.outcome.other(k) for k in positions]
+        self.endogenous = spec.explained_by(positions) & self.equation.variables
+        self._first_stage_forms: dict[int, tuple[list[MomentTest], GaussNewtonRegression]] = {}
 
     @cached_property
-    def is_straight(self) -> bool:
+    def has_linear_effects(self) -> bool:
         """Whether each endogenous variable is one column by itself, which an instrument's mean identifies."""
-        equation, used = (
-            self.equation,
-            [each for each in self.equation.column_variables if each & self.endogenous],
-        )
+        used = [each for each in self.equation.column_variables if each & self.endogenous]
         is_alone = all(each <= self.endogenous for each in used) and len(set(used)) == len(used)
-        return is_alone and not any(smooth.columns & self.endogenous for smooth in equation.smooths)
+        return is_alone and not any(smooth.columns & self.endogenous for smooth in self.equation.smooths)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether every response is seen and the effects are straight, so that the fit is close to linear IV's."""
-        is_seen = not any(source.equation.response.limited for source in self.sources)
-        return self.structural is not None and self.is_straight and is_seen
+    def has_limited_first_stage(self) -> bool:
+        """Whether some first stage has a latent value that is not observed."""
+        return any(stage.equation.response.limited for stage in self.first_stages)
+
+    @property
+    def has_plain_normal_errors(self) -> bool:
+        """Whether the errors are normal, with one covariance for all rows."""
+        return isinstance(self.fit.spec.errors, NormalErrors) and not self.fit.spec.error_equations
+
+    @property
+    def is_linear_iv(self) -> bool:
+        """Whether every response is continuous and the effects are linear, so that the fit is close to 2SLS."""
+        return self.structural is not None and self.has_linear_effects and not self.has_limited_first_stage
 
     @cached_property
-    def structural(self) -> Regression | None:
-        """The regression of an outcome's own error on controls and instruments, if every row shows it."""
-        if self.fit.spec.kind != "iv" or self.equation.response.limited or not self.endogenous:
+    def structural(self) -> GaussNewtonRegression | None:
+        """The regression of the outcome's own error on controls and instruments, if every row shows that error."""
+        spec = self.fit.spec
+        if spec.kind != "iv" or self.equation.response.limited or not self.endogenous:
             return None
-        stages = [each for each in self.sources if each.equation.explains & self.endogenous]
-        instruments = [each.parts[0] for each in stages]
-        controls = design_of(
-            self.stage, self.fit.spec.explained_by(each.j for each in self.sources), frozenset()
-        )[0]
-        contrasts = dict(zip((each.equation.name for each in stages), np.eye(len(stages)), strict=True))
-        return Regression(
-            self.stage, self.stage.residuals_given([]), np.column_stack([*instruments, controls]), contrasts
+        stages = [each for each in self.first_stages if each.equation.explains & self.endogenous]
+        controls = self.outcome.design(without=spec.explained_by(each.j for each in self.first_stages))[0]
+        columns = np.column_stack([*(each.indices.instruments for each in stages), controls])
+        contrasts = [
+            Labelled(each.equation.name, row) for each, row in zip(stages, np.eye(len(stages)), strict=True)
+        ]
+        return GaussNewtonRegression(self.outcome, self.outcome.residuals_given([]), columns, contrasts)
+
+    @cached_property
+    def conditional(self) -> GaussNewtonRegression:
+        """The regression of the outcome's residual, given the other responses, on its terms and their errors."""
+        return _conditional_regression(
+            self.outcome, self.first_stages, self.endogenous or self.equation.variables
         )
 
-    @cached_property
-    def conditional(self) -> Regression:
-        """The regression of the outcome's residual, given the other responses, on its terms and their errors."""
-        return _regression(self.stage, self.endogenous or self.equation.variables, self.sources)
+    def functional_form(self) -> MomentTest:
+        """Add powers and interactions of the controls, and of their indices (Ramsey, 1969)."""
+        indices = [each.indices.controls for each in [self.outcome, *self.first_stages]]
+        added = [index * other for index, other in combinations(indices, 2)]
+        added += [index * index * power for index in indices for power in (1, index)]
+        regression = (self.has_linear_effects and self.structural) or self.conditional
+        return bonferroni(
+            regression.omitted_variables_test(_quadratic_terms(self.outcome) + unlabelled(added))
+        )
 
-    def form(self) -> Evidence:
-        """Add powers and products of the controls, and of their indices."""
-        probes = _bends(self.stage)
-        indices = [each.parts[1] for each in [self.stage, *self.sources]]
-        products = [index * other for index, other in combinations(indices, 2)]
-        products += [index * index * power for index in indices for power in (1, index)]
-        probes |= unnamed(products)
-        if self.structural is not None and self.is_straight:
-            return strongest(self.structural.fitted_by(probes)[0])
-        return strongest(self.conditional.fitted_by(probes)[0])
+    def confounding(self) -> MomentTest:
+        """Test that the outcome's error is linear in each other error, with a slope that is the same on all rows.
 
-    def confounding(self) -> Evidence:
-        """Let the outcome's error bend in each other error, and let its slope there vary with that one's index.
-
-        A curve that a binary first stage clearly lacks would pass for such a bend, so it is put in first.
+        A nonlinearity that a binary first stage clearly lacks would pass for one in the errors, so it is put in first.
         """
-        mended = {}
-        for source in (each for each in self.sources if each.equation.response.is_probability):
-            with suppress(NotCheckable):
-                if any(each.pvalue < HEARD for each in self._tests_of(source)[0]):
-                    own = source.observed(source.j)
-                    mended[source.j] = replace(own, index=own.index + self._lacking(source)[0])
-        return (Specification(self.fit, self.stage.j, mended) if mended else self).bends_in_errors()
+        corrected = {}
+        for stage in (each for each in self.first_stages if each.equation.response.is_probability):
+            with suppress(NotCheckable):  # The check of the first stage reports that it could not be made.
+                if any(each.pvalue < SCREENING_ALPHA for each in self._first_stage_form(stage)[0]):
+                    index = stage.observed.index + self._omitted_from(stage)[0]
+                    corrected[stage.j] = replace(stage.observed, index=index)
+        return (OutcomeTests(self.fit, self.outcome.j, corrected) if corrected else self).linear_confounding()
 
-    def bends_in_errors(self) -> Evidence:
+    def linear_confounding(self) -> MomentTest:
         """Test the confounding with the first stages as they stand."""
-        found = []
-        for source in self.sources:
-            (instruments, _, index), error = source.parts, source.residuals.hermite(1)
-            probes = {SHAPE: source.residuals.hermite(2), f"{SHAPE} ": source.residuals.hermite(3)}
-            probes |= unnamed([error * index, error * index * index, error * instruments])
-            found += self.conditional.fitted_by(probes)[0]
-        found += self._bend_in_hidden_error()
-        return strongest([each._replace(move=0.0) for each in found] if self.is_linear else found)
+        tests = []
+        for stage in self.first_stages:
+            (instruments, _, index), error = stage.indices, stage.residuals.hermite(1)
+            added = [stage.residuals.hermite(2), stage.residuals.hermite(3)]
+            added += [error * index, error * index * index, error * instruments]
+            tests += self.conditional.omitted_variables_test(unlabelled(added))
+        test = bonferroni(tests + self._lee_tests())
+        return test._replace(bias=0.0) if self.is_linear_iv else test
 
-    def _bend_in_hidden_error(self) -> list[Evidence]:
-        """Add the score test of that bend where one hidden error confounds a seen one, under the normal law."""
-        spec, (source, *_) = self.fit.spec, self.sources
-        is_normal = isinstance(spec.errors, NormalErrors) and not spec.error_equations
-        is_pair = len(conditioning(spec, self.stage.j)) == 1 and not self.equation.response.limited
-        if not (is_normal and is_pair and source.equation.response.limited):
+    def _lee_tests(self) -> list[MomentTest]:
+        """Return Lee's tests, where one latent normal error confounds an observed one."""
+        spec, j, stage = self.fit.spec, self.outcome.j, self.first_stages[0]
+        is_pair = len(conditioning_equations(spec, j)) == 1 and not self.equation.response.limited
+        if not (self.has_plain_normal_errors and is_pair and stage.equation.response.limited):
             return []
-        basis = Projection(
-            self.sample, design_of(self.stage, frozenset(), frozenset())[0], self.sample.weights
-        ).basis
-        seen, hidden = self.stage.residuals_given([]), source.residuals_given([self.stage.j])
-        return bend_test(self.sample, basis, seen, hidden, correlation(self.fit, self.stage.j, source.j))
+        basis = Projection(self.sample, self.outcome.design()[0], self.sample.weights).basis
+        observed, latent = self.outcome.residuals_given([]), stage.residuals_given([j])
+        return lee_tests(self.sample, basis, observed, latent, error_correlation(self.fit, j, stage.j))
 
     def confounding_varies(self) -> bool:
-        """Tell whether the slope in another error varies with its index, however the outcome's error bends in it."""
-        columns, contrasts = design_of(self.stage, frozenset(), frozenset())
-        errors = [source.residuals.hermite(1) for source in self.sources]
-        bends = [source.residuals.waves(2 * WAVES) for source in self.sources]
-        bends += [source.residuals.hermite(2) for source in self.sources]
-        regression = Regression(
-            self.stage, self.stage.residuals, np.column_stack([columns, *errors, *bends]), contrasts
-        )
-        probes = [
-            error * part
-            for error, source in zip(errors, self.sources, strict=True)
-            for part in source.parts[:2]
+        """Tell whether the slope in another error varies with its index, given any nonlinearity in that error."""
+        stages = self.first_stages
+        errors = [stage.residuals.hermite(1) for stage in stages]
+        nonlinear = [stage.residuals.cosines(2 * N_COSINES) for stage in stages]
+        nonlinear += [stage.residuals.hermite(2) for stage in stages]
+        columns = np.column_stack([self.outcome.design()[0], *errors, *nonlinear])
+        regression = GaussNewtonRegression(self.outcome, self.outcome.residuals, columns, [])
+        added = [
+            error * index
+            for error, stage in zip(errors, stages, strict=True)
+            for index in (stage.indices.instruments, stage.indices.controls)
         ]
-        return any(each.pvalue < HEARD for each in regression.fitted_by(unnamed(probes))[0])
+        return any(
+            each.pvalue < SCREENING_ALPHA for each in regression.omitted_variables_test(unlabelled(added))
+        )
 
-    def first_stages(self) -> tuple[Evidence, Equation]:
-        """Test each first stage's mean, spread and hidden error; return the evidence on the worst, and which it is."""
+    def worst_first_stage(self) -> tuple[MomentTest, Equation]:
+        """Test each first stage's mean, variance and latent error's shape; return the worst, with its equation."""
         found = []
-        for source in self.sources:
-            curves, regression = self._tests_of(source)
-            tests = curves + regression.spread(_spread_columns(regression.stage))
-            tests += regression.shape() if source.equation.response.limited else []
-            found += [(each._replace(move=0.0), source) for each in tests]
-        evidence = strongest([each for each, _ in found])
-        source = min(found, key=lambda pair: (pair[0].pvalue, -pair[0].statistic))[1]
-        if evidence.pvalue < HEARD:
-            evidence = evidence._replace(move=self._moved_by_error(source, evidence.suspect == SPREAD))
-        return evidence, source.equation
-
-    def _tests_of(self, source: Stage) -> tuple[list[Evidence], Regression]:
-        """Return the evidence that a first stage lacks a curve, and its regression given what bears on it."""
-        if source.j not in self._tested:
-            whole = self._whole(source)
-            parents = [whole.other(k) for k in conditioning(self.fit.spec, source.j)]
-            regression = _regression(whole, frozenset(), parents)
-            self._tested[source.j] = regression.fitted_by(_curvature(whole))[0], regression
-        return self._tested[source.j]
-
-    def _lacking(self, source: Stage) -> tuple[Array, Array]:
-        """Return, on the outcome's rows, the curve that a first stage's index lacks, and that in its error's mean."""
-        whole = self._whole(source)
-        regression = _regression(whole, frozenset(), [])
-        curve = regression.fitted_by(_curvature(whole))[1]
-        at = (
-            slice(None) if whole is source else np.searchsorted(whole.sample.positions, self.sample.positions)
+        for stage in self.first_stages:
+            form, regression = self._first_stage_form(stage)
+            tests = form + regression.heteroskedasticity_test(_scale_columns(regression.fitted))
+            tests += regression.shape_test() if stage.equation.response.limited else []
+            found += [(each, stage) for each in tests]
+        test = bonferroni([each for each, _ in found])
+        stage = min(found, key=lambda pair: (pair[0].pvalue, -pair[0].statistic))[1]
+        bias = (
+            self._bias_from(stage, test.label == HETEROSKEDASTICITY) if test.pvalue < SCREENING_ALPHA else 0.0
         )
-        return curve[at], (regression.curvature * curve)[at]
+        return test._replace(bias=bias), stage.equation
 
-    def _moved_by_error(self, source: Stage, is_spread: bool) -> float:
-        """Return how far the answers move when the outcome is told what is wrong with a first stage's error."""
-        if self.is_linear:
-            return 0.0
-        if is_spread and not source.equation.response.limited:
-            probes = unnamed(
-                [source.residuals.hermite(1) * column for column in _spread_columns(source).values()]
+    def _first_stage_form(self, stage: FittedEquation) -> tuple[list[MomentTest], GaussNewtonRegression]:
+        """Return the test of a first stage's functional form, and the regression on which it is made."""
+        if stage.j not in self._first_stage_forms:
+            whole = self._on_own_rows(stage)
+            given = [whole.other(k) for k in conditioning_equations(self.fit.spec, stage.j)]
+            regression = _conditional_regression(whole, given)
+            self._first_stage_forms[stage.j] = (
+                regression.omitted_variables_test(_nonlinear_terms(whole)),
+                regression,
             )
-            tests = self.conditional.fitted_by(probes)[0]
-            return max((each.move for each in tests if each.pvalue < HEARD), default=0.0)
-        rho = correlation(self.fit, self.stage.j, source.j)
-        omitted = rho / np.sqrt(1 - rho**2) * self._lacking(source)[1]
-        return self.conditional.moved_by(
-            omitted, self.conditional.projection.residuals(omitted[:, None])[:, 0]
+        return self._first_stage_forms[stage.j]
+
+    def _omitted_from(self, stage: FittedEquation) -> tuple[Array, Array]:
+        """Return, on the outcome's rows, what a first stage's index lacks, and what that adds to its error's mean."""
+        whole = self._on_own_rows(stage)
+        regression = _conditional_regression(whole, [])
+        omitted = regression.omitted_part(_nonlinear_terms(whole))
+        at = slice(None) if whole is stage else np.searchsorted(whole.sample.positions, self.sample.positions)
+        return omitted[at], (regression.information * omitted)[at]
+
+    def _bias_from(self, stage: FittedEquation, is_heteroskedastic: bool) -> float:
+        """Return how far the effects move when the outcome's equation allows for a first stage's fault."""
+        if self.is_linear_iv:
+            return 0.0
+        regression = self.conditional
+        if is_heteroskedastic and not stage.equation.response.limited:
+            added = [stage.residuals.hermite(1) * each.values for each in _scale_columns(stage)]
+            return _largest_bias(regression.omitted_variables_test(unlabelled(added)))
+        rho = error_correlation(self.fit, self.outcome.j, stage.j)
+        omitted = rho / np.sqrt(1 - rho**2) * self._omitted_from(stage)[1]
+        return regression.omitted_variable_bias(
+            omitted, regression.projection.residuals(omitted[:, None])[:, 0]
         )
 
-    def _whole(self, source: Stage) -> Stage:
+    def _on_own_rows(self, stage: FittedEquation) -> FittedEquation:
         """Return a first stage on its own rows, which under selection are more than the outcome's."""
-        if len(source.equation.rows) == len(self.equation.rows):
-            return source
-        return Stage(self.fit, source.j, Sample.of(self.fit, source.equation), {})
+        if len(stage.equation.rows) == len(self.equation.rows):
+            return stage
+        return FittedEquation(self.fit, stage.j, Subsample.of(self.fit, stage.equation), {})
 
-    def law(self) -> tuple[Evidence, list[Evidence]]:
-        """Test the shape of the outcome's error, and that its spread is constant. Return also the two tests."""
-        regression, columns = self._widest, self.stage.plain_columns(MOST_FACTORS)
-        columns[f"{self.stage.terms(False)} "] = self.stage.parts[1]
-        for k, source in enumerate(self.sources):
-            # Spaces keep the labels apart.
-            pad, equation = "   " * (k + 1), source.equation
-            columns |= {source.terms(True) + pad: source.parts[0], f"{pad} ": source.parts[2] ** 2}
+    def error_distribution(self) -> tuple[MomentTest, list[MomentTest]]:
+        """Test the shape of the outcome's error, and its homoskedasticity. Return them joined, and apart."""
+        regression = self.conditional if self._can_condition else self.structural or self.conditional
+        columns = self._exogenous_columns()
+        for stage in self.first_stages:
+            equation = stage.equation
+            columns += unlabelled([stage.indices.total**2])
             if regression is not self.structural:
                 is_treatment = equation.response.is_probability and equation.explains & self.endogenous
-                columns[f"{equation.name if is_treatment else ''}{pad}  "] = source.residuals.hermite(1)
-        tests = regression.shape() + regression.spread(columns)
-        clear = [each.move for each in tests if each.pvalue < HEARD]
-        return strongest(tests)._replace(move=max(clear, default=0.0)), tests
+                columns.append(Labelled(equation.name if is_treatment else "", stage.residuals.hermite(1)))
+        tests = regression.shape_test() + regression.heteroskedasticity_test(columns)
+        return bonferroni(tests)._replace(bias=_largest_bias(tests)), tests
+
+    def _exogenous_columns(self) -> list[Labelled]:
+        """Return the main controls, their index, and each first stage's index of its instruments."""
+        return [
+            *self.outcome.main_variables(MAX_INTERACTED),
+            Labelled(self.outcome.terms_text("control"), self.outcome.indices.controls),
+            *(
+                Labelled(each.terms_text("instrument"), each.indices.instruments)
+                for each in self.first_stages
+            ),
+        ]
 
     @cached_property
-    def spread_along(self) -> str:
-        """The controls and instruments, if the outcome's spread varies with some of them whatever its shape.
+    def scale_terms(self) -> str:
+        """The controls and instruments, if the outcome's variance changes with some of them whatever its error's shape.
 
-        A wrong shape makes the spread a function of the other errors, and of the index where that hides values. So
+        A wrong shape makes the variance a function of the other errors, and of a limited outcome's index. So
         these are held fixed.
         """
-        regression, sample = self.structural or self.conditional, self.sample
-        columns = self.stage.plain_columns(MOST_FACTORS) | {
-            f"{self.stage.terms(False)} ": self.stage.parts[1]
-        }
-        columns |= {each.terms(True) + "  " * (k + 1): each.parts[0] for k, each in enumerate(self.sources)}
-        held = [] if regression is self.structural else [each.residuals.hermite(1) for each in self.sources]
+        regression, sample, stages = self.structural or self.conditional, self.sample, self.first_stages
+        held = [] if regression is self.structural else [each.residuals.hermite(1) for each in stages]
         if self.equation.response.limited:
-            held.append(self.stage.observed(self.stage.j).index)
+            held.append(self.outcome.observed.index)
         powers = [sample.standardised(each) ** power for each in held for power in (1, 2, 3)]
         projection = Projection(sample, np.column_stack([np.zeros(len(sample)), *powers]), sample.weights)
-        left = projection.residuals(np.column_stack([regression.residuals.waves(2)[:, 1], *columns.values()]))
-        evidence = sample.test(left[:, :1] * left[:, 1:], list(columns))
-        if evidence is None or evidence.pvalue >= HEARD / 10:
+        columns = [
+            regression.residuals.cosines(2)[:, 1],
+            *(each.values for each in self._exogenous_columns()),
+        ]
+        net = projection.residuals(np.column_stack(columns))
+        if not any(each.pvalue < SCALE_ADVICE_ALPHA for each in moment_test(sample, net[:, :1] * net[:, 1:])):
             return ""
-        # Given the index, one variable can stand in for another.
-        return " + ".join(
-            filter(None, [self.stage.terms(False), *(each.terms(True) for each in self.sources[:1])])
-        )
+        # Given the index, one variable can stand in for another, so all are named.
+        terms = [self.outcome.terms_text("control"), *(each.terms_text("instrument") for each in stages[:1])]
+        return " + ".join(filter(None, terms))
 
     @property
-    def _widest(self) -> Regression:
-        """The conditional regression, unless the other responses hide too much for it."""
-        n_limited = sum(each.response.limited for each in self.fit.spec.equations[1:])
-        return self.structural if self.structural is not None and n_limited > 1 else self.conditional
+    def _can_condition(self) -> bool:
+        """Whether at most one other response is limited, as the residuals given the others need."""
+        return sum(each.response.limited for each in self.fit.spec.equations[1:]) <= 1
 
-    def error_ratio(self) -> tuple[float, float, str] | None:
-        """Compare robust standard errors with the model's: see `Regression.error_ratio`."""
-        found, own = [], self.stage.observed(self.stage.j)
-        is_plain = not self.equation.response.limited and (self.structural is not None or not self.sources)
-        is_plain &= not self.fit.spec.error_equations  # The residuals' own score allows for a varying scale.
-        score = influence(self.fit, self.stage.j, own.y - own.index) if is_plain else None
-        if self.structural is not None:
-            found.append(self.structural.error_ratio(score))
-        if self.structural is None:
-            found.append(self.conditional.error_ratio(score))
-        elif not self.is_straight and self._widest is not self.structural:
-            found.append(self.conditional.error_ratio())
-        return max(filter(None, found), key=lambda each: (each[1] < HEARD, each[0]), default=None)
-
-
-def _bends(stage: Stage) -> Probes:
-    """Return the squares of an equation's plain terms, and the products of the first few."""
-    columns = stage.plain_columns(_MOST_SQUARES)
-    products = combinations(list(columns)[:MOST_FACTORS], 2)
-    squares = {f"s({name})": values * values for name, values in columns.items()}
-    return squares | {f"{a}:{b}": columns[a] * columns[b] for a, b in products}
+    def se_ratio(self) -> StandardErrorRatio | None:
+        """Compare robust standard errors with the model's: see `GaussNewtonRegression.se_ratio`."""
+        observed, score = self.outcome.observed, None
+        shows_error = not self.equation.response.limited and (
+            self.structural is not None or not self.first_stages
+        )
+        # Under a scale equation, the generalised residuals' own score allows for each row's scale.
+        if shows_error and not self.fit.spec.error_equations:
+            score = location_score(self.fit, self.outcome.j, observed.y - observed.index)
+        ratios = [(self.structural or self.conditional).se_ratio(score)]
+        if self.structural is not None and not self.has_linear_effects and self._can_condition:
+            ratios.append(self.conditional.se_ratio())
+        return max(
+            filter(None, ratios), key=lambda each: (each.pvalue < SCREENING_ALPHA, each.ratio), default=None
+        )
 
 
-def _curvature(stage: Stage) -> Probes:
-    instruments, controls, index = stage.parts
-    return _bends(stage) | unnamed([index * index, index * index * index, instruments * controls])
+def _largest_bias(tests: list[MomentTest]) -> float:
+    return max((each.bias for each in tests if each.pvalue < SCREENING_ALPHA), default=0.0)
 
 
-def _spread_columns(stage: Stage) -> Probes:
-    instruments, controls, index = stage.parts
-    terms = " + ".join(filter(None, [stage.terms(True), stage.terms(False)]))
-    return {terms + pad: column for pad, column in unnamed([instruments, controls, index * index]).items()}
+def _quadratic_terms(fitted: FittedEquation) -> list[Labelled]:
+    """Return squares and interactions of an equation's main variables, labelled by the term that would cover each."""
+    squares = [
+        Labelled(f"s({name})", values * values) for name, values in fitted.main_variables(_MAX_SQUARED)
+    ]
+    pairs = combinations(fitted.main_variables(MAX_INTERACTED), 2)
+    return squares + [Labelled(f"{a.label}:{b.label}", a.values * b.values) for a, b in pairs]
 
 
-def _regression(stage: Stage, asked: frozenset[str], sources: list[Stage]) -> Regression:
-    columns, contrasts = design_of(stage, frozenset(), asked)
-    errors = [source.residuals.hermite(1) for source in sources]
-    return Regression(stage, stage.residuals, np.column_stack([columns, *errors]), contrasts)
+def _nonlinear_terms(stage: FittedEquation) -> list[Labelled]:
+    instruments, controls, index = stage.indices
+    return _quadratic_terms(stage) + unlabelled(
+        [index * index, index * index * index, instruments * controls]
+    )
+
+
+def _scale_columns(stage: FittedEquation) -> list[Labelled]:
+    instruments, controls, index = stage.indices
+    terms = " + ".join(filter(None, [stage.terms_text("instrument"), stage.terms_text("control")]))
+    return [Labelled(terms, column) for column in (instruments, controls, index * index)]
+
+
+def _conditional_regression(
+    fitted: FittedEquation, given: list[FittedEquation], of_interest: frozenset[str] = frozenset()
+) -> GaussNewtonRegression:
+    columns, contrasts = fitted.design(of_interest=of_interest)
+    errors = [each.residuals.hermite(1) for each in given]
+    return GaussNewtonRegression(fitted, fitted.residuals, np.column_stack([columns, *errors]), contrasts)

@@ -1,8 +1,8 @@
-"""When a joint fit's assumption fails: the evidence must be clear, and the answer must be able to move.
+"""When a joint fit's assumption fails: the evidence must be clear, and the violation must matter for an effect.
 
-An answer can move in three ways. Relaxing the assumption may shift it, by more than chance. The instruments may
-disagree with it. Or, where latent values are hidden, it may lean on the model: the estimate under fewer assumptions
-is far from it or much less precise, so what it knows comes from the assumption.
+It can matter in three ways. Relaxing the assumption may shift an effect by more than chance. The robust estimate may
+disagree with the fit. Or, where a latent value is unobserved, an effect may rely on the model: the robust estimate is
+far from it or much less precise, so that what the fit knows comes from the assumption.
 """
 
 import math
@@ -14,41 +14,82 @@ from typing import NamedTuple
 from scipy import special
 
 from ivsmooth.analysis.checks import advice
-from ivsmooth.analysis.checks.answers import Answer, benchmark, is_additive, own_effect
-from ivsmooth.analysis.checks.moments import Evidence, NotCheckable
-from ivsmooth.analysis.checks.regression import SHAPE, SPREAD
-from ivsmooth.analysis.checks.specification import Specification
+from ivsmooth.analysis.checks.fitted_effects import MAX_EFFECTS, fitted_effect
+from ivsmooth.analysis.checks.gauss_newton import HETEROSKEDASTICITY, SHAPE
+from ivsmooth.analysis.checks.moment_tests import MomentTest, NotCheckable
+from ivsmooth.analysis.checks.robust_estimates import (
+    Overidentification,
+    RobustEffect,
+    has_additive_error,
+    robust_estimates,
+)
+from ivsmooth.analysis.checks.specification import OutcomeTests
+from ivsmooth.analysis.checks.thresholds import (
+    ALPHA,
+    CORROBORATING_ALPHA,
+    MATERIAL_BIAS,
+    MAX_SE_RATIO,
+    MIN_HAUSMAN_VARIANCE,
+    MIN_HAUSMAN_VARIANCE_SANDWICH,
+    NOTICEABLE_MISFIT,
+)
 from ivsmooth.analysis.instruments.strength import instrument_findings
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.formula.equation import Equation
 from ivsmooth.report.formatting import number, probability
 from ivsmooth.report.inference import Estimate
 from ivsmooth.system.heaping import heaped_responses
 
-CLEAR = 0.005
-"""The p-value of clear evidence. Seven checks at this level raise a false alarm in at most 3.5% of true models."""
-MATERIAL = 0.75
-"""A shift in standard errors that matters. At this bias a 95% interval covers 88% of the time."""
-_LEANING, _TOO_SHORT = 0.75, 1.2
-# A probit fitted to logistic data departs by about half of this.
-_NOTICEABLE = 0.002
-_SUGGESTIVE, _LEAST_GAP_VARIANCE, _DRAWS = 0.05, 0.25, 400
-
-Outcome = tuple[bool, str, float, float, str]
-"""Whether a check passed, its finding, statistic and p-value, and the advice."""
+# An effect on a limited outcome takes a pass over the rows at each draw. These give its standard error to about 4%.
+_EFFECT_DRAWS = 400
 
 
-class Doubt(NamedTuple):
-    """The evidence against an assumption, whether latent values are hidden, the fault in words, and its cure.
+class CheckResult(NamedTuple):
+    """Whether a check passed, what it found in words and figures, and what to do if it failed."""
 
-    If it `is_relied_on`, the answers rest on the assumption however well they agree with their rivals.
+    passed: bool
+    finding: str
+    statistic: float = math.nan
+    pvalue: float = math.nan
+    advice: str = ""
+
+
+class Violation(NamedTuple):
+    """A way in which an assumption may be false.
+
+    Attributes
+    ----------
+    test : MomentTest
+    description : str
+        The violation in words.
+    remedy : function
+        Returns the advice, which may take further tests.
+    has_latent : bool
+        Whether the assumption concerns an unobserved latent value, so that an effect can rely on it.
+    always_relied_on : bool
+        Whether the effects rely on it however well they agree with the robust estimates.
+    is_bias_exact : bool
+        Whether the test's regression is the fit's own estimator, so that its bias is what the remedy removes.
+        Otherwise it is another estimator's bias, which can be many times as large, and no message states it.
     """
 
-    evidence: Evidence
-    is_hidden: bool
-    fault: str
-    cure: Callable[[], str]
-    is_relied_on: bool = False
+    test: MomentTest
+    description: str
+    remedy: Callable[[], str]
+    has_latent: bool
+    always_relied_on: bool = False
+    is_bias_exact: bool = False
+
+
+class HausmanTest(NamedTuple):
+    """The gap on one `effect` of outcome `j`. Its `size` is in the smaller of the two standard errors."""
+
+    z: float
+    pvalue: float
+    size: float
+    j: int
+    effect: RobustEffect
 
 
 def p_text(pvalue: float) -> str:
@@ -56,8 +97,8 @@ def p_text(pvalue: float) -> str:
     return "p < 0.001" if pvalue < 0.001 else f"p = {probability(pvalue)}"
 
 
-def with_error(estimate: Estimate) -> str:
-    """Write an estimate with its standard error, to the digits that this leaves."""
+def with_se(estimate: Estimate) -> str:
+    """Write an estimate with its standard error, to two digits of the latter."""
     digits = max(1 - math.floor(math.log10(estimate.se)), 0) if 1e-4 < estimate.se < 1e6 else None
     value, se = (
         number(x, spread=estimate.se) if digits is None else f"{x:,.{digits}f}"
@@ -66,316 +107,331 @@ def with_error(estimate: Estimate) -> str:
     return f"{value} (s.e. {se})"
 
 
-class Judge:
-    """Asks a joint fit each question. A method raises `NotCheckable` if its question cannot be asked."""
+class SpecificationChecks:
+    """The checks of a joint fit. Each is a method, which raises `NotCheckable` if it cannot be made.
+
+    Attributes
+    ----------
+    misfits : dict
+        For each check of the model that has failed so far, by name, the size of its largest violation.
+    """
 
     def __init__(self, fit: Fit) -> None:
         spec = fit.spec
         self.fit = fit
+        self.misfits: dict[str, float] = {}
+        self._biases: dict[str, float] = {}
+        self._se_ratio = 1.0
         self._outcomes = range(len(spec.equations if spec.kind == "sur" else spec.outcomes))
-        self._effects: dict[tuple[int, str], Estimate | None] = {}
-        self.departures: dict[str, float] = {}
-        self._moves: dict[str, float] = {}
-        self.ratio = 1.0
+        self._fitted_effects: dict[tuple[int, str], Estimate | None] = {}
 
     @cached_property
-    def tests(self) -> list[Specification]:
-        """Those of each outcome."""
-        return [Specification(self.fit, j) for j in self._outcomes]
+    def _tests(self) -> list[OutcomeTests]:
+        return [OutcomeTests(self.fit, j) for j in self._outcomes]
 
     @cached_property
-    def _answers(self) -> list[tuple[int, Answer]]:
-        positions = self._outcomes if self.fit.spec.kind == "sur" else [0]
-        found, reasons = [], []
-        for j in positions:
+    def _robust_effects(self) -> list[tuple[int, RobustEffect]]:
+        effects, reasons = [], []
+        for j in self._outcomes if self.fit.spec.kind == "sur" else [0]:
             try:
-                found += [(j, answer) for answer in benchmark(self.fit, j).answers]
+                effects += [(j, effect) for effect in robust_estimates(self.fit, j).effects]
             except NotCheckable as reason:
                 reasons.append(reason)
-        if not found:
+        if not effects:
             raise reasons[0]
-        return found
+        return effects
 
-    def _effect(self, j: int, name: str) -> Estimate | None:
-        if (j, name) not in self._effects:
+    def _fitted_effect(self, j: int, name: str) -> Estimate | None:
+        if (j, name) not in self._fitted_effects:
             is_costly = self.fit.spec.equations[j].response.limited
-            fit = replace(self.fit, parameters=self.fit.points(_DRAWS)) if is_costly else self.fit
-            self._effects[j, name] = own_effect(fit, j, name)
-        return self._effects[j, name]
+            fit = replace(self.fit, parameters=self.fit.points(_EFFECT_DRAWS)) if is_costly else self.fit
+            self._fitted_effects[j, name] = fitted_effect(fit, j, name)
+        return self._fitted_effects[j, name]
 
     def _is_efficient(self) -> bool:
-        """Tell whether the fit may be taken to use all that the estimate under fewer assumptions does."""
+        """Tell whether the fit may be taken to use all the information that the robust estimate does."""
         if any(not each.passed for each in instrument_findings(self.fit)):
             return False
+        if self.fit.spec.kind != "selection":
+            return True
         try:
-            # The series follows a curve in the selection rule that the fit lacks.
-            return self.fit.spec.kind != "selection" or self._first_stages[0].pvalue >= CLEAR
+            # The series follows a nonlinearity in the selection rule that the fit lacks.
+            return self._worst_first_stage[0].pvalue >= ALPHA
         except NotCheckable:
             return True
 
     @cached_property
-    def _gap(self) -> tuple[float, float, float, int]:
-        """The largest gap's z, its p-value, its size in the fit's standard errors, and its place among the answers."""
-        is_efficient, found = self._is_efficient(), []
-        for at, (j, (name, _, gap)) in enumerate(self._answers):
-            own = self._effect(j, name) if is_efficient and is_additive(self.fit.spec, j) else None
+    def _hausman_tests(self) -> list[HausmanTest]:
+        """The test of each effect, the most significant first, with p-values adjusted for their number."""
+        is_efficient, tests = self._is_efficient(), []
+        floor = MIN_HAUSMAN_VARIANCE_SANDWICH if self.fit.vcov.is_sandwich else MIN_HAUSMAN_VARIANCE
+        # A variance takes at least two clusters.
+        if not (testable := [(j, effect) for j, effect in self._robust_effects if effect.df >= 1]):
+            raise NotCheckable("There are too few clusters to test it: nearly all the information is in one.")
+        for j, effect in testable:
+            gap, is_comparable = effect.gap, is_efficient and has_additive_error(self.fit.spec, j)
+            fitted = self._fitted_effect(j, effect.name) if is_comparable else None
             # The gap's variance is the difference (Hausman, 1978) only as far as the fit is efficient.
-            least = _LEAST_GAP_VARIANCE * (1 + self.fit.vcov.is_sandwich) * gap.se**2
-            variance = gap.se**2 if own is None else max(gap.se**2 - own.se**2, least)
+            variance = gap.se**2 if fitted is None else max(gap.se**2 - fitted.se**2, floor * gap.se**2)
             z = gap.value / math.sqrt(variance) if variance > 0 else 0.0
-            df = self.fit.vcov.n_clusters - 1
-            tail = special.stdtr(df, -abs(z)) if df > 0 else special.ndtr(-abs(z))
-            size = abs(gap.value) / min(gap.se, (own or gap).se) if z else 0.0
-            found.append((z, min(1.0, 2 * float(tail) * len(self._answers)), size, at))
-        return max(found, key=lambda each: abs(each[0]))
+            pvalue = min(1.0, 2 * float(special.stdtr(effect.df, -abs(z))) * len(testable))
+            # A coefficient that a prior fixes has no standard error of its own.
+            se = min(gap.se, fitted.se) if fitted is not None and fitted.se > 0 else gap.se
+            tests.append(HausmanTest(z, pvalue, abs(gap.value) / se if z else 0.0, j, effect))
+        return sorted(tests, key=lambda each: (each.pvalue, -abs(each.z)))
 
     @cached_property
-    def _leaning(self) -> tuple[float, int]:
-        """How far, in the fit's standard errors, an answer is expected to move under fewer assumptions; and which."""
-        found = []
-        for at, (j, (name, fewer, gap)) in enumerate(self._answers):
-            if (own := self._effect(j, name)) is not None:
+    def _reliance(self) -> tuple[float, HausmanTest]:
+        """The most that an effect is expected to move under fewer assumptions, in its standard errors; and which."""
+        distances = []
+        for test in self._hausman_tests[:MAX_EFFECTS]:
+            name, robust, gap, _ = test.effect
+            if (fitted := self._fitted_effect(test.j, name)) is not None and fitted.se > 0:
                 # The slope of a probability is another average than that of 2SLS, even where the model is true.
-                is_slope = own.name == "average effect" and self.fit.spec.equations[j].response.has_levels
-                apart = gap.value if is_slope else own.value - fewer.value
-                distance = apart**2 + max(fewer.se**2 - own.se**2, 0)
-                found.append((math.sqrt(distance) / own.se, at))
-        return max(found, default=(math.inf, 0))
+                has_levels = self.fit.spec.equations[test.j].response.has_levels
+                apart = (
+                    gap.value
+                    if has_levels and fitted.name == "average effect"
+                    else fitted.value - robust.value
+                )
+                distances.append(
+                    (math.sqrt(apart**2 + max(robust.se**2 - fitted.se**2, 0)) / fitted.se, test)
+                )
+        return max(distances, key=lambda pair: pair[0], default=(math.inf, self._hausman_tests[0]))
 
-    def _leans(self) -> bool:
-        spec = self.fit.spec
-        if spec.kind == "switching" and self.tests[0].sources:
+    def _relies_on_model(self) -> bool:
+        if self.fit.spec.kind == "switching" and self._tests[0].first_stages:
             return True  # Effects beyond the compliers' come from the model alone.
         try:
-            return self._leaning[0] > _LEANING
-        except NotCheckable:
+            return self._reliance[0] > MATERIAL_BIAS
+        except NotCheckable:  # Without the model there is no estimate at all.
             return True
 
-    def _matters(self, evidence: Evidence, is_hidden: bool, is_relied_on: bool) -> bool:
-        if evidence.move > MATERIAL:
-            return True
+    def _robust_estimate_disagrees(self) -> bool:
         try:
-            if self._gap[1] < _SUGGESTIVE and self._gap[2] > MATERIAL:
-                return True
+            test = self._hausman_tests[0]
         except NotCheckable:
-            pass
-        return is_hidden and evidence.departure > _NOTICEABLE and (is_relied_on or self._leans())
+            return False
+        return test.pvalue < CORROBORATING_ALPHA and test.size > MATERIAL_BIAS
 
-    def _is_hidden(self, tests: Specification, outcome: bool = True) -> bool:
-        stages = [*tests.sources, *[tests.stage] * outcome]
-        return any(stage.equation.response.limited for stage in stages)
+    def _matters(self, violation: Violation) -> bool:
+        if violation.test.bias > MATERIAL_BIAS or self._robust_estimate_disagrees():
+            return True
+        is_noticeable = violation.has_latent and violation.test.misfit > NOTICEABLE_MISFIT
+        return is_noticeable and (violation.always_relied_on or self._relies_on_model())
 
-    def _judged(self, name: str, found: list[Doubt], sound: str) -> Outcome:
-        """Judge each outcome's doubt, and report the worst. `sound` words the finding that there is none."""
-        outcomes = []
-        for own, is_hidden, fault, cure, is_relied_on in found:
-            evidence = own._replace(pvalue=min(1.0, own.pvalue * len(found)))
-            figures, p = (evidence.statistic, evidence.pvalue), p_text(evidence.pvalue)
-            if evidence.pvalue >= CLEAR:
-                outcomes.append((True, f"{sound} ({p}).", *figures, ""))
-            elif not self._matters(evidence, is_hidden, is_relied_on):
-                outcomes.append((True, f"{fault} ({p}), but the answer hardly rests on that.", *figures, ""))
+    def _worst(self, name: str, violations: list[Violation], no_violation: str) -> CheckResult:
+        """Weigh each outcome's violation, and report the worst. `no_violation` is the finding if none is clear."""
+        results = []
+        for violation in violations:
+            test, pvalue = violation.test, min(1.0, violation.test.pvalue * len(violations))
+            found, figures = f"{violation.description} ({p_text(pvalue)})", (test.statistic, pvalue)
+            if pvalue >= ALPHA:
+                results.append(CheckResult(True, f"{no_violation} ({p_text(pvalue)}).", *figures))
+            elif not self._matters(violation):
+                results.append(CheckResult(True, f"{found}, but the answer hardly rests on that.", *figures))
             else:
-                self.departures[name] = max(evidence.departure, self.departures.get(name, 0.0))
-                self._moves[name] = max(evidence.move, self._moves.get(name, 0.0))
-                size = f", which moves the answer by {evidence.move:.1f} standard errors" * (
-                    evidence.move > MATERIAL
-                )
-                outcomes.append((False, f"{fault} ({p}){size}.", *figures, cure()))
-        return min(outcomes, key=lambda each: (each[0], each[3]))
+                self.misfits[name] = max(test.misfit, self.misfits.get(name, 0.0))
+                self._biases[name] = max(test.bias, self._biases.get(name, 0.0))
+                if violation.is_bias_exact and test.bias > MATERIAL_BIAS:
+                    found += f", which moves the answer by {test.bias:.1f} standard errors"
+                results.append(CheckResult(False, f"{found}.", *figures, violation.remedy()))
+        return min(results, key=lambda each: (each.passed, each.pvalue))
 
-    def agreement(self) -> Outcome:
-        """Compare the fit with the estimate under fewer assumptions."""
-        z, pvalue, size, at = self._gap
-        j, (name, _, _) = self._answers[at]
-        method = benchmark(self.fit, j).method
-        if pvalue >= CLEAR or size <= MATERIAL:
-            return True, f"The fit agrees with {method} ({p_text(pvalue)}).", z, pvalue, ""
-        finding = f"On the effect of {name}, {method} contradicts the fit by {size:.1f} standard errors"
-        finding += f" ({p_text(pvalue)})."
-        priors = "Check that your priors allow that estimate." * (
-            self.fit.has_draws and self.fit.spec.options["priors"] is not None
-        )
-        return False, finding, z, pvalue, priors
+    def agreement(self) -> CheckResult:
+        """Compare the fit with the robust estimate."""
+        z, pvalue, size, j, effect = self._hausman_tests[0]
+        robust, p = robust_estimates(self.fit, j), p_text(pvalue)
+        method = robust.method if robust.reportable else f"{robust.method} on its generalised residuals"
+        if pvalue >= ALPHA or size <= MATERIAL_BIAS:
+            return CheckResult(True, f"The fit agrees with {method} ({p}).", z, pvalue)
+        finding = f"On the effect of {effect.name}, {method} contradicts the fit by {size:.1f} standard errors ({p})."
+        has_own_priors = self.fit.has_draws and self.fit.spec.options["priors"] is not None
+        remedy = "Check that your priors allow that estimate." if has_own_priors else ""
+        return CheckResult(False, finding, z, pvalue, remedy)
 
-    def interval(self) -> Outcome:
+    def standard_errors(self) -> CheckResult:
         """Compare robust standard errors with the model's."""
         if self.fit.vcov.is_sandwich:
-            return (
-                True,
-                f"The standard errors are {self.fit.vcov.describe('', 'robust')}, so they do not rest on the model.",
-                math.nan,
-                math.nan,
-                "",
-            )
-        found = [each for tests in self.tests if (each := tests.error_ratio()) is not None]
-        if not found:
+            kind = self.fit.vcov.describe("", "robust")
+            return CheckResult(True, f"The standard errors are {kind}, so they do not rest on the model.")
+        ratios = [each for tests in self._tests if (each := tests.se_ratio()) is not None]
+        if not ratios:
             raise NotCheckable("The equation has no single slope to compare.")
-        ratio, pvalue, name = max(found, key=lambda each: (each[1] < CLEAR, each[0]))
-        pvalue = min(1.0, pvalue * len(found))
-        text = f"The robust standard error for {name.strip()} is {ratio:.2f} times the model's ({p_text(pvalue)})"
-        if pvalue >= CLEAR or ratio < _TOO_SHORT:
-            return True, f"{text}.", ratio, pvalue, ""
-        self.ratio = ratio
-        cure = 'Fit with cov_type="robust", or "cluster" if the rows come in groups.'
-        return False, f"{text}, so the interval is too short.", ratio, pvalue, cure
+        ratio, pvalue, name = max(ratios, key=lambda each: (each.pvalue < ALPHA, each.ratio))
+        pvalue = min(1.0, pvalue * len(ratios))
+        found = f"The robust standard error for {name} is {ratio:.2f} times the model's ({p_text(pvalue)})"
+        if pvalue >= ALPHA or ratio < MAX_SE_RATIO:
+            return CheckResult(True, f"{found}.", ratio, pvalue)
+        self._se_ratio = ratio
+        remedy = 'Fit with cov_type="robust", or "cluster" if the rows come in groups.'
+        return CheckResult(False, f"{found}, so the interval is too short.", ratio, pvalue, remedy)
 
-    def confounding(self) -> Outcome:
-        """Test that the outcome's error is a straight line in the others."""
-        found = []
-        for tests in self.tests:
-            names = " or ".join(source.equation.name for source in tests.sources)
-            fault = f"The error of {tests.equation.name} is not one straight line in that of {names}"
-            is_hidden = self._is_hidden(tests)
-            cure = partial(self._richer_law, tests) if is_hidden else str
-            # An effect on a probability is an average over the confounding, so its shape enters the answer.
-            is_relied_on = tests.equation.response.has_levels
-            found.append(Doubt(tests.confounding(), is_hidden, fault, cure, is_relied_on))
-        return self._judged("confounding", found, "There is no clear sign that it bends or varies")
+    def confounding(self) -> CheckResult:
+        """Test that the outcome's error is linear in the others."""
+        violations = []
+        for tests in self._tests:
+            names = " or ".join(stage.equation.name for stage in tests.first_stages)
+            description = f"The error of {tests.equation.name} is not one straight line in that of {names}"
+            has_latent = _has_latent(tests)
+            remedy = partial(self._distribution_advice, tests) if has_latent else str
+            # An effect on a probability is an average over the confounding, so its shape enters the effect.
+            has_levels = tests.equation.response.has_levels
+            violations.append(Violation(tests.confounding(), description, remedy, has_latent, has_levels))
+        return self._worst("confounding", violations, "There is no clear sign that it bends or varies")
 
-    def _richer_law(self, tests: Specification) -> str:
-        return advice.richer_law(self.fit, tests.equation, tests.spread_along)
+    def _distribution_advice(self, tests: OutcomeTests) -> str:
+        return advice.richer_distribution(self.fit, tests.equation, tests.scale_terms)
 
-    def form(self) -> Outcome:
-        """Test that the outcome's equation lacks no curve or product of the controls."""
-        found = []
-        for tests in self.tests:
-            evidence, where = tests.form(), "every equation" if tests.sources else "it"
-            cure = partial(advice.richer_terms, self.fit, evidence.suspect, where)
-            fault = f"The equation for {tests.equation.name} lacks a curve or a product of the controls"
-            found.append(Doubt(evidence, self._is_hidden(tests, outcome=False), fault, cure))
-        return self._judged(
-            "outcome's equation", found, "Powers and products of the controls add nothing clear"
-        )
+    def functional_form(self) -> CheckResult:
+        """Test that the outcome's equation lacks no nonlinearity or interaction in the controls."""
+        violations, spec = [], self.fit.spec
+        for tests in self._tests:
+            test, where = tests.functional_form(), "every equation" if tests.first_stages else "it"
+            remedy = partial(advice.richer_terms, self.fit, test.label, where)
+            description = f"The equation for {tests.equation.name} lacks a curve or a product of the controls"
+            is_least_squares = len(spec.equations) == 1 and not tests.equation.response.limited
+            is_exact = (tests.is_linear_iv or is_least_squares) and tests.has_plain_normal_errors
+            violations.append(
+                Violation(test, description, remedy, tests.has_limited_first_stage, is_bias_exact=is_exact)
+            )
+        no_violation = "Powers and products of the controls add nothing clear"
+        return self._worst("outcome's equation", violations, no_violation)
 
     @cached_property
-    def _first_stages(self) -> tuple[Evidence, int]:
-        evidence, equation = self.tests[0].first_stages()
-        if self.fit.spec.kind == "switching" and evidence.pvalue < CLEAR:
-            evidence = max(evidence, self.tests[1].first_stages()[0], key=lambda each: each.move)
-        return evidence, self.fit.spec.position(equation)
+    def _worst_first_stage(self) -> tuple[MomentTest, Equation]:
+        test, equation = self._tests[0].worst_first_stage()
+        if self.fit.spec.kind == "switching" and test.pvalue < ALPHA:
+            test = max(test, self._tests[1].worst_first_stage()[0], key=lambda each: each.bias)
+        return test, equation
 
-    def first_stage(self) -> Outcome:
-        """Test the first stages' means, spreads and hidden errors."""
-        evidence, equation = self._first_stages[0], self.fit.spec.equations[self._first_stages[1]]
+    def first_stage(self) -> CheckResult:
+        """Test the first stages' means, variances and latent errors."""
+        test, equation = self._worst_first_stage
         faults = {
             SHAPE: "has an error of another shape than the model's",
-            SPREAD: "has an error whose spread varies",
+            HETEROSKEDASTICITY: "has an error whose spread varies",
         }
-        fault = (
-            f"The equation for {equation.name} {faults.get(evidence.suspect, 'lacks a curve or a product')}"
+        description = (
+            f"The equation for {equation.name} {faults.get(test.label, 'lacks a curve or a product')}"
         )
+        if test.label in faults:
+            remedy = partial(advice.richer_distribution, self.fit, equation, test.scale_terms)
+        else:
+            remedy = partial(advice.richer_terms, self.fit, test.label, f"the equation for {equation.name}")
+        # A binary first stage can be wrong only in its probabilities, and the bias from those has been estimated.
+        has_latent = equation.response.limited and not equation.response.is_probability
+        no_violation = "Powers of its index add nothing clear, and its spread is even"
+        return self._worst("first stage", [Violation(test, description, remedy, has_latent)], no_violation)
 
-        def cure() -> str:
-            if evidence.suspect in faults:
-                return advice.richer_law(self.fit, equation, evidence.along)
-            return advice.richer_terms(self.fit, evidence.suspect, f"the equation for {equation.name}")
-
-        # A binary first stage can be wrong only in its probabilities, and the move from those is known.
-        found = [
-            Doubt(evidence, equation.response.limited and not equation.response.is_probability, fault, cure)
-        ]
-        return self._judged(
-            "first stage", found, "Powers of its index add nothing clear, and its spread is even"
-        )
-
-    def law(self) -> Outcome:
-        """Test the shape and the spread of the outcome's error."""
+    def error_distribution(self) -> CheckResult:
+        """Test the shape and the homoskedasticity of the outcome's error."""
         if self.fit.parameters.mixture is not None and (heaped := heaped_responses(self.fit.spec.system)):
             # A mixture that has absorbed the heaps fits them well, and no test of its residuals would object.
             name, share = max(heaped.items(), key=lambda each: each[1])
-            self.departures["errors' law"] = math.inf
+            self.misfits["errors' law"] = math.inf
             finding = f"No mixture can describe {name}: {share:.0%} of its rows have one of three values."
-            return False, finding, share, math.nan, ""
-        found = []
-        for tests in self.tests:
-            equation, (evidence, each) = tests.equation, tests.law()
-            is_shape = any(test.suspect == SHAPE and test.pvalue < CLEAR for test in each)
-            along = tests.spread_along if evidence.pvalue < CLEAR else ""
-            along = along or next((test.along for test in each if test.pvalue < CLEAR and not is_shape), "")
-            # A wrong shape and a varying spread can each look like the other.
-            faults = ["another skewness or other tails than the model's"] * is_shape
-            faults += ["a spread that varies"] * (bool(along) or not is_shape)
-            fault = f"The error of {equation.name} has {', or '.join(faults)}"
-            cure = partial(advice.richer_law, self.fit, equation, along)
-            found.append(Doubt(evidence, self._is_hidden(tests), fault, cure))
-        return self._judged("errors' law", found, "The residuals' shape and spread fit the law")
+            return CheckResult(False, finding, share)
+        violations = []
+        for tests in self._tests:
+            test, parts = tests.error_distribution()
+            rejected = [each for each in parts if each.pvalue < ALPHA]
+            is_shape = any(each.label == SHAPE for each in rejected)
+            terms = tests.scale_terms if test.pvalue < ALPHA else ""
+            if rejected and not is_shape:
+                terms = terms or rejected[0].scale_terms
+            # A wrong shape and heteroskedasticity can each look like the other.
+            faults = ["another skewness or other tails than the model's"] if is_shape else []
+            if terms or not is_shape:
+                faults.append("a spread that varies")
+            description = f"The error of {tests.equation.name} has {', or '.join(faults)}"
+            remedy = partial(advice.richer_distribution, self.fit, tests.equation, terms)
+            violations.append(Violation(test, description, remedy, _has_latent(tests)))
+        return self._worst("errors' law", violations, "The residuals' shape and spread fit the law")
 
-    def figure(self) -> str:
-        """Put the answer that is most in doubt beside its estimate under fewer assumptions."""
+    def comparison_text(self) -> str:
+        """Put the effect that relies most on the model beside its robust estimate, if there is one to report."""
         try:
-            j, (name, fewer, _) = self._answers[self._leaning[1]]
+            *_, j, (name, robust, _, _) = self._reliance[1]
         except NotCheckable:
             return ""
-        method, own = benchmark(self.fit, j).method, self._effect(j, name)
-        rival = f"{with_error(replace(fewer, se=fewer.se * self.ratio))} by {method}, which assumes less"
-        if own is None:
-            return f"The effect of {name} is {rival}."
+        estimates, fitted = robust_estimates(self.fit, j), self._fitted_effect(j, name)
+        if not estimates.reportable:
+            return ""
+        robust = replace(robust, se=robust.se * self._se_ratio)
+        other = f"{with_se(robust)} by {estimates.method}, which assumes less"
+        if fitted is None:
+            return f"The effect of {name} is {other}."
         if self.fit.spec.kind == "switching":
-            return f"The ATE of {name} is {with_error(own)} in this fit. The compliers' effect is {rival}."
-        kind = "effect" if own.name == "coefficient" else own.name
-        return f"The {kind} of {name} is {with_error(own)} in this fit, and {rival}."
+            return f"The ATE of {name} is {with_se(fitted)} in this fit. The compliers' effect is {other}."
+        kind = "effect" if fitted.name == "coefficient" else fitted.name
+        return f"The {kind} of {name} is {with_se(fitted)} in this fit, and {other}."
 
-    def way_out(self) -> str:
+    def estimator_advice(self) -> str:
         """Name the estimator to use when the model itself is false."""
-        tests, holds = self.tests[0], True
-        is_shared = not tests.sources or (tests.structural is not None and tests.is_straight)
-        if is_shared and self._moves.get("outcome's equation", 0.0) > MATERIAL:
-            return ""  # What the equation lacks goes with the instruments, and so biases 2SLS too.
-        if "confounding" in self.departures and not tests.is_straight:
-            evidence = self._first_stages[0]
-            holds = (evidence.suspect == SPREAD and evidence.pvalue < CLEAR) or not tests.confounding_varies()
-        if tests.equation.response.limited and "errors' law" in self.departures:
+        tests, control_holds = self._tests[0], True
+        is_shared = not tests.first_stages or (tests.structural is not None and tests.has_linear_effects)
+        if is_shared and self._biases.get("outcome's equation", 0.0) > MATERIAL_BIAS:
+            return ""  # What the equation lacks is correlated with the instruments, and so biases 2SLS too.
+        if "confounding" in self.misfits and not tests.has_linear_effects:
+            control_holds = self._has_heteroskedastic_first_stage() or not tests.confounding_varies()
+        if tests.equation.response.limited and "errors' law" in self.misfits:
             # For such an outcome the control function still takes the rest of the error to be normal.
-            holds &= (
-                not tests.spread_along
-                and max(self.departures, key=self.departures.__getitem__) != "errors' law"
-            )
-        return advice.fewer_assumptions(self.fit, tests, holds)
+            is_worst = max(self.misfits, key=self.misfits.__getitem__) == "errors' law"
+            control_holds = control_holds and not tests.scale_terms and not is_worst
+        return advice.robust_estimator(self.fit, tests, control_holds)
+
+    def _has_heteroskedastic_first_stage(self) -> bool:
+        test = self._worst_first_stage[0]
+        return test.label == HETEROSKEDASTICITY and test.pvalue < ALPHA
 
 
-def disagreement(fit: Fit) -> Outcome | None:
-    """Test that spare instruments give one answer; None if there are none."""
-    if (found := benchmark(fit, 0).disagreement) is None:
+def _has_latent(tests: OutcomeTests) -> bool:
+    return tests.has_limited_first_stage or tests.equation.response.limited
+
+
+def overidentification_check(fit: Fit, test: Overidentification | None) -> CheckResult | None:
+    """Judge the test that spare instruments give one answer; None if there are none."""
+    if test is None:
         return None
     if not all(each.passed for each in instrument_findings(fit)):
         raise NotCheckable(
             "With weak or many instruments the test rejects too often. See test_instruments()."
         )
-    statistic, pvalue, move = found
-    if pvalue >= CLEAR:
-        return True, f"There is no clear difference between them ({p_text(pvalue)}).", statistic, pvalue, ""
-    text = f"The instruments give different answers ({p_text(pvalue)})"
-    if move <= MATERIAL:
-        return True, f"{text}, but no one of them moves the estimate much.", statistic, pvalue, ""
-    cure = (
+    statistic, pvalue, shift = test
+    if math.isnan(statistic):
+        raise NotCheckable("There are too few clusters, or rows in which the instruments vary, to test it.")
+    if pvalue >= ALPHA:
+        return CheckResult(
+            True, f"There is no clear difference between them ({p_text(pvalue)}).", statistic, pvalue
+        )
+    found = f"The instruments give different answers ({p_text(pvalue)})"
+    if shift <= MATERIAL_BIAS:
+        return CheckResult(True, f"{found}, but no one of them moves the estimate much.", statistic, pvalue)
+    finding = f"{found}: leaving one out moves the estimate by {shift:.1f} standard errors."
+    remedy = (
         "Fit with each instrument in turn, and see sensitivity(): one may be invalid, or the effect may vary."
     )
-    return (
-        False,
-        f"{text}: leaving one out moves the estimate by {move:.1f} standard errors.",
-        statistic,
-        pvalue,
-        cure,
-    )
+    return CheckResult(False, finding, statistic, pvalue, remedy)
 
 
-def second_maximum(fit: Fit) -> Outcome:
+def second_maximum_check(fit: Fit) -> CheckResult:
     """Look among the other maxima for one that is nearly as high, and gives another answer."""
     maximum = fit.details_of(MLDetails)
     if not maximum.other_maxima:
-        return True, "Every starting point reached the same maximum.", math.nan, math.nan, ""
-    rival = maximum.other_maxima[0]
-    fall = maximum.llf - rival["llf"]
+        return CheckResult(True, "Every starting point reached the same maximum.")
+    other = maximum.other_maxima[0]
+    fall = maximum.llf - other["llf"]
     names = [equation.prefix + name for equation in fit.spec.outcomes for name in equation.column_names]
-    moves = {
-        name: abs(rival["params"][name] - fit.named[name][0]) / float(fit.uncertainty.sd(fit.named[name]))
+    shifts = {
+        name: abs(other["params"][name] - fit.named[name][0]) / float(fit.uncertainty.sd(fit.named[name]))
         for name in names
         if name in fit.named and not name.endswith("Intercept")
     }
-    text = f"Another maximum has a log likelihood {abs(fall):,.1f} {'lower' if fall > 0 else 'higher'}"
-    if fall > -math.log(CLEAR) or max(moves.values(), default=0.0) <= MATERIAL:
-        return True, f"{text}.", fall, math.nan, ""
-    name = max(moves, key=moves.__getitem__)
-    finding = f"{text}, and there {name} is {number(rival['params'][name])}."
-    return False, finding, fall, math.nan, "Report both maxima; start_params= chooses between them."
+    found = f"Another maximum has a log likelihood {abs(fall):,.1f} {'lower' if fall > 0 else 'higher'}"
+    # A maximum whose likelihood is below ALPHA times the fit's is ruled out about as firmly as a test would.
+    if fall > -math.log(ALPHA) or max(shifts.values(), default=0.0) <= MATERIAL_BIAS:
+        return CheckResult(True, f"{found}.", fall)
+    name = max(shifts, key=shifts.__getitem__)
+    finding = f"{found}, and there {name} is {number(other['params'][name])}."
+    return CheckResult(False, finding, fall, advice="Report both maxima; start_params= chooses between them.")

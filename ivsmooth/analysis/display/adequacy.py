@@ -1,4 +1,4 @@
-"""The fitted model against the data: the errors' law over the residuals, and replicated responses."""
+"""The fitted model against the data: the error distribution over the residuals, and replicated responses."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,16 +25,19 @@ from ivsmooth.report.plots.style import ACCENT, GREY, INK, literal, panels, shar
 from ivsmooth.system.parameters import Parameters
 
 _BAND = "95% of replicates"
+# A response of whole numbers gets a bin for each, up to this range.
 _MOST_INTEGERS = 60
-
-_MOST_DRAWS = 200
-_MOST_DOTS = 3000
-_SHARES = (0.95, 0.8, 0.5)
-_MESH = 90
+# More draws would not change a density visibly, and more dots would only blot it out.
+_MOST_DRAWS, _MOST_DOTS = 200, 3000
+# The probabilities that the contours enclose, and the points along each axis of their mesh.
+_SHARES, _MESH = (0.95, 0.8, 0.5), 90
+# Where there are no residuals, an axis reaches this many standard deviations each way.
 _NORMAL_TAILS = 4.0
 
 
-class _Law(NamedTuple):
+class _DensityLine(NamedTuple):
+    """An error distribution, at some parameter points, and how it is drawn."""
+
     label: str
     points: Parameters
     colour: str = INK
@@ -49,7 +52,7 @@ def plot_errors(fit: Fit) -> Figure:
     if fit.is_semiparametric:
         require_error_law(fit, "plot_errors")
     points = fit.points(_MOST_DRAWS) if fit.has_draws else fit.parameters.take(slice(1))
-    laws = _laws(points)
+    densities = _densities(points)
     count = len(spec.equations)
     residuals = [_residuals(fit, j) for j in range(count)]
     axes_of = [_axis(points, j, residuals[j]) for j in range(count)]
@@ -61,10 +64,10 @@ def plot_errors(fit: Fit) -> Figure:
 
     figure, axes = panels(count + len(pairs), size=(3.8, 3.2))
     for j, ax in enumerate(axes[:count]):
-        _draw_single(ax, laws, j, axes_of[j], residuals[j], spec.rows.weights)
+        _draw_single(ax, densities, j, axes_of[j], residuals[j], spec.rows.weights)
         ax.set(xlabel=labels[j], ylabel="density")
     for (j, k), ax in zip(pairs, axes[count:], strict=True):
-        _draw_pair(ax, laws, (k, j), (axes_of[k], axes_of[j]))
+        _draw_pair(ax, densities, (k, j), (axes_of[k], axes_of[j]))
         seen = np.flatnonzero(np.isfinite(residuals[j] + residuals[k]))
         if (weights := spec.rows.weights_of(seen)) is not None and len(seen):
             # Dots have no size, so a row is shown with a chance in proportion to its weight.
@@ -73,31 +76,32 @@ def plot_errors(fit: Fit) -> Figure:
         ax.plot(residuals[k][seen], residuals[j][seen], ".", color=GREY, markersize=2, alpha=0.35, zorder=0)
         ax.set(xlabel=labels[k], ylabel=labels[j], xlim=axes_of[k], ylim=axes_of[j])
     is_selected = any(len(equation.rows) < spec.nobs for equation in spec.equations)
-    remarks = ["Densities are for the whole population, so selected residuals are not shown"] * is_selected
-    remarks += ["Densities are for an average row, and residuals are put on its scale"] * bool(
-        spec.error_equations
-    )
+    remarks = []
+    if is_selected:
+        remarks.append("Densities are for the whole population, so selected residuals are not shown")
+    if spec.error_equations:
+        remarks.append("Densities are for an average row, and residuals are put on its scale")
     if remarks:
         figure.suptitle("\n".join(remarks), size="small")
     shared_legend(figure)
     return figure
 
 
-def _laws(points: Parameters) -> list[_Law]:
-    """Return the laws to draw."""
+def _densities(points: Parameters) -> list[_DensityLine]:
+    """Return the fitted distribution and, unless that is normal, a normal one to compare it with."""
     if points.mixture is None and points.df is None:
-        return [_Law("fitted normal", points)]
+        return [_DensityLine("fitted normal", points)]
     cov, label = np.median(points.cov, axis=0), "normal, same covariance"
     if points.df is not None:
         df = np.median(points.df)
         cov, label = (cov * df / (df - 2), label) if df > 2 else (cov, "normal, same scale")
     normal = replace(points.take(slice(1)), cov=cov[None], df=None, mixture=None)
     fitted = "fitted t" if points.mixture is None else "fitted mixture"
-    return [_Law(fitted, points), _Law(label, normal, ACCENT, "dashed")]
+    return [_DensityLine(fitted, points), _DensityLine(label, normal, ACCENT, "dashed")]
 
 
 def _residuals(fit: Fit, j: int) -> Array:
-    """Return residuals that follow the error's law; those of limited or selected responses do not."""
+    """Return residuals that follow the error's distribution; those of limited or selected responses do not."""
     equation = fit.spec.equations[j]
     if not equation.response.limited and len(equation.rows) == fit.spec.nobs:
         return error_residuals(fit, j)
@@ -113,7 +117,12 @@ def _axis(points: Parameters, j: int, residuals: Array) -> tuple[float, float]:
 
 
 def _draw_single(
-    ax: Axes, laws: list[_Law], j: int, ends: tuple[float, float], residuals: Array, weights: Array | None
+    ax: Axes,
+    densities: list[_DensityLine],
+    j: int,
+    ends: tuple[float, float],
+    residuals: Array,
+    weights: Array | None,
 ) -> None:
     if not np.isnan(residuals[0]):
         counts, edges = np.histogram(
@@ -122,21 +131,29 @@ def _draw_single(
         total = len(residuals) if weights is None else weights.sum()
         ax.stairs(counts / (total * np.diff(edges)), edges, fill=True, color="0.85", label="residuals")
     at = np.linspace(*ends, 500)
-    for law in laws:
-        heights = error_density(law.points, [j], at[:, None])
-        ax.plot(at, heights, color=law.colour, linestyle=law.dashes, linewidth=1.5, label=law.label)
+    for density in densities:
+        heights = error_density(density.points, [j], at[:, None])
+        ax.plot(
+            at, heights, color=density.colour, linestyle=density.dashes, linewidth=1.5, label=density.label
+        )
     ax.set(xlim=ends, ylim=(0, None))
 
 
 def _draw_pair(
-    ax: Axes, laws: list[_Law], equations: tuple[int, int], ends: tuple[tuple[float, float], ...]
+    ax: Axes, densities: list[_DensityLine], equations: tuple[int, int], ends: tuple[tuple[float, float], ...]
 ) -> None:
     x, y = np.meshgrid(*(np.linspace(*axis, _MESH) for axis in ends))
-    for law in laws:
-        heights = error_density(law.points, list(equations), np.column_stack([x.ravel(), y.ravel()]))
-        levels = region_heights(law.points, list(equations), _SHARES)
+    for density in densities:
+        heights = error_density(density.points, list(equations), np.column_stack([x.ravel(), y.ravel()]))
+        levels = region_heights(density.points, list(equations), _SHARES)
         ax.contour(
-            x, y, heights.reshape(x.shape), levels, colors=law.colour, linestyles=law.dashes, linewidths=1.1
+            x,
+            y,
+            heights.reshape(x.shape),
+            levels,
+            colors=density.colour,
+            linestyles=density.dashes,
+            linewidths=1.1,
         )
     ax.set_title("50%, 80% and 95% regions", loc="right", fontsize="small")
 
@@ -150,30 +167,31 @@ def plot_ppc(fit: Fit, count: int, seed: int | None) -> Figure:
     figure, axes = panels(len(observed), size=(4.0, 3.2) if len(observed) > 1 else (5.6, 3.8))
     for j, (equation, ax) in enumerate(zip(spec.equations, axes, strict=True)):
         response, name = equation.response, literal(equation.name)
-        sets = [observed[j], *(replicate[j] for replicate in replicates)]
+        datasets = [observed[j], *(replicate[j] for replicate in replicates)]
         if not len(observed[j].y):
             ax.set_axis_off()
         elif response.is_probability:
-            _draw_calibration(ax, sets)
+            _draw_calibration(ax, datasets)
             event = (
                 "successes" if equation.trials is not None else f"{name} = {literal(response.categories[1])}"
             )
             ax.set(xlabel=f"fitted index of {name}", ylabel=f"share of {event}")
         elif response.has_levels:
             places = np.arange(len(response.categories))
-            _draw_points(ax, places, [each.share(each.y[:, None] == places) for each in sets])
+            _draw_points(ax, places, [each.share(each.y[:, None] == places) for each in datasets])
             shown = places[:: 1 + len(places) // 12]
             ax.set_xticks(shown, [literal(response.categories[at]) for at in shown])
             ax.set(xlabel=name, ylabel="share of rows", ylim=(0, None))
         elif isinstance(response, Interval):
-            _draw_brackets(ax, sets, response, equation.name)
+            _draw_brackets(ax, datasets, response, equation.name)
             ax.set(xlabel=name, ylabel="share of rows", ylim=(0, None))
         else:
-            _draw_histogram(ax, sets, response)
-            where = ", selected rows" * (spec.kind == "selection" and len(equation.rows) < spec.nobs)
+            _draw_histogram(ax, datasets, response)
+            where = ", selected rows" if spec.kind == "selection" and len(equation.rows) < spec.nobs else ""
             ax.set(xlabel=name + where, ylabel="share of rows")
-    remarks = [f"A random {replicator.size:,} rows."] * (spec.rows.size() > replicator.size)
-    remarks += ["Outcomes are simulated on the selected rows, given selection."] * replicator.given_selection
+    remarks = [f"A random {replicator.size:,} rows."] if spec.rows.size() > replicator.size else []
+    if replicator.given_selection:
+        remarks.append("Outcomes are simulated on the selected rows, given selection.")
     if remarks:
         figure.suptitle(" ".join(remarks), size="small")
     shared_legend(figure)
@@ -190,9 +208,9 @@ def _draw_points(ax: Axes, places: Array, values: Sequence[Array]) -> None:
     ax.plot(places, values[0], "o", color=ACCENT, markersize=4, label="observed")
 
 
-def _draw_calibration(ax: Axes, sets: list[Replicate]) -> None:
+def _draw_calibration(ax: Axes, datasets: list[Replicate]) -> None:
     """Compare shares within bins of the index: an intercept alone would fit the overall share."""
-    first = sets[0]
+    first = datasets[0]
     rows = len(first.y) if first.trials is None else int(first.trials.sum())
     values = np.unique(first.index)
     count = int(np.clip(rows // 50, 3, 12))
@@ -205,32 +223,32 @@ def _draw_calibration(ax: Axes, sets: list[Replicate]) -> None:
         sizes = np.bincount(bins, each.weights * (1 if each.trials is None else each.trials), len(values))
         return np.bincount(bins, each.weights * totals, len(values)) / np.where(sizes > 0, sizes, np.nan)
 
-    shares = np.array([per_trial(each, each.y) for each in sets])
+    shares = np.array([per_trial(each, each.y) for each in datasets])
     places = per_trial(first, first.index * (1 if first.trials is None else first.trials))
     filled = np.isfinite(shares[1:]).any(axis=0)
     _draw_points(ax, places[filled], list(shares[:, filled]))
 
 
-def _draw_brackets(ax: Axes, sets: list[Replicate], response: Interval, name: str) -> None:
+def _draw_brackets(ax: Axes, datasets: list[Replicate], response: Interval, name: str) -> None:
     """Compare the share of each bracket, and that of the exact values."""
     if not response.is_partition:
         raise IVSmoothError(
             f"The brackets of {name!r} differ from row to row, and the model does not say how a new value would be "
             "bracketed, so it cannot be replicated. See check() instead."
         )
-    codes = np.unique(response.intervals(sets[0].y))
+    codes = np.unique(response.intervals(datasets[0].y))
     labels = [
         "exact" if code < 0 else "{:.4g} to {:.4g}".format(*response.brackets[code // 2]) for code in codes
     ]
     places = np.arange(len(codes))
-    _draw_points(ax, places, [each.share(response.intervals(each.y)[:, None] == codes) for each in sets])
+    _draw_points(ax, places, [each.share(response.intervals(each.y)[:, None] == codes) for each in datasets])
     shown = places[:: 1 + len(places) // 12]
     ax.set_xticks(shown, [labels[at] for at in shown], rotation=45, ha="right")
 
 
-def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
-    is_inner = [(response.intervals(each.y) < 0) | response.is_count for each in sets]
-    inner = [each.y[rows] for each, rows in zip(sets, is_inner, strict=True)]
+def _draw_histogram(ax: Axes, datasets: list[Replicate], response: Family) -> None:
+    is_inner = [(response.intervals(each.y) < 0) | response.has_own_noise for each in datasets]
+    inner = [each.y[rows] for each, rows in zip(datasets, is_inner, strict=True)]
     ends = np.array([np.quantile(values, [0.002, 0.998]) for values in inner if len(values)])
     # The axis covers the data and a typical replicate, so that mass where no data lie shows.
     lower, upper = min(ends[0, 0], np.median(ends[:, 0])), max(ends[0, 1], np.median(ends[:, 1]))
@@ -241,7 +259,7 @@ def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
     shares = np.array(
         [
             np.histogram(each.y, edges, weights=each.weights * rows)[0] / (each.weights.sum() or 1)
-            for each, rows in zip(sets, is_inner, strict=True)
+            for each, rows in zip(datasets, is_inner, strict=True)
         ]
     )
     low, high = _range(shares)
@@ -251,7 +269,7 @@ def _draw_histogram(ax: Axes, sets: list[Replicate], response: Family) -> None:
         # The mass at a limit would dwarf the bins, so it is given in words.
         lines = []
         for limit in filter(np.isfinite, response.limits):
-            at_limit = np.array([each.share(each.y == limit) for each in sets])
+            at_limit = np.array([each.share(each.y == limit) for each in datasets])
             low, high = _range(at_limit)
             lines.append(f"at {limit:g}: {at_limit[0]:.1%}; replicates {low:.1%} to {high:.1%}")
         ax.set_title("\n".join(lines), loc="right", fontsize="small")

@@ -1,4 +1,4 @@
-"""A picture of the checks: the effects beside their rivals, and the residuals that the tests look at."""
+"""A picture of the checks: the effects by several methods, and the residuals that the tests look at."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,9 +11,10 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.checks.assumptions import findings, is_joint
-from ivsmooth.analysis.checks.moments import NotCheckable, Sample
-from ivsmooth.analysis.checks.rivals import OWN, Rivals, rivals
-from ivsmooth.analysis.checks.specification import Specification
+from ivsmooth.analysis.checks.comparison import THIS_FIT, EffectComparison, compare_effects
+from ivsmooth.analysis.checks.moment_tests import NotCheckable
+from ivsmooth.analysis.checks.specification import OutcomeTests
+from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.merged import on_distinct_rows
 from ivsmooth.exceptions import IVSmoothError
@@ -23,13 +24,14 @@ from ivsmooth.report.plots.style import GREY, INK, SERIES, literal, panels, shar
 
 Panel = Callable[[Axes], None]
 
+# As many effects, outcomes, bins and quantiles as stay legible in one figure.
 _MOST_EFFECTS, _MOST_OUTCOMES, _BINS, _QUANTILES = 2, 4, 10, 199
 
 
 def plot_checks(fit: Fit) -> Figure:
     """Draw a panel for each of the first effects, and after a joint fit four of its residuals."""
-    drawn: list[Panel] = [partial(_forest, effect) for effect in rivals(fit)[:_MOST_EFFECTS]]
-    with suppress(NotCheckable):
+    drawn: list[Panel] = [partial(_forest, effect) for effect in compare_effects(fit)[:_MOST_EFFECTS]]
+    with suppress(NotCheckable):  # The title names the checks that were not made.
         drawn += _residual_panels(on_distinct_rows(fit)) if is_joint(fit) else []
     if not drawn:
         raise IVSmoothError(
@@ -43,10 +45,10 @@ def plot_checks(fit: Fit) -> Figure:
     return figure
 
 
-def _forest(effect: Rivals, ax: Axes) -> None:
-    estimates = {OWN: effect.own} | effect.others
+def _forest(effect: EffectComparison, ax: Axes) -> None:
+    estimates = {THIS_FIT: effect.fitted} | effect.others
     for place, (method, estimate) in enumerate(estimates.items()):
-        colour = INK if method == OWN else GREY
+        colour = INK if method == THIS_FIT else GREY
         ax.hlines(place, *estimate.conf_int(), color=colour, linewidth=1.8)
         ax.plot(estimate.value, place, "o", color=colour, markersize=5)
     ax.set_yticks(range(len(estimates)), list(estimates))
@@ -57,28 +59,28 @@ def _forest(effect: Rivals, ax: Axes) -> None:
 def _residual_panels(fit: Fit) -> list[Panel]:
     spec = fit.spec
     count = len(spec.equations if spec.kind == "sur" else spec.outcomes)
-    tests = [Specification(fit, j) for j in range(min(count, _MOST_OUTCOMES))]
-    means, squares = ([each.stage.residuals.hermite(order) for each in tests] for order in (1, 2))
+    tests = [OutcomeTests(fit, j) for j in range(min(count, _MOST_OUTCOMES))]
+    means, squares = ([each.outcome.residuals.hermite(order) for each in tests] for order in (1, 2))
     drawn: list[Panel] = []
-    along, name = [each.stage.parts[2] for each in tests], "index of the controls"
+    along, name = [each.outcome.indices.total for each in tests], "index of the controls"
     if np.ptp(along[0]):
         drawn.append(partial(_binned, tests, along, means, "Outcome's equation", name, "mean residual"))
-    if tests[0].sources:
-        source = tests[0].sources[0].equation
-        along, name = [each.sources[0].residuals.hermite(1) for each in tests], f"error of {source.name}"
-        name = f"expected {name}" if source.response.limited else name
+    if tests[0].first_stages:
+        stage = tests[0].first_stages[0].equation
+        along, name = [each.first_stages[0].residuals.hermite(1) for each in tests], f"error of {stage.name}"
+        name = f"expected {name}" if stage.response.limited else name
         drawn.insert(0, partial(_binned, tests, along, means, "Confounding", name, "mean residual"))
-        along, name = [each.sources[0].parts[2] for each in tests], f"index of {source.name}"
+        along, name = [each.first_stages[0].indices.total for each in tests], f"index of {stage.name}"
     drawn.append(partial(_binned, tests, along, squares, "Spread", name, "residual's variance, less 1"))
     return [*drawn, partial(_quantiles, tests)]
 
 
-def _label(tests: list[Specification], k: int) -> str | None:
+def _label(tests: list[OutcomeTests], k: int) -> str | None:
     return literal(tests[k].equation.name) if len(tests) > 1 else None
 
 
 def _binned(
-    tests: list[Specification], along: list[Array], values: list[Array], title: str, x: str, y: str, ax: Axes
+    tests: list[OutcomeTests], along: list[Array], values: list[Array], title: str, x: str, y: str, ax: Axes
 ) -> None:
     for k, (each, places, own) in enumerate(zip(tests, along, values, strict=True)):
         at, means, se = _bin_means(each.sample, places, own)
@@ -90,7 +92,7 @@ def _binned(
     ax.set_title(title, fontsize="medium")
 
 
-def _bin_means(sample: Sample, places: Array, values: Array) -> tuple[Array, Array, Array]:
+def _bin_means(sample: Subsample, places: Array, values: Array) -> tuple[Array, Array, Array]:
     """Return each bin's place, and its mean with a standard error by the fit's weights and clusters."""
     places = places.round(9)
     edges = np.unique(places)
@@ -100,17 +102,17 @@ def _bin_means(sample: Sample, places: Array, values: Array) -> tuple[Array, Arr
     members = bins[:, None] == np.unique(bins)
     shares = members / (sample.weights @ members)
     at, means = (sample.weights * each @ shares for each in (places, values))
-    return at, means, sample.sd_of_totals(shares * (values[:, None] - means))
+    return at, means, sample.se_of_totals(shares * (values[:, None] - means))
 
 
-def _quantiles(tests: list[Specification], ax: Axes) -> None:
-    """Draw normal scores against their law. A hidden value is placed at random within its interval."""
+def _quantiles(tests: list[OutcomeTests], ax: Axes) -> None:
+    """Draw a normal quantile plot. An unobserved latent value is placed at random within its interval."""
     grid, rng = (np.arange(_QUANTILES) + 1) / (_QUANTILES + 1), np.random.default_rng(0)
     for k, each in enumerate(tests):
-        found = each.stage.residuals
-        ranks = np.clip(rng.uniform(found.below, found.upto), 1e-9, 1 - 1e-9)
-        seen = np.quantile(ranks, grid, weights=each.sample.weights, method="inverted_cdf")
-        ax.plot(special.ndtri(grid), special.ndtri(seen), ".", color=SERIES[k], markersize=3.5)
+        residuals = each.outcome.residuals
+        ranks = np.clip(rng.uniform(residuals.below, residuals.upto), 1e-9, 1 - 1e-9)
+        observed = np.quantile(ranks, grid, weights=each.sample.weights, method="inverted_cdf")
+        ax.plot(special.ndtri(grid), special.ndtri(observed), ".", color=SERIES[k], markersize=3.5)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.6, zorder=0)
     ax.set(xlabel="quantile under the model", ylabel="residuals' quantile")
     ax.set_title("Errors' law", fontsize="medium")

@@ -33,7 +33,10 @@ from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.spec.spec import Spec
 
 Pair = tuple[int, int]
+# A correlation that varies is tested on this many rows, which span its terms well enough for a band.
 _BAND_ROWS = 200
+# A likelihood ratio further below zero than this is no rounding error.
+_LR_TOLERANCE = 1e-6
 
 
 def chosen(given: Any, what: str, known: Sequence[str]) -> list[str]:
@@ -55,14 +58,14 @@ def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
     if spec.errors is None and spec.endogenous:
         return _wu_hausman(fit, regressors)
     if not spec.endogenous:
-        other = " See test_selection()." * (spec.kind == "selection")
+        other = " See test_selection()." if spec.kind == "selection" else ""
         raise IVSmoothError(
             f"This model has no endogenous regressor to test.{other} To test one, give it an equation and an "
             "instrument, as in ivsmooth.iv('y ~ d + x | d ~ z + x', data)."
         )
     names = chosen(regressors, "endogenous regressor", list(spec.endogenous))
     sources = [spec.endogenous[name] for name in names]
-    for k in sources:  # A regressor inherits the errors of the equations that feed its own.
+    for k in sources:  # A regressor inherits the errors of its own endogenous regressors.
         sources += [m for m in spec.regressors(k) if m not in sources]
     pairs = [(j, k) for j in range(len(spec.outcomes)) for k in sorted(sources)]
     claim = f"{names[0]} is" if len(names) == 1 else f"{' and '.join(names)} are"
@@ -71,10 +74,10 @@ def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
 
 
 def selection_test(fit: Fit, equations: Any) -> HypothesisTest:
-    """Test the correlations of the selection error with those of the equations that it hides."""
+    """Test the correlations of the selection error with those of the equations whose rows it selects."""
     spec = fit.spec
     if spec.kind not in ("selection", "switching"):
-        other = " For its regressors, see test_endogeneity()." * bool(spec.endogenous)
+        other = " For its regressors, see test_endogeneity()." if spec.endogenous else ""
         raise IVSmoothError(f"Only ivsmooth.selection and ivsmooth.switching have selection to test.{other}")
     *others, _ = spec.equations
     if equations is None:
@@ -111,12 +114,12 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
             f"The plain form of {listing(name for name in names if name not in shown)} varies by row, and rests on "
             "the other correlations. Test them all together, or the partial one's parameters by wald_test()."
         )
-    # Fisher's transform makes a correlation's law nearly normal, and leaves zero where it is.
+    # Fisher's transform makes a correlation's distribution nearly normal, and leaves zero where it is.
     unbounded = {name: np.arctanh(np.clip(values, -1 + 1e-15, 1 - 1e-15)) for name, values in shown.items()}
     for (j, k), name in zip(free, names, strict=True):
         # Two steps estimate the covariances directly, and a count's correlations may be at a bound.
-        is_count = spec.equations[j].response.is_count or spec.equations[k].response.is_count
-        if name in shown and (is_count or isinstance(fit.details, LinearDetails | TwoStepDetails)):
+        has_count = spec.equations[j].response.has_own_noise or spec.equations[k].response.has_own_noise
+        if name in shown and (has_count or isinstance(fit.details, LinearDetails | TwoStepDetails)):
             unbounded[name] = fit.parameters.cov[:, j, k]
         for own in (each for each in fit.named if each.startswith(f"{name[:-1]}|")):
             shown[own], unbounded[own] = fit.named[own], np.arctanh(fit.named[own])
@@ -132,7 +135,7 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
         and fit.spec.rows.sampling is None
     ):
         statistic = 2 * (fit.details.llf - _restricted_llf(fit, free))
-        if statistic > -1e-6:  # Otherwise one of the two fits is not at its maximum.
+        if statistic > -_LR_TOLERANCE:  # Otherwise one of the two fits is not at its maximum.
             statistic = max(statistic, 0.0)
             pvalue = float(special.chdtrc(df, statistic))
             label, reading = "Likelihood-ratio chi2", verdict(pvalue, P_VALUE, finding)

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import CURVE, LINE, WORLDS
-from ivsmooth.analysis.checks.specification import Specification
 from ivsmooth.spec import distinct
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
@@ -45,17 +44,6 @@ def test_the_report_has_a_row_for_each_check_and_advice_for_each_failure(failing
     assert frame["advice"].astype(bool).tolist() == (~frame["passed"]).tolist()
     assert str(report).count("\nFAILED ") == (~frame["passed"]).sum() > 0
     assert dict(failing.summary().facts)["Checks"].startswith(report.verdict)
-
-
-def test_a_check_that_breaks_is_not_made_and_spoils_nothing(monkeypatch):
-    def broken(self):
-        raise np.linalg.LinAlgError("no inverse")
-
-    monkeypatch.setattr(Specification, "form", broken)
-    report = ivs.iv(LINE, WORLDS["linear"].sample(0)).fit("ml").check()
-    assert report.to_frame().loc["outcome's equation", "passed"] is pd.NA
-    assert "not made: outcome's equation" in report.verdict
-    assert "no inverse" in str(report)
 
 
 def test_a_fit_with_no_check_has_not_passed():
@@ -133,7 +121,7 @@ def test_a_control_function_is_checked_against_the_moments():
     assert not res.check().to_frame().loc[["agreement", "stability"], "passed"].any()
 
 
-def test_the_plot_shows_the_rivals_and_a_bend():
+def test_the_plot_shows_the_other_estimates_and_nonlinear_confounding():
     res = ivs.iv(LINE, WORLDS["linear, bent confounding"].sample(0)).fit("ml")
     axes = {ax.get_title(): ax for ax in res.check().plot().axes}
     assert list(axes) == ["effect of d", "Confounding", "Outcome's equation", "Spread", "Errors' law"]

@@ -5,7 +5,12 @@ import pytest
 from scipy import integrate, stats
 
 import ivsmooth as ivs
-from ivsmooth.analysis.checks.residuals import Residuals, observed, residuals, unexplained
+from ivsmooth.analysis.checks.residuals import (
+    GeneralisedResiduals,
+    generalised_residuals,
+    observed_response,
+    response_residuals,
+)
 from tests.support import fit_by_hand, simulate
 
 DATA = simulate(60)
@@ -21,7 +26,9 @@ def by_hand(outcome, regressor, df=None):
 
 
 def placed(fit):
-    return residuals(fit, 0, observed(fit, 0, ROWS), {1: observed(fit, 1, ROWS)})
+    return generalised_residuals(
+        fit, 0, observed_response(fit, 0, ROWS), {1: observed_response(fit, 1, ROWS)}
+    )
 
 
 def test_given_a_seen_error_the_score_is_the_regression_residual():
@@ -45,13 +52,13 @@ def test_given_a_treatment_the_law_is_the_truncated_one():
     expected = integrate.simpson(density, x=grid, axis=0) / stats.norm.cdf(sign * index)
     assert placed(fit).below == pytest.approx(expected, abs=1e-6)
     mills = sign * stats.norm.pdf(index) / stats.norm.cdf(sign * index)
-    assert unexplained(fit, 0, [1]) == pytest.approx(SIGMA * (error - RHO * mills), abs=1e-8)
+    assert response_residuals(fit, 0, [1]) == pytest.approx(SIGMA * (error - RHO * mills), abs=1e-8)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_moments_over_intervals_that_part_the_line_sum_to_zero(order):
     edges = np.array([0, 0.03, 0.4, 0.45, 0.9, 1])
-    found, widths = Residuals(edges[:-1], edges[1:]), np.diff(edges)
+    found, widths = GeneralisedResiduals(edges[:-1], edges[1:]), np.diff(edges)
     assert np.abs(found.hermite(order)).max() > 1
     assert widths @ found.hermite(order) == pytest.approx(0, abs=1e-9)
-    assert widths @ found.waves(order) == pytest.approx(np.zeros(order), abs=1e-12)
+    assert widths @ found.cosines(order) == pytest.approx(np.zeros(order), abs=1e-12)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import WORLDS, Draw, selected
-from ivsmooth.analysis.checks.rivals import rivals
+from ivsmooth.analysis.checks.comparison import compare_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.AssumptionWarning")
 FORMULA = "y ~ 1 + x + [d ~ z1 + z2]"
@@ -20,7 +20,9 @@ FORMULA = "y ~ 1 + x + [d ~ z1 + z2]"
 def test_2sls_and_ols_have_the_fits_weights_and_clusters(linear, cov_type):
     data = linear.assign(weight=np.exp(linear["w"] / 2))
     groups = {"groups": "g"} if cov_type == "cluster" else {}
-    (effect,) = rivals(ivs.iv(FORMULA, data, weights="weight").fit("ml", cov_type=cov_type, **groups).record)
+    (effect,) = compare_effects(
+        ivs.iv(FORMULA, data, weights="weight").fit("ml", cov_type=cov_type, **groups).record
+    )
     theirs = {"cov_type": "clustered", "clusters": data["g"]} if groups else {"cov_type": "robust"}
     for method, formula in {"2SLS": FORMULA, "OLS": "y ~ 1 + x + d"}.items():
         reference = IV2SLS.from_formula(formula, data, weights=data["weight"]).fit(**theirs)
@@ -42,47 +44,47 @@ def test_an_invalid_instrument_fails_that_test(linear):
     assert "sensitivity()" in str(res.check())
 
 
-def test_under_selection_the_rival_has_a_series_in_the_probits_index():
+def test_under_selection_the_robust_estimate_has_a_series_in_the_probits_index():
     data = WORLDS["selection, skewed errors"].sample(0)
     index = smf.probit("d ~ z * x + I(z**2)", data).fit(disp=0).fittedvalues
     ratio, seen = stats.norm.pdf(index) / stats.norm.cdf(index), data["d"] == 1
     columns = np.column_stack([data["x"], np.ones(len(data)), ratio, ratio * index, ratio * index**2])
     reference = sm.OLS(data["y"][seen], columns[seen]).fit()
-    (effect,) = rivals(ivs.selection("y ~ x | d ~ z + x", data).fit("ml").record)
+    (effect,) = compare_effects(ivs.selection("y ~ x | d ~ z + x", data).fit("ml").record)
     # The index is refitted only until it settles.
     assert effect.others["series two-step"].value == pytest.approx(reference.params.iloc[0], abs=0.003)
 
 
-def test_a_curved_selection_rule_does_not_bias_the_rival():
+def test_a_curved_selection_rule_does_not_bias_the_robust_estimate():
     data = WORLDS["selection, curved rule"].sample(0, 50_000)
-    (effect,) = rivals(ivs.selection("y ~ x | d ~ z + x", data).fit("ml", check=False).record)
-    rival = effect.others["series two-step"]
-    assert rival.value == pytest.approx(0.5, abs=3 * rival.se)
+    (effect,) = compare_effects(ivs.selection("y ~ x | d ~ z + x", data).fit("ml", check=False).record)
+    robust = effect.others["series two-step"]
+    assert robust.value == pytest.approx(0.5, abs=3 * robust.se)
 
 
 @pytest.mark.parametrize("part", ["sigma(y)", "sigma(d)", "rho(y,d)"])
-def test_the_rival_under_selection_follows_the_errors_equations(part):
+def test_the_robust_estimate_under_selection_follows_the_errors_equations(part):
     s = Draw(0, rows=50_000)
     rho = np.tanh(0.7 + 0.6 * s.x) if part == "rho(y,d)" else 0.8
     e = (rho * s.u + np.sqrt(1 - rho**2) * s.v) * np.exp(0.4 * s.x * (part == "sigma(y)"))
     data = pd.DataFrame(selected(s, e, s.u * np.exp(0.5 * s.x * (part == "sigma(d)"))))
     res = ivs.selection(f"y ~ x | d ~ z + x | {part} ~ x", data).fit("ml")
-    (effect,) = rivals(res.record)
-    rival = effect.others["series two-step"]
-    assert rival.value == pytest.approx(0.5, abs=3 * rival.se)
+    (effect,) = compare_effects(res.record)
+    robust = effect.others["series two-step"]
+    assert robust.value == pytest.approx(0.5, abs=3 * robust.se)
     assert res.check().passed
 
 
 def test_a_binary_outcomes_effect_is_on_its_probability():
     res = ivs.iv("y ~ x + [d ~ z]", WORLDS["probit"].sample(0)).fit("ml")
-    (effect,) = rivals(res.record)
+    (effect,) = compare_effects(res.record)
     assert effect.label == "average effect of d"
-    assert effect.own.value == pytest.approx(res.marginal_effects("d")["mean"].iloc[0])
-    assert effect.others["2SLS"].value == pytest.approx(effect.own.value, abs=effect.own.se)
+    assert effect.fitted.value == pytest.approx(res.marginal_effects("d")["mean"].iloc[0])
+    assert effect.others["2SLS"].value == pytest.approx(effect.fitted.value, abs=effect.fitted.se)
 
 
 def test_2sls_stands_beside_the_compliers_effect():
     res = ivs.switching("y ~ x | d ~ z + x", WORLDS["treatment"].sample(0)).fit("ml")
-    average, compliers = rivals(res.record)
-    assert (average.own.value, list(average.others)) == (res.treatment_effect().value, ["OLS"])
-    assert (compliers.own.value, list(compliers.others)) == (res.treatment_effect("late").value, ["2SLS"])
+    average, compliers = compare_effects(res.record)
+    assert (average.fitted.value, list(average.others)) == (res.treatment_effect().value, ["OLS"])
+    assert (compliers.fitted.value, list(compliers.others)) == (res.treatment_effect("late").value, ["2SLS"])

@@ -1,0 +1,96 @@
+"""The checks of a control function: against the moment conditions, and for being the same on all rows."""
+
+import numpy as np
+from scipy import stats
+
+from ivsmooth.analysis.checks.advice import fit_call
+from ivsmooth.analysis.checks.fitted_effects import fitted_effect
+from ivsmooth.analysis.checks.fitted_equation import FittedEquation
+from ivsmooth.analysis.checks.gauss_newton import N_COSINES
+from ivsmooth.analysis.checks.moment_tests import NotCheckable, bonferroni, moment_test
+from ivsmooth.analysis.checks.subsample import Projection, Subsample
+from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
+from ivsmooth.analysis.checks.verdicts import CheckResult, p_text, with_se
+from ivsmooth.estimators.curves.moments import fit_moments
+from ivsmooth.estimators.curves.restate import endogenous_columns
+from ivsmooth.estimators.details import SemiparametricDetails
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IdentificationError
+
+# Two curves are compared at this many draws, which give a standard error to 5%, and on this many rows.
+_DRAWS, _ROWS = 200, 400
+# Their gap is taken at this quantile over the rows, so that the tails, where neither is well estimated, do not decide.
+_GAP_QUANTILE = 0.95
+# A standardised index is rounded to this many decimals, so that rounding errors do not break its ties.
+_DECIMALS = 9
+
+
+def moment_conditions_check(fit: Fit) -> CheckResult:
+    """Test the conditions on which ``"moments"`` rests at this fit's curve, and fit them only if they are rejected."""
+    spec, equation = fit.spec, fit.spec.equations[0]
+    if equation.response.limited:
+        raise NotCheckable(
+            f"Moments need an error that adds to the outcome, and {equation.name} is {equation.response.kind}."
+        )
+    sample, endogenous = Subsample.of(fit, equation), endogenous_columns(spec)
+    outcome, functions = FittedEquation(fit, 0, sample, {}), []
+    for k in range(1, len(spec.equations)):
+        instruments, controls, _ = outcome.other(k).indices
+        ranks = stats.rankdata(instruments.round(_DECIMALS)) / (len(sample) + 1)
+        if len(np.unique(ranks)) < 3 and any(smooth.columns & endogenous for smooth in equation.smooths):
+            raise NotCheckable("With an instrument that has two values, moments identify no curve.")
+        functions += [instruments, instruments**2, instruments * controls]
+        functions += [np.cos(np.pi * order * ranks) for order in range(1, N_COSINES + 1)]
+    projection = Projection(sample, outcome.design(without=endogenous)[0], sample.weights)
+    net = projection.residuals(np.column_stack([outcome.observed.y - outcome.observed.index, *functions]))
+    test = bonferroni(moment_test(sample, net[:, :1] * net[:, 1:]))
+    figures, p = (test.statistic, test.pvalue), p_text(test.pvalue)
+    if test.pvalue >= ALPHA:
+        return CheckResult(True, f'The residuals meet the conditions of fit("moments") ({p}).', *figures)
+    try:
+        other = fit_moments(spec.as_written, fit.vcov, draws=_DRAWS, seed=0, second_opinion=False)
+    except IdentificationError as error:
+        raise NotCheckable(str(error)) from None
+    finding = f'The residuals break the conditions of fit("moments") ({p})'
+    if (distance := _distance(fit, other, sample)) <= MATERIAL_BIAS:
+        return CheckResult(True, f"{finding}, but its answer is nearly the same.", *figures)
+    finding += f", whose answer lies up to {distance:.1f} standard errors away."
+    name = spec.equations[1].name
+    if (here := fitted_effect(fit, 0, name)) and (there := fitted_effect(other, 0, name)):
+        finding += f" The {here.name} of {name} is {with_se(here)} here, and {with_se(there)} there."
+    return CheckResult(False, finding, *figures, _advice(fit))
+
+
+def _distance(fit: Fit, other: Fit, sample: Subsample) -> float:
+    """Return the largest gap between two fits' centred endogenous terms, in the first one's standard errors."""
+    endogenous, heights = endogenous_columns(fit.spec), []
+    frame = sample.frame.sort_values(sorted(endogenous)).iloc[:: 1 + len(sample) // _ROWS]
+    for each in (fit, other):
+        equation, coefs = each.spec.equations[0], each.points(_DRAWS).coefs[0]
+        chosen = [at for at, used in enumerate(equation.column_variables) if used & endogenous]
+        values = coefs[:, chosen] @ equation.linear(frame)[:, chosen].T
+        for smooth in (smooth for smooth in equation.smooths if smooth.columns & endogenous):
+            values += (smooth.basis(frame) @ coefs[:, equation.span(smooth)].T).T
+        heights.append(values - values.mean(axis=1, keepdims=True))
+    gaps = np.abs(heights[0].mean(axis=0) - heights[1].mean(axis=0)) / heights[0].std(axis=0)
+    return float(np.nanquantile(gaps, _GAP_QUANTILE))
+
+
+def stability_check(fit: Fit) -> CheckResult:
+    """Report the test that the fit made of its own control function."""
+    if (stability := fit.details_of(SemiparametricDetails).stability) is None:
+        raise NotCheckable("This fit was saved without the test. Fit it again.")
+    pvalue, holds = stability
+    if holds:
+        finding = f"No change with the instruments or controls would move the estimate ({p_text(pvalue)})."
+        return CheckResult(True, finding, pvalue=pvalue)
+    finding = (
+        f"The control function is not the same on all rows ({p_text(pvalue)}): the confounding changes with the "
+        "instruments or controls, or the outcome's equation lacks a term. The estimate can be biased."
+    )
+    return CheckResult(False, finding, pvalue=pvalue, advice=_advice(fit))
+
+
+def _advice(fit: Fit) -> str:
+    plain = "" if fit.spec.equations[0].response.fits_least_squares else " on the plain number"
+    return f"Use {fit_call(fit, 'moments')}{plain}, which needs only valid instruments."

@@ -1,0 +1,293 @@
+"""The effects estimated under fewer assumptions than a joint model's, and by plain least squares.
+
+With endogenous regressors the robust estimate is 2SLS, which needs only valid instruments. Under selection it adds a
+series in the selection index. With neither, it is least squares on the equation alone. All are on the scale of the
+observed outcome.
+
+The same regression, run on the fit's residuals, is the gap between that estimate and what the fit says it should be
+(Hausman, 1978). So the gap has mean zero also where the two estimate different averages, as in a switching model.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.checks.fitted_effects import (
+    endogenous_equations,
+    level_difference,
+    slope_blocks,
+    with_written_spec,
+)
+from ivsmooth.analysis.checks.moment_tests import NotCheckable
+from ivsmooth.analysis.checks.residuals import conditioning_equations, has_brackets, response_residuals
+from ivsmooth.analysis.checks.selection_series import SelectionSeries
+from ivsmooth.analysis.checks.thresholds import CORROBORATING_ALPHA
+from ivsmooth.analysis.instruments.diagnostics import overidentification
+from ivsmooth.analysis.instruments.strength import outcome_view
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import (
+    Block,
+    IVDesign,
+    add_terms,
+    confounded,
+    constant_block,
+    given_block,
+    linear_blocks,
+    names_of,
+    on_all_rows,
+)
+from ivsmooth.estimators.linear.effective_clusters import clusters_of_each
+from ivsmooth.estimators.linear.least_squares import solve
+from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.exceptions import IdentificationError
+from ivsmooth.formula.equation import Equation
+from ivsmooth.report.inference import Estimate
+from ivsmooth.spec.reduced import is_number
+from ivsmooth.spec.spec import Spec, remembered
+
+_SELECTION_TERM = "selection term"
+
+
+class RobustEffect(NamedTuple):
+    """One effect's robust `estimate`, and the `gap` to what the fit implies, with that gap's degrees of freedom."""
+
+    name: str
+    estimate: Estimate
+    gap: Estimate
+    df: float
+
+
+class Overidentification(NamedTuple):
+    """The test that spare instruments agree, and the most standard errors that leaving one out moves an effect.
+
+    All are NaN if the clusters are too few.
+    """
+
+    statistic: float
+    pvalue: float
+    shift: float
+
+
+@dataclass(frozen=True)
+class RobustEstimates:
+    """An outcome's effects by the `method` named.
+
+    An open or wide bracket counts as one rough value. The gaps still hold, but the estimates are then biased, and are
+    not `reportable`.
+    """
+
+    method: str
+    effects: list[RobustEffect]
+    reportable: bool
+    overidentification: Overidentification | None
+
+
+def has_additive_error(spec: Spec, j: int) -> bool:
+    """Tell whether outcome `j` is its index plus an error whose mean no instrument moves."""
+    explained = spec.explained_by(range(len(spec.equations)))
+    is_scaled = any(each.variables & explained for each in spec.error_equations)
+    return spec.kind != "switching" and not spec.equations[j].response.limited and not is_scaled
+
+
+def is_reportable(spec: Spec, j: int) -> bool:
+    """Tell whether least squares sees outcome `j`, and its endogenous regressors, on the scale of the effects."""
+    outcomes = [spec.equations[k] for k in _arms(spec, j)]
+    unknown = [each for each in endogenous_equations(spec) if _own_column(spec, each) is None]
+    return all(map(is_number, [*outcomes, *unknown]))
+
+
+@remembered
+def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
+    """Estimate outcome `j`'s effects under fewer assumptions; in a switching model, both arms' together."""
+    spec, design = with_written_spec(fit).spec, _design(with_written_spec(fit), j)
+    is_joint, is_instrumented, series = fit.spec.errors is not None, bool(endogenous_equations(spec)), None
+    if is_joint:
+        arms, is_additive = _arms(spec, j), has_additive_error(spec, j)
+        residuals = [
+            response_residuals(fit, k, [] if is_additive else conditioning_equations(spec, k)) for k in arms
+        ]
+        on_rows = on_all_rows(spec, [spec.equations[k] for k in arms], residuals)
+        design.outcome.append(given_block("residual", on_rows))
+    method = "2SLS" if is_instrumented else "OLS"
+    if spec.kind == "selection" and len(spec.equations) - 1 in confounded(spec):
+        series, method = SelectionSeries(fit), "2SLS with a series" if is_instrumented else "series two-step"
+        design.controls += [
+            given_block(f"{_SELECTION_TERM} {k}", term) for k, term in enumerate(series.terms)
+        ]
+    vcov = _vcov(fit, design)
+    form = _reduced_form(design, vcov, 0, is_instrumented)
+    values, influence = _two_stage(form)
+    added = 0.0 if series is None else series.added_variance(form, influence, np.r_[-values, 1][:, None])
+    estimates = gaps = _estimates(form, values, _variances(form, influence, values) + added)
+    if is_joint:
+        form = _reduced_form(design, vcov, 1, is_instrumented)
+        # The gap is judged as if it were zero, less the bias that many instruments would then give it (Nagar, 1959).
+        k = len(form.names)
+        excess = max(form.n_instruments - k - 1, 0) / (form.n_rows - len(form.kept) - form.n_effects)
+        values = influence @ (
+            form.coefs[:, k] - excess * influence.T @ form.noise[:, :k].T @ form.noise[:, k]
+        )
+        gaps = _estimates(form, values, _variances(form, influence, np.zeros(k)) + added)
+    effects = [
+        RobustEffect(*row) for row in zip(form.names, estimates, gaps, _gap_df(form, influence), strict=True)
+    ]
+    test = _overidentification(form, vcov, np.array([gap.se for gap in gaps])) if is_joint else None
+    return RobustEstimates(method, effects, is_reportable(spec, j), test)
+
+
+@remembered
+def least_squares_estimates(fit: Fit, j: int) -> list[Estimate]:
+    """Estimate the same effects by least squares, as if nothing were endogenous or selected."""
+    design = _design(with_written_spec(fit), j)
+    form = _reduced_form(design, _vcov(fit, design), 0, is_instrumented=False)
+    values, influence = _two_stage(form)
+    return _estimates(form, values, _variances(form, influence, values))
+
+
+def linear_overidentification(fit: Fit) -> Overidentification | None:
+    """Test the spare instruments of a linear fit, in the equation that it fitted; None if there are none."""
+    form = ReducedForm(literal_design(fit.spec.as_written, True), fit.vcov)
+    values, influence = _two_stage(form)
+    return _overidentification(form, fit.vcov, np.sqrt(_variances(form, influence, values)))
+
+
+def _arms(spec: Spec, j: int) -> list[int]:
+    return list(range(len(spec.outcomes))) if spec.kind == "switching" else [j]
+
+
+def _own_column(spec: Spec, regressor: Equation) -> Block | None:
+    """Return the one column by which a regressor with brackets enters the outcome's equation, if there is just one."""
+    blocks = [block for block in linear_blocks(spec.equations[0]) if block.variables & regressor.explains]
+    if not has_brackets(regressor) or names_of(blocks) != [regressor.name]:
+        return None
+    return blocks[0]
+
+
+def _design(fit: Fit, j: int) -> IVDesign:
+    """Return the regression for outcome `j`. With no endogenous regressor, its single slopes are the regressors."""
+    spec, equation = fit.spec, fit.spec.equations[j]
+    if endogenous := endogenous_equations(spec):
+        design = outcome_view(fit)
+        design.controls = [block for block in design.controls if block.term != _SELECTION_TERM]
+        for at, each in enumerate(endogenous if spec.kind != "switching" else ()):
+            if level_difference(each) != 1:
+                design.regressors[at] = given_block(each.name, on_all_rows(spec, [each], [each.y]))
+            design.regressors[at] = _own_column(spec, each) or design.regressors[at]
+    else:
+        design = IVDesign(spec.rows, equation.rows, [constant_block()], fixed_effects=equation.fixed_effects)
+        add_terms(design, equation, frozenset(), equation.variables, True)
+        design.regressors = slope_blocks(equation)
+        slopes = set(names_of(design.regressors))
+        design.controls = [each for each in design.controls if slopes.isdisjoint([each.term, each.names[0]])]
+    outcomes = [spec.equations[k] for k in _arms(spec, j)]
+    y = [each.response.as_number(each.y) for each in outcomes]
+    offsets = equation.column_variables[equation.n_estimated :]
+    is_exogenous = not any(used & spec.explained_by(confounded(spec)) for used in offsets)
+    # An offset comes off an additive outcome, as it does in fit("2sls"). Otherwise it stays as a control.
+    if offsets and is_exogenous and equation.response.is_additive and len(outcomes) == 1:
+        y = [y[0] - equation.offset(spec.data.iloc[equation.rows])]
+        held = equation.column_names[equation.n_estimated :]
+        design.controls = [block for block in design.controls if block.names[0] not in held]
+    design.outcome = [given_block(equation.name, on_all_rows(spec, outcomes, y))]
+    return design
+
+
+def _vcov(fit: Fit, design: IVDesign) -> Vcov:
+    """Return the fit's kind of standard errors, made robust to its many random effects or its scale equations."""
+    if fit.vcov.is_sandwich:
+        return fit.vcov
+    if design.clusters is not None:
+        labels, groups = (
+            design.clusters.inputs(design.data.iloc[design.rows])[0],
+            np.zeros(len(design.data), int),
+        )
+        groups[design.rows] = np.unique(labels, return_inverse=True)[1]
+        return replace(fit.vcov, cov_type="cluster", groups=groups)
+    return replace(fit.vcov, cov_type="robust") if fit.spec.error_equations else fit.vcov
+
+
+def _reduced_form(design: IVDesign, vcov: Vcov, outcome: int, is_instrumented: bool) -> ReducedForm:
+    """Return the form for one of a design's outcomes, all of which share one pass over the rows."""
+    if not design.regressors:
+        raise NotCheckable("The equation has no single slope to compare.")
+    within, places = design.columns
+    ends = np.cumsum(
+        [0, *(len(names_of(each)) for each in (design.controls, design.instruments, design.regressors))]
+    )
+    controls, instruments, regressors = (places[start:stop] for start, stop in pairwise(ends))
+    pool = [
+        *controls,
+        *(instruments if is_instrumented else regressors),
+        *regressors,
+        places[ends[-1] + outcome],
+    ]
+    blocks = design.instruments if is_instrumented else design.regressors
+    return ReducedForm(
+        replace(design, instruments=blocks, outcome=[design.outcome[outcome]], pool=(within, pool)), vcov
+    )
+
+
+def _two_stage(form: ReducedForm) -> tuple[Array, Array]:
+    """Return the 2SLS effects, and the matrix that takes the orthonormal instruments' moments to them."""
+    unidentified = NotCheckable("Without the model's form, the data do not identify the effect.")
+    if form.df < 1:
+        raise unidentified
+    try:
+        coefs, influence = solve(form, "2sls")
+    except IdentificationError:
+        raise unidentified from None
+    return coefs[form.n_controls :], influence[form.n_controls :, form.n_controls :]
+
+
+def _variances(form: ReducedForm, influence: Array, effects: Array) -> Array:
+    """Return the estimates' variances, from the residuals that these values of the effects leave."""
+    residual, vcov = np.r_[-effects, 1], form.vcov
+    if vcov.is_sandwich:
+        meat = form.score_products(residual[:, None], form.n_controls)
+        variances = np.abs(((influence @ meat) * influence).sum(axis=1))
+    else:
+        error_variance = np.square(np.vstack([form.coefs, form.noise]) @ residual).sum() / form.n_rows
+        variances = error_variance * np.square(influence).sum(axis=1)
+    size = form.n_controls + len(form.names) + form.n_effects
+    return np.asarray(variances * (vcov.factor(form.n_rows, size) if vcov.small or vcov.ways else 1.0))
+
+
+def _estimates(form: ReducedForm, values: Array, variances: Array) -> list[Estimate]:
+    if not np.isfinite(values + variances).all():
+        raise FloatingPointError("an estimate or its variance is not finite")
+    df = form.df if form.vcov.small else None
+    rows = zip(form.names, values.tolist(), np.sqrt(variances).tolist(), strict=True)
+    return [Estimate(*row, df=df) for row in rows]
+
+
+def _gap_df(form: ReducedForm, influence: Array) -> list[float]:
+    """Return the degrees of freedom of each gap's t distribution, from the clusters that inform it."""
+    if not form.vcov.ways:
+        return [form.vcov.n_clusters - 1 if form.vcov.n_clusters else np.inf] * len(influence)
+    instruments = form.lifted(form.orthonormal[:, form.n_controls :] @ influence.T)
+    return [each.number - 1 for each in clusters_of_each(form.within, instruments, form.vcov)]
+
+
+def _overidentification(form: ReducedForm, vcov: Vcov, se: Array) -> Overidentification | None:
+    """Return Sargan's test or, if that raises a doubt, Hansen's; None without spare instruments."""
+    k = len(form.names)
+    if form.n_instruments == k:
+        return None
+    test = overidentification(form)
+    if test is not None and test.pvalue <= CORROBORATING_ALPHA and not vcov.is_sandwich:
+        test = overidentification(ReducedForm(form.view, replace(vcov, cov_type="robust")))
+    if test is None:
+        return Overidentification(np.nan, np.nan, np.nan)
+    # Leaving an instrument out removes the direction that it alone adds to the others.
+    directions = form.orthonormal[form.n_controls :, form.n_controls :]
+    slopes, moments = form.coefs[:, :k] * se, form.coefs @ form.less_others(k, list(range(k)))
+    shifts = [
+        np.linalg.lstsq(slopes - np.outer(direction, direction @ slopes), moments)[0]
+        for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    ]
+    return Overidentification(test.statistic, test.pvalue, float(np.abs(shifts).max()))
