@@ -1,1 +1,1 @@
-"""Curves that need no law for the errors: a control function, and moment conditions alone."""
+"""Curves without an error distribution: by a control function, or by moment conditions alone."""

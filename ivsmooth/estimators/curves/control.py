@@ -2,8 +2,9 @@
 
 The latent outcome is ``f(d) + g(x) + h(v) + noise``, where v is the normal score of the first stage's standardised
 error and h has mean zero. It assumes that the outcome's error and v are together independent of the instruments
-and controls. For a binary or censored outcome the noise is normal, and the error's law is that of ``h(v) + noise``
-over the rows, so that expected outcomes are the average structural function (Blundell and Powell, 2004).
+and controls. For a binary or censored outcome the noise is normal, and the error's distribution is that of
+``h(v) + noise`` over the rows, so that expected outcomes are the average structural function (Blundell and Powell,
+2004).
 """
 
 from collections.abc import Sequence
@@ -14,173 +15,268 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import matrix_power
-from ivsmooth.estimators.curves.columns import Tall
+from ivsmooth._linalg import covariance_root, matrix_power
 from ivsmooth.estimators.curves.control_function import ControlFunction
-from ivsmooth.estimators.curves.draws import Draws
-from ivsmooth.estimators.curves.first_stage import FirstStage, curved_variables, fit_first_stage
-from ivsmooth.estimators.curves.outcome import OutcomeFit, fit_outcome
-from ivsmooth.estimators.curves.record import Doubt, curve_fit, law_of_residuals, normal_mixture, strata
-from ivsmooth.estimators.curves.regression import Piece, completed, pieces_of
+from ivsmooth.estimators.curves.draws import DrawOptions
+from ivsmooth.estimators.curves.first_stage import FirstStage, fit_first_stage, smoothed_variables
+from ivsmooth.estimators.curves.fit_from_draws import (
+    fit_from_draws,
+    normal_mixture,
+    residual_distribution,
+    strata,
+)
+from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.curves.restate import endogenous_columns, for_control
-from ivsmooth.estimators.curves.sample import Sample
-from ivsmooth.estimators.curves.smoothing import Caution, mixture_draws
-from ivsmooth.estimators.curves.stacking import StackedScores
 from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.block_design import BlockDesign
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.irls import GLMFit
+from ivsmooth.estimators.glm.responses import TobitResponse
+from ivsmooth.estimators.glm.smoothing import SmoothingPrior
+from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
+from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms, with_offsets_and_effects
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IdentificationWarning, ReliabilityWarning
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Mixture, Parameters
 
 # The smoothness that predicts best leaves too much bias at a sharp turn for the band to cover it.
-_CAUTION = Caution(slack=1.3)
-_CLEAR, _MATERIAL = 0.01, 0.05
+_CURVE_PRIOR = SmoothingPrior(undersmoothing=1.3)
+# The stability check fails if its test rejects at this level, and the curve would move by this share of its size.
+_ALPHA, _MATERIAL = 0.01, 0.05
 _HEAPED_SHARE, _SMALL_GROUPS = 0.25, 10
 
 
 def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None) -> Fit:
     """Fit the first stages, and then the outcome given their control functions."""
-    wanted, sample, fitted = Draws.read(draws, seed), Sample(spec.rows, vcov), for_control(spec)
-    equation, endogenous = fitted.equations[0], endogenous_columns(spec)
+    options, sample = DrawOptions.read(draws, seed), EstimationSample.of(spec.rows, vcov)
+    fitted, endogenous = for_control(spec), endogenous_columns(spec)
+    equation = fitted.equations[0]
     stages = [
         fit_first_stage(each, frozenset(spec.instruments[each.name]), sample) for each in fitted.equations[1:]
     ]
-    controls = [ControlFunction(stage, sample) for stage in stages]
-    own = pieces_of(equation, sample, endogenous, _CAUTION)
-    added = [piece for each in controls for piece in each.pieces]
-    outcome = fit_outcome(equation, [*own, *added, *_shared_bends(fitted, stages)], sample)
-    regression, smoothing = outcome.regression, outcome.smoothing
-
-    maps = [
-        np.vstack([regression.to_piece(j), regression.to_piece(j + 1)])
-        for j in range(len(own), len(own) + len(added), 2)
+    # Sorted, so that the order of the equations cannot move the fit.
+    controls = [
+        ControlFunction(stage, sample) for stage in sorted(stages, key=lambda each: each.equation.name)
     ]
-    slopes = [each.derivatives(its @ smoothing.mode) for each, its in zip(controls, maps, strict=True)]
+    own = equation_terms(equation, sample, endogenous, _CURVE_PRIOR)
+    added = [*(term for each in controls for term in each.terms), *_shared_nonlinearities(fitted, stages)]
+    outcome = fit_outcome(equation, [*own, *added], sample)
+    design, total_edf = outcome.design, float(outcome.smoothing.edf.sum())
+
+    to_controls = [
+        np.vstack([design.to_term(len(own) + 2 * j), design.to_term(len(own) + 2 * j + 1)])
+        for j in range(len(controls))
+    ]
     # What is not in the formula is part of its error.
-    to_error = regression.transform * (
-        (regression.owners >= len(own)) & (regression.owners != outcome.scale_piece)
+    to_error = design.transform * np.isin(design.term_of, len(own) + np.arange(len(added)))
+    confounding = design.columns.times(to_error @ outcome.coefs)
+    interactions = design.columns.demean(np.hstack([each.interactions() for each in controls]))
+    information = _information(outcome, interactions)
+    factor = sample.small_sample_factor(equation, total_edf)
+    slopes = [each.derivatives(its @ outcome.coefs) for each, its in zip(controls, to_controls, strict=True)]
+    root, stage_roots = _covariance_roots(
+        equation,
+        outcome,
+        controls,
+        slopes,
+        confounding,
+        interactions,
+        information,
+        factor if vcov.small else 1.0,
     )
-    control, total_edf = regression.columns.times(to_error @ smoothing.mode), float(smoothing.edf.sum())
-    factor, probes = sample.correction(equation, total_edf), np.hstack([each.probes() for each in controls])
-    scores = StackedScores(outcome, stages, slopes, control, probes, sample, factor if vcov.small else 1.0)
 
-    normals = wanted.normals(len(scores.own) + regression.size, sample.df(equation, total_edf))
-    shared, priors = np.split(normals, [len(scores.own)], axis=1)
-    working = mixture_draws(smoothing, shared @ scores.own, priors)
+    normals = options.normals(len(root) + design.size, sample.df(equation, total_edf))
+    shared, of_priors = np.split(normals, [len(root)], axis=1)
+    working = outcome.smoothing.draws(shared @ root[:, : design.size], of_priors)
     if equation.response.limited:
-        units, law, errors = _latent_law(outcome, working, working @ to_error.T, control, sample)
-        working *= units[:, None]
+        working, distribution, errors = _on_latent_scale(outcome, working, to_error, confounding)
     else:
-        errors = control + outcome.factors / outcome.curvature
-        law = law_of_residuals(errors, sample, wanted.count)
-    coefs = [completed(equation, working @ regression.to_equation().T)]
-    edf = regression.edf(smoothing)
-    for stage, root in zip(stages, scores.means, strict=True):
-        mean = stage.mean.smoothing.mode + shared @ root
-        coefs.append(completed(stage.equation, mean @ stage.mean.regression.to_equation().T))
-        edf |= stage.mean.regression.edf(stage.mean.smoothing)
+        errors = confounding + outcome.residuals
+        distribution = residual_distribution(errors, sample, options.count)
+    coefs = [with_offsets_and_effects(equation, working @ design.to_equation().T)]
+    edf = design.edf(outcome.smoothing)
+    for stage in stages:
+        mean = stage.mean.coefs + shared @ stage_roots[stage.equation.name]
+        coefs.append(with_offsets_and_effects(stage.equation, mean @ stage.mean.design.to_equation().T))
+        edf |= stage.mean.design.edf(stage.mean.smoothing)
 
-    marked = np.array([bool(piece.variables & endogenous) for piece in regression.pieces])[regression.owners]
-    pvalue, matters = _independence(outcome, scores, marked)
+    stability = _test_stability(outcome, interactions, information, root, design.uses(endogenous))
     curves = {
-        stage.equation.name: ControlCurve(
+        each.stage.equation.name: ControlCurve(
             errors=each.errors, scores=each.knots, values=working @ (each.at_errors() @ its).T
         )
-        for stage, each, its in zip(stages, controls, maps, strict=True)
+        for each, its in zip(controls, to_controls, strict=True)
     }
-    stability = pvalue, not (matters and pvalue < _CLEAR)
-    record = SemiparametricDetails(wanted.seed, _facts(stages, edf, pvalue), curves, stability)
-    doubts = _doubts(fitted, sample)
-    doubts += [
+    curves = {stage.equation.name: curves[stage.equation.name] for stage in stages}
+    details = SemiparametricDetails(options.seed, _facts(stages, edf, stability[0]), curves, stability)
+    pending = _identification_warnings(fitted, sample)
+    pending += [
         (text, ReliabilityWarning)
         for text in vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
     ]
-    parameters = _parameters(equation, coefs, law, [errors, *(stage.errors for stage in stages)], sample)
-    return curve_fit(fitted, "control", sample, parameters, edf, record, doubts)
+    parameters = _parameters(
+        equation, coefs, distribution, [errors, *(each.errors for each in stages)], sample
+    )
+    return fit_from_draws(fitted, "control", sample, parameters, edf, details, pending)
 
 
-def _shared_bends(spec: Spec, stages: Sequence[FirstStage]) -> list[Piece]:
-    """Return the bends that the first stages added in controls. Left out here, they would act as instruments."""
+def _shared_nonlinearities(spec: Spec, stages: Sequence[FirstStage]) -> list[TermBasis]:
+    """Return the splines of controls that the first stages added. Left out here, they would act as instruments."""
     outcome, instruments = spec.equations[0], {name for used in spec.instruments.values() for name in used}
-    straight = outcome.variables - curved_variables(outcome) - instruments
-    bends = {bend.variables: bend for stage in stages for bend in stage.bends if bend.variables <= straight}
-    return [replace(bend, name="", apart=1) for bend in bends.values()]
+    linear = outcome.variables - smoothed_variables(outcome) - instruments
+    terms = {min(term.variables): term for stage in stages for term in stage.nonlinearities}
+    return [replace(terms[name], name="", orthogonal_to=1) for name in sorted(linear & set(terms))]
 
 
-def _latent_law(
-    outcome: OutcomeFit, working: Array, coefs: Array, control: Array, sample: Sample
-) -> tuple[Array, Mixture, Array]:
-    """Return each draw's unit, the law of ``h(v) + noise`` in that unit, and each row's estimate of h in it.
+def _information(outcome: GLMFit, interactions: Array) -> Array:
+    """Return the (k + q, k + q) precision that the outcome's regression would have with q more columns."""
+    design, weights = outcome.design, outcome.design.weights / outcome.dispersion
+    cross = np.column_stack([design.project(column) for column in interactions.T]) / outcome.dispersion
+    return np.block(
+        [[outcome.smoothing.precision, cross], [cross.T, interactions.T * weights @ interactions]]
+    )
 
-    The law has one normal for each stratum of h. A probit's unit gives the whole error a variance of one, as in
-    the joint model, and a tobit's is that of the data.
+
+def _covariance_roots(
+    equation: Equation,
+    outcome: GLMFit,
+    controls: Sequence[ControlFunction],
+    slopes: Sequence[tuple[Array, Array]],
+    confounding: Array,
+    interactions: Array,
+    information: Array,
+    factor: float,
+) -> tuple[Array, dict[str, Array]]:
+    """Stack the scores of the first stages, of the control functions' mean, and of the outcome.
+
+    `slopes` holds each control function's derivatives in its stage's mean and log scale. Returns columns of one
+    root of a covariance: for the scores of the outcome and the interactions, and for each stage's mean coefficients.
     """
-    codes, means, variances, shares = strata(control, sample), [], [], []
+    design, sample = outcome.design, outcome.design.sample
+    first = [each.stage.steps() for each in controls]
+    through = [
+        Dependence(step, slope)
+        for steps, own in zip(first, slopes, strict=True)
+        for step, slope in zip(steps, own, strict=True)
+    ]
+    # The control functions are centred on their estimated mean, whose error goes to the intercept.
+    centre = Step.of_mean(confounding, sample, through)
+    depends_on = [Dependence(each.earlier, -outcome.curvature * each.residual) for each in through]
+    last = Step.of(outcome, [*depends_on, Dependence(centre, outcome.curvature)], interactions)
+    earlier = [*(step for steps in first for step in steps), centre]
+    # The outcome's prior adds its noise in the draws, where it varies with the smoothing variances.
+    if sample.vcov.is_sandwich:
+        is_normal = outcome.response.least_dispersion is not None
+        variances = outcome.residuals**2 + (
+            sample.mean(outcome.residuals**2) if is_normal else outcome.curvature
+        )
+        root = design.transform @ covariance_root(outcome.bread).T
+        lost = sample.leverage_meat(design.columns, root, outcome.curvature, variances)
+        lost = np.pad(design.transform.T @ lost @ design.transform, (0, interactions.shape[1]))
+        last, shocks = replace(last, variance=lost), None
+    else:
+        last = replace(last, variance=outcome.dispersion**2 * information)
+        shocks = [{step: step.residuals for step in earlier}]
+    stacked = stack_scores(
+        [*earlier, last], sample, factor, shocks, protected=design.slope_contrasts(equation)
+    )
+    means = {
+        each.stage.equation.name: stacked.coefficient_root(mean)
+        for each, (mean, _) in zip(controls, first, strict=True)
+    }
+    return stacked.roots[last] / outcome.dispersion, means
+
+
+def _on_latent_scale(
+    outcome: GLMFit, working: Array, to_error: Array, confounding: Array
+) -> tuple[Array, Mixture, Array]:
+    """Rescale a probit's or a Tobit's draws; also return the distribution of ``h(v) + noise``, and each row's h.
+
+    That distribution has one normal for each stratum of h. A probit's scale gives the whole error a variance of
+    one, as in the joint model, and a Tobit's is that of the data.
+    """
+    sample, coefs = outcome.design.sample, working @ to_error.T
+    codes, means, variances, shares = strata(confounding, sample), [], [], []
     for code in range(codes.max() + 1):
         rows = np.flatnonzero(codes == code)
-        own = Tall(tuple(block[rows] for block in outcome.regression.columns.blocks))
-        weights = sample.weights[rows]
-        shares.append(weights.sum() / sample.weights.sum())
-        means.append(coefs @ own.project(weights) / weights.sum())
-        variances.append(
-            1 + np.sum(coefs @ own.gram(weights) * coefs, axis=1) / weights.sum() - means[-1] ** 2
-        )
+        columns = BlockDesign(tuple(block[rows] for block in outcome.design.columns.blocks))
+        weights = sample.weights[rows] / sample.weights[rows].sum()
+        shares.append(sample.weights[rows].sum() / sample.weights.sum())
+        means.append(coefs @ columns.project(np.ones(len(rows)), weights))
+        variances.append(1 + np.sum(coefs @ columns.gram(weights) * coefs, axis=1) - means[-1] ** 2)
     mean, variance = np.column_stack(means), np.column_stack(variances)
-    if outcome.inverse_scale is None:
-        units = ((variance + mean**2) @ shares) ** -0.5
-    else:
+    if isinstance(outcome.response, TobitResponse):
         # With few uncensored rows a normal draw could come near zero, where the true likelihood vanishes.
-        inverse_scale = working[:, outcome.inverse_scale]
-        units = 1 / np.maximum(inverse_scale, inverse_scale.mean() / 4)
-    law = normal_mixture(np.array(shares), mean * units[:, None], variance * units[:, None] ** 2)
-    return units, law, control * units.mean()
+        at = outcome.response.column(outcome.design)
+        working[:, at] = np.maximum(working[:, at], working[:, at].mean() / 4)
+        scales = outcome.response.sd / working[:, at, None]
+    else:
+        scales = ((variance + mean**2) @ shares)[:, None] ** -0.5
+    distribution = normal_mixture(np.array(shares), mean * scales, variance * scales**2)
+    return working * scales, distribution, confounding * scales.mean()
 
 
 def _parameters(
-    equation: Equation, coefs: list[Array], law: Mixture, errors: list[Array], sample: Sample
+    equation: Equation,
+    coefs: list[Array],
+    distribution: Mixture,
+    errors: list[Array],
+    sample: EstimationSample,
 ) -> Parameters:
     """Join the draws with the errors' covariance, of which only a limited outcome's variance is drawn."""
     residuals, size, scalars = np.column_stack(errors), len(coefs[0]), {}
     cov = np.tile(residuals.T * sample.weights @ residuals / sample.weights.sum(), (size, 1, 1))
     if equation.response.limited:
-        cov[:, 0, 0] = np.sum(law.weights * (law.covs[:, :, 0, 0] + law.means[:, :, 0] ** 2), axis=1)
+        squares = distribution.covs[:, :, 0, 0] + distribution.means[:, :, 0] ** 2
+        cov[:, 0, 0] = np.sum(distribution.weights * squares, axis=1)
         if not equation.response.has_levels:
             scalars[f"sigma({equation.name})"] = np.sqrt(cov[:, 0, 0])
     return Parameters(
-        tuple(coefs), (np.empty((size, 0)),) * len(coefs), cov, scalars=scalars, outcome_law=law
+        tuple(coefs), (np.empty((size, 0)),) * len(coefs), cov, scalars=scalars, outcome_law=distribution
     )
 
 
-def _independence(outcome: OutcomeFit, scores: StackedScores, endogenous: Array) -> tuple[float, bool]:
-    """Test that the probes add nothing; and tell whether adding them would move the `endogenous` columns' fit."""
-    smoothing, k = outcome.smoothing, outcome.regression.size
-    shared, own = scores.probe_precision[:k], scores.probe_precision[k:]
-    pull = smoothing.covariance @ shared
-    root = np.vstack([scores.probes - scores.own @ pull, np.sqrt(smoothing.penalty)[:, None] * pull])
-    statistic = np.sum((matrix_power(root.T @ root, -0.5) @ scores.probe_scores) ** 2)
-    shift = (pull @ matrix_power(own - shared.T @ pull, -1.0) @ scores.probe_scores)[endogenous]
-    gram, mode = outcome.regression.gram()[endogenous][:, endogenous], smoothing.mode[endogenous]
-    noise = np.sum(gram * smoothing.covariance[endogenous][:, endogenous])
-    matters = shift @ gram @ shift > max(noise, _MATERIAL**2 * (mode @ gram @ mode))
-    return float(special.chdtrc(len(own), statistic)), bool(matters)
+def _test_stability(
+    outcome: GLMFit, interactions: Array, information: Array, root: Array, endogenous: Array
+) -> tuple[float, bool]:
+    """Return the p-value of the score test that the interactions add nothing, and whether the fit passes.
+
+    It also passes if adding them would hardly move the fit of the `endogenous` working columns.
+    """
+    smoothing, k = outcome.smoothing, outcome.design.size
+    scores = (outcome.design.sample.weights * outcome.residuals) @ interactions / outcome.dispersion
+    projection = smoothing.covariance @ information[:k, k:]
+    efficient = np.vstack(
+        [root[:, k:] - root[:, :k] @ projection, np.sqrt(smoothing.prior_noise)[:, None] * projection]
+    )
+    statistic = np.sum((matrix_power(efficient.T @ efficient, -0.5) @ scores) ** 2)
+    pvalue = float(special.chdtrc(len(scores), statistic))
+    schur = information[k:, k:] - information[k:, :k] @ projection
+    shift = (projection @ matrix_power(schur, -1.0) @ scores)[endogenous]
+    own = np.ix_(endogenous, endogenous)
+    precision, coefs = smoothing.precision[own], outcome.coefs[endogenous]
+    noise = np.sum(precision * smoothing.covariance[own])
+    matters = shift @ precision @ shift > max(noise, _MATERIAL**2 * (coefs @ precision @ coefs))
+    return pvalue, not (matters and pvalue < _ALPHA)
 
 
 def _facts(stages: Sequence[FirstStage], edf: dict[str, float], pvalue: float) -> list[tuple[str, str]]:
     lines = []
     for stage in stages:
-        name = stage.equation.name
-        bends = sum(value for term, value in edf.items() if term.startswith(f"{stage.equation.prefix}bend("))
-        spread = stage.log_scale.smoothing.edf.sum() - 1
+        name, of_mean = stage.equation.name, sum(edf[term.name] for term in stage.nonlinearities)
+        of_scale = stage.log_scale.smoothing.edf.sum() - 1
         lines.append(
-            f"{name}: edf {edf[f'control({name})']:.1f} (first stage: bends {bends:.1f}, spread {spread:.1f})"
+            f"{name}: edf {edf[f'control({name})']:.1f} (first stage: bends {of_mean:.1f}, spread {of_scale:.1f})"
         )
     shown = "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
     return [("Control function", ". ".join(lines)), ("Stability", f"p {shown}")]
 
 
-def _doubts(spec: Spec, sample: Sample) -> list[Doubt]:
+def _identification_warnings(spec: Spec, sample: EstimationSample) -> list[PendingWarning]:
     """Word the signs that a control function does not remove the confounding."""
     outcome, *stages = spec.equations
     other = (
@@ -188,14 +284,19 @@ def _doubts(spec: Spec, sample: Sample) -> list[Doubt]:
     )
     texts = []
     for stage in stages:
-        share = (
-            np.bincount(np.unique(stage.y, return_inverse=True)[1], sample.weights).max()
-            / sample.weights.sum()
-        )
-        if share > _HEAPED_SHARE:
+        codes = np.unique(stage.y, return_inverse=True)[1]
+        if (share := np.bincount(codes, sample.weights).max() / sample.weights.sum()) > _HEAPED_SHARE:
             texts.append(
                 f"{share:.0%} of the rows have one value of {stage.name!r}. A control function needs a regressor "
                 f"that moves smoothly with its error, so the estimate can be biased. Compare {other}."
+            )
+        elif not sample.is_dependent and _is_set_for_groups(
+            codes, spec.instruments[stage.name], outcome.y, sample
+        ):
+            texts.append(
+                f"{stage.name!r} and its instruments are constant within {codes.max() + 1:,} groups of rows, so its "
+                "first stage has only that many observations. Counting every row biases the estimate. Pass "
+                "cov_type='cluster', with groups= naming the level at which they are set."
             )
     if (effects := sum(len(term.levels) for term in outcome.fixed_effects)) > sample.size / _SMALL_GROUPS:
         texts.append(
@@ -203,3 +304,15 @@ def _doubts(spec: Spec, sample: Sample) -> list[Doubt]:
             f"poorly known. Confounding that is not linear in them is then only partly removed. Compare {other}."
         )
     return [(text, IdentificationWarning) for text in texts]
+
+
+def _is_set_for_groups(codes: Array, instruments: Sequence[str], y: Array, sample: EstimationSample) -> bool:
+    """Tell whether rows that share a regressor's value share the instruments too, and are no mere copies."""
+    if 2 * (codes.max() + 1) > len(codes):
+        return False
+    example = np.empty(codes.max() + 1, dtype=int)
+    example[codes] = np.arange(len(codes))
+    columns = (sample.frame[name].to_numpy() for name in instruments)
+    return all((each == each[example[codes]]).all() for each in columns) and bool(
+        (y != y[example[codes]]).any()
+    )

@@ -14,22 +14,22 @@ _DEFAULT, _FEWEST, _MOST_CELLS = 4000, 2, 100_000_000
 
 
 @dataclass(frozen=True)
-class Draws:
+class DrawOptions:
     """How many draws are wanted, and from which seed."""
 
     count: int
     seed: int
 
     @classmethod
-    def read(cls, draws: Any, seed: Any) -> "Draws":
+    def read(cls, draws: Any, seed: Any) -> "DrawOptions":
         """Check the keywords of `fit`."""
         return cls(check_whole("draws", draws, _FEWEST) or _DEFAULT, resolve_seed(seed))
 
     def normals(self, width: int, df: int | None) -> Array:
         """Return (count, width) standard normals, or with `df` multivariate t values.
 
-        They come in mirrored pairs and, if they are many enough, have exactly the identity as their covariance
-        before the t law's scaling. So a seed moves quantiles a little, and no mean or standard error of a line.
+        They come in antithetic pairs and, if they are many enough, have exactly the identity as their covariance
+        before the t's scaling. So a seed moves quantiles a little, and no linear model's mean or standard error.
         """
         if self.count * width > _MOST_CELLS:
             raise IVSmoothError(f"{self.count:,} draws of this model would fill the memory. Ask for fewer.")

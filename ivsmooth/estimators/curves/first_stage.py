@@ -1,8 +1,8 @@
 """A first stage with a smooth mean and a smooth log scale: ``d = m(z, x) + exp(s(z, x)) r``.
 
-Both have the formula's terms, and a penalised bend for each number that it enters as a line. The mean is fitted
-by least squares, weighted by the scale. The scale solves the bounded score of a t law, which is consistent for
-any law of r and is not led by outliers.
+Both have the formula's terms, and a penalised nonlinearity in each number that the formula enters linearly. The mean
+is fitted by weighted least squares. The scale solves the bounded score of a t distribution, which is consistent for
+any distribution of r and is not led by outliers.
 """
 
 from dataclasses import dataclass, replace
@@ -11,26 +11,22 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.ranks import Ranks, unit_spline
-from ivsmooth.estimators.curves.regression import Piece, Regression, free_response, least_squares, pieces_of
-from ivsmooth.estimators.curves.sample import Sample
-from ivsmooth.estimators.curves.smoothing import Smoothing
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
+from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
+from ivsmooth.estimators.glm.responses import GLMResponse, NormalResponse, RowDerivatives
+from ivsmooth.estimators.glm.stacking import Dependence, Step
+from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms, response_less_offset
 from ivsmooth.formula.equation import Equation
 
-_MOST_BENDS, _FEWEST_VALUES, _SEGMENTS = 6, 3, 6
+_MOST_NONLINEARITIES, _FEWEST_VALUES, _SEGMENTS = 6, 3, 6
 _DF = 5.0
+# An error below this share of the typical one belongs to a row that is fitted exactly.
 _EXACT = 1e-8
-_CLEAR_SIGNAL = 15.0
-_LOG_SCALE_SIZE = 0.5
+# Heteroskedasticity is clear when its chi-square exceeds its degrees of freedom by this much.
+_CLEAR_CHI_SQUARE = 15.0
+# No row's weight in the mean is more than this many times the typical one, or less than its inverse.
 _MOST_PRECISION = 25.0
-
-
-@dataclass(frozen=True)
-class Estimated:
-    """A regression whose score is ``factors`` times each row of its working columns."""
-
-    regression: Regression
-    smoothing: Smoothing
-    factors: Array
 
 
 @dataclass(frozen=True)
@@ -40,21 +36,18 @@ class FirstStage:
     Attributes
     ----------
     equation : Equation
-    mean, log_scale : Estimated
-    bends : list of Piece
+    mean, log_scale : GLMFit
+    nonlinearities : list of TermBasis
         Those that were added to the formula's terms.
     errors, scales : (rows,)
-    coupling : (log scale's size, mean's size)
-        How fast the log scale's score falls as the mean's coefficients rise.
     """
 
     equation: Equation
-    mean: Estimated
-    log_scale: Estimated
-    bends: list[Piece]
+    mean: GLMFit
+    log_scale: GLMFit
+    nonlinearities: list[TermBasis]
     errors: Array
     scales: Array
-    coupling: Array
 
     @property
     def standardised(self) -> Array:
@@ -62,111 +55,105 @@ class FirstStage:
         return self.errors / self.scales
 
     @property
-    def spread_varies(self) -> bool:
-        """Whether the log scale's chi-square is well beyond what noise would give it."""
-        fitted = self.log_scale.smoothing
-        signal = fitted.mode[1:] @ fitted.precision[1:, 1:] @ fitted.mode[1:]
-        return bool(signal > _CLEAR_SIGNAL + fitted.edf[1:].sum())
+    def is_heteroskedastic(self) -> bool:
+        """Whether the log scale varies by far more than noise would make it."""
+        smoothing = self.log_scale.smoothing
+        slopes = (self.log_scale.coefs / np.sqrt(smoothing.design_effects))[1:]
+        return bool(
+            slopes @ smoothing.precision[1:, 1:] @ slopes > _CLEAR_CHI_SQUARE + smoothing.edf[1:].sum()
+        )
+
+    def steps(self) -> tuple[Step, Step]:
+        """Return the estimating equations of the mean and of the log scale, whose score holds the mean's errors."""
+        mean, r = Step.of(self.mean), self.standardised
+        slope = self.mean.design.sample.mean(2 * _DF * (_DF + 1) * r / (_DF + r**2) ** 2)
+        return mean, Step.of(self.log_scale, [Dependence(mean, -slope / self.scales)])
 
 
-def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: Sample) -> FirstStage:
+class _LogScaleResponse(GLMResponse):
+    """Errors from a t distribution whose log scale is the index, for Fisher's scoring."""
+
+    can_separate = False
+
+    def __init__(self, errors: Array, sample: EstimationSample) -> None:
+        self._sample, self._typical = sample, float(sample.mean(np.abs(errors)))
+        # A row that is fitted exactly, as one alone in its category is, would draw its scale down without end.
+        self._squares = np.where(np.abs(errors) < _EXACT * self._typical, self._typical, errors) ** 2
+
+    @property
+    def least_dispersion(self) -> float:
+        return 0.01
+
+    @property
+    def unit(self) -> float:
+        return 0.5
+
+    def start(self, design: PenalisedDesign, offset: Array | float) -> tuple[Array, Array]:
+        return design.least_squares(np.full(len(self._squares), np.log(self._typical)))
+
+    def derivatives(self, index: Array) -> RowDerivatives:
+        ratios = self._squares * np.exp(-2 * index) / _DF
+        shares = ratios / (1 + ratios)
+        curvature = max(float(self._sample.mean(2 * (_DF + 1) * shares * (1 - shares))), 0.5)
+        return RowDerivatives(-(_DF + 1) / 2 * np.log1p(ratios) - index, (_DF + 1) * shares - 1, curvature)
+
+
+def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: EstimationSample) -> FirstStage:
     """Fit the mean, then the scale, and then each again given the other."""
-    own, bends = pieces_of(equation, sample, instruments), _added_bends(equation, instruments, sample)
-    pieces = [*own, *(replace(bend, apart=len(own)) for bend in bends)]
-    mean = Regression.of(pieces, sample, sample.absorber(equation))
-    scale = Regression.of(_shrunk(pieces), sample)
-    d = mean.within(free_response(equation, sample))
-    spread = mean.spread(d, sample, equation.name)
-    smoothing, errors, dispersion = least_squares(mean, d, sample, spread)
-    log_scale, scales, gain = _fit_scale(scale, errors, sample, None)
-    precision = np.ones(len(d))
-    if not equation.fixed_effects:  # Under new weights they would have to be absorbed again.
-        typical = np.exp(sample.mean(np.log(scales)))
-        precision = np.clip((typical / scales) ** 2, 1 / _MOST_PRECISION, _MOST_PRECISION)
-        smoothing, errors, dispersion = least_squares(mean, d, sample, spread, precision)
-        log_scale, scales, gain = _fit_scale(scale, errors, sample, log_scale.smoothing)
-    r = errors / scales
-    slope = float(sample.mean(2 * _DF * (_DF + 1) * r / (_DF + r**2) ** 2))
-    coupling = (
-        scale.transform.T @ scale.columns.cross([mean.columns], sample.weights / scales) @ mean.transform
-    )
-    fitted = Estimated(mean, smoothing, precision * errors / dispersion)
-    return FirstStage(equation, fitted, log_scale, bends, errors, scales, gain * slope * coupling)
+    own, added = equation_terms(equation, sample, instruments), _nonlinearities(equation, instruments, sample)
+    terms = [*own, *(replace(term, orthogonal_to=len(own)) for term in added)]
+    mean_design = PenalisedDesign.of(terms, sample, equation.fixed_effects)
+    scale_design = PenalisedDesign.of(_all_penalised(terms), sample)
+    d = response_less_offset(equation, sample)
+    sd = mean_design.residual_sd(d, equation.name)
+    mean = fit_glm(mean_design, NormalResponse(d, sd))
+    log_scale = fit_glm(scale_design, _LogScaleResponse(d - mean.index, sample))
+    if not equation.fixed_effects:  # The reported effects are absorbed under the sample's own weights.
+        precision = np.exp(2 * (sample.mean(log_scale.index) - log_scale.index))
+        precision = np.clip(precision, 1 / _MOST_PRECISION, _MOST_PRECISION)
+        mean = fit_glm(mean_design, NormalResponse(d, sd, precision), start=mean)
+        log_scale = fit_glm(scale_design, _LogScaleResponse(d - mean.index, sample), start=log_scale)
+    return FirstStage(equation, mean, log_scale, added, d - mean.index, np.exp(log_scale.index))
 
 
-def curved_variables(equation: Equation) -> frozenset[str]:
+def smoothed_variables(equation: Equation) -> frozenset[str]:
     """Return the data columns in which an equation has a curve or a surface already."""
     return frozenset().union(*(each.columns for each in equation.smooths if each.by_name is None))
 
 
-def _added_bends(equation: Equation, instruments: frozenset[str], sample: Sample) -> list[Piece]:
-    """Return a bend for each number without a smooth: for the instruments alone, or for none, if they are many."""
-    frame = sample.rows.data
-    curved = curved_variables(equation)
-    alone = (
-        {min(used) for used in equation.column_variables if len(used) == 1}
-        - curved
-        - equation.level_variables
-    )
+def _nonlinearities(
+    equation: Equation, instruments: frozenset[str], sample: EstimationSample
+) -> list[TermBasis]:
+    """Return a penalised spline of each number without a smooth. If those are many, only the instruments get one."""
+    frame = sample.frame
+    linear = {min(used) for used in equation.column_variables if len(used) == 1}
     numbers = [
         name
-        for name in equation.variable_order
-        if name in alone and frame[name].dtype.kind in "iuf" and frame[name].nunique() >= _FEWEST_VALUES
+        for name in sorted(linear - smoothed_variables(equation) - equation.level_variables)
+        if frame[name].dtype.kind in "iuf" and frame[name].nunique() >= _FEWEST_VALUES
     ]
-    if len(numbers) > _MOST_BENDS:
+    if len(numbers) > _MOST_NONLINEARITIES:
         numbers = [name for name in numbers if name in instruments]
+    if len(numbers) > _MOST_NONLINEARITIES:
+        return []
     size = _SEGMENTS + 3
     root = np.column_stack([np.linalg.pinv(np.diff(np.eye(size), 2, axis=0)), np.arange(size)])
-    pieces = []
-    for name in numbers if len(numbers) <= _MOST_BENDS else ():
+    terms = []
+    for name in numbers:
         x = frame[name].to_numpy(dtype=float)
         ranks = Ranks.of(x, sample.weights)
         # Knots halfway between even ones and quantiles serve both a skewed variable and its tails.
-        places = (ranks.shares[ranks.codes] + (x - x.min()) / np.ptp(x)) / 2
-        basis = unit_spline(places, _SEGMENTS)
-        centred = root - sample.mean(basis) @ root
-        pieces.append(
-            Piece(
-                f"{equation.prefix}bend({name})", basis, root[:, :0], (centred,), variables=frozenset([name])
-            )
-        )
-    return pieces
+        basis = unit_spline((ranks.shares[ranks.codes] + (x - x.min()) / np.ptp(x)) / 2, _SEGMENTS)
+        centred, label = root - sample.mean(basis) @ root, f"{equation.prefix}nonlinear({name})"
+        terms.append(TermBasis(label, basis, root[:, :0], (centred,), variables=frozenset([name])))
+    return terms
 
 
-def _shrunk(pieces: list[Piece]) -> list[Piece]:
+def _all_penalised(terms: list[TermBasis]) -> list[TermBasis]:
     """Give every direction but the constant a prior: a free dummy of a few rows would have a scale near zero."""
-    shrunk = [Piece("", np.ones((pieces[0].basis.shape[0], 1)), np.eye(1))]
-    for piece in pieces:
-        free = piece.free if piece.level is None else np.column_stack([piece.free, piece.level])
-        roots = (free, *piece.roots) if free.size else piece.roots
-        shrunk.append(replace(piece, free=free[:, :0], roots=roots, level=None, apart=1))
-    return shrunk
-
-
-def _fit_scale(
-    regression: Regression, errors: Array, sample: Sample, start: Smoothing | None
-) -> tuple[Estimated, Array, float]:
-    """Fit the log scale by Fisher's scoring; return it, the scales, and what multiplies the t law's score."""
-    gram, squares, smoothing = regression.gram(), errors**2, start
-    # A row that is fitted exactly, as one alone in its category is, would draw its scale down without end.
-    typical = float(sample.mean(np.abs(errors)))
-    squares[np.abs(errors) < _EXACT * typical] = typical**2
-    coefs = np.zeros(regression.size) if start is None else start.mode
-    if start is None:
-        coefs[0] = np.log(typical)
-    logs = regression.times(coefs)
-    for _ in range(30):
-        shares = 1 / (1 + _DF * np.exp(2 * logs) / squares)
-        scores = (_DF + 1) * shares - 1
-        slope = max(float(sample.mean(2 * (_DF + 1) * shares * (1 - shares))), 0.5)
-        gain = slope / max(sample.dispersion(scores, sample.weights, 0), 1e-2)
-        precision = gain * slope * gram
-        score = precision @ coefs + gain * regression.project(sample.weights * scores)
-        smoothing = Smoothing(precision, score, regression.bends, _LOG_SCALE_SIZE, smoothing)
-        change = regression.times(smoothing.mode - coefs)
-        share = 1 / max(1.0, np.abs(change).max() / 1.5)
-        coefs, logs = coefs + share * (smoothing.mode - coefs), logs + share * change
-        if sample.mean(change**2) < 1e-3 / sample.size:
-            break
-    assert smoothing is not None
-    return Estimated(regression, smoothing, gain * scores), np.exp(logs), gain
+    penalised = [TermBasis.linear(np.ones((terms[0].basis.shape[0], 1)))]
+    for term in terms:
+        free = term.unpenalised if term.level is None else np.column_stack([term.unpenalised, term.level])
+        roots = (free, *term.roots) if free.size else term.roots
+        penalised.append(replace(term, unpenalised=free[:, :0], roots=roots, level=None, orthogonal_to=1))
+    return penalised

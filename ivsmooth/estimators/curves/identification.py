@@ -4,24 +4,25 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
-from ivsmooth.estimators.curves.instruments import FEW_VALUES, Instruments
-from ivsmooth.estimators.curves.record import Doubt
-from ivsmooth.estimators.curves.regression import Regression
+from ivsmooth.estimators.curves.instruments import FEW_VALUES, MomentFunctions
 from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
-from ivsmooth.estimators.curves.sample import Sample
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
+from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IdentificationError, IdentificationWarning, WeakInstrumentWarning
 from ivsmooth.spec.spec import Spec
 
+# A squared canonical correlation below this is rounding error.
 _UNRELATED = 1e-12
-# The instruments' chi-square for a curve's first bend, beyond what noise would give it.
-_WEAK_BEND = 10.0
+# The instruments' chi-square for a curve's leading nonlinearity must be this far beyond what noise would give it.
+_WEAK_CHI_SQUARE = 10.0
 _LARGE = 20_000
 
 
 def has_one_plain_curve(spec: Spec) -> bool:
     """Tell whether a large model's one endogenous term is a curve with a many-valued instrument.
 
-    That is always identified, which spares the costly way of finding out.
+    That is always identified, which n_overidentifyings the costly way of finding out.
     """
     outcome, endogenous = spec.equations[0], endogenous_columns(spec)
     used = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
@@ -33,9 +34,9 @@ def has_one_plain_curve(spec: Spec) -> bool:
 
 
 def check_identified(
-    spec: Spec, regression: Regression, instruments: Instruments, n_values: float, sample: Sample
-) -> list[Doubt]:
-    """Refuse what the instruments cannot identify, and word the doubts about the rest.
+    spec: Spec, design: PenalisedDesign, moments: MomentFunctions, n_values: float, sample: EstimationSample
+) -> list[PendingWarning]:
+    """Refuse what the instruments cannot identify, and word the warnings about the rest.
 
     `n_values` is the number of values that the instruments take together.
     """
@@ -48,23 +49,26 @@ def check_identified(
         for item, x in zip(smooth.source.spec.inputs, smooth.inputs(spec.data), strict=True)
         if not endogenous.isdisjoint(item.columns)
     ]
-    lines = np.flatnonzero(~instruments.exogenous[: regression.n_free])
-    bends = [bend for bend in regression.bends if not instruments.exogenous[bend.columns.start]]
-    spare = len(instruments.loadings) - instruments.n_controls - len(lines)
-    if bends and (spare < 1 or (shapes and n_values < 3)):
+    linear = np.flatnonzero(~moments.exogenous[: design.n_unpenalised])
+    blocks = [block for block in design.blocks if not moments.exogenous[block.columns.start]]
+    n_overidentifying = len(moments.loadings) - moments.n_controls - len(linear)
+    if blocks and (n_overidentifying < 1 or (shapes and n_values < 3)):
         cause = (
             f"the instrument ({names}) takes two values, which identify one slope and no shape"
             if n_values < 3
             else f"the instruments ({names}) are used up by the straight lines"
         )
         raise IdentificationError(
-            f"method='moments' cannot estimate {bends[0].name}: {cause}. Use {other}, which assumes more; or "
+            f"method='moments' cannot estimate {blocks[0].name}: {cause}. Use {other}, which assumes more; or "
             "enter the regressor as a line."
         )
-    explained, total = _beyond_controls(regression, instruments, lines)
-    if spare < 0 or np.linalg.eigvals(np.linalg.solve(total, explained)).real.min(initial=1) < _UNRELATED:
+    explained, total = _partial_cross_products(design, moments, linear)
+    if (
+        n_overidentifying < 0
+        or np.linalg.eigvals(np.linalg.solve(total, explained)).real.min(initial=1) < _UNRELATED
+    ):
         raise IdentificationError(
-            f"method='moments' cannot tell the outcome's {count(len(lines), 'endogenous column')} apart: given the "
+            f"method='moments' cannot tell the outcome's {count(len(linear), 'endogenous column')} apart: given the "
             f"controls, the instruments ({names}) vary too little. Add more to the first stage, such as z:x for "
             f"d:x; or use {other}."
         )
@@ -76,25 +80,27 @@ def check_identified(
             )
             return [(text, IdentificationWarning)]
 
-    leading = np.array([*lines, *(bend.columns.start for bend in bends)], dtype=int)
-    explained, total = _beyond_controls(regression, instruments, leading)
+    leading = np.array([*linear, *(block.columns.start for block in blocks)], dtype=int)
+    explained, total = _partial_cross_products(design, moments, leading)
     weak = []
-    for at, bend in enumerate(bends, start=len(lines)):
-        # What the instruments explain of the bend, given the lines (Sanderson and Windmeijer, 2016).
-        given, rest = np.eye(len(leading))[at], slice(len(lines))
+    for at, block in enumerate(blocks, start=len(linear)):
+        # What the instruments explain of the nonlinearity, given the linear terms (Sanderson and Windmeijer, 2016).
+        given, rest = np.eye(len(leading))[at], slice(len(linear))
         given[rest] = -np.linalg.solve(explained[rest, rest], explained[rest, at])
         signal, whole = given @ explained @ given, given @ total @ given
-        free = sample.effective_size - len(instruments.loadings) - regression.n_effects
-        if signal * free < (_WEAK_BEND + spare) * (whole - signal):
-            weak.append(bend.name)
+        free = sample.effective_size - len(moments.loadings) - design.n_effects
+        if signal * free < (_WEAK_CHI_SQUARE + n_overidentifying) * (whole - signal):
+            weak.append(block.name)
     text = (
         f"The instruments say little about how {listing(dict.fromkeys(weak))} bends, so its shape is mostly the "
         f"prior's, and a straight fit is no evidence of a straight effect. Compare {other}."
     )
-    return [(text, WeakInstrumentWarning)] * bool(weak)
+    return [(text, WeakInstrumentWarning)] if weak else []
 
 
-def _beyond_controls(regression: Regression, instruments: Instruments, chosen: Array) -> tuple[Array, Array]:
+def _partial_cross_products(
+    design: PenalisedDesign, moments: MomentFunctions, chosen: Array
+) -> tuple[Array, Array]:
     """Return some columns' cross-products given the controls: the part that the instruments explain, and all."""
-    of_controls, of_others = np.split(instruments.loadings[:, chosen], [instruments.n_controls])
-    return of_others.T @ of_others, regression.gram()[chosen][:, chosen] - of_controls.T @ of_controls
+    of_controls, of_others = np.split(moments.loadings[:, chosen], [moments.n_controls])
+    return of_others.T @ of_others, design.gram[chosen][:, chosen] - of_controls.T @ of_controls

@@ -1,67 +1,88 @@
 """Nonparametric instrumental variables, from ``E[y - f(d) - g(x) | z, x] = 0`` alone (Newey and Powell, 2003).
 
-With m the sum of the moment functions times the residuals, and W the inverse of its covariance, ``exp(-m'Wm / 2)``
-stands in for a likelihood (Kato, 2013), and the smooths keep their priors. With linear terms alone that is two-step
-GMM (Hansen, 1982).
+With m the sum of the moment functions times the residuals, ``exp(-m'Wm / 2)`` stands in for a likelihood (Kato,
+2013), and the smooths keep their priors. W is the inverse of the covariance that m would have under homoskedastic
+errors, equally correlated within clusters. The efficient W of GMM would give less weight to the moments of rows with
+large errors, which biases the estimate when the errors are skewed (Altonji and Segal, 1996). The uncertainty comes
+from a sandwich, which needs neither assumption.
+
+With linear terms alone the fit is two-step GMM (Hansen, 1982), or 2SLS where that bias could matter.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import matrix_power
+from ivsmooth._linalg import inverse_root, is_positive_semidefinite, positive_part, scaled_eigh
 from ivsmooth._wording import count
-from ivsmooth.estimators.curves.columns import inverse, square_root
-from ivsmooth.estimators.curves.draws import Draws
+from ivsmooth.estimators.curves.cross_check import compare_with_control
+from ivsmooth.estimators.curves.draws import DrawOptions
+from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, residual_distribution
 from ivsmooth.estimators.curves.identification import check_identified, has_one_plain_curve
 from ivsmooth.estimators.curves.instruments import (
-    Instruments,
-    Splines,
-    choose_instruments,
-    expansions,
+    CandidateSplines,
+    MomentFunctions,
+    candidate_splines,
+    choose_moments,
     written_instruments,
 )
-from ivsmooth.estimators.curves.record import Doubt, curve_fit, law_of_residuals
-from ivsmooth.estimators.curves.regression import Regression, completed, free_response, pieces_of
 from ivsmooth.estimators.curves.restate import endogenous_columns, for_moments
-from ivsmooth.estimators.curves.sample import Sample
-from ivsmooth.estimators.curves.second_opinion import missed_detail
-from ivsmooth.estimators.curves.smoothing import Caution, Smoothing, mixture_draws
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
+from ivsmooth.estimators.glm.smoothing import SmoothingPosterior, SmoothingPrior
+from ivsmooth.estimators.glm.term_bases import equation_terms, response_less_offset, with_offsets_and_effects
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IdentificationError, ReliabilityWarning
+from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
 
 _UPDATES = 2
 # The instruments blur a curve, so they can hardly show that it is straight: the prior keeps away from that.
-_CAUTION = Caution(lean=0.4, scale=0.7, df=6.0)
+_CURVE_PRIOR = SmoothingPrior(power=0.4, scale=0.7, df=6.0)
+# GMM gives way to 2SLS when its weights could bias it by this many standard errors.
+_MOST_BIAS = 0.2
+
+
+class _Estimate(NamedTuple):
+    """The (S, size) draws of the outcome's coefficients, the smooths' edf, and the moments in words."""
+
+    coefs: Array
+    edf: dict[str, float]
+    description: str
+    pending: list[PendingWarning]
 
 
 def fit_moments(
     spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None, second_opinion: bool = True
 ) -> Fit:
     """Fit the outcome's equation to its moment conditions, and perhaps compare it with a control function."""
-    wanted, sample, fitted = Draws.read(draws, seed), Sample(spec.rows, vcov), for_moments(spec)
+    options, sample = DrawOptions.read(draws, seed), EstimationSample.of(spec.rows, vcov)
+    fitted, n_restrictions = for_moments(spec), _linear_restrictions(spec)
     equation = fitted.equations[0]
-    coefs, edf, used, doubts = (_linear if _is_linear(spec) else _curved)(spec, fitted, sample, wanted)
-    linear, others = equation.design(spec.data)
-    mean = np.split(coefs.mean(axis=0), [linear.shape[1]])
-    residuals = equation.y - linear @ mean[0] - (0 if others is None else others @ mean[1])
+    if n_restrictions is None:
+        coefs, edf, description, pending = _quasi_posterior(spec, equation, sample, options)
+    else:
+        coefs, edf, description, pending = _linear(spec, equation, sample, options, n_restrictions)
+    residuals = _residuals(equation, coefs, sample)
     parameters = Parameters(
         (coefs,),
-        (np.empty((wanted.count, 0)),),
-        np.full((wanted.count, 1, 1), sample.mean(residuals**2)),
-        outcome_law=law_of_residuals(residuals, sample, wanted.count),
+        (np.empty((options.count, 0)),),
+        np.full((options.count, 1, 1), sample.mean(residuals**2)),
+        outcome_law=residual_distribution(residuals, sample, options.count),
     )
-    doubts += missed_detail(spec, equation, coefs, vcov) if second_opinion else []
-    record = SemiparametricDetails(seed=wanted.seed, facts=[("Moments", used)], controls={})
-    return curve_fit(fitted, "moments", sample, parameters, edf, record, doubts)
+    if second_opinion:
+        pending += compare_with_control(spec, equation, coefs, vcov)
+    details = SemiparametricDetails(seed=options.seed, facts=[("Moments", description)], controls={})
+    return fit_from_draws(fitted, "moments", sample, parameters, edf, details, pending)
 
 
 def moments_identify(spec: Spec, vcov: Vcov) -> bool:
@@ -69,122 +90,179 @@ def moments_identify(spec: Spec, vcov: Vcov) -> bool:
     if has_one_plain_curve(spec):
         return True
     try:
-        if not _is_linear(spec):
-            _conditions(spec, for_moments(spec), Sample(spec.rows, vcov))
+        if _linear_restrictions(spec) is None:
+            _conditions(spec, for_moments(spec).equations[0], EstimationSample.of(spec.rows, vcov))
     except IdentificationError:
         return False
     return True
 
 
-def _is_linear(spec: Spec) -> bool:
-    """Tell whether the model has no smooths, and an instrument as written for each endogenous column."""
+def _residuals(equation: Equation, coefs: Array, sample: EstimationSample) -> Array:
+    """Return the outcome's residuals at the mean of (S, size) draws."""
+    linear, others = equation.design(sample.frame)
+    mean = np.split(coefs.mean(axis=0), [linear.shape[1]])
+    return np.asarray(equation.y - linear @ mean[0] - (0 if others is None else others @ mean[1]))
+
+
+def _linear_restrictions(spec: Spec) -> int | None:
+    """Count the over-identifying restrictions; None if the model has smooths, or too few instruments as written."""
     if spec.smooth_names:
-        return False
+        return None
     form = ReducedForm(literal_design(spec, True), Vcov())
-    return bool(form.n_instruments >= len(form.names))
+    surplus = int(form.n_instruments) - len(form.names)
+    return surplus if surplus >= 0 else None
 
 
 def _linear(
-    spec: Spec, fitted: Spec, sample: Sample, wanted: Draws
-) -> tuple[Array, dict[str, float], str, list[Doubt]]:
-    """Draw from the law of two-step GMM."""
-    gmm, equation = fit_linear(spec, sample.vcov, method="gmm"), fitted.equations[0]
-    points, read = gmm.parameters.coefs[0][:, : len(equation.columns)], gmm.uncertainty
-    coefs = read.centre(points) + wanted.normals(points.shape[1], read.df) @ square_root(read.cov(points))
-    return completed(equation, coefs), {}, "the instruments as written, which is two-step GMM", []
+    spec: Spec, equation: Equation, sample: EstimationSample, options: DrawOptions, n_restrictions: int
+) -> _Estimate:
+    """Draw from the sampling distribution of two-step GMM or, if its weights could bias it, from that of 2SLS."""
+
+    def draws(method: str) -> Array:
+        fit = fit_linear(spec, sample.vcov, method=method)
+        points, uncertainty = fit.parameters.coefs[0][:, : len(equation.columns)], fit.uncertainty
+        added, slopes = uncertainty.root(points), np.eye(points.shape[1])[equation.slopes]
+        root = _root_for_draws(uncertainty.cov(points), added.T @ added, slopes)
+        noise = options.normals(len(root), uncertainty.df) @ root
+        return with_offsets_and_effects(equation, uncertainty.centre(points) + noise)
+
+    if n_restrictions and sample.vcov.is_sandwich:
+        coefs = draws("2sls")
+        # Each restriction adds a bias of about the skewness of the errors' sum (Newey and Smith, 2004).
+        if n_restrictions * _skewness_of_sum(_residuals(equation, coefs, sample), sample) > _MOST_BIAS:
+            return _Estimate(
+                coefs, {}, "the instruments as written, by 2SLS, since skewed errors bias GMM", []
+            )
+    return _Estimate(draws("gmm"), {}, "the instruments as written, which is two-step GMM", [])
 
 
-def _conditions(spec: Spec, fitted: Spec, sample: Sample) -> tuple[Regression, Instruments, list[Doubt]]:
+def _skewness_of_sum(residuals: Array, sample: EstimationSample) -> float:
+    """Return the absolute skewness of the residuals' weighted sum: over rows or, if that is larger, over clusters."""
+    weighted = sample.weights * residuals
+    own, with_neighbours = (
+        sample.sampling_weights * residuals,
+        sample.vcov.neighbours(weighted[:, None])[:, 0],
+    )
+    least = weighted @ own  # Fixed effects can make the clusters' sums vanish.
+    return max(
+        float(abs(weighted @ each**2) / max(weighted @ each, least) ** 1.5) for each in (own, with_neighbours)
+    )
+
+
+def _conditions(
+    spec: Spec, equation: Equation, sample: EstimationSample
+) -> tuple[PenalisedDesign, MomentFunctions, list[PendingWarning]]:
     """Choose the moment functions, and refuse an equation that they do not identify."""
-    equation, endogenous = fitted.equations[0], endogenous_columns(spec)
-    pieces = pieces_of(equation, sample, endogenous, _CAUTION)
-    regression = Regression.of(pieces, sample, sample.absorber(equation))
-    exogenous = np.array([not piece.variables & endogenous for piece in pieces])[regression.owners]
-    written, splines = written_instruments(spec, sample), Splines()
+    endogenous = endogenous_columns(spec)
+    terms = equation_terms(equation, sample, endogenous, _CURVE_PRIOR)
+    design = PenalisedDesign.of(terms, sample, equation.fixed_effects)
+    exogenous, written, splines = (
+        ~design.uses(endogenous),
+        written_instruments(spec, sample),
+        CandidateSplines(),
+    )
     smooths = [smooth for stage in spec.equations[1:] for smooth in stage.smooths]
     if (
         np.count_nonzero(~exogenous) > sum(block.shape[1] for block in written)
-        or not exogenous[regression.n_free :].all()
+        or not exogenous[design.n_unpenalised :].all()
         or any(smooth.columns - equation.variables - endogenous for smooth in smooths)
     ):
-        splines = expansions(spec, sample)
-    instruments = choose_instruments(regression, exogenous, written, splines, sample)
-    size = len(instruments.loadings)
-    if 2 * size > sample.size - regression.n_effects:
+        splines = candidate_splines(spec, sample)
+    moments = choose_moments(design, exogenous, written, splines, sample)
+    size = len(moments.loadings)
+    if 2 * size > sample.size - design.n_effects:
         raise IdentificationError(
             f"{sample.size:,} rows are too few for method='moments', which needs {size} moment conditions here and "
             "two rows for each. Use fewer terms, or a lower k."
         )
-    return regression, instruments, check_identified(spec, regression, instruments, splines.n_values, sample)
+    return design, moments, check_identified(spec, design, moments, splines.n_values, sample)
 
 
-def _curved(
-    spec: Spec, fitted: Spec, sample: Sample, wanted: Draws
-) -> tuple[Array, dict[str, float], str, list[Doubt]]:
-    """Draw from the quasi-posterior."""
-    equation = fitted.equations[0]
-    regression, instruments, doubts = _conditions(spec, fitted, sample)
-    y = regression.within(free_response(equation, sample))
-    smoothing, root = _solve(regression, instruments, y, regression.spread(y, sample, equation.name), sample)
-    edf, k = float(smoothing.edf.sum()), regression.size
-    factor, normals = sample.correction(equation, edf), wanted.normals(2 * k, sample.df(equation, edf))
+def _quasi_posterior(
+    spec: Spec, equation: Equation, sample: EstimationSample, options: DrawOptions
+) -> _Estimate:
+    design, moments, pending = _conditions(spec, equation, sample)
+    y = design.columns.demean(response_less_offset(equation, sample))
+    smoothing, cov = _solve(design, moments, y, design.residual_sd(y, equation.name))
+    precision = smoothing.precision + np.diag(smoothing.penalty)
+    root = _root_for_draws(cov, precision, design.slope_contrasts(equation) @ smoothing.covariance)
+    edf, k = float(smoothing.edf.sum()), design.size
+    factor = sample.small_sample_factor(equation, edf)
+    normals = options.normals(2 * k, sample.df(equation, edf))
     noise = normals[:, :k] @ root * np.sqrt(factor if sample.vcov.small else 1.0)
-    coefs = completed(equation, mixture_draws(smoothing, noise, normals[:, k:]) @ regression.to_equation().T)
+    coefs = with_offsets_and_effects(
+        equation, smoothing.draws(noise, normals[:, k:]) @ design.to_equation().T
+    )
     omitted = factor if equation.fixed_effects else 1.0
-    doubts += [(text, ReliabilityWarning) for text in vcov_warnings(sample.vcov, omitted, {})]
-    size, controls = len(instruments.loadings), instruments.n_controls
-    used = f"{count(size - controls, 'function')} of the instruments, {controls} of the controls"
-    return coefs, regression.edf(smoothing), used, doubts
+    pending += [(text, ReliabilityWarning) for text in vcov_warnings(sample.vcov, omitted, {})]
+    size, controls = len(moments.loadings), moments.n_controls
+    description = f"{count(size - controls, 'function')} of the instruments, {controls} of the controls"
+    return _Estimate(coefs, design.edf(smoothing), description, pending)
 
 
 def _solve(
-    regression: Regression, instruments: Instruments, y: Array, spread: float, sample: Sample
-) -> tuple[Smoothing, Array]:
-    """Update W from the residuals; return the last fit, and a root of its scores' covariance."""
-    loadings, columns, transform = instruments.loadings, instruments.columns, instruments.transform
-    moments = transform.T @ columns.project(sample.weights * y)
-    covariance = _MomentCovariance(instruments, sample)
-    cov = np.eye(len(loadings)) * sample.dispersion(np.full(len(y), spread), sample.weights, 0)
-    smoothing = None
+    design: PenalisedDesign, moments: MomentFunctions, y: Array, sd: float
+) -> tuple[SmoothingPosterior, Array]:
+    """Update W's variance and correlation from the residuals; return the fit, and its scores' covariance."""
+    sample, loadings = design.sample, moments.loadings
+    totals = moments.transform.T @ moments.columns.project(y, sample.weights)
+    covariance = _MomentCovariance(moments, sample)
+    working, smoothing = np.eye(len(loadings)) * sample.dispersion(sd**2), None
     # The share of the errors' variance that the fixed effects leave in the residuals.
-    left = 1 - regression.n_effects / sample.size * (not sample.vcov.n_clusters)
-    for _ in range(1 + _UPDATES):
-        pull = inverse(cov / left) @ loadings
-        smoothing = Smoothing(loadings.T @ pull, pull.T @ moments, regression.bends, spread, smoothing)
-        cov = covariance(y - regression.times(smoothing.mode))
+    left = 1.0 if sample.is_dependent else 1 - design.n_effects / sample.size
+    for update in range(1 + _UPDATES):
+        weighted = left * linalg.cho_solve(linalg.cho_factor(working), loadings)
+        smoothing = SmoothingPosterior(
+            loadings.T @ weighted, weighted.T @ totals, design.blocks, sd, smoothing
+        )
+        residuals = y - design.times(smoothing.mode)
+        if update < _UPDATES:
+            working = covariance.working(residuals)
     assert smoothing is not None
-    return smoothing, square_root(pull.T @ cov @ pull)
+    return smoothing, weighted.T @ covariance.sandwich(residuals) @ weighted
 
 
 class _MomentCovariance:
-    """The covariance of the moments, guarded against the directions in which its estimate is too small by chance.
+    """Two estimates of the covariance of the orthonormal moments: a restricted one for W, and one for the sandwich."""
 
-    Inverting it would lean on exactly those. So each row's variance is raised by its leverage, and where rows
-    are dependent, no direction may have less than equally correlated errors of one variance would give it.
-    """
+    def __init__(self, moments: MomentFunctions, sample: EstimationSample) -> None:
+        self._columns, self._transform, self._sample = moments.columns, moments.transform, sample
+        self._identity = np.eye(self._transform.shape[1])
+        if sample.is_dependent:
+            # The covariance if the errors of dependent rows were all the same, relative to independent errors'.
+            self._correlated = sample.meat(self._columns.rows, self._transform) / sample.dispersion(1.0)
 
-    def __init__(self, instruments: Instruments, sample: Sample) -> None:
-        self._columns, self._transform, self._sample = instruments.columns, instruments.transform, sample
-        if sample.vcov.is_sandwich:
-            ones = np.ones(len(self._columns))
-            lost = sample.leverage_meat(self._columns, self._transform, ones, ones)
-            self._lost = self._transform.T @ lost @ self._transform
-        if sample.vcov.n_clusters:
-            self._tied = sample.meat(self._columns.rows, self._transform)
+    def _meat(self, residuals: Array) -> Array:
+        return self._sample.meat(
+            lambda part: self._columns.rows(part) * residuals[part, None], self._transform
+        )
 
-    def __call__(self, residuals: Array) -> Array:
-        sample, size = self._sample, self._transform.shape[1]
-        plain = sample.dispersion(residuals, sample.weights, 0)
+    def working(self, residuals: Array) -> Array:
+        """Return the covariance under homoskedastic errors with one correlation, fitted to the meat's trace."""
+        variance, size = self._sample.dispersion(residuals**2), len(self._identity)
+        if not self._sample.is_dependent or (excess := np.trace(self._correlated) - size) < 0.1 * size:
+            return variance * self._identity
+        correlation = np.clip((np.trace(self._meat(residuals)) / variance - size) / excess, 0, 0.99)
+        return variance * ((1 - correlation) * self._identity + correlation * positive_part(self._correlated))
+
+    def sandwich(self, residuals: Array) -> Array:
+        """Return the covariance that `cov_type` asks for, with each row's variance raised by its leverage."""
+        sample = self._sample
         if not sample.vcov.is_sandwich:
-            return plain * np.eye(size)
-        cov = sample.meat(lambda part: self._columns.rows(part) * residuals[part, None], self._transform)
-        cov += sample.mean(residuals**2) * self._lost
-        if not sample.vcov.n_clusters:
-            return cov + 1e-8 * plain * np.eye(size)
-        tied = self._tied * sample.effective_size / sample.weights.sum()
-        excess = np.trace(tied) - size
-        share = np.clip((np.trace(cov) / plain - size) / excess, 0, 0.99) if excess > 0.1 * size else 0.0
-        floor = matrix_power(plain * ((1 - share) * np.eye(size) + share * tied), 0.5)
-        floor += 1e-4 * np.sqrt(plain) * np.eye(size)
-        sizes, axes = np.linalg.eigh(np.linalg.solve(floor, np.linalg.solve(floor, cov).T))
-        return np.asarray(floor @ (axes * np.maximum(sizes, 1)) @ axes.T @ floor)
+            return self.working(residuals)
+        lost = sample.leverage_meat(self._columns, self._transform, 1.0, float(sample.mean(residuals**2)))
+        return np.asarray(self._meat(residuals) + self._transform.T @ lost @ self._transform)
+
+
+def _root_for_draws(cov: Array, reference: Array, protected: Array) -> Array:
+    """Return R with ``R'R = cov``, less the negative part that two-way clusters can give it.
+
+    That part is dropped in the coordinates in which a `reference` covariance is the identity, and not from the
+    `protected` contrasts. The root is a symmetric one, so that rounding cannot change a seed's draws.
+    """
+    if not is_positive_semidefinite(cov):
+        whitening = inverse_root(reference)
+        back = reference @ whitening
+        cov = back @ positive_part(whitening.T @ cov @ whitening, protected @ back) @ back.T
+    values, vectors, scale = scaled_eigh(cov)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale)

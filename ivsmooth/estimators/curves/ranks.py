@@ -1,4 +1,4 @@
-"""Weighted ranks, their normal scores, and splines of them."""
+"""Weighted ranks, and splines of them."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,14 @@ from scipy.interpolate import BSpline
 from ivsmooth._arrays import Array
 
 # Ranks alone leave the tails unresolved, and normal scores give single rows a column to themselves.
-_STRETCH = 1.5
+_TAIL_STRETCH = 1.5
+# Values that agree to this many digits of the range are tied. Equal rows can get fitted values that differ by less.
+_DIGITS = 11
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """A variable's distinct values in order, the share of the weight below the middle of each, and each row's."""
+    """A variable's sorted distinct `values`, their mid-ranks as `shares` of the weight, and each row's code."""
 
     values: Array
     shares: Array
@@ -23,13 +25,17 @@ class Ranks:
     @classmethod
     def of(cls, x: Array, weights: Array) -> "Ranks":
         """Rank a variable."""
-        values, codes = np.unique(x, return_inverse=True)
+        distinct, codes = np.unique(
+            np.round((x - x.min()) / (np.ptp(x) or 1.0), _DIGITS), return_inverse=True
+        )
+        values = np.empty(len(distinct))
+        values[codes] = x
         mass = np.bincount(codes, weights) / weights.sum()
         return cls(values, np.clip(np.cumsum(mass) - mass / 2, 1e-12, 1 - 1e-12), codes)
 
     def positions(self) -> Array:
         """Return each row's place from zero to one: its rank, with more room for the tails."""
-        stretched = special.ndtr(special.ndtri(self.shares) / _STRETCH)
+        stretched = special.ndtr(special.ndtri(self.shares) / _TAIL_STRETCH)
         return ((stretched - stretched[0]) / (np.ptp(stretched) or 1.0))[self.codes]
 
 
@@ -39,7 +45,7 @@ def unit_spline(x: Array, segments: int) -> sparse.csr_array:
     return sparse.csr_array(BSpline.design_matrix(x * segments, knots, 3, extrapolate=True))
 
 
-def coarser(segments: int, fewer: int) -> Array:
+def knot_insertion(segments: int, fewer: int) -> Array:
     """Return the map from a spline on fewer segments to the same curve on `segments`."""
     x = np.linspace(0, 1, 4 * segments + 1)
     fine, coarse = unit_spline(x, segments).toarray(), unit_spline(x, fewer).toarray()

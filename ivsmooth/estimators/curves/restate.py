@@ -1,12 +1,12 @@
-"""Which models the two estimators take, and the equations that their fits are of."""
+"""Which models ``"control"`` and ``"moments"`` take, and the form in which they fit them."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ivsmooth._arrays import Array, weights_or_ones
+from ivsmooth._arrays import weights_or_ones
 from ivsmooth._wording import count
-from ivsmooth.estimators.curves.columns import Tall
+from ivsmooth.estimators.glm.block_design import BlockDesign
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of, with_loadings
@@ -59,7 +59,7 @@ def _why_neither(spec: Spec) -> str | None:
 
 
 def why_no_control(spec: Spec) -> str | None:
-    """Return why a model has no control function, if it has none."""
+    """Return why a control function cannot fit a model, or None if it can."""
     if reason := _why_neither(spec):
         return reason
     outcome, *stages = spec.equations
@@ -100,7 +100,7 @@ def why_no_control(spec: Spec) -> str | None:
 
 
 def why_no_moments(spec: Spec) -> str | None:
-    """Return why a model's error has no moment conditions, if it has none."""
+    """Return why moment conditions cannot fit a model, or None if they can."""
     outcome = spec.equations[0]
     if (reason := _why_neither(spec)) or outcome.response.fits_least_squares:
         return reason
@@ -112,7 +112,7 @@ def why_no_moments(spec: Spec) -> str | None:
 
 
 def for_control(spec: Spec) -> Spec:
-    """Restate a model with finer endogenous curves, its fixed effects absorbed, and no law for its errors."""
+    """Return the model that ``"control"`` fits: finer endogenous curves, absorbed effects, no error distribution."""
     outcome, *stages = spec.equations
     equations = (_refined(outcome, spec), *stages)
     return replace(
@@ -124,15 +124,11 @@ def for_control(spec: Spec) -> Spec:
 
 
 def for_moments(spec: Spec) -> Spec:
-    """Restate a model as `for_control` does, but as its outcome's linear equation alone."""
+    """Return the model that ``"moments"`` fits: the outcome's equation of `for_control` alone, as a plain number."""
     outcome = _refined(spec.equations[0], spec)
     outcome = replace(outcome, response=Continuous(), y=outcome.response.as_written(outcome.y))
     equations = (_absorbed(outcome, spec.rows),)
     return replace(spec, equations=equations, errors=None, endogenous={}, source=spec.as_written)
-
-
-def _weights(rows: Rows) -> Array:
-    return weights_or_ones(rows.weights, len(rows))
 
 
 def _refined(equation: Equation, spec: Spec) -> Equation:
@@ -146,18 +142,19 @@ def _refined(equation: Equation, spec: Spec) -> Equation:
         own = slice(None) if smooth.by_level is None else np.asarray(by) != 0
         if len(np.unique(x[own])) < 2 * _CURVE_SIZE:
             return smooth
-        return replace(smooth, term=UnevenSpline(x[own], _weights(spec.rows)[own], _CURVE_SIZE))
+        return replace(
+            smooth, term=UnevenSpline(x[own], weights_or_ones(spec.rows.weights, len(x))[own], _CURVE_SIZE)
+        )
 
     return replace(equation, smooths=[refined(smooth) for smooth in equation.smooths])
 
 
 def _absorbed(equation: Equation, rows: Rows) -> Equation:
-    """Load the fixed effects on those of the response and of every other column."""
+    """Write the fixed effects as those of the response, less those of each column times its coefficient."""
     absorber = absorber_of(equation.fixed_effects, rows.weights)
     if absorber is None:
         return equation
     bases = (smooth.basis(rows.data) for smooth in equation.smooths)
-    columns = Tall((equation.y[:, None], equation.linear(rows.data), *bases)).within(absorber, _weights(rows))
-    assert columns.absorbed is not None
-    effects = absorber.effects(columns.absorbed.solution)
+    columns = BlockDesign((equation.y[:, None], equation.linear(rows.data), *bases)).within(absorber)
+    effects = absorber.effects(columns.effects)
     return replace(equation, fixed_effects=with_loadings(equation.fixed_effects, effects))

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.ml.separation import Note, separating_names, separation_note
 from ivsmooth.estimators.ml.starts import climb_from
-from ivsmooth.exceptions import BoundaryWarning, SeparationWarning
+from ivsmooth.estimators.separation import PendingWarning, may_be_separated, separation_warnings
+from ivsmooth.exceptions import BoundaryWarning
 from ivsmooth.links.families import Shapes
 from ivsmooth.links.link import LOGIT, UNIT, Link
 from ivsmooth.links.priors import DEFAULTS
+from ivsmooth.spec.spec import Spec
 from ivsmooth.system.density import Density
 from ivsmooth.system.link import LinkLikelihood
 from ivsmooth.system.newton import Mode, find_mode
@@ -28,21 +29,21 @@ _TOLERANCE, _ITERATIONS = 1e-9, 50
 # Enough for the many fits along a profile.
 _ROUGH = 1e-5
 # Below this nu the coefficients often have several maxima, so a second start is worth its cost.
-_RUGGED_NU = 1.0
+_MULTIMODAL_NU = 1.0
 _PRECISE, _CLIMBS = 1e-11, 60
 
 
-class Maximum(NamedTuple):
+class SearchResult(NamedTuple):
     """A maximum with its density, its warnings, the parameters held at a limit, and where other starts ended."""
 
     density: Density
     mode: Mode
-    notes: list[Note]
+    pending: list[PendingWarning]
     at_limit: tuple[str, ...]
     others: list[Mode]
 
 
-def limited(system: System) -> LinkLikelihood:
+def shape_likelihood(system: System) -> LinkLikelihood:
     """Return the likelihood over log nu, or alpha and delta, within their limits, whatever their priors."""
     likelihood = cast(LinkLikelihood, system.likelihood)
     names = likelihood.link.estimated
@@ -78,7 +79,7 @@ class ShapeProfile:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.likelihood = system, limited(system)
+        self.system, self.likelihood = system, shape_likelihood(system)
         self.limits = np.array([LIMITS[name] for name in self.likelihood.link.estimated])
         self.logit = fit_held(system, self.likelihood.held(LOGIT), system.start)
         self._points: list[Array] = []
@@ -141,7 +142,7 @@ class ShapeProfile:
             """Compare the likelihood ratio's root, which is nearly linear in the shape, with z."""
             nonlocal other
             if free not in known and len(best) == 1:
-                known[free] = self.fit([math.exp(free)], thorough=free < math.log(_RUGGED_NU)).value
+                known[free] = self.fit([math.exp(free)], thorough=free < math.log(_MULTIMODAL_NU)).value
             elif free not in known:
                 known[free], other = self.over_the_other(at, free, other)
             return math.sqrt(2 * max(peak - known[free], 0.0)) - z
@@ -162,23 +163,23 @@ _SCAN: dict[int, list[list[float]]] = {
     2: [[0, 0], [-0.5, 0], [-1.2, 0], [0.3, 0]],
 }
 # The scan of nu stops once the log likelihood is this far below its best.
-_HOPELESS = 10.0
+_FAR_BELOW = 10.0
 # Beyond this nu the likelihood's slope is lost in rounding, so a climb may stop short of the limit.
 _AS_THE_PROBIT = 1e4
 _Z95 = float(special.ndtri(0.975))
 
 
-def search_shapes(system: System, start: Any = None) -> Maximum:
+def search_shapes(spec: Spec, start: Any = None) -> SearchResult:
     """Return the best maximum found, or that nearest a start, over the coefficients and any estimated shape."""
-    likelihood = limited(system)
-    system = system.with_likelihood(likelihood)
+    likelihood = shape_likelihood(spec.system)
+    system = spec.system.with_likelihood(likelihood)
     density = Density(system)
     chosen = None if start is None else climb_from(density, start, _PRECISE, _CLIMBS)
     if not likelihood.n_aux:
-        return _fixed_link(density, chosen)
+        return _fixed_link(spec, density, chosen)
 
     profile = ShapeProfile(system)
-    notes = _separation(system, profile.logit)
+    pending = _separation(spec, profile.logit)
     scanned = _scan(profile)
     climbed = [find_mode(density, peak.x, _PRECISE, _CLIMBS) for peak in _peaks(scanned, profile)]
     best = max([*climbed, *scanned], key=lambda mode: mode.value + 1e-7 * mode.converged)
@@ -187,26 +188,32 @@ def search_shapes(system: System, start: Any = None) -> Maximum:
     is_at_limit = _is_at_limit(shapes, profile)
     profile.remember(mode.x)
     if is_at_limit:
-        mode = _hold(profile, _best_at_limit(shapes, profile))
-    if not notes:
-        notes = _gosset_notes(profile, mode, scanned) if len(shapes) == 1 else _pregibon_notes(profile, mode)
+        mode = _fit_at_shapes(profile, _best_at_limit(shapes, profile))
+    if not pending:
+        pending = (
+            _gosset_warnings(profile, mode, scanned)
+            if len(shapes) == 1
+            else _pregibon_warnings(profile, mode)
+        )
     # Climbs towards a limit stop anywhere on the flat before it.
     others = [
         other
         for other in climbed
         if other.value > mode.value + 0.01
         or not _is_at_limit(likelihood.shapes(other.x[system.n_coefs :])[0], profile)
-    ] + [best] * (best.value > mode.value + 0.01)
+    ]
+    if best.value > mode.value + 0.01:
+        others.append(best)
     if not is_at_limit:
-        return Maximum(density, mode, notes, (), others)
+        return SearchResult(density, mode, pending, (), others)
     # The differences in the shape that a sandwich takes would step over the limit.
     unlimited = Density(system.with_likelihood(replace(likelihood, limits=None)))
-    return Maximum(unlimited, mode, notes, likelihood.names, others)
+    return SearchResult(unlimited, mode, pending, likelihood.names, others)
 
 
-def _fixed_link(density: Density, chosen: Mode | None) -> Maximum:
+def _fixed_link(spec: Spec, density: Density, chosen: Mode | None) -> SearchResult:
     system = density.system
-    likelihood = limited(system)
+    likelihood = shape_likelihood(system)
     counts = likelihood.counts
     # The working index is about the same under every link, so a logit on it gives a start.
     centre = special.logit(counts.successes.sum() / counts.trials.sum())
@@ -214,20 +221,16 @@ def _fixed_link(density: Density, chosen: Mode | None) -> Maximum:
     logit = fit_held(system, replace(likelihood, link=LOGIT, location=location, scale=UNIT), system.start)
     modes = [fit_held(system, likelihood, start, _PRECISE) for start in (logit.x, system.start)]
     mode = chosen or max(modes, key=lambda mode: mode.value + 1e-7 * mode.converged)
-    notes = _separation(system, logit) or _edge_notes(system, mode, likelihood.link.fixed)
-    return Maximum(density, mode, notes, (), modes)
+    pending = _separation(spec, logit) or _edge_warnings(system, mode, likelihood.link.fixed)
+    return SearchResult(density, mode, pending, (), modes)
 
 
-def _separation(system: System, logit: Mode) -> list[Note]:
-    """Separation does not depend on the link, and leaves the logit a direction with almost no information."""
-    if logit.converged and np.linalg.eigvalsh(logit.information)[0] > 1e-3 and np.abs(logit.x).max() < 20:
-        return []
-    counts, (predictor,) = limited(system).counts, system.predictors
-    names = separating_names(predictor, counts.successes > 0, counts.failures > 0)
-    return [(separation_note(predictor.name, names), SeparationWarning)] if names else []
+def _separation(spec: Spec, logit: Mode) -> list[PendingWarning]:
+    """Look for separation, which does not depend on the link, if the logit shows its signs."""
+    return separation_warnings(spec, 0) if may_be_separated(logit) else []
 
 
-def _hold(profile: ShapeProfile, shapes: Array, thorough: bool = True) -> Mode:
+def _fit_at_shapes(profile: ShapeProfile, shapes: Array, thorough: bool = True) -> Mode:
     """Fit the coefficients alone, and return that as a joint maximum whose shapes cannot move."""
     mode = profile.fit(shapes, thorough)
     x = np.concatenate([mode.x, profile.likelihood.auxiliary(shapes)])
@@ -241,8 +244,8 @@ def _scan(profile: ShapeProfile) -> list[Mode]:
     for shapes in _SCAN[profile.likelihood.n_aux]:
         # Just inside the limits, so that rounding in log nu cannot cross them.
         inside = np.clip(shapes, *(profile.limits.T * [[1 + 1e-12], [1 - 1e-12]]))
-        scanned.append(replace(_hold(profile, inside, thorough=False), converged=False))
-        if len(shapes) == 1 and scanned[-1].value < max(mode.value for mode in scanned) - _HOPELESS:
+        scanned.append(replace(_fit_at_shapes(profile, inside, thorough=False), converged=False))
+        if len(shapes) == 1 and scanned[-1].value < max(mode.value for mode in scanned) - _FAR_BELOW:
             break
     return scanned
 
@@ -271,7 +274,7 @@ def _best_at_limit(shapes: Array, profile: ShapeProfile) -> Array:
     return best if value >= profile.fit(shapes).value else shapes
 
 
-def _gosset_notes(profile: ShapeProfile, mode: Mode, scanned: list[Mode]) -> list[Note]:
+def _gosset_warnings(profile: ShapeProfile, mode: Mode, scanned: list[Mode]) -> list[PendingWarning]:
     """Warn if the 95% profile interval is open at either end."""
     cutoff = mode.value - _Z95**2 / 2
     reaches_lowest = len(scanned) == len(_SCAN[1]) and scanned[-1].value >= cutoff
@@ -297,10 +300,10 @@ def _gosset_notes(profile: ShapeProfile, mode: Mode, scanned: list[Mode]) -> lis
     return [(f"{finding} Its 95% profile interval is one-sided: {side}. See profile().", BoundaryWarning)]
 
 
-def _pregibon_notes(profile: ShapeProfile, mode: Mode) -> list[Note]:
+def _pregibon_warnings(profile: ShapeProfile, mode: Mode) -> list[PendingWarning]:
     shapes = mode.x[-2:]
     if not _is_at_limit(shapes, profile):
-        return _edge_notes(profile.system, mode, tuple(shapes))
+        return _edge_warnings(profile.system, mode, tuple(shapes))
     text = (
         f"The likelihood keeps rising as the link's shape reaches its limit, at alpha = {shapes[0]:.2f} and "
         f"delta = {shapes[1]:.2f}. The other standard errors hold it there, and conf_int() gives its profile "
@@ -309,13 +312,13 @@ def _pregibon_notes(profile: ShapeProfile, mode: Mode) -> list[Note]:
     return [(text, BoundaryWarning)]
 
 
-def _edge_notes(system: System, mode: Mode, shapes: tuple[float, ...]) -> list[Note]:
+def _edge_warnings(system: System, mode: Mode, shapes: tuple[float, ...]) -> list[PendingWarning]:
     """Warn if rows reach an edge of the Pregibon link's support at which their information is infinite."""
     if len(shapes) != 2:
         return []
-    law = limited(system).law(system.index(mode.x)[0], mode.x[system.n_coefs :])[0]
+    log_probabilities = shape_likelihood(system).law(system.index(mode.x)[0], mode.x[system.n_coefs :])[0]
     exponents = np.array([[shapes[0] - shapes[1]], [shapes[0] + shapes[1]]])
-    rows = np.count_nonzero(((exponents > 0.5) & (law[:2] < np.log(1e-6))).any(axis=0))
+    rows = np.count_nonzero(((exponents > 0.5) & (log_probabilities[:2] < np.log(1e-6))).any(axis=0))
     text = (
         f"The link's support is bounded, and {rows:,} rows lie at or beyond its edge, with a fitted "
         "probability of 0 or 1. The likelihood is not smooth there, so standard errors and tests are rough. "

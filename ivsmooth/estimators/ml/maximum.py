@@ -14,38 +14,42 @@ from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.merged import merged_vcov
-from ivsmooth.estimators.ml.links import Maximum, search_shapes
+from ivsmooth.estimators.ml.links import SearchResult, search_shapes
 from ivsmooth.estimators.ml.profiled import ProfiledDensity
-from ivsmooth.estimators.ml.separation import separation_notes
-from ivsmooth.estimators.ml.starts import climb_from, described, rival_warning
+from ivsmooth.estimators.ml.starts import as_local_maxima, climb_from, second_maximum_warning
 from ivsmooth.estimators.pace import step_seconds, warn_if_slow
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
+from ivsmooth.estimators.separation import (
+    PendingWarning,
+    may_be_separated,
+    one_sided_stages,
+    separation_warnings,
+    unbounded_names,
+    without_standard_errors,
+)
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
-from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.fixed_effects import absorber_of
+from ivsmooth.formula.fixed_effects import rank_of
 from ivsmooth.spec.distinct import distinct
 from ivsmooth.spec.spec import Spec
-from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.density import Density
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes
 from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.subsample import only_start
-from ivsmooth.system.system import System
 
 _TOLERANCE, _ITERATIONS = 1e-11, 100
+# A working parameter with less information than this has run to a limit.
 _FLAT = 1e-4
 # About this many Newton steps take a start to a maximum.
 _STEPS_A_START = 7
 
 
 def why_no_maximum(spec: Spec) -> str | None:
-    """Return why a model has no maximum-likelihood fit, if it has none."""
+    """Return why maximum likelihood cannot fit a model, or None if it can."""
     if spec.penalised_names and not spec.smooth_names:
         return (
             f"cannot fit penalised terms such as {spec.penalised_names[0]}. Use method='mcmc'; or 'liml', which takes "
@@ -59,7 +63,7 @@ def why_no_maximum(spec: Spec) -> str | None:
     system = distinct(spec).spec.system
     if spec.kind == "binary" and system.large and system.likelihood.n_aux:
         return "cannot estimate a link's shape beside fe(). Use a fixed link, C(g), or method='mcmc'."
-    if isinstance(system.likelihood, MixtureLikelihood):
+    if system.likelihood.is_mixture:
         return "cannot fit Dirichlet-process errors. Use method='mcmc'."
     return None if system.likelihood.tractable else NO_LIKELIHOOD
 
@@ -68,33 +72,35 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     """Return the best maximum, or the one that a start leads to, and give the warnings that it calls for."""
     merged = distinct(spec)
     search = search_shapes if spec.kind == "binary" and not merged.spec.system.large else _search
-    density, mode, notes, at_limit, others = search(merged.spec.system, start_params)
+    density, mode, pending, at_limit, others = search(merged.spec, start_params)
     system, (n, k) = density.system, n_coefficients(spec, vcov)
     large, information = None, mode.information
     if isinstance(density, ProfiledDensity):
         large, information = density.with_free_levels(mode.x)
         information = make_positive_definite(information, density.precision)
-    plain = _inverse_root(information)
-    root, n_subtracted = plain, 0
+    one_sided = _one_sided_information(merged.spec, len(mode.x))
+    model_root = _inverse_root(information + _FLAT * one_sided)
+    root, n_subtracted = model_root, 0
     if vcov.is_sandwich:
         partialled = (large.terms, large.response) if large else None
 
         def whitened_meat(kind: Vcov) -> Array:
-            return plain @ score_meat(density, mode.x, merged_vcov(kind, spec, merged), partialled) @ plain.T
+            meat = score_meat(density, mode.x, merged_vcov(kind, spec, merged), partialled)
+            return model_root @ meat @ model_root.T
 
         root, n_subtracted = sandwich_root(whitened_meat, vcov)
-        root = root @ plain
+        root = root @ model_root
     root = root * np.sqrt(cluster_factor(vcov, n, k))
     step = min(1e-3, 1e-2 / max(np.abs(root).max(), 1.0))
     moves = neighbour_moves(root, step)
-    points, kept = mode.x + moves, []
+    points, effects = mode.x + moves, []
     if large is not None:
-        kept = [
+        effects = [
             cast(ProfiledDensity, density).values[at] - moves @ large.response[at].T
             for at in large.terms.spans
         ]
     parameters = system.parameters(
-        Points(points[:, : system.n_coefs], points[:, system.n_coefs :], np.empty((len(points), 0)), kept)
+        Points(points[:, : system.n_coefs], points[:, system.n_coefs :], np.empty((len(points), 0)), effects)
     )
     if (
         vcov.small
@@ -102,42 +108,53 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
         and not any(each.response.limited for each in spec.equations)
     ):
         parameters = replace(parameters, cov=parameters.cov * Vcov().factor(*n_coefficients(spec, Vcov())))
-    notes += [(note, BoundaryWarning) for note in system.likelihood.boundary_notes(parameters)]
-    if not notes and not (mode.converged and _is_peak(density, mode)):
+
+    pending += [(text, BoundaryWarning) for text in system.likelihood.boundary_notes(parameters)]
+    if not pending and not (mode.converged and _is_strict_maximum(density, mode, one_sided)):
         text = (
             "The optimiser did not reach a strict maximum, so the estimates and standard errors are not reliable. The "
             "model may be barely identified: check the instruments, simplify it, or use fit(method='mcmc')."
         )
-        notes.append((text, ConvergenceWarning))
-    converged = mode.converged and all(category is BoundaryWarning for _, category in notes)
-    named, unknown = system.named(parameters), np.r_[0.0, np.full(len(points) - 1, np.nan)]
-    named |= {name: named[name] + unknown for name in (*at_limit, *system.likelihood.at_bound(parameters))}
-    doubts = vcov_warnings(
-        vcov, vcov.factor(n, k) / cluster_factor(vcov, n, k), error_ratios(system, root, plain)
-    )
-    rivals = described(system, [] if notes and start_params is None else _rivals(mode, others))
-    doubts += rival_warning(mode.value, {name: values[0] for name, values in named.items()}, rivals)
-    notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
-    for text, category in notes:
+        pending.append((text, ConvergenceWarning))
+    converged = mode.converged and all(category is BoundaryWarning for _, category in pending)
+    unbounded = (*at_limit, *system.likelihood.at_bound(parameters), *unbounded_names(merged.spec))
+    named = without_standard_errors(system.named(parameters), unbounded)
+    ratios = error_ratios(system, root, model_root)
+    doubts = vcov_warnings(vcov, vcov.factor(n, k) / cluster_factor(vcov, n, k), ratios)
+    maxima = as_local_maxima(system, [] if pending and start_params is None else _other_maxima(mode, others))
+    doubts += second_maximum_warning(mode.value, {name: values[0] for name, values in named.items()}, maxima)
+    pending += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
+    for text, category in pending:
         warn(text, category)
-    read, texts = (
-        DeltaMethod(step, vcov.df(n, k) if vcov.small else None, n_subtracted),
-        tuple(text for text, _ in notes),
-    )
-    n_free = len(mode.x) + sum(
-        _n_effects(merged.spec, equation) for equation in merged.spec.equations if equation.fixed_effects
+    # Unless the system absorbs the fixed effects, it keeps each equation's constant among its dense parameters.
+    n_effects = sum(
+        rank_of(each.fixed_effects) - bool(system.large) for each in spec.equations if each.fixed_effects
     )
     return Fit(
         absorbed(spec),
         "ml",
         completed(spec, parameters),
         named,
-        read,
+        DeltaMethod(step, vcov.df(n, k) if vcov.small else None, n_subtracted),
         vcov,
         converged,
-        MLDetails(mode.value, n_free, rivals),
-        warnings=texts,
+        MLDetails(mode.value, len(mode.x) + n_effects, maxima),
+        warnings=tuple(text for text, _ in pending),
     )
+
+
+def _one_sided_information(spec: Spec, size: int) -> Array:
+    """Return the first stages' mean cross-products on the rows whose treatment an instrument decides.
+
+    Those rows' likelihood is flat at its limit. Adding this to the information fills the directions that they leave
+    empty, and no direction that involves another equation.
+    """
+    system, information = spec.system, np.zeros((size, size))
+    for j, found in one_sided_stages(spec).items():
+        shares, at, predictor = np.zeros(spec.nobs), system.coefs_of[j], system.predictors[j]
+        shares[spec.equations[j].rows[found.rows]] = 1 / found.rows.sum()
+        information[at, at] = predictor.design.gram(predictor.rows, shares[system.order])
+    return information
 
 
 def _inverse_root(information: Array) -> Array:
@@ -150,13 +167,8 @@ def _inverse_root(information: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(held))
 
 
-def _n_effects(spec: Spec, equation: Equation) -> int:
-    """Return the number of parameters that an equation's fixed effects add to the system's dense ones."""
-    absorber = cast(Absorber, absorber_of(equation.fixed_effects, None))
-    return absorber.rank - bool(spec.system.large)
-
-
-def _search(system: System, start: Any) -> Maximum:
+def _search(spec: Spec, start: Any) -> SearchResult:
+    system = spec.system
     density = ProfiledDensity(system) if system.large else density_of(system)
     chosen = None if start is None else climb_from(density, start, _TOLERANCE, _ITERATIONS)
     known = [chosen] if chosen else []
@@ -170,16 +182,28 @@ def _search(system: System, start: Any) -> Maximum:
         raise IVSmoothError(
             "The likelihood is zero at every starting point. Look for wild outliers, or use errors='t'."
         )
-    return Maximum(density, modes[0], separation_notes(system, modes[0]), (), modes[1:])
+    return SearchResult(density, modes[0], _separation(spec, modes[0]), (), modes[1:])
 
 
-def _rivals(mode: Mode, others: list[Mode]) -> list[Mode]:
+def _separation(spec: Spec, mode: Mode) -> list[PendingWarning]:
+    """Look for separation in each limited response whose coefficients show its signs."""
+    system, pending = spec.system, []
+    auxiliary = np.arange(system.n_coefs, len(mode.x))
+    for j, equation in enumerate(spec.equations):
+        # An ordered response's cut points may run off together with its coefficients.
+        at = np.r_[system.coefs_of[j], auxiliary if equation.response.n_cuts else auxiliary[:0]]
+        if equation.response.limited and may_be_separated(mode, at):
+            pending += separation_warnings(spec, j)
+    return pending
+
+
+def _other_maxima(mode: Mode, others: list[Mode]) -> list[Mode]:
     """Return the other maxima, the highest first. A lower climb that did not finish is no maximum."""
     ended = [other for other in others if other.converged or other.value > mode.value + 0.01]
     return distinct_modes([mode, *sorted(ended, key=lambda other: -other.value)])[1:]
 
 
-def _is_peak(density: Density, mode: Mode) -> bool:
-    information = density.information(mode.x, central=True)
+def _is_strict_maximum(density: Density, mode: Mode, one_sided: Array) -> bool:
+    information = density.information(mode.x, central=True) + one_sided
     sizes = np.sqrt(np.abs(information.diagonal()))
     return bool(sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 1e-9)

@@ -20,7 +20,7 @@ from ivsmooth.system.system import System
 
 _DIFFERENCE, _CLOSE, _STEPS = 1e-6, 1e-7, 100
 # A likelihood-ratio test of one restriction rejects at 0.1% beyond this fall in the log likelihood.
-_RIVAL = 5.4
+_CLEARLY_LOWER = 5.4
 _RANGES = {
     "rho(": (-1.0, 1.0),
     "sigma(": (0.0, math.inf),
@@ -106,7 +106,7 @@ def _nearest_point(system: System, x: Array, values: dict[str, float]) -> tuple[
     )
 
 
-def described(system: System, modes: Sequence[Mode]) -> tuple[LocalMaximum, ...]:
+def as_local_maxima(system: System, modes: Sequence[Mode]) -> tuple[LocalMaximum, ...]:
     """Put maxima on the data's scale."""
     named = named_at(system, np.array([mode.x for mode in modes])) if modes else {}
     return tuple(
@@ -115,9 +115,11 @@ def described(system: System, modes: Sequence[Mode]) -> tuple[LocalMaximum, ...]
     )
 
 
-def rival_warning(llf: float, estimates: Mapping[str, float], others: Sequence[LocalMaximum]) -> list[str]:
+def second_maximum_warning(
+    llf: float, estimates: Mapping[str, float], others: Sequence[LocalMaximum]
+) -> list[str]:
     """Word the warning of a second maximum, if it is higher or the data hardly prefer the first."""
-    if not others or others[0]["llf"] < llf - _RIVAL:
+    if not others or others[0]["llf"] < llf - _CLEARLY_LOWER:
         return []
     return [
         f"The likelihood has more than one maximum. {describe_rival(llf, estimates, others[0])} "
@@ -133,8 +135,8 @@ def rival_warning(llf: float, estimates: Mapping[str, float], others: Sequence[L
 def describe_rival(llf: float, estimates: Mapping[str, float], other: LocalMaximum) -> str:
     """Say how high another maximum is, and where."""
     gap, there = other["llf"] - llf, other["params"]
-    telling = [name for name in there if name.startswith(("rho(", "nu(", "alpha(", "delta("))]
-    name = max(telling or there, key=lambda name: abs(there[name] - estimates[name]))
+    revealing = [name for name in there if name.startswith(("rho(", "nu(", "alpha(", "delta("))]
+    name = max(revealing or there, key=lambda name: abs(there[name] - estimates[name]))
     return (
         f"Another start reached a log likelihood that is {'higher' if gap > 0 else 'lower'} by {abs(gap):,.2f}, "
         f"where {name} is {there[name]:.3g} and not {estimates[name]:.3g}."

@@ -4,13 +4,12 @@ After a probit, a continuous outcome gets the error's conditional mean (Heckman,
 each arm, or on all rows beside a binary treatment. A binary outcome gets the residuals of continuous first stages
 (Rivers and Vuong, 1988), and is then put on the scale of an error with unit variance, as the joint model has it.
 
-Every estimate is a sum over the rows of loadings times residuals, the first step's included. That sum gives the
-sandwich, and with the residuals' variances under the model it gives the usual covariance.
+The errors' variances come from means over the rows, whose estimating equations are stacked with the regressions'.
 """
 
 import math
-from itertools import combinations_with_replacement, pairwise
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -19,20 +18,32 @@ from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.absorbed import incidental_bias, n_coefficients
 from ivsmooth.estimators.details import TwoStepDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
+from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
-from ivsmooth.estimators.twostep.step import Step
+from ivsmooth.estimators.separation import (
+    PendingWarning,
+    one_sided_stages,
+    separation_warnings,
+    unbounded_names,
+    without_standard_errors,
+)
+from ivsmooth.estimators.twostep.regression import StepRegression
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
-from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothWarning, ReliabilityWarning, warn
+from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, ReliabilityWarning, warn
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.parameters import Parameters
 
 _STEP, _MOST_RHO = 1e-3, 1 - 1e-6
 
+# A mean over rows, with the step that estimates it.
+_Mean = tuple[float, Step]
+
 
 def why_no_two_steps(spec: Spec) -> str | None:
-    """Return why a model has no two-step estimator, if it has none."""
+    """Return why two steps cannot fit a model, or None if they can."""
     outcomes, stages = spec.outcomes, spec.equations[len(spec.outcomes) :]
     is_heckman = len(stages) == 1 and stages[0].response.is_probability and not outcomes[0].response.limited
     is_probit = spec.kind == "iv" and outcomes[0].response.is_probability
@@ -59,201 +70,190 @@ def why_no_two_steps(spec: Spec) -> str | None:
 
 def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     """Fit the first stages, and then each outcome with their errors."""
-    first = [Step(spec, each, np.empty((spec.nobs, 0))) for each in spec.equations[len(spec.outcomes) :]]
-    errors = np.column_stack([step.residuals for step in first])
-    second = [Step(spec, each, errors[each.rows]) for each in spec.outcomes]
-    moments = _variance_terms(first, second)
-    weights, steps = first[0].weights, [*second, *first]
-    estimate = np.concatenate([*(step.coefs for step in steps), [each.mean for each in moments]])
-    ends = np.cumsum([0, *(len(step.coefs) for step in steps)])
-    spans = [slice(*pair) for pair in pairwise(ends)]
+    sample = EstimationSample.of(spec.rows, vcov)
+    first = [StepRegression(spec, each, vcov) for each in spec.equations[len(spec.outcomes) :]]
+    second = [StepRegression(spec, each, vcov, first) for each in spec.outcomes]
+    regressions, is_heckman = [*second, *first], first[0].is_probit
+    means = _heckman_means(first[0], second, vcov.is_sandwich) if is_heckman else _residual_products(first)
+    steps = [*(each.step for each in [*first, *second]), *(step for _, step in means)]
 
-    loadings = _loadings(first, second, moments, spans, vcov.is_sandwich)
-    residuals = np.column_stack([_spread(step.residuals, step.rows, spec.nobs) for step in steps])
-    spare = np.column_stack([_spread(each.deviations, each.rows, spec.nobs) for each in moments])
-    if vcov.is_sandwich:
-        influence = np.einsum("snp,ns->np", loadings, residuals)
-        influence[:, ends[-1] :] += spare
-        root, n_subtracted = sandwich_root(lambda kind: kind.meat(weights[:, None] * influence), vcov)
-    else:
-        root, n_subtracted = (
-            covariance_root(_model_covariance(first, second, moments, loadings, residuals, spare)),
-            0,
-        )
     n, k = n_coefficients(spec, vcov)
     k += len(first)
-    root = root * np.sqrt(cluster_factor(vcov, n, k))
-    points = estimate + neighbour_moves(root, _STEP)
-    variances = points[:, ends[-1] :]
-    if vcov.small:
-        linear = [each for each in spec.equations if not each.response.limited]
-        sizes = np.array(
-            [
-                (spec.rows.size(each.rows), each.n_estimated + Vcov().counted(each.fixed_effects))
-                for each in linear
-            ]
-        )
-        factors = np.sqrt(sizes[:, 0] / np.maximum(sizes[:, 0] - sizes[:, 1], 1))
-        variances = variances * (
-            factors**2 if first[0].is_probit else np.outer(factors, factors)[np.triu_indices(len(first))]
-        )
-    parameters, notes = (_heckman if first[0].is_probit else _rivers_vuong)(
-        steps, [points[:, at] for at in spans], variances
+    shocks = None if vcov.is_sandwich else _model_shocks(first, second, means)
+    stacked = stack_scores(steps, sample, cluster_factor(vcov, n, k), shocks)
+    points = [each.points(neighbour_moves(stacked.roots[each.step], _STEP)) for each in regressions]
+    moments = np.hstack(
+        [mean + neighbour_moves(stacked.coefficient_root(step), _STEP) for mean, step in means]
     )
+    factors = np.array([_variance_factor(each, vcov) for each in regressions if not each.is_probit])
+    if is_heckman:
+        parameters, pending = _heckman(regressions, points, moments, factors)
+    else:
+        parameters, pending = _rivers_vuong(regressions, points, moments, factors), []
 
     named = spec.system.named(parameters)
-    if first[0].is_probit:
+    if is_heckman:
         named |= {f"lambda({each.name})": parameters.cov[:, j, -1] for j, each in enumerate(spec.outcomes)}
-    notes += [
-        (
-            f"The probit for {step.equation.name!r} has no finite maximum, because some regressors predict it "
-            "perfectly. Their estimates and standard errors mean nothing: drop them, or use fit(method='mcmc').",
-            ConvergenceWarning,
-        )
-        for step in steps
-        if not step.converged
-    ]
+    failures = [text for j, each in enumerate(regressions) for text in _convergence_warnings(spec, j, each)]
     doubts = vcov_warnings(vcov, vcov.factor(n, k) / cluster_factor(vcov, n, k), {})
-    notes += [(text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec))]
-    for text, category in notes:
+    pending += [*failures, *((text, ReliabilityWarning) for text in (*doubts, *incidental_bias(spec)))]
+    for text, category in pending:
         warn(text, category)
-    read = DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None, n_subtracted)
-    converged = all(step.converged for step in steps)
     return Fit(
         spec,
         "twostep",
         parameters,
-        named,
-        read,
+        without_standard_errors(named, unbounded_names(spec)),
+        DeltaMethod(_STEP, vcov.df(n, k) if vcov.small else None, stacked.n_subtracted),
         vcov,
-        converged,
+        not failures,
         TwoStepDetails(),
-        warnings=tuple(text for text, _ in notes),
+        warnings=tuple(text for text, _ in pending),
     )
 
 
-class _Moment(NamedTuple):
-    """An error variance or covariance: the weighted mean of some rows' terms.
+def _convergence_warnings(spec: Spec, j: int, regression: StepRegression) -> list[PendingWarning]:
+    """Explain why a probit's index did not settle, unless the cause is a harmless one."""
+    equation = regression.equation
+    if regression.fit.converged:
+        return []
+    found = separation_warnings(spec, j)
+    if found or j in one_sided_stages(spec):
+        return found
+    text = (
+        f"The probit for {equation.name!r} has no finite maximum, because its regressors and the first step's errors "
+        "predict it perfectly. The estimates and standard errors mean nothing. Use fit(method='mcmc')."
+    )
+    return [(text, ConvergenceWarning)]
 
-    `deviations` are the terms' gaps from it, over the sum of the weights.
+
+def _mean(values: Array, sample: EstimationSample, depends_on: Sequence[Dependence] = ()) -> _Mean:
+    return float(sample.mean(values)), Step.of_mean(values, sample, depends_on)
+
+
+def _residual_products(stages: list[StepRegression]) -> list[_Mean]:
+    """Return the upper triangle of the linear first stages' error covariance."""
+    pairs = combinations_with_replacement(stages, 2)
+    return [_mean(a.fit.residuals * b.fit.residuals, a.sample) for a, b in pairs]
+
+
+def _heckman_means(probit: StepRegression, outcomes: list[StepRegression], exact: bool) -> list[_Mean]:
+    """Return two means for each outcome, such that its error's variance is the first plus lambda^2 times the second.
+
+    They are of its squared residuals, and of the share of the probit's error variance that the response explains.
+    Unless `exact`, a derivative whose mean is zero under the model is left out, as it is from Heckman's formula.
     """
-
-    rows: Array
-    mean: float
-    deviations: Array
-
-    @classmethod
-    def of(cls, step: Step, terms: Array) -> "_Moment":
-        mean = float(np.average(terms, weights=step.weights))
-        return cls(step.rows, mean, (terms - mean) / step.weights.sum())
-
-
-def _variance_terms(first: list[Step], second: list[Step]) -> list[_Moment]:
-    if not first[0].is_probit:
-        return [_Moment.of(a, a.residuals * b.residuals) for a, b in combinations_with_replacement(first, 2)]
-    return [_Moment.of(step, step.residuals**2 + _hidden_variance(first[0], step)) for step in second]
-
-
-def _hidden_variance(probit: Step, outcome: Step) -> Array:
-    """Return how much knowing the probit's response lowers the variance of each row's error."""
-    return outcome.added(outcome.coefs[None]).item() ** 2 * probit.curvature[outcome.rows]
+    means = []
+    for outcome in outcomes:
+        rows, residuals = outcome.equation.rows, outcome.fit.residuals
+        mills, explained, index = (
+            probit.fit.residuals[rows],
+            probit.fit.curvature[rows],
+            probit.fit.index[rows],
+        )
+        of_squares = [Dependence(probit.step, 2 * residuals * _lambda(outcome) * explained)] if exact else []
+        of_explained = [Dependence(probit.step, mills - explained * (2 * mills + index))]
+        means += [
+            _mean(residuals**2, outcome.sample, of_squares),
+            _mean(explained, outcome.sample, of_explained),
+        ]
+    return means
 
 
-def _spread(values: Array, rows: Array, size: int) -> Array:
-    whole = np.zeros((size, *values.shape[1:]))
-    whole[rows] = values
-    return whole
+def _lambda(outcome: StepRegression) -> float:
+    """Return the estimated coefficient of the inverse Mills ratio."""
+    return float(outcome.added_coefs(outcome.fit.coefs[None]).item())
 
 
-def _loadings(
-    first: list[Step], second: list[Step], moments: list[_Moment], spans: list[slice], exact: bool
-) -> Array:
-    """Return the (steps, rows, parameters) effects of each step's weighted residuals on all the estimates.
+def _model_shocks(
+    first: list[StepRegression], second: list[StepRegression], means: list[_Mean]
+) -> list[dict[Step, Array]]:
+    """Return the uncorrelated sources of error that the model implies, as `stack_scores` takes them.
 
-    Unless `exact`, a term whose mean is zero under the model is left out, as it is from Heckman's formula.
+    The variances' own equations keep their sample moments: their residuals are regressed on those of the
+    regressions, and what is left is one more source.
     """
-    n_rows, start = len(first[0].rows), spans[-1].stop
-    loadings = np.zeros((len(spans), n_rows, start + len(moments)))
-    for own, step, at in zip(loadings, [*second, *first], spans, strict=True):
-        own[step.rows, at] = step.design @ step.bread
-    for j, (step, at) in enumerate(zip(second, spans, strict=False)):
-        places = step.added(np.arange(len(step.coefs))[None])[0]
-        for own, stage, place in zip(loadings[len(second) :], first, places, strict=True):
-            # An added column falls by the stage's curvature when the stage's index rises.
-            fall, slope = step.weights * stage.curvature[step.rows], step.coefs[place]
-            pulls = (slope * fall * step.curvature)[:, None] * step.design
-            pulls[:, place] -= exact * fall * step.residuals
-            own[:, at] = stage.passed_on(_spread(pulls, step.rows, n_rows)) @ step.bread
-            if stage.is_probit:
-                share = step.weights / step.weights.sum()
-                shrinkage = stage.curvature[step.rows]
-                error = stage.residuals[step.rows]
-                bend = error - shrinkage * (2 * error + stage.index[step.rows])
-                pull = share * slope * (slope * bend + 2 * exact * step.residuals * shrinkage)
-                own[:, start + j] = stage.passed_on(_spread(pull[:, None], step.rows, n_rows))[:, 0]
-                loadings[:, :, start + j] += (
-                    2 * slope * (share @ shrinkage) * loadings[:, :, at.start + place]
-                )
-    return loadings
+    sample, regressions = first[0].sample, [*second, *first]
 
+    def on_all_rows(step: Step, values: Array) -> Array:
+        return np.bincount(step.sample.positions, values, len(sample))
 
-def _model_covariance(
-    first: list[Step],
-    second: list[Step],
-    moments: list[_Moment],
-    loadings: Array,
-    residuals: Array,
-    spare: Array,
-) -> Array:
-    """Return the covariance that the model implies. The variances' own terms keep their sample moments."""
-    weights, size = first[0].weights, len(moments)
-    root = np.sqrt(weights)[:, None]
-    shared = np.linalg.lstsq(root * residuals, root * spare, rcond=None)[0]
-    left, cov = root * (spare - residuals @ shared), np.zeros((loadings.shape[2],) * 2)
-    cov[-size:, -size:] = left.T @ left
-    loadings = loadings + np.pad(shared, ((0, 0), (len(cov) - size, 0)))[:, None]
+    residuals = np.column_stack([on_all_rows(each.step, each.fit.residuals) for each in regressions])
+    # Each source has a variance on every row, and a loading on each regression's residual.
+    loadings = np.eye(len(regressions))
     if first[0].is_probit:
-        own = [
-            np.maximum(moment.mean - _hidden_variance(first[0], step), 0)
-            for step, moment in zip(second, moments, strict=True)
-        ]
-        terms = [(j, j, _spread(own[j], step.rows, len(weights))) for j, step in enumerate(second)]
-        terms.append((len(second), len(second), first[0].curvature))
+        variances = []
+        for outcome, (squares, _), (explained, _) in zip(second, means[::2], means[1::2], strict=True):
+            gap = explained - first[0].fit.curvature[outcome.equation.rows]
+            variances.append(on_all_rows(outcome.step, np.maximum(squares + _lambda(outcome) ** 2 * gap, 0)))
+        variances.append(first[0].fit.curvature)
     else:
-        stages = residuals[:, 1:].T * weights @ residuals[:, 1:] / weights.sum()
-        terms = [
-            (0, 0, second[0].curvature),
-            *((a + 1, b + 1, value) for (a, b), value in np.ndenumerate(stages)),
-        ]
-    return cov + sum(loadings[a].T * (weights * variance) @ loadings[b] for a, b, variance in terms)
+        loadings[1:, 1:] = covariance_root(
+            residuals[:, 1:].T * sample.weights @ residuals[:, 1:] / sample.weights.sum()
+        )
+        variances = [second[0].fit.curvature, *(np.ones(len(sample)) for _ in first)]
+    deviations = np.column_stack([on_all_rows(step, step.residuals) for _, step in means])
+    root = np.sqrt(sample.weights)[:, None]
+    sizes = np.linalg.norm(root * residuals, axis=0)
+    slopes = np.linalg.lstsq(root * residuals / sizes, root * deviations, rcond=None)[0] / sizes[:, None]
+    sources = [
+        np.outer(np.sqrt(each), np.r_[row, row @ slopes])
+        for each, row in zip(variances, loadings, strict=True)
+    ]
+    sources.append(np.hstack([np.zeros(residuals.shape), deviations - residuals @ slopes]))
+    # The model counts a weight as so many observations, where a sandwich would square it.
+    scale = sample.sampling_weights[:, None] ** -0.5
+    steps = [*(each.step for each in regressions), *(step for _, step in means)]
+    return [
+        {
+            step: own[step.sample.positions]
+            for step, own in zip(steps, (source * scale).T, strict=True)
+            if own.any()
+        }
+        for source in sources
+    ]
 
 
-_Notes = list[tuple[str, type[IVSmoothWarning]]]
+def _variance_factor(regression: StepRegression, vcov: Vcov) -> float:
+    """Return the degrees-of-freedom correction of a linear equation's error variance, if ``small=True``."""
+    n, equation = regression.sample.size, regression.equation
+    return (
+        n / max(n - equation.n_estimated - Vcov().counted(equation.fixed_effects), 1) if vcov.small else 1.0
+    )
 
 
-def _heckman(steps: list[Step], points: list[Array], variances: Array) -> tuple[Parameters, _Notes]:
-    cov, notes = np.full((len(variances), len(steps), len(steps)), np.nan), _Notes()
+def _heckman(
+    regressions: list[StepRegression], points: list[Array], moments: Array, factors: Array
+) -> tuple[Parameters, list[PendingWarning]]:
+    size, pending = len(regressions), list[PendingWarning]()
+    cov = np.full((len(moments), size, size), np.nan)
     cov[:, -1, -1] = 1
-    for j, step in enumerate(steps[:-1]):
-        cov[:, j, -1] = cov[:, -1, j] = slope = step.added(points[j])[:, 0]
-        rho = slope[0] / math.sqrt(variances[0, j])
-        cov[:, j, j] = variances[:, j] if abs(rho) < _MOST_RHO else (slope / _MOST_RHO) ** 2
+    for j, outcome in enumerate(regressions[:-1]):
+        cov[:, j, -1] = cov[:, -1, j] = slope = outcome.added_coefs(points[j])[:, 0]
+        variance = factors[j] * (moments[:, 2 * j] + slope**2 * moments[:, 2 * j + 1])
+        rho = slope[0] / math.sqrt(variance[0])
+        cov[:, j, j] = variance if abs(rho) < _MOST_RHO else (slope / _MOST_RHO) ** 2
         if abs(rho) >= _MOST_RHO:
             text = (
-                f"The two steps imply a correlation of {rho:.2f} for {step.equation.name!r}. It is held at its "
+                f"The two steps imply a correlation of {rho:.2f} for {outcome.equation.name!r}. It is held at its "
                 "bound, and sigma follows from lambda. The instruments may be weak, or the errors far from normal."
             )
-            notes.append((text, BoundaryWarning))
-    coefs = tuple(step.reported(own) for step, own in zip(steps, points, strict=True))
-    return Parameters(coefs, (np.empty((len(cov), 0)),) * len(steps), cov), notes
+            pending.append((text, BoundaryWarning))
+    coefs = tuple(each.equation_coefs(own) for each, own in zip(regressions, points, strict=True))
+    return Parameters(coefs, (np.empty((len(cov), 0)),) * size, cov), pending
 
 
-def _rivers_vuong(steps: list[Step], points: list[Array], variances: Array) -> tuple[Parameters, _Notes]:
-    cov, (rows, columns) = np.ones((len(variances), len(steps), len(steps))), np.triu_indices(len(steps) - 1)
-    cov[:, rows + 1, columns + 1] = cov[:, columns + 1, rows + 1] = variances
-    slopes = steps[0].added(points[0])
+def _rivers_vuong(
+    regressions: list[StepRegression], points: list[Array], moments: Array, factors: Array
+) -> Parameters:
+    size = len(regressions)
+    cov, (rows, columns) = np.ones((len(moments), size, size)), np.triu_indices(size - 1)
+    cov[:, rows + 1, columns + 1] = cov[:, columns + 1, rows + 1] = moments * np.sqrt(
+        factors[rows] * factors[columns]
+    )
+    slopes = regressions[0].added_coefs(points[0])
     shared = np.einsum("sab,sb->sa", cov[:, 1:, 1:], slopes)
     scale = np.sqrt(1 + (shared * slopes).sum(axis=1, keepdims=True))
     cov[:, 0, 1:] = cov[:, 1:, 0] = shared / scale
-    outcome, *stages = (step.reported(own) for step, own in zip(steps, points, strict=True))
-    return Parameters((outcome / scale, *stages), (np.empty((len(cov), 0)),) * len(steps), cov), []
+    outcome, *stages = (each.equation_coefs(own) for each, own in zip(regressions, points, strict=True))
+    return Parameters((outcome / scale, *stages), (np.empty((len(cov), 0)),) * size, cov)

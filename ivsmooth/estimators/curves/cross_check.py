@@ -1,25 +1,26 @@
-"""A check on the moments' band by the control function, which sees detail that the instruments blur."""
+"""A check of the band of ``"moments"`` against the control function, which resolves finer detail."""
 
 import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.control import fit_control
-from ivsmooth.estimators.curves.record import Doubt
 from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import IdentificationWarning, IVSmoothError, silenced
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 
+# Beyond these rows a second fit costs too much. The curves are compared between the two tails' quantiles.
 _MOST_ROWS, _POINTS, _DRAWS, _TAIL = 100_000, 2000, 200, 0.05
 
 
-def missed_detail(spec: Spec, equation: Equation, coefs: Array, vcov: Vcov) -> list[Doubt]:
-    """Word a doubt for each endogenous curve whose band, from (S, size) draws, leaves out the control function's.
+def compare_with_control(spec: Spec, equation: Equation, coefs: Array, vcov: Vcov) -> list[PendingWarning]:
+    """Word a warning for each endogenous curve whose band, from (S, size) draws, leaves out the control function's.
 
-    A control function that has doubts of its own is not heard.
+    Nothing is said if the control function's own assumptions are in doubt.
     """
     curves = [
         each
@@ -31,29 +32,29 @@ def missed_detail(spec: Spec, equation: Equation, coefs: Array, vcov: Vcov) -> l
     with silenced():
         try:
             other = fit_control(spec, vcov, draws=_DRAWS, seed=0)
-        except IVSmoothError:
+        except IVSmoothError:  # These data allow no control function, so there is nothing to compare.
             return []
     stability = other.details_of(SemiparametricDetails).stability
     is_stable = stability is not None and stability[1]
     if not is_stable or any("method='moments'" in text for text in other.warnings):
         return []
     frame, theirs = spec.data.iloc[spec.rows.representatives(equation.rows, _POINTS)], other.spec.equations[0]
-    namesakes = {each.name: each for each in theirs.smooths}
-    doubts: list[Doubt] = []
+    by_name = {each.name: each for each in theirs.smooths}
+    pending: list[PendingWarning] = []
     for smooth in curves:
-        inputs, namesake = np.array(smooth.inputs(frame)), namesakes[smooth.name]
+        inputs, same = np.array(smooth.inputs(frame)), by_name[smooth.name]
         lowest, highest = np.quantile(inputs, [_TAIL, 1 - _TAIL], axis=1, keepdims=True)
         inner = np.flatnonzero(((lowest <= inputs) & (inputs <= highest)).all(axis=0))
         inner = inner[np.argsort(inputs[0, inner], kind="stable")]
         points = frame.iloc[inner[:: 1 + len(inner) // 60]]
         own = (smooth.basis(points) @ coefs[:, equation.span(smooth)].T).T
-        rival = namesake.basis(points) @ other.parameters.coefs[0][:, theirs.span(namesake)].mean(axis=0)
+        curve = same.basis(points) @ other.parameters.coefs[0][:, theirs.span(same)].mean(axis=0)
         lower, upper = Posterior().band(own - own.mean(axis=1, keepdims=True), 0.05)
-        if ((rival - rival.mean() < lower) | (rival - rival.mean() > upper)).any():
+        if ((curve - curve.mean() < lower) | (curve - curve.mean() > upper)).any():
             text = (
                 f"method='control' finds a curve for {smooth.name} that leaves this fit's 95% band. Either it has "
                 "detail that the instruments blur, and then this band misses it, or the control function's assumption "
                 "is false. Show both, with ivsmooth.plot_curves."
             )
-            doubts.append((text, IdentificationWarning))
-    return doubts
+            pending.append((text, IdentificationWarning))
+    return pending
