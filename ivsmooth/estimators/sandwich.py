@@ -21,6 +21,7 @@ from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.fixed_effects import FixedEffects, rank_of
 from ivsmooth.formula.periods import periods_of_rows
+from ivsmooth.spec.panel import warn_of_lags_by_row
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 
@@ -215,7 +216,10 @@ def choose_vcov(spec: Spec, cov_type: str | None, groups: Any, time: Any, lags: 
     small = any(each.fixed_effects for each in spec.equations) if small is None else bool(small)
     names = names if all(isinstance(name, str) for name in names) else ()
     vcov = Vcov(cov_type, *ways, small=small, counts=rows.counts, names=names)  # type: ignore[misc, arg-type]
-    return _with_periods(vcov, rows, time, lags) if cov_type == "hac" else vcov
+    if cov_type == "hac":
+        vcov = _with_periods(vcov, rows, time, lags)
+    warn_of_lags_by_row(spec, next(iter(given), None), time, vcov.time)
+    return vcov
 
 
 def _ways(groups: Any, rows: Rows) -> list[Any]:

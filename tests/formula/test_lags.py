@@ -68,7 +68,7 @@ def test_a_period_that_no_unit_has_is_a_gap(written):
 
 
 @pytest.mark.parametrize("written", TIMES)
-@pytest.mark.parametrize("kept", ["as it is", "pickled", pytest.param("saved", marks=pytest.mark.xfail)])
+@pytest.mark.parametrize("kept", ["as it is", "pickled", "saved"])
 def test_new_data_are_lagged_by_the_fitted_periods(written, kept, tmp_path):
     def dated(data):
         return data.assign(t=TIMES[written][data.t])
@@ -221,7 +221,6 @@ SERIES = DATA.dropna().reset_index(drop=True).assign(t=lambda data: data.index)
         ("lag(x)", SERIES[::-1], {"cov_type": "hac", "time": "t"}, "lag(x, 1, time=t)"),
     ],
 )
-@pytest.mark.xfail
 def test_a_lag_by_rows_warns_where_the_fit_names_units_or_periods(term, data, errors, call):
     with pytest.warns(ivs.IVSmoothWarning, match=re.escape(f"Write {call}")):
         ivs.sur(f"y ~ {term}", data).fit("ols", **errors)

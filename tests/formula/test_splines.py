@@ -13,7 +13,6 @@ NEW = pd.DataFrame({"x": [-9, X.min(), 0, X.max(), 5, np.nan]})
 
 
 @pytest.mark.parametrize("origin", [0, 1e6])
-@pytest.mark.xfail
 def test_bs_goes_on_as_a_straight_line(origin):
     knots = np.r_[[X.min()] * 4, np.median(X), [X.max()] * 4]
     spline = make_lsq_spline(np.sort(X), DATA.y[np.argsort(X)], knots)
@@ -29,7 +28,6 @@ def test_bs_goes_on_as_a_straight_line(origin):
     ("model", "formula"),
     [(ivs.selection, "y ~ {0} | s ~ z + x"), (ivs.switching, "y[0] ~ x | y[1] ~ {0} | s ~ z + x")],
 )
-@pytest.mark.xfail
 def test_rows_that_an_equation_does_not_see_are_extrapolated(model, formula, term):
     fit = model(formula.format(term), DATA).fit("ml", check=False)
     with pytest.warns(ivs.ExtrapolationWarning, match="outside the range"):

@@ -43,7 +43,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "formula": spec.formula,
         "options": spec.as_written.options,
         "is_reduced": spec.is_reduced,
-        "values": plain,
+        "values": plain | spec.reader.lag_times,
         "left_out": [name for name in spec.context_used if name not in plain],
         "data": spec.data,
         "index": _without_unused_labels(spec.rows.full_index),
