@@ -143,7 +143,7 @@ class JointLikelihood(LatentLikelihood):
             assert total.d_edges is not None
             d_aux[at] = gap_score(aux[at], total.d_edges[j])
         if self.estimates_df:
-            d_aux[-1] = self._df_score(partial(self.observations.log_likelihood, index, cov, edges), df)
+            d_aux[-1] = self._df_score(partial(self.observations.log_likelihood, index, cov, edges), aux)
         weights = self.observations.weights
         rows += self._log_jacobian if weights is None else weights * self._log_jacobian
         return Evaluation(rows, total.d_index, d_aux, log_prior, d_prior)

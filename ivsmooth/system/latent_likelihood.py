@@ -71,10 +71,12 @@ class LatentLikelihood(Likelihood):
         shape, log_scaled = self.law.df_prior.shape, coordinate + math.log(self.law.df_prior.rate)
         return shape * log_scaled - np.exp(log_scaled) - math.lgamma(shape), shape - np.exp(log_scaled)
 
-    @staticmethod
-    def _df_score(rows_at: Callable[[float], Array], df: float) -> float:
-        """Difference the rows' log likelihoods in the last coordinate, in which they have no closed derivative."""
-        up, down = (rows_at(1 + (df - 1) * math.exp(step)).sum() for step in (_LOG_DF_STEP, -_LOG_DF_STEP))
+    def _df_score(self, rows_at: Callable[[float], Array], aux: Array) -> float:
+        """Difference the rows' log likelihoods in the last coordinate, in which they have no closed derivative.
+
+        Beyond the largest degrees of freedom this is zero. Any other value would keep an optimiser climbing a plateau.
+        """
+        up, down = (rows_at(self.df(aux[-1:] + step)).sum() for step in (_LOG_DF_STEP, -_LOG_DF_STEP))
         return float(up - down) / (2 * _LOG_DF_STEP)
 
     def _log_prior_beyond_covariance(self, aux: Array, gradient: Array) -> float:

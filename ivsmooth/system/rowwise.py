@@ -279,7 +279,7 @@ class RowwiseLikelihood(LatentLikelihood):
             for j in ancillary.keys() & order:
                 d_aux[self.ancillary_at[j]] += self._ancillary_score(group, j, aux, derivatives)
         if self.estimates_df:
-            d_aux[-1] = self._df_score(partial(self._rows_at_df, index, aux), self.df(aux))
+            d_aux[-1] = self._df_score(partial(self._rows_at_df, index, aux), aux)
         return Evaluation(self._weighted(values), d_index, d_aux, *self._log_prior(aux))
 
     def _ancillary_score(self, group: _RowGroup, j: int, aux: Array, derivatives: RowDerivatives) -> Array:
