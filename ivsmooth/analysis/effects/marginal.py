@@ -133,7 +133,7 @@ def partial_effects(
     """Return each effect's label, and its (S,) values at the fit's points."""
     spec = fit.spec
     equations = _choose_equations(spec, equation, given_selection)
-    labelled, is_ratio = [], wants_ratio(scale, equations[0])
+    labelled, is_ratio = [], wants_ratio(scale, fit, equations[0])
     surfaces = [ExpectedResponse(fit, each, given_selection) for each in equations]
     columns = _choose_columns(spec, [each for surface in surfaces for each in surface.equations], variables)
     for each, surface in zip(equations, surfaces, strict=True):

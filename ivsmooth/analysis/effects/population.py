@@ -1,8 +1,9 @@
 """The rows over which an effect is averaged, and the average at every parameter point.
 
-The work is draws times rows. When that is too much, the draws are thinned first. If it still is, the spread
-across points is taken from a stratified sample of the rows, and the level from all rows at the central
-point. What the sample gets wrong is then a small share of the standard deviation, not of the effect.
+Every effect of one fit is evaluated at the same draws, so that effects can be compared draw by draw. The work is
+draws times rows. When that is too much, the variation across points is taken from a stratified sample of the rows,
+and the level from all rows at the central point. What the sample gets wrong is then a small share of the standard
+deviation, not of the effect.
 """
 
 from __future__ import annotations
@@ -131,7 +132,13 @@ Measure = Callable[[Population], Callable[[Parameters], Array]]
 # Work is counted in evaluations of the normal distribution function.
 BUDGET = 5e7
 _DELTA_METHOD_BUDGETS = 10
-_DRAWS, _FEWEST_DRAWS, _FEWEST_ROWS = 1_000, 500, 1_000
+# A curve costs about a hundred averages, so all curves are evaluated at this many evenly spaced draws.
+CURVE_DRAWS = 1_000
+# A sample's size where each row has a group effect of its own to average out, or where the points are few.
+_USUAL_ROWS = 1_000
+# Otherwise draws times rows may fall to the first figure, and rows to the second. That moves a standard deviation by
+# one or two percent, which is less than thinning the draws to the same work would.
+_FEWEST_CELLS, _FEWEST_ROWS = 500_000, 250
 _BLOCK_CELLS, _MOST_CELLS = 250_000, 4_000_000
 
 
@@ -149,13 +156,17 @@ class Averager:
     ) -> None:
         self._fit, self._rows, self._equation, self._setting = fit, rows, equation, setting
 
-    def evaluate(self, measure: Measure, cost: float, pieces: int = 1) -> Array:
-        """Return (S, m) values. Each row and point takes `cost` work for each of `pieces` held at once."""
+    def evaluate(
+        self, measure: Measure, cost: float, pieces: int = 1, points: Parameters | None = None
+    ) -> Array:
+        """Return (S, m) values at all the fit's points, or at those given.
+
+        Each row and point takes `cost` work for each of the `pieces` mixture components that are held at once.
+        """
         fit, rows = self._fit, self._rows
+        points = fit.parameters if points is None else points
         cells = BUDGET * (1 if fit.has_draws else _DELTA_METHOD_BUDGETS) / (cost * pieces)
-        least = _DRAWS if _DRAWS * min(len(rows), _FEWEST_ROWS) <= 3 * cells else _FEWEST_DRAWS
-        points = fit.points(max(least, int(cells / len(rows))))
-        affordable = max(_FEWEST_ROWS, int(cells / len(points)))
+        affordable = max(self._fewest_rows(len(points)), int(cells / len(points)))
         most = _MOST_CELLS // pieces
         sample = rows if len(rows) <= min(2 * affordable, most) else self.sample(min(affordable, most))
 
@@ -167,7 +178,16 @@ class Averager:
             return values
         return values + measure(self.sample(most))(self.centre) - function(self.centre)
 
-    def sample(self, size: int = _FEWEST_ROWS) -> Population:
+    def _fewest_rows(self, n_points: int) -> int:
+        equations = self._fit.spec.all_equations
+        has_groups = any(
+            each.fixed_effects or any(s.term.by_group for s in each.smooths) for each in equations
+        )
+        if has_groups or not self._fit.has_draws:
+            return _USUAL_ROWS
+        return int(np.clip(_FEWEST_CELLS // n_points, _FEWEST_ROWS, _USUAL_ROWS))
+
+    def sample(self, size: int = _USUAL_ROWS) -> Population:
         """Return at most `size` rows that represent the population."""
         return self._rows if len(self._rows) <= size else self._rows.sample(size, self._order)
 

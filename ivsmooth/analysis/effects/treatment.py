@@ -4,7 +4,7 @@ The average effect in a population is ``E[y(1) - y(0)]`` over it (Chib, 2007). T
 that average at one quantile of the resistance to treatment (Heckman and Vytlacil, 2005).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,7 +23,7 @@ from ivsmooth.analysis.effects.estimand import (
     check_kind,
     find_estimand,
 )
-from ivsmooth.analysis.effects.population import Population, cdf_cost
+from ivsmooth.analysis.effects.population import CURVE_DRAWS, Measure, Population, cdf_cost
 from ivsmooth.analysis.effects.potential_outcomes import Laws, OutcomeLaw, PotentialOutcomes
 from ivsmooth.analysis.effects.ratios import wants_ratio
 from ivsmooth.analysis.predict.error_law import require_error_law
@@ -53,8 +53,10 @@ _COUNT_POINTS, _MOST_COUNTS, _COUNT_COST = 13, 0.98, 60
 def treatment_effect(fit: Fit, kind: str, scale: str = "difference", **asked: Any) -> Estimate:
     """Return an average effect. `asked` holds the other arguments of `find_estimand`."""
     estimand = find_estimand(fit, check_kind(kind), **asked)
-    is_ratio = wants_ratio(scale, estimand.outcome)
-    name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}{', as a ratio' * is_ratio}"
+    is_ratio = wants_ratio(scale, fit, estimand.outcome)
+    name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}"
+    if is_ratio:
+        name += ", as a ratio"
     if estimand.instrument is not None:
         name += f", by {estimand.instrument}"
     if isinstance(estimand.subset, str):
@@ -100,7 +102,7 @@ def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
         return LevelCurve(
             values, index(response.categories), f"predictive probability{whom}", fit.uncertainty
         )
-    if response.is_count:
+    if response.is_discrete:
         counts = _count_grid(estimand, grid)
         values = _checked(_count_probabilities(estimand, counts))
         return LevelCurve(values, index(counts), f"predictive probability{whom}", fit.uncertainty)
@@ -186,7 +188,7 @@ def _mte(estimand: Estimand, resistance: Array) -> Array:
             [_gap(estimand, laws) for laws in outcomes.laws_at(points, treatment_errors(points))]
         )
 
-    return estimand.averager.evaluate(measure, len(resistance) * _cost(estimand), estimand.pieces)
+    return _evaluate_curve(estimand, measure, len(resistance) * _cost(estimand))
 
 
 def _constant_effect(estimand: Estimand) -> Array | None:
@@ -235,10 +237,11 @@ def _cost(estimand: Estimand) -> float:
 def _quantile_gaps(estimand: Estimand, q: Array) -> Array:
     """Return the (S, m) differences between the two potential outcomes' quantiles."""
     response = estimand.outcome.response
-    if response.has_levels or response.is_count:
+    if response.is_discrete:
+        kind = response.kind if response.has_levels else f"a {response.kind}"
         raise IVSmoothError(
-            f"{estimand.contrast.outcome!r} is {'a ' * response.is_count}{response.kind}, so its quantiles only "
-            "jump from level to level. Use treatment_effect(), or predictive_densities() for each level's probability."
+            f"{estimand.contrast.outcome!r} is {kind}, so its quantiles only jump from level to level. Use "
+            "treatment_effect(), or predictive_densities() for each level's probability."
         )
     if (constant := _constant_effect(estimand)) is not None:
         return np.repeat(constant[:, None], len(q), axis=1)
@@ -261,9 +264,17 @@ def _quantile_gaps(estimand: Estimand, q: Array) -> Array:
         return latent_quantiles
 
     cost = 2 * len(q) * 2 * (_cdf_cost(estimand) + _density_cost(estimand))
-    values = estimand.averager.evaluate(measure, cost, estimand.pieces)
-    values = np.clip(values, *response.limits)
-    return values[:, len(q) :] - values[:, : len(q)]
+    latent = np.hsplit(_evaluate_curve(estimand, measure, cost), 2)
+    before, after = _on_response_scale(estimand, latent, estimand.fit.points(CURVE_DRAWS))
+    return after - before
+
+
+def _on_response_scale(estimand: Estimand, latent: Iterable[Array], points: Parameters) -> list[Array]:
+    """Turn each arm's (S, m) latent quantiles into those of its potential outcome."""
+    return [
+        estimand.fit.spec.equations[arm.equation].response.inverse_transform(own, points.cuts[arm.equation])
+        for arm, own in zip(estimand.contrast.arms, latent, strict=True)
+    ]
 
 
 def _densities(estimand: Estimand, grid: Array | None) -> tuple[Array, Array]:
@@ -273,16 +284,19 @@ def _densities(estimand: Estimand, grid: Array | None) -> tuple[Array, Array]:
     lower, upper = response.limits
     if grid is None:
         ends = _central_quantiles(estimand, np.array([_GRID_TAIL, 1 - _GRID_TAIL]), relative=False)
-        start, end = np.clip([ends.min(), ends.max()], lower, upper)
-        grid = np.unique(np.linspace(start, end, _GRID_POINTS))
+        ends = np.array(_on_response_scale(estimand, ends[:, None], estimand.averager.centre))
+        grid = np.unique(np.linspace(ends.min(), ends.max(), _GRID_POINTS))
 
-    def measure(rows: Population) -> Callable[[Parameters], Array]:
-        outcomes = PotentialOutcomes(estimand, rows)
-        return lambda points: np.column_stack(
-            [law.density(np.full(len(points), y)) for law in outcomes.laws(points) for y in grid]
+    def on_grid(law: OutcomeLaw, points: Parameters, j: int) -> Array:
+        family, ancillary = estimand.fit.spec.equations[j].response, points.cuts[j]
+        latent = np.broadcast_to(family.transform(grid, ancillary), (len(points), len(grid)))
+        return np.column_stack([law.density(y) for y in latent.T]) * np.exp(
+            family.log_jacobian(grid, ancillary)
         )
 
-    values = estimand.averager.evaluate(measure, 2 * len(grid) * _density_cost(estimand), estimand.pieces)
+    values = _evaluate_curve(
+        estimand, _in_each_arm(estimand, on_grid), 2 * len(grid) * _density_cost(estimand)
+    )
     return grid, np.maximum(values, 0) * np.tile((grid >= lower) & (grid <= upper), 2)
 
 
@@ -295,17 +309,8 @@ def _level_probabilities(estimand: Estimand) -> Array:
         above = [law.above(edge) for edge in outcome.response.edges(points.cuts[j]).T[1:-1]]
         return -np.diff(np.column_stack(above), prepend=1.0, append=0.0)
 
-    def measure(rows: Population) -> Callable[[Parameters], Array]:
-        outcomes, arms = PotentialOutcomes(estimand, rows), estimand.contrast.arms
-        return lambda points: np.hstack(
-            [
-                of_levels(law, points, arm.equation)
-                for arm, law in zip(arms, outcomes.laws(points), strict=True)
-            ]
-        )
-
     cost = 2 * max(1, outcome.response.n_cuts) * (_cdf_cost(estimand) + 1)
-    return estimand.averager.evaluate(measure, cost, estimand.pieces)
+    return _evaluate_curve(estimand, _in_each_arm(estimand, of_levels), cost)
 
 
 def _count_grid(estimand: Estimand, grid: Any) -> Array:
@@ -325,17 +330,27 @@ def _count_probabilities(estimand: Estimand, counts: Array) -> Array:
     """Return the (S, 2 * m) probabilities of some counts, in one arm and the other."""
     estimand.check_subset()
 
+    def of_counts(law: OutcomeLaw, points: Parameters, j: int) -> Array:
+        probability = partial(Latent.probability, family=estimand.outcome.response)
+        return np.column_stack([law.average(partial(probability, y=y)) for y in counts])
+
+    return _evaluate_curve(estimand, _in_each_arm(estimand, of_counts), 2 * len(counts) * _COUNT_COST)
+
+
+def _in_each_arm(estimand: Estimand, of: Callable[[OutcomeLaw, Parameters, int], Array]) -> Measure:
+    """Return the measure that joins the two arms' (S, m) values. `of` is also given the arm's equation."""
+
     def measure(rows: Population) -> Callable[[Parameters], Array]:
-        outcomes = PotentialOutcomes(estimand, rows)
-        return lambda points: np.column_stack(
-            [
-                law.average(partial(Latent.probability, family=estimand.outcome.response, y=y))
-                for law in outcomes.laws(points)
-                for y in counts
-            ]
+        outcomes, arms = PotentialOutcomes(estimand, rows), estimand.contrast.arms
+        return lambda points: np.hstack(
+            [of(law, points, arm.equation) for arm, law in zip(arms, outcomes.laws(points), strict=True)]
         )
 
-    return estimand.averager.evaluate(measure, 2 * len(counts) * _COUNT_COST, estimand.pieces)
+    return measure
+
+
+def _evaluate_curve(estimand: Estimand, measure: Measure, cost: float) -> Array:
+    return estimand.averager.evaluate(measure, cost, estimand.pieces, estimand.fit.points(CURVE_DRAWS))
 
 
 def _central_quantiles(estimand: Estimand, q: Array, relative: bool = True) -> Array:
@@ -343,7 +358,10 @@ def _central_quantiles(estimand: Estimand, q: Array, relative: bool = True) -> A
     laws = PotentialOutcomes(estimand, estimand.averager.sample()).laws(estimand.averager.centre)
     return np.array(
         [
-            [_solve(law, level, law.centre(), _LAST_STEP)[0] - relative * law.centre()[0] for level in q]
+            [
+                _solve(law, level, law.centre(), _LAST_STEP)[0] - (law.centre()[0] if relative else 0.0)
+                for level in q
+            ]
             for law in laws
         ]
     )
