@@ -69,8 +69,8 @@ class LatentDistribution(Protocol):
     def excess(self, y: Array | float) -> Array:
         """Return the mean of ``max(latent - y, 0)``."""
 
-    def exp_mean(self) -> Array:
-        """Return the mean of the exponential."""
+    def exp_mean(self, rate: Array | float = 1.0) -> Array:
+        """Return the mean of ``exp(rate * latent)``, which is infinite under t errors."""
 
     def probability(self, family: "Family", y: Array | float) -> Array:
         """Return the probability of the response `y`, for a family that `has_own_noise`."""

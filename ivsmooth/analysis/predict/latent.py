@@ -255,10 +255,12 @@ class Latent:
             return self.spread * self.truncation.excess(x)
         return self.spread * (upper_moment(x, self.df) - x * cdf(-x, self.df))
 
-    def exp_mean(self) -> Array:
-        """Return the mean of the exponential. Counts, which need it, have only normal errors."""
-        mean = np.exp(self.centre + self.spread**2 / 2)
-        return mean if self.truncation is None else mean * self.truncation.tilted(self.spread)
+    def exp_mean(self, rate: Array | float = 1.0) -> Array:
+        """Return the mean of ``exp(rate * latent)``, which is infinite under t errors."""
+        if self.df is not None:
+            return np.full(self.centre.shape, np.inf)
+        mean = np.exp(rate * self.centre + (rate * self.spread) ** 2 / 2)
+        return mean if self.truncation is None else mean * self.truncation.tilted(rate * self.spread)
 
     def probability(self, family: Family, y: Array | float) -> Array:
         """Return the probability of the response `y`, for a family that has noise of its own."""
@@ -333,4 +335,8 @@ class MixedLatent(Latent):
 
     def excess(self, y: Array | float) -> Array:
         """Return the mean of ``max(latent - y, 0)``."""
-        return self._average(lambda part, _: part.excess(y))
+        return self._average(Latent.excess, y)
+
+    def exp_mean(self, rate: Array | float = 1.0) -> Array:
+        """Return the mean of ``exp(rate * latent)``."""
+        return self._average(Latent.exp_mean, rate)

@@ -238,7 +238,7 @@ class Prediction(StrictMethods):
             return self._with_scale().conf_int(alpha, obs=True).to_numpy()
         size = int(np.clip(_DRAWS_IN_TAILS / alpha, _MOST_DRAWS, _MOST_SIMULATIONS))
         uniforms, rng = even_uniforms(size), np.random.default_rng(1)
-        fit, ends = self._fit, np.full((len(self._index), 2), np.nan)
+        fit, response, ends = self._fit, self._response, np.full((len(self._index), 2), np.nan)
         fitted = fit.points(_MOST_DRAWS)
         picks = np.arange(size) * len(fitted) // size if fit.has_draws else np.zeros(size, dtype=int)
         # Repeating a point must not copy its coefficients, of which there may be very many.
@@ -250,26 +250,33 @@ class Prediction(StrictMethods):
                 own = target.latent(fitted, part)
                 if target.leverage.any():
                     own = replace(own, spread=own.spread * np.sqrt(1 + target.leverage[part]))
-                if not (fit.has_draws or own.event or self._response.is_count) and law.df is None:
-                    reach = -special.ndtri(alpha / 2) * np.hypot(
-                        own.spread[0], fit.uncertainty.sd(own.centre)
-                    )
-                    ends[target.places[part]] = np.column_stack(
-                        [own.centre[0] - reach, own.centre[0] + reach]
-                    )
+                if not (fit.has_draws or own.event or response.has_own_noise) and law.df is None:
+                    reach = -special.ndtri(alpha / 2) * np.hypot(own.spread[0], self._estimation_sd(own))
+                    latent_ends = own.centre[0] + np.array([-reach, reach])
+                    ends[target.places[part]] = response.inverse_transform(
+                        latent_ends, own.ancillary[[0, 0]]
+                    ).T
                     continue
                 if own.event is not None:
                     errors = own.event.take(picks).simulate(*uniforms[:2])
                 values = own.centre[picks] + own.spread[picks] * errors
                 if not fit.has_draws:
-                    values += special.ndtri(uniforms[2])[:, None] * fit.uncertainty.sd(own.mean())
-                method: Any = "hazen"
-                if self._response.is_count:
-                    values, method = self._response.simulate(values, np.empty(0), rng), "inverted_cdf"
+                    values += special.ndtri(uniforms[2])[:, None] * self._estimation_sd(own)
+                if response.has_own_noise:
+                    values = response.simulate(values, np.empty(0), rng)
+                else:
+                    values = response.inverse_transform(values, own.ancillary[picks])
+                method: Any = "inverted_cdf" if response.is_discrete else "hazen"
                 ends[target.places[part]] = np.quantile(
                     values, [alpha / 2, 1 - alpha / 2], axis=0, method=method
                 ).T
-        return np.clip(ends, *self._response.limits)
+        return ends
+
+    def _estimation_sd(self, latent: Latent) -> Array:
+        """Return the standard error of the latent mean, relative to a transformation that is estimated too."""
+        mean = latent.mean()
+        typical = self._response.inverse_transform(mean[:1], latent.ancillary[:1])[0]
+        return self._fit.uncertainty.sd(mean - self._response.transform(typical, latent.ancillary))
 
 
 def interval_within(
