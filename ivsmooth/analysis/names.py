@@ -10,6 +10,10 @@ from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.spec import Spec
 
 
+class UnknownSmoothError(IVSmoothError):
+    """No smooth has the name given."""
+
+
 def parameter_names(equation: Equation) -> dict[str, str]:
     """Map the bare names of an equation's coefficients and its family's own parameters to their public names."""
     own = equation.response.ancillary.labels(equation.name)
@@ -41,7 +45,7 @@ def find_smooths(spec: Spec, text: str, within: Equation | None = None) -> tuple
                 terms.setdefault(equation.prefix + family_name(smooth), (equation, []))[1].append(smooth)
     if not terms:
         where = f"The equation for {within.name!r}" if within else "The model"
-        raise IVSmoothError(f"{where} has no smooth terms. Its linear coefficients are in `params`.")
+        raise UnknownSmoothError(f"{where} has no smooth terms. Its linear coefficients are in `params`.")
     if text in terms:
         return text, *terms[text]
 
@@ -55,19 +59,19 @@ def find_smooths(spec: Spec, text: str, within: Equation | None = None) -> tuple
         full = [f"{equation.name}~{form}" for form in loose]
         return [[name, f"{equation.name}~{bare}"], [bare], [*loose, *full]]
 
-    wanted = {_squeeze(text), _squeeze(_without_options(text))}
+    wanted = {_normalised(text), _normalised(_without_options(text))}
     for closeness in range(3):
-        found = [name for name in terms if wanted & set(map(_squeeze, spellings(name)[closeness]))]
+        found = [name for name in terms if wanted & set(map(_normalised, spellings(name)[closeness]))]
         if len(found) == 1:
             return found[0], *terms[found[0]]
         if found:
             raise IVSmoothError(
                 f"{text!r} could mean {' or '.join(map(repr, found))}. Give one of these names."
             )
-    raise IVSmoothError(not_found("smooth", text, terms))
+    raise UnknownSmoothError(not_found("smooth", text, terms))
 
 
-def _squeeze(text: str) -> str:
+def _normalised(text: str) -> str:
     """Drop the spaces and the quoting, which the same name can have in several ways."""
     return re.sub(r"[\s`'\"]", "", re.sub(r"\bQ\((['\"])(.*?)\1\)", r"\2", text))
 

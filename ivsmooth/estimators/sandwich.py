@@ -35,7 +35,7 @@ _FEW_BLOCKS = 8
 
 @dataclass(frozen=True, eq=False)
 class Vcov:
-    """The kind of standard errors. No kind means a posterior's own spread.
+    """The kind of standard errors. No kind means a posterior's own covariance.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Vcov:
         Each row's period, counted from the first.
     lags : int
     small : bool
-        Whether to use the finite-sample factors, and t and F laws, that are fixest's defaults.
+        Whether to use the finite-sample factors, and t and F distributions, that are fixest's defaults.
     counts : ndarray or None
         The rows' frequencies.
     names : tuple of str
@@ -169,11 +169,11 @@ class Vcov:
         return (n - 1) / (n - k) * clusters / (clusters - 1) if clusters else n / (n - k)
 
     def df(self, n: int, k: int) -> int:
-        """Return the degrees of freedom of the t law."""
+        """Return the degrees of freedom of the t distribution."""
         return self.n_clusters - 1 if self.n_clusters else n - k
 
     def describe(self, plain: str, robust: str = "robust (sandwich)") -> str:
-        """Word the choice, given the words for the two kinds that have no groups."""
+        """Describe the choice, given the descriptions of the two kinds that have no groups."""
         if self.time is not None:
             panels = "" if self.groups is None else f", within {int(self.groups.max()) + 1:,} groups"
             return f"Newey-West with {count(self.lags, 'lag')}{panels}"
@@ -263,8 +263,15 @@ def sandwich_root(cov_under: Callable[[Vcov], Array], vcov: Vcov) -> tuple[Array
     return np.vstack([covariance_root(cov + overlap), covariance_root(overlap)]), len(overlap)
 
 
+def definite_meat(vcov: Vcov, scores: Array) -> Array:
+    """Return J for a few scores. Where two ways leave it indefinite, it is the sum of the two one-way ones."""
+    meat = vcov.meat(scores)
+    is_usable = len(vcov.ways) < 2 or is_positive_semidefinite(meat)
+    return meat if is_usable else meat + vcov.intersections.meat(scores)
+
+
 def vcov_warnings(vcov: Vcov, omitted: float, ratios: Mapping[str, float]) -> list[str]:
-    """Word the reasons to doubt a fit's standard errors.
+    """Return the warnings that a fit's standard errors call for.
 
     `omitted` is the factor by which ``small=True`` would raise the variances, and `ratios` holds some
     coefficients' standard errors over those that the model implies.

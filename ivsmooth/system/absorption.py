@@ -249,9 +249,12 @@ class Absorber:
         if np.count_nonzero(~self._first) > MOST_FOR_LEVERAGE:
             return None
         root = self._reduced_root
-        others, pull = sparse.csr_array(rows[:, ~self._first]), sparse.diags_array(inverse) @ self._blocks[0]
+        others, eliminated = (
+            sparse.csr_array(rows[:, ~self._first]),
+            sparse.diags_array(inverse) @ self._blocks[0],
+        )
         for part in chunks(len(values), len(root)):
-            values[part] += np.square((others[part] - own[part] @ pull) @ root).sum(axis=1)
+            values[part] += np.square((others[part] - own[part] @ eliminated) @ root).sum(axis=1)
         return values
 
     def identifies(self, groupings: Sequence[Grouping]) -> Array:

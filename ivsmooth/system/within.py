@@ -15,8 +15,8 @@ Filler = Callable[[slice], Array]
 _CHUNK_CELLS, _KEPT_CELLS, _BLOCK_ROWS = 1_000_000, 24_000_000, 2048
 # Cross-products are several times faster than QR, and are used for many rows if no column comes nearer to
 # the others than this share of its sum of squares, or else lies in their span exactly.
-_MANY_ROWS, _CLEAR, _EXACT = 20_000, 1e-5, 1e-10
-# A column is redundant below this share of its spread, or of its size.
+_MANY_ROWS, _INDEPENDENT, _EXACT = 20_000, 1e-5, 1e-10
+# A column is redundant below this share of its variation, or of its size.
 _COLLINEAR, _ROUNDING = 1e-8, 1e-12
 
 
@@ -56,7 +56,8 @@ class Within:
             for part in self._parts:
                 matrix = self._shifted(part)
                 totals += absorber.totals(matrix, part)
-                kept += [matrix] * keeps
+                if keeps:
+                    kept.append(matrix)
             self._solution, self._floors = absorber.solve(totals), totals[-1]
             for part, matrix in zip(self._parts, kept, strict=False):
                 absorber.subtract(matrix, part, self._solution)
@@ -132,19 +133,19 @@ class Within:
         triangle, spanned = np.zeros(gram.shape), []
         for k, whole in enumerate(gram.diagonal()):
             row = gram[k, k:] - triangle[:k, k] @ triangle[:k, k:]
-            if row[0] > _CLEAR * whole:
+            if row[0] > _INDEPENDENT * whole:
                 triangle[k, k:] = row / np.sqrt(row[0])
             elif row[0] > _EXACT * whole:
                 return None
             elif whole:
                 spanned.append(k)
         if spanned:  # Cross-products cannot tell a share of 1e-10 from none, but the rows can.
-            free, recipes = np.flatnonzero(triangle.diagonal()), np.eye(self.width)[:, spanned]
-            recipes[free] = -linalg.solve_triangular(
+            free, to_residuals = np.flatnonzero(triangle.diagonal()), np.eye(self.width)[:, spanned]
+            to_residuals[free] = -linalg.solve_triangular(
                 triangle[np.ix_(free, free)], triangle[np.ix_(free, np.array(spanned))]
             )
             left = np.sum(
-                [np.square(matrix @ recipes).sum(axis=0) for matrix in self._weighted(origin)], axis=0
+                [np.square(matrix @ to_residuals).sum(axis=0) for matrix in self._weighted(origin)], axis=0
             )
             if (left > _COLLINEAR**2 * gram.diagonal()[spanned]).any():
                 return None
@@ -159,12 +160,12 @@ def independent(columns: Array) -> Array:
     The first column is taken for the constant, so that an origin far from zero does not matter.
     """
     columns = np.pad(triangular(columns), ((0, max(columns.shape[1] - len(columns), 0)), (0, 0)))
-    spread, whole = np.linalg.norm(columns[1:], axis=0), np.linalg.norm(columns, axis=0)
-    least = np.maximum(_COLLINEAR * spread, _ROUNDING * whole)
+    variation, whole = np.linalg.norm(columns[1:], axis=0), np.linalg.norm(columns, axis=0)
+    least = np.maximum(_COLLINEAR * variation, _ROUNDING * whole)
     # The diagonal tells what is left of each column, but only up to the first redundant one.
-    sound = int(np.cumprod(np.abs(columns.diagonal()) > least).sum())
-    basis, kept = np.eye(len(columns), len(least), order="F"), list(range(sound))
-    for at in range(sound + 1, len(least)):
+    leading = int(np.cumprod(np.abs(columns.diagonal()) > least).sum())
+    basis, kept = np.eye(len(columns), len(least), order="F"), list(range(leading))
+    for at in range(leading + 1, len(least)):
         known = basis[:, : len(kept)]
         left = columns[:, at] - known @ (known.T @ columns[:, at])
         left -= known @ (known.T @ left)

@@ -1,6 +1,7 @@
 """Whether a term is there at all, and whether it is a straight line."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import linalg, special
 from ivsmooth._arrays import Array
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.hypotheses.restrictions import joint_test
-from ivsmooth.analysis.names import find_smooths
+from ivsmooth.analysis.names import UnknownSmoothError, find_smooths
 from ivsmooth.analysis.predict.smooths import smooth_curve
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
@@ -162,14 +163,11 @@ def _find(
     for name, columns in matches.items():
         if columns[0][0] in spec.outcomes:
             return name, columns, None
-    try:
+    with suppress(UnknownSmoothError):  # The error at the end lists the linear terms too.
         name, equation, smooths = find_smooths(spec, text)
         if not matches or equation in spec.outcomes:
             return name, [], (equation, smooths)
         matches[name] = []
-    except IVSmoothError as error:
-        if "could mean" in str(error):
-            raise
     if len(matches) == 1:
         return *matches.popitem(), None
     if matches:

@@ -2,7 +2,7 @@
 
 Anderson and Rubin's statistic is the sum of a score statistic K, which asks about the effect, and of J, which asks
 whether the instruments agree. The likelihood ratio weighs the two by a measure of the instruments' strength that is
-independent of both under the null, so its law given that measure holds however weak they are.
+independent of both under the null, so its distribution given that measure holds however weak they are.
 
 With several regressors, the test is conditional on the weakest direction (Kleibergen, 2007), and a set minimises over
 the other effects (Kleibergen, 2021); both err on the safe side. With robust errors it is Kleibergen's (2005) version
@@ -124,7 +124,7 @@ def _robust(inference: AndersonRubin, alpha: float) -> tuple[float, float, list[
         direction = whiten @ slopes
         whole, strength, length = (np.square(each).sum(axis=(1, 2)) for each in (moments, scaled, direction))
         rest = whole - (direction * moments).sum(axis=(1, 2)) ** 2 / np.maximum(length, _TINY)
-        # Among few clusters the two parts have independent F laws (Rao, 1948), which are mapped to chi-squared ones.
+        # Among few clusters the two parts have independent F distributions (Rao, 1948), which are mapped to chi-squared ones.
         k = _as_chi2((whole - rest) / (size + rest), 1, size - count)
         gap = k + _as_chi2(rest / size, count - 1, size - count + 1) - strength
         root = np.abs(gap) + np.sqrt(gap**2 + 4 * k * strength)
@@ -140,14 +140,14 @@ def _robust(inference: AndersonRubin, alpha: float) -> tuple[float, float, list[
 
     first = coefs[:, 0]
     centre = float(first @ coefs[:, 1] / (first @ first))
-    spread = np.sqrt(abs(first @ cov(*[np.array([[-centre, 1]])] * 2)[0] @ first)) / (first @ first)
-    spread = float(np.clip(spread, 1e-12, 1))
-    grid = search_grid(centre, spread, 1.0, 0.1)
+    se = np.sqrt(abs(first @ cov(*[np.array([[-centre, 1]])] * 2)[0] @ first)) / (first @ first)
+    se = float(np.clip(se, 1e-12, 1))
+    grid = search_grid(centre, se, 1.0, 0.1)
     found = np.vstack([parts(grid[part]) for part in chunks(len(grid), 4 * count**2)])
     # When the instruments disagree, the set can be a narrow one far from 2SLS, about the statistic's minimum.
     at = int(np.clip(found[:, 0].argmin(), 1, len(grid) - 2))
     best = minimize_scalar(
-        lambda x: parts(x)[0, 0], bounds=grid[[at - 1, at + 1]], options={"xatol": 1e-2 * spread}
+        lambda x: parts(x)[0, 0], bounds=grid[[at - 1, at + 1]], options={"xatol": 1e-2 * se}
     ).x
     grid, order = np.unique(np.r_[grid, best, 0.0], return_index=True)
     null = parts(0.0)
@@ -156,7 +156,7 @@ def _robust(inference: AndersonRubin, alpha: float) -> tuple[float, float, list[
         margin(ratio, strength) if least < ratio < most else (least + most) / 2 - ratio
         for _, ratio, strength in found
     ]
-    intervals = accepted_set(lambda x: margin(*parts(x)[0, 1:]), grid, signs, 1e-8 * spread).intervals
+    intervals = accepted_set(lambda x: margin(*parts(x)[0, 1:]), grid, signs, 1e-8 * se).intervals
     unit = float(inference.units[1] / inference.units[0])
     sets = [ConfidenceSet(tuple((unit * lower, unit * upper) for lower, upper in intervals))]
     return float(null[0, 1]), conditional_pvalue(null[0, 1], null[0, 2], 1, count - 1), sets

@@ -14,7 +14,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
-from ivsmooth.analysis.instruments.strength import first_stage_doubt, outcome_view
+from ivsmooth.analysis.instruments.strength import first_stage_warning, outcome_view
 from ivsmooth.analysis.predict.information import row_information
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
@@ -49,16 +49,16 @@ class _Influence(NamedTuple):
 
 
 def cluster_doubts(fit: Fit) -> list[str]:
-    """Word the warnings about the clusters behind the outcome's coefficients, and behind the first stage's F."""
+    """Return the warnings about the clusters behind the outcome's coefficients, and behind the first stage's F."""
     return (
-        [*filter(None, [_coefficient_doubt(fit), _two_way_doubt(fit), first_stage_doubt(fit)])]
+        [*filter(None, [_coefficient_warning(fit), _two_way_warning(fit), first_stage_warning(fit)])]
         if fit.vcov.ways
         else []
     )
 
 
 @remembered
-def _coefficient_doubt(fit: Fit) -> str | None:
+def _coefficient_warning(fit: Fit) -> str | None:
     labels = fit.vcov.n_clusters
     few: dict[str, EffectiveClusters] = {}
     idle: dict[str, EffectiveClusters] = {}
@@ -90,7 +90,7 @@ def _coefficient_doubt(fit: Fit) -> str | None:
     return None
 
 
-def _two_way_doubt(fit: Fit) -> str | None:
+def _two_way_warning(fit: Fit) -> str | None:
     read = fit.uncertainty
     if not (isinstance(read, DeltaMethod) and read.n_subtracted):
         return None

@@ -11,10 +11,10 @@ from ivsmooth.analysis.instruments.anderson_rubin import ConfidenceSet
 _FAR = 1e4
 
 
-def search_grid(centre: float, spread: float, unit: float, step: float) -> Array:
+def search_grid(centre: float, se: float, unit: float, step: float) -> Array:
     """Return points that are `step` standard errors apart at the centre, and further apart in the tails."""
-    reach = int(np.ceil(np.arcsinh(_FAR * max(unit / spread, 1)) / step))
-    return centre + spread * np.sinh(step * np.arange(-reach, reach + 1))
+    reach = int(np.ceil(np.arcsinh(_FAR * max(unit / se, 1)) / step))
+    return centre + se * np.sinh(step * np.arange(-reach, reach + 1))
 
 
 def accepted_set(
@@ -28,5 +28,5 @@ def accepted_set(
         float(brentq(margin, grid[at], grid[at + 1], xtol=tolerance, rtol=1e-10, disp=False))
         for at in np.flatnonzero(inside[1:] != inside[:-1])
     ]
-    ends = [-np.inf] * int(inside[0]) + crossings + [np.inf] * int(inside[-1])
+    ends = ([-np.inf] if inside[0] else []) + crossings + ([np.inf] if inside[-1] else [])
     return ConfidenceSet(tuple(zip(ends[::2], ends[1::2], strict=True)))

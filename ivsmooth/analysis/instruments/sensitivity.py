@@ -108,7 +108,7 @@ def sensitivity(
     check_alpha(alpha)
     column, grid = _find_instrument(fit.of_written_model.spec, instrument), _read_grid(direct_effects)
     measure = _measure(fit, effect, alpha)
-    name, unsettled = str(measure(fit).name), []
+    name, unconverged = str(measure(fit).name), []
 
     @cache
     def row(direct: float) -> tuple[float, ...]:
@@ -116,17 +116,21 @@ def sensitivity(
             moved = refit(fit, _with_direct_effect(fit, column, direct), n_jobs) if direct else fit
             found = measure(moved)
         if not moved.converged:
-            unsettled.append(direct)
+            unconverged.append(direct)
         return tuple(found)
 
     index = pd.Index(grid, name=f"direct effect of {instrument}")
     table = pd.DataFrame([row(direct) for direct in grid], index, _COLUMNS)
     breakdown = _breakdown(row, grid, interpolate=fit.has_draws)
-    if unsettled:
-        cure = "Refits run as long as the fit did, so give that more draws." * fit.has_draws
+    if unconverged:
+        cure = (
+            "Refits run as long as the fit did, so give that more draws."
+            if fit.has_draws
+            else "Do not rely on those rows."
+        )
         warn(
             "The fit has not converged at a direct effect of "
-            f"{', '.join(f'{x:.4g}' for x in sorted(unsettled))}. " + (cure or "Do not rely on those rows."),
+            f"{', '.join(f'{x:.4g}' for x in sorted(unconverged))}. {cure}",
             ConvergenceWarning,
         )
     return Sensitivity(name, instrument, alpha, breakdown, table)
@@ -136,7 +140,7 @@ def _with_direct_effect(fit: Fit, instrument: Columns, effect: float) -> Spec:
     """Put ``effect * instrument`` in the index of the outcome, and of each arm."""
     spec = fit.spec.as_written
     arms = [
-        # A hidden response cannot be moved, so the column joins the equation with its coefficient held.
+        # A latent response cannot be shifted, so the instrument joins the equation as an offset.
         replace(arm, columns=arm.columns + instrument, held=(*arm.held, effect))
         if fit.spec.equations[0].response.limited
         else replace(

@@ -69,14 +69,14 @@ def regressors_of(spec: Spec) -> list[Equation]:
 def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -> IVDesign:
     """Return the outcome's regression, with the endogenous responses as its regressors."""
     spec = fit.spec
-    arms, needy = spec.outcomes, regressors_of(spec)
+    arms, endogenous = spec.outcomes, regressors_of(spec)
     view = IVDesign(spec.rows, np.arange(spec.nobs) if len(arms) > 1 else arms[0].rows, [constant_block()])
     view.fixed_effects = _pooled_effects(spec, view.rows, spec.pooled_outcome)
     view.regressors = [
-        response_block(spec, [equation], equation.name, coded=len(arms) > 1) for equation in needy
+        response_block(spec, [equation], equation.name, coded=len(arms) > 1) for equation in endogenous
     ]
     view.outcome = [response_block(spec, arms, spec.outcome_name)]
-    skipped, upstream = spec.explained_by(confounded(spec)), list(needy)
+    skipped, upstream = spec.explained_by(confounded(spec)), list(endogenous)
     for equation in upstream:
         upstream += [
             each for each in spec.equations if each.explains & equation.variables and each not in upstream
@@ -227,7 +227,7 @@ def _strength(fit: Fit) -> Strength:
     return Strength(deciding_f(table), strength_of(table), kind, many, unclustered)
 
 
-def first_stage_doubt(fit: Fit) -> str | None:
+def first_stage_warning(fit: Fit) -> str | None:
     """Word the warning that the clusters leave the instruments' strength unknown, if they do."""
     if (unclustered := _strength(fit).unclustered).empty:
         return None

@@ -16,7 +16,7 @@ from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.uncertainty import critical_value
 
 TF_LEVELS = (0.01, 0.1)
-_START, _STRANDS = 1e-3, 2000
+_START, _SEQUENCES = 1e-3, 2000
 
 
 def tf_interval(form: ReducedForm, alpha: float) -> ConfidenceSet:
@@ -60,17 +60,17 @@ def _curve(alpha: float) -> tuple[Array, Array]:
         above = -special.ndtri(alpha - special.ndtr(-roots - means))
         return means + above, (means + above) * above / means
 
-    # The strands start between one point and its successor, and so fill the whole curve.
+    # The sequences start between one point and its successor, and so fill the whole curve.
     first = np.sqrt([normal**2 + _START])
     roots = np.linspace(
-        first[0], step(first, _near_asymptote(first**2, normal**2))[0][0], _STRANDS, endpoint=False
+        first[0], step(first, _near_asymptote(first**2, normal**2))[0][0], _SEQUENCES, endpoint=False
     )
     points = [(roots, _near_asymptote(roots**2, normal**2))]
     while len(points[-1][0]):
         points.append(step(*points[-1]))
     roots, values = np.concatenate(points, axis=1)
-    # Only the last steps spread the strands out.
-    kept = np.flatnonzero((roots > normal + 0.5) | (np.arange(len(roots)) % (_STRANDS // 10) == 0))
+    # Only the last steps spread the sequences out.
+    kept = np.flatnonzero((roots > normal + 0.5) | (np.arange(len(roots)) % (_SEQUENCES // 10) == 0))
     roots, values = roots[kept], values[kept]
     # Between zero and m, |t| has a hump. Once that reaches the curve a third region rejects, and the curve stops.
     hump = roots > values

@@ -153,9 +153,9 @@ def wild_bootstrap(
                 "clusters use weights='webb'."
             )
         estimate = np.column_stack([fit.named[name] for name in table]) @ table.to_numpy()[0]
-        spread = float(fit.uncertainty.sd(estimate))
-        grid = search_grid(float(estimate[0]), spread, float(unit[0]), 0.35)
-        return accepted_set(margin, grid, [margin(value) for value in grid], 1e-5 * spread)
+        se = float(fit.uncertainty.sd(estimate))
+        grid = search_grid(float(estimate[0]), se, float(unit[0]), 0.35)
+        return accepted_set(margin, grid, [margin(value) for value in grid], 1e-5 * se)
 
     # A null that bounds the gap from below is rejected by low values.
     found = pvalue(values, {"=": "=", ">": "<", "<": ">"}[relation])

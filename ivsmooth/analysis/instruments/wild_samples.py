@@ -18,7 +18,7 @@ from ivsmooth.estimators.sandwich import Vcov, is_nested
 KEPT_CELLS = 30_000_000
 
 
-class _Draws(NamedTuple):
+class _BootstrapSamples(NamedTuple):
     """The errors' parts, times some samples' weights and less the controls and fixed effects.
 
     Attributes
@@ -54,7 +54,9 @@ class WildSampler:
         fitted, left = np.split(triangle[:, targets] / self.units, [size])
         self.signal, self.noise = fitted[controls:], left.T @ left
         self.is_liml = method in ("liml", "fuller")
-        self.fuller = (method == "fuller") / (form.n_rows - size - Vcov().counted(form.view.fixed_effects))
+        self.fuller = (1.0 if method == "fuller" else 0.0) / (
+            form.n_rows - size - Vcov().counted(form.view.fixed_effects)
+        )
 
         to_exogenous = np.zeros((len(order), size))
         to_exogenous[order[:size]] = linalg.solve_triangular(triangle[:size, :size], np.eye(size))
@@ -83,8 +85,8 @@ class WildSampler:
         by_cluster = np.zeros((self.n_clusters, width, to_all.shape[1]))
         for part, matrix in within.chunks():
             columns, weighted = matrix @ to_all, matrix * weights[part, None]
-            for sums, codes, recipes in ((by_cell, cells, to_instruments), (by_cluster, groups, to_parts)):
-                for at, values in enumerate(recipes.T @ weighted.T):
+            for sums, codes, coefs in ((by_cell, cells, to_instruments), (by_cluster, groups, to_parts)):
+                for at, values in enumerate(coefs.T @ weighted.T):
                     sums[:, at] += indicators(codes[part], len(sums), values).T @ columns
         self._cell_parts, self._cell_controls = np.split(by_cell, [width], axis=2)
         self._squares, self._cluster_controls = np.split(by_cluster, [width], axis=2)
@@ -117,7 +119,7 @@ class WildSampler:
             for totals, floor in zip(self._effects, self._floors, strict=True)
         ]
 
-    def samples(self, weights_of: Callable[[slice], Array], count: int) -> Iterator[_Draws]:
+    def samples(self, weights_of: Callable[[slice], Array], count: int) -> Iterator[_BootstrapSamples]:
         """Yield the samples in turn, given the function that returns some samples' (samples, clusters) weights."""
         n_effects = sum(each.shape[0] for each in self._effects)
         if n_effects and self._solved is None and self.n_clusters < min(count, KEPT_CELLS / n_effects):
@@ -140,7 +142,7 @@ class WildSampler:
                     for other, totals in enumerate(self._effects if self.is_liml else ()):
                         noise[:, at, other] -= np.einsum("gb,bg->b", totals.T @ effects, weights)
             sums = by_cell.sum(axis=1)
-            yield _Draws(by_cell, sums, noise - sums.mT @ sums)
+            yield _BootstrapSamples(by_cell, sums, noise - sums.mT @ sums)
 
     def null_error(self, rows: Array, values: Array) -> Array:
         """Return the combination of the targets that is the error, by LIML under ``rows @ effects == values``."""
@@ -151,7 +153,7 @@ class WildSampler:
         whole = self.noise + self.signal.T @ self.signal
         return basis @ linalg.eigh(basis.T @ self.noise @ basis, basis.T @ whole @ basis)[1][:, -1]
 
-    def statistics(self, draws: _Draws, rows: Array, values: Array) -> Array:
+    def statistics(self, draws: _BootstrapSamples, rows: Array, values: Array) -> Array:
         """Return each sample's t statistic or, for several restrictions, Wald statistic. NaN where it has none."""
         error = self.null_error(rows, values)
         # What the instruments seem to explain of the null's error is noise, and so is each target's regression on it.

@@ -105,8 +105,8 @@ def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) ->
 def _rebuilt(
     document: dict[str, Any], saved: dict[str, Any], context: Mapping[str, Any] | None, first_release: bool
 ) -> Fit:
-    recipe = (saved[name] for name in ("kind", "formula", "data", "options"))
-    spec = restore(*recipe, saved=saved["values"], context=context, first_release=first_release)
+    arguments = (saved[name] for name in ("kind", "formula", "data", "options"))
+    spec = restore(*arguments, saved=saved["values"], context=context, first_release=first_release)
     if spec.nobs != saved["kept"].sum():
         raise IVSmoothError(f"It no longer uses all the rows that were saved. {_CURE}")
     spec = replace(

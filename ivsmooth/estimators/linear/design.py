@@ -136,7 +136,7 @@ def stacked(blocks: Sequence[Block], chunk: Chunk) -> Array:
 
 
 def confounded(spec: Spec) -> list[int]:
-    """Return the equations whose responses may be correlated with the outcome's error."""
+    """Return the equations whose errors may be correlated with the outcome's error."""
     arms = range(len(spec.outcomes))
     others = range(len(arms), len(spec.equations))
     found = [k for k in others if any(frozenset((j, k)) not in spec.uncorrelated for j in arms)]
@@ -238,32 +238,32 @@ def curve_block(view: IVDesign, smooth: _SmoothLike, is_control: bool) -> Block:
     if len(smooth.variables) == 1:  # Small samples cannot afford as many.
         size = min(size, max(3, view.source.size(view.rows) // 30))
     frame = view.data.iloc[view.source.representatives(view.rows, _KNOT_ROWS)]
-    by, marks = smooth.by(frame), []
+    by, all_knots = smooth.by(frame), []
     for x in smooth.inputs(frame):
         own = x if by is None or not by.any() else x[by != 0]
         levels = np.linspace(0.05, 0.95, size + 1)
         knots = np.quantile(own, levels)
-        marks.append(knots if np.diff(knots).all() else np.quantile(np.unique(own), levels))
+        all_knots.append(knots if np.diff(knots).all() else np.quantile(np.unique(own), levels))
     # The constant is a control already, unless it is multiplied by something.
     first = int(by is None)
-    names = [f"{smooth.name}[{k}]" for k in range(first, (size + 1) ** len(marks))]
-    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, marks, first))
+    names = [f"{smooth.name}[{k}]" for k in range(first, (size + 1) ** len(all_knots))]
+    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, all_knots, first))
 
 
-def _spline_columns(smooth: _SmoothLike, marks: list[Array], first: int, chunk: Chunk) -> Array:
-    """Return a natural cubic spline with knots at the marks.
+def _spline_columns(smooth: _SmoothLike, all_knots: list[Array], first: int, chunk: Chunk) -> Array:
+    """Return a natural cubic spline with the given knots on each axis.
 
     It is straight in the tails, where free cubics would fit single rows and make robust errors too small.
     """
     bases = []
-    for x, knots in zip(smooth.inputs(chunk.frame), marks, strict=True):
+    for x, knots in zip(smooth.inputs(chunk.frame), all_knots, strict=True):
         if not knots[-1] > knots[0]:  # The knots' sample of rows saw one value.
             knots = knots[0] + np.arange(len(knots))
         x, knots = ((values - knots[0]) / np.ptp(knots) for values in (x, knots))
         gaps = np.maximum(x - knots[:, None], 0)
         cubes = gaps * gaps * gaps
-        bends = (cubes[:-1] - cubes[-1]) / (1 - knots[:-1, None])
-        bases.append(np.vstack([np.ones(len(x)), x, bends[:-1] - bends[-1]]))
+        nonlinear = (cubes[:-1] - cubes[-1]) / (1 - knots[:-1, None])
+        bases.append(np.vstack([np.ones(len(x)), x, nonlinear[:-1] - nonlinear[-1]]))
     columns = reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), bases)[first:]
     by = smooth.by(chunk.frame)
     return (columns if by is None else columns * by).T

@@ -40,7 +40,7 @@ _FITTED_EXACTLY = 1 - 1e-8
 _MOST_SPARE_MOMENTS = 0.15
 
 
-class _Solution(NamedTuple):
+class _LinearSolution(NamedTuple):
     """The outcome's coefficients on the triangle's controls and regressors, and how the errors move them.
 
     Attributes
@@ -64,7 +64,7 @@ class _Solution(NamedTuple):
     residuals: Array | None = None
 
 
-class _Regression:
+class _OutcomeRegression:
     """A reduced form's triangle, split into the parts of the outcome's regression."""
 
     def __init__(self, form: ReducedForm) -> None:
@@ -77,24 +77,24 @@ class _Regression:
     def original(self, orthonormal: Array) -> Array:
         return linalg.solve_triangular(self.factor, orthonormal)
 
-    def recipe(self, coefs: Array) -> Array:
+    def to_residual(self, coefs: Array) -> Array:
         """Return the combination of the triangle's columns that is the residual."""
-        recipe = np.eye(len(self.y))[:, -1:]
-        recipe[self.regressors, 0] = -coefs
-        return recipe
+        combination = np.eye(len(self.y))[:, -1:]
+        combination[self.regressors, 0] = -coefs
+        return combination
 
     def residuals(self, coefs: Array) -> Array:
-        return self.form.within.times(self.form.lifted(self.recipe(coefs)))[:, 0]
+        return self.form.within.times(self.form.lifted(self.to_residual(coefs)))[:, 0]
 
 
-def _k_class(problem: _Regression, kappa: float) -> _Solution:
+def _k_class(problem: _OutcomeRegression, kappa: float) -> _LinearSolution:
     loadings = problem.loadings
     inverse = np.linalg.inv((1 - kappa) * np.eye(loadings.shape[1]) + kappa * loadings.T @ loadings)
     coefs = inverse @ ((1 - kappa) * problem.x.T @ problem.y + kappa * loadings.T @ problem.y[: problem.size])
-    return _Solution(problem.original(coefs), inverse @ loadings.T, inverse, kappa)
+    return _LinearSolution(problem.original(coefs), inverse @ loadings.T, inverse, kappa)
 
 
-def _liml(problem: _Regression, fuller: float = 0.0) -> _Solution:
+def _liml(problem: _OutcomeRegression, fuller: float = 0.0) -> _LinearSolution:
     form = problem.form
     units = np.linalg.norm(form.triangle[form.n_controls :, problem.size :], axis=0)
     if np.linalg.svd(form.noise / units, compute_uv=False)[-1] < 1e-7:
@@ -108,7 +108,7 @@ def _liml(problem: _Regression, fuller: float = 0.0) -> _Solution:
     return _k_class(problem, kappa - fuller / free)
 
 
-def _gmm(problem: _Regression) -> _Solution:
+def _gmm(problem: _OutcomeRegression) -> _LinearSolution:
     form, first = problem.form, _k_class(problem, 1.0)._replace(kappa=None)
     if not form.vcov.is_sandwich or form.n_instruments == len(form.names):
         return first
@@ -137,17 +137,17 @@ def _gmm(problem: _Regression) -> _Solution:
     shared = to_controls.T @ within.project(
         errors[:, None] * form.vcov.neighbours(weighted * within.times(to_instruments))
     )
-    tilt = np.block(
+    weighting = np.block(
         [
             [np.eye(controls), -np.linalg.solve(meat, shared.T).T],
             [np.zeros((len(effects), controls)), scaled[:, :-1].T],
         ]
     )
-    influence = np.linalg.solve(tilt @ problem.loadings, tilt)
-    return _Solution(np.r_[own, effects], influence, residuals=residuals + correction)
+    influence = np.linalg.solve(weighting @ problem.loadings, weighting)
+    return _LinearSolution(np.r_[own, effects], influence, residuals=residuals + correction)
 
 
-def _jive(problem: _Regression) -> _Solution:
+def _jive(problem: _OutcomeRegression) -> _LinearSolution:
     form, within, controls = problem.form, problem.form.within, problem.form.n_controls
     # A row that the instruments fit exactly has no leave-one-out fit. Leaving it out changes no other row's leverage.
     leverages = _leverages(form)
@@ -178,7 +178,7 @@ def _jive(problem: _Regression) -> _Solution:
             [np.zeros((len(effects), controls)), products[:, :-1]],
         ]
     )
-    return _Solution(
+    return _LinearSolution(
         np.r_[slopes[:, 0], effects], problem.factor @ np.linalg.inv(moments), instruments=fitted
     )
 
@@ -212,7 +212,7 @@ def _less_controls(form: ReducedForm, values: Array) -> tuple[Array, Array]:
     return left - within.times(form.lifted(coefs)), coefs
 
 
-_SOLVERS: dict[str, Callable[[_Regression], _Solution]] = {
+_SOLVERS: dict[str, Callable[[_OutcomeRegression], _LinearSolution]] = {
     "ols": lambda problem: _k_class(problem, 0.0)._replace(kappa=None),
     "2sls": partial(_k_class, kappa=1.0),
     "liml": _liml,
@@ -228,7 +228,7 @@ def solve(form: ReducedForm, method: str) -> tuple[Array, Array]:
     The moments are the products of the errors with the form's orthonormal exogenous columns.
     """
     check_rank(form, method)
-    problem = _Regression(form)
+    problem = _OutcomeRegression(form)
     solution = _SOLVERS[method](problem)
     return solution.coefs, problem.original(solution.influence)
 
@@ -238,13 +238,13 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     form = ReducedForm(literal_design(spec, method != "ols"), vcov)
     if form.names:
         check_rank(form, method)
-    problem, linear = _Regression(form), projected(spec, method != "ols")
+    problem, linear = _OutcomeRegression(form), projected(spec, method != "ols")
     solution, size, n = _SOLVERS[method](problem), problem.size, form.n_rows
     stages = np.eye(len(form.names) + 1)[:, :-1]
-    recipes = np.column_stack(
-        [form.lifted(problem.recipe(solution.coefs)), form.residual_recipes(stages, size)]
+    to_residuals = np.column_stack(
+        [form.lifted(problem.to_residual(solution.coefs)), form.residual_recipes(stages, size)]
     )
-    noise = form.within.triangle @ recipes
+    noise = form.within.triangle @ to_residuals
     error_cov = noise.T @ noise / n
     # The outcome's block comes first, and then one for each first stage.
     factors = [problem.factor, *[form.triangle[:size, :size]] * len(form.names)]
@@ -252,7 +252,7 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     corrections = np.array([form.vcov.factor(n, k) for k in counted])
     plain = _model_covariance(form, solution, error_cov)
     root, n_subtracted = sandwich_root(
-        partial(_sandwich, form, solution, recipes) if vcov.is_sandwich else lambda _: plain, form.vcov
+        partial(_sandwich, form, solution, to_residuals) if vcov.is_sandwich else lambda _: plain, form.vcov
     )
     blocks = np.split(root, np.cumsum([len(factor) for factor in factors])[:-1], axis=1)
     roots = [
@@ -285,16 +285,16 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     ratios = dict(
         zip(own, np.linalg.norm(roots[0], axis=0) / np.where(implied > 0, implied, np.nan), strict=True)
     )
-    doubts = (*vcov_warnings(form.vcov, corrections[0], ratios), *_gmm_doubts(form, method))
-    for text in doubts:
+    texts = (*vcov_warnings(form.vcov, corrections[0], ratios), *_gmm_warnings(form, method))
+    for text in texts:
         warn(text, ReliabilityWarning)
     read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None, n_subtracted)
     return Fit(
-        linear, method, parameters, named, read, vcov, True, LinearDetails(solution.kappa), warnings=doubts
+        linear, method, parameters, named, read, vcov, True, LinearDetails(solution.kappa), warnings=texts
     )
 
 
-def _gmm_doubts(form: ReducedForm, method: str) -> list[str]:
+def _gmm_warnings(form: ReducedForm, method: str) -> list[str]:
     """Warn when the weights are estimated from few clusters, whose noise the standard errors leave out."""
     spare = form.n_instruments - len(form.names)
     if method != "gmm" or not form.vcov.ways or spare <= _MOST_SPARE_MOMENTS * form.clusters.number:
@@ -305,7 +305,7 @@ def _gmm_doubts(form: ReducedForm, method: str) -> list[str]:
     ]
 
 
-def _model_covariance(form: ReducedForm, solution: _Solution, error_cov: Array) -> Array:
+def _model_covariance(form: ReducedForm, solution: _LinearSolution, error_cov: Array) -> Array:
     """Return the covariance of all equations' orthonormal coefficients under homoskedastic errors."""
     within, size, own = form.within, len(form.kept), solution.instruments
     to_exogenous = form.lifted(form.orthonormal)
@@ -326,11 +326,11 @@ def _model_covariance(form: ReducedForm, solution: _Solution, error_cov: Array) 
         influence = (
             matrix_power(solution.plain, 0.5) @ matrix_power(influence @ influence.T, -0.5) @ influence
         )
-    ties = np.kron(error_cov[:1, 1:], influence @ shared)
-    return np.block([[plain, ties], [ties.T, np.kron(error_cov[1:, 1:], np.eye(size))]])
+    cross = np.kron(error_cov[:1, 1:], influence @ shared)
+    return np.block([[plain, cross], [cross.T, np.kron(error_cov[1:, 1:], np.eye(size))]])
 
 
-def _sandwich(form: ReducedForm, solution: _Solution, recipes: Array, vcov: Vcov) -> Array:
+def _sandwich(form: ReducedForm, solution: _LinearSolution, to_residuals: Array, vcov: Vcov) -> Array:
     """Return the robust covariance of all equations' orthonormal coefficients."""
     within, size, own, influence = form.within, len(form.kept), solution.instruments, solution.influence
     to_exogenous, n_stages = form.lifted(form.orthonormal), len(form.names)
@@ -339,7 +339,7 @@ def _sandwich(form: ReducedForm, solution: _Solution, recipes: Array, vcov: Vcov
         ((codes, count),) = vcov.ways
         totals = np.zeros((1 + n_stages, count, within.width))
         for part, matrix in within.chunks():
-            residuals = recipes.T @ matrix.T * (1.0 if within.weights is None else within.weights[part])
+            residuals = to_residuals.T @ matrix.T * (1.0 if within.weights is None else within.weights[part])
             for total, values in zip(totals, residuals, strict=True):
                 total += indicators(codes[part], count, values).T @ matrix
         sums = np.hstack([totals[0] @ to_exogenous @ influence.T, *(totals[1:] @ to_exogenous)])
@@ -347,7 +347,7 @@ def _sandwich(form: ReducedForm, solution: _Solution, recipes: Array, vcov: Vcov
 
     def scores() -> Iterator[tuple[slice, Array]]:
         for part, matrix in within.chunks():
-            exogenous, residuals = matrix @ to_exogenous, matrix @ recipes
+            exogenous, residuals = matrix @ to_exogenous, matrix @ to_residuals
             if solution.residuals is not None:
                 residuals[:, 0] = solution.residuals[part]
             if within.weights is not None:

@@ -146,7 +146,7 @@ def check_rank(form: ReducedForm, method: str) -> None:
 
 
 def projected(spec: Spec, instrumented: bool = True) -> Spec:
-    """Restate a model as the equations that least squares fits, with no distribution for their errors."""
+    """Return the model as the linear equations that least squares fits, with no distribution for their errors."""
     outcome, form = spec.equations[0], ReducedForm(literal_design(spec, instrumented), Vcov())
     exogenous = sum((block.columns for block in [*form.view.controls, *form.view.instruments]), Columns(()))
     exogenous, endogenous = exogenous.take(form.kept), spec.explained_by(confounded(spec))
@@ -241,5 +241,5 @@ def departures(spec: Spec, instrumented: bool) -> list[str]:
     if any(each.shrunk_columns for each in (outcome, *stages)):
         notes.append("The columns of shrink() enter as they are, without a penalty.")
     if spec.errors != NormalErrors() or spec.options["priors"] is not None:
-        notes.append("The model's priors and its law for the errors play no part in this fit.")
+        notes.append("The model's priors and its error distribution play no part in this fit.")
     return notes
