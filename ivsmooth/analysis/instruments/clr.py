@@ -124,7 +124,7 @@ def _robust(inference: AndersonRubin, alpha: float) -> tuple[float, float, list[
         direction = whiten @ slopes
         whole, strength, length = (np.square(each).sum(axis=(1, 2)) for each in (moments, scaled, direction))
         rest = whole - (direction * moments).sum(axis=(1, 2)) ** 2 / np.maximum(length, _TINY)
-        # Among few clusters the two parts have independent F distributions (Rao, 1948), which are mapped to chi-squared ones.
+        # Among few clusters the two parts are independent and F distributed (Rao, 1948), and become chi-squared.
         k = _as_chi2((whole - rest) / (size + rest), 1, size - count)
         gap = k + _as_chi2(rest / size, count - 1, size - count + 1) - strength
         root = np.abs(gap) + np.sqrt(gap**2 + 4 * k * strength)
