@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth._linalg import quadratic_form
 from ivsmooth.analysis.links.shape import (
     credible_region,
     link_likelihood,
@@ -20,10 +21,12 @@ from ivsmooth.analysis.links.shape import (
     shapes_of,
     working_coefs,
 )
+from ivsmooth.estimators.absorbed import n_coefficients
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.ml.links import fit_held
-from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.sandwich import Vcov, definite_meat
+from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
 from ivsmooth.links.families import LINK_FAMILIES
 from ivsmooth.links.link import LOGIT, PROBIT
@@ -32,13 +35,13 @@ from ivsmooth.report.inference import P_VALUE, TAIL, HypothesisTest, verdict
 from ivsmooth.system.link import LinkLikelihood
 
 # What is tested, by which test; then the statistic, its degrees of freedom, and the p-value.
-Row = tuple[str, str, float, float, float]
+_TestRow = tuple[str, str, float, float, float]
 
 # The posterior gives the probit itself no mass, so a Gosset link that no data could tell from it stands in.
 _NEARLY_PROBIT = 30.0
 
-BENT = "the link is more skewed, or has other tails"
-HEAVY = "the link has heavier tails"
+_SKEWED = "the link is more skewed, or has other tails"
+_HEAVY_TAILED = "the link has heavier tails"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,8 +64,8 @@ class LinkTest(HypothesisTest):
         return "\n".join([super().__repr__(), *others])
 
 
-def link_test(
-    rows: list[Row], finding: str, statistic_name: str = "chi2", draws: int | None = None
+def _link_test(
+    rows: list[_TestRow], finding: str, statistic_name: str = "chi2", draws: int | None = None
 ) -> LinkTest:
     """Collect tests, the main one first. `finding` is what its rejection shows."""
     table = pd.DataFrame(rows, columns=["null", "test", "statistic", "df", "pvalue"]).set_index(
@@ -84,17 +87,17 @@ def link_test(
     )
 
 
-def chi2_row(null: str, test: str, statistic: float, df: int) -> Row:
-    """Refer a statistic to the chi-squared law."""
+def _chi2_row(null: str, test: str, statistic: float, df: int) -> _TestRow:
+    """Refer a statistic to the chi-squared distribution."""
     statistic = max(statistic, 0.0)
     return null, test, statistic, df, special.chdtrc(df, statistic) if df else np.nan
 
 
 @dataclass(frozen=True)
-class Score:
+class LinkScoreTest:
     """Pregibon's score test of a fitted link, and one step of Fisher's scoring in (alpha, delta) from zero.
 
-    `df` is below 2, and the step is NaN, if the index takes too few values to show both shapes.
+    `df` is below 2, and the step is NaN, if the index takes too few values to identify both shapes.
     """
 
     statistic: float
@@ -103,38 +106,49 @@ class Score:
     cov: Array
 
 
-def _bends(log_odds: Array) -> Array:
+def _constructed_regressors(log_odds: Array) -> Array:
     """Return the derivatives of the log odds in alpha and delta, at the logit."""
     return -LINK_FAMILIES["pregibon"].law(log_odds, (0.0, 0.0))[3:]
 
 
-def refit_with_bends(logit: LinkLikelihood, columns: Array, coefs: Array) -> tuple[Array, Array]:
+def _augmented_logit(
+    logit: LinkLikelihood, columns: Array, coefs: Array, vcov: Vcov | None
+) -> tuple[Array, Array]:
     """Add Pregibon's two constructed regressors to a logit; return their coefficients and covariance."""
     from scipy import optimize
 
     log_odds, counts = logit.location + logit.scale * (coefs @ columns), logit.counts
-    bends = _bends(log_odds)
-    sizes = bends.std(axis=1)
-    wider = np.vstack([columns, bends / sizes[:, None]])
+    constructed = _constructed_regressors(log_odds)
+    sizes = constructed.std(axis=1)
+    augmented = np.vstack([columns, constructed / sizes[:, None]])
 
     def loss(change: Array) -> tuple[float, Array]:
-        law = LINK_FAMILIES["logit"].law(log_odds + change @ wider)
+        law = LINK_FAMILIES["logit"].law(log_odds + change @ augmented)
         values = counts.log_likelihood(law)
-        return -values.sum(), -wider @ counts.slope(law, values)
+        return -values.sum(), -augmented @ counts.slope(law, values)
 
     def information(change: Array) -> Array:
-        return wider * counts.information(LINK_FAMILIES["logit"].law(log_odds + change @ wider)) @ wider.T
+        return (
+            augmented
+            * counts.information(LINK_FAMILIES["logit"].law(log_odds + change @ augmented))
+            @ augmented.T
+        )
 
     best = optimize.minimize(
-        loss, np.zeros(len(wider)), jac=True, hess=information, method="trust-exact", tol=1e-7
+        loss, np.zeros(len(augmented)), jac=True, hess=information, method="trust-exact", tol=1e-7
     ).x
-    return best[-2:] / sizes, np.linalg.pinv(information(best))[-2:, -2:] / np.outer(sizes, sizes)
+    bread = np.linalg.pinv(information(best))[-2:]
+    cov = bread[:, -2:]
+    if vcov is not None:
+        law = LINK_FAMILIES["logit"].law(log_odds + best @ augmented)
+        cov = definite_meat(vcov, (bread @ augmented * counts.slope(law, counts.log_likelihood(law))).T)
+    return best[-2:] / sizes, cov / np.outer(sizes, sizes)
 
 
 def goodness_of_link(
     likelihood: LinkLikelihood, columns: Array, coefs: Array, vcov: Vcov | None = None
-) -> Score:
-    """Test whether the fitted probabilities would gain by being bent as alpha and delta bend the logit's.
+) -> LinkScoreTest:
+    """Test the fitted probabilities for the departures that alpha and delta make from the logit's.
 
     Parameters
     ----------
@@ -144,7 +158,7 @@ def goodness_of_link(
     coefs : (p,)
         Its maximum.
     vcov : Vcov, optional
-        For a robust test (Boos, 1992), which sampling weights need.
+        For the generalised score test (Boos, 1992), whose variance is a sandwich.
     """
     counts = likelihood.counts
     law = likelihood.law(coefs @ columns, np.empty(0))[0]
@@ -153,18 +167,19 @@ def goodness_of_link(
     law, sd = law[:, used], sd[used]
     residuals = (counts.successes[used] * np.exp(law[1]) - counts.failures[used] * np.exp(law[0])) / sd
     fitted = (columns[:, used] * np.sqrt(counts.information(law, used))).T
-    bends = (_bends(law[0] - law[1]) * sd).T
-    left = bends - fitted @ np.linalg.lstsq(fitted, bends)[0]
+    constructed = (_constructed_regressors(law[0] - law[1]) * sd).T
+    left = constructed - fitted @ np.linalg.lstsq(fitted, constructed)[0]
     vectors, sizes, rotation = np.linalg.svd(left, full_matrices=False)
-    shown = sizes > 1e-6 * np.linalg.norm(bends)
-    scores = residuals @ vectors[:, shown]
-    root = rotation.T / sizes if shown.sum() == 2 else np.full((2, shown.sum()), np.nan)
-    step = root @ scores if shown.any() else np.full(2, np.nan)
+    identified = sizes > 1e-6 * np.linalg.norm(constructed)
+    scores = residuals @ vectors[:, identified]
+    root = rotation.T / sizes if identified.sum() == 2 else np.full((2, identified.sum()), np.nan)
+    step = root @ scores if identified.any() else np.full(2, np.nan)
     meat = np.eye(len(scores))
-    if vcov is not None:
-        meat = vcov.on(np.flatnonzero(used)).meat(residuals[:, None] * vectors[:, shown])
-    cov = root @ meat @ root.T if shown.any() else np.diag(step)
-    return Score(float(scores @ np.linalg.solve(meat, scores)), int(shown.sum()), step, cov)
+    if vcov is not None and identified.any():
+        meat = definite_meat(vcov.on(np.flatnonzero(used)), residuals[:, None] * vectors[:, identified])
+    cov = root @ meat @ root.T if identified.any() else np.diag(step)
+    statistic = quadratic_form(scores, meat) if identified.any() else 0.0
+    return LinkScoreTest(statistic, int(identified.sum()), step, cov)
 
 
 def posterior_link_test(fit: Fit) -> LinkTest:
@@ -178,26 +193,20 @@ def posterior_link_test(fit: Fit) -> LinkTest:
     if len(shape_names(fit)) == 2:
         mean, tail = shapes.mean(axis=0), credible_region(fit, 0.05).pvalue((0, 0))
         distance = mean @ np.linalg.solve(np.cov(shapes.T), mean)
-        return link_test(
-            [("logit", "posterior contour", distance, np.nan, tail)], BENT, "distance", len(shapes)
+        return _link_test(
+            [("logit", "posterior contour", distance, np.nan, tail)], _SKEWED, "distance", len(shapes)
         )
-    rows: list[Row] = []
+    rows: list[_TestRow] = []
     for name, nu in ((f"probit (as nu = {_NEARLY_PROBIT:g})", _NEARLY_PROBIT), ("cauchit", 1.0)):
         gaps = np.log(shapes[:, 0] / nu)
         rows.append(
             (name, "posterior tail", gaps.mean() / gaps.std(), np.nan, float(fit.uncertainty.tail(gaps)))
         )
-    return link_test(rows, "the link has other tails", "z", len(shapes))
+    return _link_test(rows, "the link has other tails", "z", len(shapes))
 
 
 def likelihood_link_test(fit: Fit) -> LinkTest:
     """Test a maximum's link by likelihood ratios and by its goodness."""
-    if fit.vcov.n_clusters and _robust(fit) is None:
-        warn(
-            "The tests of the link assume independent rows, and this fit has clusters, so their p-values "
-            "may be too small. The standard errors of an estimated shape do allow for the clusters.",
-            ReliabilityWarning,
-        )
     name = "logit" if shape_names(fit) else str(link_of(fit))
     score = goodness_of_link(*_without_shape(fit), _robust(fit))
     if not shape_names(fit) and not score.df:
@@ -205,8 +214,16 @@ def likelihood_link_test(fit: Fit) -> LinkTest:
             "The model fits the rows freely or perfectly, so every link gives the same probabilities "
             "and none can be tested. A test needs a regressor with more values than it has coefficients."
         )
-    rows = [*_ratio_tests(fit), chi2_row(name, "goodness of link", score.statistic, score.df)]
-    return link_test(rows, HEAVY if len(rows) == 3 else BENT)
+    if 0 < fit.vcov.n_clusters <= score.df:
+        raise IVSmoothError(f"The link cannot be tested with only {fit.vcov.n_clusters} clusters.")
+    if (ratio_tests := _ratio_tests(fit)) and not fit.vcov.has_independent_rows:
+        warn(
+            "The likelihood-ratio tests of the link assume independent rows, and this fit does not, so their p-values "
+            "may be too small. The goodness-of-link test and the shape's standard errors allow for the dependence.",
+            ReliabilityWarning,
+        )
+    rows = [*ratio_tests, _chi2_row(name, "goodness of link", score.statistic, score.df)]
+    return _link_test(rows, _HEAVY_TAILED if len(rows) == 3 else _SKEWED)
 
 
 def one_step(fit: Fit, refit: bool) -> pd.DataFrame:
@@ -214,18 +231,18 @@ def one_step(fit: Fit, refit: bool) -> pd.DataFrame:
     if not shape_names(fit) and link_of(fit) != LOGIT:
         raise UnavailableError("The one-step estimate starts from the logit. Fit with link='logit'.")
     logit = _without_shape(fit)
-    if refit and _robust(fit) is not None:
-        raise UnavailableError(
-            "refit=True has no standard errors under sampling weights. Fit link='pregibon' instead."
-        )
-    score = goodness_of_link(*logit, _robust(fit))
-    estimate, cov = refit_with_bends(*logit) if refit and score.df == 2 else (score.step, score.cov)
-    return pd.DataFrame({"estimate": estimate, "se": np.sqrt(cov.diagonal())}, ["alpha", "delta"])
+    vcov, factor = _robust(fit), 1.0
+    score = goodness_of_link(*logit, vcov)
+    estimate, cov = _augmented_logit(*logit, vcov) if refit and score.df == 2 else (score.step, score.cov)
+    if vcov is not None:
+        n, k = n_coefficients(fit.spec, vcov)
+        factor = cluster_factor(vcov, n, k + 2)
+    return pd.DataFrame({"estimate": estimate, "se": np.sqrt(factor * cov.diagonal())}, ["alpha", "delta"])
 
 
 def _robust(fit: Fit) -> Vcov | None:
-    """Return the fit's kind of standard errors if sampling weights leave no likelihood ratio to test by."""
-    return None if fit.spec.rows.sampling is None else fit.vcov
+    """Return the fit's kind of standard errors if it is a sandwich, or if sampling weights call for one."""
+    return fit.vcov if fit.vcov.is_sandwich or fit.spec.rows.sampling is not None else None
 
 
 def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
@@ -243,15 +260,15 @@ def _without_shape(fit: Fit) -> tuple[LinkLikelihood, Array, Array]:
     return link_likelihood(fit), columns, working_coefs(fit)
 
 
-def _ratio_tests(fit: Fit) -> list[Row]:
+def _ratio_tests(fit: Fit) -> list[_TestRow]:
     test, llf = "likelihood ratio", fit.details_of(MLDetails).llf
-    if not shape_names(fit) or _robust(fit) is not None:
+    if not shape_names(fit) or fit.spec.rows.sampling is not None:
         return []
     if len(shape_names(fit)) == 2:
-        return [chi2_row("logit", test, 2 * (llf - shape_fits(fit).logit.value), 2)]
+        return [_chi2_row("logit", test, 2 * (llf - shape_fits(fit).logit.value), 2)]
     system = fit.spec.system
     probit = fit_held(system, link_likelihood(fit).held(PROBIT), shape_fits(fit).logit.x)
-    *_, statistic, _, pvalue = chi2_row("probit", test, 2 * (llf - probit.value), 1)
+    *_, statistic, _, pvalue = _chi2_row("probit", test, 2 * (llf - probit.value), 1)
     # The probit is on the family's boundary, so under it half of all samples give a statistic of zero.
     boundary = ("probit", test, statistic, 1, 1.0 if statistic < 1e-4 else pvalue / 2)
-    return [boundary, chi2_row("cauchit", test, 2 * (llf - profile(fit).loglike(1.0)), 1)]
+    return [boundary, _chi2_row("cauchit", test, 2 * (llf - profile(fit).loglike(1.0)), 1)]

@@ -12,31 +12,34 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._wording import change_in
-from ivsmooth.analysis.links.shape import fitted_probabilities, link_of, probabilities_at
+from ivsmooth.analysis.links.shape import fitted_probabilities, link_of
 from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, matching_effect, matching_weights
+from ivsmooth.analysis.propensity.covariance import ScoreCovariance
+from ivsmooth.estimators.absorbed import n_coefficients
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.sandwich import Vcov, choose_vcov
+from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, clusters_of_each, rejection_rate
+from ivsmooth.estimators.sandwich import Vcov, choose_vcov, definite_meat
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.labels import warn_of_text
 from ivsmooth.report.inference import Estimate
+from ivsmooth.system.within import Within
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_DRAWS = 2000
-_FEW_EFFECTIVE_ROWS = 20
-_MOST_OUTSIDE = 0.1
+# Overlap is poor if an arm's weights are worth fewer rows than the first figure, or if more than the second share of
+# the rows that it stands in for have scores beyond its range.
+_FEW_EFFECTIVE_ROWS, _MOST_OUTSIDE = 20, 0.1
 # A column with more labels than this is an identifier, such as the groups of a random intercept.
 _MOST_CATEGORIES = 50
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class _WeightedArms:
     """Who is compared with whom: each row's arm and score, whether trimming keeps it, its weight and frequency."""
 
     treated: Array
@@ -51,60 +54,29 @@ class _Comparison:
         return np.repeat(np.flatnonzero(self.used), self.counts[self.used])
 
 
-class _Root:
-    """The square root of the scores' covariance on some sorted rows, applied a chunk of rows at a time."""
-
-    def __init__(self, fit: Fit, rows: Array) -> None:
-        self._fit, self._rows, self._points = fit, rows, fit.as_sampled.points(_MOST_DRAWS)
-        self._whiten: Array | None = None
-        if not fit.has_draws:
-            # The fit's own covariance may be a sandwich; the formulas need the inverse information.
-            information, weights = 0.0, _or_ones(fit.spec.rows.weights, fit)
-            for part, root in self._chunks():
-                variance = fitted_probabilities(fit)[part] * (1 - fitted_probabilities(fit)[part])
-                information = (
-                    information + (root * weights[part] / np.where(variance > 0, variance, np.inf)) @ root.T
-                )
-            values, vectors = linalg.eigh(information)
-            informed = values > 1e-12 * values[-1]
-            self._whiten = (vectors[:, informed] / np.sqrt(values[informed])).T
-
-    def _chunks(self) -> Any:
-        for part, probabilities in probabilities_at(self._fit, self._points):
-            root = self._fit.uncertainty.root(probabilities)
-            yield part, root if self._whiten is None else self._whiten @ root
-
-    def times(self, weights: Any) -> Array:
-        before = np.searchsorted(self._rows, np.arange(self._fit.spec.nobs + 1))
-        pieces = (
-            root[:, self._rows[before[part.start] : before[part.stop]] - part.start]
-            @ weights[before[part.start] : before[part.stop]]
-            for part, root in self._chunks()
-        )
-        return sum(pieces, start=np.zeros(()))
-
-    def transposed_times(self, vector: Array) -> Array:
-        return np.concatenate([vector @ root for _, root in self._chunks()])[self._rows]
-
-
 def propensity_effect(
     fit: Fit, kind: str, outcome: Any, method: str, neighbors: int, trim: float, groups: Any
 ) -> Estimate:
     """Estimate the response's effect on an outcome."""
-    rows = _comparison(fit, kind, method, neighbors, trim)
+    rows = _weighted_arms(fit, kind, method, neighbors, trim)
     values, label = _outcome(fit, outcome, rows.used)
-    vcov = fit.vcov if groups is None else choose_vcov(fit.spec, "cluster", groups, None, None, False)
-    if vcov.n_clusters and method == "matching":
-        raise IVSmoothError("Matching has no clustered standard error. Use method='ipw', or no clusters.")
+    vcov = (
+        fit.vcov if groups is None else choose_vcov(fit.spec, "cluster", groups, None, None, fit.vcov.small)
+    )
+    if method == "matching" and not vcov.has_independent_rows:
+        raise IVSmoothError(
+            "Matching has no clustered or Newey-West standard error: it needs independent rows. Use method='ipw'."
+        )
     _check_overlap(rows, kind)
     if method == "ipw":
-        root, given = _Root(fit, np.arange(len(values))), _or_ones(fit.spec.rows.weights, fit)
-        effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, root, given)
-        variance = _variance(influence, given, vcov, fit.nobs)
+        score_cov = ScoreCovariance(fit, np.arange(len(values)))
+        weights = weights_or_ones(fit.spec.rows.weights, fit.spec.nobs)
+        effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, score_cov, weights)
+        variance = _variance(influence, weights, vcov, fit.nobs)
     else:
         at = rows.observations
         effect, variance, added = matching_effect(
-            values[at], rows.treated[at], rows.score[at], kind, neighbors, _Root(fit, at)
+            values[at], rows.treated[at], rows.score[at], kind, neighbors, ScoreCovariance(fit, at)
         )
         if variance + added > 0:
             variance += added
@@ -118,36 +90,46 @@ def propensity_effect(
     (equation,) = fit.spec.equations
     treatment = change_in(equation.name, *equation.response.categories)
     name = f"{kind.upper()} of {treatment} on {label}, by {how}"
-    return Estimate(name, effect, float(np.sqrt(variance)))
+    if vcov.ways:
+        _check_clusters(rows, vcov, kind.upper())
+    df = vcov.df(*n_coefficients(fit.spec, vcov)) if vcov.small else None
+    return Estimate(name, effect, float(np.sqrt(variance)), df=df)
 
 
-def _or_ones(values: Array | None, fit: Fit) -> Array:
-    return weights_or_ones(values, fit.spec.nobs)
+def _variance(influence: Array, weights: Array, vcov: Vcov, n: int) -> float:
+    """Return the variance of a sum of the rows' influences, with the finite-sample factor for one mean."""
+    centred = influence - weights * influence.sum() / weights.sum()
+    return definite_meat(vcov, centred[:, None]).item() * vcov.factor(n, 1)
 
 
-def _variance(influence: Array, weights: Array, vcov: Vcov, size: int) -> float:
-    """Return the variance of a sum of the rows' influences."""
-    if len(vcov.ways) == 1:
-        totals = np.bincount(vcov.ways[0][0], influence)
-        return float(totals.var(ddof=1) * len(totals))
-    centred, size = influence - weights * influence.sum() / weights.sum(), vcov.n_clusters or size
-    return max(vcov.meat(centred[:, None]).item(), 0.0) * size / (size - 1)
+def _check_clusters(rows: _WeightedArms, vcov: Vcov, estimand: str) -> None:
+    """Warn if a few clusters hold most of an arm's weight, as when one cluster alone is treated."""
+    weights = rows.weights * rows.counts
+    contrast = (rows.treated - np.average(rows.treated, weights=weights))[:, None]
+    columns = Within(lambda part: contrast[part], contrast.shape, weights, None)
+    (clusters,) = clusters_of_each(columns, np.ones((1, 1)), vcov)
+    if rejection_rate(clusters.number, vcov.n_clusters, 1) > MOST_SIZE:
+        warn(
+            f"The standard error of the {estimand} rests on {clusters.number:.1f} effective clusters, of "
+            f"{vcov.n_clusters:,}. It is then likely to be too small, and the interval too short.",
+            ReliabilityWarning,
+        )
 
 
 def propensity_weights(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -> pd.Series:
     """Return each fitted row's weight."""
-    weights = _comparison(fit, kind, method, neighbors, trim).weights
+    weights = _weighted_arms(fit, kind, method, neighbors, trim).weights
     return pd.Series(weights, fit.spec.rows.index, name="weight")
 
 
 def balance(fit: Fit, kind: str, covariates: Any, method: str, neighbors: int, trim: float) -> pd.DataFrame:
     """Compare the arms' covariates before and after weighting."""
-    rows = _comparison(fit, kind, method, neighbors, trim)
+    rows = _weighted_arms(fit, kind, method, neighbors, trim)
     if covariates is None:
         covariates = fit.spec.equations[0].variable_order
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     columns = {name: fit.spec.rows.cleaned(name, what="covariates") for name in names}
-    return _balance_table(columns, rows, _or_ones(fit.spec.rows.sampling, fit), kind)
+    return _balance_table(columns, rows, weights_or_ones(fit.spec.rows.sampling, fit.spec.nobs), kind)
 
 
 def plot_overlap(fit: Fit, scale: str, bins: int, ax: Axes | None) -> Figure:
@@ -177,7 +159,7 @@ def _treated(fit: Fit) -> Array:
     return equation.y == 1
 
 
-def _comparison(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -> _Comparison:
+def _weighted_arms(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -> _WeightedArms:
     if kind not in ("ate", "att", "atu"):
         raise IVSmoothError(f"With a propensity score, kind must be 'ate', 'att' or 'atu', not {kind!r}.")
     if method not in ("ipw", "matching"):
@@ -191,7 +173,7 @@ def _comparison(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -
     if method == "matching" and fit.spec.rows.sampling is not None:
         raise IVSmoothError("Matching has no known standard error under sampling weights. Use method='ipw'.")
     treated, score = _treated(fit), fitted_probabilities(fit)
-    counts = _or_ones(fit.spec.rows.counts, fit).astype(np.int64)
+    counts = weights_or_ones(fit.spec.rows.counts, fit.spec.nobs).astype(np.int64)
     used = (score >= trim) & (score <= 1 - trim)
     for arm, label in ((treated, "treated"), (~treated, "control")):
         if counts[arm & used].sum() < max(neighbors, 2):
@@ -200,10 +182,10 @@ def _comparison(fit: Fit, kind: str, method: str, neighbors: int, trim: float) -
                 f"{max(neighbors, 2)} are needed. Lower trim or neighbors; see plot_overlap()."
             )
     weights = np.zeros(len(score))
-    rows = _Comparison(treated, score, used, weights, counts)
+    rows = _WeightedArms(treated, score, used, weights, counts)
     if method == "ipw":
         weights[used] = ipw_weights(treated[used], score[used], kind)[0]
-        weights *= _or_ones(fit.spec.rows.sampling, fit)
+        weights *= weights_or_ones(fit.spec.rows.sampling, fit.spec.nobs)
     else:
         at = rows.observations
         weights += (
@@ -234,8 +216,8 @@ def _outcome(fit: Fit, outcome: Any, used: Array) -> tuple[Array, str]:
     return np.where(used, values, 0.0), label
 
 
-def _check_overlap(rows: _Comparison, kind: str) -> None:
-    faults = []
+def _check_overlap(rows: _WeightedArms, kind: str) -> None:
+    problems = []
     for arm, label, other, needed in (
         (rows.treated, "treated", "control", kind != "att"),
         (~rows.treated, "control", "treated", kind != "atu"),
@@ -246,16 +228,18 @@ def _check_overlap(rows: _Comparison, kind: str) -> None:
         counts = rows.counts[arm & rows.used]
         effective = (counts @ weights) ** 2 / (counts @ weights**2)
         if effective < min(_FEW_EFFECTIVE_ROWS, counts.sum() / 2):
-            faults.append(f"the {counts.sum():,} {label} rows weigh as much as {effective:.1f} equal ones")
+            problems.append(f"the {counts.sum():,} {label} rows weigh as much as {effective:.1f} equal ones")
         wanted = rows.score[~arm & rows.used]
         outside = np.average(
             (wanted < own.min()) | (wanted > own.max()), weights=rows.counts[~arm & rows.used]
         )
         if outside > max(_MOST_OUTSIDE, 6 / counts.sum()):
-            faults.append(f"{outside:.0%} of the {other} rows have scores beyond those of every {label} row")
-    if faults:
+            problems.append(
+                f"{outside:.0%} of the {other} rows have scores beyond those of every {label} row"
+            )
+    if problems:
         warn(
-            f"The arms overlap poorly for the {kind.upper()}: {'; '.join(faults)}. The estimate and its "
+            f"The arms overlap poorly for the {kind.upper()}: {'; '.join(problems)}. The estimate and its "
             "standard error may mislead. See plot_overlap(), and consider trim= or another kind.",
             ReliabilityWarning,
         )
@@ -285,7 +269,7 @@ def _moments(values: Array, weights: Array, counts: Array) -> tuple[float, float
 
 
 def _balance_table(
-    columns: dict[str, pd.Series], compared: _Comparison, sampling: Array, kind: str
+    columns: dict[str, pd.Series], compared: _WeightedArms, sampling: Array, kind: str
 ) -> pd.DataFrame:
     """Tabulate the arms' means, standardised differences and variance ratios."""
     rows, treated, counts = {}, compared.treated, compared.counts
@@ -312,7 +296,9 @@ def _balance_table(
 def distance(fit: Fit, other: Any) -> pd.Series:
     """Summarise the gaps between two sets of probabilities."""
     gaps = np.abs(fitted_probabilities(fit) - _paired(fit, other))
-    trials = _or_ones(fit.spec.equations[0].trials, fit) * _or_ones(fit.spec.rows.weights, fit)
+    trials = weights_or_ones(fit.spec.equations[0].trials, fit.spec.nobs) * weights_or_ones(
+        fit.spec.rows.weights, fit.spec.nobs
+    )
     largest = gaps[trials > 0].max()
     means = np.average(gaps, weights=trials), np.sqrt(np.average(gaps**2, weights=trials))
     return pd.Series([*means, largest], ["d1", "d2", "dinf"], name="distance")

@@ -97,8 +97,25 @@ def test_saturated_model_has_no_test():
         ivs.binary("y ~ I(x > 0)", DATA).fit("ml").test_link()
 
 
-def test_clustered_fit_warns_that_tests_ignore_the_clusters():
-    res = ivs.binary("y ~ x", DATA).fit("ml", cov_type="cluster", groups=np.arange(700) // 10)
+@pytest.mark.parametrize("refit", [True, False])
+def test_copies_of_a_row_in_one_cluster_add_no_evidence_on_the_link(refit):
+    once = ivs.binary("y ~ x", DATA).fit("ml", cov_type="cluster", groups=np.arange(700))
+    copies = DATA.iloc[np.tile(np.arange(700), 3)].assign(x=lambda d: 5 + 100 * d["x"]).reset_index()
+    thrice = ivs.binary("y ~ x", copies).fit("ml", cov_type="cluster", groups="index")
+    assert thrice.test_link().statistic == pytest.approx(once.test_link().statistic, rel=1e-5)
+    assert_allclose(thrice.one_step(refit=refit), once.one_step(refit=refit), rtol=1e-4)
+
+
+def test_the_augmented_logit_has_statsmodels_sandwich():
+    res = ivs.binary("y ~ x", DATA).fit("ml", cov_type="robust")
+    logs = np.log([res.fittedvalues, 1 - res.fittedvalues]) ** 2 / 2
+    columns = np.column_stack([X, logs[0] - logs[1], logs[0] + logs[1]])
+    expected = sm.GLM(DATA["y"].to_numpy(), columns, family=sm.families.Binomial()).fit(cov_type="HC0")
+    assert_allclose(res.one_step()["se"], expected.bse[2:], rtol=1e-4)
+
+
+def test_clustered_fit_warns_that_likelihood_ratios_ignore_the_clusters():
+    res = ivs.binary("y ~ x", DATA, "pregibon").fit("ml", cov_type="cluster", groups=np.arange(700) // 10)
     with pytest.warns(ivs.ReliabilityWarning, match="independent rows"):
         res.test_link()
 

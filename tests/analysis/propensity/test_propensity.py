@@ -25,7 +25,7 @@ def simulate(n, rng):
 
 
 def dense_root(matrix):
-    return SimpleNamespace(times=lambda weights: matrix @ weights)
+    return SimpleNamespace(between=lambda left, right: (matrix @ left).T @ (matrix @ right))
 
 
 DATA = pd.DataFrame(simulate(600, np.random.default_rng(0)), index=np.arange(600)[::-1] * 2)

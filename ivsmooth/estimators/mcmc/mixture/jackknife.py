@@ -5,6 +5,7 @@ linearly to the covariance that those influences give, and the clusters follow b
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -100,9 +101,18 @@ def _influences(system: System, parameters: Parameters, scores: Array) -> Array:
 
 
 def by_jackknife(
-    system: System, likelihood: MixtureLikelihood, points: Points, vcov: Vcov, factor: float, tails: Array
+    system: System,
+    likelihood: MixtureLikelihood,
+    points: Points,
+    vcov: Vcov,
+    factor: float,
+    tails: Array,
+    slopes: Sequence[int] = (),
 ) -> Parameters:
-    """Rescale a mixture's draws. `factor` multiplies the influences' covariance, and `tails` the centred draws."""
+    """Rescale a mixture's draws. `factor` multiplies the influences' covariance, and `tails` the centred draws.
+
+    `slopes` holds the positions of the outcome's `Equation.slopes`.
+    """
     parameters = system.parameters(points)
     if len(parameters) < _FEWEST_DRAWS:
         raise IVSmoothError(
@@ -127,5 +137,7 @@ def by_jackknife(
     else:
         pulls = scores.T @ (points.coefs - points.coefs.mean(axis=0)) / len(draws)
         priors = pulls * system.prior_precision(np.median(points.log_variances, axis=0)) @ pulls.T
-    moved = centre + tails * (scores @ matrix_power(factor * positive_part(meat) + priors, 0.5) @ back)
+    # Two-way clusters can leave the meat indefinite. Its repair must not move the slopes' standard errors.
+    meat = positive_part(meat, back.T[list(slopes)])
+    moved = centre + tails * (scores @ matrix_power(factor * meat + priors, 0.5) @ back)
     return coordinates.parameters(np.split(moved, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1))
