@@ -29,7 +29,7 @@ _IN_PLAIN_LATEX = re.compile(
     "\u2113\u2202\u2206-\u220d\u220f-\u2213\u2215\u2217-\u221e\u2223\u2225\u2227-\u222b\u2236"  # Operators
     "∀∃\u223c≃≅≈≠≡≤≥≪≫≺≻⊂⊃⊆⊇⊕⊗⊥⋅⋆⋯⌈⌉⌊⌋]"
 )
-# LaTeX's default font encoding lacks these letters and quotation marks, and the ogonek.
+# pdfLaTeX's default font encoding lacks these letters and quotation marks, and the ogonek.
 _NEEDS_T1 = "«»ÐÞðþĐđŊŋ\u02db\u201a„\u2039\u203a\N{COMBINING OGONEK}"
 # Each combining accent's command for letters, and for mathematical symbols such as the Greek letters.
 _ACCENTS = {
@@ -75,7 +75,8 @@ def _accented(base: str, accents: list[str]) -> str | None:
         return None
     source = _character(base)
     is_math = source.startswith(r"\ensuremath")
-    for accent in accents:
+    # TeX centres an accent only over a bare letter, so those above go on before those below.
+    for accent in sorted(accents, key=unicodedata.combining, reverse=True):
         text_command, math_command = _ACCENTS[accent]
         if is_math and math_command is None:
             return None
@@ -108,8 +109,9 @@ def _character(char: str) -> str:
 
 
 def _in_its_encoding(source: str, characters: str) -> str:
-    needs_t1 = any(char in _NEEDS_T1 for char in characters)
-    return rf"{{\fontencoding{{T1}}\selectfont{source}}}" if needs_t1 else source
+    if not any(char in _NEEDS_T1 for char in characters):
+        return source
+    return rf"{{\ifdefined\Uchar\else\fontencoding{{T1}}\selectfont\fi{source}}}"
 
 
 @cache

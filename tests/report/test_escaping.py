@@ -51,6 +51,7 @@ class Page(HTMLParser):
         ("Győr, Győr", r"Gy\H{o}r, Gy\H{o}r"),
         ("x\N{SUBSCRIPT ONE} €", r"x\textsubscript{1} {\texteuro}"),
         ("\N{LATIN SMALL LIGATURE FI}rm\N{ZERO WIDTH JOINER}s", "firms"),
+        ("Việt", r"Vi\d{\^{e}}t"),
         ("a--b?`c`", "a-{}-b?{}`c`"),
         ("工", r"\ivsmoothchar{5DE5}{^^e5^^b7^^a5}"),
     ],
