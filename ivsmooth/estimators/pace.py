@@ -7,7 +7,6 @@ from collections.abc import Callable
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import SlowFitWarning, warn
 from ivsmooth.system.density import Density
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.system import System
 
 SLOW = 60.0
@@ -36,7 +35,7 @@ def step_seconds(density: Density, x: Array) -> float:
 def faster_than(method: str, system: System) -> str:
     """Name what to use instead of a method."""
     linear = "method='control'" if system.variances else "method='2sls'"
-    if isinstance(system.likelihood, MixtureLikelihood):
+    if system.likelihood.is_mixture:
         return f"errors='t' with method='laplace' is much faster, and so is {linear} where it applies."
     if not system.likelihood.tractable:
         return "With at most two binary, ordered or censored responses, method='laplace' is much faster."

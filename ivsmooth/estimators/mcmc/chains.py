@@ -184,19 +184,19 @@ class Runner:
         return int(min(effective_n_jobs(self._n_jobs), len(self.states)))
 
     def _piece(self, state: State, sweeps: int, seconds: float) -> int:
-        block = self.sampler.block
-        return min(sweeps - state.sweeps, block * max(int(seconds / self._seconds_per_sweep / block), 1))
+        batch = self.sampler.batch_size
+        return min(sweeps - state.sweeps, batch * max(int(seconds / self._seconds_per_sweep / batch), 1))
 
     def _run_here(self, chain: int, sweeps: int, thin: int) -> None:
         state, began = self.states[chain], time.perf_counter()
         # The first pieces are short: they compile the kernels and measure a sweep.
         count = (
-            min(sweeps - state.sweeps, max(4, self.sampler.block))
+            min(sweeps - state.sweeps, max(4, self.sampler.batch_size))
             if self._timed < _TRIAL_PIECES
             else self._piece(state, sweeps, _PIECE_HERE)
         )
         self.points[chain].append(advance(self.sampler, state, count, thin, self._steps)[1])
-        measured = (time.perf_counter() - began) / max(count, self.sampler.block)
+        measured = (time.perf_counter() - began) / max(count, self.sampler.batch_size)
         # A piece that compiled something is slow; a short one is mostly overhead.
         self._seconds_per_sweep = min(measured, 1.2 * self._seconds_per_sweep) if self._timed else measured
         self._timed += 1

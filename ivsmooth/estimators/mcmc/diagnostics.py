@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -51,12 +52,12 @@ def has_converged(figures: dict[str, Array]) -> bool:
 def _information(system: System, state: State) -> Array:
     """Return each equation's mean information for its index in one row."""
     likelihood = system.likelihood
-    if state.partition is not None and isinstance(likelihood, JointLikelihood):
+    if state.partition is not None:
         return state.partition.information([each.has_levels for each in likelihood.responses])
-    if isinstance(likelihood, JointLikelihood) and not likelihood.tractable:
+    if not likelihood.tractable:
         # A sign shows about half as much as the value would.
         shown = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
-        return shown / np.diag(likelihood.covariance.unpack(state.aux)[0])
+        return shown / np.diag(_error_covariance(system, state.aux))
     scores = likelihood.evaluate(system.index(state.coefs, state.fields), state.aux).d_index
     return (
         np.square(scores)
@@ -65,22 +66,16 @@ def _information(system: System, state: State) -> Array:
     )
 
 
-def _normal_information(system: System, likelihood: JointLikelihood, points: Points) -> Array:
-    """Return the same for continuous, normal errors, with no pass over the rows."""
-    return np.diag(np.linalg.inv(likelihood.covariance.unpack(np.median(points.aux, axis=0))[0]))
+def _error_covariance(system: System, aux: Array) -> Array:
+    return cast(JointLikelihood, system.likelihood).covariance.unpack(aux)[0]
 
 
 def effective_degrees(system: System, points: Points, states: Sequence[State]) -> dict[str, float]:
     """Return each smooth's share of the trace of its equation's smoother, at the median smoothing variances."""
     if not system.variances:
         return {}
-    likelihood = system.likelihood
-    if (
-        isinstance(likelihood, JointLikelihood)
-        and likelihood.law.kind == "normal"
-        and not likelihood.observations.most_hidden
-    ):
-        information = _normal_information(system, likelihood, points)
+    if system.likelihood.is_linear_normal:
+        information = np.diag(np.linalg.inv(_error_covariance(system, np.median(points.aux, axis=0))))
     else:
         information = np.mean([_information(system, state) for state in states], axis=0)
     medians, degrees = np.median(points.log_variances, axis=0), {}

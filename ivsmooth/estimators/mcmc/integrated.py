@@ -7,16 +7,17 @@ shrunk columns are made orthogonal, so that each trial costs time linear in thei
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ivsmooth._arrays import Array, weights_or_ones
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.gibbs.moments import CrossProducts
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.state import State, Step, backward, singular, slice_draw
-from ivsmooth.system.errors import NormalErrors
+from ivsmooth.estimators.mcmc.state import State, Step, accepts, backward, singular, slice_draw
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.system import System
 
@@ -24,18 +25,6 @@ from ivsmooth.system.system import System
 _WIDTH_IN_MOVES, _WIDEST = 7.0, 12.0
 # The spread of a leap's proposal for a slope's inverse hyperbolic sine.
 _LEAP = 1.5
-
-
-def suits_integration(system: System) -> bool:
-    """Say whether a system has shrunk columns, and is linear and normal with dense terms."""
-    likelihood = system.likelihood
-    return (
-        any(variance.is_shrinkage for variance in system.variances)
-        and isinstance(likelihood, JointLikelihood)
-        and likelihood.law == NormalErrors()
-        and not (likelihood.observations.most_hidden or system.large)
-        and all(predictor.rows == slice(0, system.n_rows) for predictor in system.predictors)
-    )
 
 
 class _Factored(NamedTuple):
@@ -128,7 +117,7 @@ class IntegratedSampler(Sampler):
         proposal[self._covariance.size + self._at] += rng.standard_normal() - 2 * stretch
         found = self._factored(proposal)
         gain = found.value - current.value + stretch + (new**2 - old**2) / (2 * _LEAP**2)
-        return (proposal, found) if gain > -rng.standard_exponential() else (point, current)
+        return (proposal, found) if accepts(gain, rng) else (point, current)
 
     def _sweep(self, state: State) -> None:
         rng = state.rng
@@ -168,15 +157,7 @@ class IntegratedSampler(Sampler):
 
 def _cross_products(system: System, likelihood: JointLikelihood) -> Array:
     """Return the products of all columns and then the responses, from which the priors' means are taken out."""
-    rows, weights = (
-        slice(0, system.n_rows),
-        weights_or_ones(system.weights, system.n_rows),
-    )
-    left, size = likelihood.observations.values - system.index(system.prior_mean), system.n_coefs
-    gram = np.zeros((size + len(left),) * 2)
-    gram[size:, size:] = (left * weights) @ left.T
-    for j, (predictor, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
-        gram[size:, at] = predictor.design.project(left * weights, rows)
-        for other, columns in zip(system.predictors[: j + 1], system.coefs_of, strict=False):
-            gram[at, columns] = predictor.design.cross(other.design, weights, rows)
-    return np.tril(gram) + np.tril(gram, -1).T
+    left = likelihood.observations.values - system.index(system.prior_mean)
+    products = CrossProducts.of(system, replace(likelihood.observations, values=left))
+    designs, responses = products.designs[0], products.responses[0]
+    return np.vstack([np.hstack([designs, responses[:, : system.n_coefs].T]), responses])

@@ -12,6 +12,7 @@ from ivsmooth.estimators.mcmc.state import State, Step, log_diagonal
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.newton import find_modes
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
@@ -34,14 +35,17 @@ class Sampler(ABC):
         The default number of warm-up sweeps.
     is_flat_in_rows : bool
         Whether a sweep costs the same for any number of rows.
-    block : int
-        The number of sweeps whose work the first of them does.
+    batch_size : int
+        The number of sweeps that are computed together.
+    max_extension : float
+        How many times its first length an automatic run may reach, before the sampler is given up.
     """
 
     description: str
     is_flat_in_rows: bool = False
     warmup: int = 500
-    block: int = 1
+    batch_size: int = 1
+    max_extension: float = math.inf
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -185,7 +189,7 @@ class SystemGradientSampler(GradientSampler):
         return [now_and_then, *self.moves()]
 
 
-def gibbs_mixes_well(likelihood: JointLikelihood) -> bool:
+def gibbs_mixes_well(likelihood: Likelihood) -> bool:
     """Say whether every equation shows at least half of its latent values, so that they hide little."""
     codes = likelihood.observations.codes
     return bool(((codes >= 0).sum(axis=1) <= (codes == SEEN).sum(axis=1)).all())

@@ -13,36 +13,25 @@ from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n
 from ivsmooth.estimators.details import MCMCDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import Runner, available_memory, join, one_thread, row_weights
+from ivsmooth.estimators.mcmc.choice import choose_sampler
+from ivsmooth.estimators.mcmc.choice import why_no_sampler as why_no_sampler
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
-from ivsmooth.estimators.mcmc.fields import FieldSampler
-from ivsmooth.estimators.mcmc.independence import independence_sampler
-from ivsmooth.estimators.mcmc.integrated import IntegratedSampler, suits_integration
-from ivsmooth.estimators.mcmc.links import LargeTermSampler, LinkSampler
 from ivsmooth.estimators.mcmc.robust import rescaled
 from ivsmooth.estimators.mcmc.samplers import (
-    GibbsSampler,
-    GradientSampler,
     Sampler,
-    SystemGradientSampler,
-    gibbs_mixes_well,
 )
 from ivsmooth.estimators.mcmc.state import State
-from ivsmooth.estimators.mcmc.weighting import has_row_variables, sampled_system
+from ivsmooth.estimators.mcmc.weighting import sampled_rows, sampled_system
 from ivsmooth.estimators.merged import merged_vcov
 from ivsmooth.estimators.pace import Clock
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
-from ivsmooth.spec.distinct import Merged, distinct
+from ivsmooth.spec.distinct import Merged
 from ivsmooth.spec.spec import Spec, remembered
-from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.heaping import warn_if_heaped
-from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.likelihood import NO_LIKELIHOOD
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.parameters import Parameters, Points
-from ivsmooth.system.rowwise import RowwiseLikelihood
 from ivsmooth.system.system import System
 
 # An automatic run starts with this many draws in all, and stops at this many sweeps a chain.
@@ -51,8 +40,6 @@ _FIRST_DRAWS, _MAX_SWEEPS, _MAX_CHEAP_SWEEPS = 4000, 24_000, 100_000
 _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
 # Row-sweeps that it may spend on a chain, so that large data end with a warning and not after days.
 _MAX_WORK = 2e9
-# Independence proposals are given up if chains this many times longer than the first have not converged.
-_QUICK_EXTENSION = 4
 # A stronger sampler takes over if a trial of this many draws a chain needs this many for each effective one.
 _TRIAL_DRAWS, _SLOW = 1000, 16
 
@@ -99,39 +86,6 @@ def check_memory(system: System, draws: int) -> None:
         )
 
 
-def why_no_sampler(method: str, spec: Spec) -> str | None:
-    """Return why a sampler cannot be used, if it cannot."""
-    likelihood = distinct(spec).spec.system.likelihood
-    if method == "gibbs" and spec.kind == "binary":
-        return "does not apply: ivsmooth.binary has no Gibbs sampler, since it needs no latent data. Use method='mcmc'."
-    if method == "gibbs" and isinstance(likelihood, RowwiseLikelihood):
-        return "has no conjugate draws for a count, or with a sigma() or rho() part. Use method='mcmc'."
-    if method == "hmc" and isinstance(likelihood, MixtureLikelihood):
-        return "cannot move a Dirichlet-process mixture. Use method='mcmc'."
-    return NO_LIKELIHOOD if method == "hmc" and not likelihood.tractable else None
-
-
-def choose_sampler(system: System, method: str = "mcmc") -> Sampler:
-    """Return the sampler that `method` names: ``"gibbs"``, ``"hmc"``, or ``"mcmc"`` for the fastest of the two."""
-    likelihood = system.likelihood
-    if isinstance(likelihood, MixtureLikelihood):
-        # Its kernels teach the compiler a new type, which other models should not pay for.
-        from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSampler
-
-        return MixtureSampler(system)
-    if isinstance(likelihood, RowwiseLikelihood):
-        return FieldSampler(system) if system.large else GradientSampler(system)
-    if not isinstance(likelihood, JointLikelihood):
-        return LargeTermSampler(system) if system.large else LinkSampler(system)
-    if method == "mcmc" and suits_integration(system):
-        return IntegratedSampler(system)
-    if not likelihood.is_augmented and has_row_variables(likelihood):
-        return SystemGradientSampler(system, likelihood, full_pass=False)
-    if method == "hmc" or (method == "mcmc" and likelihood.tractable and not gibbs_mixes_well(likelihood)):
-        return SystemGradientSampler(system, likelihood, full_pass=method == "mcmc")
-    return GibbsSampler(system, likelihood)
-
-
 def sample(
     spec: Spec,
     vcov: Vcov,
@@ -155,7 +109,7 @@ def sample(
         )
     if not isinstance(progress, bool | None):
         raise IVSmoothError(f"progress must be True, False or None, not {progress!r}.")
-    merged, seed = _merged(spec, method), resolve_seed(seed)
+    merged, seed = sampled_rows(spec, method), resolve_seed(seed)
     system = sampled_system(merged.spec, method)
     length = draws or max(min(_FIRST_DRAWS, most_draws(system)) // chains // 2 * 2, 250)
     check_memory(system, length * chains)
@@ -163,10 +117,9 @@ def sample(
     plan, clock = _Plan(chains, length, draws is None, warmup, thin, seed, n_jobs, progress), Clock(system)
 
     with one_thread():
-        quick = independence_sampler(system) if method == "mcmc" else None
-        found = None if quick is None else _run(quick, plan, clock, _QUICK_EXTENSION * length)
-        # Chains that stick show a tail that the proposals miss, and that the other samplers can follow.
-        if found is None or (plan.is_automatic and not _shortfall(found.figures) <= 1):
+        sampler = choose_sampler(system, method, try_laplace=True)
+        found = _run(sampler, plan, clock)
+        if plan.is_automatic and sampler.max_extension < math.inf and not _shortfall(found.figures) <= 1:
             found = _run(choose_sampler(system, method), plan, clock)
         points, parameters, named, figures, states, run = found
         edf, doubts, posterior = effective_degrees(system, points, states), incidental_bias(spec), None
@@ -178,7 +131,10 @@ def sample(
         warn(text, ReliabilityWarning)
     if not _shortfall(figures) <= 1:
         sweeps = len(parameters) // chains * run.thin
-        warn(_advice(list(named), figures, sweeps, plan.is_automatic), ConvergenceWarning)
+        warn(
+            _advice(list(_monitored(system, parameters, named)), figures, sweeps, plan.is_automatic),
+            ConvergenceWarning,
+        )
     return Fit(
         absorbed(spec),
         "mcmc",
@@ -194,17 +150,7 @@ def sample(
     )
 
 
-def _merged(spec: Spec, method: str) -> Merged:
-    """Merge identical rows, unless the sampler would draw something for each observation."""
-    merged = distinct(spec)
-    system = merged.spec.system
-    if isinstance(likelihood := system.likelihood, JointLikelihood) and has_row_variables(likelihood):
-        is_smooth = likelihood.law == NormalErrors() and likelihood.tractable and not system.large
-        return merged if is_smooth and method != "gibbs" else Merged(spec)
-    return merged
-
-
-def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf) -> _Chains:
+def _run(sampler: Sampler, plan: _Plan, clock: Clock) -> _Chains:
     """Run chains for the plan's length and, if that is automatic, on until they converge.
 
     Slow mixing often shows only over hundreds of sweeps, or between chains, so no warm-up could judge it.
@@ -217,14 +163,15 @@ def _run(sampler: Sampler, plan: _Plan, clock: Clock, longest: float = math.inf)
     for state in states:
         state.warmup = warmup
     cap = _MAX_CHEAP_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows)
-    cap = thin * min(cap, longest)
+    cap = thin * min(cap, sampler.max_extension * plan.length)
     with Runner(sampler, states, plan.n_jobs, plan.progress, clock.expect) as runner:
         while True:
             runner.run_to(warmup + length * thin, thin)
             points = join([part for chain in runner.points for part in chain])
             parameters = system.parameters(points)
             named = system.named(parameters)
-            table = np.column_stack(list(named.values())).reshape(chains, length, -1)
+            monitored = _monitored(system, parameters, named)
+            table = np.column_stack(list(monitored.values())).reshape(chains, length, -1)
             figures = diagnose(table, ("ess_bulk", "rhat"))
             shortfall = _shortfall(figures)
             is_open = plan.is_automatic or length <= _TRIAL_DRAWS
@@ -259,6 +206,19 @@ def with_sandwich(
     return parameters, vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
 
 
+def _monitored(system: System, parameters: Parameters, named: dict[str, Array]) -> dict[str, Array]:
+    """Return the draws on which convergence is judged: the reported parameters', or else the mean index's.
+
+    A probit on fixed effects alone reports no parameter.
+    """
+    if named:
+        return named
+    return {
+        f"mean index({predictor.name})": coefs @ predictor.mean_row(system.weights)[0]
+        for predictor, coefs in zip(system.predictors, parameters.all_coefs, strict=True)
+    }
+
+
 def _shortfall(figures: dict[str, Array]) -> float:
     """Return roughly how many times longer the run must be; at most 1 if it has converged."""
     ratios = np.concatenate([MIN_ESS / figures["ess_bulk"], (figures["rhat"] - 1) / (MAX_RHAT - 1)])
@@ -288,6 +248,7 @@ def _advice(names: list[str], figures: dict[str, Array], sweeps: int, automatic:
 def chain_diagnostics(fit: Fit) -> pd.DataFrame:
     """Tabulate every diagnostic for each reported parameter, on the draws as they were sampled."""
     sampled = fit.named if fit.posterior is None else fit.spec.system.named(fit.posterior)
+    sampled = sampled or _monitored(fit.spec.system, fit.as_sampled.parameters, sampled)
     return pd.DataFrame(
         diagnose(fit.by_chain(np.column_stack(list(sampled.values())))), pd.Index(list(sampled))
     )

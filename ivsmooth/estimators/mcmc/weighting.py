@@ -1,47 +1,52 @@
-"""The system on which a sampler runs when rows have weights.
+"""The rows on which a sampler runs, when they have weights or repeat.
 
 The target is the prior times ``prod L_i ** w_i``. Gradient moves and cross-products take weights as they are.
-Draws of a row's latent values, scale or cluster do not. For those, a row with a frequency is held that many
-times, which is exact. A sampling weight multiplies the row's likelihood given its latent values, which are drawn
-as if it had none. By Fisher's identity that chain is centred where the weighted likelihood is, and with the
-weights scaled to Kish's (1965) effective size it has about the right spread, which the sandwich then sets.
+Data augmentation, which draws a row's latent values, scale or cluster, does not. For it, a row with a frequency is
+repeated that many times, which is exact. A sampling weight multiplies the row's complete-data likelihood, and the
+latent values are drawn as if it had none. By Fisher's identity that chain is centred where the weighted likelihood
+is. With the weights scaled to Kish's (1965) effective size it has about the right variance, which the sandwich
+then corrects.
 """
 
 import numpy as np
 
 from ivsmooth._arrays import weights_or_ones
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.spec.distinct import Merged, distinct
 from ivsmooth.spec.spec import Spec
-from ivsmooth.system.errors import NormalErrors
-from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.system import System
 
 _MOST_ROWS = 50_000_000
 # Sums of multiples of this are exact, so a cluster that loses its last row weighs exactly nothing.
-_GRAIN = 2.0**-20
+_WEIGHT_UNIT = 2.0**-20
+
+
+def _needs_augmentation(system: System, method: str) -> bool:
+    """Say whether something must be drawn for each observation, because gradient moves alone will not do."""
+    likelihood = system.likelihood
+    return likelihood.has_row_variables and (
+        method == "gibbs" or not likelihood.tractable or likelihood.is_mixture or bool(system.large)
+    )
+
+
+def sampled_rows(spec: Spec, method: str) -> Merged:
+    """Merge identical rows, unless the sampler would draw something for each observation."""
+    merged = distinct(spec)
+    system = merged.spec.system
+    # Gradient moves could do without the scales of t errors, but the results report them for each row.
+    has_t_errors = system.likelihood.has_gibbs and not system.likelihood.is_normal
+    return Merged(spec) if has_t_errors or _needs_augmentation(system, method) else merged
 
 
 def sampled_system(spec: Spec, method: str) -> System:
     """Return the system that a method samples."""
-    system, likelihood = spec.system, spec.system.likelihood
-    if (
-        system.weights is None
-        or not isinstance(likelihood, JointLikelihood)
-        or not has_row_variables(likelihood)
-    ):
-        return system
-    by_gradient = likelihood.tractable and not (system.large or isinstance(likelihood, MixtureLikelihood))
-    return system if by_gradient and method != "gibbs" else augmented_system(spec)
-
-
-def has_row_variables(likelihood: JointLikelihood) -> bool:
-    """Say whether a Gibbs pass draws anything for each row."""
-    return bool(likelihood.observations.most_hidden) or likelihood.law != NormalErrors()
+    system = spec.system
+    is_augmented = system.weights is not None and _needs_augmentation(system, method)
+    return augmented_system(spec) if is_augmented else system
 
 
 def augmented_system(spec: Spec) -> System:
-    """Return the system for Gibbs passes over the rows."""
+    """Return the system with one row for each observation, as data augmentation needs."""
     rows, weights = spec.rows, spec.rows.sampling
     if rows.weights is None:
         return spec.system
@@ -51,5 +56,5 @@ def augmented_system(spec: Spec) -> System:
             "method='ml', or a model without mixture errors, large terms or three limited responses."
         )
     if weights is not None:
-        weights = np.ceil(weights / np.average(weights**2, weights=rows.counts) / _GRAIN) * _GRAIN
+        weights = np.ceil(weights / np.average(weights**2, weights=rows.counts) / _WEIGHT_UNIT) * _WEIGHT_UNIT
     return spec.assembled(weights, weights_or_ones(rows.counts, len(rows)))

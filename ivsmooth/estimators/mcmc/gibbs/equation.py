@@ -6,6 +6,7 @@ never drawn apart. In a mixture the same goes for every cluster's mean and slope
 
 import math
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -55,8 +56,8 @@ class EquationDraw:
         self._predictor, self._block = system.predictors[j], DenseBlock(system, j, held)
         self._coefs, self._variances = system.coefs_of[j], system.variances_of[j]
         recursion, size = self._covariance.recursion, len(system.predictors)
-        self._is_mixture = isinstance(likelihood, MixtureLikelihood)
-        self._anchor = likelihood.anchors[j] if isinstance(likelihood, MixtureLikelihood) else 0.0
+        self._is_mixture = likelihood.is_mixture
+        self._anchor = cast(MixtureLikelihood, likelihood).anchors[j] if self._is_mixture else 0.0
         design = self._predictor.design
         self._anchor_gram = self._anchor * design.gram(design.rows, system.weights) if self._anchor else None
         self._is_conjugate = self._covariance.is_conjugate(j) and "aux" not in held

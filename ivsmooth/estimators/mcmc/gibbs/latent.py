@@ -11,9 +11,10 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.state import State, slice_draw
+from ivsmooth.families.ordered import gap_log_prior
 from ivsmooth.kernels.normal import FAR, mirrored_normal, truncated_normal
 from ivsmooth.system.intervals import interval
-from ivsmooth.system.joint import JointLikelihood, gap_log_prior
+from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.observations import Observations, Run
 from ivsmooth.system.system import System
 
@@ -104,6 +105,14 @@ def truncated_pair(lower: Array, upper: Array, rho: float, rng: np.random.Genera
     return [first, rho * first + spread * rest]
 
 
+def sample_cut_points(counts: Array) -> tuple[Array, Array]:
+    """Return the normal quantiles of the levels' cumulative shares, and their covariance for one observation."""
+    shares = np.cumsum(counts)[:-1] / counts.sum()
+    cuts = special.ndtri(shares)
+    density = np.exp(-0.5 * cuts**2) / math.sqrt(2 * math.pi)
+    return cuts, (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / np.outer(density, density)
+
+
 class CutDraw:
     """Slice-samples all the cut points along directions in which they are nearly independent."""
 
@@ -112,10 +121,7 @@ class CutDraw:
         observations, rows = likelihood.observations, system.predictors[j].rows
         self._runs = [given_the_rest(run, j) for run in observations.runs if j in run.hidden]
         self._codes = observations.codes[j, rows]
-        # The covariance of sample quantiles.
-        shares = np.cumsum(np.bincount(self._codes))[:-1] / len(self._codes)
-        density = np.exp(-0.5 * special.ndtri(shares) ** 2) / math.sqrt(2 * math.pi)
-        cov = (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / np.outer(density, density)
+        cov = sample_cut_points(np.bincount(self._codes))[1]
         self._directions = np.linalg.cholesky(cov / len(self._codes)).T
 
     def __call__(self, state: State, index: Array, cov: Array) -> None:

@@ -1,6 +1,6 @@
 """One pass of the Gibbs sampler, put together for a system."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
@@ -10,8 +10,12 @@ from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
 from ivsmooth.estimators.mcmc.gibbs.errors import Regressions, ScaleDraw
 from ivsmooth.estimators.mcmc.gibbs.latent import CutDraw, draw_latent
 from ivsmooth.estimators.mcmc.gibbs.moments import CrossMoments, CrossProducts, Moments, RowMoments
+from ivsmooth.estimators.mcmc.gibbs.separation import (
+    SeparatingDirection,
+    SeparationMove,
+    separating_directions,
+)
 from ivsmooth.estimators.mcmc.state import State
-from ivsmooth.system.errors import NormalErrors, StudentT
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
@@ -33,32 +37,34 @@ class Products:
         Otherwise, under normal errors, ``grams[j][k]`` is equation j's design's on equation k's rows.
     weak : set of pairs
         See `weak_first_stages`.
+    separating : list of SeparatingDirection
     """
 
     everything: CrossProducts | None = None
     grams: list[list[Array | None]] = field(default_factory=list)
     weak: frozenset[tuple[int, int]] = frozenset()
+    separating: list[SeparatingDirection] = field(default_factory=list)
 
     @classmethod
     def of(cls, system: System, likelihood: JointLikelihood) -> "Products":
         """Make the one pass over the rows."""
-        weak = weak_first_stages(system, likelihood)
-        if not isinstance(likelihood.law, NormalErrors):
-            return cls(weak=weak)
-        is_plain = system.weights is None or not likelihood.observations.most_hidden
-        if is_plain and not system.large and all(predictor.offset is None for predictor in system.predictors):
-            return cls(everything=CrossProducts.of(system, likelihood.observations), weak=weak)
-        parent, predictors = likelihood.covariance.recursion.parent, system.predictors
-        return cls(
-            grams=[
-                [
-                    own.design.gram(other.rows, system.weights) if j == k or parent[k, j] else None
-                    for k, other in enumerate(predictors)
-                ]
-                for j, own in enumerate(predictors)
-            ],
-            weak=weak,
+        found = cls(
+            weak=weak_first_stages(system, likelihood), separating=separating_directions(system, likelihood)
         )
+        if not likelihood.is_normal:
+            return found
+        is_plain = system.weights is None or likelihood.is_linear_normal
+        if is_plain and not system.large and all(predictor.offset is None for predictor in system.predictors):
+            return replace(found, everything=CrossProducts.of(system, likelihood.observations))
+        parent, predictors = likelihood.covariance.recursion.parent, system.predictors
+        grams = [
+            [
+                own.design.gram(other.rows, system.weights) if j == k or parent[k, j] else None
+                for k, other in enumerate(predictors)
+            ]
+            for j, own in enumerate(predictors)
+        ]
+        return replace(found, grams=grams)
 
 
 class GibbsPass:
@@ -98,9 +104,11 @@ class GibbsPass:
         ]
         if equations is None and not held:
             add_first_stages(self._equations, products.weak, system, likelihood, self._moments)
+        separating = [each for each in products.separating if equations is None or each.equation in equations]
+        self._separation = SeparationMove(system, likelihood, separating)
         self._counts = (system.sizes - likelihood.absorbed).astype(float)[None]
         self._hides = observations.most_hidden > 0
-        self._scales = ScaleDraw(likelihood, held) if isinstance(likelihood.law, StudentT) else None
+        self._scales = ScaleDraw(likelihood, held) if not likelihood.is_normal else None
         moves_aux = constrained and "aux" not in held
         self._cuts = [CutDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
         self._censored = [
@@ -123,6 +131,7 @@ class GibbsPass:
             regressions = self._draw_given_index(state, mirror=True)
         for equation in self._equations:
             equation(state, regressions)
+        self._separation(state)
 
     def draw_errors(self, state: State) -> Regressions:
         """Draw what the errors' law adds to the data: latent values and rows' scales."""

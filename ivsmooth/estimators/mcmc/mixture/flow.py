@@ -8,16 +8,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.gibbs.latent import sample_cut_points
 from ivsmooth.estimators.mcmc.mixture.clusters import prior_squares
 from ivsmooth.estimators.mcmc.mixture.marginal import MarginalRows, marginal_views, unwhiten, whitened
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.state import State, acceptance_probability, accepts, cholesky
+from ivsmooth.families.ordered import GAP_MEAN, GAP_SD
 from ivsmooth.kernels.lanes import single
 from ivsmooth.kernels.mixture_flow import Metric, Prior, follow_path
-from ivsmooth.system.joint import GAP_MEAN, GAP_SD
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.system import System
@@ -49,10 +50,7 @@ def moving_columns(predictor: Predictor) -> Array:
 def _cut_information(codes: Array, weights: Array | None, count: int) -> tuple[Array, Array]:
     """Return the information that an ordered response has on its cut points, and their derivatives in the log gaps."""
     sizes = np.bincount(codes, weights, count + 1) + 0.5
-    shares = np.cumsum(sizes)[:-1] / sizes.sum()
-    cuts = special.ndtri(shares)
-    density = np.exp(-0.5 * cuts**2) / math.sqrt(2 * math.pi)
-    cov = (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / np.outer(density, density)
+    cuts, cov = sample_cut_points(sizes)
     return sizes.sum() * np.linalg.inv(cov), np.tri(count, count - 1, -1) * np.diff(cuts)
 
 

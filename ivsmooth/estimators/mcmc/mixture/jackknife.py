@@ -121,6 +121,8 @@ def by_jackknife(
     coordinates = _Coordinates(system, likelihood, parameters)
     parts = coordinates.parts()
     draws = np.hstack(parts)
+    if not draws.size:  # A binary response on fixed effects alone has no such parameter.
+        return parameters
     centre, units = draws.mean(axis=0), np.where(draws.std(axis=0) > 0, draws.std(axis=0), 1.0)
     scores, sizes, axes = np.linalg.svd((draws - centre) / units, full_matrices=False)
     rank = int((sizes > 1e-8 * sizes[0]).sum())

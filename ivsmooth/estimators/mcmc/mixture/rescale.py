@@ -7,7 +7,7 @@ import numpy as np
 from ivsmooth.estimators.mcmc.mixture.clusters import prior_squares
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.state import State, slice_draw
-from ivsmooth.system.joint import gap_log_prior
+from ivsmooth.families.ordered import gap_log_prior
 from ivsmooth.system.mixture import MixtureLikelihood, term_variances
 from ivsmooth.system.system import System
 

@@ -1,8 +1,10 @@
 """One sweep over a system with mixture errors."""
 
 from functools import cached_property
+from typing import cast
 
 from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
+from ivsmooth.estimators.mcmc.gibbs.separation import SeparationMove, separating_directions
 from ivsmooth.estimators.mcmc.gibbs.sweep import add_first_stages, weak_first_stages
 from ivsmooth.estimators.mcmc.mixture.clusters import MixtureDraw
 from ivsmooth.estimators.mcmc.mixture.flow import Flow
@@ -28,9 +30,9 @@ class MixtureSampler(Sampler):
 
     def __init__(self, system: System, flows: bool = False) -> None:
         super().__init__(system)
-        assert isinstance(system.likelihood, MixtureLikelihood)
-        self.likelihood = system.likelihood
+        self.likelihood = cast(MixtureLikelihood, system.likelihood)
         self.weak = weak_first_stages(system, self.likelihood)
+        self.separating = separating_directions(system, self.likelihood)
         self.flows = flows or self.likelihood.observations.most_hidden > 0
         self.description = "HMC and Gibbs" if self.flows else "Gibbs"
 
@@ -67,6 +69,7 @@ class MixtureSweep:
             for j, each in enumerate(likelihood.responses)
             if each.has_levels
         ]
+        self._separation = SeparationMove(system, likelihood, sampler.separating)
         self._last: tuple[State | None, int] = None, 0  # The state and sweep whose errors the moments hold.
 
     @cached_property
@@ -77,7 +80,8 @@ class MixtureSweep:
         """Update the state."""
         if self._hides and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
-        if state is not self._last[0] or state.sweeps != self._last[1] or self._rescales:
+        is_resumed = state is self._last[0] and state.sweeps == self._last[1]
+        if not is_resumed or self._rescales or self._separation.directions:
             self._moments.read(state)
         if state.partition is None:
             state.partition = self._clusters.one_cluster()
@@ -97,6 +101,7 @@ class MixtureSweep:
         regressions = self._clusters(state)
         for equation in self._equations:
             equation(state, regressions)
+        self._separation(state)
         for rescale in self._rescales:
             rescale(state)
         self._last = state, state.sweeps + 1

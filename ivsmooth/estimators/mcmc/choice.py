@@ -1,0 +1,117 @@
+"""Which sampler runs. The choice depends on the model and the method alone, never on the seed or the clock."""
+
+from typing import cast
+
+from ivsmooth.estimators.approximation.fields import dense_levels, effects_of
+from ivsmooth.estimators.mcmc.fields import FieldSampler
+from ivsmooth.estimators.mcmc.independence import IndependenceSampler, try_laplace_proposals
+from ivsmooth.estimators.mcmc.integrated import IntegratedSampler
+from ivsmooth.estimators.mcmc.links import LargeTermSampler, LinkSampler
+from ivsmooth.estimators.mcmc.samplers import (
+    GibbsSampler,
+    GradientSampler,
+    Sampler,
+    SystemGradientSampler,
+    gibbs_mixes_well,
+)
+from ivsmooth.spec.distinct import distinct
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.joint import JointLikelihood
+from ivsmooth.system.likelihood import NO_LIKELIHOOD
+from ivsmooth.system.system import System
+
+# With fewer observations the other samplers are quick, and Laplace's approximation is seldom good.
+_FEWEST_OBSERVATIONS = 500
+# With more levels in large terms, their small errors add up and few proposals are accepted.
+_MOST_LEVELS = 1000
+# The trial of Laplace proposals may take this many Newton steps. One costs about a sweep of the other samplers, whose
+# default run has 5,000 sweeps or more, so that is about 2% of it. Proposals that pass seldom need half as many.
+_TRIAL_STEPS = 100
+
+
+def choose_sampler(system: System, method: str = "mcmc", *, try_laplace: bool = False) -> Sampler:
+    """Return the sampler of the first rule that applies.
+
+    Parameters
+    ----------
+    system : System
+        As `weighting.sampled_system` gives it.
+    method : {"mcmc", "gibbs", "hmc"}
+        One that `why_no_sampler` allows. The first leaves the choice free.
+    try_laplace : bool
+        Whether a free choice may be the independence sampler. Its trial is the only costly question.
+    """
+    likelihood, is_free = system.likelihood, method == "mcmc"
+    joint = cast(JointLikelihood, likelihood)
+
+    if likelihood.is_mixture:
+        # Its kernels register a new type with numba, which other models should not pay for.
+        from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSampler
+
+        return MixtureSampler(system)
+    if is_free and likelihood.is_linear_normal and _has_shrinkage_funnel(system):
+        return IntegratedSampler(system)
+    if is_free and try_laplace and (independence := _independence_sampler(system)):
+        return independence
+    if likelihood.has_link:
+        return LargeTermSampler(system) if system.large else LinkSampler(system)
+    if not likelihood.has_gibbs:
+        return FieldSampler(system) if system.large else GradientSampler(system)
+    if method == "hmc" or (likelihood.has_row_variables and not likelihood.is_augmented):
+        return SystemGradientSampler(system, joint, full_pass=False)
+    if is_free and likelihood.tractable and not gibbs_mixes_well(likelihood):
+        return SystemGradientSampler(system, joint, full_pass=True)
+    return GibbsSampler(system, joint)
+
+
+def why_no_sampler(method: str, spec: Spec) -> str | None:
+    """Return why a method cannot sample a model, if it cannot."""
+    likelihood = distinct(spec).spec.system.likelihood
+    if method == "gibbs" and likelihood.has_link:
+        return "does not apply: ivsmooth.binary has no Gibbs sampler, since it needs no latent data. Use method='mcmc'."
+    if method == "gibbs" and not likelihood.has_gibbs:
+        kind = next((each.kind for each in likelihood.responses if not each.has_gibbs), None)
+        cause = "with a sigma() or rho() part" if kind is None else f"for {kind}() responses"
+        return f"has no conjugate draws {cause}. Use method='mcmc'."
+    if method == "hmc" and likelihood.is_mixture:
+        return "cannot move a Dirichlet-process mixture. Use method='mcmc'."
+    return NO_LIKELIHOOD if method == "hmc" and not likelihood.tractable else None
+
+
+def _has_shrinkage_funnel(system: System) -> bool:
+    """Say whether there is a ``shrink()``, in a system whose terms are dense and whose equations share all rows."""
+    return (
+        any(variance.is_shrinkage for variance in system.variances)
+        and not system.large
+        and all(predictor.rows == slice(0, system.n_rows) for predictor in system.predictors)
+    )
+
+
+def _independence_sampler(system: System) -> IndependenceSampler | None:
+    """Return the sampler with Laplace proposals, unless one of these questions, the cheapest first, rules it out."""
+    likelihood = system.likelihood
+    if (
+        not likelihood.tractable
+        or likelihood.is_linear_normal  # Gibbs sweeps on cross-products are quicker still.
+        or likelihood.has_scales  # The results report each row's scale, which only a Gibbs pass draws.
+        or system.sizes.max() < _FEWEST_OBSERVATIONS
+        or not all(term.variances for term in system.large)  # Fixed effects have no prior to hold them in.
+        or sum(term.field.size for term in system.large) + dense_levels(system) > _MOST_LEVELS
+    ):
+        return None
+    target = effects_of(system)
+    # Only about every second proposal need be accepted, so each must cost under half of the other sampler's draw.
+    if 2 * (target.solve_cost + target.row_cost) >= _cost_of_effective_draw(system, target.size):
+        return None
+    return try_laplace_proposals(target, _TRIAL_STEPS)
+
+
+def _cost_of_effective_draw(system: System, n_unknowns: int) -> float:
+    """Return the other samplers' rough cost, in units of the time to evaluate one row with one latent value."""
+    likelihood, cost = system.likelihood, 80_000 + 100 * system.n_rows + n_unknowns**2
+    if likelihood.has_gibbs and gibbs_mixes_well(likelihood):
+        return cost / 2
+    if likelihood.has_gibbs and likelihood.observations.most_hidden == 2:
+        # A large term is then drawn given two latent values a row, which hold it back for tens of sweeps.
+        return cost * (40 if system.large else 4)
+    return cost
