@@ -132,7 +132,6 @@ class Family(ABC):
     needs_order: ClassVar[bool] = False
     is_probability: ClassVar[bool] = False
     fits_least_squares: ClassVar[bool] = False
-    is_count: ClassVar[bool] = False
     has_own_noise: ClassVar[bool] = False
     has_gibbs: ClassVar[bool] = False
     is_observed: ClassVar[bool] = True

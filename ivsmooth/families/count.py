@@ -28,7 +28,6 @@ class Count(Family):
 
     top: int = _MOST_CATEGORIES
     kind = "count"
-    is_count = True
     has_own_noise = is_discrete = True
     mean_range = (0.0, np.inf)
     coefficient_note = (
