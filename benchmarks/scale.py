@@ -63,7 +63,7 @@ def measure(name: str, rows: int) -> tuple[float, float]:
     tracemalloc.start()
     sampler = choose_sampler(build(name, rows).system)
     state, steps = sampler.start(np.random.default_rng(1)), sampler.steps()
-    is_cheap = sampler.is_flat_in_rows
+    is_cheap = sampler.uses_cross_products
     state.warmup, count = (250, 2000) if is_cheap else (40, max(2_000_000 // rows, 8))
     advance(sampler, state, state.warmup, 1, steps)
     memory = tracemalloc.get_traced_memory()[1] / 1e6

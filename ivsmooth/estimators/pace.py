@@ -5,10 +5,12 @@ import time
 from collections.abc import Callable
 
 from ivsmooth._arrays import Array
+from ivsmooth._wording import count
 from ivsmooth.exceptions import SlowFitWarning, warn
 from ivsmooth.system.density import Density
 from ivsmooth.system.system import System
 
+# A fit is slow if it takes more than this many seconds.
 SLOW = 60.0
 # Nothing is timed with fewer rows than this, and a Hessian only if it may take more than this many seconds.
 _FEWEST_ROWS, _QUICK_STEP = 20_000, 2.0
@@ -32,8 +34,8 @@ def step_seconds(density: Density, x: Array) -> float:
     return gradient + seconds_of(lambda: density.information(x))
 
 
-def faster_than(method: str, system: System) -> str:
-    """Name what to use instead of a method."""
+def _faster_methods(method: str, system: System) -> str:
+    """Return the warning's advice: what is faster than a method, for this model."""
     linear = "method='control'" if system.variances else "method='2sls'"
     if system.likelihood.is_mixture:
         return f"errors='t' with method='laplace' is much faster, and so is {linear} where it applies."
@@ -52,13 +54,13 @@ def warn_if_slow(seconds: float, method: str, system: System) -> bool:
     if seconds <= SLOW:
         return False
     minutes = math.ceil(seconds / 60 - 0.25)
-    amount = f"{minutes} minute{'s' * (minutes > 1)}" if minutes < 120 else f"{minutes / 60:,.0f} hours"
-    warn(f"This fit will take about {amount}. {faster_than(method, system)}", SlowFitWarning)
+    amount = count(minutes, "minute") if minutes < 120 else f"{minutes / 60:,.0f} hours"
+    warn(f"This fit will take about {amount}. {_faster_methods(method, system)}", SlowFitWarning)
     return True
 
 
-class Clock:
-    """Follows a sampler's run from its start, and warns once."""
+class SlowFitMonitor:
+    """Times a sampler's run from its start, and warns once if it will be slow."""
 
     def __init__(self, system: System) -> None:
         self._system, self._began, self._has_warned = system, time.perf_counter(), False

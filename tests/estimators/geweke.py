@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from ivsmooth.estimators.mcmc.hmc import Approximation, Tuning
-from ivsmooth.estimators.mcmc.mixture.flow import FlowTuning
+from ivsmooth.estimators.mcmc.mixture.hamiltonian import CollapsedHMCTuning
 from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSampler
 from ivsmooth.estimators.mcmc.samplers import GibbsSampler, SystemGradientSampler
 from ivsmooth.estimators.mcmc.state import Partition, State
@@ -274,8 +274,8 @@ class Experiment:
         if self.is_mixture:
             if self.case.method == "mcmc":
                 shares = np.full(self.size, 0.7), np.full((self.size, self.size + 1), 0.6)
-                state.tuning["flow"] = FlowTuning(0.3, *shares)
-            return MixtureSampler(system, flows=self.case.method == "mcmc").steps()
+                state.tuning["collapsed"] = CollapsedHMCTuning(0.3, *shares)
+            return MixtureSampler(system, uses_hmc=self.case.method == "mcmc").steps()
         if self.case.method == "gibbs":
             return GibbsSampler(system, system.likelihood).steps()
         # Any approximations must give an exact sampler, so these are made up, and there are two to jump between.

@@ -45,7 +45,7 @@ def draws(model, **options):
 @quiet
 def test_a_seed_gives_the_same_draws_here_on_workers_and_in_any_pieces(models, monkeypatch):
     here = [draws(model, n_jobs=1) for model in models]
-    monkeypatch.setattr(chains, "_PIECE_HERE", 0.0)
+    monkeypatch.setattr(chains, "_LOCAL_CHUNK", 0.0)
     with joblib.parallel_config(backend="loky", n_jobs=2):
         for model, expected in zip(models, here, strict=True):
             pd.testing.assert_frame_equal(draws(model), expected, check_exact=True)
@@ -164,7 +164,7 @@ def test_bad_options_are_refused_by_name(models, options):
 @quiet
 @pytest.mark.parametrize(("slow", "moves"), [(0, True), (np.inf, False)])
 def test_a_mixture_gets_its_hamiltonian_move_only_if_it_mixes_slowly(models, monkeypatch, slow, moves):
-    monkeypatch.setattr(sampling, "_SLOW", slow)
+    monkeypatch.setattr(sampling, "_SLOW_INEFFICIENCY", slow)
     monkeypatch.setattr(sampling, "_TRIAL_DRAWS", 20)
     res = models[3].fit(draws=50, warmup=30, chains=2, seed=1)
     assert len(res.draws) == 100

@@ -108,9 +108,9 @@ class CredibleRegion(StrictMethods):
         """
         from contourpy import contour_generator
 
-        reach = 4 * np.sqrt(np.diag(self._density.covariance))
+        margin = 4 * np.sqrt(np.diag(self._density.covariance))
         inside = self._draws[self._heights >= self._threshold]
-        axes = np.linspace(inside.min(axis=0) - reach, inside.max(axis=0) + reach, _GRID).T
+        axes = np.linspace(inside.min(axis=0) - margin, inside.max(axis=0) + margin, _GRID).T
         mesh = np.array(np.meshgrid(*axes))
         heights = self._density(mesh.reshape(2, -1)).reshape(_GRID, _GRID)
         pieces = contour_generator(mesh[0], mesh[1], heights, line_type="Separate").lines(self._threshold)
@@ -288,7 +288,7 @@ def profile(fit: Fit) -> Profile:
         )
     if fit.spec.rows.sampling is not None:
         raise UnavailableError(
-            "Under sampling weights a likelihood ratio has no chi-squared law. Use conf_int()."
+            "Under sampling weights a likelihood ratio has no chi-squared distribution. Use conf_int()."
         )
     table = fit.uncertainty.table(np.column_stack([fit.named[name] for name in names]), names)
     return Profile(

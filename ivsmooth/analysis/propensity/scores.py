@@ -50,7 +50,7 @@ class _WeightedArms:
 
     @property
     def observations(self) -> Array:
-        """The used rows' positions, each as often as it was seen."""
+        """The used rows' positions, each as often as its frequency says."""
         return np.repeat(np.flatnonzero(self.used), self.counts[self.used])
 
 

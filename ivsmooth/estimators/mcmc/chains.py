@@ -1,4 +1,4 @@
-"""Running chains: here or on workers, in short pieces, with a progress bar."""
+"""Running chains: in this process or on workers, in short chunks, with a progress bar."""
 
 import os
 import sys
@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cache
-from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,11 @@ from ivsmooth.estimators.mcmc.state import State, Step
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
 
-# Seconds: of work that repays starting workers; of one piece of work here, and on a worker; before a bar shows.
-_WORTH_WORKERS, _PIECE_HERE, _PIECE_THERE, _PATIENCE = 6.0, 0.2, 2.0, 1.5
-_RETRIES, _TRIAL_PIECES = 2, 3
+# In seconds: the work that repays starting workers, and the wait before a progress bar shows.
+_WORTH_WORKERS, _BAR_DELAY = 6.0, 1.5
+# The seconds of one chunk of sweeps: in this process, and on a worker.
+_LOCAL_CHUNK, _WORKER_CHUNK = 0.2, 2.0
+_RETRIES, _TIMED_CHUNKS = 2, 3
 
 
 @cache
@@ -45,7 +46,7 @@ def advance(
     )
     kept = [np.empty((count, term.span.stop - term.span.start)) for term in system.large]
     clusters, at = [], 0
-    # A diverging proposal overflows on its way to being refused.
+    # A diverging proposal overflows on its way to being rejected.
     with one_thread(), np.errstate(over="ignore", invalid="ignore"):
         for _ in range(sweeps):
             for step in steps:
@@ -69,7 +70,7 @@ def _add_row_weights(state: State, system: System) -> None:
 
 
 def join(parts: Sequence[Points], every: int = 1) -> Points:
-    """Put runs of points one after another, and keep the last of `every` few."""
+    """Concatenate runs of points, and thin them to the last of each `every`."""
 
     def stack(arrays: Sequence[Array]) -> Array:
         return np.ascontiguousarray(np.concatenate(arrays)[every - 1 :: every])
@@ -115,15 +116,15 @@ def _configured_jobs() -> int | None:
     return n_jobs or -1
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-class Runner:
-    """Advances chains in short pieces, so that progress shows, Ctrl-C acts, and a lost worker loses little.
+class ChainRunner(ExitStack):
+    """Advances chains in short chunks, so that progress shows, Ctrl-C acts, and a lost worker loses little.
 
     Workers are started only for work that repays them, unless the caller has chosen a joblib backend. Timing
-    decides only where and in what pieces the sweeps run, never the draws. `expect` is told how many seconds remain.
+    decides only where and in what chunks the sweeps run, never the draws. `expect` is told how many seconds remain.
     """
 
     def __init__(
@@ -134,36 +135,29 @@ class Runner:
         progress: bool | None,
         expect: Callable[[float], None],
     ) -> None:
+        super().__init__()
         self.sampler, self.states, self._expect = sampler, states, expect
         self.points: list[list[Points]] = [[] for _ in states]
         self._steps: list[Step] = sampler.steps()
         configured = _configured_jobs() if n_jobs != 1 else None
         self._is_forced, self._n_jobs = configured not in (None, 1), n_jobs or configured or -1
-        self._progress = _is_watched() if progress is None else progress
-        self._began = time.monotonic() - (_PATIENCE if progress else 0)
-        self._stack, self._seconds_per_sweep, self._timed = ExitStack(), 0.0, 0
+        self._progress = _is_interactive() if progress is None else progress
+        self._began = time.monotonic() - (_BAR_DELAY if progress else 0)
+        self._seconds_per_sweep, self._timed = 0.0, 0
         self._bar: Any = None
         self._pool: Any = None
-
-    def __enter__(self) -> "Runner":
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self._stack.__exit__(kind, error, trace)
 
     def run_to(self, sweeps: int, thin: int) -> None:
         """Advance every chain until it has done this many sweeps."""
         while behind := [chain for chain, state in enumerate(self.states) if state.sweeps < sweeps]:
             left = sum(sweeps - self.states[chain].sweeps for chain in behind)
-            is_shared = self._timed >= _TRIAL_PIECES and len(behind) > 1 and self._wants_workers(left)
-            if self._timed >= _TRIAL_PIECES:
-                self._expect(left * self._seconds_per_sweep / (self._workers() if is_shared else 1))
-            if is_shared:
+            is_parallel = self._timed >= _TIMED_CHUNKS and len(behind) > 1 and self._wants_workers(left)
+            if self._timed >= _TIMED_CHUNKS:
+                self._expect(left * self._seconds_per_sweep / (self._workers() if is_parallel else 1))
+            if is_parallel:
                 self._run_on_workers(behind, sweeps, thin)
             else:
-                self._run_here(min(behind, key=lambda chain: self.states[chain].sweeps), sweeps, thin)
+                self._run_locally(min(behind, key=lambda chain: self.states[chain].sweeps), sweeps, thin)
             self._show(sweeps)
 
     def _wants_workers(self, sweeps_left: int) -> bool:
@@ -183,21 +177,21 @@ class Runner:
 
         return int(min(effective_n_jobs(self._n_jobs), len(self.states)))
 
-    def _piece(self, state: State, sweeps: int, seconds: float) -> int:
+    def _chunk_length(self, state: State, sweeps: int, seconds: float) -> int:
         batch = self.sampler.batch_size
         return min(sweeps - state.sweeps, batch * max(int(seconds / self._seconds_per_sweep / batch), 1))
 
-    def _run_here(self, chain: int, sweeps: int, thin: int) -> None:
+    def _run_locally(self, chain: int, sweeps: int, thin: int) -> None:
         state, began = self.states[chain], time.perf_counter()
-        # The first pieces are short: they compile the kernels and measure a sweep.
+        # The first chunks are short: they compile the kernels and measure a sweep.
         count = (
             min(sweeps - state.sweeps, max(4, self.sampler.batch_size))
-            if self._timed < _TRIAL_PIECES
-            else self._piece(state, sweeps, _PIECE_HERE)
+            if self._timed < _TIMED_CHUNKS
+            else self._chunk_length(state, sweeps, _LOCAL_CHUNK)
         )
         self.points[chain].append(advance(self.sampler, state, count, thin, self._steps)[1])
         measured = (time.perf_counter() - began) / max(count, self.sampler.batch_size)
-        # A piece that compiled something is slow; a short one is mostly overhead.
+        # A chunk that compiled something is slow; a short one is mostly overhead.
         self._seconds_per_sweep = min(measured, 1.2 * self._seconds_per_sweep) if self._timed else measured
         self._timed += 1
 
@@ -206,15 +200,15 @@ class Runner:
 
         from joblib import Parallel, delayed, parallel
 
-        seconds = max(_PIECE_THERE, 30 * self._seconds_per_sweep)
-        waiting = {chain: self._piece(self.states[chain], sweeps, seconds) for chain in chains}
+        seconds = max(_WORKER_CHUNK, 30 * self._seconds_per_sweep)
+        waiting = {chain: self._chunk_length(self.states[chain], sweeps, seconds) for chain in chains}
         for attempt in range(_RETRIES + 1):
             if self._pool is None:
                 streams = parallel.get_active_backend()[0].supports_return_generator
                 return_as = "generator_unordered" if streams else "list"
                 # Kernels are compiled for writable arrays, so shared ones are mapped copy-on-write.
                 pool = Parallel(max(self._workers(), 2), return_as=return_as, batch_size=1, mmap_mode="c")
-                self._pool = self._stack.enter_context(pool)
+                self._pool = self.enter_context(pool)
             tasks = [
                 delayed(_advance_numbered)(c, self.sampler, self.states[c], n, thin)
                 for c, n in waiting.items()
@@ -233,13 +227,13 @@ class Runner:
                     raise
 
     def _show(self, sweeps: int) -> None:
-        if not self._progress or time.monotonic() - self._began < _PATIENCE:
+        if not self._progress or time.monotonic() - self._began < _BAR_DELAY:
             return
         done, total = sum(state.sweeps for state in self.states), sweeps * len(self.states)
         if self._bar is None:
             from tqdm.auto import tqdm
 
-            self._bar = self._stack.enter_context(
+            self._bar = self.enter_context(
                 tqdm(total=total, initial=done, desc="Sampling", unit=" sweeps", leave=False)
             )
         self._bar.total = total

@@ -13,6 +13,7 @@ from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
 
+# The limits that Vehtari and others (2021) recommend.
 MAX_RHAT, MIN_ESS = 1.01, 400
 COLUMNS = ("ess_bulk", "ess_tail", "rhat", "mcse", "inefficiency")
 
@@ -34,19 +35,19 @@ def diagnose(draws: Array, columns: tuple[str, ...] = COLUMNS) -> dict[str, Arra
     halves = scores[:, :, : length // 2 * 2].reshape(size, 2, -1) if chains == 1 else scores
     with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
         bulk = np.asarray(array_stats.ess(scores, method="bulk"), dtype=float)
-        recipes = {
+        estimators = {
             "ess_bulk": lambda: bulk,
             "ess_tail": lambda: array_stats.ess(scores, method="tail", prob=(0.05, 0.95)),
             "rhat": lambda: array_stats.rhat(halves),
             "mcse": lambda: array_stats.mcse(scores) * sd,
             "inefficiency": lambda: chains * length / bulk,
         }
-        return {name: np.asarray(recipes[name](), dtype=float) for name in columns}
+        return {name: np.asarray(estimators[name](), dtype=float) for name in columns}
 
 
-def has_converged(figures: dict[str, Array]) -> bool:
-    """Judge the figures that `diagnose` gave."""
-    return bool((figures["ess_bulk"] >= MIN_ESS).all() and not (figures["rhat"] > MAX_RHAT).any())
+def has_converged(diagnostics: dict[str, Array]) -> bool:
+    """Say whether the results of `diagnose` meet the limits on R-hat and the effective sample size."""
+    return bool((diagnostics["ess_bulk"] >= MIN_ESS).all() and not (diagnostics["rhat"] > MAX_RHAT).any())
 
 
 def _information(system: System, state: State) -> Array:
@@ -55,9 +56,9 @@ def _information(system: System, state: State) -> Array:
     if state.partition is not None:
         return state.partition.information([each.has_levels for each in likelihood.responses])
     if not likelihood.tractable:
-        # A sign shows about half as much as the value would.
-        shown = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
-        return shown / np.diag(_error_covariance(system, state.aux))
+        # A binary or ordered response has about half the information of its latent value.
+        share = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
+        return share / np.diag(_error_covariance(system, state.aux))
     scores = likelihood.evaluate(system.index(state.coefs, state.fields), state.aux).d_index
     return (
         np.square(scores)
@@ -98,10 +99,10 @@ def effective_degrees(system: System, points: Points, states: Sequence[State]) -
             weights = weight * term.totals(
                 term.multiplier * (1.0 if system.weights is None else system.weights[predictor.rows])
             )
-            nothing = np.zeros((term.field.size, 1))
+            zeros = np.zeros((term.field.size, 1))
             variances = term.field_variances(log_variances)
             up, down = (
-                term.field.solve(weights, nothing, variances * [math.exp(s), 1])[1] for s in (step, -step)
+                term.field.solve(weights, zeros, variances * [math.exp(s), 1])[1] for s in (step, -step)
             )
             degrees[place.name] = max((up - down) / (2 * step), float(place.n_free))
     return degrees

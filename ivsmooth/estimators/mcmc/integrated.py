@@ -23,11 +23,11 @@ from ivsmooth.system.system import System
 
 # A slice's width follows this multiple of the recent moves in the warm-up, up to the widest.
 _WIDTH_IN_MOVES, _WIDEST = 7.0, 12.0
-# The spread of a leap's proposal for a slope's inverse hyperbolic sine.
-_LEAP = 1.5
+# The standard deviation of a jump's proposal for a slope's inverse hyperbolic sine.
+_JUMP_SD = 1.5
 
 
-class _Factored(NamedTuple):
+class _Marginal(NamedTuple):
     """The log marginal posterior at a point, and the coefficients' precision there.
 
     Attributes
@@ -48,7 +48,7 @@ class IntegratedSampler(Sampler):
     """Slice moves on the marginal posterior of the errors' covariance and the variances."""
 
     description = "slices, with the coefficients integrated out"
-    is_flat_in_rows = True
+    uses_cross_products = True
     warmup = 150
 
     def __init__(self, system: System) -> None:
@@ -62,13 +62,13 @@ class IntegratedSampler(Sampler):
         ]
         self._at = max(range(len(groups)), key=lambda at: system.variances[at].is_shrinkage * len(groups[at]))
         self._shrunk, self._rest = groups[self._at], np.delete(np.arange(system.n_coefs), groups[self._at])
-        owners = np.r_[np.repeat(range(size), [p.design.size for p in system.predictors]), :size]
+        equations = np.r_[np.repeat(range(size), [p.design.size for p in system.predictors]), :size]
         others = np.r_[self._rest, system.n_coefs : system.n_coefs + size]
-        self._owner, self._owners = int(owners[self._shrunk[0]]), owners[others]
-        self._pairs = self._owners[:, None] * size + self._owners
+        self._equation, self._equations = int(equations[self._shrunk[0]]), equations[others]
+        self._pairs = self._equations[:, None] * size + self._equations
         gram = _cross_products(system, likelihood)
-        sizes, self._axes = np.linalg.eigh(gram[np.ix_(self._shrunk, self._shrunk)])
-        self._sizes, self._gram = np.maximum(sizes, 0), gram[np.ix_(others, others)]
+        eigenvalues, self._axes = np.linalg.eigh(gram[np.ix_(self._shrunk, self._shrunk)])
+        self._eigenvalues, self._gram = np.maximum(eigenvalues, 0), gram[np.ix_(others, others)]
         self._between = self._axes.T @ gram[np.ix_(self._shrunk, others)]
         log_base = np.log(system.prior_precision(np.zeros(len(groups))))
         self._log_base, self._log_shrunk = log_base[self._rest], float(log_base[self._shrunk[0]])
@@ -81,15 +81,15 @@ class IntegratedSampler(Sampler):
         """Return the one step."""
         return [self._sweep]
 
-    def _factored(self, point: Array) -> _Factored:
+    def _marginal(self, point: Array) -> _Marginal:
         """Evaluate at the covariance's coordinates, followed by the log variances."""
         aux, log_variances = point[: self._covariance.size], point[self._covariance.size :]
         _, slopes, variances = self._covariance.unpack(aux)
-        recipes = self._identity - slopes[:, :-1]
-        precision = (recipes.T / variances) @ recipes
+        to_residuals = self._identity - slopes[:, :-1]
+        precision = (to_residuals.T / variances) @ to_residuals
         log_own = self._log_shrunk - log_variances[self._at]
-        diagonal = precision[self._owner, self._owner] * self._sizes + np.exp(log_own)
-        between = self._between * precision[self._owner].take(self._owners)
+        diagonal = precision[self._equation, self._equation] * self._eigenvalues + np.exp(log_own)
+        between = self._between * precision[self._equation].take(self._equations)
         matrix = precision.take(self._pairs) * self._gram - (between.T / diagonal) @ between
         # The responses' rows and columns add up to one of each.
         matrix = np.add.reduceat(np.add.reduceat(matrix, self._blocks, axis=0), self._blocks, axis=1)
@@ -101,28 +101,28 @@ class IntegratedSampler(Sampler):
         value = 0.5 * (value - self._count * np.log(variances).sum()) - np.log(pivots[:-1]).sum()
         value += self._covariance.log_prior(aux, variances)
         value += sum(v.log_prior(at) for v, at in zip(self.system.variances, log_variances, strict=True))
-        return _Factored(-math.inf if failed or math.isnan(value) else value, factor, diagonal, between)
+        return _Marginal(-math.inf if failed or math.isnan(value) else value, factor, diagonal, between)
 
-    def _leap(self, point: Array, rng: np.random.Generator) -> tuple[Array, _Factored]:
+    def _jump(self, point: Array, rng: np.random.Generator) -> tuple[Array, _Marginal]:
         """Propose a slope afresh, with a variance that keeps the size of the reduced form.
 
         A huge effect of tiny first-stage coefficients can be a second mode, which no slice would leave.
         """
-        current, slopes = self._factored(point), np.flatnonzero(self._is_slope)
+        current, slopes = self._marginal(point), np.flatnonzero(self._is_slope)
         if not len(slopes):
             return point, current
         at, proposal = slopes[rng.integers(len(slopes))], point.copy()
-        old, new = math.asinh(point[at]), _LEAP * rng.standard_normal()
-        proposal[at], stretch = math.sinh(new), math.log(math.cosh(new) / math.cosh(old))
-        proposal[self._covariance.size + self._at] += rng.standard_normal() - 2 * stretch
-        found = self._factored(proposal)
-        gain = found.value - current.value + stretch + (new**2 - old**2) / (2 * _LEAP**2)
+        old, new = math.asinh(point[at]), _JUMP_SD * rng.standard_normal()
+        proposal[at], log_jacobian = math.sinh(new), math.log(math.cosh(new) / math.cosh(old))
+        proposal[self._covariance.size + self._at] += rng.standard_normal() - 2 * log_jacobian
+        found = self._marginal(proposal)
+        gain = found.value - current.value + log_jacobian + (new**2 - old**2) / (2 * _JUMP_SD**2)
         return (proposal, found) if accepts(gain, rng) else (point, current)
 
     def _sweep(self, state: State) -> None:
         rng = state.rng
         with np.errstate(all="ignore"):
-            point, latest = self._leap(np.concatenate((state.aux, state.log_variances)), rng)
+            point, latest = self._jump(np.concatenate((state.aux, state.log_variances)), rng)
         widths = state.tuning.setdefault("slice widths", np.full(len(point), _WIDEST / 2))
         # Without instruments a slope has heavy tails, which its inverse hyperbolic sine has not.
         position = np.where(self._is_slope, np.arcsinh(point), point)
@@ -131,7 +131,7 @@ class IntegratedSampler(Sampler):
             nonlocal latest
             if value != position[at]:
                 position[at], point[at] = value, math.sinh(value) if self._is_slope[at] else value
-                latest = self._factored(point)
+                latest = self._marginal(point)
             return latest.value + (math.log(math.cosh(value)) if self._is_slope[at] else 0.0)
 
         with np.errstate(all="ignore"):
@@ -146,7 +146,7 @@ class IntegratedSampler(Sampler):
         state.aux[:], state.log_variances[:] = point[: len(state.aux)], point[len(state.aux) :]
         self._draw_coefs(latest, state)
 
-    def _draw_coefs(self, at: _Factored, state: State) -> None:
+    def _draw_coefs(self, at: _Marginal, state: State) -> None:
         size, rng = len(self._rest), state.rng
         rest = backward(at.factor[:size, :size], at.factor[size, :size] + rng.standard_normal(size))
         linear = at.between[:, size:].sum(axis=1) - at.between[:, :size] @ rest
@@ -156,7 +156,7 @@ class IntegratedSampler(Sampler):
 
 
 def _cross_products(system: System, likelihood: JointLikelihood) -> Array:
-    """Return the products of all columns and then the responses, from which the priors' means are taken out."""
+    """Return the Gram matrix of all columns and then the responses, less their index at the priors' means."""
     left = likelihood.observations.values - system.index(system.prior_mean)
     products = CrossProducts.of(system, replace(likelihood.observations, values=left))
     designs, responses = products.designs[0], products.responses[0]

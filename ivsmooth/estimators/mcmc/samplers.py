@@ -26,15 +26,15 @@ _MANY_ROWS, _GIBBS_EVERY = 1000, 8
 
 
 class Sampler(ABC):
-    """A recipe for chains. It is built once, and sent to workers with its system.
+    """How to run a chain. It is built once, and sent to workers with its system.
 
     Attributes
     ----------
     description : str
     warmup : int
         The default number of warm-up sweeps.
-    is_flat_in_rows : bool
-        Whether a sweep costs the same for any number of rows.
+    uses_cross_products : bool
+        Whether a sweep works on cross-products alone, and so costs the same for any number of rows.
     batch_size : int
         The number of sweeps that are computed together.
     max_extension : float
@@ -42,7 +42,7 @@ class Sampler(ABC):
     """
 
     description: str
-    is_flat_in_rows: bool = False
+    uses_cross_products: bool = False
     warmup: int = 500
     batch_size: int = 1
     max_extension: float = math.inf
@@ -58,8 +58,8 @@ class Sampler(ABC):
         )
         log_variances = self.start_variances() + rng.standard_normal(len(system.variances))
         is_fixed = np.concatenate([np.arange(p.design.size) < p.design.n_fixed for p in system.predictors])
-        spread = is_fixed / np.sqrt(rows + system.prior_precision(log_variances))
-        coefs = system.start + _DISPERSION * spread * rng.standard_normal(system.n_coefs)
+        dispersion = is_fixed / np.sqrt(rows + system.prior_precision(log_variances))
+        coefs = system.start + _DISPERSION * dispersion * rng.standard_normal(system.n_coefs)
         aux = system.likelihood.starts()[0] + 0.5 * rng.standard_normal(system.likelihood.n_aux)
         return State(rng, coefs, aux, log_variances, [np.zeros(term.field.size) for term in system.large])
 
@@ -67,8 +67,8 @@ class Sampler(ABC):
         """Return the smoothing variances around which chains start."""
         return np.array([variance.start for variance in self.system.variances])
 
-    def stronger(self) -> "Sampler | None":
-        """Return a sampler with dearer sweeps, to take over if this one mixes slowly."""
+    def fallback(self) -> "Sampler | None":
+        """Return a sampler with costlier sweeps, to take over if this one mixes slowly."""
         return None
 
     @abstractmethod
@@ -84,15 +84,15 @@ class GibbsSampler(Sampler):
     ) -> None:
         super().__init__(system)
         self._likelihood, self._held = likelihood, held
-        self.products = Products.of(system, likelihood)
-        hides = likelihood.observations.most_hidden > 0
-        self.is_flat_in_rows = self.products.everything is not None and not hides
-        self.description = "Gibbs on cross-products" if self.is_flat_in_rows else "Gibbs"
+        self._products = Products.of(system, likelihood)
+        has_latent = likelihood.observations.most_hidden > 0
+        self.uses_cross_products = self._products.cross_products is not None and not has_latent
+        self.description = "Gibbs on cross-products" if self.uses_cross_products else "Gibbs"
         self.warmup = 250 if gibbs_mixes_well(likelihood) else 1000
 
     def steps(self) -> list[Step]:
         """Return the one Gibbs pass."""
-        return [GibbsPass(self.system, self._likelihood, self.products, held=self._held)]
+        return [GibbsPass(self.system, self._likelihood, self._products, held=self._held)]
 
 
 class GradientSampler(Sampler):
@@ -120,15 +120,17 @@ class GradientSampler(Sampler):
     def start(self, rng: np.random.Generator) -> State:
         """Start from a widened normal approximation at the main mode."""
         state = super().start(rng)
-        frame = self.approximations[0].posterior(self._density)
+        whitening = self.approximations[0].posterior(self._density)
         direction = rng.standard_normal(self._density.size)
         # A wide start in many dimensions would lie far out in the tails.
-        spread = min(_DISPERSION, math.sqrt(1 + 30 / len(direction)))
+        dispersion = min(_DISPERSION, math.sqrt(1 + 30 / len(direction)))
         floor = (
-            self._density.value_and_gradient(frame.point(0 * direction))[0] - 4 * direction @ direction - 10
+            self._density.value_and_gradient(whitening.point(0 * direction))[0]
+            - 4 * direction @ direction
+            - 10
         )
-        while self._density.value_and_gradient(x := frame.point(spread * direction))[0] < floor:
-            spread /= 2
+        while self._density.value_and_gradient(x := whitening.point(dispersion * direction))[0] < floor:
+            dispersion /= 2
         size = self.system.n_coefs
         state.coefs, state.aux[: len(x) - size] = x[:size].copy(), x[size:]
         state.tuning["gradient"] = Tuning(self.approximations[0])
@@ -181,15 +183,15 @@ class SystemGradientSampler(GradientSampler):
         if self._needs_pass or self.system.variances or self.system.n_rows < _MANY_ROWS:
             return [gibbs, *stretches, *self.moves()]
 
-        def now_and_then(state: State) -> None:
-            # Here the pass only rescues a chain from a tail in which gradient moves are refused.
+        def occasional_gibbs(state: State) -> None:
+            # Here the pass only rescues a chain from a tail in which gradient moves are rejected.
             if state.tuning["gradient"].is_rough or state.sweeps % _GIBBS_EVERY == 0:
                 gibbs(state)
 
-        return [now_and_then, *self.moves()]
+        return [occasional_gibbs, *self.moves()]
 
 
 def gibbs_mixes_well(likelihood: Likelihood) -> bool:
-    """Say whether every equation shows at least half of its latent values, so that they hide little."""
+    """Say whether at least half of each equation's latent values are observed, so that few must be imputed."""
     codes = likelihood.observations.codes
     return bool(((codes >= 0).sum(axis=1) <= (codes == SEEN).sum(axis=1)).all())

@@ -12,7 +12,7 @@ from ivsmooth._options import check_whole, resolve_seed
 from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
 from ivsmooth.estimators.details import MCMCDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.mcmc.chains import Runner, available_memory, join, one_thread, row_weights
+from ivsmooth.estimators.mcmc.chains import ChainRunner, available_memory, join, one_thread, row_weights
 from ivsmooth.estimators.mcmc.choice import choose_sampler
 from ivsmooth.estimators.mcmc.choice import why_no_sampler as why_no_sampler
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
@@ -23,7 +23,7 @@ from ivsmooth.estimators.mcmc.samplers import (
 from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.estimators.mcmc.weighting import sampled_rows, sampled_system
 from ivsmooth.estimators.merged import merged_vcov
-from ivsmooth.estimators.pace import Clock
+from ivsmooth.estimators.pace import SlowFitMonitor
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.uncertainty import Posterior
@@ -38,13 +38,15 @@ from ivsmooth.system.system import System
 _FIRST_DRAWS, _MAX_SWEEPS, _MAX_CHEAP_SWEEPS = 4000, 24_000, 100_000
 # It is thinned to keep at most this many draws in all, and this many bytes of them.
 _MAX_KEPT, _MAX_BYTES = 16_000, 250e6
-# Row-sweeps that it may spend on a chain, so that large data end with a warning and not after days.
+# The rows times the sweeps that it may spend on a chain, so that large data end with a warning and not after days.
 _MAX_WORK = 2e9
-# A stronger sampler takes over if a trial of this many draws a chain needs this many for each effective one.
-_TRIAL_DRAWS, _SLOW = 1000, 16
+# A sampler's fallback takes over if, after this many draws a chain, any inefficiency is above the second figure.
+_TRIAL_DRAWS, _SLOW_INEFFICIENCY = 1000, 16
 
 
-class _Plan(NamedTuple):
+class _RunOptions(NamedTuple):
+    """The checked options of `fit`. Each chain first keeps `length` draws, and more if that is automatic."""
+
     chains: int
     length: int
     is_automatic: bool
@@ -55,13 +57,14 @@ class _Plan(NamedTuple):
     progress: bool | None
 
 
-class _Chains(NamedTuple):
+class _FinishedRun(NamedTuple):
     points: Points
     parameters: Parameters
     named: dict[str, Array]
-    figures: dict[str, Array]
     states: list[State]
-    run: MCMCDetails
+    details: MCMCDetails
+    converged: bool
+    warning: str | None
 
 
 def _bytes_per_draw(system: System) -> int:
@@ -114,27 +117,24 @@ def sample(
     length = draws or max(min(_FIRST_DRAWS, most_draws(system)) // chains // 2 * 2, 250)
     check_memory(system, length * chains)
     warn_if_heaped(system)
-    plan, clock = _Plan(chains, length, draws is None, warmup, thin, seed, n_jobs, progress), Clock(system)
+    options = _RunOptions(chains, length, draws is None, warmup, thin, seed, n_jobs, progress)
+    monitor = SlowFitMonitor(system)
 
     with one_thread():
         sampler = choose_sampler(system, method, try_laplace=True)
-        found = _run(sampler, plan, clock)
-        if plan.is_automatic and sampler.max_extension < math.inf and not _shortfall(found.figures) <= 1:
-            found = _run(choose_sampler(system, method), plan, clock)
-        points, parameters, named, figures, states, run = found
-        edf, doubts, posterior = effective_degrees(system, points, states), incidental_bias(spec), None
+        finished = _run(sampler, options, monitor)
+        if finished.warning and options.is_automatic and sampler.max_extension < math.inf:
+            finished = _run(choose_sampler(system, method), options, monitor)
+        points, parameters, named, states, details, converged, warning = finished
+        edf, notes, posterior = effective_degrees(system, points, states), incidental_bias(spec), None
         if vcov.is_sandwich:
             posterior = completed(spec, parameters)
             parameters, more = with_sandwich(spec, merged, system, points, states, vcov, seed)
-            named, doubts = system.named(parameters), doubts + more
-    for text in doubts:
+            named, notes = system.named(parameters), notes + more
+    for text in notes:
         warn(text, ReliabilityWarning)
-    if not _shortfall(figures) <= 1:
-        sweeps = len(parameters) // chains * run.thin
-        warn(
-            _advice(list(_monitored(system, parameters, named)), figures, sweeps, plan.is_automatic),
-            ConvergenceWarning,
-        )
+    if warning:
+        warn(warning, ConvergenceWarning)
     return Fit(
         absorbed(spec),
         "mcmc",
@@ -142,29 +142,29 @@ def sample(
         named,
         Posterior(),
         vcov,
-        has_converged(figures),
-        run,
+        converged,
+        details,
         posterior=posterior,
         edf=edf,
-        warnings=tuple(doubts),
+        warnings=tuple(notes),
     )
 
 
-def _run(sampler: Sampler, plan: _Plan, clock: Clock) -> _Chains:
-    """Run chains for the plan's length and, if that is automatic, on until they converge.
+def _run(sampler: Sampler, options: _RunOptions, monitor: SlowFitMonitor) -> _FinishedRun:
+    """Run chains for the length asked for and, if that is automatic, on until they converge.
 
     Slow mixing often shows only over hundreds of sweeps, or between chains, so no warm-up could judge it.
     """
-    system, chains, thin, stronger = sampler.system, plan.chains, plan.thin, sampler.stronger()
-    length = plan.length if stronger is None else min(plan.length, _TRIAL_DRAWS)
-    streams = np.random.SeedSequence(plan.seed).spawn(chains)
+    system, chains, thin, fallback = sampler.system, options.chains, options.thin, sampler.fallback()
+    length = options.length if fallback is None else min(options.length, _TRIAL_DRAWS)
+    streams = np.random.SeedSequence(options.seed).spawn(chains)
     states = [sampler.start(np.random.default_rng(stream)) for stream in streams]
-    warmup = sampler.warmup if plan.warmup is None else plan.warmup
+    warmup = sampler.warmup if options.warmup is None else options.warmup
     for state in states:
         state.warmup = warmup
-    cap = _MAX_CHEAP_SWEEPS if sampler.is_flat_in_rows else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows)
-    cap = thin * min(cap, sampler.max_extension * plan.length)
-    with Runner(sampler, states, plan.n_jobs, plan.progress, clock.expect) as runner:
+    cap = _MAX_CHEAP_SWEEPS if sampler.uses_cross_products else min(_MAX_SWEEPS, _MAX_WORK / system.n_rows)
+    cap = thin * min(cap, sampler.max_extension * options.length)
+    with ChainRunner(sampler, states, options.n_jobs, options.progress, monitor.expect) as runner:
         while True:
             runner.run_to(warmup + length * thin, thin)
             points = join([part for chain in runner.points for part in chain])
@@ -172,34 +172,37 @@ def _run(sampler: Sampler, plan: _Plan, clock: Clock) -> _Chains:
             named = system.named(parameters)
             monitored = _monitored(system, parameters, named)
             table = np.column_stack(list(monitored.values())).reshape(chains, length, -1)
-            figures = diagnose(table, ("ess_bulk", "rhat"))
-            shortfall = _shortfall(figures)
-            is_open = plan.is_automatic or length <= _TRIAL_DRAWS
-            if is_slow := is_open and stronger and (_SLOW * figures["ess_bulk"] < chains * length).any():
+            diagnostics = diagnose(table, ("ess_bulk", "rhat"))
+            needed = _length_needed(diagnostics)
+            is_open = fallback is not None and (options.is_automatic or length <= _TRIAL_DRAWS)
+            if is_slow := is_open and (_SLOW_INEFFICIENCY * diagnostics["ess_bulk"] < chains * length).any():
                 break
-            if length < plan.length:
-                length = plan.length
+            if length < options.length:
+                length = options.length
                 continue
-            if not plan.is_automatic or shortfall <= 1 or length * thin >= cap:
+            if not options.is_automatic or needed <= 1 or length * thin >= cap:
                 break
-            wanted = min(length * thin * min(max(1.3 * shortfall, 1.5), 4.0), cap)
+            wanted = min(length * thin * min(max(1.3 * needed, 1.5), 4.0), cap)
             del points, parameters
             while wanted / thin * chains > max(most_draws(system), length * chains):
                 thin *= 2
                 runner.points = [[join(chain, every=2)] for chain in runner.points]
             length = math.ceil(wanted / thin)
-    if stronger and is_slow:
-        return _run(stronger, plan, clock)
-    run = MCMCDetails(
-        chains, warmup, thin, plan.seed, sampler.description, row_weights(system, runner.states)
+    if fallback and is_slow:
+        return _run(fallback, options, monitor)
+    weights, warning = row_weights(system, runner.states), None
+    details = MCMCDetails(chains, warmup, thin, options.seed, sampler.description, weights)
+    if needed > 1:
+        warning = _convergence_warning(list(monitored), diagnostics, length * thin, options.is_automatic)
+    return _FinishedRun(
+        points, parameters, named, runner.states, details, has_converged(diagnostics), warning
     )
-    return _Chains(points, parameters, named, figures, runner.states, run)
 
 
 def with_sandwich(
     spec: Spec, merged: Merged, system: System, points: Points, states: list[State], vcov: Vcov, seed: int
 ) -> tuple[Parameters, list[str]]:
-    """Return draws of the merged rows' posterior with the spread of all the rows' sandwich, and any doubts of it."""
+    """Return draws of the merged rows' posterior rescaled to the sandwich of all the rows, and any warnings of it."""
     n, k = n_coefficients(spec, vcov)
     factor = cluster_factor(vcov, n, k)
     parameters, ratios = rescaled(system, points, states, merged_vcov(vcov, spec, merged), factor, seed)
@@ -219,29 +222,33 @@ def _monitored(system: System, parameters: Parameters, named: dict[str, Array]) 
     }
 
 
-def _shortfall(figures: dict[str, Array]) -> float:
+def _length_needed(diagnostics: dict[str, Array]) -> float:
     """Return roughly how many times longer the run must be; at most 1 if it has converged."""
-    ratios = np.concatenate([MIN_ESS / figures["ess_bulk"], (figures["rhat"] - 1) / (MAX_RHAT - 1)])
+    ratios = np.concatenate([MIN_ESS / diagnostics["ess_bulk"], (diagnostics["rhat"] - 1) / (MAX_RHAT - 1)])
     return float(np.nan_to_num(ratios, nan=np.inf).max())
 
 
-def _advice(names: list[str], figures: dict[str, Array], sweeps: int, automatic: bool) -> str:
-    ess, rhat = figures["ess_bulk"], figures["rhat"]
+def _convergence_warning(
+    names: list[str], diagnostics: dict[str, Array], sweeps: int, automatic: bool
+) -> str:
+    ess, rhat = diagnostics["ess_bulk"], diagnostics["rhat"]
     if np.isnan(ess).all():
         return f"{sweeps} draws a chain are too few to judge convergence. Leave draws unset to run until it is reached."
-    scarce, split = int(np.nan_to_num(ess).argmin()), int(np.nan_to_num(rhat, nan=np.inf).argmax())
-    faults = []
-    if not rhat[split] <= MAX_RHAT:
-        faults.append(f"R-hat is {rhat[split]:.3f} for {names[split]} (at most {MAX_RHAT} is wanted)")
-    if not ess[scarce] >= MIN_ESS:
-        faults.append(f"the bulk ESS is {ess[scarce]:.0f} for {names[scarce]} (at least {MIN_ESS} is wanted)")
-    cure = (
+    scarcest, worst = int(np.nan_to_num(ess).argmin()), int(np.nan_to_num(rhat, nan=np.inf).argmax())
+    problems = []
+    if not rhat[worst] <= MAX_RHAT:
+        problems.append(f"R-hat is {rhat[worst]:.3f} for {names[worst]} (at most {MAX_RHAT} is wanted)")
+    if not ess[scarcest] >= MIN_ESS:
+        problems.append(
+            f"the bulk ESS is {ess[scarcest]:.0f} for {names[scarcest]} (at least {MIN_ESS} is wanted)"
+        )
+    advice = (
         f"Look at plot_trace(). If the chains wander, run longer, as with draws=4000, thin={math.ceil(sweeps / 1000)}; "
         "if they disagree, the model is weakly identified: check the instruments, simplify it, or tighten the priors."
         if automatic
         else "Ask for more draws, or leave draws unset to run until they converge; plot_trace() shows the chains."
     )
-    return f"The chains have not converged after {sweeps:,} sweeps each: {', and '.join(faults)}. {cure}"
+    return f"The chains have not converged after {sweeps:,} sweeps each: {', and '.join(problems)}. {advice}"
 
 
 @remembered

@@ -16,18 +16,21 @@ from ivsmooth.system.system import System
 
 @dataclass
 class Partition:
-    """A Dirichlet-process mixture's clusters and hyperparameters.
+    """A Dirichlet-process mixture's state: the rows' clusters, their parameters, and the hyperparameters.
 
     Attributes
     ----------
     labels : (n,)
+        Each row's cluster.
     masses : (K,)
-        Each is gamma given its cluster's number of rows, and their shares are the clusters' weights.
+        The clusters' unnormalised weights. Each is gamma given its cluster's number of rows.
     slopes : (K, J, J + 1)
         Each error's regression on the errors and a constant.
     variances : (K, J)
-    concentration, precision : float
-    scale : (J, J)
+        Those regressions' residual variances.
+    concentration : float
+    precision, scale : float, (J, J)
+        The base measure's: the relative precision of a cluster's mean, and the inverse Wishart scale.
     """
 
     labels: Array
@@ -45,7 +48,7 @@ class Partition:
         )
 
     def precisions(self, system: System) -> Array:
-        """Return each row's precision, given the later errors, in the first equation that counts on it."""
+        """Return each row's precision, given the later errors, in the first equation that includes the row."""
         precisions, found = 1 / self.variances.T, np.empty(len(self.labels))
         for j in reversed(range(len(precisions))):
             rows = system.predictors[j].rows
@@ -55,15 +58,18 @@ class Partition:
 
     def information(self, has_levels: list[bool]) -> Array:
         """Return roughly each equation's mean information for its index in one row."""
-        shares, recipes = self.masses / self.masses.sum(), np.eye(len(has_levels)) - self.slopes[:, :, :-1]
-        inverse = np.linalg.inv(recipes)
+        shares, to_residuals = (
+            self.masses / self.masses.sum(),
+            np.eye(len(has_levels)) - self.slopes[:, :, :-1],
+        )
+        inverse = np.linalg.inv(to_residuals)
         means = (inverse @ self.slopes[:, :, -1:])[:, :, 0]
         variances = shares @ (
             np.einsum("cjk,ck->cj", inverse**2, self.variances) + (means - shares @ means) ** 2
         )
-        # A sign shows about half as much as a normal value would, and nothing of the clusters.
+        # A binary or ordered response has about half the information of its latent value, and none on the clusters.
         return np.where(
-            has_levels, 0.5 / variances, np.einsum("c,ckj,ck->j", shares, recipes**2, 1 / self.variances)
+            has_levels, 0.5 / variances, np.einsum("c,ckj,ck->j", shares, to_residuals**2, 1 / self.variances)
         )
 
 
@@ -75,9 +81,11 @@ class State:
 
     Attributes
     ----------
+    coefs, aux, log_variances : array
+        The dense coefficients, the likelihood's own parameters, and the log smoothing variances.
     fields : one array for each large term
     latent : (J, n) or None
-        The latent values, seen or drawn.
+        The latent values, observed or drawn.
     scales : (n,) or None
         Under t errors, the factor of each row's precision.
     sweeps, warmup : int
@@ -123,7 +131,7 @@ def slice_draw(
 
 
 def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
-    """Make a Metropolis decision; a ratio that is NaN is refused."""
+    """Make a Metropolis decision; a ratio that is NaN is rejected."""
     return bool(log_ratio > -rng.standard_exponential())
 
 

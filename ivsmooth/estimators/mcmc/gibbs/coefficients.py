@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.gibbs.errors import Regressions
+from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions
 from ivsmooth.estimators.mcmc.gibbs.moments import RowMoments
 from ivsmooth.estimators.mcmc.state import State, singular, slice_draw
 from ivsmooth.kernels.block import draw_block
@@ -19,14 +19,16 @@ from ivsmooth.system.system import System
 
 # Two slice moves, which cost little beside the rest, give a nearly independent variance; each has this many trials.
 _SLICES = (2, 28)
-# In the warm-up, the count of leading coefficients follows its recent largest value, fading at this rate.
-_FADE = 0.98
+# A term's leading coefficients are those that the data determine (see `kernels.block`). In the warm-up their count
+# follows its recent largest value, decaying at this rate.
+_DECAY = 0.98
 _SLICE_WIDTH, _WIDTH_IN_MOVES = 10.0, 10.0
-# More would gain little where clusters hold the coefficients back, and slow their squares' mixing where none do.
+# The over-relaxation. More would gain little where a mixture's labels hold the coefficients back, and would slow the
+# mixing of their squares elsewhere.
 _RELAXATION = 0.6
 
 
-class DenseBlock:
+class DenseCoefficientDraw:
     """Draws unknowns ordered as: error slopes, fixed coefficients, and perhaps penalised coefficients."""
 
     def __init__(self, system: System, j: int, held: frozenset[str] = frozenset()) -> None:
@@ -38,7 +40,7 @@ class DenseBlock:
             (v.columns.start, v.columns.stop, at) for at, v in enumerate(predictor.variances) if v.columns
         ]
         self._terms = np.array(dense, dtype=np.int64).reshape(-1, 3)
-        self._laws = np.array([predictor.variances[at].prior for *_, at in dense]).reshape(-1, 3)
+        self._variance_priors = np.array([predictor.variances[at].prior for *_, at in dense]).reshape(-1, 3)
         self._sizes = self._terms[:, 1] - self._terms[:, 0]
         self._n_drawn, self._n_normals = 0 if "variances" in held else len(dense), int(self._sizes.sum())
         self._small = np.empty((2, self._sizes.max(initial=0) + 3, self._sizes.max(initial=0) + 2))
@@ -68,7 +70,7 @@ class DenseBlock:
             state.coefs[self._coefs],
             self._prior,
             self._terms,
-            self._laws,
+            self._variance_priors,
             leads,
             state.log_variances[self._variances],
             rng.random((self._n_drawn, *_SLICES)) if self._n_drawn else self._no_uniforms,
@@ -84,7 +86,7 @@ class DenseBlock:
             split, coefs = first + self._n_fixed, state.coefs[self._coefs]
             overrelax(gram, linear, split, self._prior, slopes, coefs, _RELAXATION, self._vectors[0])
         if self._n_drawn and state.is_warming:
-            np.maximum(_FADE * leads[0], leads[1], out=leads[0])
+            np.maximum(_DECAY * leads[0], leads[1], out=leads[0])
         return self._vectors[0, :size]
 
 
@@ -109,7 +111,7 @@ def draw_field_variances(
         width = _SLICE_WIDTH  # A first step rests on one value, whatever the levels.
 
 
-class LargeDraw:
+class LargeTermDraw:
     """Integrates a large term out, draws the dense unknowns, and then draws the term given them."""
 
     def __init__(
@@ -133,7 +135,7 @@ class LargeDraw:
         self.takes_penalised = affordable or design.size == design.n_fixed
         self._width = design.size if self.takes_penalised else design.n_fixed
 
-    def level_sums(self, state: State, regressions: Regressions) -> tuple[Array, Array, Array, Array]:
+    def level_sums(self, state: State, regressions: ErrorRegressions) -> tuple[Array, Array, Array, Array]:
         """Return the levels' precisions and scores, their products with the dense unknowns, and current slopes.
 
         The scores are taken at the current coefficients and field, with the joint slopes at zero.
@@ -142,21 +144,21 @@ class LargeDraw:
         factors = self._moments.row_factors(state)
         clusters, levels = len(regressions.variances), term.field.size
         weights = self._moments.row_weights(j, self._involved, regressions.weights(j, self._involved), state)
-        pulls = regressions.loadings(j, self._involved) / regressions.variances.T[self._involved]
+        precisions = regressions.loadings(j, self._involved) / regressions.variances.T[self._involved]
         score, columns, current = np.zeros(levels), [], []
-        for k, joint, pull in zip(self._involved, self._joint, pulls, strict=True):
+        for k, joint, precision in zip(self._involved, self._joint, precisions, strict=True):
             rows = self._system.predictors[k].rows
             local = design.local(rows)
             labels = None if state.partition is None else state.partition.labels[rows]
-            factor = term.multiplier[local] * (pull[0] if labels is None else pull[labels])
+            factor = term.multiplier[local] * (precision[0] if labels is None else precision[labels])
             if factors is not None:
                 factor *= factors[rows]
             level = term.level[local]
-            recipe = np.where(joint, 0.0, np.eye(len(joint))[k] - regressions.slopes[:, k])
+            to_residual = np.where(joint, 0.0, np.eye(len(joint))[k] - regressions.slopes[:, k])
             residual = (
-                recipe[0] @ errors[:, rows]
+                to_residual[0] @ errors[:, rows]
                 if labels is None
-                else np.einsum("na,an->n", recipe.take(labels, axis=0), errors[:, rows])
+                else np.einsum("na,an->n", to_residual.take(labels, axis=0), errors[:, rows])
             )
             score += np.bincount(level, factor * residual, levels)
             cell = level if labels is None else level * clusters + labels
@@ -178,9 +180,9 @@ class LargeDraw:
         self,
         gram: Array,
         linear: Array,
-        block: DenseBlock,
+        block: DenseCoefficientDraw,
         state: State,
-        regressions: Regressions,
+        regressions: ErrorRegressions,
         relaxes: bool = False,
     ) -> Array:
         """Update the term and its variances, and return the new slopes and leading coefficients."""

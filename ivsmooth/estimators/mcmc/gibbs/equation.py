@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.gibbs.coefficients import DenseBlock, LargeDraw
-from ivsmooth.estimators.mcmc.gibbs.errors import Regressions
+from ivsmooth.estimators.mcmc.gibbs.coefficients import DenseCoefficientDraw, LargeTermDraw
+from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions
 from ivsmooth.estimators.mcmc.gibbs.moments import Moments, RowMoments
 from ivsmooth.estimators.mcmc.state import State, accepts, cholesky, forward, log_diagonal, slice_draw
 from ivsmooth.kernels import regressions as kernels
@@ -38,8 +38,12 @@ class EquationDraw:
 
     Attributes
     ----------
+    involved : array of int
+        The equations whose error regressions contain this error: its own, and then those that depend on it.
+    joint : (involved, J + 1) bool
+        Which slopes of those regressions are drawn together with the coefficients.
     first_stages : list of EquationDraw
-        Draws of weak first stages that ignore this equation, which it accepts or refuses.
+        Draws of weak first stages that ignore this equation, used as Metropolis proposals.
     """
 
     def __init__(
@@ -53,7 +57,7 @@ class EquationDraw:
         ignored: int | None = None,
     ) -> None:
         self.j, self._moments, self._covariance = j, moments, likelihood.covariance
-        self._predictor, self._block = system.predictors[j], DenseBlock(system, j, held)
+        self._predictor, self._block = system.predictors[j], DenseCoefficientDraw(system, j, held)
         self._coefs, self._variances = system.coefs_of[j], system.variances_of[j]
         recursion, size = self._covariance.recursion, len(system.predictors)
         self._is_mixture = likelihood.is_mixture
@@ -78,21 +82,21 @@ class EquationDraw:
         if isinstance(moments, RowMoments):
             places = range(system.large_of[j].start, system.large_of[j].stop)
             self._large = [
-                LargeDraw(system, j, at, moments, self.involved, self.joint, held, self._anchor)
+                LargeTermDraw(system, j, at, moments, self.involved, self.joint, held, self._anchor)
                 for at in places
             ]
-        self._passes: list[LargeDraw | None] = [*self._large]
+        self._passes: list[LargeTermDraw | None] = [*self._large]
         if not any(large.takes_penalised for large in self._large):
             self._passes.append(None)
-        # A mixture's labels lean towards the coefficients that they were drawn with, so those overshoot in return.
+        # A mixture's labels pull the coefficients towards their last values, which over-relaxation offsets.
         self._relaxes = self._is_mixture and len(self._passes) == 1
         self._joint_places: dict[int, Array] = {}
 
-    def __call__(self, state: State, regressions: Regressions, mirror: bool = False) -> None:
-        """Update the state and the regressions; with `mirror`, the variance moves to its opposite quantile."""
+    def __call__(self, state: State, regressions: ErrorRegressions, mirror: bool = False) -> None:
+        """Update the state and the regressions; with `mirror`, the variance takes an antithetic move."""
         j = self.j
         sums = self._moments.collect(j, self.involved, state)
-        update = self._mirror_variance if mirror else self._draw_variance
+        update = self._reflect_variance if mirror else self._draw_variance
         # A mixture's variances have just been drawn with their clusters.
         draws_variance = self._is_conjugate and not self._is_mixture
         factor = update(sums[1][0], regressions, state.rng) if draws_variance else 1.0
@@ -109,8 +113,10 @@ class EquationDraw:
         if draws_variance:
             self._covariance.store(j, regressions.slopes[0, j], regressions.variances[0, j], state.aux)
 
-    def _mirror_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
-        """Move the residual variance to its opposite quantile."""
+    def _reflect_variance(
+        self, squares: Array, regressions: ErrorRegressions, rng: np.random.Generator
+    ) -> float:
+        """Move the residual variance from quantile p of its conditional distribution to quantile 1 - p."""
         shape, before = self._gamma_shapes[0], regressions.variances[0, self.j]
         factor = self._draw_variance(squares, regressions, rng)
         rate = regressions.variances[0, self.j] * self._gammas[0]
@@ -120,7 +126,9 @@ class EquationDraw:
         regressions.variances[0, self.j] = rate / special.gammainccinv(shape, level) if is_central else before
         return factor
 
-    def _draw_variance(self, squares: Array, regressions: Regressions, rng: np.random.Generator) -> float:
+    def _draw_variance(
+        self, squares: Array, regressions: ErrorRegressions, rng: np.random.Generator
+    ) -> float:
         j, priors, gammas = self.j, regressions.priors, self._gammas
         for at, shape in enumerate(self._gamma_shapes):
             gammas[at] = rng.standard_gamma(shape)
@@ -141,7 +149,7 @@ class EquationDraw:
         sums: tuple[Array, Array],
         factor: float,
         state: State,
-        regressions: Regressions,
+        regressions: ErrorRegressions,
         curvature: Array | None = None,
     ) -> tuple[Array, Array]:
         """Return the precision and linear term of the joint slopes and the coefficients, less the latter's prior."""
@@ -175,11 +183,11 @@ class EquationDraw:
 
     def draw_coefs(
         self,
-        large: LargeDraw | None,
+        large: LargeTermDraw | None,
         sums: tuple[Array, Array],
         factor: float,
         state: State,
-        regressions: Regressions,
+        regressions: ErrorRegressions,
         relaxes: bool = False,
     ) -> None:
         """Draw the coefficients and the joint slopes, with one large term if that is given."""
@@ -197,7 +205,7 @@ class EquationDraw:
             kernels.store_slopes(self.involved, self.joint, drawn, regressions.slopes)
         self._moments.update(self.j, state)
 
-    def _joint_slopes(self, regressions: Regressions) -> Array:
+    def _joint_slopes(self, regressions: ErrorRegressions) -> Array:
         """Return the current slopes, in their order among the unknowns."""
         slopes = regressions.slopes
         if (places := self._joint_places.get(len(slopes))) is None:
@@ -217,9 +225,9 @@ class EquationDraw:
         return 0.5 * float(half @ half) - log_diagonal(factor)
 
     def _move_first_stages(
-        self, sums: tuple[Array, Array], factor: float, state: State, regressions: Regressions
+        self, sums: tuple[Array, Array], factor: float, state: State, regressions: ErrorRegressions
     ) -> tuple[Array, Array]:
-        """Propose each first stage afresh, and judge it with this equation's effect and slopes integrated out."""
+        """Propose each first stage afresh, and accept or reject it with this equation's coefficients integrated out."""
         current = self._log_evidence(*self._normal_equations(sums, factor, state, regressions), state)
         for other in self.first_stages:
             coefs, slopes = state.coefs.copy(), regressions.slopes.copy()
@@ -235,7 +243,9 @@ class EquationDraw:
                 self._moments.update(other.j, state)
         return self._moments.collect(self.j, self.involved, state)
 
-    def _draw_constrained(self, sums: tuple[Array, Array], state: State, regressions: Regressions) -> None:
+    def _draw_constrained(
+        self, sums: tuple[Array, Array], state: State, regressions: ErrorRegressions
+    ) -> None:
         """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
         j, involved, moments = self.j, self.involved, self._moments
         coefs = state.coefs[self._coefs]
@@ -248,9 +258,9 @@ class EquationDraw:
             state.aux[at] = value
             _, regressions.slopes[0], regressions.variances[0] = self._covariance.unpack(state.aux)
             variances = regressions.variances[0, involved]
-            recipes = residual_of - regressions.slopes[0, involved]
+            to_residuals = residual_of - regressions.slopes[0, involved]
             total = self._covariance.log_prior(state.aux, regressions.variances[0])
-            squares = np.einsum("ia,iab,ib->i", recipes, sums[1][:, 0], recipes)
+            squares = np.einsum("ia,iab,ib->i", to_residuals, sums[1][:, 0], to_residuals)
             total -= 0.5 * (regressions.counts[0, involved] @ np.log(variances) + (squares / variances).sum())
             curvature = np.tensordot(regressions.weights(j, involved)[:, 0], curvatures, 1)
             gram, linear = self._normal_equations(sums, 1.0, state, regressions, curvature)

@@ -17,7 +17,7 @@ from ivsmooth.system.observations import ABSENT, t_log_density
 
 
 @dataclass
-class Regressions:
+class ErrorRegressions:
     """Each error's regression on the others and a constant, in K clusters (one, except for a mixture).
 
     Attributes
@@ -59,7 +59,7 @@ class ScaleDraw:
         ]
         self._draws_df = likelihood.estimates_df and "aux" not in held
 
-    def __call__(self, state: State, regressions: Regressions, errors: Array) -> None:
+    def __call__(self, state: State, regressions: ErrorRegressions, errors: Array) -> None:
         """Update the state."""
         residuals = errors[:-1] - regressions.slopes[0] @ errors
         distance = (1 / regressions.variances[0]) @ (self._present * residuals * residuals)

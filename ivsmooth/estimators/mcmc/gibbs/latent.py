@@ -1,6 +1,6 @@
-"""Draws of the latent values that limited responses hide, and of cut points with those integrated out.
+"""Draws of limited responses' latent values, and of cut points with those integrated out.
 
-A hidden value is its normal conditional, truncated to the interval seen (Albert and Chib, 1993).
+An unobserved value has its normal conditional, truncated to the observed interval (Albert and Chib, 1993).
 """
 
 import math
@@ -24,20 +24,20 @@ def draw_latent(
 ) -> None:
     """Update `state.latent`.
 
-    One or two hidden values in a row are drawn afresh, whatever they were, so this may follow a move that
-    integrated them out. More are updated in turn. With `mirror`, single values, which must be current, move
-    to their opposite quantiles instead, which undoes their hold on the parameters faster.
+    One or two unobserved values in a row are drawn afresh, whatever they were, so this may follow a move that
+    integrated them out. More are updated in turn. With `mirror`, single values, which must be current, take an
+    antithetic move from quantile p to 1 - p instead, which lowers the parameters' autocorrelation.
     """
     for run in observations.runs:
         if len(run.hidden) > 2:
             for j in run.hidden:
-                draw_run(observations, given_the_rest(run, j), index, cov, edges, state, mirror)
+                draw_run(observations, with_one_latent(run, j), index, cov, edges, state, mirror)
         elif len(run.hidden):
             draw_run(observations, run, index, cov, edges, state, mirror)
 
 
-def given_the_rest(run: Run, j: int) -> Run:
-    """Return the run as if all its latent values but one were seen."""
+def with_one_latent(run: Run, j: int) -> Run:
+    """Return the run as if all its latent values but one were observed."""
     return Run(run.rows, np.concatenate((run.seen, run.hidden[run.hidden != j])), np.array([j]))
 
 
@@ -50,7 +50,7 @@ def draw_run(
     state: State,
     mirror: bool = False,
 ) -> None:
-    """Draw a run's one or two hidden values given its seen ones."""
+    """Draw a run's one or two unobserved values given its observed ones."""
     assert state.latent is not None
     given = observations.condition(run, index, cov, edges, state.latent)
     lower, upper, mean = given.bounds
@@ -76,33 +76,35 @@ def truncated_pair(lower: Array, upper: Array, rho: float, rng: np.random.Genera
     The first value's density is normal times the log-concave probability of the second's interval. Any tangent
     to that log probability gives a truncated normal envelope, and Newton steps move the tangent to the mode.
     """
-    spread = math.sqrt(1 - rho * rho)
-    lean = rho / spread
+    conditional_sd = math.sqrt(1 - rho * rho)
+    ratio = rho / conditional_sd
 
     def second(rows: Array, x: Array) -> tuple[Array, Array, Array]:
-        low, high = (lower[1, rows] - rho * x) / spread, (upper[1, rows] - rho * x) / spread
+        low, high = (lower[1, rows] - rho * x) / conditional_sd, (upper[1, rows] - rho * x) / conditional_sd
         value, d_low, d_high = interval(low, high, math.inf)
-        bend = np.clip(low * d_low + high * d_high + (d_low + d_high) ** 2, 0, 1)
-        return value, -lean * (d_low + d_high), lean * lean * bend
+        curvature = np.clip(low * d_low + high * d_high + (d_low + d_high) ** 2, 0, 1)
+        return value, -ratio * (d_low + d_high), ratio * ratio * curvature
 
-    first, waiting = np.empty(lower.shape[1]), np.arange(lower.shape[1])
-    touch = np.clip(0.0, lower[0], upper[0])
-    while len(waiting):
-        low, high = lower[0, waiting], upper[0, waiting]
-        _, slope, bend = second(waiting, touch)
-        touch = np.clip(touch + (slope - touch) / (1 + bend), low, high)
-        value, slope, _ = second(waiting, touch)
+    first, pending = np.empty(lower.shape[1]), np.arange(lower.shape[1])
+    tangent_at = np.clip(0.0, lower[0], upper[0])
+    while len(pending):
+        low, high = lower[0, pending], upper[0, pending]
+        _, slope, curvature = second(pending, tangent_at)
+        tangent_at = np.clip(tangent_at + (slope - tangent_at) / (1 + curvature), low, high)
+        value, slope, _ = second(pending, tangent_at)
         # Late rounds have few rows, so each row gets several tries at once.
-        tries = min(64, 1 + 512 // len(waiting))
-        rows, at = waiting.repeat(tries), np.arange(len(waiting)).repeat(tries)
+        tries = min(64, 1 + 512 // len(pending))
+        rows, at = pending.repeat(tries), np.arange(len(pending)).repeat(tries)
         trial = slope[at] + truncated_normal((low - slope)[at], (high - slope)[at], rng)
-        excess = value[at] + slope[at] * (trial - touch[at]) - second(rows, trial)[0]
+        excess = value[at] + slope[at] * (trial - tangent_at[at]) - second(rows, trial)[0]
         accepted = ~(excess > rng.standard_exponential(len(rows))).reshape(-1, tries)
         done = accepted.any(axis=1)
-        first[waiting[done]] = trial.reshape(-1, tries)[done, accepted[done].argmax(axis=1)]
-        waiting, touch = waiting[~done], touch[~done]
-    rest = truncated_normal((lower[1] - rho * first) / spread, (upper[1] - rho * first) / spread, rng)
-    return [first, rho * first + spread * rest]
+        first[pending[done]] = trial.reshape(-1, tries)[done, accepted[done].argmax(axis=1)]
+        pending, tangent_at = pending[~done], tangent_at[~done]
+    rest = truncated_normal(
+        (lower[1] - rho * first) / conditional_sd, (upper[1] - rho * first) / conditional_sd, rng
+    )
+    return [first, rho * first + conditional_sd * rest]
 
 
 def sample_cut_points(counts: Array) -> tuple[Array, Array]:
@@ -113,13 +115,13 @@ def sample_cut_points(counts: Array) -> tuple[Array, Array]:
     return cuts, (np.minimum.outer(shares, shares) - np.outer(shares, shares)) / np.outer(density, density)
 
 
-class CutDraw:
+class CutPointDraw:
     """Slice-samples all the cut points along directions in which they are nearly independent."""
 
     def __init__(self, system: System, likelihood: JointLikelihood, j: int) -> None:
         self._system, self._likelihood, self._j = system, likelihood, j
         observations, rows = likelihood.observations, system.predictors[j].rows
-        self._runs = [given_the_rest(run, j) for run in observations.runs if j in run.hidden]
+        self._runs = [with_one_latent(run, j) for run in observations.runs if j in run.hidden]
         self._codes = observations.codes[j, rows]
         cov = sample_cut_points(np.bincount(self._codes))[1]
         self._directions = np.linalg.cholesky(cov / len(self._codes)).T

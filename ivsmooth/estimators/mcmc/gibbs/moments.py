@@ -1,7 +1,7 @@
 """The sums over rows that an equation's draw needs: taken afresh, or from fixed cross-products.
 
 Errors come with a constant as their last row, so that a cluster's mean is one more slope. Under normal errors
-and dense terms a sweep needs no pass over the rows but one over the hidden values.
+and dense terms a sweep needs no pass over the rows but one over the unobserved latent values.
 """
 
 from collections.abc import Sequence
@@ -50,7 +50,7 @@ class RowMoments:
     ----------
     index : (J, n)
     errors : (J + 1, n)
-        Zero where an equation does not count.
+        Zero on the rows that an equation does not include.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ class RowMoments:
             block[:] = design.cross(design, self.row_weights(j, involved, weights, state), design.rows)
 
     def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
-        """Spread each regression's weights over equation j's rows, and add them up."""
+        """Distribute each regression's weights over equation j's rows, and add them up."""
         factors = self.row_factors(state)
         total = np.zeros(self._system.n_rows)
         for k, (weight,) in zip(involved, weights, strict=True):
@@ -130,17 +130,17 @@ class RowMoments:
 
 @dataclass(frozen=True)
 class CrossProducts:
-    """Cross-products on each distinct span of rows that an equation counts on.
+    """Cross-products on each distinct span of rows that an equation includes.
 
     Attributes
     ----------
     spans : list of slice
     span_of : (J,)
     covers : (spans, J) bool
-        The equations that count on all of a span's rows.
+        The equations that include all of a span's rows.
     designs : (spans, P, P)
     responses : (spans, J, P + J)
-        The seen latent values' products with the columns, and with one another.
+        The observed latent values' products with the columns, and with one another.
     """
 
     spans: list[slice]
@@ -173,11 +173,11 @@ class CrossProducts:
         return cls(spans, np.array([spans.index(rows) for rows in own]), covers, designs, responses)
 
 
-class _Hiding(NamedTuple):
-    """A run of rows that hide values: its equations, the spans that hold it, and its designs if they are small."""
+class _LatentRows(NamedTuple):
+    """Rows with the same unobserved values: their equations, the spans that hold them, and any small designs."""
 
     rows: slice
-    hidden: list[int]
+    unobserved: list[int]
     present: list[int]
     spans: list[int]
     dense: dict[int, Array]
@@ -191,25 +191,25 @@ class CrossMoments:
         self._bounds = np.array([0, *(at.stop for at in system.coefs_of)])
         self._known = np.zeros(system.n_coefs)
         self._fitted = np.zeros((*products.covers.shape, system.n_coefs))
-        self._space: dict[bytes, tuple[Array, Array, Array]] = {}
-        hiding = [run for run in observations.runs if len(run.hidden)]
-        is_small = sum(run.rows.stop - run.rows.start for run in hiding) * system.n_coefs <= _SMALL
-        self._hiding = []
-        for run in hiding:
+        self._workspace: dict[bytes, tuple[Array, Array, Array]] = {}
+        with_latent = [run for run in observations.runs if len(run.hidden)]
+        is_small = sum(run.rows.stop - run.rows.start for run in with_latent) * system.n_coefs <= _SMALL
+        self._latent_rows = []
+        for run in with_latent:
             present = [*run.seen.tolist(), *run.hidden.tolist()]
             dense = {
                 k: np.asfortranarray(system.predictors[k].design.dense(run.rows)) for k in present if is_small
             }
             spans = [s for s, span in enumerate(products.spans) if overlap(run.rows, span)]
-            self._hiding.append(_Hiding(run.rows, run.hidden.tolist(), present, spans, dense))
-        self._is_small, self._indexed = is_small, {k for part in self._hiding for k in part.present}
+            self._latent_rows.append(_LatentRows(run.rows, run.hidden.tolist(), present, spans, dense))
+        self._is_small, self._indexed = is_small, {k for part in self._latent_rows for k in part.present}
         self._change = np.zeros(self._responses.shape[1:])
-        self.index = np.zeros(observations.values.shape if hiding else (0, 0))
+        self.index = np.zeros(observations.values.shape if with_latent else (0, 0))
 
     def fill_index(self, j: int, state: State) -> None:
-        """Recompute equation j's index, at least on the rows that hide a value."""
+        """Recompute equation j's index, at least on the rows with an unobserved value."""
         if self._is_small:
-            for part in self._hiding:
+            for part in self._latent_rows:
                 if j in part.dense:
                     part.dense[j].dot(state.coefs[self._system.coefs_of[j]], out=self.index[j, part.rows])
         elif j in self._indexed:
@@ -221,10 +221,10 @@ class CrossMoments:
             return
         system, responses, change = self._system, self._responses, self._change
         responses[:] = self._products.responses
-        for rows, hidden, present, spans, dense in self._hiding:
+        for rows, unobserved, present, spans, dense in self._latent_rows:
             latent = state.latent[:, rows]
             change.fill(0.0)
-            for j in hidden:
+            for j in unobserved:
                 change[j, system.n_coefs :] = change[:, system.n_coefs + j] = latent @ latent[j]
                 for k in present:
                     design, values = system.predictors[k].design, latent[j]
@@ -234,16 +234,16 @@ class CrossMoments:
             for s in spans:
                 responses[s] += change
 
-    def _space_of(self, j: int, involved: Array) -> tuple[Array, Array, Array]:
-        if (key := involved.tobytes()) not in self._space:
+    def _workspace_of(self, j: int, involved: Array) -> tuple[Array, Array, Array]:
+        if (key := involved.tobytes()) not in self._workspace:
             size, width = len(self._bounds), self._system.predictors[j].design.size
             products, squares = (np.zeros((len(involved), 1, size, last)) for last in (width, size))
-            self._space[key] = self._products.span_of[involved], products, squares
-        return self._space[key]
+            self._workspace[key] = self._products.span_of[involved], products, squares
+        return self._workspace[key]
 
     def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves, valid until the next call."""
-        spans, products, squares = self._space_of(j, involved)
+        spans, products, squares = self._workspace_of(j, involved)
         fixed = self._products
         fill_error_sums(
             j,
@@ -264,7 +264,7 @@ class CrossMoments:
         """Write the design's weighted cross-product into the last rows and columns of `gram`."""
         at = self._system.coefs_of[j]
         fill_curvature(
-            self._space_of(j, involved)[0], weights, self._products.designs, at.start, at.stop, gram
+            self._workspace_of(j, involved)[0], weights, self._products.designs, at.start, at.stop, gram
         )
 
     def update(self, j: int, state: State) -> None:

@@ -7,8 +7,8 @@ from scipy import linalg
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
-from ivsmooth.estimators.mcmc.gibbs.errors import Regressions, ScaleDraw
-from ivsmooth.estimators.mcmc.gibbs.latent import CutDraw, draw_latent
+from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions, ScaleDraw
+from ivsmooth.estimators.mcmc.gibbs.latent import CutPointDraw, draw_latent
 from ivsmooth.estimators.mcmc.gibbs.moments import CrossMoments, CrossProducts, Moments, RowMoments
 from ivsmooth.estimators.mcmc.gibbs.separation import (
     SeparatingDirection,
@@ -27,11 +27,11 @@ _STRONG = 100.0
 
 @dataclass(frozen=True)
 class Products:
-    """The cross-products that never change, computed once for all chains.
+    """What a Gibbs pass needs of the data and never changes, computed once for all chains.
 
     Attributes
     ----------
-    everything : CrossProducts or None
+    cross_products : CrossProducts or None
         Those of all columns and responses, under normal errors with no large term.
     grams : nested lists
         Otherwise, under normal errors, ``grams[j][k]`` is equation j's design's on equation k's rows.
@@ -40,7 +40,7 @@ class Products:
     separating : list of SeparatingDirection
     """
 
-    everything: CrossProducts | None = None
+    cross_products: CrossProducts | None = None
     grams: list[list[Array | None]] = field(default_factory=list)
     weak: frozenset[tuple[int, int]] = frozenset()
     separating: list[SeparatingDirection] = field(default_factory=list)
@@ -55,7 +55,7 @@ class Products:
             return found
         is_plain = system.weights is None or likelihood.is_linear_normal
         if is_plain and not system.large and all(predictor.offset is None for predictor in system.predictors):
-            return replace(found, everything=CrossProducts.of(system, likelihood.observations))
+            return replace(found, cross_products=CrossProducts.of(system, likelihood.observations))
         parent, predictors = likelihood.covariance.recursion.parent, system.predictors
         grams = [
             [
@@ -68,7 +68,7 @@ class Products:
 
 
 class GibbsPass:
-    """Draws the latent values, the error law's own variables, and then each equation.
+    """Draws the latent values, any scales of t errors, and then each equation.
 
     Parameters
     ----------
@@ -94,10 +94,10 @@ class GibbsPass:
         observations, everyone = likelihood.observations, range(len(system.predictors))
         self._rows: RowMoments | None = None
         self._moments: Moments
-        if products.everything is None:
+        if products.cross_products is None:
             self._moments = self._rows = RowMoments(system, likelihood, products.grams)
         else:
-            self._moments = CrossMoments(system, observations, products.everything)
+            self._moments = CrossMoments(system, observations, products.cross_products)
         self._equations = [
             EquationDraw(system, likelihood, j, self._moments, constrained, held)
             for j in (everyone if equations is None else equations)
@@ -107,10 +107,10 @@ class GibbsPass:
         separating = [each for each in products.separating if equations is None or each.equation in equations]
         self._separation = SeparationMove(system, likelihood, separating)
         self._counts = (system.sizes - likelihood.absorbed).astype(float)[None]
-        self._hides = observations.most_hidden > 0
+        self._has_latent = observations.most_hidden > 0
         self._scales = ScaleDraw(likelihood, held) if not likelihood.is_normal else None
         moves_aux = constrained and "aux" not in held
-        self._cuts = [CutDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
+        self._cuts = [CutPointDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
         self._censored = [
             equation
             for equation in self._equations
@@ -123,8 +123,8 @@ class GibbsPass:
         """Update the state."""
         regressions = self.draw_errors(state)
         if self._censored:
-            # A censored equation and its hidden values hold each other back. In an extra turn its variance,
-            # and then they, move to their opposite quantiles, which carries both past that hold.
+            # A censored equation's variance and its latent values are highly correlated. An extra, antithetic
+            # update of the one and then the other offsets the autocorrelation that this causes.
             for equation in self._censored:
                 equation(state, regressions, mirror=True)
                 self._moments.fill_index(equation.j, state)
@@ -133,19 +133,21 @@ class GibbsPass:
             equation(state, regressions)
         self._separation(state)
 
-    def draw_errors(self, state: State) -> Regressions:
-        """Draw what the errors' law adds to the data: latent values and rows' scales."""
-        if self._hides and state.latent is None:
+    def draw_errors(self, state: State) -> ErrorRegressions:
+        """Draw the augmented data: the latent values, and the rows' scales under t errors."""
+        if self._has_latent and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
         for j in range(len(self._moments.index)):
             self._moments.fill_index(j, state)
         return self._draw_given_index(state, mirror=False)
 
-    def _draw_given_index(self, state: State, mirror: bool) -> Regressions:
+    def _draw_given_index(self, state: State, mirror: bool) -> ErrorRegressions:
         likelihood = self._likelihood
         cov, slopes, variances = likelihood.covariance.unpack(state.aux)
-        regressions = Regressions(slopes[None], variances[None], self._counts, likelihood.covariance.priors)
-        if self._hides:
+        regressions = ErrorRegressions(
+            slopes[None], variances[None], self._counts, likelihood.covariance.priors
+        )
+        if self._has_latent:
             draw_latent(
                 likelihood.observations, self._moments.index, cov, likelihood.edges(state.aux), state, mirror
             )
@@ -172,7 +174,7 @@ def add_first_stages(
 
 
 def weak_first_stages(system: System, likelihood: JointLikelihood) -> frozenset[tuple[int, int]]:
-    """Return the pairs (outcome, first stage) in which the outcome's regressors nearly hold the other's error.
+    """Return the pairs (outcome, first stage) in which the outcome's regressors nearly span the other's error.
 
     Only the instruments then tell the effect from the error's slope. Given those two, the outcome pins the
     instruments' coefficients, even at the wrong sign, and a chain can stay there for thousands of sweeps.
@@ -183,18 +185,20 @@ def weak_first_stages(system: System, likelihood: JointLikelihood) -> frozenset[
         if recursion.parent[:, j].any() or not likelihood.covariance.is_conjugate(j):
             continue
         rows = predictor.rows
-        seen = [
+        observed = [
             int(p) for p in np.flatnonzero(recursion.free[j]) if (observations.codes[p, rows] == SEEN).all()
         ]
-        if not seen:
+        if not observed:
             continue
-        gram, own = predictor.design.gram(rows), errors[seen, rows]
+        gram, own = predictor.design.gram(rows), errors[observed, rows]
         factor = linalg.cho_factor(gram + np.diag(1e-8 * np.diag(gram) + 1e-3))
         products = predictor.design.project(own, rows)
         explained = np.sum(products.T * linalg.cho_solve(factor, products.T), axis=0) / np.sum(
             own * own, axis=1
         )
         pairs |= {
-            (j, p) for p, share in zip(seen, explained, strict=True) if own.shape[1] * (1 - share) < _STRONG
+            (j, p)
+            for p, share in zip(observed, explained, strict=True)
+            if own.shape[1] * (1 - share) < _STRONG
         }
     return frozenset(pairs)

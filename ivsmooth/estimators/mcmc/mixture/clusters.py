@@ -1,4 +1,7 @@
-"""The draw of a Dirichlet-process mixture given the errors, and of hidden errors given it. Nothing is truncated."""
+"""The draw of a Dirichlet-process mixture given the errors, and of latent values given it.
+
+The number of clusters is not truncated.
+"""
 
 import math
 
@@ -6,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.gibbs.errors import Regressions
+from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.state import Partition, State
 from ivsmooth.kernels import mixture as kernels
@@ -34,7 +37,7 @@ class MixtureDraw:
 
     def __init__(self, likelihood: MixtureLikelihood, moments: ClusterMoments) -> None:
         self._likelihood, self._moments = likelihood, moments
-        self._law, self._base, self._dfs = likelihood.law, likelihood.base, likelihood.regression_dfs
+        self._process, self._base, self._dfs = likelihood.law, likelihood.base, likelihood.regression_dfs
         self._free = likelihood.covariance.recursion.free
         self._size = size = len(self._free)
         self._rows = round(moments.weights.sum()) if len(moments.weights) else moments.errors.shape[1]
@@ -45,19 +48,19 @@ class MixtureDraw:
 
     def one_cluster(self) -> Partition:
         """Return one cluster of uncorrelated errors with their rough scales."""
-        law, size = self._law, self._size
+        process, size = self._process, self._size
         return Partition(
             np.zeros(self._moments.errors.shape[1], dtype=np.int64),
             np.full(1, float(self._rows)),
             np.zeros((1, size, size + 1)),
             self._likelihood.covariance.scales[None] ** 2,
-            _prior_mean(law.concentration),
-            _prior_mean(law.precision),
+            _prior_mean(process.concentration),
+            _prior_mean(process.precision),
             self._base.scale,
         )
 
-    def scatter(self, count: int, partition: Partition, rng: np.random.Generator) -> None:
-        """Divide the rows afresh, by the nearest of a few of them that are chosen at random."""
+    def seed_clusters(self, count: int, partition: Partition, rng: np.random.Generator) -> None:
+        """Choose `count` rows at random, and put every row in a cluster with the nearest of them."""
         errors = self._moments.errors[:-1]
         scores = errors / errors.std(axis=1, keepdims=True)
         centres = scores[:, rng.choice(scores.shape[1], min(count, scores.shape[1]), replace=False)].T
@@ -65,20 +68,20 @@ class MixtureDraw:
         partition.labels = np.unique(nearest, return_inverse=True)[1]
         squares = self._moments.sort(partition.labels, partition.labels.max() + 1)
         sizes = squares[:, :, -1, -1].T
-        partition.masses, partition.precision = sizes.max(axis=1), _prior_mean(self._law.precision)
+        partition.masses, partition.precision = sizes.max(axis=1), _prior_mean(self._process.precision)
         gammas = np.ascontiguousarray(rng.standard_gamma((self._dfs + sizes) / 2))
         normals = rng.standard_normal((*sizes.shape, self._size))
         self._draw_regressions(squares, prior_squares(partition), gammas, normals, partition)
 
-    def draw_hidden(self, state: State, turns: Array) -> None:
-        """Draw each of these equations' hidden values in turn. The first that a row hides need not be current."""
+    def draw_latent(self, state: State, turns: Array) -> None:
+        """Draw these equations' latent values in turn. Each row's first unobserved one need not be current."""
         likelihood, moments, partition = self._likelihood, self._moments, state.partition
         assert partition is not None
         assert state.latent is not None
         kernels.draw_hidden(
             state.rng,
             moments.runs,
-            moments.shows,
+            moments.status,
             turns,
             likelihood.observations.codes,
             likelihood.edges(state.aux),
@@ -90,7 +93,7 @@ class MixtureDraw:
             moments.errors,
         )
 
-    def __call__(self, state: State) -> Regressions:
+    def __call__(self, state: State) -> ErrorRegressions:
         """Update the state's partition, and return its clusters for the equations to update in place."""
         partition, moments = state.partition, self._moments
         assert partition is not None
@@ -98,7 +101,7 @@ class MixtureDraw:
         partition.masses, gammas, normals = kernels.allocate(
             state.rng,
             moments.runs,
-            moments.shows,
+            moments.status,
             moments.errors,
             moments.weights,
             prior,
@@ -112,10 +115,10 @@ class MixtureDraw:
         )
         self._draw_regressions(moments.sort(partition.labels, len(gammas)), prior, gammas, normals, partition)
         self._draw_hyperparameters(partition, state.rng)
-        if self._law.scale_df is not None:
+        if self._process.scale_df is not None:
             self._priors = RegressionPriors.inverse_wishart(self._free, self._dfs.min(), partition.scale)
         self._priors.precisions[:, -1, -1] = partition.precision
-        return Regressions(partition.slopes, partition.variances, np.empty(0), self._priors)
+        return ErrorRegressions(partition.slopes, partition.variances, np.empty(0), self._priors)
 
     def _draw_regressions(
         self, squares: Array, prior: Array, gammas: Array, normals: Array, partition: Partition
@@ -129,27 +132,29 @@ class MixtureDraw:
         )
 
     def _draw_hyperparameters(self, partition: Partition, rng: np.random.Generator) -> None:
-        law, clusters, rows = self._law, len(partition.variances), self._rows
-        if isinstance(law.precision, Gamma):
+        process, clusters, rows = self._process, len(partition.variances), self._rows
+        if isinstance(process.precision, Gamma):
             distance = (partition.slopes[:, :, -1] ** 2 / partition.variances).sum()
-            shape = law.precision.shape + clusters * self._size / 2
-            partition.precision = rng.standard_gamma(shape) / (law.precision.rate + distance / 2)
-        if isinstance(law.concentration, Gamma):
+            shape = process.precision.shape + clusters * self._size / 2
+            partition.precision = rng.standard_gamma(shape) / (process.precision.rate + distance / 2)
+        if isinstance(process.concentration, Gamma):
             # The auxiliary variable of Escobar and West (1995).
-            rate = law.concentration.rate - math.log(rng.beta(partition.concentration + 1, rows))
-            shape = law.concentration.shape + clusters - 1
+            rate = process.concentration.rate - math.log(rng.beta(partition.concentration + 1, rows))
+            shape = process.concentration.shape + clusters - 1
             shape += rng.random() * (shape + rows * rate) < shape
             partition.concentration = rng.standard_gamma(shape) / rate
-        elif isinstance(law.concentration, ConleyPrior):
-            grid, log_prior = conley_grid(law.concentration, rows)
+        elif isinstance(process.concentration, ConleyPrior):
+            grid, log_prior = conley_grid(process.concentration, rows)
             log_weights = log_prior + clusters * np.log(grid) + special.betaln(grid, rows)
             partition.concentration = float(grid[np.argmax(log_weights + rng.gumbel(size=len(grid)))])
-        if law.scale_df is not None:
-            recipes = np.eye(self._size) - partition.slopes[:, :, :-1]
-            total = np.einsum("cka,ck,ckb->ab", recipes, 1 / partition.variances, recipes)
-            root = np.linalg.cholesky(np.linalg.inv(law.scale_df * np.linalg.inv(self._base.scale) + total))
+        if process.scale_df is not None:
+            to_residuals = np.eye(self._size) - partition.slopes[:, :, :-1]
+            total = np.einsum("cka,ck,ckb->ab", to_residuals, 1 / partition.variances, to_residuals)
+            root = np.linalg.cholesky(
+                np.linalg.inv(process.scale_df * np.linalg.inv(self._base.scale) + total)
+            )
             bartlett = np.tril(rng.standard_normal((self._size, self._size)), -1)
             bartlett += np.diag(
-                np.sqrt(rng.chisquare(law.scale_df + clusters * self._base.df - np.arange(self._size)))
+                np.sqrt(rng.chisquare(process.scale_df + clusters * self._base.df - np.arange(self._size)))
             )
             partition.scale = root @ bartlett @ bartlett.T @ root.T

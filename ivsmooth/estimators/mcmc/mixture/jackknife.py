@@ -25,7 +25,7 @@ _MOST_DRAWS, _FEWEST_DRAWS = 4000, 100
 class _Coordinates:
     """The dense coefficients, the cut points, and each error's regression on its parents, as unconstrained numbers.
 
-    The data say little of the far tails of a hidden error, so those regressions, and the errors' means that go with
+    The data say little of the far tails of a latent error, so those regressions, and the errors' means that go with
     the intercepts, are taken in a normal window about its centre.
     """
 
@@ -69,13 +69,16 @@ class _Coordinates:
         cuts = tuple(np.cumsum(np.hstack([own[:, :1], np.exp(own[:, 1:])]), axis=1) for own in parts[size:-2])
         slopes, log_sds = self._slopes.copy(), self._log_sds.copy()
         slopes[:, self._parent], log_sds[:, self._has_scale] = parts[-2:]
-        recipes = np.exp(log_sds - self._log_sds)[:, :, None] * (np.eye(size) - self._slopes)
-        turn, centre = np.linalg.solve(np.eye(size) - slopes, recipes)[:, None], self._centre[:, None]
-        means = centre + (turn @ (mixture.means - centre)[..., None])[..., 0]
+        to_residuals = np.exp(log_sds - self._log_sds)[:, :, None] * (np.eye(size) - self._slopes)
+        transform, centre = (
+            np.linalg.solve(np.eye(size) - slopes, to_residuals)[:, None],
+            self._centre[:, None],
+        )
+        means = centre + (transform @ (mixture.means - centre)[..., None])[..., 0]
         is_additive = np.array([each.is_additive for each in self._likelihood.responses])
         drift = np.einsum("sc,scj->sj", mixture.weights, means) * is_additive
         mixture = replace(
-            mixture, means=means - drift[:, None], covs=turn @ mixture.covs @ turn.swapaxes(2, 3)
+            mixture, means=means - drift[:, None], covs=transform @ mixture.covs @ transform.swapaxes(2, 3)
         )
         return replace(
             self._parameters,
@@ -127,19 +130,19 @@ def by_jackknife(
     scores, sizes, axes = np.linalg.svd((draws - centre) / units, full_matrices=False)
     rank = int((sizes > 1e-8 * sizes[0]).sum())
     scores = scores[:, :rank] * math.sqrt(len(draws))
-    back = sizes[:rank, None] * axes[:rank] * units / math.sqrt(len(draws))
+    to_draws = sizes[:rank, None] * axes[:rank] * units / math.sqrt(len(draws))
     influence = _influences(system, parameters, scores)
     first, second = influence if system.weights is None else system.weights[:, None] * influence
     ordered = replace(vcov, counts=None).on(system.order)
     meat = (ordered.meat(first + second) - ordered.meat(first - second)) / 4
     if likelihood.observations.most_hidden:
-        # The clusters' prior then settles much, so all the spread that the rows do not explain is kept.
+        # The clusters' prior then settles much, so all the variance that the rows do not explain is kept.
         explained = first.T @ influence[1]
         priors = positive_part(np.eye(rank) - (explained + explained.T) / 2)
     else:
-        pulls = scores.T @ (points.coefs - points.coefs.mean(axis=0)) / len(draws)
-        priors = pulls * system.prior_precision(np.median(points.log_variances, axis=0)) @ pulls.T
+        loadings = scores.T @ (points.coefs - points.coefs.mean(axis=0)) / len(draws)
+        priors = loadings * system.prior_precision(np.median(points.log_variances, axis=0)) @ loadings.T
     # Two-way clusters can leave the meat indefinite. Its repair must not move the slopes' standard errors.
-    meat = positive_part(meat, back.T[list(slopes)])
-    moved = centre + tails * (scores @ matrix_power(factor * meat + priors, 0.5) @ back)
+    meat = positive_part(meat, to_draws.T[list(slopes)])
+    moved = centre + tails * (scores @ matrix_power(factor * meat + priors, 0.5) @ to_draws)
     return coordinates.parameters(np.split(moved, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1))

@@ -7,9 +7,9 @@ from ivsmooth.estimators.mcmc.gibbs.equation import EquationDraw
 from ivsmooth.estimators.mcmc.gibbs.separation import SeparationMove, separating_directions
 from ivsmooth.estimators.mcmc.gibbs.sweep import add_first_stages, weak_first_stages
 from ivsmooth.estimators.mcmc.mixture.clusters import MixtureDraw
-from ivsmooth.estimators.mcmc.mixture.flow import Flow
-from ivsmooth.estimators.mcmc.mixture.groups import GroupJump
-from ivsmooth.estimators.mcmc.mixture.rescale import Rescale
+from ivsmooth.estimators.mcmc.mixture.expansion import ParameterExpansion
+from ivsmooth.estimators.mcmc.mixture.hamiltonian import CollapsedHMC
+from ivsmooth.estimators.mcmc.mixture.random_effects import RandomEffectMove
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.samplers import Sampler
 from ivsmooth.estimators.mcmc.state import State, Step
@@ -17,28 +17,29 @@ from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.system import System
 from ivsmooth.terms.fields import IndependentField
 
+# Chains start with one cluster, which is split into this many at this sweep.
 _SEEDS, _SEEDING_SWEEP = 6, 12
 
 
 class MixtureSampler(Sampler):
-    """Gibbs draws of the clusters and the equations, and a Hamiltonian move if it `flows`.
+    """Gibbs draws of the clusters and the equations, and a Hamiltonian move if it `uses_hmc`.
 
-    That move costs several Gibbs passes. Hidden values always need it, and other models only if they mix slowly.
+    That move costs several Gibbs passes. Limited responses always need it, and other models only if they mix slowly.
     """
 
     warmup = 200
 
-    def __init__(self, system: System, flows: bool = False) -> None:
+    def __init__(self, system: System, uses_hmc: bool = False) -> None:
         super().__init__(system)
         self.likelihood = cast(MixtureLikelihood, system.likelihood)
         self.weak = weak_first_stages(system, self.likelihood)
         self.separating = separating_directions(system, self.likelihood)
-        self.flows = flows or self.likelihood.observations.most_hidden > 0
-        self.description = "HMC and Gibbs" if self.flows else "Gibbs"
+        self.uses_hmc = uses_hmc or self.likelihood.observations.most_hidden > 0
+        self.description = "HMC and Gibbs" if self.uses_hmc else "Gibbs"
 
-    def stronger(self) -> Sampler | None:
+    def fallback(self) -> Sampler | None:
         """Return the same with the Hamiltonian move."""
-        return None if self.flows else MixtureSampler(self.system, flows=True)
+        return None if self.uses_hmc else MixtureSampler(self.system, uses_hmc=True)
 
     def steps(self) -> list[Step]:
         """Return the one sweep."""
@@ -46,15 +47,15 @@ class MixtureSampler(Sampler):
 
 
 class MixtureSweep:
-    """Moves with the labels integrated out; then draws the hidden values, the clusters and each equation."""
+    """Moves with the labels integrated out; then draws the latent values, the clusters and each equation."""
 
     def __init__(self, sampler: MixtureSampler) -> None:
         self._system, self._likelihood = system, likelihood = sampler.system, sampler.likelihood
-        self._hides, self._flows = likelihood.observations.most_hidden > 0, sampler.flows
+        self._has_latent, self._uses_hmc = likelihood.observations.most_hidden > 0, sampler.uses_hmc
         self._moments = moments = ClusterMoments(system, likelihood)
         self._clusters = MixtureDraw(likelihood, moments)
-        self._jumps = [
-            GroupJump(system, likelihood, j, at)
+        self._effect_moves = [
+            RandomEffectMove(system, likelihood, j, at)
             for j, places in enumerate(system.large_of)
             for at in range(places.start, places.stop)
             if system.large[at].variances and isinstance(system.large[at].field, IndependentField)
@@ -64,8 +65,8 @@ class MixtureSweep:
             for j in range(len(system.predictors))
         ]
         add_first_stages(self._equations, sampler.weak, system, likelihood, moments)
-        self._rescales = [
-            Rescale(system, likelihood, moments, j)
+        self._expansions = [
+            ParameterExpansion(system, likelihood, moments, j)
             for j, each in enumerate(likelihood.responses)
             if each.has_levels
         ]
@@ -73,39 +74,39 @@ class MixtureSweep:
         self._last: tuple[State | None, int] = None, 0  # The state and sweep whose errors the moments hold.
 
     @cached_property
-    def _flow(self) -> Flow:
-        return Flow(self._system, self._likelihood, self._moments)
+    def _hmc(self) -> CollapsedHMC:
+        return CollapsedHMC(self._system, self._likelihood, self._moments)
 
     def __call__(self, state: State) -> None:
         """Update the state."""
-        if self._hides and state.latent is None:
+        if self._has_latent and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
         is_resumed = state is self._last[0] and state.sweeps == self._last[1]
-        if not is_resumed or self._rescales or self._separation.directions:
-            self._moments.read(state)
+        if not is_resumed or self._expansions or self._separation.directions:
+            self._moments.recompute(state)
         if state.partition is None:
             state.partition = self._clusters.one_cluster()
-            self._draw_hidden(state)
-            self._clusters.scatter(1, state.partition, state.rng)
+            self._draw_latent(state)
+            self._clusters.seed_clusters(1, state.partition, state.rng)
         elif state.is_warming and state.sweeps == _SEEDING_SWEEP:
             # Clusters pin the effect, so they are seeded only once one cluster has led it away from least squares.
-            self._clusters.scatter(_SEEDS, state.partition, state.rng)
+            self._clusters.seed_clusters(_SEEDS, state.partition, state.rng)
         else:
-            if self._flows:
-                self._flow(state)
-                self._moments.read(state)
-            for jump in self._jumps:
-                jump(state, self._flow.view(state))
-                self._moments.read(state)
-            self._draw_hidden(state)
+            if self._uses_hmc:
+                self._hmc(state)
+                self._moments.recompute(state)
+            for move in self._effect_moves:
+                move(state, self._hmc.layout(state))
+                self._moments.recompute(state)
+            self._draw_latent(state)
         regressions = self._clusters(state)
         for equation in self._equations:
             equation(state, regressions)
         self._separation(state)
-        for rescale in self._rescales:
-            rescale(state)
+        for expansion in self._expansions:
+            expansion(state)
         self._last = state, state.sweeps + 1
 
-    def _draw_hidden(self, state: State) -> None:
-        if self._hides:
-            self._clusters.draw_hidden(state, self._flow.view(state).turns)
+    def _draw_latent(self, state: State) -> None:
+        if self._has_latent:
+            self._clusters.draw_latent(state, self._hmc.layout(state).turns)

@@ -28,9 +28,9 @@ class ClusterMoments(RowMoments):
     Attributes
     ----------
     runs : (R, 2)
-        The first row and the end of each run of rows that show the same things.
-    shows : (R, J)
-        Whether each equation is absent, seen or hidden there.
+        The first row and the end of each run of rows with the same `status`.
+    status : (R, J)
+        Whether each equation is absent, observed or latent there.
     weights : (n,), or empty if the rows have none
     """
 
@@ -38,15 +38,15 @@ class ClusterMoments(RowMoments):
         super().__init__(system, likelihood, ())
         runs = likelihood.observations.runs
         self.runs = np.array([(run.rows.start, run.rows.stop) for run in runs])
-        self.shows = np.full((len(runs), len(system.predictors)), kinds.ABSENT)
-        for shows, run in zip(self.shows, runs, strict=True):
-            shows[run.seen], shows[run.hidden] = kinds.SEEN, kinds.HIDDEN
+        self.status = np.full((len(runs), len(system.predictors)), kinds.ABSENT)
+        for status, run in zip(self.status, runs, strict=True):
+            status[run.seen], status[run.hidden] = kinds.SEEN, kinds.HIDDEN
         self.weights = np.empty(0) if system.weights is None else system.weights
-        self._counted = np.ascontiguousarray(self.shows.T != kinds.ABSENT)
+        self._counted = np.ascontiguousarray(self.status.T != kinds.ABSENT)
         self._columns = [_columns(predictor.design) for predictor in system.predictors]
         self._involving: dict[bytes, tuple[Array, Array]] = {}
 
-    def read(self, state: State) -> None:
+    def recompute(self, state: State) -> None:
         """Recompute every index and error."""
         for j in range(len(self.index)):
             self.update(j, state)
@@ -57,7 +57,7 @@ class ClusterMoments(RowMoments):
         return cluster_sums(*self._sorted, self._counted, self.errors, self.weights, *_NO_COLUMNS)[0]
 
     def _runs_of(self, involved: Array) -> tuple[Array, Array]:
-        """Mark the runs on which each regression counts, as booleans and as a (runs, involved) matrix."""
+        """Mark the runs that each regression includes, as booleans and as a (runs, involved) matrix."""
         if (key := involved.tobytes()) not in self._involving:
             self._involving[key] = self._counted[involved], self._counted[involved].T.astype(float)
         return self._involving[key]
@@ -85,7 +85,7 @@ class ClusterMoments(RowMoments):
             block[fixed:, fixed:] = half[:, fixed:] @ design.root
 
     def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
-        """Spread each regression's weights over equation j's rows, and add them up."""
+        """Distribute each regression's weights over equation j's rows, and add them up."""
         assert state.partition is not None
         total, labels = np.empty(self._system.n_rows), state.partition.labels
         for (start, stop), precisions in zip(self.runs, self._runs_of(involved)[1] @ weights, strict=True):

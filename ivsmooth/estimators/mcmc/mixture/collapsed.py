@@ -1,4 +1,4 @@
-"""A mixture's rows, set out for the kernel that integrates their clusters and one hidden value each out.
+"""A mixture's rows, laid out for the kernel that integrates out each one's cluster and one latent value.
 
 The labels can be summed over row by row only if no cluster may lose its last row. So the rows get random keys, each
 cluster keeps its row of least key, and it takes no row whose key is less than that.
@@ -19,12 +19,13 @@ from ivsmooth.system.system import System
 _NARROW = 0.01
 
 
-class MarginalRows:
-    """The rows as the kernel takes them, with the first of `turns` that each row hides integrated out.
+class CollapsedRows:
+    """The rows as the kernel takes them, with the first of `turns` that is unobserved in each row integrated out.
 
     Attributes
     ----------
-    turns : the equations that hide values, in the order in which they must be drawn afterwards
+    turns : array of int
+        The equations with unobserved values, in the order in which those must be drawn afterwards.
     moments : ClusterMoments
     blocks : Blocks
     rows : (B, LANES)
@@ -40,7 +41,7 @@ class MarginalRows:
         moments: ClusterMoments,
         turns: Array,
         columns: Array,
-        owners: Array,
+        equations: Array,
     ) -> None:
         self.turns, self.moments = turns, moments
         codes, scales = likelihood.observations.codes, likelihood.covariance.scales
@@ -48,8 +49,8 @@ class MarginalRows:
         ordered = int(turns[0]) if len(turns) and turns[0] in likelihood.gaps else -1
         self.gaps = likelihood.gaps.get(ordered, slice(0))
         parts = []
-        for (start, stop), shows in zip(moments.runs, moments.shows, strict=True):
-            rows, h = np.arange(start, stop), next((int(j) for j in turns if shows[j] == HIDDEN), -1)
+        for (start, stop), status in zip(moments.runs, moments.status, strict=True):
+            rows, h = np.arange(start, stop), next((int(j) for j in turns if status[j] == HIDDEN), -1)
             is_wide = (
                 np.diff(edges[h])[codes[h, rows]] > _NARROW * scales[h]
                 if h >= 0
@@ -58,26 +59,28 @@ class MarginalRows:
             is_wide |= h in likelihood.gaps
             for own, integrated in ((rows[is_wide], h), (rows[~is_wide], -1)):
                 if len(own):
-                    parts.append((np.pad(own, (0, -len(own) % LANES), constant_values=-1), shows, integrated))
+                    parts.append(
+                        (np.pad(own, (0, -len(own) % LANES), constant_values=-1), status, integrated)
+                    )
         padded, *described = zip(*parts, strict=True)
         kinds = np.repeat(np.arange(len(parts)), [len(rows) // LANES for rows in padded])
-        shows, hidden = (np.array(each)[kinds] for each in described)
+        status, integrated_of = (np.array(each)[kinds] for each in described)
         self.rows = np.concatenate(padded).reshape(-1, LANES)
         self._is_real = self.rows >= 0
         self.rows = np.where(self._is_real, self.rows, self.rows[:, :1])
-        self._real, self._hiding = self.rows[self._is_real], np.flatnonzero(hidden >= 0)
-        self._likelihood, self._hidden = likelihood, hidden[self._hiding]
-        self._codes = codes[self._hidden[:, None], self.rows[self._hiding]]
-        self._is_below = edges[self._hidden[:, None], self._codes] < -OPEN
+        self._real, self._latent_blocks = self.rows[self._is_real], np.flatnonzero(integrated_of >= 0)
+        self._likelihood, self._integrated = likelihood, integrated_of[self._latent_blocks]
+        self._codes = codes[self._integrated[:, None], self.rows[self._latent_blocks]]
+        self._is_below = edges[self._integrated[:, None], self._codes] < -OPEN
         sides, padded_codes = np.ones(self.rows.shape, single), np.zeros(self.rows.shape, np.int32)
-        sides[self._hiding], padded_codes[self._hiding] = 1 - 2 * self._is_below, self._codes
+        sides[self._latent_blocks], padded_codes[self._latent_blocks] = 1 - 2 * self._is_below, self._codes
         weights = self._is_real * (1.0 if system.weights is None else system.weights[self.rows])
         self.blocks = Blocks(
             kinds,
-            shows,
-            hidden,
+            status,
+            integrated_of,
             np.ascontiguousarray(columns[:, self.rows].transpose(1, 0, 2)),
-            np.searchsorted(owners, np.arange(len(codes) + 1)),
+            np.searchsorted(equations, np.arange(len(codes) + 1)),
             weights.astype(single),
             sides,
             padded_codes,
@@ -89,23 +92,25 @@ class MarginalRows:
             likelihood.anchors,
         )
         self._without_columns = self.blocks._replace(starts=np.zeros_like(self.blocks.starts))
-        self._place(edges)
-        self._follows_cuts = any(h in likelihood.gaps and h != ordered for h in np.unique(self._hidden))
+        self._set_intervals(edges)
+        self._follows_cuts = any(h in likelihood.gaps and h != ordered for h in np.unique(self._integrated))
 
-    def _place(self, edges: Array) -> None:
-        """Note the end of each hidden value's interval at which its error is taken, and the interval's width."""
-        lower, upper = (edges[self._hidden[:, None], self._codes + end] for end in (0, 1))
-        self._ends = np.where(self._is_below, upper, lower) * (self._hidden != self.blocks.ordered)[:, None]
-        self.blocks.widths[self._hiding] = np.minimum(upper - lower, OPEN)
+    def _set_intervals(self, edges: Array) -> None:
+        """Note the end of each latent value's interval at which its error is taken, and the interval's width."""
+        lower, upper = (edges[self._integrated[:, None], self._codes + end] for end in (0, 1))
+        self._ends = (
+            np.where(self._is_below, upper, lower) * (self._integrated != self.blocks.ordered)[:, None]
+        )
+        self.blocks.widths[self._latent_blocks] = np.minimum(upper - lower, OPEN)
         self.blocks.closed[:] = (self.blocks.widths < OPEN).any(axis=1)
 
     def errors(self, state: State) -> Array:
         """Return the (J, B, LANES) errors."""
         if self._follows_cuts:
-            self._place(self._likelihood.edges(state.aux))
+            self._set_intervals(self._likelihood.edges(state.aux))
         errors = self.moments.errors[:-1].take(self.rows, axis=1).astype(single)
-        index = self.moments.index[self._hidden[:, None], self.rows[self._hiding]]
-        errors[self._hidden, self._hiding] = self._ends - index
+        index = self.moments.index[self._integrated[:, None], self.rows[self._latent_blocks]]
+        errors[self._integrated, self._latent_blocks] = self._ends - index
         return errors
 
     def keys(self, partition: Partition, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -151,19 +156,19 @@ class MarginalRows:
         return found
 
 
-def marginal_views(
-    system: System, likelihood: MixtureLikelihood, moments: ClusterMoments, columns: Array, owners: Array
-) -> list[MarginalRows]:
-    """Return the views that sweeps take in turn, so that each hidden value is sometimes integrated out.
+def collapsed_layouts(
+    system: System, likelihood: MixtureLikelihood, moments: ClusterMoments, columns: Array, equations: Array
+) -> list[CollapsedRows]:
+    """Return the layouts that sweeps take in turn, so that each latent value is sometimes integrated out.
 
-    `columns` are the (P, n) columns whose coefficients move, and `owners` their equations.
+    `columns` are the (P, n) columns whose coefficients move, and `equations` their equations.
     """
-    hiding = np.flatnonzero((moments.shows == HIDDEN).any(axis=0)).tolist()
+    with_latent = np.flatnonzero((moments.status == HIDDEN).any(axis=0)).tolist()
     takes_turns = likelihood.observations.most_hidden > 1 or len(likelihood.gaps) > 1
     # Only the first in turn moves its cut points.
-    turns = np.array(sorted(hiding, key=lambda j: j not in likelihood.gaps), dtype=np.int64)
+    turns = np.array(sorted(with_latent, key=lambda j: j not in likelihood.gaps), dtype=np.int64)
     return [
-        MarginalRows(system, likelihood, moments, np.roll(turns, -first), columns, owners)
+        CollapsedRows(system, likelihood, moments, np.roll(turns, -first), columns, equations)
         for first in range(len(turns) if takes_turns else 1)
     ]
 

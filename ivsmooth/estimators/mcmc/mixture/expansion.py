@@ -1,4 +1,4 @@
-"""The draw of the scale of a binary or ordered equation's latent values, of which the data say nothing."""
+"""The draw of the scale of a binary or ordered equation's latent values, which the data do not identify."""
 
 import math
 
@@ -12,7 +12,7 @@ from ivsmooth.system.mixture import MixtureLikelihood, term_variances
 from ivsmooth.system.system import System
 
 
-class Rescale:
+class ParameterExpansion:
     """Multiplies an equation's index, cut points and errors by one factor, drawn from the priors (Liu and Wu, 1999)."""
 
     def __init__(
@@ -39,16 +39,16 @@ class Rescale:
         )
         # A term with a variance carries it along, so its prior density and its Jacobian cancel.
         effects = [values for term, values in zip(predictor.large, fields, strict=True) if not term.variances]
-        pulls = self._precisions * coefs[: self._n_fixed]
+        weighted = self._precisions * coefs[: self._n_fixed]
         power = self._n_fixed + sum(map(len, effects)) - self._power * len(partition.masses)
-        linear = float(pulls @ predictor.prior_mean[: self._n_fixed])
-        square = float(pulls @ coefs[: self._n_fixed] + sum(values @ values for values in effects))
+        linear = float(weighted @ predictor.prior_mean[: self._n_fixed])
+        square = float(weighted @ coefs[: self._n_fixed] + sum(values @ values for values in effects))
         square += self._anchor * float(
             errors @ (errors if system.weights is None else errors * system.weights)
         )
-        recipes = np.eye(*partition.slopes.shape[1:]) - partition.slopes
+        to_residuals = np.eye(*partition.slopes.shape[1:]) - partition.slopes
         terms = (
-            np.einsum("ck,cka->a", recipes[:, :, j] / partition.variances, recipes)
+            np.einsum("ck,cka->a", to_residuals[:, :, j] / partition.variances, to_residuals)
             * prior_squares(partition)[j]
         )
         own, cross = float(terms[j]), float(terms.sum() - terms[j])

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.mixture.marginal import MarginalRows
+from ivsmooth.estimators.mcmc.mixture.collapsed import CollapsedRows
 from ivsmooth.estimators.mcmc.state import Partition, State
 from ivsmooth.kernels.lanes import single
 from ivsmooth.system.mixture import MixtureLikelihood
@@ -19,52 +19,56 @@ from ivsmooth.system.system import System
 _ROUNDS = 2
 
 
-def _heaviest(partition: Partition, j: int) -> tuple[float, float]:
-    """Return error j's mean and variance in the cluster of most mass."""
+def _largest_cluster(partition: Partition, j: int) -> tuple[float, float]:
+    """Return error j's mean and variance in the cluster of greatest weight."""
     c = partition.masses.argmax()
     inverse = np.linalg.inv(np.eye(partition.variances.shape[1]) - partition.slopes[c, :, :-1])[j]
     return float(inverse @ partition.slopes[c, :, -1]), float(inverse**2 @ partition.variances[c])
 
 
-class GroupJump:
-    """Proposes each effect from its prior, or to put its rows in the main cluster. The groups decide one by one."""
+class RandomEffectMove:
+    """Proposes each effect from its prior, or so that its rows fit the largest cluster, and accepts group by group."""
 
     def __init__(self, system: System, likelihood: MixtureLikelihood, j: int, at: int) -> None:
         self._system, self._j, self._at, self._term = system, j, at, system.large[at]
         self._rows = rows = system.predictors[j].rows
         self._weights = np.ones(rows.stop - rows.start) if system.weights is None else system.weights[rows]
-        # A hidden value may be stale, so only the rows that are seen aim the proposal.
-        self._aims = self._weights * (likelihood.observations.codes[j, rows] == SEEN)
-        self._sizes = self._term.totals(self._aims * self._term.multiplier)
+        # A latent value may be stale, so only observed responses inform the proposal.
+        self._observed = self._weights * (likelihood.observations.codes[j, rows] == SEEN)
+        self._sizes = self._term.totals(self._observed * self._term.multiplier)
 
-    def __call__(self, state: State, view: MarginalRows) -> None:
-        """Update the effects and the labels. The view's moments must be current, and are left stale."""
+    def __call__(self, state: State, layout: CollapsedRows) -> None:
+        """Update the effects and the labels. The layout's moments must be current, and are left stale."""
         term, rows, rng, partition = self._term, self._rows, state.rng, state.partition
         assert partition is not None
         values, size = state.fields[self._at], term.field.size
         tau = math.sqrt(term.field_variances(state.log_variances[self._system.variances_of[self._j]])[0])
-        mean, variance = _heaviest(partition, self._j)
+        mean, variance = _largest_cluster(partition, self._j)
         precision = self._sizes / variance + tau**-2
-        pull = term.totals(self._aims * (view.moments.errors[self._j, rows] - mean)) + self._sizes * values
-        centre, spread = pull / variance / precision, np.sqrt(1.5 / precision)
+        linear = (
+            term.totals(self._observed * (layout.moments.errors[self._j, rows] - mean)) + self._sizes * values
+        )
+        centre, sd = linear / variance / precision, np.sqrt(1.5 / precision)
 
-        errors, keys = view.errors(state), view.keys(partition, rng)
+        errors, keys = layout.errors(state), layout.keys(partition, rng)
         base, change = errors[self._j].copy(), np.zeros(self._system.n_rows, single)
 
-        def judge(trial: Array) -> tuple[Array, Array]:
+        def evaluate(trial: Array) -> tuple[Array, Array]:
             """Return each group's log posterior over its proposal's density, and a draw of the rows' clusters."""
             change[rows] = term.times(trial - values)
-            errors[self._j] = base - change[view.rows]
-            fits, labels = view.row_values(state, errors, keys)
-            aimed = 0.5 * ((trial / tau) ** 2 - ((trial - centre) / spread) ** 2) + np.log(tau / spread)
-            return np.bincount(term.level, self._weights * fits[rows], size) - np.logaddexp(0, aimed), labels
+            errors[self._j] = base - change[layout.rows]
+            fits, labels = layout.row_values(state, errors, keys)
+            log_odds = 0.5 * ((trial / tau) ** 2 - ((trial - centre) / sd) ** 2) + np.log(tau / sd)
+            return np.bincount(term.level, self._weights * fits[rows], size) - np.logaddexp(
+                0, log_odds
+            ), labels
 
         current = values.copy()
-        score, labels = judge(current)
+        score, labels = evaluate(current)
         for _ in range(_ROUNDS):
             noise = rng.standard_normal(size)
-            trial = np.where(rng.random(size) < 0.5, tau * noise, centre + spread * noise)
-            new_score, new_labels = judge(trial)
+            trial = np.where(rng.random(size) < 0.5, tau * noise, centre + sd * noise)
+            new_score, new_labels = evaluate(trial)
             moves = new_score - score > -rng.standard_exponential(size)
             current, score = np.where(moves, trial, current), np.where(moves, new_score, score)
             labels[rows] = np.where(moves[term.level], new_labels[rows], labels[rows])
