@@ -144,7 +144,8 @@ def forms_of(fit: Fit, vcov: Vcov) -> list[ReducedForm]:
     if spec.kind in ("sur", "binary"):
         return []
     if spec.errors is None and not any(equation.smooths for equation in spec.equations):
-        return [ReducedForm(literal_design(spec.as_written, True), vcov)]
+        form = ReducedForm(literal_design(spec.as_written, True), vcov)
+        return [form] if form.names else []  # An endogenous offset needs no instrument.
     if regressors_of(spec):
         forms.append(fitted_form(lambda indicators: outcome_view(fit, indicators), vcov))
     rule = spec.equations[-1]

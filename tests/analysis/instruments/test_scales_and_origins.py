@@ -81,3 +81,13 @@ def test_liml_says_when_its_standard_error_leaves_out_many_instruments_noise():
     data = pd.DataFrame(z).add_prefix("z").assign(d=d, y=0.5 * d + 0.3 * u + e)
     with pytest.warns(ivs.WeakInstrumentWarning, match="leaves out their noise"):
         ivs.iv(f"y ~ [d ~ {' + '.join(data.columns[:80])}]", data).fit("liml")
+
+
+@pytest.mark.parametrize("method", ["2sls", "liml", "fuller", "jive"])
+@pytest.mark.parametrize("errors", [{}, {"cov_type": "cluster", "groups": "g"}])
+def test_an_endogenous_offset_leaves_least_squares(method, errors):
+    res = ivs.iv("y ~ x + offset(d) | d ~ x + z", DATA).fit(method, **errors)
+    expected = ivs.sur("y ~ x + offset(d)", DATA).fit("ols", **{"cov_type": res.cov_type} | errors)
+    pd.testing.assert_series_equal(res.params, expected.params)
+    pd.testing.assert_series_equal(res.bse, expected.bse)
+    assert "offset" in str(res.summary())
