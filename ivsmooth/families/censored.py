@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ivsmooth._arrays import Array, weighted_sd
+from ivsmooth._arrays import Array, weighted_sd, weights_or_ones
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 
@@ -84,7 +84,7 @@ class Censored(Family):
         # Under heavy censoring the observed mean and variance say little about the latent ones, so a line is
         # fitted to the uncensored part of a normal quantile plot.
         order = np.argsort(y)
-        ranked, mass = y[order], np.ones(len(y)) if weights is None else weights[order]
+        ranked, mass = y[order], weights_or_ones(weights, len(y))[order]
         seen = self.intervals(ranked) < 0
         scores = special.ndtri((np.cumsum(mass) - mass / 2)[seen] / mass.sum())
         values, mass = ranked[seen], mass[seen]

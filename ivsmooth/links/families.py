@@ -1,6 +1,6 @@
-"""Link families: the law F whose distribution function turns an index into a probability, ``p = F(index)``.
+"""Link families: the distribution functions F that turn an index into a probability, ``p = F(index)``.
 
-Gosset's is Student's t, and Pregibon's the generalised Tukey lambda law (Koenker and Yoon, 2007).
+Gosset's is Student's t, and Pregibon's the generalised Tukey lambda distribution (Koenker and Yoon, 2007).
 """
 
 from abc import ABC, abstractmethod
@@ -29,11 +29,14 @@ class LinkFamily(ABC):
     shape_names: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
         """Stack the log cdf, the log sf, the log density, and the quantile's derivative in each shape.
 
         A function of ``cdf(index)`` changes with a shape as it would if the index fell by that derivative.
         """
+
+    def law(self, index: Array, shapes: Shapes = ()) -> Array:  # noqa: D102
+        return self.log_terms(index, shapes)
 
     @abstractmethod
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
@@ -41,11 +44,11 @@ class LinkFamily(ABC):
 
     def cdf(self, index: Array, shapes: Shapes = ()) -> Array:
         """Return the probabilities."""
-        return np.exp(self.law(index, shapes)[0])
+        return np.exp(self.log_terms(index, shapes)[0])
 
     def pdf(self, index: Array, shapes: Shapes = ()) -> Array:
         """Return the probabilities' derivatives in the index."""
-        return np.exp(self.law(index, shapes)[2])
+        return np.exp(self.log_terms(index, shapes)[2])
 
 
 def _run(kernel: Callable[[Array, Array, Array], None], outputs: int, values: Array, shapes: Shapes) -> Array:
@@ -63,8 +66,8 @@ class GossetFamily(LinkFamily):
     name = "gosset"
     shape_names = ("nu",)
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
         return _run(student_law, 4, index, shapes)
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
@@ -73,13 +76,13 @@ class GossetFamily(LinkFamily):
 
 
 class PregibonFamily(LinkFamily):
-    """The generalised Tukey lambda law, with exponents alpha - delta below and alpha + delta above."""
+    """The generalised Tukey lambda distribution, with exponents alpha - delta below and alpha + delta above."""
 
     name = "pregibon"
     shape_names = ("alpha", "delta")
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
         return _run(tukey_law, 5, index, shapes)
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
@@ -88,12 +91,12 @@ class PregibonFamily(LinkFamily):
 
 
 class Logit(LinkFamily):
-    """The logistic law."""
+    """The logistic distribution."""
 
     name = "logit"
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
         shared = np.log1p(np.exp(-np.abs(index)))
         log_cdf, log_sf = np.minimum(index, 0) - shared, -np.maximum(index, 0) - shared
         return np.array([log_cdf, log_sf, log_cdf + log_sf])
@@ -104,12 +107,12 @@ class Logit(LinkFamily):
 
 
 class Probit(LinkFamily):
-    """The normal law."""
+    """The normal distribution."""
 
     name = "probit"
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
         small = special.log_ndtr(-np.abs(index))
         large, below = np.log1p(-np.exp(small)), index < 0
         log_pdf = -0.5 * (index * index + np.log(2 * np.pi))
@@ -121,12 +124,12 @@ class Probit(LinkFamily):
 
 
 class Cloglog(LinkFamily):
-    """Gumbel's law of minima."""
+    """Gumbel's distribution of minima."""
 
     name = "cloglog"
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
         with np.errstate(over="ignore", divide="ignore"):
             rate = np.exp(index)
             log_cdf = np.where(index < 0, index + np.log(special.exprel(-rate)), np.log1p(-np.exp(-rate)))
@@ -138,13 +141,13 @@ class Cloglog(LinkFamily):
 
 
 class Loglog(LinkFamily):
-    """Gumbel's law of maxima."""
+    """Gumbel's distribution of maxima."""
 
     name = "loglog"
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
-        return Cloglog().law(-index)[[1, 0, 2]]
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
+        return Cloglog().log_terms(-index)[[1, 0, 2]]
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
         """See `LinkFamily.quantiles`."""
@@ -152,12 +155,12 @@ class Loglog(LinkFamily):
 
 
 class Cauchit(LinkFamily):
-    """Cauchy's law."""
+    """Cauchy's distribution."""
 
     name = "cauchit"
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:
-        """See `LinkFamily.law`."""
+    def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
+        """See `LinkFamily.log_terms`."""
         tail, below = np.arctan2(1, np.abs(index)) / np.pi, index < 0
         small, large = np.log(tail), np.log1p(-tail)
         log_pdf = -2 * np.log(np.hypot(1, index)) - np.log(np.pi)

@@ -43,8 +43,8 @@ class FixedLink(Logit):
 
     family: ClassVar[LinkFamily]
 
-    def _law(self, x: ArrayLike, row: int | slice) -> Any:
-        return self.family.law(np.asarray(x, dtype=float), astuple(self))[row]
+    def _log_terms(self, x: ArrayLike, row: int | slice) -> Any:
+        return self.family.log_terms(np.asarray(x, dtype=float), astuple(self))[row]
 
     def logcdf(self, x: ArrayLike) -> Array:
         """Return the log of the distribution function, accurate where that underflows.
@@ -57,7 +57,7 @@ class FixedLink(Logit):
         -------
         numpy.ndarray
         """
-        return self._law(x, 0)
+        return self._log_terms(x, 0)
 
     def logsf(self, x: ArrayLike) -> Array:
         """Return the log of one minus the distribution function.
@@ -70,7 +70,7 @@ class FixedLink(Logit):
         -------
         numpy.ndarray
         """
-        return self._law(x, 1)
+        return self._log_terms(x, 1)
 
     def logpdf(self, x: ArrayLike) -> Array:
         """Return the log density.
@@ -83,7 +83,7 @@ class FixedLink(Logit):
         -------
         numpy.ndarray
         """
-        return self._law(x, 2)
+        return self._log_terms(x, 2)
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return the distribution function: the probability at an index.
@@ -224,7 +224,7 @@ class Gosset(FixedLink):
 @strict_fields
 @dataclass(frozen=True)
 class Pregibon(FixedLink):
-    """The Pregibon link: the quantile function of the generalised Tukey lambda law.
+    """The Pregibon link: the quantile function of the generalised Tukey lambda distribution.
 
     With ``a = alpha - delta`` and ``b = alpha + delta``, ``g(p) = (p**a - 1) / a - ((1 - p)**b - 1) / b``.
     The probability is 0 below ``-1 / a`` if a is positive, and 1 above ``1 / b`` if b is.
@@ -267,7 +267,7 @@ class Pregibon(FixedLink):
     def inverse_deriv2(self, z: ArrayLike) -> Array:
         """Return the density's derivative, for statsmodels."""
         a, b = self.alpha - self.delta, self.alpha + self.delta
-        log_cdf, log_sf, log_pdf = self._law(z, slice(3))
+        log_cdf, log_sf, log_pdf = self._log_terms(z, slice(3))
         with np.errstate(invalid="ignore"):
             below, above = np.exp((a - 2) * log_cdf + 3 * log_pdf), np.exp((b - 2) * log_sf + 3 * log_pdf)
             return np.where(log_pdf == -np.inf, 0.0, (1 - a) * below - (1 - b) * above)

@@ -65,8 +65,8 @@ LOGIT, PROBIT = Link(LINK_FAMILIES["logit"]), Link(LINK_FAMILIES["probit"])
 
 
 @dataclass(frozen=True)
-class Anchors:
-    """Two log odds, ``centre - reach`` and ``centre + reach``.
+class LogitMatch:
+    """The linear map under which a link agrees with the logit at the log odds ``centre ± reach``.
 
     Without a constant among its columns (`can_shift` is false) an index can only be scaled.
     """

@@ -44,11 +44,14 @@ def _logistic(value: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Normal(ShapePrior):
+class NormalShapePrior(ShapePrior):
     """What `ivsmooth.Normal` becomes when it is given for alpha or delta."""
 
     mean: float
     sd: float
+
+    def __repr__(self) -> str:
+        return f"Normal(mean={self.mean!r}, sd={self.sd!r})"
 
     def shape_at(self, free: Any) -> tuple[Array, Array]:
         return free, np.ones_like(free)
@@ -166,6 +169,6 @@ class Uniform(ShapePrior):
 
 DEFAULTS: dict[str, ShapePrior] = {
     "nu": LogNormal(3.0, 1.5),
-    "alpha": Normal(0.0, 1.0),
-    "delta": Normal(0.0, 1.0),
+    "alpha": NormalShapePrior(0.0, 1.0),
+    "delta": NormalShapePrior(0.0, 1.0),
 }

@@ -16,7 +16,7 @@ from ivsmooth.formula.fixed_effects import absorber_of
 from ivsmooth.spec.mixture import mixture_likelihood
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder, working_offset
-from ivsmooth.spec.priors import PriorChoice, regression_priors
+from ivsmooth.spec.priors import PriorLookup, regression_priors
 from ivsmooth.spec.rowwise import is_rowwise, rowwise_likelihood
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.covariance import Covariance, Recursion
@@ -51,8 +51,8 @@ def assemble(
 
     With `repeats`, each row is held that many times, and the system is for draws of each row's latent values.
     """
-    choice = PriorChoice(priors)
-    if choice.priors.link is not None:
+    lookup = PriorLookup(priors)
+    if lookup.priors.link is not None:
         raise IVSmoothError("Priors(link=...) is for ivsmooth.binary; this model has no link to estimate.")
     values = np.zeros((len(equations), len(data)))
     codes = np.full((len(equations), len(data)), ABSENT, dtype=np.int32)
@@ -80,13 +80,13 @@ def assemble(
         own = None if weights is None else weights[rows]
         ordered = OrderedRows(equation, data, order[rows])
         location, scale = _location_and_scale(equation, ordered, values[j, rows], own, absorber)
-        predictor = PredictorBuilder(equation, ordered, rows, location, scale, choice, own, absorber).build()
+        predictor = PredictorBuilder(equation, ordered, rows, location, scale, lookup, own, absorber).build()
         del ordered  # It may hold as much as the design.
         robust = not isinstance(errors, NormalErrors)
         start, sds[j] = _starting_values(equation, predictor, values[j, rows], robust, own)
         predictors.append(predictor)
         starts.append(start)
-        choice.described |= equation.response.ancillary.describe_prior(equation.name)
+        lookup.described |= equation.response.ancillary.describe_prior(equation.name)
         if not is_rowwise(equations):
             values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
 
@@ -105,7 +105,7 @@ def assemble(
             sds,
             errors=errors,
             uncorrelated=uncorrelated,
-            choice=choice,
+            lookup=lookup,
         )
         added, predictors = likelihood.predictors[len(predictors) :], list(likelihood.predictors)
         # The errors' own equations start from zero, or from the mean of a prior that outweighs the rows.
@@ -113,21 +113,21 @@ def assemble(
             p.prior_mean / (1 + (p.rows.stop - p.rows.start) * np.exp(p.prior_log_variance)) for p in added
         ]
     elif isinstance(errors, DirichletProcess):
-        likelihood = mixture_likelihood(equations, predictors, observations, recursion, sds, errors, choice)
+        likelihood = mixture_likelihood(equations, predictors, observations, recursion, sds, errors, lookup)
     else:
         responses = [equation.response for equation in equations]
         units = np.array([predictor.scale for predictor in predictors])
         unit_variance = np.array([response.has_unit_scale for response in responses])
-        regressions = regression_priors(choice, recursion, units, unit_variance, sds)
+        regressions = regression_priors(lookup, recursion, units, unit_variance, sds)
         covariance = Covariance(recursion, unit_variance, sds, regressions)
         likelihood = JointLikelihood(predictors, responses, observations, covariance, errors)
         likelihood.absorbed = 0 if absorber is None else absorber.rank
         likelihood.is_augmented = weights is None or repeats is not None
     if isinstance(errors, StudentT):
-        choice.described[DF_NAME] = (
+        lookup.described[DF_NAME] = (
             f"1 + {errors.df_prior!r}" if errors.df is None else f"fixed at {errors.df:g}"
         )
-    return System(predictors, likelihood, order, np.concatenate(starts), choice.finish(), weights)
+    return System(predictors, likelihood, order, np.concatenate(starts), lookup.finish(), weights)
 
 
 def _location_and_scale(

@@ -29,7 +29,7 @@ Finder = Callable[[str, str | None], list[int]]
 
 
 def chain_of(equations: Sequence[Equation]) -> Chain:
-    """Order the errors: a regressor's before its user's, then those on more rows, then the formula's later ones."""
+    """Order the C-vine: a regressor's error before its outcome's, then those on more rows, then later equations'."""
     waiting, order = list(range(len(equations))), list[int]()
     while waiting:
         free = [j for j in waiting if not any(_uses(equations[j], equations[k]) for k in waiting if k != j)]
@@ -59,7 +59,7 @@ def error_equations_of(equations: Sequence[Equation]) -> tuple[Equation, ...]:
 
 
 def place_of(equations: Sequence[Equation], error_equation: Equation) -> Place:
-    """Return the coordinate of the chain that such an equation explains."""
+    """Return the coordinate of the C-vine that such an equation explains."""
     names, parameter = [each.name for each in equations], cast(ErrorParameter, error_equation.response)
     return names.index(parameter.owner), names.index(parameter.partner)
 
@@ -80,7 +80,7 @@ def error_masks(plan: Plan, masks: Sequence[Array]) -> list[Array]:
 def with_error_equations(
     plan: Plan, equations: Sequence[Equation], frame: pd.DataFrame, find: Finder
 ) -> tuple[Equation, ...]:
-    """Give each part to the later of its equations in the chain. Without a label, it is for every arm."""
+    """Give each part to the later of its equations in the C-vine. Without a label, it is for every arm."""
     if not plan.error_parts:
         return tuple(equations)
     chain, bound = chain_of(equations), dict[Place, Equation]()
@@ -108,7 +108,7 @@ def with_error_equations(
 def _check_variables(
     part: ErrorPart, spec: EquationSpec, equations: Sequence[Equation], place: Place
 ) -> None:
-    """Refuse a response that is not settled before the error, for then the model would be no law of the data."""
+    """Refuse a response that is not determined before the error, which would leave the model incoherent."""
     owner = equations[place[0]]
     for each in (equations[j] for j in place):
         if not each.response.has_latent:
@@ -173,7 +173,7 @@ def _unpenalised(equation: Equation, frame: pd.DataFrame) -> Array:
 
 
 def _check_relative_scale(scale: Equation, owner: Equation, data: pd.DataFrame) -> None:
-    """Refuse terms that a probit's coefficients could stand in for, since only their ratio to the scale is seen."""
+    """Refuse terms that a probit's coefficients could stand in for, since only their ratio to the scale is observed."""
     frame = data.iloc[some(owner.rows, _PROBE_ROWS)]
     terms = _unpenalised(scale, frame)
     terms, ones = terms[:, terms.any(axis=0)], np.ones((len(frame), 1))

@@ -7,7 +7,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import FormulaError, IVSmoothError
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.priors import PriorChoice, base_measure
+from ivsmooth.spec.priors import PriorLookup, base_measure
 from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
 from ivsmooth.system.errors import DirichletProcess
 from ivsmooth.system.mixture import MixtureLikelihood
@@ -21,14 +21,14 @@ def mixture_likelihood(
     observations: Observations,
     recursion: Recursion,
     sds: Array,
-    law: DirichletProcess,
-    choice: PriorChoice,
+    errors: DirichletProcess,
+    lookup: PriorLookup,
 ) -> MixtureLikelihood:
     """Build the likelihood. `sds` are the errors' rough working scales."""
     for equation, predictor in zip(equations, predictors, strict=True):
         _check(equation, predictor)
         if equation.response.has_levels:
-            choice.described[f"scale({equation.name})"] = (
+            lookup.described[f"scale({equation.name})"] = (
                 "the equation's priors hold on a scale where its error's variance is roughly one"
             )
     if (recursion.free != recursion.parent).any():
@@ -36,14 +36,16 @@ def mixture_likelihood(
             "A Dirichlet-process mixture cannot have correlations fixed at zero. Fit the equations apart with "
             "ivsmooth.sur, or use errors='t' or 'normal'."
         )
-    base = base_measure(choice, law, recursion, np.array([predictor.scale for predictor in predictors]), sds)
+    base = base_measure(
+        lookup, errors, recursion, np.array([predictor.scale for predictor in predictors]), sds
+    )
     priors = RegressionPriors.inverse_wishart(
         recursion.free, base.df - recursion.parent.sum(axis=1).max(), base.scale
     )
     # Every cluster's variances are free, a binary equation's too.
     covariance = Covariance(recursion, np.zeros(len(sds), dtype=bool), sds, priors)
     responses = [equation.response for equation in equations]
-    return MixtureLikelihood(predictors, responses, observations, covariance, law, base)
+    return MixtureLikelihood(predictors, responses, observations, covariance, errors, base)
 
 
 def _check(equation: Equation, predictor: Predictor) -> None:

@@ -15,12 +15,12 @@ from ivsmooth.formula.scanner import SHRINK
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.kernels.smoothing import HALF_T, INVERSE_GAMMA
 from ivsmooth.spec.ordered_rows import OrderedRows
-from ivsmooth.spec.priors import PriorChoice
+from ivsmooth.spec.priors import PriorLookup
 from ivsmooth.spec.shrinkage import ShrunkColumns
 from ivsmooth.system import fixed_columns
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.design import Design
-from ivsmooth.system.predictor import LargeTerm, Predictor, Reporting, SmoothPlace, Variance
+from ivsmooth.system.predictor import CoefficientMap, LargeTerm, Predictor, SmoothColumns, Variance
 from ivsmooth.system.priors import InverseGamma, Normal
 from ivsmooth.terms.base import Shape
 from ivsmooth.terms.fields import IndependentField
@@ -28,12 +28,23 @@ from ivsmooth.terms.fields import IndependentField
 MAX_DENSE = 2000
 # By default a term's typical size, in standard deviations of the response, is half t.
 TERM_DF, TERM_SCALE = 3.0, 1.0
+# Chains start a term at this size, in the same units.
 _START_SIZE = 0.3
 
 
 @dataclass
-class _Piece:
-    """One smooth on an equation's rows."""
+class _TermBasis:
+    """One smooth on an equation's rows.
+
+    Attributes
+    ----------
+    span : slice
+        Its place among the equation's reported coefficients.
+    by : (rows,) or None
+        The variable that it is interacted with.
+    free : list of arrays
+        The directions of its coefficients that are not penalised, and so join the linear columns.
+    """
 
     smooth: Smooth
     span: slice
@@ -65,7 +76,7 @@ class _Piece:
         )
 
 
-class _Dense(NamedTuple):
+class _PenalisedColumns(NamedTuple):
     """Penalised columns, ``basis @ root``. The leading columns of the basis have the reported coefficients `at`."""
 
     basis: sparse.csr_array
@@ -91,8 +102,8 @@ class PredictorBuilder:
     rows : slice
         Their place in the system.
     location, scale : float
-        The latent response's rough centre and spread.
-    choice : PriorChoice
+        The latent response's rough mean and standard deviation.
+    lookup : PriorLookup
     weights : (rows,) or None
     absorber : Absorber or None
         Takes fixed effects, which the equation then lacks, out of every column.
@@ -107,15 +118,15 @@ class PredictorBuilder:
         rows: slice,
         location: float,
         scale: float,
-        choice: PriorChoice,
+        lookup: PriorLookup,
         weights: Array | None = None,
         absorber: Absorber | None = None,
         sds: tuple[float, float] = (fixed_columns.LEVEL_SD, fixed_columns.SLOPE_SD),
     ) -> None:
         self.sds = sds
-        self.equation, self.data, self.rows, self.choice = equation, data, rows, choice
+        self.equation, self.data, self.rows, self.lookup = equation, data, rows, lookup
         self.location, self.scale, self.weights, self.absorber = location, scale, weights, absorber
-        self.hidden = len(equation.absorbed)
+        self.n_absorbed = len(equation.absorbed)
         shrunk = {at for found in equation.shrunk_columns.values() for at in found}
         # The positions of the linear columns that are estimated without a penalty.
         self.plain = [at for at in range(equation.n_estimated) if at not in shrunk]
@@ -123,18 +134,18 @@ class PredictorBuilder:
         self.centres = np.zeros(equation.n_estimated)
         self.variances: list[Variance] = []
         self.large: list[LargeTerm] = []
-        self.places: list[SmoothPlace] = []
-        self.dense: list[_Dense] = []
+        self.places: list[SmoothColumns] = []
+        self.dense: list[_PenalisedColumns] = []
         self.n_columns, self.has_given_priors = 0, False
 
     def build(self) -> Predictor:
         """Return the predictor."""
-        pieces = [self._piece(smooth) for smooth in self.equation.smooths]
+        term_bases = [self._term_basis(smooth) for smooth in self.equation.smooths]
         self._check_size(self.equation.n_estimated)
-        fixed = self._fixed_columns(pieces)
+        fixed = self._fixed_columns(term_bases)
         self.n_columns = n_fixed = len(fixed.factor)
-        for piece in pieces:
-            self._add_penalised(piece)
+        for term_basis in term_bases:
+            self._add_penalised(term_basis)
         for name, found in self.equation.shrunk_columns.items():
             self._add_shrunk(name, found, centred=fixed.constant is not None and not self.has_given_priors)
         self._check_size(self.n_columns)
@@ -161,7 +172,7 @@ class PredictorBuilder:
             tuple(self.large),
             tuple(self.places),
             None if fixed.constant is None else padded(fixed.constant),
-            replace(self._reporting(pieces, fixed, design), origins=origins),
+            replace(self._reporting(term_bases, fixed, design), origins=origins),
             None if offset is None else offset / self.scale,
         )
 
@@ -192,7 +203,7 @@ class PredictorBuilder:
                 IndependentField(size),
                 term.basis(self.data.frame),
             )
-            self.choice.described[name] = (
+            self.lookup.described[name] = (
                 f"default: each is Normal(0, {unit * self.scale:.4g}) about their common level"
             )
             self.large.append(
@@ -219,15 +230,15 @@ class PredictorBuilder:
                 "random intercept, (1|g); or lower k."
             )
 
-    def _piece(self, smooth: Smooth) -> _Piece:
+    def _term_basis(self, smooth: Smooth) -> _TermBasis:
         by, inputs = smooth.by(self.data.frame), smooth.inputs(self.data.frame)
         active = slice(None) if by is None else by != 0
         shape = smooth.term.shape(
             [x[active] for x in inputs], None if self.weights is None else self.weights[active]
         )
         stepped = shape.field is not None and shape.field.first_step is not None
-        first_step = self.choice.find("first_step", self.equation, smooth.name) if stepped else None
-        piece = _Piece(
+        first_step = self.lookup.find("first_step", self.equation, smooth.name) if stepped else None
+        term_basis = _TermBasis(
             smooth,
             self.equation.span(smooth),
             smooth.basis(self.data.frame),
@@ -237,16 +248,16 @@ class PredictorBuilder:
             self.weights,
         )
         if first_step is None:  # Otherwise the first step gives the curve its slope.
-            piece.free = list(shape.trend.T)
-        return piece
+            term_basis.free = list(shape.trend.T)
+        return term_basis
 
-    def _fixed_columns(self, pieces: list[_Piece]) -> fixed_columns.FixedColumns:
+    def _fixed_columns(self, term_bases: list[_TermBasis]) -> fixed_columns.FixedColumns:
         equation = self.equation
-        leading = ["Intercept"] * self.hidden + self.columns.names
+        leading = ["Intercept"] * self.n_absorbed + self.columns.names
         has_intercept = leading[:1] == ["Intercept"]
 
         def factorise() -> tuple[Array, Array, list[str]]:
-            names = leading + [piece.smooth.name for piece in pieces for _ in piece.free]
+            names = leading + [term_basis.smooth.name for term_basis in term_bases for _ in term_basis.free]
             if not names and equation.shrunk_columns:
                 return np.empty((0, len(self.data))), np.empty((0, 0)), names
             if not names:
@@ -254,8 +265,10 @@ class PredictorBuilder:
                     f"The equation for {equation.name!r} has only group effects. Keep its intercept."
                 )
             matrix = np.ones((len(self.data), len(names)), order="F")
-            self.data.fill(self.columns, matrix[:, self.hidden : len(leading)])
-            curves = (piece.basis @ direction for piece in pieces for direction in piece.free)
+            self.data.fill(self.columns, matrix[:, self.n_absorbed : len(leading)])
+            curves = (
+                term_basis.basis @ direction for term_basis in term_bases for direction in term_basis.free
+            )
             for at, curve in enumerate(curves, start=len(leading)):
                 matrix[:, at] = curve
             return *fixed_columns.orthonormalise(self._within(matrix), self.weights), names
@@ -263,12 +276,12 @@ class PredictorBuilder:
         columns, factor, names = factorise()
         if (found := np.flatnonzero(fixed_columns.redundant(factor, has_intercept))).size:
             raise fixed_columns.refuse_redundant(factor, found[0], names, equation.name, len(self.data))
-        for piece in reversed(pieces):
-            if piece.by is not None and piece.smooth.term.holds_level:
-                left = self._within(piece.by[:, None])[:, 0]
+        for term_basis in reversed(term_bases):
+            if term_basis.by is not None and term_basis.smooth.term.holds_level:
+                left = self._within(term_basis.by[:, None])[:, 0]
                 left = left - np.average(columns * left, axis=1, weights=self.weights) @ columns
-                if np.linalg.norm(left) > 1e-7 * np.linalg.norm(piece.by):
-                    piece.free.append(np.ones(piece.smooth.term.size))
+                if np.linalg.norm(left) > 1e-7 * np.linalg.norm(term_basis.by):
+                    term_basis.free.append(np.ones(term_basis.smooth.term.size))
                     columns, factor, names = factorise()
         if (constant := fixed_columns.constant_in(columns, self.weights)) is None:
             wider = math.hypot(self.location, self.scale)
@@ -278,8 +291,10 @@ class PredictorBuilder:
         given: list[Normal | None] = [None] * len(names)
         term_of = {at: term for term, positions in self.columns.terms.items() for at in positions}
         for at, name in enumerate(self.columns.names):
-            prior = given[self.hidden + at] = self.choice.find("coef", equation, name, term_of.get(at, name))
-            self.choice.described[equation.prefix + name] = repr(prior) if prior else self._default_text(name)
+            prior = given[self.n_absorbed + at] = self.lookup.find(
+                "coef", equation, name, term_of.get(at, name)
+            )
+            self.lookup.described[equation.prefix + name] = repr(prior) if prior else self._default_text(name)
         self.has_given_priors = any(given)
         if not names:
             nothing = np.empty(0)
@@ -305,50 +320,52 @@ class PredictorBuilder:
     ) -> int:
         public = f"{kind}({self.equation.prefix}{name})"
         if prior is None:
-            law, start = (HALF_T, TERM_DF, TERM_SCALE), 2 * math.log(_START_SIZE)
+            hyperparameters, start = (HALF_T, TERM_DF, TERM_SCALE), 2 * math.log(_START_SIZE)
             text = f"default: its root is half t with {TERM_DF:g} df and scale {TERM_SCALE * math.sqrt(unit):.4g}"
         else:
-            law, text = (INVERSE_GAMMA, prior.shape, prior.scale / unit), repr(prior)
+            hyperparameters, text = (INVERSE_GAMMA, prior.shape, prior.scale / unit), repr(prior)
             start = (
-                math.log(law[2] / prior.shape)
+                math.log(hyperparameters[2] / prior.shape)
                 if prior.shape >= 1
-                else max(math.log(law[2]), 2 * math.log(_START_SIZE))
+                else max(math.log(hyperparameters[2]), 2 * math.log(_START_SIZE))
             )
-        self.choice.described[public] = text
-        self.variances.append(Variance(public, unit, law, start, columns, is_shrinkage))
+        self.lookup.described[public] = text
+        self.variances.append(Variance(public, unit, hyperparameters, start, columns, is_shrinkage))
         return len(self.variances) - 1
 
     def _add_tau2(self, name: str, label: str, unit: float, columns: slice | None) -> int:
         return self._add_variance(
-            "tau2", name + label, unit, self.choice.find("tau2", self.equation, name + label, name), columns
+            "tau2", name + label, unit, self.lookup.find("tau2", self.equation, name + label, name), columns
         )
 
-    def _add_penalised(self, piece: _Piece) -> None:
-        name, first = piece.smooth.name, self.n_columns
-        if piece.free:
-            self.choice.described[self.equation.prefix + name] = (
+    def _add_penalised(self, term_basis: _TermBasis) -> None:
+        name, first = term_basis.smooth.name, self.n_columns
+        if term_basis.free:
+            self.lookup.described[self.equation.prefix + name] = (
                 "its straight line has a coefficient's default"
             )
-        if piece.shape.field is not None:
-            self._add_field(piece)
+        if term_basis.shape.field is not None:
+            self._add_field(term_basis)
         else:
-            gram = piece.gram
+            gram = term_basis.gram
             roots = []
-            for penalty in piece.shape.penalties:
+            for penalty in term_basis.shape.penalties:
                 size = math.sqrt(np.sum(penalty.root * (gram @ penalty.root)))
                 roots.append(_decorrelate(penalty.root / size, gram))
                 self._add_tau2(
                     name, penalty.label, (self.scale / size) ** 2, self._take(penalty.root.shape[1])
                 )
-            self._add_dense(piece, np.hstack(roots))
+            self._add_dense(term_basis, np.hstack(roots))
         columns = slice(first, self.n_columns) if self.n_columns > first else None
-        self.places.append(SmoothPlace(self.equation.prefix + name, len(piece.free), columns))
+        self.places.append(SmoothColumns(self.equation.prefix + name, len(term_basis.free), columns))
 
-    def _add_dense(self, piece: _Piece, root: Array) -> None:
+    def _add_dense(self, term_basis: _TermBasis, root: Array) -> None:
         basis = (
-            piece.basis if self.absorber is None else sparse.csr_array(self._within(piece.basis.toarray()))
+            term_basis.basis
+            if self.absorber is None
+            else sparse.csr_array(self._within(term_basis.basis.toarray()))
         )
-        self.dense.append(_Dense(basis, root, range(piece.span.start, piece.span.stop)))
+        self.dense.append(_PenalisedColumns(basis, root, range(term_basis.span.start, term_basis.span.stop)))
 
     def _add_shrunk(self, name: str, found: list[int], centred: bool) -> None:
         """Add columns whose standardised coefficients share a variance. Together they are the size of a smooth."""
@@ -357,49 +374,51 @@ class PredictorBuilder:
             equation.columns.take(found), self.data.frame, self.weights, self.absorber, centred
         )
         root, columns = _decorrelate(np.diag(1 / shrunk.sds / math.sqrt(size)), shrunk.gram), self._take(size)
-        self.choice.described[equation.prefix + name] = (
+        self.lookup.described[equation.prefix + name] = (
             "each standardised column's coefficient is Normal(0, tau2)"
         )
-        prior = self.choice.find("tau2", equation, name, SHRINK)
+        prior = self.lookup.find("tau2", equation, name, SHRINK)
         self._add_variance("tau2", name, self.scale**2 / size, prior, columns, is_shrinkage=True)
         self.centres[found] = shrunk.centres
-        self.dense.append(_Dense(shrunk.basis, shrunk.combination @ root, found))
-        self.places.append(SmoothPlace(equation.prefix + name, 0, columns))
+        self.dense.append(_PenalisedColumns(shrunk.basis, shrunk.combination @ root, found))
+        self.places.append(SmoothColumns(equation.prefix + name, 0, columns))
 
     def _take(self, count: int) -> slice:
         self.n_columns += count
         return slice(self.n_columns - count, self.n_columns)
 
-    def _add_field(self, piece: _Piece) -> None:
-        prior, name, shape = piece.shape.field, piece.smooth.name, piece.shape
+    def _add_field(self, term_basis: _TermBasis) -> None:
+        prior, name, shape = term_basis.shape.field, term_basis.smooth.name, term_basis.shape
         assert prior is not None
         assert shape.level is not None
         # Dense algebra costs the cube of the levels; the alternative is a few passes over the rows.
         is_dense = prior.size <= max(64, (30 * len(self.data)) ** (1 / 3)) and shape.kept is None
         is_dense |= self.absorber is not None
-        root = prior.root() / piece.by_size if is_dense else None
+        root = prior.root() / term_basis.by_size if is_dense else None
         columns = None if root is None else self._take(root.shape[1])
-        variances = [self._add_tau2(name, "", prior.unit * (self.scale / piece.by_size) ** 2, columns)]
+        variances = [self._add_tau2(name, "", prior.unit * (self.scale / term_basis.by_size) ** 2, columns)]
         first_step = 1.0
-        if prior.first_step is not None and isinstance(piece.first_step, InverseGamma):
+        if prior.first_step is not None and isinstance(term_basis.first_step, InverseGamma):
             lead = None if columns is None else slice(columns.start, columns.start + 1)
-            variances.append(self._add_variance("first_step", name, prior.first_step, piece.first_step, lead))
+            variances.append(
+                self._add_variance("first_step", name, prior.first_step, term_basis.first_step, lead)
+            )
         elif prior.first_step is not None:
-            first_step = (piece.first_step or prior.first_step) / prior.first_step  # type: ignore[operator]
-            origin = "" if piece.first_step else "default: "
-            self.choice.described[f"first_step({self.equation.prefix}{name})"] = (
+            first_step = (term_basis.first_step or prior.first_step) / prior.first_step  # type: ignore[operator]
+            origin = "" if term_basis.first_step else "default: "
+            self.lookup.described[f"first_step({self.equation.prefix}{name})"] = (
                 f"{origin}{first_step * prior.first_step:.4g}"
             )
         if root is not None:
             root[:, 0] *= math.sqrt(first_step)
             apart = len(variances) - 1
-            root[:, apart:] = _decorrelate(root[:, apart:], piece.gram)
-            self._add_dense(piece, root)
+            root[:, apart:] = _decorrelate(root[:, apart:], term_basis.gram)
+            self._add_dense(term_basis, root)
             return
         level = np.zeros(len(self.data), dtype=np.int64)
-        level[piece.active] = shape.level
-        multiplier = weights_or_ones(piece.by, len(level)) / piece.by_size
-        kept, unit = slice(None) if shape.kept is None else shape.kept, self.scale / piece.by_size
+        level[term_basis.active] = shape.level
+        multiplier = weights_or_ones(term_basis.by, len(level)) / term_basis.by_size
+        kept, unit = slice(None) if shape.kept is None else shape.kept, self.scale / term_basis.by_size
         public = self.equation.prefix + name
         self.large.append(
             LargeTerm(
@@ -410,26 +429,26 @@ class PredictorBuilder:
                 tuple(variances),
                 first_step,
                 kept,
-                piece.span,
+                term_basis.span,
                 unit,
-                piece.basis,
+                term_basis.basis,
             )
         )
 
     def _reporting(
-        self, pieces: list[_Piece], fixed: fixed_columns.FixedColumns, design: Design
-    ) -> Reporting:
+        self, term_bases: list[_TermBasis], fixed: fixed_columns.FixedColumns, design: Design
+    ) -> CoefficientMap:
         equation, n_linear, n_plain = self.equation, self.equation.n_estimated, len(self.plain)
         # Maps the original fixed coefficients to the reported ones.
-        spread = np.zeros((equation.size, design.n_fixed))
-        spread[self.plain, self.hidden + np.arange(n_plain)] = 1
+        placement = np.zeros((equation.size, design.n_fixed))
+        placement[self.plain, self.n_absorbed + np.arange(n_plain)] = 1
         effects = [term for term in equation.fixed_effects if term.slope is None]
         absorbs_intercept = equation.response.absorbs_intercept
         if effects and not absorbs_intercept:  # The first set of intercepts holds the level.
-            spread[equation.span(effects.pop(0)), 0] = 1
-        free = ((piece.span, direction) for piece in pieces for direction in piece.free)
-        for at, (span, direction) in enumerate(free, start=self.hidden + n_plain):
-            spread[span, at] = direction
+            placement[equation.span(effects.pop(0)), 0] = 1
+        free = ((term_basis.span, direction) for term_basis in term_bases for direction in term_basis.free)
+        for at, (span, direction) in enumerate(free, start=self.n_absorbed + n_plain):
+            placement[span, at] = direction
         # Indicators of absorbed effects may pad a basis. They have no reported coefficient.
         basis_at = np.array(
             [at for each in self.dense for at in [*each.at, *[-1] * (len(each.root) - len(each.at))]],
@@ -440,14 +459,16 @@ class PredictorBuilder:
             (np.ones(len(real)), (basis_at[real], real)), (equation.size, len(basis_at))
         )
         parts = [
-            sparse.csr_array(spread) @ sparse.csr_array(fixed.matrix),
+            sparse.csr_array(placement) @ sparse.csr_array(fixed.matrix),
             placed @ sparse.csr_array(self.scale * design.root),
         ]
         constant = (
-            None if fixed.original_constant is None or absorbs_intercept else spread @ fixed.original_constant
+            None
+            if fixed.original_constant is None or absorbs_intercept
+            else placement @ fixed.original_constant
         )
         linear = np.zeros((design.n_fixed, n_linear))
-        linear[:, self.plain] = fixed.factor[:, self.hidden : self.hidden + n_plain]
+        linear[:, self.plain] = fixed.factor[:, self.n_absorbed : self.n_absorbed + n_plain]
         # What centring took out of the shrunk columns goes back into the constant.
         level = self.centres @ parts[1][:n_linear]
         if fixed.constant is not None:
@@ -455,21 +476,21 @@ class PredictorBuilder:
         if constant is not None and level.any():
             parts[1] = parts[1] - sparse.csr_array(constant[:, None]) @ sparse.csr_array(level[None])
         centred = [
-            piece
-            for piece in pieces
-            if piece.shape.centred and piece.by is None and (constant is not None or self.absorber)
+            term_basis
+            for term_basis in term_bases
+            if term_basis.shape.centred and term_basis.by is None and (constant is not None or self.absorber)
         ]
-        offset = spread @ fixed.offset
+        offset = placement @ fixed.offset
         offset[n_linear : n_linear + len(equation.held)] = equation.held
-        return Reporting(
+        return CoefficientMap(
             names=[equation.prefix + name for name in equation.column_names[:n_linear]],
             size=equation.size,
             matrix=sparse.csr_array(sparse.hstack(parts, format="csr")),
             offset=offset,
-            hidden_intercept=np.concatenate([fixed.matrix[0], -level]) if absorbs_intercept else None,
+            absorbed_intercept=np.concatenate([fixed.matrix[0], -level]) if absorbs_intercept else None,
             constant=constant,
             centred=(
-                *((piece.span, self._mean(piece.basis)) for piece in centred),
+                *((term_basis.span, self._mean(term_basis.basis)) for term_basis in centred),
                 *((equation.span(term), self._mean(term.basis(self.data.frame))) for term in effects),
             ),
             linear=linear,

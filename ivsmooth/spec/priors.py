@@ -24,7 +24,7 @@ def _squeeze(name: str) -> str:
     return "".join(name.split())
 
 
-class PriorChoice:
+class PriorLookup:
     """Looks up priors while a system is built, and afterwards refuses any name that matched nothing."""
 
     def __init__(self, priors: Priors | None) -> None:
@@ -75,7 +75,7 @@ def _wishart_excess(df: float, size: int, what: str) -> float:
     return df - size + 1
 
 
-def _spread_over_arms(scale: Matrix, size: int, together: int, what: str) -> Array:
+def _repeat_for_arms(scale: Matrix, size: int, together: int, what: str) -> Array:
     """Return the scale matrix; a switching model's may be given once, for the outcome and the treatment."""
     if together < size and np.shape(scale) == (together, together):
         source = [0] * (size - 1) + [1]
@@ -84,72 +84,79 @@ def _spread_over_arms(scale: Matrix, size: int, together: int, what: str) -> Arr
 
 
 def regression_priors(
-    choice: PriorChoice, recursion: Recursion, units: Array, unit_variance: Array, sds: Array
+    lookup: PriorLookup, recursion: Recursion, units: Array, unit_variance: Array, sds: Array
 ) -> RegressionPriors:
     """Return the priors of the error regressions.
 
     `units` are the equations' working scales, and `sds` their working least-squares residual scales.
     """
-    given, size = choice.priors.cov, len(units)
+    given, size = lookup.priors.cov, len(units)
     diagonal = np.arange(size)
     if isinstance(given, InverseWishart):
         together = int(recursion.parent.sum(axis=1).max()) + 1
         excess = _wishart_excess(given.df, together, "The InverseWishart's df")
-        scale = _spread_over_arms(given.scale, size, together, "The InverseWishart's scale") / np.outer(
+        scale = _repeat_for_arms(given.scale, size, together, "The InverseWishart's scale") / np.outer(
             units, units
         )
         priors = RegressionPriors.inverse_wishart(recursion.free, excess, scale)
         priors.means[unit_variance] = 0
     elif isinstance(given, ConditionalCov):
         priors = RegressionPriors.empty(size)
-        priors.laws[:, 0], priors.laws[:, 1] = given.variance.shape, given.variance.scale / units**2
+        priors.hyperparameters[:, 0], priors.hyperparameters[:, 1] = (
+            given.variance.shape,
+            given.variance.scale / units**2,
+        )
         priors.precisions[:, diagonal, diagonal] = 1 / (given.slope_sd * units) ** 2
     else:
         # A slope over the residual scale that is t with 2 df, over root 2, makes the correlation uniform.
         priors = RegressionPriors.empty(size)
-        priors.laws[:, 0], priors.laws[:, 1], priors.laws[:, 2] = _VARIANCE_SHAPE, _VARIANCE_SHARE * sds**2, 2
+        priors.hyperparameters[:, 0], priors.hyperparameters[:, 1], priors.hyperparameters[:, 2] = (
+            _VARIANCE_SHAPE,
+            _VARIANCE_SHARE * sds**2,
+            2,
+        )
         priors.precisions[:, diagonal, diagonal] = 2 * sds**2
     default = (
         f"default: correlations about uniform; each residual variance InverseGamma({_VARIANCE_SHAPE:g}, "
         f"{_VARIANCE_SHARE:g} times the least-squares one)"
     )
-    choice.described["error covariance"] = repr(given) if given else default
+    lookup.described["error covariance"] = repr(given) if given else default
     return priors
 
 
 def base_measure(
-    choice: PriorChoice, law: DirichletProcess, recursion: Recursion, units: Array, sds: Array
+    lookup: PriorLookup, errors: DirichletProcess, recursion: Recursion, units: Array, sds: Array
 ) -> BaseMeasure:
-    """Return the law of a cluster's covariance, or of each arm's with the treatment."""
-    given, size, together = choice.priors.cov, len(units), int(recursion.parent.sum(axis=1).max()) + 1
-    if law.scale_df is not None and together < size:
+    """Return the distribution of a cluster's covariance, or of each arm's with the treatment."""
+    given, size, together = lookup.priors.cov, len(units), int(recursion.parent.sum(axis=1).max()) + 1
+    if errors.scale_df is not None and together < size:
         raise IVSmoothError(
             "DirichletProcess(scale_df=...) needs errors that can all be seen together, and two arms' never are. "
             "Leave it out."
         )
-    if isinstance(given, ConditionalCov) or (given and (law.df or law.scale)):
+    if isinstance(given, ConditionalCov) or (given and (errors.df or errors.scale)):
         raise IVSmoothError(
             "With Dirichlet-process errors, give a cluster's covariance one inverse Wishart prior: either "
             "Priors(cov=InverseWishart(...)) or DirichletProcess(df=..., scale=...)."
         )
     if given:
-        scale = _spread_over_arms(given.scale, size, together, "The InverseWishart's scale")
+        scale = _repeat_for_arms(given.scale, size, together, "The InverseWishart's scale")
         base = BaseMeasure(given.df, scale / np.outer(units, units))
     else:
         scale = (
             np.diag(default_cluster_scale(sds))
-            if law.scale is None
-            else _spread_over_arms(law.scale, size, together, "DirichletProcess's scale")
+            if errors.scale is None
+            else _repeat_for_arms(errors.scale, size, together, "DirichletProcess's scale")
         )
-        base = BaseMeasure(law.df or together + 1.0, scale)
+        base = BaseMeasure(errors.df or together + 1.0, scale)
     _wishart_excess(base.df, together, "The base measure's df")
-    if law.scale_df is not None:
-        _wishart_excess(law.scale_df, size, "DirichletProcess's scale_df")
+    if errors.scale_df is not None:
+        _wishart_excess(errors.scale_df, size, "DirichletProcess's scale_df")
     diagonal = ", ".join(f"{value:.4g}" for value in np.diag(base.scale) * units**2)
-    uncertain = f", itself Wishart with {law.scale_df:g} df" if law.scale_df else ""
-    choice.described |= {
+    uncertain = f", itself Wishart with {errors.scale_df:g} df" if errors.scale_df else ""
+    lookup.described |= {
         "cluster covariance": f"inverse Wishart with {base.df:g} df and a scale of diagonal ({diagonal}){uncertain}",
-        "cluster precision factor": repr(law.precision),
-        "concentration": repr(law.concentration),
+        "cluster precision factor": repr(errors.precision),
+        "concentration": repr(errors.concentration),
     }
     return base

@@ -13,7 +13,7 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.error_equations import chain_of, error_equations_of, place_of
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder
-from ivsmooth.spec.priors import PriorChoice
+from ivsmooth.spec.priors import PriorLookup
 from ivsmooth.system.errors import DirichletProcess, ErrorLaw, StudentT
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.predictor import Predictor
@@ -40,10 +40,10 @@ def rowwise_likelihood(
     *,
     errors: ErrorLaw,
     uncorrelated: frozenset[frozenset[int]],
-    choice: PriorChoice,
+    lookup: PriorLookup,
 ) -> RowwiseLikelihood:
     """Add the errors' predictors to the responses', whose errors have the rough working scales `sds`."""
-    _check(equations, observations, errors, choice)
+    _check(equations, observations, errors, lookup)
     chain, weights = chain_of(equations), observations.weights
     zeros = frozenset(place for pair in uncorrelated if (place := chain.place(pair)))
     if not chain.are_plain_zeros(zeros):
@@ -67,7 +67,7 @@ def rowwise_likelihood(
         location -= float(np.average(np.broadcast_to(each.offset(ordered.frame), len(ordered)), weights=own))
         working_sds = prior_sds[0] / _UNIT, prior_sds[1] / _UNIT
         added.append(
-            PredictorBuilder(each, ordered, rows, location, _UNIT, choice, own, sds=working_sds).build()
+            PredictorBuilder(each, ordered, rows, location, _UNIT, lookup, own, sds=working_sds).build()
         )
     described = (
         f"default, where it has no equation: each partial correlation is uniform, and each log scale is Normal(that "
@@ -78,7 +78,7 @@ def rowwise_likelihood(
     ]:
         described += f"; a {noisy[0]}'s loadings on the other errors are Normal(0, 1), "
         described += "and that on its own is Rayleigh(1)"
-    choice.described["error covariance"] = described
+    lookup.described["error covariance"] = described
     layout, responses = ErrorLayout(chain, tuple(places), zeros, sds), [each.response for each in equations]
     return RowwiseLikelihood([*predictors, *added], responses, observations, layout, errors)
 
@@ -91,7 +91,7 @@ def _feature(equations: Sequence[Equation]) -> str:
 
 
 def _check(
-    equations: Sequence[Equation], observations: Observations, errors: ErrorLaw, choice: PriorChoice
+    equations: Sequence[Equation], observations: Observations, errors: ErrorLaw, lookup: PriorLookup
 ) -> None:
     """Refuse what this likelihood does not cover."""
     feature, counts = _feature(equations), [each.name for each in equations if each.response.has_own_noise]
@@ -106,13 +106,13 @@ def _check(
             "errors='normal'."
         )
     for run in observations.runs:
-        limited = [equations[j].name for j in run.hidden]
+        limited = [equations[j].name for j in run.unobserved]
         if len(limited) > 2 or len(set(limited) & set(counts)) > 1:
             raise FormulaError(
                 f"With {feature}, at most two of a row's responses may be other than continuous, and only one a "
                 f"count. Here {listing(limited)} are. Treat one as continuous."
             )
-    if choice.priors.cov is not None:
+    if lookup.priors.cov is not None:
         raise IVSmoothError(
             f"Priors(cov=...) does not go with {feature}. To set the prior of a constant scale or correlation, give "
             f"it an equation, such as sigma({equations[0].name}) ~ 1, and name its Intercept in Priors(coef=...)."

@@ -1,4 +1,4 @@
-"""Sample selection: ``y = x'b + e`` is seen only where ``s* = z'g + u`` passes a threshold.
+"""Sample selection: ``y = x'b + e`` is observed only where ``s* = z'g + u`` passes a threshold.
 
 With a binary `s` it is Heckman's (1979) model, and with a censored one the Tobit selection of Chib, Greenberg
 and Jeliazkov (2009).
@@ -22,7 +22,7 @@ from ivsmooth.spec.structure import check_distinct_responses, check_recursive, c
 
 
 class SelectionBuilder(Builder):
-    """A recursive system whose last equation, binary or censored, says on which rows the outcome is seen."""
+    """A recursive system whose last equation, binary or censored, says on which rows the outcome is observed."""
 
     kind = "selection"
 

@@ -1,1 +1,1 @@
-"""The statistical model as arrays: predictors, error laws, priors and the likelihood."""
+"""The statistical model as arrays: predictors, error distributions, priors and the likelihood."""

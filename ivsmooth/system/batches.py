@@ -1,6 +1,6 @@
 """A normal system's log likelihood at many points in one pass over the rows.
 
-The seen errors need only cross-products. The bounds of the hidden ones are one matrix product for all the points.
+The observed errors need only cross-products. The other errors' bounds are one matrix product for all the points.
 """
 
 import math
@@ -13,7 +13,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.kernels.batches import add_log_cdfs, add_sparse_columns, fill_orthants
 from ivsmooth.kernels.normal import TABLE
 from ivsmooth.system import intervals
-from ivsmooth.system.normal_form import Cell, NormalForm
+from ivsmooth.system.normal_form import NormalForm, ResponseCell
 
 # This many rows times points stay in the processor's cache.
 _BLOCK = 32_768
@@ -21,22 +21,22 @@ _MOST_NODES = 64
 
 
 class Batches:
-    """Scores points near a centre. Cross-products are taken about it, so that no digits cancel."""
+    """Evaluates points near a centre. Cross-products are taken about it, so that no digits cancel."""
 
     def __init__(self, form: NormalForm, centre: Array) -> None:
         self._form, self._system = form, form.system
         self._centre = centre[: form.system.n_coefs].copy()
         self._sums = [self._cross_products(cell) for cell in form.cells]
 
-    def _cross_products(self, cell: Cell) -> tuple[Array, Array, Array]:
-        """Return those of a cell's residuals, of them with the seen equations' columns, and of those columns."""
+    def _cross_products(self, cell: ResponseCell) -> tuple[Array, Array, Array]:
+        """Return those of a cell's residuals, of them with the observed equations' columns, and of those columns."""
         system, size = self._system, len(self._system.predictors) + 1
         squares, mixed = np.zeros((size, size)), np.zeros((size, system.n_coefs))
-        gram = np.zeros((system.n_coefs, system.n_coefs) if cell.seen else (0, 0))
+        gram = np.zeros((system.n_coefs, system.n_coefs) if cell.observed else (0, 0))
         for rows in cell.parts():
             residuals, weights = self._form.residuals(self._centre, cell, rows), self._form.weights(rows)
             squares += residuals * weights @ residuals.T
-            for j, k in combinations_with_replacement(cell.seen, 2):
+            for j, k in combinations_with_replacement(cell.observed, 2):
                 own, at = system.predictors[j].design, system.coefs_of[j]
                 gram[at, system.coefs_of[k]] += own.cross(system.predictors[k].design, weights, rows)
                 if j == k:
@@ -54,35 +54,35 @@ class Batches:
             for cell, forms, sums in zip(self._form.cells, maps, self._sums, strict=True):
                 impossible = ~np.isfinite(forms).all(axis=(1, 2))
                 totals[impossible], forms[impossible] = -np.inf, 0
-                totals += self._seen(cell, forms, coefs - self._centre, *sums)
+                totals += self._observed(cell, forms, coefs - self._centre, *sums)
                 if cell.bounds:
-                    self._add_hidden(cell, forms, coefs, totals)
+                    self._add_unobserved(cell, forms, coefs, totals)
         return np.where(np.isnan(totals), -np.inf, totals)
 
-    def _seen(
-        self, cell: Cell, forms: Array, moves: Array, squares: Array, mixed: Array, gram: Array
+    def _observed(
+        self, cell: ResponseCell, forms: Array, moves: Array, squares: Array, mixed: Array, gram: Array
     ) -> Array:
-        totals, whiten = squares[-1, -1] * forms[:, -1, -1], forms[:, : len(cell.seen)]
-        for j, k in combinations_with_replacement(cell.seen, 2):
+        totals, whiten = squares[-1, -1] * forms[:, -1, -1], forms[:, : len(cell.observed)]
+        for j, k in combinations_with_replacement(cell.observed, 2):
             a, b = self._system.coefs_of[j], self._system.coefs_of[k]
             products = squares[j, k] - moves[:, a] @ mixed[k, a] - moves[:, b] @ mixed[j, b]
             products += np.einsum("sp,sp->s", moves[:, a] @ gram[a, b], moves[:, b])
             totals -= (0.5 if j == k else 1.0) * (whiten[:, :, j] * whiten[:, :, k]).sum(axis=1) * products
         return totals
 
-    def _add_hidden(self, cell: Cell, forms: Array, coefs: Array, totals: Array) -> None:
+    def _add_unobserved(self, cell: ResponseCell, forms: Array, coefs: Array, totals: Array) -> None:
         designs = {j: self._system.predictors[j].design for j in cell.equations}
         # For each bound: its coefficients on the known residuals and the dense columns, and on each sparse basis.
-        recipes = []
-        for form in forms[:, len(cell.seen) : len(cell.seen) + len(cell.bounds)].swapaxes(0, 1):
+        loadings = []
+        for form in forms[:, len(cell.observed) : len(cell.observed) + len(cell.bounds)].swapaxes(0, 1):
             own = {j: -(form[:, j, None] * coefs[:, self._system.coefs_of[j]]).T for j in designs}
             dense = np.vstack([form.T, *(own[j][: design.n_fixed] for j, design in designs.items())])
-            curved = [
+            sparse_parts = [
                 (design, design.root @ own[j][design.n_fixed :])
                 for j, design in designs.items()
                 if design.basis is not None and own[j].any()
             ]
-            recipes.append((dense, curved))
+            loadings.append((dense, sparse_parts))
         rho = forms[:, -2, -1]
         nodes, step = _nodes(rho) if cell.is_pair else None, max(_BLOCK // len(totals), 1)
         for part in cell.parts():
@@ -91,9 +91,9 @@ class Batches:
             for start in range(0, len(weights), step):
                 block, bounds = slice(start, min(start + step, len(weights))), []
                 rows = slice(part.start + block.start, part.start + block.stop)
-                for dense, curved in recipes:
+                for dense, sparse_parts in loadings:
                     bounds.append(columns[block] @ dense)
-                    for design, values in curved:
+                    for design, values in sparse_parts:
                         add_sparse_columns(*design.compressed(rows), values, bounds[-1])
                 if cell.is_pair:
                     totals += weights[block] @ _log_orthants(bounds[0], bounds[1], rho, nodes)
@@ -125,13 +125,13 @@ def _nodes(rho: Array) -> Array | None:
 
 def _log_orthants(h: Array, k: Array, rho: Array, nodes: Array | None) -> Array:
     """Return (rows, points) log probabilities: on shared nodes, and where those fail, one at a time."""
-    chances = np.full(h.shape, -1.0)
+    probabilities = np.full(h.shape, -1.0)
     if nodes is not None:
-        fill_orthants(h, k, nodes, TABLE, chances)
-    if chances.min() < 0:
+        fill_orthants(h, k, nodes, TABLE, probabilities)
+    if probabilities.min() < 0:
         # In this order, neighbours share a correlation and its nodes.
-        points, rows = np.nonzero(chances.T < 0)
-        chances[rows, points] = intervals.bivariate_t_cdf(
+        points, rows = np.nonzero(probabilities.T < 0)
+        probabilities[rows, points] = intervals.bivariate_t_cdf(
             h[rows, points], k[rows, points], rho[points], math.inf
         )
-    return np.log(chances, out=chances)
+    return np.log(probabilities, out=probabilities)

@@ -1,4 +1,4 @@
-"""The errors as a chain of regressions, each on the errors that are seen whenever it is."""
+"""The errors' covariance as recursive regressions, each error on the errors that are observed whenever it is."""
 
 import math
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from ivsmooth._arrays import Array
 from ivsmooth.kernels import covariance as kernels
 from ivsmooth.kernels.covariance import NOT_A_PARENT, UNCORRELATED
 
-# Under a binary parent the data pin down the residual variance plus about this share of the explained
-# one. Using that sum as the coordinate straightens the posterior's ridge.
-_BEND = 0.4
+# When an error is regressed on a binary response's, the data pin down its residual variance plus about this share of
+# the explained one. Using that sum as the coordinate straightens the posterior's ridge.
+_EXPLAINED_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -21,16 +21,20 @@ class RegressionPriors:
 
     Attributes
     ----------
-    laws : (J, 3)
+    hyperparameters : (J, 3)
         The residual variance's inverse gamma shape and scale, and the slopes' degrees of freedom (0: normal).
     means : (J, J + 1)
     precisions : (J, J + 1, J + 1)
         The slopes' precision, times the residual variance.
     """
 
-    laws: Array
+    hyperparameters: Array
     means: Array
     precisions: Array
+
+    @property
+    def laws(self) -> Array:  # noqa: D102
+        return self.hyperparameters
 
     @classmethod
     def empty(cls, size: int) -> "RegressionPriors":
@@ -39,13 +43,16 @@ class RegressionPriors:
 
     @classmethod
     def inverse_wishart(cls, free: Array, excess_df: float, scale: Array) -> "RegressionPriors":
-        """Factorise an inverse Wishart law whose degrees of freedom are `excess_df` plus its size less one."""
+        """Factorise an inverse Wishart distribution whose degrees of freedom are `excess_df` plus its size less one."""
         priors = cls.empty(len(free))
         for j, row in enumerate(free):
             parents = np.flatnonzero(row)
             block = scale[np.ix_(parents, parents)]
             mean = np.linalg.solve(block, scale[parents, j])
-            priors.laws[j, :2] = (excess_df + len(parents)) / 2, (scale[j, j] - scale[j, parents] @ mean) / 2
+            priors.hyperparameters[j, :2] = (
+                (excess_df + len(parents)) / 2,
+                (scale[j, j] - scale[j, parents] @ mean) / 2,
+            )
             priors.means[j, parents] = mean
             priors.precisions[j][np.ix_(parents, parents)] = block
         return priors
@@ -54,7 +61,7 @@ class RegressionPriors:
 class Recursion:
     """Which errors each error is regressed on.
 
-    Equations seen on more rows come first, and otherwise later equations of the formula do.
+    Equations observed on more rows come first, and otherwise later equations of the formula do.
 
     Attributes
     ----------
@@ -100,13 +107,13 @@ class Covariance:
         self.size = int(estimated.sum())
         self.at = np.where(recursion.parent, UNCORRELATED, NOT_A_PARENT)
         self.at[estimated] = np.arange(self.size)
-        self.units = np.array([scales, _BEND * unit_variance], dtype=float)
+        self.units = np.array([scales, _EXPLAINED_SHARE * unit_variance], dtype=float)
         self._layout = (recursion.order, self.at, self.units)
-        self._prior = (priors.laws, priors.means, priors.precisions)
+        self._prior = (priors.hyperparameters, priors.means, priors.precisions)
         self._log_constant = sum(self._log_normaliser(j) for j in range(len(scales)))
 
     def _log_normaliser(self, j: int) -> float:
-        shape, scale, df = self.priors.laws[j]
+        shape, scale, df = self.priors.hyperparameters[j]
         parents = np.flatnonzero(self.recursion.free[j])
         count = len(parents)
         total = 0.0 if self.unit_variance[j] else shape * math.log(scale) - math.lgamma(shape)

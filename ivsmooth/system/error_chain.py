@@ -1,9 +1,9 @@
 """A covariance as scales and partial correlations, any values of which make it positive definite.
 
-The errors stand in a chain. Each has a correlation with the first, one with the second given the first, and so on: a
-canonical vine (Lewandowski, Kurowicka and Joe, 2009). The coordinates are the log of each scale, at ``(j, j)``, and the
-inverse hyperbolic tangent of each partial correlation, its angle, at ``(j, k)`` for an earlier k. They give a
-triangular root of the covariance row by row, so an error's own coordinates may depend on the responses before it.
+The errors stand in an order. Each has a correlation with the first, one with the second given the first, and so on: a
+C-vine (Lewandowski, Kurowicka and Joe, 2009). The coordinates are the log of each scale, at the place ``(j, j)``, and
+Fisher's z of each partial correlation, at ``(j, k)`` for an earlier k. They give a triangular root of the covariance
+row by row, so an error's own coordinates may depend on the responses before it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,16 +17,16 @@ Place = tuple[int, int]
 
 
 class Chain(NamedTuple):
-    """For each equation, those before it that are seen whenever it is, in the chain's order."""
+    """A C-vine. `parents` holds, for each equation, the earlier ones that are observed whenever it is."""
 
     parents: tuple[tuple[int, ...], ...]
 
     def places(self, j: int) -> list[Place]:
-        """Return the places of an error's angles, and then of its scale."""
+        """Return the places of an error's partial correlations, and then of its scale."""
         return [(j, k) for k in (*self.parents[j], j)]
 
     def place(self, pair: Iterable[int]) -> Place | None:
-        """Return the place of two equations' angle, unless they are never seen together."""
+        """Return the place of two equations' partial correlation, unless they are never observed together."""
         j, k = pair
         return (j, k) if k in self.parents[j] else (k, j) if j in self.parents[k] else None
 
@@ -35,11 +35,11 @@ class Chain(NamedTuple):
         return self.parents[place[1]]
 
     def behind(self, place: Place) -> list[Place]:
-        """Return the other angles that enter a pair's plain correlation."""
+        """Return the other partial correlations that enter a pair's marginal correlation."""
         return [(j, m) for m in self.given(place) for j in place]
 
     def are_plain_zeros(self, zeros: Iterable[Place]) -> bool:
-        """Say whether these partial correlations are zero just when the plain ones are."""
+        """Say whether these partial correlations are zero just when the marginal ones are."""
         zeros = set(zeros)
         return all((j, m) in zeros or (k, m) in zeros for j, k in zeros for m in self.given((j, k)))
 
@@ -67,19 +67,19 @@ class Chain(NamedTuple):
 
 
 def root_row(coordinates: Sequence[Any]) -> list[Any]:
-    """Return an error's loadings on its parents' innovations and on its own, from its angles and its log scale."""
+    """Return an error's loadings on its parents' innovations and on its own, from its coordinates."""
     left, row = np.exp(coordinates[-1]), []
-    for angle in coordinates[:-1]:
-        row.append(left * np.tanh(angle))
-        left = left / np.cosh(angle)
+    for z in coordinates[:-1]:
+        row.append(left * np.tanh(z))
+        left = left / np.cosh(z)
     return [*row, left]
 
 
 def root_row_slopes(coordinates: Sequence[Any], row: Sequence[Any], d_row: Sequence[Array]) -> list[Array]:
     """Carry derivatives in `root_row` back to the coordinates."""
     later, left, slopes = d_row[-1] * row[-1], row[-1], []
-    for angle, entry, d_entry in zip(coordinates[-2::-1], row[-2::-1], d_row[-2::-1], strict=True):
-        cosh = np.cosh(angle)
-        slopes.append(d_entry * left / cosh - later * np.tanh(angle))
+    for z, entry, d_entry in zip(coordinates[-2::-1], row[-2::-1], d_row[-2::-1], strict=True):
+        cosh = np.cosh(z)
+        slopes.append(d_entry * left / cosh - later * np.tanh(z))
         later, left = later + d_entry * entry, left * cosh
     return [*slopes[::-1], later]

@@ -1,4 +1,4 @@
-"""The joint laws that the errors can have."""
+"""The joint distributions that the errors can have."""
 
 import math
 from dataclasses import dataclass
@@ -114,18 +114,18 @@ ErrorLaw = NormalErrors | StudentT | DirichletProcess
 
 
 def resolve_errors(errors: Any) -> ErrorLaw:
-    """Turn the `errors` keyword into a law."""
+    """Turn the `errors` keyword into a distribution."""
     if isinstance(errors, ErrorLaw):
         return errors
-    for law in (NormalErrors, StudentT, DirichletProcess):
-        if isinstance(errors, str) and errors == law.kind:
-            return law()
+    for distribution in (NormalErrors, StudentT, DirichletProcess):
+        if isinstance(errors, str) and errors == distribution.kind:
+            return distribution()
     raise IVSmoothError(
         f"errors={errors!r} is not a known law. Use 'normal', 't', 'dpm', ivsmooth.StudentT(...) or "
         "ivsmooth.DirichletProcess(...)."
     )
 
 
-def fixed_df(law: ErrorLaw) -> float | None:
+def fixed_df(errors: ErrorLaw) -> float | None:
     """Return the degrees of freedom: infinite unless the errors are t, and None if they are estimated."""
-    return law.df if isinstance(law, StudentT) else math.inf
+    return errors.df if isinstance(errors, StudentT) else math.inf

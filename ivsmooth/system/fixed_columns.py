@@ -64,8 +64,8 @@ def redundant(factor: Array, has_intercept: bool) -> Array:
     """Mark each column that those before it determine. Beside an intercept, its origin does not matter."""
     own = np.zeros(factor.shape[1])
     own[: len(factor)] = np.diag(factor)
-    spread = np.linalg.norm(factor[int(has_intercept) :], axis=0)
-    return own <= np.maximum(_COLLINEAR * spread, _ROUNDING * np.linalg.norm(factor, axis=0))
+    norms = np.linalg.norm(factor[int(has_intercept) :], axis=0)
+    return own <= np.maximum(_COLLINEAR * norms, _ROUNDING * np.linalg.norm(factor, axis=0))
 
 
 def refuse_redundant(

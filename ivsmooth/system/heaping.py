@@ -11,6 +11,7 @@ from ivsmooth.system.mixture import MixtureLikelihood, default_cluster_scale
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
 
+# A response is examined only if its three commonest values hold this share of the rows.
 _HEAPED_SHARE = 0.25
 
 
@@ -19,7 +20,7 @@ def heaped_responses(system: System) -> dict[str, float]:
 
     A mixture's posterior then prefers those clusters, but a chain can take any time to find them. So the two fits
     are compared directly, which needs no mixture to have been fitted. Each name comes with the share of the rows
-    that have one of its three commonest values. Only values that are seen count, and not a limit's.
+    that have one of its three commonest values. Only values that are observed count, and not a limit's.
     """
     if not system.likelihood.has_gibbs:
         return {}
@@ -40,9 +41,12 @@ def heaped_responses(system: System) -> dict[str, float]:
         # Each common value gets a cluster as narrow as the base measure allows; the rest share a wide one.
         common = counts >= max(rows / 100, 5)
         rest, left = distinct[~common], counts[~common]
-        spread = left @ (rest - np.average(rest, weights=left)) ** 2 if left.any() else 0.0
-        sizes, spreads = np.append(counts[common], left.sum()), np.append(np.zeros(common.sum()), spread)
-        variances, sizes = (scale[j] + spreads)[sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
+        squares = left @ (rest - np.average(rest, weights=left)) ** 2 if left.any() else 0.0
+        sizes, sums_of_squares = (
+            np.append(counts[common], left.sum()),
+            np.append(np.zeros(common.sum()), squares),
+        )
+        variances, sizes = (scale[j] + sums_of_squares)[sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
         absorbing = sizes @ (np.log(sizes / rows) - 0.5 * np.log(variances)) - 2 * len(sizes) * math.log(rows)
         if absorbing > -rows * math.log(sds[j]):
             found[predictor.name] = float(heaped)

@@ -10,8 +10,11 @@ from ivsmooth._arrays import Array
 from ivsmooth.kernels.normal import FAR, TABLE, fill_integrals, fill_intervals
 
 _TINY = 1e-300
-_BEYOND = 1e50
-MODERATE, _BOX_POINTS = 0.92, 32
+# Open ends are coded as FAR, and may have been standardised since. A bound beyond this is one of them.
+_OPEN_END = 1e50
+# Above this correlation, quadrature from zero correlation loses digits.
+MODERATE = 0.92
+_BOX_POINTS = 32
 _SHORT_RULE, _LONG_RULE = (np.polynomial.legendre.leggauss(count) for count in (12, 20))
 
 
@@ -20,7 +23,7 @@ def _cdf(x: Array, df: float | Array) -> Array:
 
 
 def _kernel(distance: Array, df: float, dimension: int) -> Array:
-    """Return the law's density up to a constant, at a squared distance."""
+    """Return the distribution's density up to a constant, at a squared distance."""
     if math.isinf(df):
         return np.exp(-0.5 * distance)
     return np.exp(-0.5 * (df + dimension) * np.log1p(distance / df))
@@ -48,7 +51,7 @@ def interval(lower: Array, upper: Array, df: float) -> Array:
         fill_intervals(lower, upper, TABLE, out)
         return out
     sign, near, far = _reflect(lower, upper)
-    probability, bounded = special.stdtr(df, near), far > -_BEYOND
+    probability, bounded = special.stdtr(df, near), far > -_OPEN_END
     probability[bounded] -= special.stdtr(df, far[bounded])
     probability = np.maximum(probability, _TINY)
     slopes = _restore(sign, _pdf(near, df) / probability, -_pdf(far, df) / probability)
@@ -111,8 +114,8 @@ def _corner(h: Array, k: Array, rho: Array, df: float, is_shared: bool) -> Array
     free = 1 - (rho[0] if is_shared else rho) ** 2
     slopes = []
     for x, y in ((h, k), (k, h)):
-        spread = np.sqrt(free if math.isinf(df) else free * (df + x * x) / (df + 1))
-        slopes.append(_pdf(x, df) * _cdf((y - rho * x) / spread, df + 1))
+        scale = np.sqrt(free if math.isinf(df) else free * (df + x * x) / (df + 1))
+        slopes.append(_pdf(x, df) * _cdf((y - rho * x) / scale, df + 1))
     d_rho = _kernel((h * h + k * k - 2 * rho * h * k) / free, df, 0) / (2 * math.pi * np.sqrt(free))
     if not math.isinf(df) or (is_shared and abs(rho[0]) >= MODERATE):
         probability = bivariate_t_cdf(h, k, rho, df)
@@ -131,7 +134,7 @@ def rectangle(lower: Array, upper: Array, rho: float | Array, df: float) -> tupl
     ends = np.array([near, far])
     probability, d_rho, d_ends = np.zeros(len(both)), np.zeros(len(both)), np.zeros_like(ends)
     for first, second in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        used = np.flatnonzero((ends[first, 0] > -_BEYOND) & (ends[second, 1] > -_BEYOND))
+        used = np.flatnonzero((ends[first, 0] > -_OPEN_END) & (ends[second, 1] > -_OPEN_END))
         if len(used):
             corner = _corner(
                 ends[first, 0, used], ends[second, 1, used], (rho * both)[used], df, np.ndim(rho) == 0
@@ -162,7 +165,7 @@ def simulated_box(lower: Array, upper: Array, correlations: Array, df: float) ->
     points = (np.arange(1, _BOX_POINTS // 2 + 1)[:, None] * steps) % 1
     for point in np.vstack([points, 1 - points]):
         radius = 1.0 if math.isinf(df) else math.sqrt(special.chdtri(df, point[-1]) / df)
-        drawn, chance = np.zeros(lower.shape), np.ones(len(total))
+        drawn, probability = np.zeros(lower.shape), np.ones(len(total))
         for k, row in enumerate(root):
             sign, near, far = _reflect(
                 *((radius * ends[k] - row @ drawn) / row[k] for ends in (lower, upper))
@@ -171,6 +174,6 @@ def simulated_box(lower: Array, upper: Array, correlations: Array, df: float) ->
             inside = special.ndtr(near) - below
             share = np.where(sign > 0, point[k], 1 - point[k])
             drawn[k] = sign * special.ndtri(np.clip(below + share * inside, _TINY, 1 - 1e-16))
-            chance *= inside
-        total += chance
+            probability *= inside
+        total += probability
     return np.log(np.maximum(total / _BOX_POINTS, _TINY))

@@ -15,13 +15,13 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
-from ivsmooth.families.ordered import GAP_MEAN, GAP_SD, gap_log_prior, gap_score  # noqa: F401
+from ivsmooth.families.ordered import gap_score
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system.covariance import Covariance
 from ivsmooth.system.errors import ErrorLaw, NormalErrors, StudentT
 from ivsmooth.system.latent_likelihood import MAX_STARTS, LatentLikelihood
 from ivsmooth.system.likelihood import Evaluation
-from ivsmooth.system.observations import ABSENT, SEEN, Derivatives, Observations
+from ivsmooth.system.observations import ABSENT, SEEN, LikelihoodDerivatives, Observations
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.predictor import Predictor
 
@@ -61,13 +61,13 @@ class JointLikelihood(LatentLikelihood):
         responses: Sequence[Family],
         observations: Observations,
         covariance: Covariance,
-        law: ErrorLaw,
+        errors: ErrorLaw,
     ) -> None:
-        super().__init__(predictors, responses, observations, law, covariance.size)
+        super().__init__(predictors, responses, observations, errors, covariance.size)
         self.covariance, self.gaps = covariance, self.ancillary_at
         self.absorbed, self.is_augmented = 0, True
         self.tractable = observations.most_hidden <= 2
-        self.is_normal = law == NormalErrors()
+        self.is_normal = errors == NormalErrors()
         self.is_linear_normal = self.is_normal and not observations.most_hidden
         self.has_row_variables = not self.is_linear_normal
         self.scales: Array | None = None
@@ -89,7 +89,7 @@ class JointLikelihood(LatentLikelihood):
     @property
     def has_scales(self) -> bool:
         """Whether samplers draw a scale for each row."""
-        return self.is_augmented and isinstance(self.law, StudentT)
+        return self.is_augmented and isinstance(self.errors, StudentT)
 
     def edges(self, aux: Array) -> Array:
         """Return the working edges of each equation's intervals."""
@@ -134,7 +134,7 @@ class JointLikelihood(LatentLikelihood):
         """Evaluate the likelihood and the prior, with their derivatives."""
         log_prior, d_prior, cov, jacobian = self.aux_prior(aux)
         edges, df, d_aux = self.edges(aux), self.df(aux), np.empty(self.n_aux)
-        total = Derivatives(
+        total = LikelihoodDerivatives(
             np.zeros(index.shape), np.zeros(cov.shape), np.zeros(edges.shape) if self.gaps else None
         )
         rows = self.observations.log_likelihood(index, cov, edges, df, self.scales, total)

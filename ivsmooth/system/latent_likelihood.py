@@ -44,20 +44,21 @@ class LatentLikelihood(Likelihood):
         predictors: Sequence[Predictor],
         responses: Sequence[Family],
         observations: Observations,
-        law: ErrorLaw,
+        errors: ErrorLaw,
         n_covariance: int,
     ) -> None:
         self.names = [predictor.name for predictor in predictors]
         self.locations = np.array([predictor.location for predictor in predictors])
         self.units = np.array([predictor.scale for predictor in predictors])
-        self.responses, self.observations, self.law = responses, observations, law
+        self.responses, self.observations, self.errors = responses, observations, errors
+        self.law = errors
         self.ancillary_at: dict[int, slice] = {}
         self.n_aux = n_covariance
         for j, response in enumerate(responses):
             if response.ancillary.names:
                 self.ancillary_at[j] = slice(self.n_aux, self.n_aux + response.ancillary.size)
                 self.n_aux = self.ancillary_at[j].stop
-        self.known_df = fixed_df(law)
+        self.known_df = fixed_df(errors)
         self.estimates_df = self.known_df is None
         self.n_aux += self.estimates_df
 
@@ -67,8 +68,8 @@ class LatentLikelihood(Likelihood):
 
     def df_log_prior(self, coordinate: float) -> tuple[float, float]:
         """Return the log prior of the degrees of freedom's coordinate, and its derivative."""
-        assert isinstance(self.law, StudentT)
-        shape, log_scaled = self.law.df_prior.shape, coordinate + math.log(self.law.df_prior.rate)
+        assert isinstance(self.errors, StudentT)
+        shape, log_scaled = self.errors.df_prior.shape, coordinate + math.log(self.errors.df_prior.rate)
         return shape * log_scaled - np.exp(log_scaled) - math.lgamma(shape), shape - np.exp(log_scaled)
 
     def _df_score(self, rows_at: Callable[[float], Array], aux: Array) -> float:
@@ -109,7 +110,7 @@ class LatentLikelihood(Likelihood):
             intercept = intercepts[j]
             absorbed = np.zeros(len(aux)) if intercept is None else intercept
             ancillary[j] = self.responses[j].ancillary.values(aux[:, at], absorbed)
-        df = np.array([self.df(point) for point in aux]) if isinstance(self.law, StudentT) else None
+        df = np.array([self.df(point) for point in aux]) if isinstance(self.errors, StudentT) else None
         return Parameters(coefs[:size], tuple(ancillary), cov, df, error_coefs=coefs[size:])
 
     def _named_df(self, parameters: Parameters) -> dict[str, Array]:

@@ -41,7 +41,7 @@ class Evaluation(NamedTuple):
 
 
 class Likelihood(ABC):
-    """The law of the responses, given each equation's working index and a vector of auxiliary parameters.
+    """The distribution of the responses, given each equation's working index and a vector of auxiliary parameters.
 
     The auxiliary parameters (error covariance, cut points, link shapes) are unconstrained and of about unit
     scale. Where the data are impossible, the log likelihood is minus infinity or NaN.
@@ -69,8 +69,6 @@ class Likelihood(ABC):
         Whether a Gibbs pass draws something for each row: a latent value, a scale or a cluster.
     is_augmented : bool
         Whether samplers may draw such variables, which weights can rule out.
-    has_scales : bool
-        Whether samplers draw a scale for each row, as t errors need.
     """
 
     n_aux: int
@@ -87,7 +85,7 @@ class Likelihood(ABC):
 
     @property
     def has_scales(self) -> bool:
-        """See the class's attributes."""
+        """Whether samplers draw a scale for each row, as t errors need."""
         return False
 
     def bounded_sides(self, j: int) -> Array:
@@ -109,7 +107,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def starts(self) -> list[Array]:
-        """Return auxiliary parameters from which to look for maxima, the plainest first."""
+        """Return auxiliary parameters from which to look for maxima, the one without correlations first."""
 
     def coef_starts(self) -> list[tuple[int, Array]]:
         """Return more starts, each of which is a predictor's position and its working coefficients."""
@@ -117,13 +115,13 @@ class Likelihood(ABC):
 
     @abstractmethod
     def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
-        """Complete the reported coefficients at S points with what (S, n_aux) auxiliary parameters mean.
+        """Return all the parameters at S points, given the reported coefficients and the (S, n_aux) others.
 
-        `intercepts` holds the hidden intercept of each ordered equation.
+        `intercepts` holds the intercept of each equation whose family absorbs it.
         """
 
     def complete(self, parameters: Parameters, points: Points, predictors: Sequence[Predictor]) -> Parameters:
-        """Finish what `describe` began, where the law moves the coefficients too."""
+        """Rescale and shift the coefficients from `describe`, where a mixture or a link's shape calls for it."""
         return parameters
 
     def prior_shift(self, variances: Sequence[Variance], log_variances: Array) -> PriorShift | None:
@@ -132,7 +130,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def named(self, parameters: Parameters) -> dict[str, Array]:
-        """Return the reported parameters of the error law or link, under their public names."""
+        """Return the reported parameters of the error distribution or link, under their public names."""
 
     @abstractmethod
     def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:

@@ -15,7 +15,7 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.kernels.smoothing import INVERSE_GAMMA
-from ivsmooth.links.link import Anchors, Link
+from ivsmooth.links.link import Link, LogitMatch
 from ivsmooth.links.priors import ShapePrior
 from ivsmooth.system.likelihood import Evaluation, Likelihood, PriorShift
 from ivsmooth.system.parameters import Parameters, Points
@@ -27,7 +27,7 @@ WIDENING = 100.0
 
 
 @dataclass(frozen=True)
-class Counts:
+class BinomialCounts:
     """Each row's successes and failures; for a 0/1 response, one of the two is 1. Both include `weights`."""
 
     successes: Array
@@ -49,30 +49,36 @@ class Counts:
         ways = special.gammaln(np.array([self.trials, self.successes, self.failures]) / weights + 1)
         return weights * (ways[0] - ways[1] - ways[2])
 
-    def log_likelihood(self, law: Array, rows: slice = slice(None)) -> Array:
-        """Return the rows' log likelihoods, binomial coefficients included, given `Family.law`."""
+    def log_likelihood(self, log_terms: Array, rows: slice = slice(None)) -> Array:
+        """Return the rows' log likelihoods, binomial coefficients included, given `LinkFamily.log_terms`."""
         if self._is_success is not None:
-            return np.where(self._is_success[rows], law[0], law[1])
+            return np.where(self._is_success[rows], log_terms[0], log_terms[1])
         # An impossible outcome that did not happen costs nothing.
         successes, failures = self.successes[rows], self.failures[rows]
-        value = successes * np.where(successes > 0, law[0], 0) + failures * np.where(failures > 0, law[1], 0)
+        value = successes * np.where(successes > 0, log_terms[0], 0) + failures * np.where(
+            failures > 0, log_terms[1], 0
+        )
         return value + self._log_ways[rows]
 
-    def slope(self, law: Array, values: Array) -> Array:
+    def slope(self, log_terms: Array, values: Array) -> Array:
         """Return the derivatives of the log likelihoods `values` in the index."""
         if self._is_success is not None:
-            return (self.successes - self.failures) * np.exp(law[2] - values)
-        up = np.exp(np.where(self.successes > 0, law[2] - law[0], 0))
-        return self.successes * up - self.failures * np.exp(np.where(self.failures > 0, law[2] - law[1], 0))
+            return (self.successes - self.failures) * np.exp(log_terms[2] - values)
+        up = np.exp(np.where(self.successes > 0, log_terms[2] - log_terms[0], 0))
+        return self.successes * up - self.failures * np.exp(
+            np.where(self.failures > 0, log_terms[2] - log_terms[1], 0)
+        )
 
-    def information(self, law: Array, rows: Array | slice = slice(None)) -> Array:
+    def information(self, log_terms: Array, rows: Array | slice = slice(None)) -> Array:
         """Return each row's expected information for its index."""
         with np.errstate(invalid="ignore", over="ignore"):
-            return self.trials[rows] * np.nan_to_num(np.exp(2 * law[2] - law[0] - law[1]), posinf=0.0)
+            return self.trials[rows] * np.nan_to_num(
+                np.exp(2 * log_terms[2] - log_terms[0] - log_terms[1]), posinf=0.0
+            )
 
 
 @dataclass(frozen=True)
-class GivenCoefs:
+class CoefficientPriors:
     """The m coefficients with a given normal prior.
 
     On the logit's scale they are ``matrix @ working + offset``, and `constant` is their share of the
@@ -92,30 +98,30 @@ class LinkLikelihood(Likelihood):
 
     Attributes
     ----------
-    counts : Counts
+    counts : BinomialCounts
     link : Link
     names : tuple of str
         The estimated shapes' public names.
     priors : tuple of ShapePrior
     location, scale : float
         Turn the working index into the predictor's.
-    anchors : Anchors or None
+    anchors : LogitMatch or None
         If given, the predictor's index is on the logit's scale, and these turn it into the link's.
     limits : (k, 2) or None
         Shapes outside them count as impossible, which keeps an optimiser inside.
-    given : GivenCoefs or None
+    given : CoefficientPriors or None
         Set only if the shape is estimated.
     """
 
-    counts: Counts
+    counts: BinomialCounts
     link: Link
     names: tuple[str, ...]
     priors: tuple[ShapePrior, ...]
     location: float
     scale: float
-    anchors: Anchors | None = None
+    anchors: LogitMatch | None = None
     limits: Array | None = None
-    given: GivenCoefs | None = None
+    given: CoefficientPriors | None = None
     has_link = True
 
     def __post_init__(self) -> None:
@@ -147,29 +153,31 @@ class LinkLikelihood(Likelihood):
         line[1:] *= slopes.T[..., None]
         return line
 
-    def law(self, index: Array, aux: Array) -> tuple[Array, float, Array]:
-        """Return `Family.law` at an (n,) working index, and how that and `aux` move the link's index.
+    def log_terms(self, index: Array, aux: Array) -> tuple[Array, float, Array]:
+        """Return `LinkFamily.log_terms` at an (n,) working index, and how that and `aux` move the link's index.
 
         A change of shape counts as the move of the index that would change the probability as much.
         """
         index = self.location + self.scale * index
         if not self.priors:
-            return self.link.family.law(index, self.link.fixed), self.scale, np.empty((0, len(index)))
+            return self.link.family.log_terms(index, self.link.fixed), self.scale, np.empty((0, len(index)))
         assert self.anchors is not None
         shapes, slopes = self.shapes(aux)
         line = self.anchors.line(self.link.family, shapes)
-        law = self.link.family.law(line[0, 0] + line[0, 1] * index, shapes)
-        moves = (line[1:, :1] + line[1:, 1:] * index - law[3:]) * slopes[:, None]
+        log_terms = self.link.family.log_terms(line[0, 0] + line[0, 1] * index, shapes)
+        moves = (line[1:, :1] + line[1:, 1:] * index - log_terms[3:]) * slopes[:, None]
         if self.limits is not None and ((shapes < self.limits[:, 0]) | (shapes > self.limits[:, 1])).any():
-            law[:2] = -math.inf
-        return law, self.scale * line[0, 1], moves
+            log_terms[:2] = -math.inf
+        return log_terms, self.scale * line[0, 1], moves
+
+    law = log_terms
 
     def evaluate(self, index: Array, aux: Array) -> Evaluation:
         """See `Likelihood.evaluate`."""
         with np.errstate(all="ignore"):
-            law, scale, moves = self.law(index[0], aux)
-            values = self.counts.log_likelihood(law)
-            slope = self.counts.slope(law, values)
+            log_terms, scale, moves = self.log_terms(index[0], aux)
+            values = self.counts.log_likelihood(log_terms)
+            slope = self.counts.slope(log_terms, values)
             terms = [prior.log_density(free) for prior, free in zip(self.priors, aux.tolist(), strict=True)]
             d_prior = np.array([term[1] for term in terms])
             return Evaluation(values, scale * slope[None], moves @ slope, sum(t[0] for t in terms), d_prior)
@@ -196,26 +204,34 @@ class LinkLikelihood(Likelihood):
         coefs *= scale[:, None]
         if predictor.constant is not None:
             predictor.shift(coefs, location)
-        scaled = {v.name: parameters.scalars[v.name] * scale**2 for v in predictor.variances if _scales(v)}
+        scaled = {
+            v.name: parameters.scalars[v.name] * scale**2 for v in predictor.variances if _grows_with_scale(v)
+        }
         return replace(parameters, scalars=parameters.scalars | scaled)
 
     def prior_shift(self, variances: Sequence[Variance], log_variances: Array) -> PriorShift | None:
         """Move the priors that the user gave to the link's own scale."""
-        laws = [
+        inverse_gammas = [
             (variance.prior[1], variance.prior[2] * math.exp(-value))
             for variance, value in zip(variances, log_variances, strict=True)
-            if _scales(variance) and variance.prior[0] == INVERSE_GAMMA
+            if _grows_with_scale(variance) and variance.prior[0] == INVERSE_GAMMA
         ]
-        return partial(self._on_own_scale, laws) if self.n_aux and (laws or self.given) else None
+        return (
+            partial(self._shift_to_link_scale, inverse_gammas)
+            if self.n_aux and (inverse_gammas or self.given)
+            else None
+        )
 
-    def _on_own_scale(self, laws: list[tuple[float, float]], x: Array) -> tuple[float, Array, Array]:
-        """See `PriorShift`. `laws` holds each variance's shape, and its scale over its working value."""
+    def _shift_to_link_scale(
+        self, inverse_gammas: list[tuple[float, float]], x: Array
+    ) -> tuple[float, Array, Array]:
+        """See `PriorShift`. `inverse_gammas` holds each variance's shape, and its scale over its working value."""
         size, given = len(x) - self.n_aux, self.given
         line = self.line(x[size:])
         scale = line[0, 1]
         d_log_scale = np.concatenate([np.zeros(size), line[1:, 1] / scale])
         value, slope, roots = 0.0, 0.0, []
-        for shape, rate in laws:  # An inverse gamma prior on scale**2 times the working variance.
+        for shape, rate in inverse_gammas:  # An inverse gamma prior on scale**2 times the working variance.
             value += rate * (1 - scale**-2) - 2 * shape * np.log(scale)
             slope += 2 * (rate * scale**-2 - shape)
             roots.append(2 * math.sqrt(shape) * d_log_scale)
@@ -239,10 +255,10 @@ class LinkLikelihood(Likelihood):
     def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
         """See `Likelihood.row_values`."""
         shapes = self.link.shapes(self.names, parameters.scalars, len(parameters))
-        values = self.counts.log_likelihood(self.link.family.law(index[:, 0], shapes), rows)
+        values = self.counts.log_likelihood(self.link.family.log_terms(index[:, 0], shapes), rows)
         return values if self.counts.weights is None else values / self.counts.weights[rows]
 
 
-def _scales(variance: Variance) -> bool:
+def _grows_with_scale(variance: Variance) -> bool:
     """Say whether a variance grows with the link's scale, as all but first steps do."""
     return variance.name.startswith("tau2(")

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.families.base import Family
 from ivsmooth.system.covariance import Covariance
 from ivsmooth.system.errors import ConleyPrior, DirichletProcess
@@ -20,7 +20,7 @@ from ivsmooth.system.observations import Observations
 from ivsmooth.system.parameters import Clusters, Mixture, Parameters, Points
 from ivsmooth.system.predictor import Predictor
 
-_CONLEY_POINTS, _THRESHOLDS, _BISECTIONS, _PIECE = 50, 32, 40, 20_000
+_CONLEY_POINTS, _N_THRESHOLDS, _BISECTIONS, _CHUNK_ROWS = 50, 32, 40, 20_000
 # An occupied cluster keeps a weight, since zero marks those that a draw lacks.
 _LEAST_WEIGHT = 1e-200
 # A cluster's scale is this share of the response's variance, as in Wiesenfarth and others (2012), but at most
@@ -30,7 +30,7 @@ _CLUSTER_SHARE, _CLUSTER_RESIDUAL_SHARE = 0.2, 0.5
 
 @dataclass(frozen=True)
 class BaseMeasure:
-    """The inverse Wishart law of a cluster's working covariance."""
+    """The inverse Wishart distribution of a cluster's working covariance."""
 
     df: float
     scale: Array
@@ -48,17 +48,17 @@ class MixtureLikelihood(JointLikelihood):
     `complete` fixes that afterwards. Left alone, the scale would grow until the p coefficients filled their wide
     prior, which would then shrink them towards zero as a common estimated variance does. So each of the n rows
     carries a factor ``exp(-anchor * error ** 2 / 2)``, with ``anchor = p / n``. It turns one mixture of normals into
-    another, which is the errors' law, and what it leaves over is a prior that holds their variance near one.
+    another, which is the error distribution, and what it leaves over is a prior that holds their variance near one.
 
     Attributes
     ----------
     anchors : (J,)
-        Zero for a response that has its own scale.
+        The precision of each equation's factor; zero for a response whose scale is identified.
     regression_dfs : (J,)
         The prior degrees of freedom of each error's variance given its parents.
     """
 
-    law: DirichletProcess
+    errors: DirichletProcess
     is_mixture = True
 
     def __init__(
@@ -67,10 +67,10 @@ class MixtureLikelihood(JointLikelihood):
         responses: Sequence[Family],
         observations: Observations,
         covariance: Covariance,
-        law: DirichletProcess,
+        errors: DirichletProcess,
         base: BaseMeasure,
     ) -> None:
-        super().__init__(predictors, responses, observations, covariance, law)
+        super().__init__(predictors, responses, observations, covariance, errors)
         parents = covariance.recursion.parent.sum(axis=1)
         self.base, self.regression_dfs = base, float(base.df) - parents.max() + parents
         self.anchors = np.zeros(len(predictors))
@@ -80,8 +80,7 @@ class MixtureLikelihood(JointLikelihood):
                 self.anchors[j] = (predictor.design.n_fixed + effects) / self._row_weights(predictor).sum()
 
     def _row_weights(self, predictor: Predictor) -> Array:
-        rows, weights = predictor.rows, self.observations.weights
-        return np.ones(rows.stop - rows.start) if weights is None else weights[rows]
+        return weights_or_ones(self.observations.weights, self.observations.codes.shape[1])[predictor.rows]
 
     def describe(self, coefs: tuple[Array, ...], intercepts: list[Array | None], aux: Array) -> Parameters:
         """Return the coefficients and cut points alone; `complete` adds the rest."""
@@ -114,7 +113,7 @@ class MixtureLikelihood(JointLikelihood):
         return replace(parameters, cov=self.covariance_of(mixture), scalars=scalars, mixture=mixture)
 
     def covariance_of(self, mixture: Mixture) -> Array:
-        """Return the whole mixture's covariance, with NaN for two errors that are never seen together."""
+        """Return the whole mixture's covariance, with NaN for two errors that are never observed together."""
         cov, parent = moments(mixture)[1], self.covariance.recursion.parent
         cov[:, ~(parent | parent.T | np.eye(len(parent), dtype=bool))] = np.nan
         return cov
@@ -184,7 +183,7 @@ def moments(mixture: Mixture) -> tuple[Array, Array]:
 
 
 def windowed(mixture: Mixture, precisions: Array) -> Mixture:
-    """Return the law whose density is in proportion to the mixture's times ``exp(-precisions @ error ** 2 / 2)``."""
+    """Return the mixture with its density multiplied by ``exp(-precisions @ error ** 2 / 2)``."""
     if not precisions.any():
         return mixture
     used = mixture.weights > 0
@@ -227,7 +226,8 @@ def typical_indices(predictor: Predictor, coefs: Array, weights: Array, count: i
     """Return the (S, count) index of the rows at evenly spaced quantiles of its mean over the points."""
     first, centre = predictor.rows.start, coefs.mean(axis=0, keepdims=True)
     parts = (
-        slice(at, min(at + _PIECE, predictor.rows.stop)) for at in range(first, predictor.rows.stop, _PIECE)
+        slice(at, min(at + _CHUNK_ROWS, predictor.rows.stop))
+        for at in range(first, predictor.rows.stop, _CHUNK_ROWS)
     )
     order = np.argsort(np.concatenate([predictor.reported_index(centre, part)[0] for part in parts]))
     total = np.cumsum(weights[order])
@@ -236,25 +236,25 @@ def typical_indices(predictor: Predictor, coefs: Array, weights: Array, count: i
 
 
 def _thresholds(predictor: Predictor, coefs: Array, edges: Array, weights: Array) -> Array:
-    """Return (S, m) errors at which typical rows would change their level. The data show the errors' law there."""
+    """Return (S, m) errors at which typical rows change their level, where the data identify the distribution."""
     cuts = edges[:, 1:-1]
-    index = typical_indices(predictor, coefs, weights, max(_THRESHOLDS // cuts.shape[1], 2))
+    index = typical_indices(predictor, coefs, weights, max(_N_THRESHOLDS // cuts.shape[1], 2))
     return (cuts[:, :, None] - index[:, None]).reshape(len(cuts), -1)
 
 
 def _nearest_probit(mixture: Mixture, j: int, thresholds: Array) -> tuple[Array, Array]:
-    """Return the mean and standard deviation of the normal law that is nearest to error j's at the thresholds.
+    """Return the mean and standard deviation of the normal distribution that is nearest to error j's at the thresholds.
 
-    It is Berkson's (1955) fit: least squares of the normal quantiles of the chances, weighted by their information.
+    It is Berkson's (1955) minimum chi-square fit: weighted least squares on the probabilities' normal quantiles.
     """
-    chances = np.zeros(thresholds.shape)
+    probabilities = np.zeros(thresholds.shape)
     for c in range(mixture.weights.shape[1]):
         at = np.flatnonzero(mixture.weights[:, c])
         scores = (thresholds[at] - mixture.means[at, c, j, None]) / np.sqrt(mixture.covs[at, c, j, j, None])
-        chances[at] += mixture.weights[at, c, None] * special.ndtr(scores)
-    chances = np.clip(chances, 1e-12, 1 - 1e-12)
-    scores = special.ndtri(chances)
-    weights = np.exp(-scores * scores) / (chances * (1 - chances))
+        probabilities[at] += mixture.weights[at, c, None] * special.ndtr(scores)
+    probabilities = np.clip(probabilities, 1e-12, 1 - 1e-12)
+    scores = special.ndtri(probabilities)
+    weights = np.exp(-scores * scores) / (probabilities * (1 - probabilities))
     weights /= weights.sum(axis=1, keepdims=True)
     middle, level = (weights * thresholds).sum(axis=1), (weights * scores).sum(axis=1)
     gaps, sd = thresholds - middle[:, None], np.sqrt(moments(mixture)[1][:, j, j])

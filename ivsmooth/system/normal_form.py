@@ -1,9 +1,9 @@
 """The likelihood of a system with normal errors, as fixed functions of linear forms in the residuals.
 
-In a cell, whose rows show the same responses and lie in the same intervals, a row's log likelihood is
-``f(M(aux) @ r)``. Here r is its residuals and a one, and the forms are its whitened seen errors, the standardised
-bounds of its hidden ones, their correlation, and a constant. The derivatives of f are known, so one pass over the rows
-gives the Hessian, and only the small matrix M is differenced. No array is as long as the rows.
+In a cell, whose rows observe the same responses and lie in the same intervals, a row's log likelihood is
+``f(M(aux) @ r)``. Here r is its residuals and a one, and the linear forms are its whitened observed errors, the
+standardised bounds on its other errors, their correlation, and a constant. The derivatives of f are known, so one pass
+over the rows gives the Hessian, and only the small matrix M is differenced. No array is as long as the rows.
 """
 
 import math
@@ -30,26 +30,26 @@ _STENCIL = _STEP * np.array([-2.0, -1.0, 1.0, 2.0])
 _FIRST, _SECOND = np.array([1, -8, 8, -1]) / (12 * _STEP), np.array([-1, 16, 16, -1]) / (12 * _STEP**2)
 
 
-class Bound(NamedTuple):
-    """A finite end of a hidden value's interval. With the sign, a one-sided interval lies below it."""
+class IntervalBound(NamedTuple):
+    """A finite end of an unobserved value's interval. Times `sign`, a one-sided interval lies below it."""
 
     equation: int
     edge: int
     sign: float
 
 
-class Cell(NamedTuple):
-    """Neighbouring rows with the same codes. A pair has one bound on each of two hidden values."""
+class ResponseCell(NamedTuple):
+    """Neighbouring rows with the same codes. If `is_pair`, they bound each of two latent values on one side."""
 
     rows: slice
-    seen: list[int]
-    bounds: list[Bound]
+    observed: list[int]
+    bounds: list[IntervalBound]
     is_pair: bool
 
     @property
     def equations(self) -> list[int]:
         """Those that count on its rows."""
-        return sorted({*self.seen, *(bound.equation for bound in self.bounds)})
+        return sorted({*self.observed, *(bound.equation for bound in self.bounds)})
 
     def parts(self, size: int = _CHUNK_ROWS) -> Iterator[slice]:
         """Split the rows so that their work stays in the processor's cache."""
@@ -59,15 +59,15 @@ class Cell(NamedTuple):
 
 
 class NormalForm:
-    """A system's cells. `of` says whether it has any."""
+    """A system's log likelihood and its derivatives, cell by cell. `of` builds it where it applies."""
 
-    def __init__(self, system: System, cells: list[Cell]) -> None:
+    def __init__(self, system: System, cells: list[ResponseCell]) -> None:
         self.system, self.cells = system, cells
         self.likelihood = cast(JointLikelihood, system.likelihood)
 
     @classmethod
     def of(cls, system: System) -> "NormalForm | None":
-        """Return the form, unless the errors are not normal, a term is large, or a row hides too much."""
+        """Return the form, unless the errors are not normal, a term is large, or a row has over two bounds."""
         if not system.likelihood.is_normal or system.large:
             return None
         likelihood = cast(JointLikelihood, system.likelihood)
@@ -77,16 +77,18 @@ class NormalForm:
             return None
         for first, last in pairwise([0, *changes.tolist(), system.n_rows]):
             own, bounds = codes[:, first], []
-            hidden = np.flatnonzero(own >= 0).tolist()
-            for j in hidden:
+            unobserved = np.flatnonzero(own >= 0).tolist()
+            for j in unobserved:
                 ends = [edge for edge in (own[j], own[j] + 1) if abs(edges[j, edge]) < FAR]
                 if not ends:
                     return None
-                bounds += [Bound(j, edge, -1.0 if ends == [own[j]] else 1.0) for edge in ends]
+                bounds += [IntervalBound(j, edge, -1.0 if ends == [own[j]] else 1.0) for edge in ends]
             if len(bounds) > 2:
                 return None
             cells.append(
-                Cell(slice(first, last), np.flatnonzero(own == SEEN).tolist(), bounds, len(hidden) == 2)
+                ResponseCell(
+                    slice(first, last), np.flatnonzero(own == SEEN).tolist(), bounds, len(unobserved) == 2
+                )
             )
         return cls(system, cells)
 
@@ -101,7 +103,7 @@ class NormalForm:
         for cell in self.cells:
             cov, errors = covs.copy(), np.tile(np.eye(size, size + 1), (len(aux), 1, 1))
             forms, constant = [], np.zeros((len(aux), 1))
-            for j in cell.seen:
+            for j in cell.observed:
                 sd = np.sqrt(cov[:, j, j, None])
                 forms.append(errors[:, j] / sd)
                 constant -= np.log(sd * likelihood.units[j] * math.sqrt(2 * math.pi))
@@ -123,16 +125,16 @@ class NormalForm:
         """Return some rows' weights."""
         return np.ones(rows.stop - rows.start) if self.system.weights is None else self.system.weights[rows]
 
-    def known(self, cell: Cell, rows: slice) -> Array:
-        """Return the (J + 1, rows) residuals that zero coefficients leave; a hidden value counts as zero."""
+    def known(self, cell: ResponseCell, rows: slice) -> Array:
+        """Return the (J + 1, rows) residuals that zero coefficients leave; an unobserved value counts as zero."""
         known = np.zeros((len(self.system.predictors) + 1, rows.stop - rows.start))
-        known[cell.seen], known[-1] = self.likelihood.observations.values[cell.seen, rows], 1
+        known[cell.observed], known[-1] = self.likelihood.observations.values[cell.observed, rows], 1
         for j in cell.equations:
             if (predictor := self.system.predictors[j]).offset is not None:
                 known[j] -= predictor.offset[predictor.design.local(rows)]
         return known
 
-    def residuals(self, coefs: Array, cell: Cell, rows: slice) -> Array:
+    def residuals(self, coefs: Array, cell: ResponseCell, rows: slice) -> Array:
         """Return the (J + 1, rows) residuals."""
         residuals, index = self.known(cell, rows), np.empty(rows.stop - rows.start)
         for j in cell.equations:
@@ -175,41 +177,43 @@ class NormalForm:
         system, information = self.system, np.zeros((len(x), len(x)))
         aux, designs = slice(system.n_coefs, len(x)), [predictor.design for predictor in system.predictors]
         for cell, (forms, first, second) in zip(self.cells, self._expansions(x[aux], True), strict=True):
-            seen, bounded = slice(len(cell.seen)), slice(len(cell.seen), -1)
+            observed, bounded = slice(len(cell.observed)), slice(len(cell.observed), -1)
             for rows in cell.parts():
                 residuals, weights = self.residuals(x, cell, rows), self.weights(rows)
                 at = forms @ residuals
                 slopes = _slopes(cell, at)[1]
-                bends = _bends(cell, at[bounded], slopes[bounded]) * weights
+                hessians = _negative_hessians(cell, at[bounded], slopes[bounded]) * weights
                 slopes *= weights
                 moves = first[:, :-1] @ residuals
-                pulls = moves * weights
-                pulls[:, seen.stop :] = np.einsum("abn,kbn->kan", bends, moves[:, seen.stop :])
-                information[aux, aux] += np.tensordot(moves, pulls, ((1, 2), (1, 2)))
+                weighted_moves = moves * weights
+                weighted_moves[:, observed.stop :] = np.einsum(
+                    "abn,kbn->kan", hessians, moves[:, observed.stop :]
+                )
+                information[aux, aux] += np.tensordot(moves, weighted_moves, ((1, 2), (1, 2)))
                 information[aux, aux] -= np.tensordot(second, slopes @ residuals.T, 2)
                 for j in cell.equations:
-                    mixed = first[:, :, j] @ slopes - forms[:-1, j] @ pulls
+                    mixed = first[:, :, j] @ slopes - forms[:-1, j] @ weighted_moves
                     information[aux, system.coefs_of[j]] += designs[j].project(mixed, rows)
                 for k, j in combinations_with_replacement(cell.equations, 2):
-                    curvature = np.tensordot(np.outer(forms[bounded, j], forms[bounded, k]), bends, 2)
-                    curvature += forms[seen, j] @ forms[seen, k] * weights
+                    curvature = np.tensordot(np.outer(forms[bounded, j], forms[bounded, k]), hessians, 2)
+                    curvature += forms[observed, j] @ forms[observed, k] * weights
                     information[system.coefs_of[j], system.coefs_of[k]] += designs[j].cross(
                         designs[k], curvature, rows
                     )
         return np.tril(information) + np.tril(information, -1).T
 
 
-def _slopes(cell: Cell, forms: Array) -> tuple[Array, Array]:
+def _slopes(cell: ResponseCell, forms: Array) -> tuple[Array, Array]:
     """Return the rows' log likelihoods, and their derivatives in the (forms, rows) linear forms."""
-    first, slopes = len(cell.seen), -forms
+    first, slopes = len(cell.observed), -forms
     values, bounds = forms[-1] - 0.5 * np.einsum("an,an->n", forms[:first], forms[:first]), forms[first:-1]
     slopes[-1] = 1
     if cell.is_pair:
         lower = np.full((2, len(values)), -FAR)
-        chance, _, slopes[first:-2], slopes[-2] = intervals.rectangle(
+        probability, _, slopes[first:-2], slopes[-2] = intervals.rectangle(
             lower, bounds[:2], bounds[2, 0], math.inf
         )
-        values += chance
+        values += probability
     elif len(bounds):
         terms = intervals.interval(
             bounds[0] if len(bounds) == 2 else np.full(len(values), -FAR), bounds[-1], math.inf
@@ -219,20 +223,20 @@ def _slopes(cell: Cell, forms: Array) -> tuple[Array, Array]:
     return values, slopes
 
 
-def _bends(cell: Cell, bounds: Array, slopes: Array) -> Array:
+def _negative_hessians(cell: ResponseCell, bounds: Array, slopes: Array) -> Array:
     """Return minus the second derivatives of an interval's or an orthant's log probability, given the first."""
-    bends = slopes[:, None] * slopes
+    hessians = slopes[:, None] * slopes
     for at in range(len(cell.bounds)):
-        bends[at, at] += bounds[at] * slopes[at]
+        hessians[at, at] += bounds[at] * slopes[at]
     if cell.is_pair:
         # The derivative in the correlation is the density at the corner (Plackett, 1954).
         h, k, rho, density = bounds[0], bounds[1], bounds[2, 0], slopes[2]
         free = 1 - rho * rho
         left, right = (h - rho * k) / free, (k - rho * h) / free
         for a, b, term in ((0, 0, rho), (1, 1, rho), (0, 1, -1.0), (0, 2, left), (1, 2, right)):
-            bends[a, b] = bends[b, a] = bends[a, b] + term * density
-        bends[2, 2] -= (rho / free + left * right) * density
-    return bends
+            hessians[a, b] = hessians[b, a] = hessians[a, b] + term * density
+        hessians[2, 2] -= (rho / free + left * right) * density
+    return hessians
 
 
 class NormalDensity(Density):

@@ -1,4 +1,4 @@
-"""The responses of a system, arranged in runs of rows that show the same things."""
+"""The responses of a system, arranged in runs of neighbouring rows with the same observation pattern."""
 
 import math
 from dataclasses import dataclass
@@ -12,21 +12,30 @@ from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.kernels import conditioning
 from ivsmooth.system import intervals
 
+# The codes of a latent value that is observed, and of a row outside its equation's sample.
 SEEN, ABSENT = -1, -2
 # Working arrays for this many rows stay in the processor's cache.
 _LONGEST_RUN = 8192
 
 
 class Run(NamedTuple):
-    """Neighbouring rows, the equations whose latent values they show, and those that they only bound."""
+    """Neighbouring rows, the equations whose latent values they observe, and those that they only bound."""
 
     rows: slice
-    seen: Array
-    hidden: Array
+    observed: Array
+    unobserved: Array
+
+    @property
+    def seen(self) -> Array:  # noqa: D102
+        return self.observed
+
+    @property
+    def hidden(self) -> Array:  # noqa: D102
+        return self.unobserved
 
 
-class Conditional(NamedTuple):
-    """A run's hidden latent values given its seen ones. See `kernels.conditioning.condition`."""
+class ConditionalErrors(NamedTuple):
+    """A run's unobserved latent values given its observed ones. See `kernels.conditioning.condition`."""
 
     swept: Array
     log_det: float
@@ -35,7 +44,7 @@ class Conditional(NamedTuple):
     bounds: Array
 
 
-class Derivatives(NamedTuple):
+class LikelihoodDerivatives(NamedTuple):
     """A log likelihood's derivatives in the (J, rows) index, the covariance, and the edges of the intervals."""
 
     d_index: Array
@@ -45,12 +54,12 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class Observations:
-    """What the rows show of J latent values.
+    """What the rows reveal of J latent values.
 
     Attributes
     ----------
     values : (J, rows)
-        The latent values, where they are seen.
+        The latent values, where they are observed.
     codes : (J, rows)
         `SEEN`, `ABSENT`, or the interval in which the latent value lies.
     weights : (rows,) or None
@@ -63,20 +72,23 @@ class Observations:
 
     @cached_property
     def runs(self) -> list[Run]:
-        """The rows, split wherever what they show changes."""
+        """The rows, split wherever their pattern changes."""
         kinds = np.minimum(self.codes, 0)
         changes = np.flatnonzero((kinds[:, 1:] != kinds[:, :-1]).any(axis=0)) + 1
         runs = []
         for first, last in pairwise([0, *changes.tolist(), kinds.shape[1]]):
-            seen, hidden = np.flatnonzero(kinds[:, first] == SEEN), np.flatnonzero(kinds[:, first] == 0)
+            observed, unobserved = (
+                np.flatnonzero(kinds[:, first] == SEEN),
+                np.flatnonzero(kinds[:, first] == 0),
+            )
             for start in range(first, last, _LONGEST_RUN):
-                runs.append(Run(slice(start, min(start + _LONGEST_RUN, last)), seen, hidden))
+                runs.append(Run(slice(start, min(start + _LONGEST_RUN, last)), observed, unobserved))
         return runs
 
     @property
     def most_hidden(self) -> int:
-        """The largest number of latent values that one row hides."""
-        return max(len(run.hidden) for run in self.runs)
+        """The largest number of unobserved latent values in one row."""
+        return max(len(run.unobserved) for run in self.runs)
 
     def values_of(self, j: int) -> Array:
         """Return an equation's `values` on its own rows."""
@@ -88,17 +100,17 @@ class Observations:
 
     def condition(
         self, run: Run, index: Array, cov: Array, edges: Array, values: Array | None = None
-    ) -> Conditional:
-        """Condition a run's hidden values on its seen ones, which are in `values` if that is given."""
+    ) -> ConditionalErrors:
+        """Condition a run's unobserved values on its observed ones, which are in `values` if that is given."""
         rows, swept = run.rows.stop - run.rows.start, cov.copy()
-        solved = np.zeros((len(run.seen), rows))
+        solved = np.zeros((len(run.observed), rows))
         distance = np.zeros(rows)
-        bounds = np.zeros((3, len(run.hidden), rows))
+        bounds = np.zeros((3, len(run.unobserved), rows))
         values = self.values if values is None else values
         log_det = conditioning.condition(
             swept,
-            run.seen,
-            run.hidden,
+            run.observed,
+            run.unobserved,
             values,
             index,
             self.codes,
@@ -108,7 +120,7 @@ class Observations:
             distance,
             bounds,
         )
-        return Conditional(swept, log_det, solved, distance, bounds)
+        return ConditionalErrors(swept, log_det, solved, distance, bounds)
 
     def log_likelihood(
         self,
@@ -117,7 +129,7 @@ class Observations:
         edges: Array,
         df: float = math.inf,
         scales: Array | None = None,
-        derivatives: Derivatives | None = None,
+        derivatives: LikelihoodDerivatives | None = None,
     ) -> Array:
         """Return each row's log likelihood, and fill `derivatives` if given.
 
@@ -137,38 +149,38 @@ class Observations:
         for run in self.runs:
             given = self.condition(run, index, cov, edges)
             precision = _log_density(given, df, None if scales is None else scales[run.rows], out[run.rows])
-            self._add_hidden(run, given, df, precision, out[run.rows], derivatives)
-            if self.weights is not None and derivatives is not None and len(run.seen):
-                # The kernel counts the seen values' log determinant once a row. Their block is minus its inverse.
-                block = run.seen[:, None], run.seen
+            self._add_unobserved(run, given, df, precision, out[run.rows], derivatives)
+            if self.weights is not None and derivatives is not None and len(run.observed):
+                # The kernel counts the observed values' log determinant once a row. Their block is minus its inverse.
+                block = run.observed[:, None], run.observed
                 extra = self.weights[run.rows].sum() - len(given.distance)
                 derivatives.d_cov[block] += 0.5 * extra * given.swept[block]
         return out if self.weights is None else out * self.weights
 
-    def _add_hidden(
+    def _add_unobserved(
         self,
         run: Run,
-        given: Conditional,
+        given: ConditionalErrors,
         df: float,
         precision: Array | None,
         out: Array,
-        total: Derivatives | None,
+        total: LikelihoodDerivatives | None,
     ) -> None:
-        """Add the probability of the hidden values' intervals, and carry the derivatives back."""
-        count, swept = len(run.hidden), given.swept
-        sds = [math.sqrt(max(swept[j, j], 0.0)) or math.nan for j in run.hidden]
+        """Add the probability of the unobserved values' intervals, and carry the derivatives back."""
+        count, swept = len(run.unobserved), given.swept
+        sds = [math.sqrt(max(swept[j, j], 0.0)) or math.nan for j in run.unobserved]
         root = None if precision is None or not count else np.sqrt(precision)
         lower, upper = given.bounds[:2] if root is None else given.bounds[:2] * root
         d_conditional = np.zeros((count, count))
         weights = None if self.weights is None else self.weights[run.rows]
         if count == 1:
-            terms = intervals.interval(lower[0], upper[0], df + len(run.seen))
+            terms = intervals.interval(lower[0], upper[0], df + len(run.observed))
             d_lower, d_upper = terms[1:2], terms[2:3]
             out += terms[0]
         elif count == 2:
-            rho = swept[run.hidden[0], run.hidden[1]] / (sds[0] * sds[1])
+            rho = swept[run.unobserved[0], run.unobserved[1]] / (sds[0] * sds[1])
             log_probability, d_lower, d_upper, d_rho = intervals.rectangle(
-                lower, upper, rho, df + len(run.seen)
+                lower, upper, rho, df + len(run.observed)
             )
             d_rho = d_rho.sum() if weights is None else weights @ d_rho
             d_conditional += 0.5 * d_rho * np.array([[-rho, 1], [1, -rho]]) / np.outer(sds, sds)
@@ -176,18 +188,21 @@ class Observations:
         elif count > 2:
             assert total is None, "The simulated probability has no derivatives."
             out += intervals.simulated_box(
-                lower, upper, swept[np.ix_(run.hidden, run.hidden)] / np.outer(sds, sds), df + len(run.seen)
+                lower,
+                upper,
+                swept[np.ix_(run.unobserved, run.unobserved)] / np.outer(sds, sds),
+                df + len(run.observed),
             )
         if total is None:
             return
         if weights is not None and count:
             d_lower, d_upper = d_lower * weights, d_upper * weights
         d_mean, d_log_sd = np.empty((2, count, len(out)))
-        for d, (j, sd) in enumerate(zip(run.hidden, sds, strict=True)):
-            spread = conditioning.chain_bounds(
+        for d, (j, sd) in enumerate(zip(run.unobserved, sds, strict=True)):
+            d_total_log_sd = conditioning.chain_bounds(
                 lower[d], upper[d], d_lower[d], d_upper[d], 1 / sd, d_mean[d], d_log_sd[d]
             )
-            d_conditional[d, d] += 0.5 * spread / (sd * sd)
+            d_conditional[d, d] += 0.5 * d_total_log_sd / (sd * sd)
             if total.d_edges is not None:
                 codes = self.codes[j, run.rows]
                 factor = (1 if root is None else root) / sd
@@ -196,16 +211,16 @@ class Observations:
                 total.d_edges[j] += np.bincount(codes + 1, d_upper[d] * factor, size)
         if root is not None:
             d_mean *= root
-        pull = weights_or_ones(precision, len(out))
-        pull = pull if weights is None else pull * weights
+        multiplier = weights_or_ones(precision, len(out))
+        multiplier = multiplier if weights is None else multiplier * weights
         if count and not math.isinf(df):
-            pull = pull - d_log_sd.sum(axis=0) / (df + given.distance)
+            multiplier = multiplier - d_log_sd.sum(axis=0) / (df + given.distance)
         conditioning.backpropagate(
             swept,
-            run.seen,
-            run.hidden,
+            run.observed,
+            run.unobserved,
             given.solved,
-            pull,
+            multiplier,
             d_mean,
             d_conditional,
             run.rows.start,
@@ -215,15 +230,15 @@ class Observations:
 
 
 def t_log_density(distance: Array, dimension: int, df: float) -> Array:
-    """Return a standard multivariate t law's log density at squared distances."""
+    """Return a standard multivariate t distribution's log density at squared distances."""
     constant = (
         math.lgamma((df + dimension) / 2) - math.lgamma(df / 2) - 0.5 * dimension * math.log(df * math.pi)
     )
     return constant - 0.5 * (df + dimension) * np.log1p(distance / df)
 
 
-def _log_density(given: Conditional, df: float, scales: Array | None, out: Array) -> Array | None:
-    """Write the seen values' log density, and return the factor by which they scale the hidden precision."""
+def _log_density(given: ConditionalErrors, df: float, scales: Array | None, out: Array) -> Array | None:
+    """Write the observed values' log density, and return the factor by which they scale the unobserved precision."""
     dimension = len(given.solved)
     if not math.isinf(df):
         out[:] = t_log_density(given.distance, dimension, df) - 0.5 * given.log_det

@@ -11,7 +11,7 @@ class Mixture:
     """The occupied clusters of a Dirichlet-process mixture at S points.
 
     An error has mean zero, or median zero if it is censored. That of a binary or ordered response is placed and
-    scaled so that the standard normal law is the nearest to it.
+    scaled so that the standard normal distribution is the nearest to it.
 
     Attributes
     ----------
@@ -39,23 +39,24 @@ class Mixture:
 class Parameters:
     """Every parameter of a model with J equations, at S points.
 
-    The points are posterior draws, or a maximum-likelihood estimate with its neighbours.
+    The points are posterior draws, or a point estimate followed by the neighbours that the delta method needs.
 
     Attributes
     ----------
     coefs : one (S, size) for each equation
         The linear coefficients, then each smooth's coefficients on its own basis.
-    cuts : one (S, n_cuts) for each equation
+    cuts : one (S, names) for each equation
+        Its family's ancillary parameters, such as cut points.
     cov : (S, J, J)
         The errors' covariance; for t errors, their scale matrix. NaN for two equations that are never
-        seen together. Where it differs by row, it is that of a row whose `error_coefs` give the mean indexes.
+        observed together. Where it differs by row, it is that of a row whose `error_coefs` give the mean indexes.
     df : (S,) or None
         The degrees of freedom of t errors, estimated or fixed.
     scalars : name to (S,)
         Smoothing variances and link shapes, under their public names.
     mixture : Mixture or None
     outcome_law : Mixture or None
-        The estimated law of the first equation's error alone, where the model assumes none.
+        The estimated distribution of the first equation's error alone, where the model assumes none.
     error_coefs : one (S, size) for each equation of a scale or a correlation
     """
 

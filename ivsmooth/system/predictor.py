@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.kernels.smoothing import log_variance_prior
 from ivsmooth.system.design import Design
 from ivsmooth.terms.fields import Field
@@ -98,7 +98,7 @@ class LargeTerm:
 
 
 @dataclass(frozen=True)
-class SmoothPlace:
+class SmoothColumns:
     """Where a smooth lies among the working coefficients, for counting its degrees of freedom."""
 
     name: str
@@ -107,7 +107,7 @@ class SmoothPlace:
 
 
 @dataclass(frozen=True)
-class Reporting:
+class CoefficientMap:
     """The map from working coefficients to the reported ones: linear columns, then each smooth's.
 
     Attributes
@@ -117,8 +117,8 @@ class Reporting:
     size : int
     matrix : sparse (size, working size)
     offset : (size,)
-    hidden_intercept : (working size,) or None
-        For an ordered equation, the map to the intercept that its cut points absorb.
+    absorbed_intercept : (working size,) or None
+        The map to an intercept that the family's parameters absorb, as cut points do.
     constant : (size,) or None
         Reported coefficients that make the index one on every row, if there are any.
     centred : tuple of (slice, weights)
@@ -135,7 +135,7 @@ class Reporting:
     size: int
     matrix: sparse.csr_array
     offset: Array
-    hidden_intercept: Array | None
+    absorbed_intercept: Array | None
     constant: Array | None
     centred: tuple[tuple[slice, Array], ...]
     linear: Array
@@ -157,10 +157,10 @@ class Predictor:
         The coefficients' independent normal priors, when every smoothing variance is one.
     variances : tuple of Variance
     large : tuple of LargeTerm
-    smooths : tuple of SmoothPlace
+    smooths : tuple of SmoothColumns
     constant : (size,) or None
         Working coefficients that make the index one on every row, if there are any.
-    reporting : Reporting
+    reporting : CoefficientMap
     offset : (rows,) or None
         The part of the index whose coefficients are known.
     """
@@ -173,9 +173,9 @@ class Predictor:
     prior_log_variance: Array
     variances: tuple[Variance, ...]
     large: tuple[LargeTerm, ...]
-    smooths: tuple[SmoothPlace, ...]
+    smooths: tuple[SmoothColumns, ...]
     constant: Array | None
-    reporting: Reporting
+    reporting: CoefficientMap
     offset: Array | None = None
 
     @property
@@ -198,12 +198,12 @@ class Predictor:
     def report(self, coefs: Array, kept: list[Array]) -> tuple[Array, Array | None]:
         """Convert (S, size) working coefficients, and the large terms' kept values, to the data's scale.
 
-        An ordered equation's hidden intercept is returned beside them.
+        Any intercept that the family absorbs is returned beside them.
         """
         reporting = self.reporting
         reported = np.ascontiguousarray(coefs @ reporting.matrix.T)
         reported += reporting.offset
-        intercept = None if reporting.hidden_intercept is None else coefs @ reporting.hidden_intercept
+        intercept = None if reporting.absorbed_intercept is None else coefs @ reporting.absorbed_intercept
         for term, values in zip(self.large, kept, strict=True):
             reported[:, term.span] += term.unit * values
         for intercepts, slopes, means in reporting.origins:
@@ -242,7 +242,7 @@ class Predictor:
     def mean_row(self, weights: Array | None) -> tuple[Array, float]:
         """Return the mean of `reported_index` under the system's weights: a vector to multiply, and a constant."""
         design, reporting = self.design, self.reporting
-        shares = np.ones(design.fixed.shape[1]) if weights is None else weights[self.rows]
+        shares = weights_or_ones(weights, self.rows.stop)[self.rows]
         shares, row = shares / shares.sum(), np.zeros(reporting.size)
         row[: len(reporting.names)] = design.fixed @ shares @ reporting.linear
         if design.basis is not None:

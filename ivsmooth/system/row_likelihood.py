@@ -18,7 +18,7 @@ from ivsmooth.system.observations import t_log_density
 _NEAREST_ONE = 1 - 1e-14
 
 
-class RowDerivatives(NamedTuple):
+class ErrorDerivatives(NamedTuple):
     """Derivatives in the (m, n) index, the (m, m, n) covariance, and the (2, bounded, n) ends of the intervals."""
 
     d_index: Array
@@ -54,54 +54,54 @@ class RowLikelihood:
     """
 
     def __init__(self, observed: ObservedErrors, cov: Array, df: float) -> None:
-        self._observed, self._df, self._seen = observed, df, len(observed.errors)
-        seen, swept, log_det = self._seen, cov.copy(), 0.0
+        self._observed, self._df, self._n_observed = observed, df, len(observed.errors)
+        n_observed, swept, log_det = self._n_observed, cov.copy(), 0.0
         # Sweeping leaves minus the observed errors' precision, the latent ones' slopes on them, and their covariance.
-        for k in range(seen):
+        for k in range(n_observed):
             pivot = swept[k, k].copy()
             slopes, log_det = swept[k] / pivot, log_det + np.log(pivot)
             swept -= slopes[:, None] * swept[k]
             swept[k] = swept[:, k] = slopes
             swept[k, k] = -1 / pivot
-        self._swept, self._products = swept, (swept[:, :seen] * observed.errors).sum(axis=1)
-        self._distance = distance = -(self._products[:seen] * observed.errors).sum(axis=0)
+        self._swept, self._products = swept, (swept[:, :n_observed] * observed.errors).sum(axis=1)
+        self._distance = distance = -(self._products[:n_observed] * observed.errors).sum(axis=0)
         if math.isinf(df):
-            self.values = -0.5 * (distance + log_det + seen * math.log(2 * math.pi))
+            self.values = -0.5 * (distance + log_det + n_observed * math.log(2 * math.pi))
             self._precision: Array | float = 1.0
         else:
-            self.values = t_log_density(distance, seen, df) - 0.5 * log_det
-            self._precision = (df + seen) / (df + distance)
-        self._add_latent()
+            self.values = t_log_density(distance, n_observed, df) - 0.5 * log_det
+            self._precision = (df + n_observed) / (df + distance)
+        self._add_unobserved()
 
-    def _add_latent(self) -> None:
-        observed, seen, swept = self._observed, self._seen, self._swept
-        n_latent, first = len(swept) - seen, int(observed.noisy is not None)
-        means = self._products[seen:]
-        self._sds = sds = np.sqrt(np.einsum("kkn->kn", swept[seen:, seen:]))
+    def _add_unobserved(self) -> None:
+        observed, n_observed, swept = self._observed, self._n_observed, self._swept
+        n_unobserved, first = len(swept) - n_observed, int(observed.noisy is not None)
+        means = self._products[n_observed:]
+        self._sds = sds = np.sqrt(np.einsum("kkn->kn", swept[n_observed:, n_observed:]))
         self._factor = np.sqrt(self._precision) / sds[first:]
         self._bounds = lower, upper = (observed.ends - means[first:]) * self._factor
-        self._d_bounds, df = np.zeros(self._bounds.shape), self._df + seen
-        if n_latent == 2:
+        self._d_bounds, df = np.zeros(self._bounds.shape), self._df + n_observed
+        if n_unobserved == 2:
             self._rho = np.clip(swept[-1, -2] / (sds[0] * sds[1]), -_NEAREST_ONE, _NEAREST_ONE)
         if observed.noisy is not None:
             family, y, index = observed.noisy
-            event = (lower[0], upper[0], self._rho) if n_latent == 2 else ()
+            event = (lower[0], upper[0], self._rho) if n_unobserved == 2 else ()
             terms = family.integrated_likelihood(y, index + means[0], sds[0], *event)
             self._d_noisy, self._d_bounds[:], self._d_rho = terms[1:3], terms[3:5, None], terms[5]
             self.values += terms[0]
-        elif n_latent == 2:
+        elif n_unobserved == 2:
             rho = self._rho if len(self._rho) > 1 else float(self._rho[0])
             values, self._d_bounds[0], self._d_bounds[1], self._d_rho = intervals.rectangle(
                 lower, upper, rho, df
             )
             self.values += values
-        elif n_latent == 1:
+        elif n_unobserved == 1:
             values, self._d_bounds[0], self._d_bounds[1] = intervals.interval(lower[0], upper[0], df)
             self.values += values
 
-    def derivatives(self) -> RowDerivatives:
+    def derivatives(self) -> ErrorDerivatives:
         """Return the derivatives of `values`."""
-        seen, swept, sds = self._seen, self._swept, self._sds
+        n_observed, swept, sds = self._n_observed, self._swept, self._sds
         d_ends = self._d_bounds * self._factor
         d_means, d_log_sds = -d_ends.sum(axis=0), -(self._d_bounds * self._bounds).sum(axis=0)
         precision = self._precision
@@ -111,17 +111,17 @@ class RowLikelihood:
             d_means = np.vstack([self._d_noisy[0], d_means])
             d_log_sds = np.vstack([self._d_noisy[1] * sds[0], d_log_sds])
         # The latent errors less their regressions on the observed ones, as combinations of all the errors.
-        contrasts = -swept[seen:]
-        contrasts[:, seen:] = np.eye(len(sds))[:, :, None]
+        contrasts = -swept[n_observed:]
+        contrasts[:, n_observed:] = np.eye(len(sds))[:, :, None]
         solved = -self._products
-        solved[seen:] = 0
+        solved[n_observed:] = 0
         d_errors = (contrasts * d_means[:, None]).sum(axis=0)
         half = (0.25 * precision * solved + 0.5 * d_errors)[:, None] * solved
-        half[:seen, :seen] += 0.25 * swept[:seen, :seen]
+        half[:n_observed, :n_observed] += 0.25 * swept[:n_observed, :n_observed]
         units = contrasts / sds[:, None]
         if len(sds) == 2:
             d_log_sds = d_log_sds - self._rho * self._d_rho
             half += 0.5 * self._d_rho * units[0, :, None] * units[1]
         for unit, d_log_sd in zip(units, d_log_sds, strict=True):
             half += 0.25 * d_log_sd * unit[:, None] * unit
-        return RowDerivatives(precision * solved + d_errors, half + half.transpose(1, 0, 2), d_ends)
+        return ErrorDerivatives(precision * solved + d_errors, half + half.transpose(1, 0, 2), d_ends)

@@ -22,7 +22,7 @@ from ivsmooth.system.likelihood import Evaluation
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.predictor import Predictor
-from ivsmooth.system.row_likelihood import ObservedErrors, RowDerivatives, RowLikelihood
+from ivsmooth.system.row_likelihood import ErrorDerivatives, ObservedErrors, RowLikelihood
 
 LOG_SCALE_SD = 2.0
 """The prior standard deviation of a log scale about its rough value."""
@@ -102,7 +102,7 @@ class RowwiseLikelihood(LatentLikelihood):
         responses: Sequence[Family],
         observations: Observations,
         layout: ErrorLayout,
-        law: ErrorLaw,
+        errors: ErrorLaw,
     ) -> None:
         self.predictors, self.layout, size = predictors, layout, len(responses)
         self._predictor_at = {place: size + at for at, place in enumerate(layout.varying)}
@@ -118,7 +118,7 @@ class RowwiseLikelihood(LatentLikelihood):
             if (j, k) not in {*layout.varying, *layout.zeros} and not (j == k and responses[j].has_unit_scale)
         )
         self._aux_at = {place: at for at, place in enumerate(constants)}
-        super().__init__(predictors, responses, observations, law, len(self._aux_at))
+        super().__init__(predictors, responses, observations, errors, len(self._aux_at))
         self._groups = self._row_groups(observations)
 
     def bounded_sides(self, j: int) -> Array:
@@ -128,10 +128,10 @@ class RowwiseLikelihood(LatentLikelihood):
     def _row_groups(self, observations: Observations) -> list[_RowGroup]:
         groups = []
         for run in observations.runs:
-            noisy = [j for j in run.hidden.tolist() if self.responses[j].has_own_noise]
-            bounded = [j for j in run.hidden.tolist() if j not in noisy]
+            noisy = [j for j in run.unobserved.tolist() if self.responses[j].has_own_noise]
+            bounded = [j for j in run.unobserved.tolist() if j not in noisy]
             group = _RowGroup(
-                run.rows, run.seen.tolist(), noisy, bounded, observations.values[:, run.rows], {}
+                run.rows, run.observed.tolist(), noisy, bounded, observations.values[:, run.rows], {}
             )
             fixed = {j: np.empty((1, 0)) for j in [*group.observed, *bounded] if j not in self.ancillary_at}
             groups.append(group._replace(measured=self._measure(group, fixed)))
@@ -260,7 +260,7 @@ class RowwiseLikelihood(LatentLikelihood):
             rows, root = self._row_likelihood(group, index, entries, ancillary, self.df(aux))
             values[group.rows], derivatives = rows.values, rows.derivatives()
             if weights is not None:
-                derivatives = RowDerivatives(*(part * weights[group.rows] for part in derivatives))
+                derivatives = ErrorDerivatives(*(part * weights[group.rows] for part in derivatives))
             d_index[order, group.rows] = derivatives.d_index
             d_cov = derivatives.d_cov if root.shape[2] > 1 else derivatives.d_cov.sum(axis=2, keepdims=True)
             d_root = 2 * np.einsum("abn,bkn->akn", d_cov, root)
@@ -282,7 +282,7 @@ class RowwiseLikelihood(LatentLikelihood):
             d_aux[-1] = self._df_score(partial(self._rows_at_df, index, aux), aux)
         return Evaluation(self._weighted(values), d_index, d_aux, *self._log_prior(aux))
 
-    def _ancillary_score(self, group: _RowGroup, j: int, aux: Array, derivatives: RowDerivatives) -> Array:
+    def _ancillary_score(self, group: _RowGroup, j: int, aux: Array, derivatives: ErrorDerivatives) -> Array:
         """Return the derivatives of a group's weighted log likelihood in one family's coordinates."""
         y, weights = group.y[j], self.observations.weights
         d_bounds, d_log_jacobian = np.zeros((2, len(y))), np.zeros(len(y))
@@ -356,7 +356,7 @@ class RowwiseLikelihood(LatentLikelihood):
         )
 
     def _is_partial(self, place: Place) -> bool:
-        """Say whether a constant partial correlation's plain one varies by row."""
+        """Say whether the marginal correlation varies by row, though the partial one is constant."""
         return not set(self.layout.varying).isdisjoint(self.layout.chain.behind(place))
 
     def _rho_name(self, place: Place) -> str:
@@ -364,7 +364,7 @@ class RowwiseLikelihood(LatentLikelihood):
         return f"rho({'|'.join(','.join(self.names[j] for j in sorted(each)) for each in groups)})"
 
     def named(self, parameters: Parameters) -> dict[str, Array]:
-        """Return the constant scales and correlations. One whose plain form varies is given as the partial one."""
+        """Return the constant scales and correlations. Where the marginal one varies, the partial one is given."""
         cov, sds = parameters.cov, np.sqrt(np.einsum("sjj->sj", parameters.cov))
         named = {f"sigma({self.names[j]})": sds[:, j] for j, k in self._aux_at if j == k}
         for j, k in sorted((place for place in self._aux_at if place[0] != place[1]), key=sorted):

@@ -1,4 +1,4 @@
-"""The search for maxima among many rows, which first looks around on a few of them."""
+"""A start for the maximum of a large sample's likelihood, from a search on a subsample."""
 
 import copy
 from dataclasses import replace
@@ -14,9 +14,10 @@ from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.system import System
 
-_ROWS, _ROWS_PER_COEF, _WORTH = 8000, 100, 4
-# The few rows settle where the maximum is if they leave no auxiliary parameter a larger standard deviation.
-_SETTLED = 0.12
+# The subsample's least size, and how many times larger the sample must be for the search to pay.
+_ROWS, _ROWS_PER_COEF, _LEAST_RATIO = 8000, 100, 4
+# The subsample locates the maximum if it leaves no auxiliary parameter a larger standard deviation.
+_LARGEST_SD = 0.12
 
 
 def subsample(system: System, size: int) -> System:
@@ -41,21 +42,21 @@ def subsample(system: System, size: int) -> System:
 
 
 def only_start(system: System, log_variances: Array | None = None) -> Array | None:
-    """Return a point near the maximum, if a few rows leave no doubt that there is just one.
+    """Return a point near the maximum, if a subsample leaves no doubt that there is just one.
 
-    On them every usual start must end at the same peak, and that must be a sharp one.
+    On it every usual start must end at the same peak, and that must be a sharp one.
     """
     size = max(_ROWS, _ROWS_PER_COEF * system.n_coefs)
-    if system.n_rows < _WORTH * size or system.large or not system.likelihood.has_gibbs:
+    if system.n_rows < _LEAST_RATIO * size or system.large or not system.likelihood.has_gibbs:
         return None
     few = subsample(system, size)
     if min(p.rows.stop - p.rows.start for p in few.predictors) < size / 20:
         return None
-    # A prior keeps the coefficient of a rare category, which the few rows may lack or separate, from running away.
+    # A prior keeps the coefficient of a rare category, which the subsample may lack or separate, from running away.
     density = density_of(few, np.empty(0) if log_variances is None else log_variances)
     modes = find_modes(density, iterations=15)
     if len(modes) != 1 or not modes[0].converged:
         return None
     variances = np.linalg.inv(modes[0].information + np.diag(density.precision)).diagonal()[system.n_coefs :]
     weight = 1.0 if few.weights is None else few.weights.mean()
-    return modes[0].x if (variances * weight < _SETTLED**2).all() else None
+    return modes[0].x if (variances * weight < _LARGEST_SD**2).all() else None

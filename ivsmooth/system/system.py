@@ -1,7 +1,7 @@
 """A recursive system: the equations' predictors and one likelihood.
 
 Equation j has the latent value ``y*_j = eta_j + e_j`` on its own rows, and the errors of a row have one joint
-law (Chib, Greenberg and Jeliazkov, 2009).
+distribution (Chib, Greenberg and Jeliazkov, 2009).
 """
 
 from collections.abc import Iterator, Sequence

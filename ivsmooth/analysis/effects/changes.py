@@ -14,14 +14,17 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.factors import Factor
 from ivsmooth.spec.spec import Spec
 
+# A categorical variable with more levels than this is taken for an identifier.
 _MOST_LEVELS = 50
+# In standard deviations of the variable.
 _DERIVATIVE_STEP = 1e-5
+# The rows on which a transform is tested for a finite slope, and for jumps.
 _SLOPE_ROWS, _JUMP_ROWS = 100_000, 2_000
 _HALVINGS, _SMALLEST_JUMP = 40, 1e-3
 
 
 @dataclass(frozen=True)
-class Switch:
+class DiscreteChange:
     """A change from one value to another."""
 
     label: str
@@ -55,7 +58,7 @@ class Derivative:
 
     label: str
     column: str
-    spread: float
+    sd: float
     lowest: float
     highest: float
     relative: bool = False
@@ -63,20 +66,20 @@ class Derivative:
     def settings(self, frame: pd.DataFrame, size: float = _DERIVATIVE_STEP) -> tuple[Setting, Setting]:
         """Return the column before and after."""
         x = frame[self.column].to_numpy(dtype=float)
-        floor = 0.0 if self.lowest > 0 else 1e-4 * self.spread
-        shrunk = np.clip(np.abs(x), floor, self.spread)
-        step = size * np.where(self.relative & (x != 0), shrunk, self.spread)
+        floor = 0.0 if self.lowest > 0 else 1e-4 * self.sd
+        shrunk = np.clip(np.abs(x), floor, self.sd)
+        step = size * np.where(self.relative & (x != 0), shrunk, self.sd)
         step = np.maximum(step, 16 * np.spacing(np.abs(x)))
         before = np.where(x >= self.lowest, np.maximum(x - step, self.lowest), x - step)
         after = np.where(x <= self.highest, np.minimum(x + step, self.highest), x + step)
         return {self.column: before}, {self.column: after}
 
 
-Change = Switch | UnitStep | Derivative
+Change = DiscreteChange | UnitStep | Derivative
 
 
 def is_identifier(spec: Spec, equations: list[Equation], column: str) -> bool:
-    """Tell whether a column only labels groups, whose contrasts nobody wants in a table by default."""
+    """Say whether a column only labels groups, whose contrasts nobody wants in a table by default."""
     if _is_label(spec, equations, column) and spec.data[column].nunique() > _MOST_LEVELS:
         return True
     if in_fixed_effects(equations, column):
@@ -91,7 +94,7 @@ def is_identifier(spec: Spec, equations: list[Equation], column: str) -> bool:
 
 
 def in_fixed_effects(equations: Sequence[Equation], column: str) -> bool:
-    """Tell whether a column names the groups of some fixed effects, or has a slope in each."""
+    """Say whether a column names the groups of some fixed effects, or has a slope in each."""
     return any(column in term.spec.variables for equation in equations for term in equation.fixed_effects)
 
 
@@ -110,16 +113,16 @@ def changes_in(spec: Spec, equations: list[Equation], column: str) -> list[Chang
     values = spec.data[column].iloc[equations[0].rows if spec.kind != "switching" else slice(None)]
     few = values.nunique()
     if few == 2 and values.dtype.kind in "biuf" and (values.min(), values.max()) == (0, 1):
-        return [Switch(column, column, *observed_values(values).values())]
+        return [DiscreteChange(column, column, *observed_values(values).values())]
     if _is_label(spec, equations, column):
-        return _switches(equations, column, values)
+        return _discrete_changes(equations, column, values)
 
     derivative = Derivative(column, column, float(values.std()), float(values.min()), float(values.max()))
     frame = spec.data.iloc[equations[0].rows]
     for candidate, tolerance in ((derivative, 1e-6), (replace(derivative, relative=True), 1e-2)):
         if all(_is_smooth(factor, frame, candidate, tolerance) for factor in _transforms(equations, column)):
             return [candidate]
-    return _switches(equations, column, values) if few == 2 else [UnitStep(f"{column}[+1]", column)]
+    return _discrete_changes(equations, column, values) if few == 2 else [UnitStep(f"{column}[+1]", column)]
 
 
 def _factors(equations: list[Equation], column: str) -> list[Factor]:
@@ -133,7 +136,7 @@ def _transforms(equations: list[Equation], column: str) -> list[Factor]:
 
 
 def _is_label(spec: Spec, equations: list[Equation], column: str) -> bool:
-    """Tell whether the values are themselves levels, unlike numbers that a term cuts into classes."""
+    """Say whether the values are themselves levels, unlike numbers that a term cuts into classes."""
     values = spec.data[column]
     if values.dtype.kind not in "iuf":
         return True
@@ -146,7 +149,7 @@ def _is_label(spec: Spec, equations: list[Equation], column: str) -> bool:
     )
 
 
-def _switches(equations: list[Equation], column: str, values: pd.Series) -> list[Change]:
+def _discrete_changes(equations: list[Equation], column: str, values: pd.Series) -> list[Change]:
     """Compare each level with the one that the formula takes as its reference, or else with the first."""
     levels = observed_values(values)
     names = [
@@ -158,14 +161,14 @@ def _switches(equations: list[Equation], column: str, values: pd.Series) -> list
     uncoded = [level for level in levels if not any(name.endswith(f"[T.{level}]") for name in names)]
     base = uncoded[0] if len(uncoded) == 1 else next(iter(levels))
     return [
-        Switch(f"{column}[{level} vs {base}]", column, levels[base], value)
+        DiscreteChange(f"{column}[{level} vs {base}]", column, levels[base], value)
         for level, value in levels.items()
         if level != base
     ]
 
 
 def _is_smooth(factor: Factor, frame: pd.DataFrame, derivative: Derivative, tolerance: float) -> bool:
-    """Tell whether a transform is continuous on these rows, with a finite slope that is not always zero."""
+    """Say whether a transform is continuous on these rows, with a finite slope that is not always zero."""
     if factor.levels is not None:
         return False
     column = derivative.column

@@ -29,9 +29,10 @@ EFFECT_NAMES = {
     "predictive_complier": "Predictive complier effect",
 }
 N_NODES = 20
-OBSERVED = {"att": 1, "atu": 0}
-"""The kinds that average over the rows seen in one arm, with that arm."""
-COMPLIERS = ("late", "predictive_complier")
+"""The quadrature nodes over the error of another endogenous regressor that is limited."""
+SINGLE_ARM_KINDS = {"att": 1, "atu": 0}
+"""The kinds that average over the rows observed in one arm, with that arm."""
+COMPLIER_KINDS = ("late", "predictive_complier")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Arm:
 
 
 @dataclass(frozen=True)
-class Contrast:
+class TreatmentContrast:
     """A treatment at two levels.
 
     Attributes
@@ -72,7 +73,9 @@ class Contrast:
         return change_in(self.name, before, after)
 
 
-def find_contrast(spec: Spec, treatment: str | None, levels: Any, needs_levels: str | None) -> Contrast:
+def find_contrast(
+    spec: Spec, treatment: str | None, levels: Any, needs_levels: str | None
+) -> TreatmentContrast:
     """Check the caller's choice of treatment and levels, and fill in the defaults.
 
     `needs_levels` names the request, if a continuous treatment does not define it.
@@ -83,7 +86,7 @@ def find_contrast(spec: Spec, treatment: str | None, levels: Any, needs_levels: 
     if own is not None and spec.kind == "switching":
         labels = own.response.categories
         first, second = (Arm(labels[code], code, code, {}) for code in _codes(name, labels, levels))
-        return Contrast(name, spec.outcome_name, k, None, (first, second), ())
+        return TreatmentContrast(name, spec.outcome_name, k, None, (first, second), ())
 
     column = name if own is None else _column_of(own)
     check_not_absorbed([outcome], column)
@@ -109,7 +112,7 @@ def find_contrast(spec: Spec, treatment: str | None, levels: Any, needs_levels: 
         codes = _codes(name, labels, levels)
         first, second = (Arm(labels[code], code, 0, {column: values[labels[code]]}) for code in codes)
     shown = column if values is None else name
-    return Contrast(shown, outcome.name, k, column, (first, second), others)
+    return TreatmentContrast(shown, outcome.name, k, column, (first, second), others)
 
 
 def find_instrument(
@@ -250,7 +253,7 @@ class Estimand:
 
     fit: Fit
     kind: str
-    contrast: Contrast
+    contrast: TreatmentContrast
     instrument: str | None
     instrument_settings: tuple[Setting, ...]
     subset: Any
@@ -280,7 +283,7 @@ class Estimand:
 
     @cached_property
     def error_equations(self) -> list[Equation]:
-        """Those of the scales and correlations that the potential outcomes' laws rest on."""
+        """Those of the scales and correlations that the potential outcomes' distributions rest on."""
         arms, own = (
             (arm.equation for arm in self.contrast.arms),
             () if self.treatment is None else [self.treatment],
@@ -288,8 +291,8 @@ class Estimand:
         return error_equations_for(self.fit.spec, [*arms, *own, *self.contrast.others])
 
     @property
-    def pieces(self) -> int:
-        """The number of normal or t laws that make up one row's."""
+    def n_components(self) -> int:
+        """The number of normal or t components in one row's error distribution."""
         points, equations = self.fit.parameters, self.fit.spec.equations
         mixture = points.mixture or points.outcome_law
         clusters = 1 if mixture is None else int(mixture.weights.any(axis=0).sum())
@@ -303,7 +306,7 @@ class Estimand:
 
     @cached_property
     def rows(self) -> Population:
-        """The rows, with everything that their errors' law depends on."""
+        """The rows, with everything that their errors' distribution depends on."""
         spec = self.fit.spec
         others = [spec.equations[k] for k in self.contrast.others]
         self._check_others(others)
@@ -335,15 +338,15 @@ class Estimand:
     def _rows(self, equations: list[Equation], also: set[str]) -> Population:
         spec, contrast = self.fit.spec, self.contrast
         own = None if contrast.equation is None else spec.equations[contrast.equation]
-        if self.kind in OBSERVED:
+        if self.kind in SINGLE_ARM_KINDS:
             also |= {contrast.name} if own is None else own.response_variables
         setting = dict(contrast.arms[0].setting)
         if equations and self.instrument_settings:
             setting |= self.instrument_settings[0]
         arms = dict.fromkeys(spec.equations[arm.equation] for arm in contrast.arms)
         rows = choose_rows(spec, self.data, self.subset, [*arms, *equations], also=also, setting=setting)
-        if self.kind in OBSERVED:
-            arm = contrast.arms[OBSERVED[self.kind]]
+        if self.kind in SINGLE_ARM_KINDS:
+            arm = contrast.arms[SINGLE_ARM_KINDS[self.kind]]
             seen: Array = np.asarray(
                 rows.frame[contrast.name] == arm.level
                 if own is None
@@ -396,25 +399,29 @@ def find_estimand(
             "A binary-choice model has no potential outcomes. marginal_effects() gives its regressors' "
             "effects on the probability, and treatment_effect(outcome=...) the response's on another column."
         )
-    if kind not in COMPLIERS and (instrument is not None or instrument_values is not None):
+    if kind not in COMPLIER_KINDS and (instrument is not None or instrument_values is not None):
         raise IVSmoothError(
             "instrument= and instrument_values= define compliers, so they go only with kind='late' or "
             "kind='predictive_complier'."
         )
     if spec.errors is None:
-        return _without_error_law(fit, kind, treatment, levels, subset, data, instrument, instrument_values)
-    contrast = find_contrast(spec, treatment, levels, needs_levels=None if kind == "ate" else _words(kind))
+        return _without_error_distribution(
+            fit, kind, treatment, levels, subset, data, instrument, instrument_values
+        )
+    contrast = find_contrast(
+        spec, treatment, levels, needs_levels=None if kind == "ate" else _request_text(kind)
+    )
     if kind != "ate":
         _check_population(fit, kind, contrast)
     label: str | None = None
     settings: tuple[Setting, ...] = ()
-    if kind in COMPLIERS and contrast.equation is not None:
+    if kind in COMPLIER_KINDS and contrast.equation is not None:
         own = spec.equations[contrast.equation]
         label, settings = find_instrument(spec, own, instrument, instrument_values)
     return Estimand(fit, kind, contrast, label, settings, subset, data)
 
 
-def _without_error_law(
+def _without_error_distribution(
     fit: Fit,
     kind: str,
     treatment: str | None,
@@ -434,29 +441,38 @@ def _without_error_law(
         written = replace(written, kind="sur")
     if spec.is_reduced:
         written = spec
-    contrast = find_contrast(written, treatment, levels, None if kind == "ate" else _words(kind))
-    is_defined = kind == "ate" or (kind in OBSERVED and contrast.name in spec.data)
+    contrast = find_contrast(written, treatment, levels, None if kind == "ate" else _request_text(kind))
+    is_defined = kind == "ate" or (kind in SINGLE_ARM_KINDS and contrast.name in spec.data)
     if kind == "late" and subset is data is None and _has_one_effect(spec, written, contrast):
         own = written.equations[cast(int, contrast.equation)]
         is_defined, label = True, find_instrument(written, own, instrument, values)[0]
     if not is_defined or (kind != "ate" and spec.equations[0].response.limited):
         raise IVSmoothError(
-            f"{_words(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
+            f"{_request_text(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
             "method='ml' or 'mcmc'; or kind='ate', for the effect that the outcome's equation implies."
         )
     return Estimand(fit, kind, replace(contrast, equation=None, others=()), label, (), subset, data)
 
 
-def _has_one_effect(spec: Spec, written: Spec, contrast: Contrast) -> bool:
-    """Tell whether one binary instrument moves a binary treatment whose effect is the same on all rows.
+def enters_alone(outcome: Equation, column: str | None) -> bool:
+    """Say whether a column interacts with no other in an equation."""
+    return all(used == {column} for used in _terms_with(outcome, column))
+
+
+def _terms_with(outcome: Equation, column: str | None) -> list[frozenset[str]]:
+    terms = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
+    return [used for used in terms if column in used]
+
+
+def _has_one_effect(spec: Spec, written: Spec, contrast: TreatmentContrast) -> bool:
+    """Say whether one binary instrument moves a binary treatment whose effect is the same on all rows.
 
     An effect that varies with covariates would need the compliers' own.
     """
     if contrast.equation is None or len(spec.instruments) != 1:
         return False
-    (columns,), outcome = spec.instruments.values(), spec.equations[0]
-    terms = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
-    is_plain = [used for used in terms if contrast.column in used] == [{contrast.column}]
+    (columns,) = spec.instruments.values()
+    is_plain = _terms_with(spec.equations[0], contrast.column) == [{contrast.column}]
     is_binary = len(written.equations[contrast.equation].response.categories) == 2
     return is_plain and is_binary and len(columns) == 1 and spec.data[columns[0]].nunique() == 2
 
@@ -468,18 +484,18 @@ def check_kind(kind: Any) -> str:
     return kind.lower()
 
 
-def _words(kind: str) -> str:
+def _request_text(kind: str) -> str:
     return "mte()" if kind == "mte" else f"kind={kind!r}"
 
 
-def _check_population(fit: Fit, kind: str, contrast: Contrast) -> None:
-    what = _words(kind)
+def _check_population(fit: Fit, kind: str, contrast: TreatmentContrast) -> None:
+    what = _request_text(kind)
     if fit.spec.kind == "selection":
         raise IVSmoothError(
             f"{what} is not defined for a selection model, in which being selected as well as being treated "
             "depends on the errors. Use kind='ate', or marginal_effects(given_selection=True)."
         )
-    if contrast.equation is None and kind not in OBSERVED:
+    if contrast.equation is None and kind not in SINGLE_ARM_KINDS:
         raise IVSmoothError(
             f"{what} needs an equation for the treatment, and {contrast.name!r} has none. Use kind='ate', "
             "'att' or 'atu', or marginal_effects(); or give it one with ivsmooth.iv."

@@ -67,11 +67,11 @@ class ExpectedResponse:
         """The rough work of one effect on one row."""
         points, response = self.fit.parameters, self.equations[0].response
         thresholds = response.mean_cost
-        law = points.mixture or points.outcome_law
-        pieces = 1 if law is None else np.count_nonzero(law.weights) / len(points)
+        mixture = points.mixture or points.outcome_law
+        n_components = 1 if mixture is None else np.count_nonzero(mixture.weights) / len(points)
         if self.edges is not None:
-            return 3 * pieces * (3 * cdf_cost(points) + thresholds * cdf_cost(points, 2))
-        return 1 + 1.5 * pieces * thresholds * cdf_cost(points)
+            return 3 * n_components * (3 * cdf_cost(points) + thresholds * cdf_cost(points, 2))
+        return 1 + 1.5 * n_components * thresholds * cdf_cost(points)
 
     def indices(self, designs: list[LazyMatrix], points: Parameters) -> list[Array]:
         """Return each equation's (S, rows) index, given its design."""
@@ -192,7 +192,7 @@ def _changes(spec: Spec, equations: list[Equation], column: str) -> list[Change]
     try:
         return changes_in(spec, equations, column)
     except DataError as error:
-        _give_up(column, str(error))
+        _warn_of_nan(column, str(error))
         return []
 
 
@@ -232,10 +232,10 @@ def _effect(
                 values = averager.evaluate(partial(measure, surface, change, is_ratio), cost)[:, 0]
                 values = np.exp(values) if is_ratio else values
     except DataError as error:
-        _give_up(change.label, str(error))
+        _warn_of_nan(change.label, str(error))
         return None
     if not np.isfinite(values).all():
-        _give_up(
+        _warn_of_nan(
             change.label, "The expected response is not finite on some rows, or at some parameter values."
         )
         return None
@@ -295,5 +295,5 @@ def _step(
     return average
 
 
-def _give_up(label: str, reason: str) -> None:
+def _warn_of_nan(label: str, reason: str) -> None:
     warn(f"The marginal effect of {label} is reported as NaN. {reason}", IVSmoothWarning)

@@ -149,7 +149,7 @@ def cdf_cost(points: Parameters, dimension: int = 1) -> float:
 
 
 class Averager:
-    """Evaluates measures on a population, which is stratified by one equation's index."""
+    """Averages functions of the parameters over a population, which is stratified by one equation's index."""
 
     def __init__(
         self, fit: Fit, rows: Population, equation: Equation, setting: Setting | None = None
@@ -157,21 +157,21 @@ class Averager:
         self._fit, self._rows, self._equation, self._setting = fit, rows, equation, setting
 
     def evaluate(
-        self, measure: Measure, cost: float, pieces: int = 1, points: Parameters | None = None
+        self, measure: Measure, cost: float, n_components: int = 1, points: Parameters | None = None
     ) -> Array:
         """Return (S, m) values at all the fit's points, or at those given.
 
-        Each row and point takes `cost` work for each of the `pieces` mixture components that are held at once.
+        Each row and point takes `cost` work for each of the `n_components` mixture components that are held at once.
         """
         fit, rows = self._fit, self._rows
         points = fit.parameters if points is None else points
-        cells = BUDGET * (1 if fit.has_draws else _DELTA_METHOD_BUDGETS) / (cost * pieces)
+        cells = BUDGET * (1 if fit.has_draws else _DELTA_METHOD_BUDGETS) / (cost * n_components)
         affordable = max(self._fewest_rows(len(points)), int(cells / len(points)))
-        most = _MOST_CELLS // pieces
+        most = _MOST_CELLS // n_components
         sample = rows if len(rows) <= min(2 * affordable, most) else self.sample(min(affordable, most))
 
         function = measure(sample)
-        step = max(1, _BLOCK_CELLS // (len(sample) * pieces))
+        step = max(1, _BLOCK_CELLS // (len(sample) * n_components))
         blocks = (points.take(slice(start, start + step)) for start in range(0, len(points), step))
         values = np.vstack([function(block) for block in blocks])
         if sample is rows:

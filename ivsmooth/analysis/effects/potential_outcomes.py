@@ -1,8 +1,8 @@
-"""The marginal laws of two potential outcomes in a population (Chib, 2007).
+"""The marginal distributions of two potential outcomes in a population (Chib, 2007).
 
 A population is a set of rows, each with a weight and perhaps an interval in which the treatment's error lies.
-The treated and the untreated are the rows seen in that arm, each with the interval that put it there. The
-compliers of Imbens and Angrist (1994) are all rows, each weighted by the chance of the interval in which the
+The treated and the untreated are the rows observed in that arm, each with the interval that put it there. The
+compliers of Imbens and Angrist (1994) are all rows, each weighted by the probability of the interval in which the
 instrument decides.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.effects.estimand import N_NODES, OBSERVED, Arm, Estimand
+from ivsmooth.analysis.effects.estimand import N_NODES, SINGLE_ARM_KINDS, Arm, Estimand
 from ivsmooth.analysis.effects.population import Population
 from ivsmooth.analysis.predict.error_law import as_mixture
 from ivsmooth.analysis.predict.latent import Latent, Truncation, cdf, pdf, quantile
@@ -27,12 +27,13 @@ from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.spec.error_equations import place_of
 from ivsmooth.system.parameters import Parameters
 
+# Probabilities stay this far from zero and one, so that their quantiles are finite.
 _EDGE = 1e-15
 
 
 @dataclass(frozen=True)
 class ErrorComponent:
-    """A normal or t law with a weight. Arrays broadcast to (S, rows), but for `cov` and `df`.
+    """A normal or t distribution with a weight. Arrays broadcast to (S, rows), but for `cov` and `df`.
 
     Attributes
     ----------
@@ -50,13 +51,13 @@ class ErrorComponent:
     inflation: Array
     weight: Array
 
-    def spread(self, j: int) -> Array:
+    def scale(self, j: int) -> Array:
         """Return error `j`'s scale."""
         return np.sqrt(self.cov[:, j, j] * self.inflation)
 
     def standardise(self, j: int, value: Array) -> Array:
         """Return values of error `j` in units of its scale, from its centre."""
-        return (value - self.means[j]) / self.spread(j)
+        return (value - self.means[j]) / self.scale(j)
 
     def correlation(self, j: int, k: int) -> Array:
         """Return two errors' correlation."""
@@ -64,10 +65,10 @@ class ErrorComponent:
 
     def density(self, j: int, value: Array) -> Array:
         """Return error `j`'s density."""
-        return pdf(self.standardise(j, value), self.df) / self.spread(j)
+        return pdf(self.standardise(j, value), self.df) / self.scale(j)
 
     def given(self, k: int, value: Array) -> ErrorComponent:
-        """Return the law of the other errors when error `k` has this value."""
+        """Return the distribution of the other errors when error `k` has this value."""
         gap, variance = value - self.means[k], self.cov[:, k, k]
         slopes = self.cov[:, :, k] / variance[:, None]
         means = tuple(mean + slopes[:, j] * gap for j, mean in enumerate(self.means))
@@ -78,42 +79,45 @@ class ErrorComponent:
         return replace(known, df=self.df + 1, inflation=(df * self.inflation + gap**2 / variance) / (df + 1))
 
     def given_interval(self, k: int, lower: Array, upper: Array) -> Iterator[ErrorComponent]:
-        """Yield the quadrature nodes of the law when error `k` lies between bounds, which may coincide."""
+        """Yield the quadrature nodes of the distribution when error `k` lies between bounds, which may coincide."""
         start, end = (cdf(self.standardise(k, edge), self.df) for edge in (lower, upper))
         for share, weight in zip(*_nodes(), strict=True):
             inside = quantile(np.clip(start + share * (end - start), _EDGE, 1 - _EDGE), self.df)
-            value = np.clip(self.means[k] + self.spread(k) * inside, lower, upper)
+            value = np.clip(self.means[k] + self.scale(k) * inside, lower, upper)
             yield replace(self.given(k, value), weight=self.weight * weight)
 
 
-def error_laws(
+def error_components(
     points: Parameters, residuals: dict[int, Array], cov: Array | None = None
 ) -> list[ErrorComponent]:
-    """Return the one normal or t law, or a mixture's clusters, given some equations' (S, rows) errors.
+    """Return the one normal or t distribution, or a mixture's clusters, given some equations' (S, rows) errors.
 
     `cov` holds the rows' own covariances, if those vary.
     """
     mixture, one = as_mixture(points), np.ones((len(points), 1))
-    laws, scores = [], []
+    components, scores = [], []
     for cluster in np.flatnonzero(mixture.weights.any(axis=0)):
         means = tuple(mixture.means[:, cluster].T[:, :, None])
-        law = ErrorComponent(
+        component = ErrorComponent(
             means, mixture.covs[:, cluster, ..., None] if cov is None else cov, points.df, one, one
         )
         with np.errstate(divide="ignore"):
             score = np.log(mixture.weights[:, cluster, None])
         for k, residual in residuals.items():
-            score = score - law.standardise(k, residual) ** 2 / 2 - np.log(law.spread(k))
-            law = law.given(k, residual)
-        laws.append(law)
+            score = score - component.standardise(k, residual) ** 2 / 2 - np.log(component.scale(k))
+            component = component.given(k, residual)
+        components.append(component)
         scores.append(score)
-    if len(laws) == 1:
-        return laws
-    return [replace(law, weight=w) for law, w in zip(laws, special.softmax(scores, axis=0), strict=True)]
+    if len(components) == 1:
+        return components
+    return [
+        replace(component, weight=w)
+        for component, w in zip(components, special.softmax(scores, axis=0), strict=True)
+    ]
 
 
-def _reweighed(clusters: list[ErrorComponent], k: int, lower: Array, upper: Array) -> list[ErrorComponent]:
-    """Return a mixture's clusters with their chances given that error `k` lies between bounds, which may coincide."""
+def _reweighted(clusters: list[ErrorComponent], k: int, lower: Array, upper: Array) -> list[ErrorComponent]:
+    """Return a mixture's clusters, weighted given that error `k` lies between bounds, which may coincide."""
     weights = []
     for each in clusters:
         mass = Truncation(each.standardise(k, lower), each.standardise(k, upper), np.zeros(1), None).mass
@@ -130,16 +134,16 @@ def _nodes() -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class OutcomeLaw:
-    """A mixture of latent laws, whose (S, rows) weights sum to one at each point. Methods return (S,) values."""
+class OutcomeDistribution:
+    """A potential outcome's latent value, as a mixture with (S, rows) weights. Methods return (S,) values."""
 
     latents: list[Latent]
     weights: list[Array]
     index: Array
 
     def average(self, of: Callable[[Latent], Array]) -> Array:
-        """Average a function of each latent law."""
-        # A row that cannot be in the population has no conditional law.
+        """Average a function of each latent distribution."""
+        # A row that cannot be in the population has no conditional distribution.
         pairs = zip(self.weights, self.latents, strict=True)
         return np.sum([np.where(w == 0, 0.0, w * of(latent)).sum(axis=1) for w, latent in pairs], axis=0)
 
@@ -156,12 +160,12 @@ class OutcomeLaw:
         return self.average(lambda _: self.index)
 
 
-Laws = tuple[OutcomeLaw, ...]
+ArmDistributions = tuple[OutcomeDistribution, ...]
 Bounds = tuple[Array, Array]
 
 
 class PotentialOutcomes:
-    """A question's designs on some rows, from which the laws follow at any parameter points."""
+    """An estimand's designs on some rows, from which the distributions follow at any parameter points."""
 
     def __init__(self, estimand: Estimand, rows: Population) -> None:
         self._estimand, self._shares = estimand, rows.shares
@@ -185,25 +189,25 @@ class PotentialOutcomes:
             }
             for arm in contrast.arms
         ]
-        self._choices = []
+        self._treatment_designs = []
         if k is not None and estimand.kind != "mte":
-            self._choices = [
+            self._treatment_designs = [
                 [LazyMatrix.at(each, frame, setting) for each in filter(None, (equations[k], self._scale))]
                 for setting in estimand.instrument_settings or ({},)
             ]
 
-    def laws(self, points: Parameters) -> Laws:
-        """Return each arm's law in the question's population."""
+    def distributions(self, points: Parameters) -> ArmDistributions:
+        """Return each arm's distribution in the estimand's population."""
         k = self._estimand.treatment
         thresholds = None if k is None else self._thresholds(points, k)
         return tuple(
             self._assemble(points, arm, index, *self._restricted(points, arm, errors, thresholds))
-            for arm, index, errors in self._sides(points)
+            for arm, index, errors in self._arms_at(points)
         )
 
-    def laws_at(self, points: Parameters, values: Array) -> Iterator[Laws]:
-        """Yield each arm's law given that the treatment's error is each column of (S, m) values."""
-        sides, k = self._sides(points), self._estimand.treatment
+    def distributions_at(self, points: Parameters, values: Array) -> Iterator[ArmDistributions]:
+        """Yield each arm's distribution given that the treatment's error is each column of (S, m) values."""
+        arms, k = self._arms_at(points), self._estimand.treatment
         assert k is not None
         for value in values.T[:, :, None]:
             yield tuple(
@@ -216,11 +220,11 @@ class PotentialOutcomes:
                         for each in errors
                     ],
                 )
-                for arm, index, errors in sides
+                for arm, index, errors in arms
             )
 
-    def _sides(self, points: Parameters) -> list[tuple[Arm, Array, list[ErrorComponent]]]:
-        """Return each arm with its index and its errors' law, whose scales and correlations the treatment may set."""
+    def _arms_at(self, points: Parameters) -> list[tuple[Arm, Array, list[ErrorComponent]]]:
+        """Return each arm with its index and its error distribution, whose covariance the treatment may set."""
         first = self._errors(points, 0)
         errors = first, self._errors(points, 1) if self._error_designs[1] else first
         return [
@@ -231,20 +235,24 @@ class PotentialOutcomes:
     def _restricted(
         self, points: Parameters, arm: Arm, errors: list[ErrorComponent], thresholds: Bounds | None
     ) -> tuple[list[ErrorComponent], list[Truncation] | None]:
-        """Weigh the components by their share in the population, and say what that tells of the arm's error."""
+        """Weight the components by their share in the population, and say what that tells of the arm's error."""
         if thresholds is None or (k := self._estimand.treatment) is None:
             return errors, None
         bounds = [(each.standardise(k, thresholds[0]), each.standardise(k, thresholds[1])) for each in errors]
         if self._estimand.kind == "predictive_complier":
             # With a fresh error for each value of the instrument, compliance says nothing of the outcome's.
             pairs = zip(errors, bounds, strict=True)
-            chances = [np.array([cdf(-low, each.df), cdf(high, each.df)]) for each, (low, high) in pairs]
+            probabilities = [
+                np.array([cdf(-low, each.df), cdf(high, each.df)]) for each, (low, high) in pairs
+            ]
             if points.mixture is not None:  # Each fresh error has a cluster of its own.
-                weighed = (each.weight * chance for each, chance in zip(errors, chances, strict=True))
-                chances = [reduce(np.add, weighed)] * len(errors)
+                weighed = (
+                    each.weight * probability for each, probability in zip(errors, probabilities, strict=True)
+                )
+                probabilities = [reduce(np.add, weighed)] * len(errors)
             return [
-                replace(each, weight=each.weight * chance[0] * chance[1])
-                for each, chance in zip(errors, chances, strict=True)
+                replace(each, weight=each.weight * probability[0] * probability[1])
+                for each, probability in zip(errors, probabilities, strict=True)
             ], None
 
         truncations = [
@@ -252,7 +260,7 @@ class PotentialOutcomes:
             for each, (low, high) in zip(errors, bounds, strict=True)
         ]
         weights = [each.weight * known.mass for each, known in zip(errors, truncations, strict=True)]
-        if self._estimand.kind in OBSERVED:
+        if self._estimand.kind in SINGLE_ARM_KINDS:
             # The row is known to be in the arm, so its components share a weight of one.
             total = np.sum(weights, axis=0)
             weights = [np.ones_like(total)] if len(weights) == 1 else [weight / total for weight in weights]
@@ -261,7 +269,7 @@ class PotentialOutcomes:
         ], truncations
 
     def _errors(self, points: Parameters, side: int) -> list[ErrorComponent]:
-        """Return the errors' law in an arm, given what each row's other endogenous regressors reveal."""
+        """Return the error distribution in an arm, given what each row's other endogenous regressors reveal."""
         spec, cov = self._estimand.fit.spec, None
         if self._estimand.error_equations:
             designs = self._error_designs[side].items()
@@ -271,12 +279,11 @@ class PotentialOutcomes:
             ).cov
         indices = {j: design.index(points.coefs[j]) for j, (design, _) in self._others.items()}
         seen = [j for j in indices if not self._equations[j].response.limited]
-        errors = error_laws(points, {j: self._others[j][1] - indices[j] for j in seen}, cov)
+        errors = error_components(points, {j: self._others[j][1] - indices[j] for j in seen}, cov)
         for j in indices.keys() - seen:
             equation, y = self._equations[j], self._others[j][1]
-            codes, edges = equation.response.intervals(y), equation.response.edges(points.cuts[j])
-            lower, upper = (np.where(codes < 0, y, edges[:, codes + end]) - indices[j] for end in (0, 1))
-            errors = _reweighed(errors, j, lower, upper) if len(errors) > 1 else errors
+            lower, upper = equation.response.bounds(y, points.cuts[j]) - indices[j]
+            errors = _reweighted(errors, j, lower, upper) if len(errors) > 1 else errors
             errors = [node for each in errors for node in each.given_interval(j, lower, upper)]
         return errors
 
@@ -286,16 +293,15 @@ class PotentialOutcomes:
         codes = [arm.code or 0 for arm, _ in self._arms]
         # A complier reaches the higher level when encouraged, and does not pass the lower one when not.
         ends = max(codes), min(codes) + 1
-        if self._estimand.kind in OBSERVED:
-            ends = (code := codes[OBSERVED[self._estimand.kind]]), code + 1
+        if self._estimand.kind in SINGLE_ARM_KINDS:
+            ends = (code := codes[SINGLE_ARM_KINDS[self._estimand.kind]]), code + 1
         bounds = []
-        for design, *scale in self._choices:
-            index, spread = design.index(points.coefs[k]), np.ones(1)
+        for design, *scale_design in self._treatment_designs:
+            index, scale = design.index(points.coefs[k]), np.ones(1)
             if self._scale is not None:
-                spread = np.exp(
-                    scale[0].index(points.all_coefs[self._estimand.fit.spec.position(self._scale)])
-                )
-            bounds.append([(edges[:, end] - index) / spread for end in ends])
+                coefs = points.all_coefs[self._estimand.fit.spec.position(self._scale)]
+                scale = np.exp(scale_design[0].index(coefs))
+            bounds.append([(edges[:, end] - index) / scale for end in ends])
         lower, upper = zip(*bounds, strict=True)
         return reduce(np.minimum, lower), reduce(np.maximum, upper)
 
@@ -306,7 +312,7 @@ class PotentialOutcomes:
         index: Array,
         errors: list[ErrorComponent],
         truncations: list[Truncation] | None = None,
-    ) -> OutcomeLaw:
+    ) -> OutcomeDistribution:
         weights = [each.weight * self._shares for each in errors]
         total = np.sum([weight.sum(axis=1, keepdims=True) for weight in weights], axis=0)
         if (total <= 0).any():
@@ -318,7 +324,7 @@ class PotentialOutcomes:
             )
         j = arm.equation
         latents = [
-            Latent(index + each.means[j], each.spread(j), each.df, points.cuts[j], points.scalars, known)
+            Latent(index + each.means[j], each.scale(j), each.df, points.cuts[j], points.scalars, known)
             for each, known in zip_longest(errors, truncations or ())
         ]
-        return OutcomeLaw(latents, [weight / total for weight in weights], index)
+        return OutcomeDistribution(latents, [weight / total for weight in weights], index)

@@ -9,7 +9,7 @@ from ivsmooth.formula.smooths import Smooth
 
 
 def is_curve(smooth: Smooth) -> bool:
-    """Tell whether a penalised term is a function of one number, and so has a slope."""
+    """Say whether a penalised term is a function of one number, and so has a slope."""
     return not smooth.term.by_group and len(smooth.variables) == 1
 
 

@@ -16,15 +16,20 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth._options import read_grid
 from ivsmooth.analysis.effects.estimand import (
-    COMPLIERS,
+    COMPLIER_KINDS,
     EFFECT_NAMES,
-    OBSERVED,
+    SINGLE_ARM_KINDS,
     Estimand,
     check_kind,
+    enters_alone,
     find_estimand,
 )
 from ivsmooth.analysis.effects.population import CURVE_DRAWS, Measure, Population, cdf_cost
-from ivsmooth.analysis.effects.potential_outcomes import Laws, OutcomeLaw, PotentialOutcomes
+from ivsmooth.analysis.effects.potential_outcomes import (
+    ArmDistributions,
+    OutcomeDistribution,
+    PotentialOutcomes,
+)
 from ivsmooth.analysis.effects.ratios import wants_ratio
 from ivsmooth.analysis.predict.error_law import require_error_law
 from ivsmooth.analysis.predict.latent import Latent, pdf, quantile
@@ -37,7 +42,7 @@ from ivsmooth.report.curve import Curve, LevelCurve
 from ivsmooth.report.inference import Estimate, estimate_of
 from ivsmooth.system.parameters import Parameters
 
-_WHOM = {
+_POPULATION_SUFFIXES = {
     "att": ", treated",
     "atu": ", untreated",
     "late": ", compliers",
@@ -47,14 +52,15 @@ _MOST_STEPS = 200
 # Newton's last step leaves an error of about its square, in units of the outcome's scale.
 _LAST_STEP_OF_A_DRAW, _LAST_STEP = 1e-2, 1e-5
 _GRID_POINTS, _GRID_TAIL = 81, 0.002
-_COUNT_POINTS, _MOST_COUNTS, _COUNT_COST = 13, 0.98, 60
+# The default grid of counts has this many points, up to this quantile. One probability is this much work.
+_COUNT_POINTS, _COUNT_QUANTILE, _COUNT_COST = 13, 0.98, 60
 
 
 def treatment_effect(fit: Fit, kind: str, scale: str = "difference", **asked: Any) -> Estimate:
     """Return an average effect. `asked` holds the other arguments of `find_estimand`."""
     estimand = find_estimand(fit, check_kind(kind), **asked)
     is_ratio = wants_ratio(scale, fit, estimand.outcome)
-    name = f"{EFFECT_NAMES[estimand.kind]} of {_what_on_what(estimand)}"
+    name = f"{EFFECT_NAMES[estimand.kind]} of {_treatment_and_outcome(estimand)}"
     if is_ratio:
         name += ", as a ratio"
     if estimand.instrument is not None:
@@ -70,9 +76,12 @@ def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
     """Return the differences between the potential outcomes' quantiles."""
     require_error_law(fit, "quantile_effects")
     grid, estimand = _unit_grid(q, "q"), find_estimand(fit, check_kind(kind), **asked)
-    name = f"quantile effect of {estimand.contrast.label}{_WHOM.get(estimand.kind, '')}"
+    name = f"quantile effect of {estimand.contrast.label}{_POPULATION_SUFFIXES.get(estimand.kind, '')}"
     return Curve(
-        _checked(_quantile_gaps(estimand, grid)), pd.Index(grid, name="quantile"), name, fit.uncertainty
+        _checked(_quantile_differences(estimand, grid)),
+        pd.Index(grid, name="quantile"),
+        name,
+        fit.uncertainty,
     )
 
 
@@ -81,7 +90,7 @@ def mte(fit: Fit, u: Any, **asked: Any) -> Curve:
     require_error_law(fit, "mte")
     grid = np.arange(1, 50) / 50 if u is None else _unit_grid(u, "u")
     estimand = find_estimand(fit, "mte", **asked)
-    name = f"MTE of {_what_on_what(estimand)}"
+    name = f"MTE of {_treatment_and_outcome(estimand)}"
     return Curve(_checked(_mte(estimand, grid)), pd.Index(grid, name="resistance"), name, fit.uncertainty)
 
 
@@ -89,7 +98,11 @@ def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
     """Return both potential outcomes' densities, or their levels' probabilities."""
     require_error_law(fit, "predictive_densities")
     estimand = find_estimand(fit, check_kind(kind), **asked)
-    contrast, response, whom = estimand.contrast, estimand.outcome.response, _WHOM.get(estimand.kind, "")
+    contrast, response, whom = (
+        estimand.contrast,
+        estimand.outcome.response,
+        _POPULATION_SUFFIXES.get(estimand.kind, ""),
+    )
 
     def index(at: Any) -> pd.Index:
         arms = [arm.level for arm in contrast.arms]
@@ -112,7 +125,7 @@ def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
     return Curve(_checked(values), index(grid), f"predictive density{whom}", fit.uncertainty, by_levels=True)
 
 
-def _what_on_what(estimand: Estimand) -> str:
+def _treatment_and_outcome(estimand: Estimand) -> str:
     return f"{estimand.contrast.label} on {estimand.outcome.response.mean_label(estimand.contrast.outcome)}"
 
 
@@ -133,10 +146,10 @@ def _checked(values: Array) -> Array:
 
 
 def _mean_effect(estimand: Estimand) -> Array:
-    """Return the (S,) average effects in the question's population."""
+    """Return the (S,) average effects in the estimand's population."""
     if (constant := _constant_effect(estimand)) is not None:
         return constant
-    if estimand.shares_error and estimand.kind not in COMPLIERS:
+    if estimand.shares_error and estimand.kind not in COMPLIER_KINDS:
         return _index_effect(estimand)
     estimand.check_subset()
     # An error has mean zero whatever sets its scale, unless that is another response, which moves with it.
@@ -146,9 +159,9 @@ def _mean_effect(estimand: Estimand) -> Array:
 
     def measure(rows: Population) -> Callable[[Parameters], Array]:
         outcomes = PotentialOutcomes(estimand, rows)
-        return lambda points: _gap(estimand, outcomes.laws(points))[:, None]
+        return lambda points: _mean_difference(estimand, outcomes.distributions(points))[:, None]
 
-    return estimand.averager.evaluate(measure, _cost(estimand), estimand.pieces)[:, 0]
+    return estimand.averager.evaluate(measure, _cost(estimand), estimand.n_components)[:, 0]
 
 
 def _mean_ratio(estimand: Estimand) -> Array:
@@ -157,9 +170,11 @@ def _mean_ratio(estimand: Estimand) -> Array:
 
     def measure(rows: Population) -> Callable[[Parameters], Array]:
         outcomes, mean = PotentialOutcomes(estimand, rows), estimand.outcome.response.mean
-        return lambda points: np.log(np.column_stack([law.average(mean) for law in outcomes.laws(points)]))
+        return lambda points: np.log(
+            np.column_stack([potential.average(mean) for potential in outcomes.distributions(points)])
+        )
 
-    return np.exp(np.diff(estimand.averager.evaluate(measure, _cost(estimand), estimand.pieces))[:, 0])
+    return np.exp(np.diff(estimand.averager.evaluate(measure, _cost(estimand), estimand.n_components))[:, 0])
 
 
 def _mte(estimand: Estimand, resistance: Array) -> Array:
@@ -185,7 +200,10 @@ def _mte(estimand: Estimand, resistance: Array) -> Array:
     def measure(rows: Population) -> Callable[[Parameters], Array]:
         outcomes = PotentialOutcomes(estimand, rows)
         return lambda points: np.column_stack(
-            [_gap(estimand, laws) for laws in outcomes.laws_at(points, treatment_errors(points))]
+            [
+                _mean_difference(estimand, distributions)
+                for distributions in outcomes.distributions_at(points, treatment_errors(points))
+            ]
         )
 
     return _evaluate_curve(estimand, measure, len(resistance) * _cost(estimand))
@@ -193,18 +211,12 @@ def _mte(estimand: Estimand, resistance: Array) -> Array:
 
 def _constant_effect(estimand: Estimand) -> Array | None:
     """Return the (S,) effects if everybody has the same one, so that all populations and quantiles do."""
-    if not (estimand.shares_error and _enters_alone(estimand)):
+    if not (estimand.shares_error and enters_alone(estimand.outcome, estimand.contrast.column)):
         return None
     frame = estimand.regressors.frame.iloc[:1]
     before, after = (arm.setting for arm in estimand.contrast.arms)
     change = difference(estimand.outcome, frame, before, after)
     return change.index(estimand.fit.parameters.coefs[0])[:, 0]
-
-
-def _enters_alone(estimand: Estimand) -> bool:
-    outcome, column = estimand.outcome, estimand.contrast.column
-    terms = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
-    return all(used == {column} for used in terms if column in used)
 
 
 def _index_effect(estimand: Estimand) -> Array:
@@ -218,23 +230,23 @@ def _index_effect(estimand: Estimand) -> Array:
     return after - before
 
 
-def _gap(estimand: Estimand, laws: Laws) -> Array:
+def _mean_difference(estimand: Estimand, distributions: ArmDistributions) -> Array:
     if estimand.shares_error:
-        return laws[1].centre() - laws[0].centre()
-    before, after = (law.average(estimand.outcome.response.mean) for law in laws)
+        return distributions[1].centre() - distributions[0].centre()
+    before, after = (potential.average(estimand.outcome.response.mean) for potential in distributions)
     return after - before
 
 
 def _cost(estimand: Estimand) -> float:
     points, response = estimand.fit.parameters, estimand.outcome.response
-    truncated = estimand.treatment is not None and estimand.kind in (*OBSERVED, "late")
+    truncated = estimand.treatment is not None and estimand.kind in (*SINGLE_ARM_KINDS, "late")
     thresholds = response.mean_cost
-    sides = 2 if estimand.kind in COMPLIERS else 1
-    weighing = 2 * sides * cdf_cost(points) if estimand.kind not in ("ate", "mte") else 0
-    return 2 + weighing + 2 * thresholds * (sides * cdf_cost(points, 2) if truncated else cdf_cost(points))
+    sides = 2 if estimand.kind in COMPLIER_KINDS else 1
+    weighting = 2 * sides * cdf_cost(points) if estimand.kind not in ("ate", "mte") else 0
+    return 2 + weighting + 2 * thresholds * (sides * cdf_cost(points, 2) if truncated else cdf_cost(points))
 
 
-def _quantile_gaps(estimand: Estimand, q: Array) -> Array:
+def _quantile_differences(estimand: Estimand, q: Array) -> Array:
     """Return the (S, m) differences between the two potential outcomes' quantiles."""
     response = estimand.outcome.response
     if response.is_discrete:
@@ -255,8 +267,8 @@ def _quantile_gaps(estimand: Estimand, q: Array) -> Array:
         def latent_quantiles(points: Parameters) -> Array:
             return np.column_stack(
                 [
-                    _solve(law, level, law.centre() + offset, tolerance)
-                    for law, offsets in zip(outcomes.laws(points), starts, strict=True)
+                    _latent_quantile(potential, level, potential.centre() + offset, tolerance)
+                    for potential, offsets in zip(outcomes.distributions(points), starts, strict=True)
                     for level, offset in zip(q, offsets, strict=True)
                 ]
             )
@@ -287,10 +299,10 @@ def _densities(estimand: Estimand, grid: Array | None) -> tuple[Array, Array]:
         ends = np.array(_on_response_scale(estimand, ends[:, None], estimand.averager.centre))
         grid = np.unique(np.linspace(ends.min(), ends.max(), _GRID_POINTS))
 
-    def on_grid(law: OutcomeLaw, points: Parameters, j: int) -> Array:
+    def on_grid(potential: OutcomeDistribution, points: Parameters, j: int) -> Array:
         family, ancillary = estimand.fit.spec.equations[j].response, points.cuts[j]
         latent = np.broadcast_to(family.transform(grid, ancillary), (len(points), len(grid)))
-        return np.column_stack([law.density(y) for y in latent.T]) * np.exp(
+        return np.column_stack([potential.density(y) for y in latent.T]) * np.exp(
             family.log_jacobian(grid, ancillary)
         )
 
@@ -305,8 +317,8 @@ def _level_probabilities(estimand: Estimand) -> Array:
     estimand.check_subset()
     outcome = estimand.outcome
 
-    def of_levels(law: OutcomeLaw, points: Parameters, j: int) -> Array:
-        above = [law.above(edge) for edge in outcome.response.edges(points.cuts[j]).T[1:-1]]
+    def of_levels(potential: OutcomeDistribution, points: Parameters, j: int) -> Array:
+        above = [potential.above(edge) for edge in outcome.response.edges(points.cuts[j]).T[1:-1]]
         return -np.diff(np.column_stack(above), prepend=1.0, append=0.0)
 
     cost = 2 * max(1, outcome.response.n_cuts) * (_cdf_cost(estimand) + 1)
@@ -314,10 +326,12 @@ def _level_probabilities(estimand: Estimand) -> Array:
 
 
 def _count_grid(estimand: Estimand, grid: Any) -> Array:
-    """Read a grid of counts, or spread one over those observed."""
+    """Read a grid of counts, or make one that covers those observed."""
     if grid is None:
         seen = np.concatenate([each.y for each in estimand.fit.spec.outcomes])
-        return np.unique(np.linspace(0, np.quantile(seen, _MOST_COUNTS), _COUNT_POINTS).round().astype(int))
+        return np.unique(
+            np.linspace(0, np.quantile(seen, _COUNT_QUANTILE), _COUNT_POINTS).round().astype(int)
+        )
     counts = numeric_grid(grid, "the predictive probabilities")
     if (counts < 0).any() or (counts != counts.round()).any():
         raise IVSmoothError(
@@ -330,54 +344,60 @@ def _count_probabilities(estimand: Estimand, counts: Array) -> Array:
     """Return the (S, 2 * m) probabilities of some counts, in one arm and the other."""
     estimand.check_subset()
 
-    def of_counts(law: OutcomeLaw, points: Parameters, j: int) -> Array:
+    def of_counts(potential: OutcomeDistribution, points: Parameters, j: int) -> Array:
         probability = partial(Latent.probability, family=estimand.outcome.response)
-        return np.column_stack([law.average(partial(probability, y=y)) for y in counts])
+        return np.column_stack([potential.average(partial(probability, y=y)) for y in counts])
 
     return _evaluate_curve(estimand, _in_each_arm(estimand, of_counts), 2 * len(counts) * _COUNT_COST)
 
 
-def _in_each_arm(estimand: Estimand, of: Callable[[OutcomeLaw, Parameters, int], Array]) -> Measure:
+def _in_each_arm(estimand: Estimand, of: Callable[[OutcomeDistribution, Parameters, int], Array]) -> Measure:
     """Return the measure that joins the two arms' (S, m) values. `of` is also given the arm's equation."""
 
     def measure(rows: Population) -> Callable[[Parameters], Array]:
         outcomes, arms = PotentialOutcomes(estimand, rows), estimand.contrast.arms
         return lambda points: np.hstack(
-            [of(law, points, arm.equation) for arm, law in zip(arms, outcomes.laws(points), strict=True)]
+            [
+                of(potential, points, arm.equation)
+                for arm, potential in zip(arms, outcomes.distributions(points), strict=True)
+            ]
         )
 
     return measure
 
 
 def _evaluate_curve(estimand: Estimand, measure: Measure, cost: float) -> Array:
-    return estimand.averager.evaluate(measure, cost, estimand.pieces, estimand.fit.points(CURVE_DRAWS))
+    return estimand.averager.evaluate(measure, cost, estimand.n_components, estimand.fit.points(CURVE_DRAWS))
 
 
 def _central_quantiles(estimand: Estimand, q: Array, relative: bool = True) -> Array:
     """Return rough (2, m) latent quantiles at the central point; if `relative`, less the mean index."""
-    laws = PotentialOutcomes(estimand, estimand.averager.sample()).laws(estimand.averager.centre)
+    distributions = PotentialOutcomes(estimand, estimand.averager.sample()).distributions(
+        estimand.averager.centre
+    )
     return np.array(
         [
             [
-                _solve(law, level, law.centre(), _LAST_STEP)[0] - (law.centre()[0] if relative else 0.0)
+                _latent_quantile(potential, level, potential.centre(), _LAST_STEP)[0]
+                - (potential.centre()[0] if relative else 0.0)
                 for level in q
             ]
-            for law in laws
+            for potential in distributions
         ]
     )
 
 
-def _solve(law: OutcomeLaw, q: float, y: Array, tolerance: float) -> Array:
+def _latent_quantile(potential: OutcomeDistribution, q: float, y: Array, tolerance: float) -> Array:
     """Find (S,) quantiles by Newton's method on the probit scale, kept inside a shrinking bracket."""
-    scale = law.average(lambda latent: latent.spread)
+    scale = potential.average(lambda latent: latent.scale)
     low, high = np.full(len(y), -np.inf), np.full(len(y), np.inf)
     stride = 4 * scale
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
-            score = -special.ndtri(np.clip(law.above(y), 0, 1))
+            score = -special.ndtri(np.clip(potential.above(y), 0, 1))
             gap = score - special.ndtri(q)
             low, high = np.where(gap <= 0, y, low), np.where(gap >= 0, y, high)
-            step = -gap * pdf(score, None) / law.density(y)
+            step = -gap * pdf(score, None) / potential.density(y)
             trusted = (np.abs(step) <= stride) & (y + step >= low) & (y + step <= high)
             fallback = np.where(np.isfinite(high - low), (low + high) / 2, y - np.sign(gap) * stride)
             y, stride = np.where(trusted, y + step, fallback), np.where(trusted, stride, 2 * stride)
@@ -390,7 +410,11 @@ def _solve(law: OutcomeLaw, q: float, y: Array, tolerance: float) -> Array:
 def _finite_ends(estimand: Estimand) -> int:
     """Return the number of finite ends that the interval on the treatment's error usually has."""
     return (
-        0 if estimand.treatment is None else 1 if estimand.kind in OBSERVED else 2 * (estimand.kind == "late")
+        0
+        if estimand.treatment is None
+        else 1
+        if estimand.kind in SINGLE_ARM_KINDS
+        else 2 * (estimand.kind == "late")
     )
 
 

@@ -1,1 +1,1 @@
-"""Fitted indices, curves, error laws and predictions."""
+"""Fitted indices, curves, error distributions and predictions."""

@@ -1,4 +1,4 @@
-"""The control functions of a fit that estimated them without a law for the errors."""
+"""The control functions of a fit that estimated them without an error distribution."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def control_curves(fit: Fit, name: str) -> dict[str, ControlCurve]:
 
 
 def fitted_control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:
-    """Return the mean of the outcome's error, given a first stage's on a row of average spread."""
+    """Return the mean of the outcome's error, given a first stage's on a row of average variance."""
     curves, own = control_curves(fit, "control_function"), fit.spec.outcome_name
     if outcome not in (None, own):
         raise IVSmoothError(f"After method='control', only the outcome {own!r} has a control function.")

@@ -1,4 +1,4 @@
-"""What the fitted law of the errors implies: densities and control functions."""
+"""What the fitted error distribution implies: densities and control functions."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -23,7 +23,7 @@ _SIMULATIONS = 4000
 
 
 def require_error_law(fit: Fit, name: str) -> None:
-    """Refuse a fit that assumes no law for its errors. `name` is the method that needs one."""
+    """Refuse a fit that assumes no error distribution. `name` is the method that needs one."""
     if fit.spec.errors is None:
         raise IVSmoothError(
             f"{name}() needs a law for the errors, which method={fit.method!r} does not fit. Use "
@@ -32,7 +32,7 @@ def require_error_law(fit: Fit, name: str) -> None:
 
 
 def as_mixture(points: Parameters) -> Mixture:
-    """Return the mixture, or the one centred component of a normal or t law."""
+    """Return the mixture, or the one centred component of a normal or t distribution."""
     if (mixture := points.mixture or points.outcome_law) is not None:
         return mixture
     size, equations = points.cov.shape[:2]
@@ -112,7 +112,8 @@ def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None
     k = names.index(given)
 
     name = f"E(error of {outcome} | error of {given})"
-    name += " on an average row" * bool(error_equations_for(fit.spec, [j, k]))
+    if error_equations_for(fit.spec, [j, k]):
+        name += " on an average row"
     if grid is not None:
         at = numeric_grid(grid, name)
     elif not fit.spec.equations[k].response.limited:
@@ -131,7 +132,7 @@ def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None
 
 
 def _conditional_mean(mixture: Mixture, j: int, k: int, at: Array, slope: bool) -> Array:
-    """Weigh each cluster's regression line by the chance of that cluster, given error `k`."""
+    """Weight each cluster's regression line by the probability of that cluster, given error `k`."""
     variance = mixture.covs[:, :, k, k, None]
     slopes = mixture.covs[:, :, j, k, None] / variance
     with np.errstate(divide="ignore"):
@@ -139,11 +140,11 @@ def _conditional_mean(mixture: Mixture, j: int, k: int, at: Array, slope: bool) 
     values = np.empty((len(variance), len(at)))
     for part in chunks(len(at), variance.size):
         gap = at[part] - mixture.means[:, :, k, None]
-        chance = special.softmax(log_height - gap**2 / (2 * variance), axis=1)
+        probability = special.softmax(log_height - gap**2 / (2 * variance), axis=1)
         lines = mixture.means[:, :, j, None] + slopes * gap
-        mean = (chance * lines).sum(axis=1)
+        mean = (probability * lines).sum(axis=1)
         if slope:
-            values[:, part] = (chance * (slopes - gap / variance * (lines - mean[:, None]))).sum(axis=1)
+            values[:, part] = (probability * (slopes - gap / variance * (lines - mean[:, None]))).sum(axis=1)
         else:
             values[:, part] = mean
     return values

@@ -1,4 +1,4 @@
-"""The law of an equation's latent values, perhaps given that another equation's error lies in an interval.
+"""The distribution of an equation's latent values, perhaps given that another equation's error lies in an interval.
 
 Errors are jointly normal or t. Given ``lower < u < upper``, the mean of e is the inverse Mills ratio times their
 correlation (Heckman, 1979), and its partial moments are Rosenbaum's (1961). Arrays are (S, rows) unless they
@@ -89,18 +89,18 @@ class Truncation:
         moment = self._average(lambda edge: self._moment(x, edge) + self.rho * self._moment(edge, x))
         return self._if_finite(np.maximum(moment - x * self.above(x), 0))
 
-    def tilted(self, spread: Array) -> Array:
-        """Return the factor by which the event multiplies the mean of ``exp(spread * e)``, for normal errors."""
-        return self._average(lambda edge: cdf(self.rho * spread - edge, None))
+    def tilted(self, scale: Array) -> Array:
+        """Return the factor by which the event multiplies the mean of ``exp(scale * e)``, for normal errors."""
+        return self._average(lambda edge: cdf(self.rho * scale - edge, None))
 
     def simulate(self, first: Array, second: Array) -> Array:
         """Turn two (S,) uniform numbers into draws of e. The second may differ by row."""
         u = -quantile(cdf(-self.lower, self.df) - second.reshape(len(second), -1) * self.mass, self.df)
-        spread = np.sqrt(1 - self.rho**2)
+        scale = np.sqrt(1 - self.rho**2)
         if self.df is None:
-            return self.rho * u + spread * special.ndtri(first[:, None])
+            return self.rho * u + scale * special.ndtri(first[:, None])
         df = self.df[:, None]
-        return self.rho * u + spread * np.sqrt((df + u**2) / (df + 1)) * quantile(first[:, None], self.df + 1)
+        return self.rho * u + scale * np.sqrt((df + u**2) / (df + 1)) * quantile(first[:, None], self.df + 1)
 
     def _between(self, beyond: Callable[[Array], Array]) -> Array:
         return beyond(self.lower) if self.open else beyond(self.lower) - beyond(self.upper)
@@ -125,65 +125,67 @@ class Truncation:
         )
 
 
-class MixedTruncation:
-    """The event ``lower < u < upper`` for a mixture's last error: it truncates each cluster, and reweighs them."""
+class MixtureTruncation:
+    """The event ``lower < u < upper`` for a mixture's last error: it truncates each cluster, and reweights them."""
 
-    def __init__(self, law: Mixture, j: int, lower: Array, upper: Array) -> None:
-        self._law, self._j, self._lower, self._upper = law, j, lower, upper
+    def __init__(self, mixture: Mixture, j: int, lower: Array, upper: Array) -> None:
+        self._mixture, self._j, self._lower, self._upper = mixture, j, lower, upper
         self.mass = np.zeros(lower.shape)
-        for c, at in _occupied(law):
-            self.mass[at] += law.weights[at, c, None] * self.within(c, at).mass
+        for c, at in _occupied(mixture):
+            self.mass[at] += mixture.weights[at, c, None] * self.within(c, at).mass
 
     def within(self, c: int, at: Array) -> Truncation:
         """Return the event in one cluster, at some of the points."""
-        cov, mean, j = self._law.covs[at, c], self._law.means[at, c, -1, None], self._j
+        cov, mean, j = self._mixture.covs[at, c], self._mixture.means[at, c, -1, None], self._j
         scale = np.sqrt(cov[:, -1, -1])
         lower, upper = ((edge[at] - mean) / scale[:, None] for edge in (self._lower, self._upper))
         return Truncation(lower, upper, cov[:, j, -1] / (np.sqrt(cov[:, j, j]) * scale), None)
 
-    def take(self, points: Array) -> "MixedTruncation":
+    def take(self, points: Array) -> "MixtureTruncation":
         """Return the event at some of the points."""
-        return MixedTruncation(self._law.take(points), self._j, self._lower[points], self._upper[points])
+        return MixtureTruncation(
+            self._mixture.take(points), self._j, self._lower[points], self._upper[points]
+        )
 
     def simulate(self, first: Array, second: Array) -> Array:
         """Turn two (S,) uniform numbers into draws of e, over its standard deviation in the whole mixture."""
-        law, j = self._law, self._j
+        mixture, j = self._mixture, self._j
         left, errors = second[:, None] * self.mass, np.full(self.mass.shape, np.nan)
-        for c, at in _occupied(law):
+        for c, at in _occupied(mixture):
             # The second number picks the cluster, and what is left of it is uniform again.
             part = self.within(c, at)
-            share = law.weights[at, c, None] * part.mass
+            share = mixture.weights[at, c, None] * part.mass
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 drawn = part.simulate(first[at], np.clip(left[at] / share, 0, 1 - 1e-12))
-            drawn = law.means[at, c, j, None] + np.sqrt(law.covs[at, c, j, j, None]) * drawn
+            drawn = mixture.means[at, c, j, None] + np.sqrt(mixture.covs[at, c, j, j, None]) * drawn
             errors[at] = np.where((left[at] >= 0) & (share > 0), drawn, errors[at])
             left[at] -= share
-        return errors / np.sqrt(moments(law)[1][:, j, j, None])
+        return errors / np.sqrt(moments(mixture)[1][:, j, j, None])
 
 
-def _occupied(law: Mixture) -> Iterator[tuple[int, Array]]:
+def _occupied(mixture: Mixture) -> Iterator[tuple[int, Array]]:
     """Yield each cluster's position, with the points that have that many."""
-    for c in np.flatnonzero(law.weights.any(axis=0)).tolist():
-        yield c, np.flatnonzero(law.weights[:, c])
+    for c in np.flatnonzero(mixture.weights.any(axis=0)).tolist():
+        yield c, np.flatnonzero(mixture.weights[:, c])
 
 
 def truncation_by_last(
     spec: Spec, j: int, edges: tuple[int, int], index: Array, points: Parameters, errors: RowErrors
-) -> Truncation | MixedTruncation:
+) -> Truncation | MixtureTruncation:
     """Return what is known of error `j` when the last equation, at this index, lies between two of its edges."""
     last, ends = len(spec.equations) - 1, spec.equations[-1].response.edges(points.cuts[-1])
     if points.mixture is not None:
-        return MixedTruncation(points.mixture, j, *(ends[:, k, None] - index for k in edges))
+        return MixtureTruncation(points.mixture, j, *(ends[:, k, None] - index for k in edges))
     lower, upper = ((ends[:, k, None] - index) / errors.scale(last) for k in edges)
     return Truncation(lower, upper, errors.correlation(j, last), points.df)
 
 
 @dataclass(frozen=True)
 class Latent:
-    """The latent values ``centre + spread * e``, from which a `Family` makes its means and probabilities."""
+    """The latent values ``centre + scale * e``, from which a `Family` makes its means and probabilities."""
 
     centre: Array
-    spread: Array
+    scale: Array
     df: Array | None
     ancillary: Array
     scalars: Mapping[str, Array]
@@ -195,79 +197,79 @@ class Latent:
         points: Parameters,
         j: int,
         index: Array,
-        truncation: Truncation | MixedTruncation | None = None,
+        truncation: Truncation | MixtureTruncation | None = None,
         errors: RowErrors | None = None,
     ) -> "Latent":
-        """Return equation `j`'s law. If its scale has an equation, that needs the rows' `errors`."""
+        """Return equation `j`'s distribution. If its scale has an equation, that needs the rows' `errors`."""
         if j >= len(points.cuts):  # The equation of a scale or a correlation has no error itself.
             return cls(index, np.zeros((len(points), 1)), None, np.empty((len(points), 0)), points.scalars)
-        spread = np.sqrt(points.cov[:, j, j, None]) if errors is None else errors.scale(j)
+        scale = np.sqrt(points.cov[:, j, j, None]) if errors is None else errors.scale(j)
         cuts = points.cuts[j]
-        if (law := points.mixture or (points.outcome_law if j == 0 else None)) is not None:
+        if (mixture := points.mixture or (points.outcome_law if j == 0 else None)) is not None:
             assert not isinstance(truncation, Truncation)
             is_centred = points.mixture is None
-            return MixedLatent(
+            return MixtureLatent(
                 index,
-                spread,
+                scale,
                 None,
                 cuts,
                 points.scalars,
-                law=law,
+                mixture=mixture,
                 j=j,
-                mixed=truncation,
+                mixture_event=truncation,
                 is_centred=is_centred,
             )
-        assert not isinstance(truncation, MixedTruncation)
-        return cls(index, spread, points.df, cuts, points.scalars, truncation)
+        assert not isinstance(truncation, MixtureTruncation)
+        return cls(index, scale, points.df, cuts, points.scalars, truncation)
 
     @property
-    def event(self) -> Truncation | MixedTruncation | None:
+    def event(self) -> Truncation | MixtureTruncation | None:
         """What is known of the last equation's error."""
         return self.truncation
 
     def mean(self) -> Array:
         """Return the mean."""
-        return self.centre if self.truncation is None else self.centre + self.spread * self.truncation.mean()
+        return self.centre if self.truncation is None else self.centre + self.scale * self.truncation.mean()
 
     def above(self, y: Array | float) -> Array:
         """Return the probability of exceeding `y`."""
-        x = (y - self.centre) / self.spread
+        x = (y - self.centre) / self.scale
         return cdf(-x, self.df) if self.truncation is None else self.truncation.above(x)
 
     def density(self, y: Array | float) -> Array:
         """Return the density at `y`."""
-        x, df, known = (y - self.centre) / self.spread, self.df, self.truncation
-        density = pdf(x, df) / self.spread
+        x, df, known = (y - self.centre) / self.scale, self.df, self.truncation
+        density = pdf(x, df) / self.scale
         if known is None:
             return density
-        spread = np.sqrt(1 - known.rho**2)
+        scale = np.sqrt(1 - known.rho**2)
         if df is not None:
-            spread, df = spread * np.sqrt((df[:, None] + x**2) / (df[:, None] + 1)), df + 1
-        inside = cdf((known.rho * x - known.lower) / spread, df)
+            scale, df = scale * np.sqrt((df[:, None] + x**2) / (df[:, None] + 1)), df + 1
+        inside = cdf((known.rho * x - known.lower) / scale, df)
         if not known.open:
-            inside -= cdf((known.rho * x - known.upper) / spread, df)
+            inside -= cdf((known.rho * x - known.upper) / scale, df)
         return density * inside / np.where(known.mass > 0, known.mass, np.nan)
 
     def excess(self, y: Array | float) -> Array:
         """Return the mean of ``max(latent - y, 0)``."""
-        x = (y - self.centre) / self.spread
+        x = (y - self.centre) / self.scale
         if self.truncation is not None:
-            return self.spread * self.truncation.excess(x)
-        return self.spread * (upper_moment(x, self.df) - x * cdf(-x, self.df))
+            return self.scale * self.truncation.excess(x)
+        return self.scale * (upper_moment(x, self.df) - x * cdf(-x, self.df))
 
     def exp_mean(self, rate: Array | float = 1.0) -> Array:
         """Return the mean of ``exp(rate * latent)``, which is infinite under t errors."""
         if self.df is not None:
             return np.full(self.centre.shape, np.inf)
-        mean = np.exp(rate * self.centre + (rate * self.spread) ** 2 / 2)
-        return mean if self.truncation is None else mean * self.truncation.tilted(rate * self.spread)
+        mean = np.exp(rate * self.centre + (rate * self.scale) ** 2 / 2)
+        return mean if self.truncation is None else mean * self.truncation.tilted(rate * self.scale)
 
     def probability(self, family: Family, y: Array | float) -> Array:
         """Return the probability of the response `y`, for a family that has noise of its own."""
         if (known := self.truncation) is None:
-            return np.exp(family.integrated_likelihood(y, self.centre, self.spread)[0])
+            return np.exp(family.integrated_likelihood(y, self.centre, self.scale)[0])
         event = known.lower, known.upper, known.rho
-        joint = np.exp(family.integrated_likelihood(y, self.centre, self.spread, *event)[0])
+        joint = np.exp(family.integrated_likelihood(y, self.centre, self.scale, *event)[0])
         return joint / np.where(known.mass > 0, known.mass, np.nan)
 
     def on_rows(self, rows: Array) -> "Latent":
@@ -278,41 +280,43 @@ class Latent:
 
         known = self.truncation
         known = known and Truncation(take(known.lower), take(known.upper), take(known.rho), self.df)
-        return replace(self, centre=take(self.centre), spread=take(self.spread), truncation=known)
+        return replace(self, centre=take(self.centre), scale=take(self.scale), truncation=known)
 
     def with_noise(self, variance: Array) -> "Latent":
         """Return the distribution of normal latent values plus independent normal noise."""
-        spread, known = np.sqrt(self.spread**2 + variance), self.truncation
-        known = known and Truncation(known.lower, known.upper, known.rho * self.spread / spread, None)
-        return replace(self, spread=spread, truncation=known)
+        scale, known = np.sqrt(self.scale**2 + variance), self.truncation
+        known = known and Truncation(known.lower, known.upper, known.rho * self.scale / scale, None)
+        return replace(self, scale=scale, truncation=known)
 
 
 @dataclass(frozen=True)
-class MixedLatent(Latent):
+class MixtureLatent(Latent):
     """Latent values whose error is the `j`-th of a mixture of normals, perhaps given an `event`.
 
-    A law that only smooths the residuals `is_centred`: the index is the mean, whatever theirs may be.
+    A mixture that is a kernel estimate from residuals `is_centred`: the index is the mean, whatever theirs may be.
     """
 
-    law: Mixture = field(kw_only=True)
+    mixture: Mixture = field(kw_only=True)
     j: int = field(kw_only=True, default=0)
-    mixed: MixedTruncation | None = field(kw_only=True, default=None)
+    mixture_event: MixtureTruncation | None = field(kw_only=True, default=None)
     is_centred: bool = field(kw_only=True, default=False)
 
     @property
-    def event(self) -> MixedTruncation | None:
+    def event(self) -> MixtureTruncation | None:
         """What is known of the last equation's error."""
-        return self.mixed
+        return self.mixture_event
 
     def _average(self, of: Callable[[Latent, Array], Array], y: Array | float = 0.0) -> Array:
-        """Average a function of each cluster's law, and of the values `y` at the points that have that cluster."""
-        law, j, total = self.law, self.j, np.zeros(self.centre.shape)
-        for c, at in _occupied(law):
+        """Average a function of each cluster's distribution and of `y`, over the clusters that each point has."""
+        mixture, j, total = self.mixture, self.j, np.zeros(self.centre.shape)
+        for c, at in _occupied(mixture):
             known = None if self.event is None else self.event.within(c, at)
-            centre = self.centre[at] + law.means[at, c, j, None]
-            part = Latent(centre, np.sqrt(law.covs[at, c, j, j, None]), None, self.ancillary[at], {}, known)
-            share = law.weights[at, c, None] * (1.0 if known is None else known.mass)
-            # A cluster that cannot be in the event has no conditional law.
+            centre = self.centre[at] + mixture.means[at, c, j, None]
+            part = Latent(
+                centre, np.sqrt(mixture.covs[at, c, j, j, None]), None, self.ancillary[at], {}, known
+            )
+            share = mixture.weights[at, c, None] * (1.0 if known is None else known.mass)
+            # A cluster that cannot be in the event has no conditional distribution.
             with np.errstate(over="ignore", invalid="ignore"):
                 total[at] += np.where(share > 0, share * of(part, np.broadcast_to(y, total.shape)[at]), 0.0)
         return total if self.event is None else total / np.where(self.event.mass > 0, self.event.mass, np.nan)
@@ -322,7 +326,9 @@ class MixedLatent(Latent):
         if self.is_centred:
             return self.centre
         if self.event is None:
-            return self.centre + (self.law.weights * self.law.means[:, :, self.j]).sum(axis=1)[:, None]
+            return (
+                self.centre + (self.mixture.weights * self.mixture.means[:, :, self.j]).sum(axis=1)[:, None]
+            )
         return self._average(lambda part, _: part.mean())
 
     def above(self, y: Array | float) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.predict.matrix import ModelMatrix, warn_of_extrapolation
-from ivsmooth.analysis.predict.prediction import Condition, Predictand, Prediction
+from ivsmooth.analysis.predict.prediction import Prediction, PredictionTarget, SelectionCondition
 from ivsmooth.analysis.predict.row_errors import error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothError
@@ -65,7 +65,7 @@ def _lacks_scale(fit: Fit, with_scale: bool) -> bool:
 
 
 def predict_outcome(fit: Fit, data: Any, which: str, given_selection: bool, arm: Any) -> Prediction:
-    """Predict the outcome, minding selection and arms."""
+    """Predict the outcome, which may be given selection, or in one arm of a switching model."""
     spec = fit.spec
     outcome, last = spec.equations[0], spec.equations[-1]
     if arm is not None and spec.kind != "switching":
@@ -93,7 +93,7 @@ def predict_outcome(fit: Fit, data: Any, which: str, given_selection: bool, arm:
 
 def residuals(fit: Fit, equations: Sequence[Equation]) -> pd.Series:
     """Subtract the expected responses from those observed, on the rows where the equations count."""
-    spec, left = fit.spec, np.full(fit.spec.nobs, np.nan)
+    spec, values = fit.spec, np.full(fit.spec.nobs, np.nan)
     for equation in equations:
         if not equation.response.is_observed:
             raise IVSmoothError(f"No row shows {equation.name}, so it has no residuals. See predict().")
@@ -103,13 +103,13 @@ def residuals(fit: Fit, equations: Sequence[Equation]) -> pd.Series:
             target.points_for_mean("mean"),
         )
         for part in chunks(len(y), len(points)):
-            left[equation.rows[part]] = equation.response.residuals(
+            values[equation.rows[part]] = equation.response.residuals(
                 y[part], target.latent(points, part)
             ).mean(axis=0)
-    return spec.rows.on_callers_index(left)
+    return spec.rows.on_callers_index(values)
 
 
-def on_own_rows(fit: Fit, equation: Equation) -> Predictand:
+def on_own_rows(fit: Fit, equation: Equation) -> PredictionTarget:
     """Return an equation on the rows that it was fitted on."""
     rows = PredictedRows(fit.spec.data.iloc[equation.rows], equation.rows, fit.spec.data.index)
     return _targets(fit, _needed(fit.spec, equation), rows)[0]
@@ -157,7 +157,7 @@ def _needed(
     spec: Spec, equation: Equation, given_last: bool = False, which: str = "mean", with_scale: bool = True
 ) -> list[Equation]:
     """Return the equation, the last one if that is given, and those of their errors that the prediction rests on."""
-    own = list(dict.fromkeys([equation, *spec.equations[-1:] * given_last]))
+    own = list(dict.fromkeys([equation, spec.equations[-1]])) if given_last else [equation]
     if not (given_last or with_scale) and (which == "linear" or equation.response.is_additive):
         return own
     return own + error_equations_for(spec, map(spec.position, own))
@@ -165,16 +165,16 @@ def _needed(
 
 def _targets(
     fit: Fit, needed: list[Equation], rows: PredictedRows, edges: tuple[int, int] | None = None
-) -> list[Predictand]:
+) -> list[PredictionTarget]:
     """Build the designs once for all rows; a list, because there is nothing to build for no rows."""
     if not len(rows.frame):
         return []
     designs = {each: ModelMatrix(*each.design(rows.frame)) for each in needed}
     for each in needed:
         warn_of_extrapolation(each, rows.frame)
-    condition = None if edges is None else Condition(designs[fit.spec.equations[-1]], edges)
+    condition = None if edges is None else SelectionCondition(designs[fit.spec.equations[-1]], edges)
     errors = {each: designs[each] for each in needed[1:] if not each.response.is_observed}
-    return [Predictand(fit, needed[0], designs[needed[0]], rows.frame, rows.places, condition, errors)]
+    return [PredictionTarget(fit, needed[0], designs[needed[0]], rows.frame, rows.places, condition, errors)]
 
 
 def predicted_rows(

@@ -12,7 +12,7 @@ from scipy import special
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.predict.fixed_effects import leverage_of_effects
-from ivsmooth.analysis.predict.latent import Latent, MixedLatent, quantile, truncation_by_last
+from ivsmooth.analysis.predict.latent import Latent, MixtureLatent, quantile, truncation_by_last
 from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
 from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
@@ -31,7 +31,7 @@ _LATTICE = np.array([(np.sqrt(5) - 1) / 2, np.sqrt(2) - 1])
 
 
 @dataclass(frozen=True)
-class Condition:
+class SelectionCondition:
     """The last equation's latent value lies between two of its family's edges, given by position."""
 
     design: ModelMatrix
@@ -39,7 +39,7 @@ class Condition:
 
 
 @dataclass(frozen=True)
-class Predictand:
+class PredictionTarget:
     """One equation on some rows, which stand at `places` in the prediction."""
 
     fit: Fit
@@ -47,7 +47,7 @@ class Predictand:
     design: ModelMatrix
     frame: pd.DataFrame
     places: Array
-    condition: Condition | None = None
+    condition: SelectionCondition | None = None
     error_designs: Mapping[Equation, ModelMatrix] = field(default_factory=dict)
 
     @property
@@ -61,7 +61,7 @@ class Predictand:
         return leverage_of_effects(self.fit, self.equation, self.frame)
 
     def is_linear(self, which: str) -> bool:
-        """Tell whether the prediction is linear in the coefficients."""
+        """Say whether the prediction is linear in the coefficients."""
         is_additive = self.equation.response.is_additive
         return self.condition is None and (which == "linear" or (which == "mean" and is_additive))
 
@@ -72,7 +72,7 @@ class Predictand:
         return central_point(self.fit) if self.is_linear(which) else self.fit.points(_MOST_DRAWS)
 
     def latent(self, points: Parameters, part: slice) -> Latent:
-        """Return the law of the latent values."""
+        """Return the distribution of the latent values."""
         errors, truncation = self._errors(points, part), None
         if self.condition is not None:
             index, edges = self.condition.design.index(points.coefs[-1], part), self.condition.edges
@@ -94,7 +94,7 @@ class Predictand:
         latent, response = self.latent(points, part), self.equation.response
         if latent.event is not None and which == "selection":
             return latent.event.mass[:, :, None]
-        if which == "linear" and isinstance(latent, MixedLatent) and latent.event is None:
+        if which == "linear" and isinstance(latent, MixtureLatent) and latent.event is None:
             return latent.centre[:, :, None]  # A limited response's mixture is not centred at its mean.
         if which == "prob":
             return response.probabilities(latent)
@@ -111,7 +111,7 @@ class Prediction(StrictMethods):
     def __init__(
         self,
         fit: Fit,
-        targets: Sequence[Predictand],
+        targets: Sequence[PredictionTarget],
         index: pd.Index,
         which: str,
         response: Family,
@@ -223,12 +223,12 @@ class Prediction(StrictMethods):
                 yield target.places[part], values
 
     def _statistics(self, alpha: float) -> list[Array]:
-        read = self._fit.uncertainty
+        uncertainty = self._fit.uncertainty
         mean, sd, lower, upper = (self._blank() for _ in _COLUMNS)
         bounds = {"mean": self._response.mean_range, "linear": (-np.inf, np.inf)}.get(self._which, (0.0, 1.0))
         for places, values in self._chunks():
-            mean[places], sd[places] = read.centre(values), read.sd(values)
-            lower[places], upper[places] = interval_within(read, values, alpha, bounds)
+            mean[places], sd[places] = uncertainty.centre(values), uncertainty.sd(values)
+            lower[places], upper[places] = interval_within(uncertainty, values, alpha, bounds)
         if all(target.is_linear(self._which) for target in self._targets):
             mean[:, 0] = self.predicted_mean.to_numpy()  # Exact over all draws, not only the thinned ones.
         return [mean, sd, lower, upper]
@@ -242,24 +242,24 @@ class Prediction(StrictMethods):
         fitted = fit.points(_MOST_DRAWS)
         picks = np.arange(size) * len(fitted) // size if fit.has_draws else np.zeros(size, dtype=int)
         # Repeating a point must not copy its coefficients, of which there may be very many.
-        law = replace(fitted, coefs=(), error_coefs=()).take(picks)
+        picked = replace(fitted, coefs=(), error_coefs=()).take(picks)
         for target in self._targets:
             j = target.position
-            errors = (error_quantiles(law, j, uniforms[0]) / np.sqrt(law.cov[:, j, j]))[:, None]
+            errors = (error_quantiles(picked, j, uniforms[0]) / np.sqrt(picked.cov[:, j, j]))[:, None]
             for part in chunks(len(target.places), max(size, len(fitted))):
                 own = target.latent(fitted, part)
                 if target.leverage.any():
-                    own = replace(own, spread=own.spread * np.sqrt(1 + target.leverage[part]))
-                if not (fit.has_draws or own.event or response.has_own_noise) and law.df is None:
-                    reach = -special.ndtri(alpha / 2) * np.hypot(own.spread[0], self._estimation_sd(own))
-                    latent_ends = own.centre[0] + np.array([-reach, reach])
+                    own = replace(own, scale=own.scale * np.sqrt(1 + target.leverage[part]))
+                if not (fit.has_draws or own.event or response.has_own_noise) and picked.df is None:
+                    half_width = -special.ndtri(alpha / 2) * np.hypot(own.scale[0], self._estimation_sd(own))
+                    latent_ends = own.centre[0] + np.array([-half_width, half_width])
                     ends[target.places[part]] = response.inverse_transform(
                         latent_ends, own.ancillary[[0, 0]]
                     ).T
                     continue
                 if own.event is not None:
                     errors = own.event.take(picks).simulate(*uniforms[:2])
-                values = own.centre[picks] + own.spread[picks] * errors
+                values = own.centre[picks] + own.scale[picks] * errors
                 if not fit.has_draws:
                     values += special.ndtri(uniforms[2])[:, None] * self._estimation_sd(own)
                 if response.has_own_noise:
@@ -280,17 +280,19 @@ class Prediction(StrictMethods):
 
 
 def interval_within(
-    read: Uncertainty, values: Array, alpha: float, bounds: tuple[float, float]
+    uncertainty: Uncertainty, values: Array, alpha: float, bounds: tuple[float, float]
 ) -> tuple[Array, Array]:
     """Return intervals for bounded values. A Wald interval is made for their log or their log odds, to stay inside."""
     lowest, highest = bounds
-    if isinstance(read, Posterior) or np.isinf(lowest):
-        return read.interval(values, alpha)
+    if isinstance(uncertainty, Posterior) or np.isinf(lowest):
+        return uncertainty.interval(values, alpha)
     if np.isinf(highest):
-        below, above = lowest + np.exp(read.interval(np.log(np.maximum(values - lowest, 1e-300)), alpha))
+        below, above = lowest + np.exp(
+            uncertainty.interval(np.log(np.maximum(values - lowest, 1e-300)), alpha)
+        )
     else:
         odds = special.logit(np.clip((values - lowest) / (highest - lowest), 1e-300, 1 - 1e-16))
-        below, above = lowest + (highest - lowest) * special.expit(read.interval(odds, alpha))
+        below, above = lowest + (highest - lowest) * special.expit(uncertainty.interval(odds, alpha))
     # The clipping must not leave a value at a bound outside its interval.
     return np.minimum(below, values[0]), np.maximum(above, values[0])
 

@@ -15,7 +15,7 @@ from ivsmooth.system.parameters import Parameters
 
 
 def error_equations_for(spec: Spec, positions: Iterable[int]) -> list[Equation]:
-    """Return the errors' equations on which the joint law of some equations' errors depends."""
+    """Return the errors' equations on which the joint distribution of some equations' errors depends."""
     wanted, needed = {j for j in positions if j < len(spec.equations)}, []
     for each in spec.error_equations:
         j, k = place_of(spec.equations, each)
