@@ -113,7 +113,7 @@ def _is_blank(value: Any) -> bool:
 
 def _spells_measurements(values: list[Any]) -> bool:
     """Say whether text can only mean numbers. Whole numbers may be codes, unless they are 0 and 1."""
-    if not all(map(text.is_number, values)):
+    if not (text.are_numbers(values[:10]).all() and text.are_numbers(values).all()):
         return False
     if not all(isinstance(value, str) for value in values):
         return True
@@ -177,10 +177,10 @@ def describe_rows(mask: Array, index: pd.Index) -> str:
     return f"{n_rows:,} row{'s' * (n_rows != 1)} (index {labels})"
 
 
-def as_numbers(column: pd.Series, name: str) -> pd.Series:
-    """Clean a column that no formula has and that should hold numbers or dates, refusing numbers kept as text."""
-    column = take(clean(column, name))
-    is_text = isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered
-    if is_text and (problem := text.misread(name, column.cat.categories.tolist(), in_formula=False)):
-        raise DataError(problem)
-    return column
+def require_numbers(column: pd.Series, name: str, requirement: str) -> Array:
+    """Return a cleaned column as floats, or raise with the `requirement` and what the column holds instead."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float)
+    found = column.dropna().unique().tolist()
+    cause = text.misread(name, found, in_formula=False) if column.dtype.kind == "O" else None
+    raise DataError(f"{requirement} {cause or f'{name!r} holds {listing(found, 3)}.'}")

@@ -58,6 +58,8 @@ class Equation:
     fixed_effects : tuple of FixedEffects
     error_equations : tuple of Equation
         Those of its error's scale, and of its correlations with the errors before it in the chain.
+    has_alphabetical_order : bool
+        Whether only the alphabet says which of the response's two labels counts as 1.
     """
 
     name: str
@@ -78,6 +80,7 @@ class Equation:
     fixed_effects: tuple[FixedEffects, ...] = ()
     shrunk: dict[str, str] = field(default_factory=dict)
     error_equations: tuple["Equation", ...] = ()
+    has_alphabetical_order: bool = False
 
     @property
     def column_names(self) -> list[str]:
@@ -251,6 +254,7 @@ class Coding:
             absorbed=self.absorbed,
             held=(1.0,) * len(self.spec.offsets),
             shrunk=self.spec.shrunk,
+            has_alphabetical_order=self.outcome.has_alphabetical_order,
             smooths=[smooth for inputs in self.smooth_inputs for smooth in inputs.smooths(frame, name)],
         )
 

@@ -12,7 +12,7 @@ from ivsmooth.exceptions import DataError, FormulaError, IVSmoothError
 from ivsmooth.formula import text
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.expressions import Expression, State
-from ivsmooth.formula.labels import warn_of_contrast_order, warn_of_markers
+from ivsmooth.formula.labels import lookalike_fault, warn_of_contrast_order, warn_of_markers
 from ivsmooth.formula.transforms import FITTED_RANGE, Labels
 
 Values: TypeAlias = pd.Series | pd.DataFrame
@@ -314,7 +314,7 @@ class Factor:
             self.levels, self.ordered = [level for level in stated if level in present], True
             return
         column = self.expression.columns[0]
-        if fault := text.lookalike_fault(found, f"data[{column!r}]"):
+        if fault := lookalike_fault(found, f"data[{column!r}]"):
             raise DataError(
                 f"{self.where} has levels that {fault}, or, if they do differ, list all levels in "
                 f"C({as_term(column)}, levels=[...])."

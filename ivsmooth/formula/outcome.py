@@ -18,7 +18,7 @@ from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.factors import Factor, holds_labels
-from ivsmooth.formula.labels import is_evident_order, warn_of_guessed_order
+from ivsmooth.formula.labels import fold, is_evident_order, is_yes_then_no, warn_of_guessed_order
 
 
 class Ends:
@@ -54,9 +54,17 @@ class Ends:
 
 
 class Outcome:
-    """Infers a response's type from its rows, and codes it on any others."""
+    """Infers a response's type from its rows, and codes it on any others.
+
+    Attributes
+    ----------
+    response : Family
+    has_alphabetical_order : bool
+        Whether only the alphabet says which of its two labels counts as 1.
+    """
 
     response: Family
+    has_alphabetical_order = False
 
     def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
@@ -124,20 +132,23 @@ class Outcome:
                 f"{self._where} holds categories ({shown}), but {named.kind}() needs numbers. Convert it first; "
                 "for a Stata file, read it with convert_categoricals=False."
             )
-        if len(levels) == 2 and text.is_yes_then_no(levels):
+        if len(levels) == 2 and is_yes_then_no(levels):
             return levels[::-1]
         if self._factor.ordered:
             return levels
         alphabetical = levels == sorted(levels, key=sort_key)
-        if alphabetical and named and all(map(text.is_number, levels)):
+        if alphabetical and named and text.are_numbers(levels).all():
             return sorted(levels, key=float)
         if len(levels) > 2 and named and named.needs_order and alphabetical:
             raise DataError(lacks_order(self.spec.name, levels))
         if named and named.needs_order:
             if not is_evident_order(levels):
                 warn_of_guessed_order(levels, self._where)
-        elif text.is_high_then_low(levels):
-            warn_of_guessed_order(levels, self._where)
+        elif len(levels) == 2 and fold(levels[0]) < fold(levels[1]):
+            are_letters = all(
+                len(str(level)) == 1 for level in levels
+            )  # A and B do mean the alphabet's order.
+            self.has_alphabetical_order = not are_letters and not is_evident_order(levels)
         return levels
 
     def _check_counts(self, frame: pd.DataFrame) -> None:
@@ -154,6 +165,8 @@ class Outcome:
 
 class Unseen:
     """Stands for the `Outcome` of an equation whose left side is no column."""
+
+    has_alphabetical_order = False
 
     def __init__(self, response: Family) -> None:
         self.response = response

@@ -13,7 +13,8 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing, plain
 from ivsmooth.exceptions import DataError, IVSmoothWarning, warn
-from ivsmooth.formula.columns import as_numbers, describe_rows
+from ivsmooth.formula.columns import clean, describe_rows, take
+from ivsmooth.formula.text import misread
 
 _FIRST_YEAR, _LAST_YEAR = 1700, 2200  # Leading digits outside these are not taken for a year.
 _DATE_FORMATS = {7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by digits
@@ -62,10 +63,12 @@ def read_times(column: pd.Series, name: str) -> pd.Series:
     """Return a column as numbers, dates, periods, durations or ordered labels, with infinity as missing."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return column  # Cleaning would remove the levels with no rows, which are gaps.
-    times = as_numbers(column, name)
+    times = take(clean(column, name))
     if isinstance(times.dtype, pd.CategoricalDtype) and not times.dtype.ordered:
+        labels = times.cat.categories.tolist()
         raise DataError(
-            f"The time {name!r} holds labels in no stated order ({listing(times.dropna().unique(), 3)}). Use "
+            misread(name, labels, in_formula=False)
+            or f"The time {name!r} holds labels in no stated order ({listing(labels, 3)}). Use "
             "numbers, dates, or an ordered categorical."
         )
     return times.mask(np.isinf(times)) if times.dtype.kind == "f" else times

@@ -128,7 +128,7 @@ class Reader:
             "f",
         ):
             values = column.cat.categories.tolist()
-            if all(map(text.is_number, values)):
+            if text.are_numbers(values).all():
                 numbers = [text.as_number(value) for value in values]
                 return columns.take(columns.clean(columns.spread(column.cat.codes.to_numpy(), numbers), name))
             raise DataError(

@@ -17,6 +17,7 @@ from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import describe_rows
 from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, singletons
+from ivsmooth.formula.labels import warn_of_guessed_order
 from ivsmooth.formula.outcome import Ends, lacks_order
 from ivsmooth.formula.plan import EquationSpec, Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
@@ -83,6 +84,7 @@ class Builder:
         for j, each in enumerate(equations):
             if not each.response.has_latent and not (j and self.kind == "iv"):
                 raise DataError(lacks_order(each.name, each.response.categories))
+        self._warn_of_alphabetical_order(plan, equations)
         equations = with_error_equations(plan, equations, weighed, partial(self.find, plan, equations))
         self.options |= {key: column[kept].reset_index(drop=True) for key, column in weights.items()}
         spec = self.identify(
@@ -183,6 +185,15 @@ class Builder:
                     )
             kept[np.flatnonzero(kept)[unwanted]] = False
             del frame
+
+    def _warn_of_alphabetical_order(self, plan: Plan, equations: Sequence[Equation]) -> None:
+        """Say which label counts as 1. A selection equation has its own warning, since the outcome's gaps can tell."""
+        pairs = list(zip(self.written(plan), equations, strict=True))[
+            : -1 if self.kind == "selection" else None
+        ]
+        guessed = {spec.name: each.response.categories for spec, each in pairs if each.has_alphabetical_order}
+        for name, levels in guessed.items():
+            warn_of_guessed_order(levels, f"The response {name!r}")
 
     def _shared_effects(self, plan: Plan) -> list[SmoothSpec]:
         """Return the fixed effects whose singletons tell nothing: those of every equation, or an IV outcome's."""

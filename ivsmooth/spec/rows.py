@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError
-from ivsmooth.formula import text
-from ivsmooth.formula.columns import clean, describe_rows, take
+from ivsmooth.formula.columns import clean, describe_rows, require_numbers, take
 from ivsmooth.formula.labels import warn_of_labels
 from ivsmooth.formula.reader import Table, align
 
@@ -101,12 +99,8 @@ class Rows:
     def numbers(self, values: Any, what: str) -> Array:
         """Return a `cleaned` column that must hold numbers, as floats."""
         column, name = self.cleaned(values, what), values if isinstance(values, str) else what
-        if column.dtype.kind in "biuf":
-            return column.to_numpy(dtype=float)
-        found = column.dropna().unique().tolist()
-        cause = text.misread(name, found, in_formula=False) if column.dtype.kind == "O" else None
-        cause = cause or f"It holds {listing(found, 3)}."
-        raise DataError(f"The {what}{f' {name!r}' * (name != what)} must be numbers or booleans. {cause}")
+        subject = what if name == what else f"{what} {name!r}"
+        return require_numbers(column, name, f"The {subject} must be numbers or booleans.")
 
     def column(self, values: Any, what: str) -> pd.Series:
         """Return, on the rows of `data`, a named column of the caller's frame or values given beside it."""

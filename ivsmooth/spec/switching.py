@@ -17,7 +17,7 @@ from ivsmooth.families.base import Family
 from ivsmooth.formula.equation import Coding, Equation, complete_rows
 from ivsmooth.formula.outcome import Outcome
 from ivsmooth.formula.plan import EquationSpec, Plan
-from ivsmooth.formula.text import is_number
+from ivsmooth.formula.text import are_numbers
 from ivsmooth.spec.builder import Builder, bind_equation, with_endogenous
 from ivsmooth.spec.codes import stray_values
 from ivsmooth.spec.spec import Spec
@@ -135,7 +135,7 @@ def arm_code(label: str, levels: Sequence[Any]) -> int | None:
     spelled = [str(level) for level in levels]
     if label in spelled:
         return spelled.index(label)
-    number = float(label) if is_number(label) else {"False": 0, "True": 1}.get(label)
+    number = float(label) if are_numbers([label])[0] else {"False": 0, "True": 1}.get(label)
     return list(levels).index(number) if number in levels else None
 
 

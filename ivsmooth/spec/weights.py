@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError
-from ivsmooth.formula.columns import clean, describe_rows, take
+from ivsmooth.formula.columns import clean, describe_rows, require_numbers, take
 from ivsmooth.formula.reader import Table, align
-from ivsmooth.formula.text import misread
 from ivsmooth.spec.rows import Rows
 
 KEYWORDS = ("weights", "freq_weights")
@@ -26,12 +24,7 @@ def read_weights(table: Table, options: Mapping[str, Any]) -> dict[str, pd.Serie
         name = given if isinstance(given, str) else getattr(given, "name", None)
         name = name if isinstance(name, str) and name else keyword
         column = table.column(given) if isinstance(given, str) else align(given, table.index, keyword)
-        column = take(clean(column, name))
-        if column.dtype.kind not in "biuf":
-            held = column.dropna().unique().tolist()
-            cause = misread(name, held, in_formula=False) if column.dtype.kind == "O" else None
-            raise DataError(cause or f"{keyword}= needs numbers, but {name!r} holds {listing(held, 3)}.")
-        values = column.to_numpy(dtype=float)
+        values = require_numbers(take(clean(column, name)), name, f"{keyword}= needs numbers.")
         faults = {"negative": values < 0, "infinite": np.isinf(values)}
         if keyword == "freq_weights":
             faults["not a whole number"] = (

@@ -156,6 +156,32 @@ def test_columns_that_are_not_numbers(formula, column, message):
     assert "bad" in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    "written", ["₩{:.0f}", "CHF {:.0f}", "{:.0f} km/h", '="{:.0f}"', "<{:.0f}", "{:.2f}**"]
+)
+def test_any_formatted_number_is_shown(written):
+    column = INCOME.map(written.format)
+    with pytest.raises(ivs.DataError, match="'bad' holds numbers as text") as caught:
+        ivs.sur("y ~ bad", DATA.assign(bad=column))
+    assert column[0] in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["18-24", "25-34", "65+"],
+        ["1st", "2nd", "3rd"],
+        ["(0, 1]", "(1, 2]", "(2, 3]"],
+        ["2020-01", "2020-02", "2020-03"],
+        ["2020Q1", "2020Q2", "2020Q3"],
+        ["09:30:00", "10:30:00", "11:30:00"],
+        ["4e492493924924", "inf", "NA"],
+    ],
+)
+def test_labels_with_digits_are_categories(labels):
+    assert design("y ~ c", DATA.assign(c=labels * 80)).shape[1] == 3
+
+
 def test_a_transform_does_not_make_numbers_of_dates():
     with pytest.raises(ivs.DataError, match="holds dates"):
         ivs.sur("y ~ poly(day, 2)", DATA.assign(day=pd.to_datetime(DATA.k, unit="D")))

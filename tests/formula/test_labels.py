@@ -39,6 +39,7 @@ def test_the_cure_for_labels_that_look_alike_works(first, second, cause):
     [
         ("ordered(c) ~ x", ["hot", "cold"] * 120, "'cold' < 'hot'"),
         ("c ~ x", ["low", "high"] * 120, "'high' < 'low'"),
+        ("c ~ x", ["bajo", "alto"] * 120, "'alto' < 'bajo'"),
         ("ordered(c) ~ x", pd.Categorical(list("bca") * 80, list("bca")), "'b' < 'c' < 'a'"),
         ("ordered(c) ~ x", pd.Categorical([2, 3, 1] * 80, [2, 3, 1]), "2 < 3 < 1"),
         ("y ~ C(c, Poly)", ["low", "mid", "high"] * 80, "'high' < 'low' < 'mid'"),
