@@ -56,6 +56,7 @@ nav:
       - Reading the results: results.md
       - Checks of the assumptions: checks.md
       - Effects: effects.md
+      - Bounds: bounds.md
       - Tests and instruments: tests.md
       - Comparing models: comparison.md
       - Tables for papers: papers.md

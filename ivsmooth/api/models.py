@@ -8,6 +8,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import strict_keywords
+from ivsmooth.analysis.bounds.bounds import Bounds, attrition_bounds, instrument_bounds
 from ivsmooth.analysis.checks.assumptions import give_warnings
 from ivsmooth.analysis.instruments.clusters import cluster_doubts
 from ivsmooth.api.binary import BinaryLaplaceResults, BinaryMCMCResults, BinaryMLResults
@@ -265,6 +266,48 @@ class IVModel(JointModel):
 
     kind = "iv"
 
+    @strict_keywords
+    def bounds(
+        self,
+        treatment: str | None = None,
+        by: Any = None,
+        *,
+        cov_type: str = "robust",
+        groups: Any = None,
+        time: Any = None,
+        lags: int | None = None,
+    ) -> Bounds:
+        """Return Balke and Pearl's bounds on the average effect of a binary treatment on a binary outcome.
+
+        They need one binary instrument, and assume only that it is valid: no error distribution, and no monotonicity.
+
+        Parameters
+        ----------
+        treatment : str, optional
+            The endogenous regressor, if there are several.
+        by : str, list of str or array-like, optional
+            Columns that were fixed before the assignment. Bounds are found within their cells and averaged, which
+            tightens them and allows the chance of assignment to differ between the cells.
+        cov_type, groups, time, lags
+            As for `fit`.
+
+        Returns
+        -------
+        Bounds
+            With ``lower``, ``upper`` and ``conf_int()``.
+
+        Raises
+        ------
+        IdentificationError
+            If no valid instrument could have given the data.
+        """
+        return instrument_bounds(
+            self.spec.as_written,
+            treatment,
+            by,
+            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags},
+        )
+
 
 class SURModel(JointModel):
     """One or more equations with correlated errors and no endogenous regressor.
@@ -316,6 +359,44 @@ class SelectionModel(JointModel):
     """
 
     kind = "selection"
+
+    @strict_keywords
+    def bounds(
+        self,
+        treatment: str | None = None,
+        by: Any = None,
+        *,
+        cov_type: str = "robust",
+        groups: Any = None,
+        time: Any = None,
+        lags: int | None = None,
+    ) -> Bounds:
+        """Return Lee's bounds on the average effect of a binary regressor that was randomised.
+
+        The effect is that on those who would be selected in either arm. The bounds need no excluded variable and no
+        error distribution. They assume that the regressor moves selection one way for everyone in a cell.
+
+        Parameters
+        ----------
+        treatment : str, optional
+            The regressor, if the outcome's equation has several with two values.
+        by : str, list of str or array-like, optional
+            Columns that were fixed before the assignment. Bounds are found within their cells and averaged, which
+            tightens them and allows the chance of assignment to differ between the cells.
+        cov_type, groups, time, lags
+            As for `fit`.
+
+        Returns
+        -------
+        Bounds
+            With ``lower``, ``upper`` and ``conf_int()``.
+        """
+        return attrition_bounds(
+            self.spec.as_written,
+            treatment,
+            by,
+            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags},
+        )
 
     @strict_keywords
     def __init__(
