@@ -9,7 +9,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole, resolve_seed
@@ -20,6 +19,7 @@ from ivsmooth.estimators.approximation.profiling import split_location
 from ivsmooth.estimators.approximation.proposal import Draws, Proposal, approximate
 from ivsmooth.estimators.details import LaplaceDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.importance import MAX_PARETO_K, ImportanceWeights
 from ivsmooth.estimators.mcmc.chains import one_thread
 from ivsmooth.estimators.mcmc.diagnostics import MIN_ESS, effective_degrees
 from ivsmooth.estimators.mcmc.sampling import check_memory, most_draws, with_sandwich
@@ -31,14 +31,11 @@ from ivsmooth.exceptions import (
     ConvergenceWarning,
     IVSmoothError,
     ReliabilityWarning,
-    ignoring_warnings_from,
-    silenced,
     warn,
 )
 from ivsmooth.spec.distinct import distinct
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
-from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.parameters import Points
 
 _DRAWS, _FEWEST_PROPOSALS, _MOST_ROUNDS = 4000, 2000, 4
@@ -47,8 +44,6 @@ _MOST_DENSE_LEVELS = 1000
 _CHEAP, _FEW = 2e8, 400
 # Their weights are nearly even if their standard deviation is at most this share of their mean.
 _EVEN = 0.35
-# Weights can be trusted if Pareto's k is at most this, or if none holds more than this share of them all.
-MAX_PARETO_K, _SMALL_SHARE = 0.7, 0.002
 # Seconds for each unit of cost, for a first guess at a fit's length.
 _UNIT = 4e-9
 
@@ -71,7 +66,6 @@ def why_no_laplace(spec: Spec) -> str | None:
     if spec.errors is not None and spec.errors.kind == "dpm":
         return "cannot fit Dirichlet-process errors, whose clusters have no mode. Use method='mcmc', or errors='t'."
     system = distinct(spec).spec.system
-    assert not isinstance(system.likelihood, MixtureLikelihood)
     if not system.likelihood.tractable:
         return NO_LIKELIHOOD
     if (levels := dense_levels(system)) > _MOST_DENSE_LEVELS:
@@ -177,14 +171,14 @@ def _importance_sample(
     logs = draws.log_ratio + proposal.errors(draws)
     goal = max(1.25 * MIN_ESS, groups / 4)
     for _ in range(_MOST_ROUNDS - 1):
-        weights = _ImportanceWeights(logs, copies)
+        weights = ImportanceWeights(logs, copies)
         if (weights.ess >= goal and weights.is_reliable) or weights.ess < MIN_ESS / _MOST_ROUNDS / 4:
             break
         more = proposal.draw(rng, groups, copies)
         logs = np.append(logs, more.log_ratio + proposal.errors(more))
         draws = Draws(*map(np.concatenate, zip(draws, more, strict=True)))
     else:
-        weights = _ImportanceWeights(logs, copies)
+        weights = ImportanceWeights(logs, copies)
     return ImportanceSample(
         draws.take(weights.resample(rng, count)),
         len(logs),
@@ -201,9 +195,9 @@ def _shifted(
     proposal: Proposal, draws: Draws, rng: np.random.Generator, count: int, copies: int
 ) -> ImportanceSample | None:
     """Resample the draws to the surrogate's posterior, and shift them as a few exact weights say, if those are even."""
-    weights = _ImportanceWeights(draws.log_ratio, copies)
+    weights = ImportanceWeights(draws.log_ratio, copies)
     few = draws.take(weights.resample(rng, _FEW))
-    exact = _ImportanceWeights(proposal.errors(few), 1)
+    exact = ImportanceWeights(proposal.errors(few), 1)
     variation = _FEW * exact.shares.std()
     if not (variation <= _EVEN and weights.is_reliable and weights.ess >= 1.25 * MIN_ESS):
         return None
@@ -220,36 +214,6 @@ def _shifted(
         math.hypot(weights.error, exact.error),
         True,
     )
-
-
-class _ImportanceWeights:
-    """Importance weights, given as logs, of draws in independent groups of `copies`."""
-
-    def __init__(self, logs: Array, copies: int) -> None:
-        from arviz_stats.base import array_stats
-
-        if not (possible := np.isfinite(logs)).any():
-            raise IVSmoothError("Laplace's approximation missed the posterior altogether. Use method='mcmc'.")
-        logs = np.where(possible, logs, -np.inf)
-        raw = special.softmax(logs)
-        self.log_mean = float(special.logsumexp(logs) - math.log(len(logs)))
-        groups = raw.reshape(-1, copies).sum(axis=1)
-        self.ess, self.error = float(1 / (groups @ groups)), float(groups.std() * math.sqrt(len(groups)))
-        self.shares, self.pareto_k = raw.copy(), math.nan
-        with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
-            try:
-                smoothed, shape = array_stats.psislw(-logs[possible])
-            except ValueError:  # The largest weights are all equal, or too few are left.
-                smoothed, shape = logs[possible], math.nan
-        if np.isfinite(shape):
-            self.shares[possible], self.pareto_k = special.softmax(smoothed), float(shape)
-        self.is_reliable = bool(self.pareto_k <= MAX_PARETO_K or raw.max() <= _SMALL_SHARE)
-
-    def resample(self, rng: np.random.Generator, count: int) -> Array:
-        """Pick draws at even steps through their weights, so that few repeat, and shuffle them."""
-        steps = (np.arange(count) + rng.random()) / count
-        cumulative = np.cumsum(self.shares)
-        return rng.permutation(np.searchsorted(cumulative, steps * cumulative[-1]))
 
 
 def _shift(named: dict[str, Array], mode: dict[str, Array]) -> float:

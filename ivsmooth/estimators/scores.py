@@ -1,9 +1,10 @@
-"""A likelihood's rows' scores and its curvature at a point, with any large terms partialled out.
+"""A likelihood's row scores and its Hessian at a point, with any large terms partialled out.
 
 If the large terms' values follow the dense parameters as ``-B dx``, a row's efficient score is its score in x
-less ``B'`` times that in the values, and the curvature is the Schur complement.
+less ``B'`` times that in the values, and the information is the Schur complement.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,37 +13,45 @@ from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.system.density import Density
 from ivsmooth.system.design import overlap
-from ivsmooth.system.large_terms import LargeTerms, row_curvature
+from ivsmooth.system.large_terms import LargeTerms
 from ivsmooth.system.system import System
 
 _DIFFERENCE, _CHUNK_ROWS = 1e-5, 50_000
 
 
 class Partialled:
-    """How a density's large terms respond to its dense parameters.
+    """A density's Hessian at a point, and how the best values of its large terms respond to its dense parameters.
 
     Attributes
     ----------
-    information : sparse (size, size)
-        The likelihood's, in the terms' values.
-    mixed, response : (size, dense)
-        The mixed curvature, and B.
+    terms : LargeTerms
+    hessian : BlockHessian
+    response : (levels, dense)
+        B.
     """
 
-    def __init__(self, density: Density, x: Array, terms: LargeTerms) -> None:
-        index, aux, evaluate = density.index(x), x[density.system.n_coefs :], density.likelihood.evaluate
-        self.terms, curvature = terms, row_curvature(density.likelihood, index, aux)
-        steps = 10 * _DIFFERENCE * np.eye(len(aux))
-        d_aux = np.array([evaluate(index, aux - h).d_index - evaluate(index, aux + h).d_index for h in steps])
-        self.information = terms.information(curvature)
-        self.mixed = terms.with_dense(curvature, d_aux / (20 * _DIFFERENCE))
-        self.response = terms.solve(self.information, self.mixed)
+    def __init__(self, density: Density, x: Array, terms: LargeTerms, variances: Sequence[Array]) -> None:
+        self.terms, self.hessian, self._variances = terms, terms.hessian(density.row_curvature(x)), variances
+        self.response = self.solve(self.hessian.between)
+
+    def solve(self, columns: Array) -> Array:
+        """Multiply (levels, k) columns by the levels' posterior covariance given the dense parameters."""
+        return self.hessian.levels.solve_iteratively(self._variances, columns)
+
+    def schur_complement(self, dense: Array) -> Array:
+        """Return the dense parameters' information with the levels profiled out, given that with them held."""
+        return dense - self.hessian.between.T @ self.response
+
+    def along_response(self, dense: Array) -> Array:
+        """Return the same for the likelihood alone: the levels follow `response`, but their priors do not count."""
+        explained = self.hessian.between.T @ self.response
+        return dense - explained - explained.T + self.response.T @ self.hessian.levels.times(self.response)
 
 
 def score_meat(
     density: Density, x: Array, vcov: Vcov, large: tuple[LargeTerms, Array] | None = None
 ) -> Array:
-    """Return the sandwich's filling for the dense parameters, from scores that are made to sum to zero.
+    """Return the sandwich's meat for the dense parameters, from scores that are made to sum to zero.
 
     `large` holds the large terms and their (size, k) response. Its columns beyond the dense parameters' are
     directions in the terms' values, whose scores follow those of the parameters.
@@ -68,9 +77,7 @@ def score_meat(
                 rows[local, at] = predictor.design.dense(shared) * d_index[j, shared, None]
         for column, own in enumerate(d_aux, start=system.n_coefs):
             rows[:, column] = own[part]
-        for j, design in enumerate(large[0].designs if large else ()):
-            rows -= d_index[j, part, None] * (design[part] @ large[1])  # type: ignore[index]
-        return rows
+        return rows if large is None else rows - large[0].scores(d_index, part, large[1])
 
     weights = weights_or_ones(system.weights, system.n_rows)
     mean = np.sum([scores(part).sum(axis=0) for part in parts], axis=0) / weights.sum()

@@ -1,11 +1,13 @@
 """The observed-data log posterior, or log likelihood, as a function of one vector."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.system.curvature import RowCurvature, dense_totals
 from ivsmooth.system.design import overlap
 from ivsmooth.system.likelihood import Evaluation, Likelihood
 from ivsmooth.system.system import System
@@ -65,11 +67,7 @@ class Density:
         return self.last
 
     def _gradient(self, d_index: Array, d_aux: Array) -> Array:
-        parts = [
-            p.design.project(d_index[j : j + 1, p.rows], p.rows)[0]
-            for j, p in enumerate(self.system.predictors)
-        ]
-        return np.concatenate((*parts, d_aux))
+        return np.concatenate((dense_totals(self.system, d_index), d_aux))
 
     def _d_aux(self, at: Evaluation) -> Array:
         return at.d_aux + at.d_prior if self.has_prior else at.d_aux
@@ -91,45 +89,71 @@ class Density:
             value, gradient = self.data_part(x)
             if self.has_prior:
                 deviation = x - self.mean
-                pull = self.precision * deviation
-                value += self._log_constant - 0.5 * pull @ deviation
-                gradient -= pull
+                penalty_gradient = self.precision * deviation
+                value += self._log_constant - 0.5 * penalty_gradient @ deviation
+                gradient -= penalty_gradient
             return (float(value) if math.isfinite(value + gradient.sum()) else -math.inf), gradient
+
+    def _differences(self, x: Array, central: bool) -> Iterator[tuple[Array, Array]]:
+        """Yield minus the derivatives of `d_index` and `d_aux`: in each equation's index, then in each of `aux`.
+
+        Rows are independent given the index, so one difference serves all rows, however many coefficients there are.
+        """
+        index, aux, evaluate = self.index(x), x[self.system.n_coefs :], self.likelihood.evaluate
+        step = _DIFFERENCE if central else _DIFFERENCE / 100
+        width, here = (2 * step, None) if central else (step, evaluate(index, aux))
+        for move in step * np.eye(len(index) + len(aux)):
+            in_index, in_aux = move[: len(index), None], move[len(index) :]
+            up, down = (
+                evaluate(index + in_index, aux + in_aux),
+                here or evaluate(index - in_index, aux - in_aux),
+            )
+            yield (down.d_index - up.d_index) / width, (self._d_aux(down) - self._d_aux(up)) / width
 
     def information(self, x: Array, central: bool = False) -> Array:
         """Return minus the Hessian, leaving out the coefficients' prior `precision`.
 
-        Rows are independent given the index, so one difference of the gradient for each equation and each
-        auxiliary parameter gives it, however many coefficients there are.
+        It is the `dense_block` of `row_curvature`, but holds only one difference of the rows in memory at a time.
         """
-        system = self.system
-        index, aux = self.index(x), x[system.n_coefs :]
-        step = _DIFFERENCE if central else _DIFFERENCE / 100
+        system, differences = self.system, self._differences(x, central)
         information = np.zeros((self.size, self.size))
-
-        def difference(d_index: Array, d_aux: Array) -> tuple[Array, Array]:
-            up = self.likelihood.evaluate(index + step * d_index, aux + step * d_aux)
-            down = (
-                self.likelihood.evaluate(index - step * d_index, aux - step * d_aux) if here is None else here
-            )
-            width = 2 * step if here is None else step
-            return (down.d_index - up.d_index) / width, (self._d_aux(down) - self._d_aux(up)) / width
-
         with np.errstate(all="ignore"):
-            here = None if central else self.likelihood.evaluate(index, aux)
-            for j, direction in enumerate(np.eye(len(index))):
-                curvature, _ = difference(direction[:, None], np.zeros(len(aux)))
-                for k in range(j + 1):
-                    first, second = system.predictors[j].design, system.predictors[k].design
-                    if rows := overlap(first.rows, second.rows):
-                        block = first.cross(second, curvature[k, rows], rows)
-                        information[system.coefs_of[j], system.coefs_of[k]] = block
-            for k, direction in enumerate(np.eye(len(aux))):
-                information[system.n_coefs + k] = self._gradient(*difference(np.zeros((1, 1)), direction))
+            for j, (own, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
+                weights, _ = next(differences)
+                for k, other in enumerate(system.predictors[: j + 1]):
+                    if rows := overlap(own.rows, other.rows):
+                        information[at, system.coefs_of[k]] = own.design.cross(
+                            other.design, weights[k, rows], rows
+                        )
+            for row, difference in enumerate(differences, start=system.n_coefs):
+                information[row] = self._gradient(*difference)
         information = np.tril(information) + np.tril(information, -1).T
         return information if self._shift is None else information + self.shift_information(x)
+
+    def row_weights(self, x: Array) -> Array:
+        """Return the `weights` of `row_curvature` alone, which takes fewer passes over the rows."""
+        with np.errstate(all="ignore"):
+            rows = [d_index for d_index, _ in islice(self._differences(x, True), len(self.system.predictors))]
+            return _symmetric(_finite(rows))
+
+    def row_curvature(self, x: Array, central: bool = True) -> RowCurvature:
+        """Return minus the Hessian row by row, from which large terms get theirs. What is not finite counts as zero."""
+        size, n_indexes = self.system.n_coefs, len(self.system.predictors)
+        with np.errstate(all="ignore"):
+            rows, aux = map(_finite, zip(*self._differences(x, central), strict=True))
+        direct = self.shift_information(x)
+        direct[size:, size:] += _symmetric(aux[n_indexes:])
+        return RowCurvature(_symmetric(rows[:n_indexes]), rows[n_indexes:], direct)
 
     def shift_information(self, x: Array) -> Array:
         """Return the curvature of the likelihood's `prior_shift`, by Gauss and Newton's approximation."""
         root = np.empty((0, self.size)) if self._shift is None else self._shift(x)[2]
         return root.T @ root
+
+
+def _finite(arrays: Sequence[Array]) -> Array:
+    return np.nan_to_num(np.array(arrays), copy=False, posinf=0, neginf=0)
+
+
+def _symmetric(matrices: Array) -> Array:
+    return (matrices + matrices.swapaxes(0, 1)) / 2

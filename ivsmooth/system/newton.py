@@ -93,9 +93,9 @@ def find_mode(
     within: Array | None = None,
     known: Sequence[Mode] = (),
 ) -> Mode:
-    """Climb from a start until the gain that Newton's step promises is below the tolerance.
+    """Take Newton steps from a start until the gain that Newton's step promises is below the tolerance.
 
-    The steps keep to the span of the orthonormal columns `within`, if given. A climb that is plainly about to end at
+    The steps keep to the span of the orthonormal columns `within`, if given. A search that is plainly about to end at
     one of the `known` maxima returns that one.
     """
     x, precise = start.copy(), tolerance < 1e-6
@@ -103,16 +103,14 @@ def find_mode(
     information = np.eye(len(x))
     n_coefs = density.system.n_coefs
     for _ in range(iterations if value > -math.inf else 0):
-        if reached := next((mode for mode in known if _is_on_slope_of(mode, density, x, value)), None):
+        if reached := next((mode for mode in known if _is_approaching(mode, density, x, value)), None):
             return reached
         curvature = density.information(x, central=precise)
         information = make_positive_definite(curvature, density.precision)
         if within is None:
             step = linalg.cho_solve(linalg.cho_factor(information + np.diag(density.precision)), gradient)
         else:
-            own = make_positive_definite(
-                within.T @ (curvature + np.diag(density.precision)) @ within, np.zeros(within.shape[1])
-            )
+            own = make_positive_definite(within.T @ (curvature + np.diag(density.precision)) @ within)
             step = within @ linalg.cho_solve(linalg.cho_factor(own), gradient @ within)
         gain = step @ gradient
         if gain < 2 * tolerance:
@@ -137,7 +135,7 @@ def _along(density: Density, x: Array, step: Array, length: float) -> tuple[floa
     return density.value_and_gradient(x + length * step)
 
 
-def _is_on_slope_of(mode: Mode, density: Density, x: Array, value: float) -> bool:
+def _is_approaching(mode: Mode, density: Density, x: Array, value: float) -> bool:
     """Say whether a point is within a standard deviation of a maximum, and as high as its curvature implies."""
     gap = x - mode.x
     fall = 0.5 * (gap @ mode.information @ gap + density.precision @ gap**2)
@@ -147,13 +145,14 @@ def _is_on_slope_of(mode: Mode, density: Density, x: Array, value: float) -> boo
 def find_modes(
     density: Density, tolerance: float = 1e-3, iterations: int = 60, known: Sequence[Mode] = ()
 ) -> list[Mode]:
-    """Climb from each of the likelihood's starts, and return the distinct maxima, the highest first."""
+    """Search from each of the likelihood's starts, and return the distinct maxima, the highest first."""
     modes: list[Mode] = []
     n_coefs = density.system.n_coefs
     for aux in density.likelihood.starts():
         coefs = modes[0].x[:n_coefs] if modes else density.system.start
         start = np.concatenate((coefs, aux))
-        start = _settle(density, start) if modes else start
+        if modes:  # Fitting the coefficients first keeps the search in this start's basin.
+            start = find_mode(density, start, 0.1, 2, within=np.eye(len(start), n_coefs)).x
         mode = find_mode(density, start, tolerance, iterations, known=[*known, *modes])
         if mode.value > -math.inf:
             modes.append(mode)
@@ -175,20 +174,3 @@ def distinct_modes(modes: Sequence[Mode]) -> list[Mode]:
         if all((mode.x - other.x) @ other.information @ (mode.x - other.x) > 0.5 for other in distinct):
             distinct.append(mode)
     return distinct
-
-
-def _settle(density: Density, x: Array) -> Array:
-    """Fit the coefficients to a start's auxiliary parameters, so that the climb stays in that start's basin."""
-    size = density.system.n_coefs
-    value, gradient = density.value_and_gradient(x)
-    for _ in range(2 if value > -math.inf else 0):
-        precision = density.precision[:size]
-        information = make_positive_definite(density.information(x)[:size, :size], precision) + np.diag(
-            precision
-        )
-        trial = x.copy()
-        trial[:size] += linalg.cho_solve(linalg.cho_factor(information), gradient[:size])
-        trial_value, trial_gradient = density.value_and_gradient(trial)
-        if trial_value > value:
-            x, value, gradient = trial, trial_value, trial_gradient
-    return x

@@ -75,7 +75,7 @@ class Term(ABC):
     by_group : bool
         Whether its input is a label, with one value for each.
     resolution : float
-        The share of its input's range within which it can hardly bend.
+        The share of its input's range within which it is nearly linear.
     """
 
     kind: ClassVar[str]
@@ -119,7 +119,7 @@ def whole_number(name: str, option: str, value: object, lowest: int, highest: in
 
 
 def require_distinct(name: str, found: int, needed: int) -> None:
-    """Refuse a smooth of a variable with too few values to bend."""
+    """Refuse a smooth of a variable with too few values to show a nonlinearity."""
     if found < needed:
         raise DataError(
             f"{name} needs at least {needed} distinct values, and its variable has {found} on the rows used. "

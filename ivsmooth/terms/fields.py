@@ -1,12 +1,20 @@
 """Gaussian priors over many levels, whose posteriors are found without dense algebra."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array
 from ivsmooth.kernels.markov import filter_variances, smooth_columns
+
+
+class FieldSolver(Protocol):
+    """Multiplies by a field's posterior covariance."""
+
+    def __call__(self, columns: Array, noise: Array | None = None) -> Array:
+        """Multiply (size, k) columns. Standard normal `noise`, of shape (size,), adds a draw to the first."""
 
 
 class Field(ABC):
@@ -35,27 +43,29 @@ class Field(ABC):
         return None
 
     @abstractmethod
-    def solve(
-        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
-    ) -> tuple[Array, float]:
-        """Multiply by the posterior covariance that a diagonal likelihood precision gives.
+    def factorize(self, weights: Array, variances: Array) -> tuple[FieldSolver, float]:
+        """Factorise the posterior precision that a diagonal likelihood precision gives.
 
         Parameters
         ----------
         weights : (size,)
             The likelihood's precision at each level.
-        columns : (size, k)
         variances : (1,) or (2,)
             The smoothing variance, and for a Markov process the first step's multiple of it.
-        noise : (size,), optional
-            Standard normal values, which add a draw from that covariance to the first column.
 
         Returns
         -------
-        solution : (size, k)
+        solver : FieldSolver
         log_det : float
             The log determinant of the posterior precision over the prior precision.
         """
+
+    def solve(
+        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
+    ) -> tuple[Array, float]:
+        """Factorise and solve once; return the solution and the log determinant."""
+        solver, log_det = self.factorize(weights, variances)
+        return solver(columns, noise), log_det
 
 
 class IndependentField(Field):
@@ -72,16 +82,18 @@ class IndependentField(Field):
         """Return the identity."""
         return sparse.eye_array(self.size, format="coo")
 
-    def solve(
-        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
-    ) -> tuple[Array, float]:
+    def factorize(self, weights: Array, variances: Array) -> tuple[FieldSolver, float]:
         """Shrink each level by itself."""
         gain = 1 + variances[0] * weights
         posterior = variances[0] / gain
-        solution = posterior[:, None] * columns
-        if noise is not None:
-            solution[:, 0] += np.sqrt(posterior) * noise
-        return solution, float(np.log(gain).sum())
+
+        def solve(columns: Array, noise: Array | None = None) -> Array:
+            solution = posterior[:, None] * columns
+            if noise is not None:
+                solution[:, 0] += np.sqrt(posterior) * noise
+            return solution
+
+        return solve, float(np.log(gain).sum())
 
 
 class MarkovField(Field):
@@ -96,31 +108,31 @@ class MarkovField(Field):
         width = points[-1] - points[0]
         self._gaps = np.diff(points) / width
         # A few near ties would otherwise set the scale, and leave the rest of the curve too stiff.
-        wander = np.minimum(1 / self._gaps[1:], 100 * self.size).sum()
+        slope_variance = np.minimum(1 / self._gaps[1:], 100 * self.size).sum()
         # An integrated random walk on (0, 1) strays from its best line with 1/420 of its slope's variance.
-        self.unit = 420 / (wander * width)
-        self.first_step = wander * width * self._gaps[0] ** 2
-        self._steps = 420 * np.concatenate([[1.0], 1 / (wander * self._gaps[1:])])
+        self.unit = 420 / (slope_variance * width)
+        self.first_step = slope_variance * width * self._gaps[0] ** 2
+        self._steps = 420 * np.concatenate([[1.0], 1 / (slope_variance * self._gaps[1:])])
 
     def root(self) -> Array:
         """Return one ramp for each step of the slope."""
         ramps = np.cumsum(np.tril(np.outer(self._gaps, np.sqrt(self._steps))), axis=0)
         return np.vstack([np.zeros(self.size - 1), ramps])
 
-    def solve(
-        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
-    ) -> tuple[Array, float]:
-        """Filter forwards, then smooth or sample backwards."""
+    def factorize(self, weights: Array, variances: Array) -> tuple[FieldSolver, float]:
+        """Run the Kalman filter's variances forwards. Each solve then smooths or samples backwards."""
         steps = variances[0] * self._steps
         steps[0] *= variances[1]
         filtered = np.zeros((4, self.size))
         filter_variances(self._gaps, steps, weights, filtered)
-        solution, slopes = np.zeros((2, *columns.shape))
-        noise = np.empty(0) if noise is None else noise
-        smooth_columns(
-            self._gaps, steps, weights, filtered, np.ascontiguousarray(columns), noise, solution, slopes
-        )
-        return solution, float(np.log(filtered[3, 1:]).sum())
+
+        def solve(columns: Array, noise: Array | None = None) -> Array:
+            solution, slopes = np.zeros((2, *columns.shape))
+            columns, noise = np.ascontiguousarray(columns), np.empty(0) if noise is None else noise
+            smooth_columns(self._gaps, steps, weights, filtered, columns, noise, solution, slopes)
+            return solution
+
+        return solve, float(np.log(filtered[3, 1:]).sum())
 
 
 class GraphField(Field):
@@ -151,17 +163,19 @@ class GraphField(Field):
         """Return the graph's own precision."""
         return sparse.coo_array(self._precision)
 
-    def solve(
-        self, weights: Array, columns: Array, variances: Array, noise: Array | None = None
-    ) -> tuple[Array, float]:
+    def factorize(self, weights: Array, variances: Array) -> tuple[FieldSolver, float]:
         """Factorise the band of the reordered graph."""
         bands = self._bands / variances[0]
         bands[-1] += weights[self._order]
         factor = linalg.cholesky_banded(bands, overwrite_ab=True, check_finite=False)
-        half, _ = linalg.lapack.dtbtrs(factor, columns[self._order], trans="T")
-        if noise is not None:
-            half[:, 0] += noise
-        solution = np.empty(columns.shape)
-        solution[self._order], _ = linalg.lapack.dtbtrs(factor, half)
+
+        def solve(columns: Array, noise: Array | None = None) -> Array:
+            half, _ = linalg.lapack.dtbtrs(factor, columns[self._order], trans="T")
+            if noise is not None:
+                half[:, 0] += noise
+            solution = np.empty(columns.shape)
+            solution[self._order], _ = linalg.lapack.dtbtrs(factor, half)
+            return solution
+
         log_det = 2 * np.log(factor[-1]).sum() + self.size * np.log(variances[0]) - self._log_det
-        return solution, float(log_det)
+        return solve, float(log_det)

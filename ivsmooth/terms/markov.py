@@ -27,7 +27,7 @@ class MarkovSmooth(Term):
         self._points = values[np.diff(values, prepend=-np.inf) > rounding]
         require_distinct(name, len(self._points), 4)
         self._highest = values[-1]
-        self._kept = _spread(self._points, MAX_KEPT)
+        self._kept = _thin(self._points, MAX_KEPT)
         self.knots = self._points[self._kept]
         self.size = len(self.knots)
 
@@ -65,8 +65,8 @@ class MarkovSmooth(Term):
         )
 
     def grid(self) -> Inputs:
-        """Return the distinct values, or a spread of them where they are many."""
-        return [self.knots[_spread(self.knots, MAX_SHOWN)]]
+        """Return the distinct values, or a selection of them where they are many."""
+        return [self.knots[_thin(self.knots, MAX_SHOWN)]]
 
     def sort_key(self, inputs: Inputs) -> Array:
         """Return the variable."""
@@ -77,7 +77,7 @@ class MarkovSmooth(Term):
         return (inputs[0] < self.knots[0]) | (inputs[0] > self._highest)
 
 
-def _spread(points: Array, at_most: int) -> Array:
+def _thin(points: Array, at_most: int) -> Array:
     """Choose positions among sorted points, half of them evenly by rank and half evenly by value."""
     if len(points) <= at_most:
         return np.arange(len(points))

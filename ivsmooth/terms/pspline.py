@@ -3,6 +3,7 @@
 A curve is a sum of B-splines on even knots, whose coefficients' differences are ``N(0, tau2)``.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,10 +20,42 @@ DEFAULT_SIZE = 20
 MAX_SIZE = 500
 
 
-class PSpline(Term):
-    """A spline with `k` basis functions, centred over the sample and linear beyond its range."""
+class Spline(Term):
+    """B-splines of one variable between `low` and `high`, centred over the sample and linear beyond that range."""
 
     kind = "ps"
+    degree: int
+    low: float
+    high: float
+    _knots: Array
+
+    @abstractmethod
+    def _position(self, x: Array) -> Array:
+        """Put x on the knots' scale, and clip it to the range."""
+
+    def basis(self, inputs: Inputs) -> sparse.csr_array:
+        """Return the B-splines' values."""
+        x = np.asarray(inputs[0], dtype=float)
+        if not len(x):
+            return sparse.csr_array((0, self.size))
+        # The positions are in range; allowing extrapolation skips a slow check.
+        values = BSpline.design_matrix(self._position(x), self._knots, self.degree, extrapolate=True)
+        beyond = x - np.clip(x, self.low, self.high)
+        if beyond.any():
+            values = values + sparse.diags_array(beyond) @ self.slope(inputs)
+        return sparse.csr_array(values)
+
+    def grid(self) -> Inputs:
+        """Return even points over the fitted range."""
+        return [np.linspace(self.low, self.high, 100)]
+
+    def outside(self, inputs: Inputs) -> Array:
+        """Mark values beyond the fitted range."""
+        return (inputs[0] < self.low) | (inputs[0] > self.high)
+
+
+class PSpline(Spline):
+    """A spline with `k` basis functions on even knots."""
 
     def __init__(
         self, name: str, inputs: Inputs, k: int | None = None, degree: int = 3, order: int = 2
@@ -44,18 +77,6 @@ class PSpline(Term):
         """Measure x in knot spacings from the lowest value."""
         return np.clip((x - self.low) / (self.high - self.low), 0.0, 1.0) * self._segments
 
-    def basis(self, inputs: Inputs) -> sparse.csr_array:
-        """Return the B-splines' values."""
-        x = np.asarray(inputs[0], dtype=float)
-        if not len(x):
-            return sparse.csr_array((0, self.size))
-        # The positions are in range; allowing extrapolation skips a slow check.
-        values = BSpline.design_matrix(self._position(x), self._knots, self.degree, extrapolate=True)
-        beyond = x - np.clip(x, self.low, self.high)
-        if beyond.any():
-            values = values + sparse.diags_array(beyond) @ self.slope(inputs)
-        return sparse.csr_array(values)
-
     def slope(self, inputs: Inputs) -> sparse.csr_array:
         """Return the B-splines' derivatives."""
         position = self._position(np.asarray(inputs[0], dtype=float))
@@ -70,14 +91,6 @@ class PSpline(Term):
         steps = np.diff(np.eye(self.size), self.order, axis=0)
         polynomial = orthonormal(np.vander(np.linspace(-1, 1, self.size), self.order, increasing=True), gram)
         return Shape(polynomial[:, 1:], (Penalty(residual(linalg.pinv(steps), polynomial, gram)),))
-
-    def grid(self) -> Inputs:
-        """Return even points over the fitted range."""
-        return [np.linspace(self.low, self.high, 100)]
-
-    def outside(self, inputs: Inputs) -> Array:
-        """Mark values beyond the fitted range."""
-        return (inputs[0] < self.low) | (inputs[0] > self.high)
 
 
 def orthonormal(directions: Array, gram: Array) -> Array:
@@ -94,7 +107,7 @@ def residual(directions: Array, others: Array, gram: Array) -> Array:
 class TensorProduct(Term):
     """The product of two P-splines, centred over the sample.
 
-    It has three smoothing variances: for bending in the first variable, in the second, and in both.
+    It has three smoothing variances: for nonlinearity in the first variable, in the second, and in both.
     """
 
     kind = "te"
@@ -123,16 +136,20 @@ class TensorProduct(Term):
         return sparse.csr_array((values, columns, np.arange(rows + 1) * width), shape=(rows, a * b))
 
     def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
-        """Cross each margin's polynomial and bending parts."""
-        flat, bent = [], []
+        """Cross each margin's polynomial and penalised parts."""
+        free, penalised = [], []
         for margin, x in zip(self.margins, inputs, strict=True):
             shape = margin.shape([x], weights)
-            flat.append(np.column_stack([np.ones(margin.size), shape.trend]))
-            bent.append(shape.penalties[0].root)
+            free.append(np.column_stack([np.ones(margin.size), shape.trend]))
+            penalised.append(shape.penalties[0].root)
         basis = self.basis(inputs)
         gram = mean_gram(basis, weights)
-        plane = np.kron(flat[0], flat[1])
-        parts = {"[1]": (bent[0], flat[1]), "[2]": (flat[0], bent[1]), "[1:2]": (bent[0], bent[1])}
+        plane = np.kron(free[0], free[1])
+        parts = {
+            "[1]": (penalised[0], free[1]),
+            "[2]": (free[0], penalised[1]),
+            "[1:2]": (penalised[0], penalised[1]),
+        }
         penalties = (Penalty(residual(np.kron(*pair), plane, gram), label) for label, pair in parts.items())
         return Shape(residual(plane[:, 1:], plane[:, :1], gram), tuple(penalties))
 

@@ -9,14 +9,14 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from ivsmooth._arrays import Array, mean_gram
-from ivsmooth.terms.base import Inputs, Penalty, Shape, Term
-from ivsmooth.terms.pspline import orthonormal, residual
+from ivsmooth.terms.base import Inputs, Penalty, Shape
+from ivsmooth.terms.pspline import Spline, orthonormal, residual
 
 
-class UnevenSpline(Term):
-    """A spline with `size` basis functions, centred over the sample and linear beyond its range."""
+class UnevenSpline(Spline):
+    """A cubic spline with `size` basis functions."""
 
-    kind = "ps"
+    degree = 3
 
     def __init__(self, x: Array, weights: Array, size: int) -> None:
         values, codes = np.unique(x, return_inverse=True)
@@ -31,17 +31,6 @@ class UnevenSpline(Term):
     def _position(self, x: Array) -> Array:
         return np.clip((x - self.low) / (self.high - self.low), 0.0, 1.0)
 
-    def basis(self, inputs: Inputs) -> sparse.csr_array:
-        """Return the B-splines' values."""
-        x = np.asarray(inputs[0], dtype=float)
-        if not len(x):
-            return sparse.csr_array((0, self.size))
-        values = BSpline.design_matrix(self._position(x), self._knots, 3, extrapolate=True)
-        beyond = x - np.clip(x, self.low, self.high)
-        if beyond.any():
-            values = values + sparse.diags_array(beyond) @ self.slope(inputs)
-        return sparse.csr_array(values)
-
     def slope(self, inputs: Inputs) -> sparse.csr_array:
         """Return the B-splines' derivatives."""
         position = self._position(np.asarray(inputs[0], dtype=float))
@@ -55,11 +44,3 @@ class UnevenSpline(Term):
         line = orthonormal(np.column_stack([np.ones(self.size), places]), gram)
         ramps = np.maximum(places[:, None] - places[1:-1], 0) * np.sqrt(self._spans[1:] + self._spans[:-1])
         return Shape(line[:, 1:], (Penalty(residual(ramps, line, gram)),))
-
-    def grid(self) -> Inputs:
-        """Return even points over the fitted range."""
-        return [np.linspace(self.low, self.high, 100)]
-
-    def outside(self, inputs: Inputs) -> Array:
-        """Mark values beyond the fitted range."""
-        return (inputs[0] < self.low) | (inputs[0] > self.high)

@@ -15,6 +15,7 @@ from ivsmooth.families.continuous import Continuous
 from ivsmooth.families.count import Count
 from ivsmooth.families.interval import Interval
 from ivsmooth.kernels.smoothing import INVERSE_GAMMA
+from ivsmooth.system.curvature import RowCurvature
 from ivsmooth.system.design import Design
 from ivsmooth.system.error_chain import Chain
 from ivsmooth.system.errors import NormalErrors
@@ -150,8 +151,10 @@ class Varying(Treated):
         size, n_aux, own = len(system.predictors), system.likelihood.n_aux, self.made_up(system)[0]
         weights = np.tile((np.eye(size) + 0.1)[:, :, None], ROWS)
         cross, linear = np.full((n_aux, size, ROWS), 0.05), np.full((size, ROWS), 0.05)
-        quadratic = fields.Quadratic(weights, cross, linear, own.information, own.linear)
-        state.tuning["large"] = fields.FieldTuning(quadratic, fields.Blocks.of(system, quadratic), [0.5])
+        quadratic = fields.QuadraticLikelihood(
+            RowCurvature(weights, cross, own.information), linear, own.linear
+        )
+        state.tuning["large"] = fields.FieldTuning.of(system, quadratic, angle=0.5)
         return fields.FieldSampler(system, [own]).steps()
 
 

@@ -1,98 +1,93 @@
-"""Weights that join a normal approximation to the posterior through laws between the two (Neal, 2001).
+"""Annealed importance sampling from a normal approximation to the posterior (Neal, 2001).
 
-Thousands of group effects can each be slightly non-normal, or tied to another term's. The two laws then have
-no draws in common, and plain weights say nothing.
+Thousands of group effects can each be slightly non-normal, or correlated with another term's. The two distributions
+then have no draws in common, and plain importance weights say nothing.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.evidence.approximation import ConditionalNormal
+from ivsmooth.estimators.mcmc.integrator import PhasePoint, split_leapfrog
 from ivsmooth.estimators.mcmc.state import accepts
 
-# Up to this distance between the two laws' typical log weights, plain weights are the cheaper.
+# Up to this distance between the two distributions' typical log weights, plain weights are the cheaper.
 _NEAR = 5.0
-_MOST_RUNGS = 400
-_TURN, _LEAPS, _ACCEPTANCE = 1.2, (1, 2, 3, 4, 6, 9, 14), 0.65
+_MOST_TEMPERATURES = 400
+# A trajectory turns through about this angle, in the first of these numbers of steps that is accepted this often.
+_ANGLE, _STEPS, _ACCEPTANCE = 1.2, (1, 2, 3, 4, 6, 9, 14), 0.65
 _FEWEST_PATHS = 48
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """A path of `rungs` equal steps in the power of the weight, with a move of `leaps` gradients at each."""
+class AnnealingSchedule:
+    """Equally spaced powers of the importance weight, with a Hamiltonian move of `steps` gradients at each."""
 
-    rungs: int = 1
-    leaps: int = 1
+    temperatures: int = 1
+    steps: int = 1
 
     @classmethod
-    def tuned(cls, points: Sequence[tuple[ConditionalNormal, Array]], rng: np.random.Generator) -> "Ladder":
-        """Choose the path, given posterior draws of the effects with the approximation at each."""
+    def tuned(
+        cls, points: Sequence[tuple[ConditionalNormal, Array]], rng: np.random.Generator
+    ) -> "AnnealingSchedule":
+        """Choose the schedule, given posterior draws of the effects with the approximation at each."""
         gaps = [normal.log_weight(at)[0] - normal.log_weight(normal.draw(rng))[0] for normal, at in points]
-        gap = min(float(np.median(gaps)), 2.0 * _MOST_RUNGS)
+        gap = min(float(np.median(gaps)), 2.0 * _MOST_TEMPERATURES)
         if not gap > _NEAR:
             return cls()
-        for leaps in _LEAPS:
-            ladder = cls(math.ceil(gap / 2) + 2, leaps)
-            moved = [
-                ladder.move(normal, at, normal.log_weight(at), 1.0, rng)[0] is not at for normal, at in points
-            ]
-            if np.mean(moved) >= _ACCEPTANCE:
+        starts = [(normal, phase_point(normal, effects)) for normal, effects in points]
+        for steps in _STEPS:
+            schedule = cls(math.ceil(gap / 2) + 2, steps)
+            if (
+                np.mean([schedule.move(normal, at, 1.0, rng) is not at for normal, at in starts])
+                >= _ACCEPTANCE
+            ):
                 break
-        return ladder
+        return schedule
 
     def plan(self, draws: int) -> tuple[int, int]:
-        """Return how many paths stand in for some plain weights, and the sweeps between their starts."""
-        paths = min(draws, max(2 * draws // self.rungs, _FEWEST_PATHS))
+        """Return how many paths replace some plain weights, and the sweeps between their starts."""
+        paths = min(draws, max(2 * draws // self.temperatures, _FEWEST_PATHS))
         return paths, draws // paths
 
-    def up(self, normal: ConditionalNormal, rng: np.random.Generator) -> float:
+    def forward_weight(self, normal: ConditionalNormal, rng: np.random.Generator) -> float:
         """Return the log weight of a path that starts from the approximation."""
-        return self._walk(normal, normal.draw(rng), range(1, self.rungs), rng)
+        return self._anneal(normal, normal.draw(rng), range(1, self.temperatures), rng)
 
-    def down(self, normal: ConditionalNormal, effects: Array, rng: np.random.Generator) -> float:
-        """Return the log weight of a path that ends at a posterior draw, by walking it backwards."""
-        return self._walk(normal, effects, range(self.rungs - 1, 0, -1), rng)
+    def reverse_weight(self, normal: ConditionalNormal, effects: Array, rng: np.random.Generator) -> float:
+        """Return the log weight of a path that ends at a posterior draw, by running it backwards."""
+        return self._anneal(normal, effects, range(self.temperatures - 1, 0, -1), rng)
 
-    def _walk(
-        self, normal: ConditionalNormal, effects: Array, rungs: range, rng: np.random.Generator
+    def _anneal(
+        self, normal: ConditionalNormal, effects: Array, stages: range, rng: np.random.Generator
     ) -> float:
-        weight = normal.log_weight(effects)
-        total = weight[0]
-        for rung in rungs if total > -math.inf else ():
-            effects, weight = self.move(normal, effects, weight, rung / self.rungs, rng)
-            total += weight[0]
-        return total / self.rungs
+        point = phase_point(normal, effects)
+        total = point.log_weight
+        for stage in stages if total > -math.inf else ():
+            point = self.move(normal, point, stage / self.temperatures, rng)
+            total += point.log_weight
+        return total / self.temperatures
 
     def move(
-        self,
-        normal: ConditionalNormal,
-        effects: Array,
-        weight: tuple[float, Array],
-        power: float,
-        rng: np.random.Generator,
-    ) -> tuple[Array, tuple[float, Array]]:
-        """Make a Hamiltonian move that keeps the approximation times a power of the weight.
+        self, normal: ConditionalNormal, start: PhasePoint, power: float, rng: np.random.Generator
+    ) -> PhasePoint:
+        """Make a Hamiltonian move that leaves the approximation times a power of the weight invariant."""
+        angle, velocity = _ANGLE / self.steps * rng.uniform(0.8, 1.2), normal.cholesky.draw(rng)
+        end, log_ratio = split_leapfrog(
+            start, velocity, partial(_at_deviation, normal), angle, self.steps, normal.times_covariance, power
+        )
+        return end if accepts(log_ratio, rng) else start
 
-        Turns keep the approximation's energy, so only the kicks' is counted, and no precision is needed.
-        """
-        angle = _TURN / self.leaps * rng.uniform(0.8, 1.2)
-        cos, sin, half = math.cos(angle), math.sin(angle), 0.5 * angle * power
-        position, velocity = effects - normal.mean, normal.covariance.noise(rng)
-        (value, gradient), energy = weight, 0.0
-        for leap in range(self.leaps + 1):
-            if leap:
-                position, velocity = cos * position + sin * velocity, cos * velocity - sin * position
-                value, gradient = normal.log_weight(normal.mean + position)
-                if not value > -math.inf:
-                    return effects, weight
-            force = (2 * half if 0 < leap < self.leaps else half) * gradient
-            kick = normal.covariance.times(force)
-            energy += float(force @ (velocity + 0.5 * kick))
-            velocity = velocity + kick
-        if accepts(power * (value - weight[0]) - energy, rng):
-            return normal.mean + position, (value, gradient)
-        return effects, weight
+
+def phase_point(normal: ConditionalNormal, effects: Array) -> PhasePoint:
+    """Return some effects as a deviation from the approximation's mean. The point keeps the effects too."""
+    return PhasePoint(effects - normal.mean, *normal.log_weight(effects), effects)
+
+
+def _at_deviation(normal: ConditionalNormal, deviation: Array) -> PhasePoint:
+    return phase_point(normal, normal.mean + deviation)

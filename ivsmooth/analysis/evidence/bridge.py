@@ -9,18 +9,18 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.evidence.annealing import Ladder
-from ivsmooth.analysis.evidence.approximation import ConditionalNormal, JointDensity, Quadratic
-from ivsmooth.analysis.evidence.proposal import Proposal, find_regions
+from ivsmooth.analysis.evidence.annealing import AnnealingSchedule
+from ivsmooth.analysis.evidence.approximation import ConditionalNormal, FittedQuadratic, JointDensity
+from ivsmooth.analysis.evidence.proposal import CopulaMixture, find_regions
 from ivsmooth.analysis.evidence.runs import (
     CHAINS,
     TRAINING_DRAWS,
-    Chains,
-    Evidence,
     EvidenceEstimator,
+    LogEvidence,
+    ShortChains,
     effective_size,
-    relative,
-    support,
+    kish_size,
+    log_mean_and_ratios,
     variance_of_mean,
 )
 from ivsmooth.estimators.mcmc.samplers import Sampler
@@ -29,52 +29,52 @@ from ivsmooth.estimators.mcmc.state import State
 _PILOT_EVERY = 16
 
 
-class Bridge(EvidenceEstimator):
+class BridgeEstimator(EvidenceEstimator):
     """A bridge between the whole posterior and one proposal.
 
-    The proposal draws the auxiliary parameters and the smoothing variances from a fitted law, and then the
+    The proposal draws the auxiliary parameters and the smoothing variances from a fitted density, and then the
     effects from the normal approximation of the mode that those lie in.
     """
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator) -> None:
-        self._rng, self._chains = rng, Chains.warmed(sampler, rng)
+        self._rng, self._chains = rng, ShortChains.warmed(sampler, rng)
         self._n_aux = sampler.system.likelihood.n_aux
         target, training = JointDensity(sampler.system), self._chains.sample(TRAINING_DRAWS)
         labels = find_regions(np.array([draw.aux for draw in training]))
-        self._proposal = Proposal(np.array([draw.hyper for draw in training]), labels)
+        self._proposal = CopulaMixture(np.array([draw.hyper for draw in training]), labels)
         self._quadratics = [
-            Quadratic(target, [training[at] for at in np.flatnonzero(labels == label)], rng)
+            FittedQuadratic(target, [training[at] for at in np.flatnonzero(labels == label)], rng)
             for label in range(labels.max() + 1)
         ]
         pilot = [(self._normal(draw.hyper), draw.effects) for draw in training[::_PILOT_EVERY]]
-        self._ladder = Ladder.tuned(pilot, rng)
+        self._schedule = AnnealingSchedule.tuned(pilot, rng)
         self._proposed: list[float] = []
         self._posterior = np.empty((CHAINS, 0, 1 + len(training[0].hyper)))
 
     def _normal(self, hyper: Array) -> ConditionalNormal:
         quadratic = self._quadratics[self._proposal.region(hyper)]
-        return ConditionalNormal(quadratic, quadratic.covariance(hyper[self._n_aux :]), hyper[: self._n_aux])
+        return ConditionalNormal(quadratic, hyper[: self._n_aux], hyper[self._n_aux :])
 
     def _read(self, state: State) -> list[float]:
         draw = self._chains.draw(state)
-        weight = self._ladder.down(self._normal(draw.hyper), draw.effects, self._rng)
+        weight = self._schedule.reverse_weight(self._normal(draw.hyper), draw.effects, self._rng)
         return [weight - self._proposal.log_density(draw.hyper), *draw.hyper]
 
     def extend(self, draws: int) -> None:
         """Add log weights from the posterior, and as many from the proposal."""
-        paths, thin = self._ladder.plan(draws)
+        paths, thin = self._schedule.plan(draws)
         readings = self._chains.run(paths // CHAINS, self._read, thin)
         self._posterior = np.concatenate((self._posterior, readings), axis=1)
         for _ in range(paths):
             hyper = self._proposal.draw(self._rng)
-            weight = self._ladder.up(self._normal(hyper), self._rng)
+            weight = self._schedule.forward_weight(self._normal(hyper), self._rng)
             self._proposed.append(weight - self._proposal.log_density(hyper))
 
-    def evidence(self, draws: int) -> Evidence:
+    def evidence(self, draws: int) -> LogEvidence:
         """Return the estimate."""
         weights, *hyper = np.moveaxis(self._posterior, 2, 0)
-        value, se, carried = solve_bridge(weights, np.array(self._proposed))
-        return Evidence(value, se, carried, min(map(effective_size, hyper), default=math.inf), draws)
+        value, se, weight_ess = solve_bridge(weights, np.array(self._proposed))
+        return LogEvidence(value, se, weight_ess, min(map(effective_size, hyper), default=math.inf), draws)
 
 
 def solve_bridge(posterior: Array, proposed: Array) -> tuple[float, float, float]:
@@ -96,7 +96,9 @@ def solve_bridge(posterior: Array, proposed: Array) -> tuple[float, float, float
 
     def averages(value: float) -> tuple[tuple[float, Array], tuple[float, Array]]:
         shift = log_odds - value
-        return relative(special.log_expit(proposed + shift)), relative(special.log_expit(-posterior - shift))
+        return log_mean_and_ratios(special.log_expit(proposed + shift)), log_mean_and_ratios(
+            special.log_expit(-posterior - shift)
+        )
 
     def imbalance(value: float) -> float:
         (above, _), (below, _) = averages(value)
@@ -106,4 +108,4 @@ def solve_bridge(posterior: Array, proposed: Array) -> tuple[float, float, float
     value = optimize.brentq(imbalance, finite.min() - 30, finite.max() + 30, xtol=1e-9, maxiter=500)
     (_, above), (_, below) = averages(value)
     variance = above.var(ddof=1) / len(above) + variance_of_mean(below)
-    return float(value), math.sqrt(variance), min(support(above), support(below))
+    return float(value), math.sqrt(variance), min(kish_size(above), kish_size(below))

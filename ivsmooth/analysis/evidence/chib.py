@@ -2,38 +2,39 @@
 
 The ordinate's blocks are, in order: the dense terms' smoothing variances; each large term's; the errors'
 parameters; and last the effects. Each block adds a reduced run, which holds it and those before it. By detailed
-balance its ordinate is the mean flow into the point, over the run in which the block is free, divided by the
-mean chance of leaving it, over the run that holds the block there (Chib and Jeliazkov, 2001).
+balance its ordinate is the mean transition density to the point, over the run in which the block is free, divided by
+the mean probability of accepting a move away, over the run that holds the block there (Chib and Jeliazkov, 2001).
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.evidence.annealing import Ladder
-from ivsmooth.analysis.evidence.approximation import ConditionalNormal, JointDensity, Quadratic
-from ivsmooth.analysis.evidence.proposal import Proposal, find_regions
+from ivsmooth.analysis.evidence.annealing import AnnealingSchedule, phase_point
+from ivsmooth.analysis.evidence.approximation import ConditionalNormal, FittedQuadratic, JointDensity
+from ivsmooth.analysis.evidence.proposal import CopulaMixture, find_regions
 from ivsmooth.analysis.evidence.runs import (
     CHAINS,
     TRAINING_DRAWS,
-    Chains,
-    Draw,
-    Evidence,
     EvidenceEstimator,
+    LogEvidence,
+    PosteriorDraw,
+    ShortChains,
     effective_size,
-    relative,
-    support,
+    kish_size,
+    log_mean_and_ratios,
     variance_of_mean,
 )
 from ivsmooth.estimators.mcmc.gibbs.coefficients import draw_field_variances
 from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass, Products
 from ivsmooth.estimators.mcmc.samplers import GradientSampler, Sampler
 from ivsmooth.estimators.mcmc.state import State, Step, cholesky, forward, log_diagonal
-from ivsmooth.system.errors import NormalErrors
+from ivsmooth.system.curvature import dense_gram, dense_totals
 from ivsmooth.system.joint import JointLikelihood
 
 _TAILORING_DRAWS, _PILOT_EVERY = 100, 4
@@ -82,11 +83,8 @@ class DenseVariances(VarianceBlock):
     def _log_mass(self, state: State) -> Callable[[Array], float]:
         system = self._target.system
         weights, scores = self._completed(state)
-        gram = self._target.gram(weights)
-        parts = [
-            p.design.project(scores[j : j + 1, p.rows], p.rows)[0] for j, p in enumerate(system.predictors)
-        ]
-        linear = np.concatenate(parts) + gram @ (state.coefs - system.prior_mean)
+        gram = dense_gram(system, weights)
+        linear = dense_totals(system, scores) + gram @ (state.coefs - system.prior_mean)
 
         def log_mass(log_variances: Array) -> float:
             precision = system.prior_precision(log_variances)
@@ -101,7 +99,7 @@ class FieldVariances(VarianceBlock):
     """The variances of one large term."""
 
     def __init__(self, target: JointDensity, likelihood: JointLikelihood, at: int) -> None:
-        self._at, self._j, self._term = at, target.equation_of[at], target.system.large[at]
+        self._at, self._j, self._term = at, target.terms.equations[at], target.system.large[at]
         self._own = target.system.variances_of[self._j]
         super().__init__(target, likelihood, [self._own.start + place for place in self._term.variances])
 
@@ -115,7 +113,7 @@ class FieldVariances(VarianceBlock):
         diagonal, linear = self._level_sums(state)
 
         def log_mass(log_variances: Array) -> float:
-            variances = self._target.field_variances(self._at, log_variances)
+            variances = self._term.field_variances(log_variances[self._own])
             solved, log_det = self._term.field.solve(diagonal, linear[:, None], variances)
             return 0.5 * (linear @ solved[:, 0] - log_det)
 
@@ -133,12 +131,12 @@ class FieldVariances(VarianceBlock):
 def variance_blocks(target: JointDensity, likelihood: JointLikelihood) -> list[VarianceBlock]:
     """Return the dense terms' block, if there are any, and then one for each large term."""
     dense = [at for at, variance in enumerate(target.system.variances) if variance.columns is not None]
-    fields = [FieldVariances(target, likelihood, at) for at in range(len(target.spans))]
+    fields = [FieldVariances(target, likelihood, at) for at in range(len(target.system.large))]
     return [*([DenseVariances(target, likelihood, dense)] if dense else []), *fields]
 
 
 class Ordinate(ABC):
-    """A block whose step proposes from a fixed law, whatever its current value.
+    """A block whose step proposes from a fixed distribution, whatever its current value.
 
     Attributes
     ----------
@@ -146,7 +144,7 @@ class Ordinate(ABC):
         Where the ordinate is taken.
     """
 
-    def __init__(self, proposal: Proposal) -> None:
+    def __init__(self, proposal: CopulaMixture) -> None:
         self._proposal, self.point = proposal, proposal.centre
         self._at_point = proposal.log_density(self.point)
 
@@ -166,12 +164,12 @@ class Ordinate(ABC):
         log_ratio = self._log_gain(state, values) + odds
         return -math.inf if math.isnan(log_ratio) else min(log_ratio, 0.0)
 
-    def log_inflow(self, state: State) -> float:
+    def log_transition_to(self, state: State) -> float:
         """Return the log density of a step to the point."""
         odds = self._proposal.log_density(self._current(state)) - self._at_point
         return self._log_acceptance(state, self.point, odds) + self._at_point
 
-    def log_outflow(self, state: State) -> float:
+    def log_acceptance_from(self, state: State) -> float:
         """Return the log chance of accepting one proposal, from a state that is at the point."""
         values = self._proposal.draw(state.rng)
         return self._log_acceptance(state, values, self._at_point - self._proposal.log_density(values))
@@ -180,7 +178,7 @@ class Ordinate(ABC):
 class VarianceOrdinate(Ordinate):
     """Smoothing variances, given the latent data."""
 
-    def __init__(self, proposal: Proposal, block: VarianceBlock) -> None:
+    def __init__(self, proposal: CopulaMixture, block: VarianceBlock) -> None:
         super().__init__(proposal)
         self._block = block
 
@@ -203,11 +201,10 @@ class ErrorOrdinate(Ordinate):
     distance from their approximate conditional mean. It uses the observed data: latent ones pin all three.
     """
 
-    def __init__(self, proposal: Proposal, quadratic: Quadratic, chains: Chains) -> None:
+    def __init__(self, proposal: CopulaMixture, quadratic: FittedQuadratic, chains: ShortChains) -> None:
         super().__init__(proposal)
-        self._quadratic, self._chains = quadratic, chains
-        self._covariance = quadratic.covariance(chains.states[0].log_variances.copy())
-        self._pinned = ConditionalNormal(quadratic, self._covariance, self.point)
+        self._chains = chains
+        self._pinned = ConditionalNormal(quadratic, self.point, chains.states[0].log_variances.copy())
 
     def pin(self, state: State) -> None:
         """Put the block at its point."""
@@ -218,129 +215,124 @@ class ErrorOrdinate(Ordinate):
 
     def _log_gain(self, state: State, values: Array) -> float:
         draw = self._chains.draw(state)
-        here, there = (
-            self._pinned
-            if (aux == self.point).all()
-            else ConditionalNormal(self._quadratic, self._covariance, aux)
-            for aux in (draw.aux, values)
-        )
-        carried = draw.effects - here.mean + there.mean
-        return there.log_weight(carried)[0] - here.log_weight(draw.effects)[0]
+        here, there = self._pinned.at(draw.aux), self._pinned.at(values)
+        shifted = draw.effects - here.mean + there.mean
+        return there.log_weight(shifted)[0] - here.log_weight(draw.effects)[0]
 
 
 @dataclass
-class _Run:
+class _ReducedRun:
     """Chains that hold the blocks up to `held`, and in which `free` is the first that they do not hold."""
 
-    chains: Chains
+    chains: ShortChains
     held: Ordinate | None
     free: Ordinate | None = None
     readings: list[Array] = field(default_factory=list)
 
 
 class _EffectsMove:
-    """A gradient move of the effects alone. Latent values hardly let go of a well predicted response's."""
+    """A gradient move of the effects alone. Given its latent values, a well predicted response's hardly move."""
 
-    def __init__(self, quadratic: Quadratic) -> None:
-        self._quadratic, self._ladder = quadratic, Ladder(leaps=3)
+    def __init__(self, quadratic: FittedQuadratic) -> None:
+        self._quadratic, self._schedule = quadratic, AnnealingSchedule(steps=3)
         self._normal: ConditionalNormal | None = None
 
     def __call__(self, state: State) -> None:
         quadratic, target = self._quadratic, self._quadratic.target
         if self._normal is None:
-            self._normal = ConditionalNormal(
-                quadratic, quadratic.covariance(state.log_variances.copy()), state.aux.copy()
-            )
-        effects = np.concatenate((state.coefs - target.system.prior_mean, *state.fields))
-        effects, _ = self._ladder.move(
-            self._normal, effects, self._normal.log_weight(effects), 1.0, state.rng
+            self._normal = ConditionalNormal(quadratic, state.aux.copy(), state.log_variances.copy())
+        start = phase_point(
+            self._normal, np.concatenate((state.coefs - target.system.prior_mean, *state.fields))
         )
-        state.coefs[:] = target.system.prior_mean + effects[target.dense]
-        for values, span in zip(state.fields, target.spans, strict=True):
-            values[:] = effects[span]
+        state.coefs[:], fields = target.split(self._schedule.move(self._normal, start, 1.0, state.rng).kept)
+        for values, moved in zip(state.fields, fields, strict=True):
+            values[:] = moved
 
 
-class Chib(EvidenceEstimator):
+class ChibEstimator(EvidenceEstimator):
     """The likelihood times the prior, over the posterior ordinate."""
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator) -> None:
-        system, likelihood = sampler.system, sampler.system.likelihood
-        assert isinstance(likelihood, JointLikelihood)
+        system, likelihood = sampler.system, cast(JointLikelihood, sampler.system.likelihood)
         self._rng, self._target, products = rng, JointDensity(system), Products.of(system, likelihood)
         everything = frozenset({"aux", "variances"})
         self._complete = GibbsPass(system, likelihood, products, equations=[], held=everything)
         moves = sampler.moves() if isinstance(sampler, GradientSampler) else []
         gibbs = GibbsPass(system, likelihood, products, constrained=not moves, held=frozenset({"variances"}))
 
-        self._runs = [_Run(Chains.warmed(sampler, rng), None)]
+        self._runs = [_ReducedRun(ShortChains.warmed(sampler, rng), None)]
         training = self._runs[0].chains.sample(TRAINING_DRAWS)
         aux, log_variances = (np.array(part) for part in list(zip(*training, strict=True))[1:])
         labels = find_regions(aux)
         blocks = variance_blocks(self._target, likelihood)
         for count, block in enumerate(blocks, start=1):
             free = [later.move for later in blocks[count:] if isinstance(later, FieldVariances)]
-            ordinate = VarianceOrdinate(Proposal(log_variances[:, block.positions], labels), block)
+            ordinate = VarianceOrdinate(CopulaMixture(log_variances[:, block.positions], labels), block)
             self._hold(ordinate, [gibbs, *free, *moves])
         main = [training[at] for at in np.flatnonzero(labels == np.bincount(labels).argmax())]
-        ridge = Quadratic(self._target, main, rng)
+        quadratic = FittedQuadratic(self._target, main, rng)
         last: list[Step] = [GibbsPass(system, likelihood, products, held=everything)]
-        if likelihood.observations.most_hidden and isinstance(likelihood.law, NormalErrors):
-            last.append(_EffectsMove(ridge))
+        if likelihood.observations.most_hidden and likelihood.is_normal:
+            last.append(_EffectsMove(quadratic))
         if likelihood.n_aux:
-            self._hold(ErrorOrdinate(Proposal(aux, labels), ridge, self._runs[-1].chains), last)
+            self._hold(ErrorOrdinate(CopulaMixture(aux, labels), quadratic, self._runs[-1].chains), last)
         self._tailor(self._runs[-1].chains.sample(_TAILORING_DRAWS, thin=2))
 
     def _hold(self, ordinate: Ordinate, steps: list[Step]) -> None:
         self._runs[-1].free = ordinate
-        self._runs.append(_Run(self._runs[-1].chains.reduced(steps, ordinate.pin), ordinate))
+        self._runs.append(_ReducedRun(self._runs[-1].chains.reduced(steps, ordinate.pin), ordinate))
 
-    def _tailor(self, draws: list[Draw]) -> None:
+    def _tailor(self, draws: list[PosteriorDraw]) -> None:
         """Fit the effects' proposal, which is their full conditional if the data are complete and normal."""
-        rng, quadratic = self._rng, Quadratic(self._target, draws, self._rng)
-        self._normal = normal = ConditionalNormal(
-            quadratic, quadratic.covariance(draws[0].log_variances), draws[0].aux
-        )
+        rng, quadratic = self._rng, FittedQuadratic(self._target, draws, self._rng)
+        self._normal = normal = ConditionalNormal(quadratic, draws[0].aux, draws[0].log_variances)
         pilot = [draw.effects for draw in draws[::_PILOT_EVERY]]
-        self._ladder = ladder = Ladder.tuned([(normal, effects) for effects in pilot], rng)
-        # The point enters only through its weight, and one that both laws often reach has the least error.
+        self._schedule = schedule = AnnealingSchedule.tuned([(normal, effects) for effects in pilot], rng)
+        # The point enters only through its weight, and one that both distributions often reach has the least error.
         pairs = [
-            (ladder.down(normal, at, rng), ladder.up(normal, rng)) for at in pilot[: 1 + 100 // ladder.rungs]
+            (schedule.reverse_weight(normal, at, rng), schedule.forward_weight(normal, rng))
+            for at in pilot[: 1 + 100 // schedule.temperatures]
         ]
         self._log_weight = float(np.median(pairs, axis=0).mean())
         self._proposed: list[float] = []
 
-    def _read(self, run: _Run, state: State) -> list[float]:
-        """Return the held block's log outflow, the free one's log inflow, and the state of the chain."""
+    def _read(self, run: _ReducedRun, state: State) -> list[float]:
+        """Return the held block's log acceptance, the free one's log transition density, and the hyperparameters."""
         if isinstance(run.held, VarianceOrdinate) or isinstance(run.free, VarianceOrdinate):
             self._complete(state)
         draw = run.chains.draw(state)
         if run.free:
-            inflow = run.free.log_inflow(state)
+            arriving = run.free.log_transition_to(state)
         else:
-            inflow = min(self._log_weight - self._ladder.down(self._normal, draw.effects, self._rng), 0.0)
-        return [run.held.log_outflow(state) if run.held else 0.0, inflow, *draw.hyper]
+            arriving = min(
+                self._log_weight - self._schedule.reverse_weight(self._normal, draw.effects, self._rng), 0.0
+            )
+        return [run.held.log_acceptance_from(state) if run.held else 0.0, arriving, *draw.hyper]
 
     def extend(self, draws: int) -> None:
         """Lengthen every run."""
-        paths, thin = self._ladder.plan(draws)
+        paths, thin = self._schedule.plan(draws)
         for run in self._runs:
             count, every = (draws, 1) if run.free else (paths, thin)
             readings = run.chains.run(count // CHAINS, lambda state, run=run: self._read(run, state), every)  # type: ignore[misc]
             run.readings.append(np.array(readings))
-        self._proposed += [self._ladder.up(self._normal, self._rng) for _ in range(paths)]
+        self._proposed += [self._schedule.forward_weight(self._normal, self._rng) for _ in range(paths)]
 
-    def evidence(self, draws: int) -> Evidence:
+    def evidence(self, draws: int) -> LogEvidence:
         """Return the estimate. The runs are independent, and each gives two correlated averages."""
-        leaving, ratios = relative(np.minimum(np.array(self._proposed) - self._log_weight, 0))
+        leaving, ratios = log_mean_and_ratios(np.minimum(np.array(self._proposed) - self._log_weight, 0))
         value = self._log_weight + leaving
         variance = ratios.var(ddof=1) / len(ratios)
-        carried = [support(ratios)]
+        sizes = [kish_size(ratios)]
         for run in self._runs:
             readings = np.concatenate(run.readings, axis=1)
-            (outflow, outs), (inflow, ins) = relative(readings[:, :, 0]), relative(readings[:, :, 1])
-            value += outflow - inflow
-            variance += variance_of_mean(outs - ins)
-            carried += [support(outs), support(ins)]
+            (departing, departures), (arriving, arrivals) = (
+                log_mean_and_ratios(readings[:, :, 0]),
+                log_mean_and_ratios(readings[:, :, 1]),
+            )
+            value += departing - arriving
+            variance += variance_of_mean(departures - arrivals)
+            sizes += [kish_size(departures), kish_size(arrivals)]
         hyper = np.moveaxis(np.concatenate(self._runs[0].readings, axis=1), 2, 0)[2:]
-        mixing = min(map(effective_size, hyper), default=math.inf)
-        return Evidence(value, math.sqrt(variance), min(carried), mixing, draws)
+        chain_ess = min(map(effective_size, hyper), default=math.inf)
+        return LogEvidence(value, math.sqrt(variance), min(sizes), chain_ess, draws)

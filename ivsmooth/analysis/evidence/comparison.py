@@ -1,4 +1,4 @@
-"""One table that sets fits side by side, once they are shown to be laws for the same observations."""
+"""One table that sets fits side by side, once they are shown to be models of the same observations."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ def _evidence_rows(
     found = {}
     for name, fit in fits.items():
         if why_no_evidence(fit, method):
-            notes[name].append(_gap("evidence", fit))
+            notes[name].append(_why_missing("evidence", fit))
             continue
         estimate = evidence_of(fit, method, draws)
         if estimate.doubt:
@@ -112,7 +112,7 @@ def _loo_rows(fits: Fits, orders: dict[Any, Array], notes: Notes) -> dict[Any, d
     found, pointwise = {}, {}
     for name, fit in fits.items():
         if why_no_loo(fit):
-            notes[name].append(_gap("LOO", fit))
+            notes[name].append(_why_missing("LOO", fit))
             continue
         score = found[name] = leave_one_out(fit, None)
         pointwise[name] = score.pointwise.to_numpy()[fit.spec.rows.kept][orders[name]]
@@ -136,7 +136,7 @@ def _loo_rows(fits: Fits, orders: dict[Any, Array], notes: Notes) -> dict[Any, d
     }
 
 
-def _gap(measure: str, fit: Fit) -> str:
+def _why_missing(measure: str, fit: Fit) -> str:
     """Say in a few words why a measure is missing; the fit's own method says it in full."""
     if fit.is_semiparametric:
         return f"no {measure}: no likelihood"
@@ -166,7 +166,7 @@ def _maximum_rows(fits: Fits, notes: Notes) -> dict[Any, dict[str, float]]:
 
 
 @dataclass(frozen=True)
-class _Observed:
+class _ObservedResponse:
     """One response on all of a model's rows.
 
     Attributes
@@ -185,7 +185,7 @@ class _Observed:
     is_label: bool
 
     @classmethod
-    def of(cls, name: str, equations: list[Equation], n_rows: int) -> _Observed:
+    def of(cls, name: str, equations: list[Equation], n_rows: int) -> _ObservedResponse:
         measure, values, trials = np.full(n_rows, _ABSENT), np.zeros(n_rows), np.ones(n_rows)
         for equation in equations:
             response, y, rows = equation.response, equation.y, equation.rows
@@ -194,10 +194,12 @@ class _Observed:
             trials[rows] = 1 if equation.trials is None else equation.trials
         return cls(name, measure, values, trials, equations[0].response.has_levels and (trials == 1).all())
 
-    def take(self, rows: Array) -> _Observed:
-        return _Observed(self.name, self.measure[rows], self.values[rows], self.trials[rows], self.is_label)
+    def take(self, rows: Array) -> _ObservedResponse:
+        return _ObservedResponse(
+            self.name, self.measure[rows], self.values[rows], self.trials[rows], self.is_label
+        )
 
-    def difference(self, other: _Observed) -> str | None:
+    def difference(self, other: _ObservedResponse) -> str | None:
         """Say how another response differs from this one, if it does."""
         present = self.measure != _ABSENT
         if (present != (other.measure != _ABSENT)).any():
@@ -216,25 +218,25 @@ class _Observed:
         return None if same else "has different values"
 
 
-def _responses(spec: Spec) -> list[_Observed]:
+def _responses(spec: Spec) -> list[_ObservedResponse]:
     equations = list(spec.equations)
     if spec.kind != "switching":
-        return [_Observed.of(equation.name, [equation], spec.nobs) for equation in equations]
+        return [_ObservedResponse.of(equation.name, [equation], spec.nobs) for equation in equations]
     *arms, treatment = equations
     return [
-        _Observed.of(spec.outcome_name, arms, spec.nobs),
-        _Observed.of(treatment.name, [treatment], spec.nobs),
+        _ObservedResponse.of(spec.outcome_name, arms, spec.nobs),
+        _ObservedResponse.of(treatment.name, [treatment], spec.nobs),
     ]
 
 
-def _mismatch(mine: list[_Observed], theirs: list[_Observed]) -> str | None:
+def _mismatch(mine: list[_ObservedResponse], theirs: list[_ObservedResponse]) -> str | None:
     left = list(theirs)
     for response in mine:
         match = next((at for at, other in enumerate(left) if response.difference(other) is None), None)
         if match is None:
-            rival = next((other for other in left if other.name == response.name), None)
-            if rival is not None:
-                return f"the response {response.name!r} {response.difference(rival)}"
+            namesake = next((other for other in left if other.name == response.name), None)
+            if namesake is not None:
+                return f"the response {response.name!r} {response.difference(namesake)}"
             return f"nothing in the second matches the response {response.name!r}"
         del left[match]
     return None

@@ -16,6 +16,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods, check_whole
 from ivsmooth.analysis.evidence.marginal_likelihood import FEWEST_DRAWS, lacks_likelihood
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.importance import pareto_smooth
 from ivsmooth.estimators.mcmc.chains import one_thread
 from ivsmooth.estimators.mcmc.diagnostics import diagnose
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
@@ -102,7 +103,7 @@ def loo_doubt(score: LeaveOneOut) -> str | None:
     rows = score.unreliable
     if not len(rows):
         return None
-    named = ", ".join(map(repr, rows[:_ROWS_NAMED].tolist())) + ", ..." * (len(rows) > _ROWS_NAMED)
+    named = ", ".join(map(repr, rows[:_ROWS_NAMED].tolist())) + (", ..." if len(rows) > _ROWS_NAMED else "")
     return (
         f"Pareto k is above {score.good_k:.2g} in {len(rows):,} of {score.pointwise.count():,} rows ({named})"
     )
@@ -171,8 +172,6 @@ def score_rows(
 
 def _score_chunk(values: Array, efficiency: float, mild: float, powers: Array) -> RowScores:
     """Score (S, rows) log likelihoods. Weights that stay below `mild` times their mean are not smoothed."""
-    from arviz_stats.base import array_stats
-
     lowest, highest = values.min(axis=0), values.max(axis=0)
     mean_weight = np.exp(powers * (lowest - values)).mean(axis=0)
     rest = (
@@ -188,11 +187,10 @@ def _score_chunk(values: Array, efficiency: float, mild: float, powers: Array) -
     # A row that every draw predicts alike has no tail to fit.
     for row in np.flatnonzero((mild * mean_weight < 1) & (highest - lowest > 1e-6) & ~impossible):
         column = values[:, row].copy()
-        try:
-            log_weights, pareto_k[row] = array_stats.psislw(powers[row] * column, r_eff=efficiency)
-        except ValueError:  # The largest weights are all one repeated draw's.
-            pareto_k[row] = math.inf
+        if (smoothed := pareto_smooth(-powers[row] * column, efficiency)) is None:
+            pareto_k[row] = math.inf  # The largest weights are all one repeated draw's.
             continue
+        log_weights, pareto_k[row] = smoothed
         left_out[row] = highest[row] + math.log(np.exp(log_weights + column - highest[row]).sum() or math.nan)
     return RowScores(left_out, left_in, pareto_k)
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ivsmooth._options import check_choice, check_whole
-from ivsmooth.analysis.evidence.bridge import Bridge
-from ivsmooth.analysis.evidence.chib import Chib
-from ivsmooth.analysis.evidence.runs import Evidence
+from ivsmooth.analysis.evidence.bridge import BridgeEstimator
+from ivsmooth.analysis.evidence.chib import ChibEstimator
+from ivsmooth.analysis.evidence.runs import LogEvidence
 from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.weighting import augmented_system, sampled_system
@@ -75,21 +75,23 @@ def log_marginal_likelihood(fit: Fit, method: str, draws: int | None, seed: int 
     return Estimate("log marginal likelihood", found.value, found.se)
 
 
-def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = None) -> Evidence:
+def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = None) -> LogEvidence:
     """Return the estimate, by default with the fit's own seed."""
     record = fit.details
     assert isinstance(record, MCMCDetails | LaplaceDetails)
     if isinstance(record, LaplaceDetails) and (method, draws, seed) == ("auto", None, None):
         fault = None if fit.converged else "it rests on a Laplace approximation that has failed"
-        return Evidence(record.log_evidence, record.log_evidence_se, record.ess, math.inf, 600, fault)
+        return LogEvidence(record.log_evidence, record.log_evidence_se, record.ess, math.inf, 600, fault)
     return _estimated(fit, method == "chib", draws, record.seed if seed is None else seed)
 
 
 @remembered
-def _estimated(fit: Fit, by_chib: bool, draws: int | None, seed: int) -> Evidence:
+def _estimated(fit: Fit, by_chib: bool, draws: int | None, seed: int) -> LogEvidence:
     # The second word keeps the streams apart from the fit's chains, and from the other method's.
     system = augmented_system(fit.spec) if by_chib else sampled_system(fit.spec, "mcmc")
-    return (Chib if by_chib else Bridge).run(system, np.random.default_rng([seed, 1 + by_chib]), draws)
+    return (ChibEstimator if by_chib else BridgeEstimator).run(
+        system, np.random.default_rng([seed, 1 + by_chib]), draws
+    )
 
 
 def information_criteria(fit: Fit) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""A law that is fitted to draws of a few parameters, and follows their skewness and their modes."""
+"""A proposal density that is fitted to draws of a few parameters, and follows their skewness and their modes."""
 
 import math
 from bisect import bisect
@@ -8,13 +8,13 @@ from scipy import linalg, special
 
 from ivsmooth._arrays import Array
 
-# Each margin is a broken line from these normal scores to the draws' quantiles.
+# Each margin is a piecewise linear map from these normal scores to the draws' quantiles.
 _SCORES = np.array([-2.0, -1.2, -0.45, 0.45, 1.2, 2.0])
 _WIDENING = 1.05
 _MOST_REGIONS, _FEWEST_MEMBERS, _EM_STEPS = 4, 30, 25
 
 
-class _BrokenLines:
+class _PiecewiseLinear:
     """Maps each of (d,) numbers through its own column of knots."""
 
     def __init__(self, knots: Array, values: Array) -> None:
@@ -28,17 +28,17 @@ class _BrokenLines:
         return values + slopes * (x - knots), slopes
 
 
-class Copula:
+class GaussianCopula:
     """Normal dependence between margins that are read off (S, d) draws."""
 
     def __init__(self, draws: Array) -> None:
         count, size = draws.shape
         self.centre = np.median(draws, axis=0)
-        marks = np.repeat(_SCORES[:, None], size, axis=1)
+        levels = np.repeat(_SCORES[:, None], size, axis=1)
         # The normal share keeps the knots apart where a chain stood still.
-        normal = self.centre + marks * np.maximum(draws.std(axis=0), 1e-8)
+        normal = self.centre + levels * np.maximum(draws.std(axis=0), 1e-8)
         knots = 0.8 * np.quantile(draws, special.ndtr(_SCORES), axis=0) + 0.2 * normal
-        self._to_scores, self._from_scores = _BrokenLines(knots, marks), _BrokenLines(marks, knots)
+        self._to_scores, self._from_scores = _PiecewiseLinear(knots, levels), _PiecewiseLinear(levels, knots)
         scores = special.ndtri((draws.argsort(axis=0).argsort(axis=0) + 0.5) / count)
         cov = (scores.T @ scores + (size + 2) * np.eye(size)) / (count + size + 2)
         self._root = _WIDENING * np.linalg.cholesky(cov)
@@ -56,18 +56,18 @@ class Copula:
         return self._from_scores(self._root @ rng.standard_normal(len(self._root)))[0]
 
 
-class Proposal:
+class CopulaMixture:
     """A mixture of copulas, one for each label of the (S, d) draws.
 
     Attributes
     ----------
     centre : (d,)
-        The middle of the heaviest one.
+        The median of the component with the largest share.
     """
 
     def __init__(self, draws: Array, labels: Array) -> None:
         self._shares = np.bincount(labels) / len(labels)
-        self._parts = [Copula(draws[labels == k]) for k in range(len(self._shares))]
+        self._parts = [GaussianCopula(draws[labels == k]) for k in range(len(self._shares))]
         self._cuts = np.cumsum(self._shares)[:-1].tolist()
         self.centre = self._parts[int(self._shares.argmax())].centre
 
@@ -90,7 +90,7 @@ class Proposal:
 
 
 def find_regions(draws: Array) -> Array:
-    """Label (S, d) draws by the modes, or the stretches of a bent ridge, that they lie in.
+    """Label (S, d) draws by the modes, or the parts of a curved ridge, that they lie in.
 
     A normal mixture gains a component, by splitting one, for as long as Schwarz's criterion improves.
     """
@@ -99,7 +99,7 @@ def find_regions(draws: Array) -> Array:
     if not size:
         return labels
     scores = (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-8)
-    price = 0.5 * (size + 1) * (size + 2) / 2 * math.log(count)
+    penalty = 0.5 * (size + 1) * (size + 2) / 2 * math.log(count)
     best = _fit_mixture(scores, labels)[0]
     for new in range(1, _MOST_REGIONS):
         splits = (
@@ -108,7 +108,7 @@ def find_regions(draws: Array) -> Array:
             for column in scores.T[:8]
         )
         value, found = max((_fit_mixture(scores, split) for split in splits), key=lambda fit: fit[0])
-        if not value > best + price or found.max() < new:
+        if not value > best + penalty or found.max() < new:
             break
         best, labels = value, found
     return labels

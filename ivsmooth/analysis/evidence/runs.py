@@ -26,10 +26,10 @@ TRAINING_DRAWS = 400
 _FIRST_DRAWS, _MOST_DRAWS = 600, 6000
 # An automatic run goes on while its error is above the first figure, and aims at the second.
 _GOOD_ERROR, _AIM = 0.1, 0.08
-_LARGEST_ERROR, _LEAST_SUPPORT, _LEAST_MIXING = 0.3, 15.0, 25.0
+_LARGEST_ERROR, _LEAST_WEIGHT_ESS, _LEAST_CHAIN_ESS = 0.3, 15.0, 25.0
 
 
-class Draw(NamedTuple):
+class PosteriorDraw(NamedTuple):
     """One point of the posterior.
 
     Attributes
@@ -49,14 +49,14 @@ class Draw(NamedTuple):
         return np.concatenate((self.aux, self.log_variances))
 
 
-class Chains:
+class ShortChains:
     """A few chains that share one list of steps."""
 
     def __init__(self, system: System, states: list[State], steps: Sequence[Step]) -> None:
         self.system, self.states, self.steps = system, states, steps
 
     @classmethod
-    def warmed(cls, sampler: Sampler, rng: np.random.Generator) -> "Chains":
+    def warmed(cls, sampler: Sampler, rng: np.random.Generator) -> "ShortChains":
         """Start chains apart, and run the sampler's warm-up."""
         states = [sampler.start(stream) for stream in rng.spawn(CHAINS)]
         for state in states:
@@ -65,20 +65,20 @@ class Chains:
         chains.run(1, chains.draw, thin=sampler.warmup)
         return chains
 
-    def reduced(self, steps: Sequence[Step], pin: Callable[[State], None]) -> "Chains":
+    def reduced(self, steps: Sequence[Step], pin: Callable[[State], None]) -> "ShortChains":
         """Branch off chains in which `pin` has set what the steps hold."""
         states = copy.deepcopy(self.states)
         for state, parent in zip(states, self.states, strict=True):
             (state.rng,) = parent.rng.spawn(1)
             pin(state)
-        chains = Chains(self.system, states, steps)
+        chains = ShortChains(self.system, states, steps)
         chains.run(1, chains.draw, thin=_SETTLING_SWEEPS)
         return chains
 
-    def draw(self, state: State) -> Draw:
+    def draw(self, state: State) -> PosteriorDraw:
         """Copy a state's parameters."""
         effects = np.concatenate((state.coefs - self.system.prior_mean, *state.fields))
-        return Draw(effects, state.aux.copy(), state.log_variances.copy())
+        return PosteriorDraw(effects, state.aux.copy(), state.log_variances.copy())
 
     def run(self, count: int, read: Callable[[State], T], thin: int = 1) -> list[list[T]]:
         """Return, for each chain, `count` readings that lie `thin` sweeps apart."""
@@ -92,7 +92,7 @@ class Chains:
 
         return [[next_reading(state) for _ in range(count)] for state in self.states]
 
-    def sample(self, count: int, thin: int = 1) -> list[Draw]:
+    def sample(self, count: int, thin: int = 1) -> list[PosteriorDraw]:
         """Return about `count` draws in all."""
         return [draw for chain in self.run(count // CHAINS, self.draw, thin) for draw in chain]
 
@@ -113,28 +113,28 @@ def variance_of_mean(values: Array) -> float:
     return float(values.var(ddof=1)) / effective_size(values)
 
 
-def relative(log_values: Array) -> tuple[float, Array]:
+def log_mean_and_ratios(log_values: Array) -> tuple[float, Array]:
     """Return the log of the values' mean, and the values over their mean."""
     top = log_values.max()
     values = np.exp(log_values - top)
     return float(top + np.log(values.mean())), values / values.mean()
 
 
-def support(ratios: Array) -> float:
-    """Return how many of the terms of an average carry its weight."""
+def kish_size(ratios: Array) -> float:
+    """Return Kish's effective sample size: how many of the terms of an average carry its weight."""
     return float(ratios.sum() ** 2 / np.square(ratios).sum())
 
 
 @dataclass(frozen=True)
-class Evidence:
+class LogEvidence:
     """A log marginal likelihood.
 
     Attributes
     ----------
     value, se : float
-    support : float
+    weight_ess : float
         The fewest draws that carry the weight of any of its averages.
-    mixing : float
+    chain_ess : float
         The smallest effective sample size of an error parameter or smoothing variance.
     draws : int
     fault : str or None
@@ -143,8 +143,8 @@ class Evidence:
 
     value: float
     se: float
-    support: float
-    mixing: float
+    weight_ess: float
+    chain_ess: float
     draws: int
     fault: str | None = None
 
@@ -155,10 +155,12 @@ class Evidence:
             return self.fault
         if not math.isfinite(self.value + self.se):
             return "the proposals missed the posterior altogether"
-        if not self.mixing >= _LEAST_MIXING:
-            return f"the chains mix badly (effective size {self.mixing:.0f}), so its error may be understated"
-        if not self.support >= _LEAST_SUPPORT:
-            return f"about {self.support:.0f} draws carry its weight, so its error may be understated"
+        if not self.chain_ess >= _LEAST_CHAIN_ESS:
+            return (
+                f"the chains mix badly (effective size {self.chain_ess:.0f}), so its error may be understated"
+            )
+        if not self.weight_ess >= _LEAST_WEIGHT_ESS:
+            return f"about {self.weight_ess:.0f} draws carry its weight, so its error may be understated"
         if self.se > _LARGEST_ERROR:
             return f"its numerical error is {self.se:.2f}"
         return None
@@ -176,11 +178,11 @@ class EvidenceEstimator(ABC):
         """Add this many draws to each run."""
 
     @abstractmethod
-    def evidence(self, draws: int) -> Evidence:
+    def evidence(self, draws: int) -> LogEvidence:
         """Return the estimate from the `draws` so far."""
 
     @classmethod
-    def run(cls, system: System, rng: np.random.Generator, draws: int | None = None) -> Evidence:
+    def run(cls, system: System, rng: np.random.Generator, draws: int | None = None) -> LogEvidence:
         """Estimate with a number of draws or, without one, until the error is small or a cap is reached."""
         with one_thread(), np.errstate(all="ignore"):
             estimator, done, wanted = cls(choose_sampler(system), rng), 0, draws or _FIRST_DRAWS

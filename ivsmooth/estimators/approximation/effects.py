@@ -1,6 +1,8 @@
-"""A log likelihood as a function of the effects, which are all that has a normal prior, and their linear algebra.
+"""A system as a latent Gaussian model (Rue, Martino and Chopin, 2009), and the linear algebra in its effects.
 
-Effects are measured from their prior mean. A curvature is held as one flat vector, so that it can be interpolated.
+The *effects* are all parameters with a normal prior, measured from their prior mean: the coefficients, and the levels
+of any large terms. The *hyperparameters* are the likelihood's auxiliary parameters and the log smoothing variances.
+A *curvature* is minus the log likelihood's Hessian in the effects, held as one flat vector so it can be interpolated.
 """
 
 import math
@@ -20,7 +22,7 @@ from ivsmooth.system.system import System
 # This share of a curvature's diagonal is added to it, so that rounding cannot make it indefinite.
 JITTER = 1e-10
 _BATCH = 256
-# The time to score a row that hides two values, and one without a normal form, over that of one that hides one.
+# The time to evaluate a row with two latent values, and one without a normal form, over that of a row with one.
 _PAIR_COST, _PLAIN_COST = 10.0, 20.0
 
 
@@ -41,7 +43,7 @@ class LikelihoodCurvature(NamedTuple):
 
 
 class Solutions(NamedTuple):
-    """What S posterior precisions give.
+    """The results of factorising S posterior precisions.
 
     Attributes
     ----------
@@ -58,19 +60,21 @@ class Solutions(NamedTuple):
 
 
 class Effects:
-    """The effects of a system whose terms are all dense.
+    """The latent Gaussian model of a system whose terms are all dense.
 
     Attributes
     ----------
     size : int
     row_cost, solve_cost : float
-        Rough costs, in rows that hide one value, of scoring a point and of factorising a precision.
+        Rough costs of evaluating the likelihood and of factorising a precision. The unit is one row of a probit.
+    steps_left : float
+        How many more Newton steps may be taken, for a caller that would rather give up than wait.
     """
 
     def __init__(self, system: System) -> None:
         self.system, self.size, self.n_aux = system, system.n_coefs, system.likelihood.n_aux
         self.start_variances = np.array([variance.start for variance in system.variances])
-        count = len(system.variances)
+        self.steps_left, count = math.inf, len(system.variances)
         logs = np.log([system.prior_precision(point) for point in np.eye(count + 1, count, -1)])
         self._log_precision, self._loadings = logs[0], np.round(logs[1:] - logs[0])
         self._form = NormalForm.of(system)
@@ -107,9 +111,15 @@ class Effects:
 
     def gradient(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodGradient:
         """Evaluate at a point. The value is minus infinity wherever it or the gradient is not finite."""
-        value, gradient = self.density(effects, log_variances).data_part(self.position(effects, aux))
+        density, size = self.density(effects, log_variances), self.system.n_coefs
+        value, gradient = density.data_part(self.position(effects, aux))
         value = float(value) if math.isfinite(value + gradient.sum()) else -math.inf
-        return LikelihoodGradient(value, gradient[: self.size], gradient[self.size :])
+        return LikelihoodGradient(
+            value, np.append(gradient[:size], self._level_gradient(density)), gradient[size:]
+        )
+
+    def _level_gradient(self, density: Density) -> Array:
+        return np.empty(0)
 
     def curvature(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodCurvature:
         """Return the curvature at a point, with the effects' own made positive definite."""
@@ -132,30 +142,30 @@ class Effects:
         curvatures: Array,
         log_variances: Array,
         vectors: Array,
-        scores: Array | None = None,
+        white: Array | None = None,
         rng: np.random.Generator | None = None,
     ) -> Solutions:
         """Multiply (S, m, size) vectors by the inverses of S curvatures plus their priors' precisions.
 
-        Standard normal `scores` (S, copies, dense coefficients) become deviations. Large terms add theirs from `rng`.
+        Standard normal `white` (S, copies, dense coefficients) become deviations. Large terms add theirs from `rng`.
         """
         size, precisions = vectors.shape[2], self.precision(log_variances)
         factors = curvatures.copy()
         diagonals = factors[:, :: size + 1]
         diagonals += precisions
         solutions = np.empty(vectors.shape)
-        deviations = np.empty((len(vectors), 0, size) if scores is None else scores.shape)
+        deviations = np.empty((len(vectors), 0, size) if white is None else white.shape)
         for s, matrix in enumerate(factors.reshape(-1, size, size)):
             factor, failed = lapack.dpotrf(matrix.T, 1, 0, 1)
             if failed:
                 diagonals[s] = np.nan
             solutions[s] = lapack.dpotrs(factor, vectors[s].T, 1)[0].T
-            if scores is not None:
-                deviations[s] = lapack.dtrtrs(factor, scores[s].T, 1, 1)[0].T
+            if white is not None:
+                deviations[s] = lapack.dtrtrs(factor, white[s].T, 1, 1)[0].T
         return Solutions(solutions, np.log(diagonals**2 / precisions).sum(axis=1), deviations)
 
     def prepare(self, effects: Array, aux: Array) -> None:
-        """Get ready to score points near this one."""
+        """Get ready to evaluate many points near this one."""
         if self._form is not None:
             self._batches = Batches(self._form, self.position(effects, aux))
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.approximation.effects import Effects
-from ivsmooth.estimators.approximation.margins import find_peak
 from ivsmooth.estimators.approximation.profiling import (
     ProfilePoint,
     is_short,
@@ -23,6 +22,7 @@ from ivsmooth.estimators.approximation.profiling import (
     split_location,
 )
 from ivsmooth.estimators.approximation.surrogate import Surrogate
+from ivsmooth.estimators.approximation.tabulated import find_peak
 from ivsmooth.system.newton import find_modes, line_search, longest_step
 from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.subsample import only_start

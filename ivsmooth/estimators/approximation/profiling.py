@@ -92,10 +92,10 @@ def maximize_effects(
     tilt: Array | None = None,
     tolerance: float = 0.01,
 ) -> ProfilePoint | None:
-    """Maximise the log posterior over the effects by Newton's method. Return None if the start is impossible.
+    """Maximise the log posterior over the effects by Newton's method.
 
     The auxiliary parameters are held, except along any orthonormal columns `free`. There the objective is the log
-    posterior plus ``tilt @ aux``.
+    posterior plus ``tilt @ aux``. The result is None if the start is impossible, or the model has no steps left.
     """
     size, n_aux, point = model.size, model.n_aux, None
     free, tilt = np.empty((n_aux, 0)) if free is None else free, np.zeros(n_aux) if tilt is None else tilt
@@ -107,6 +107,9 @@ def maximize_effects(
 
     at = model.gradient(*split_location(location, size)[::2], log_variances)
     for _ in range(_ITERATIONS if at.value > -math.inf else 0):
+        model.steps_left -= 1
+        if model.steps_left < 0:
+            return None
         effects, penalty_gradient, aux = split_location(location, size)
         value = at.value - 0.5 * penalty_gradient @ effects
         curvature = model.curvature(effects, aux, log_variances)

@@ -1,5 +1,6 @@
 """Laplace's approximation as a proposal: hyperparameters from their tables, and then nearly normal effects."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,10 +9,10 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.approximation.effects import Effects
 from ivsmooth.estimators.approximation.marginal_modes import MarginalMode, marginal_modes
-from ivsmooth.estimators.approximation.margins import TabulatedDensity, find_peak
 from ivsmooth.estimators.approximation.profiling import ProfileTrace, split_location
 from ivsmooth.estimators.approximation.skewness import WhitenedDeviations, measure_skewness
 from ivsmooth.estimators.approximation.surrogate import Surrogate
+from ivsmooth.estimators.approximation.tabulated import TabulatedDensity, find_peak
 
 # Another mode matters if its log mass is within the first figure of the main one's. The proposal misses it if its log
 # importance weight exceeds the main one's by the second.
@@ -105,8 +106,16 @@ class Proposal:
         return errors
 
 
-def approximate(target: Effects) -> Proposal | None:
-    """Return the approximation, unless the posterior is zero at every starting point."""
+def approximate(target: Effects, max_steps: int | None = None) -> Proposal | None:
+    """Return the approximation, unless the posterior is zero at every starting point.
+
+    With `max_steps`, also return None once that many Newton steps are spent, or if the main mode is not found.
+    """
+    target.steps_left = math.inf if max_steps is None else max_steps
     with np.errstate(all="ignore"):
-        modes = marginal_modes(target)
-        return Proposal(target, modes) if modes else None
+        if not (modes := marginal_modes(target)) or target.steps_left < 0:
+            return None
+        if max_steps is not None and not max(modes, key=lambda mode: mode.log_mass).point.converged:
+            return None
+        proposal = Proposal(target, modes)
+    return proposal if target.steps_left >= 0 else None

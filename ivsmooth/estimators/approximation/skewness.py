@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.approximation.margins import TabulatedDensity
 from ivsmooth.estimators.approximation.profiling import split_location
 from ivsmooth.estimators.approximation.surrogate import Surrogate
+from ivsmooth.estimators.approximation.tabulated import TabulatedDensity
 from ivsmooth.system.observations import t_log_density
 
 # Gradients are taken at antithetic pairs of draws: the first number if they show no skewness, or if passes are costly.

@@ -1,8 +1,7 @@
 """Moves on the observed-data posterior, preconditioned by a normal approximation to it.
 
-The log posterior is split as ``-z'z / 2 + rest(z)`` in coordinates z that whiten the approximation. The
-first part's Hamiltonian flow is a rotation, and only the rest needs gradients (Shahbaba and others, 2014).
-The approximation is the likelihood's, at a mode, times the prior at the current smoothing variances.
+The approximation is the likelihood's at a mode, times the prior at the current smoothing variances. Moves are made in
+coordinates z that whiten it, in which the posterior is a standard normal density times a weight that is nearly flat.
 """
 
 import math
@@ -12,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.mcmc.integrator import PhasePoint, equal_steps, split_leapfrog
 from ivsmooth.estimators.mcmc.state import (
     State,
     acceptance_probability,
@@ -27,7 +27,8 @@ from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.newton import Mode, find_mode
 from ivsmooth.system.system import System
 
-_TARGET_ACCEPTANCE = 0.85
+# The acceptance rates at which the warm-up aims: a Hamiltonian move's, and a random walk's.
+_TARGET_ACCEPTANCE, _WALK_ACCEPTANCE = 0.85, 0.35
 _QUARTER_TURN = math.pi / 2
 _MAX_STEPS = 48
 # The shares of the warm-up after which the approximation is fitted again.
@@ -78,16 +79,16 @@ class Tuning:
     ----------
     step : float
         The angle of one step.
-    stretch : float
+    inflation : float
         How much wider than the approximation the posterior is, at most; paths are that much longer.
-    seen : list of arrays
+    aux_draws : list of arrays
         The auxiliary parameters since the last fit.
     """
 
     approximation: Approximation
     step: float = 0.6
-    stretch: float = 1.0
-    seen: list[Array] = field(default_factory=list)
+    inflation: float = 1.0
+    aux_draws: list[Array] = field(default_factory=list)
     variance_steps: dict[int, float] = field(default_factory=dict)
 
     @property
@@ -96,7 +97,7 @@ class Tuning:
         return self.step < 0.6
 
 
-class _Move:
+class _DenseMove:
     """A move of the dense coefficients and the auxiliary parameters, given large terms and rows' scales."""
 
     def __init__(self, system: System) -> None:
@@ -106,7 +107,7 @@ class _Move:
             and system.likelihood.given_scales(None) is system.likelihood
         )
         self._density: Density | None = None
-        self._frames: dict[int, tuple[Approximation, Whitening]] = {}
+        self._whitenings: dict[int, tuple[Approximation, Whitening]] = {}
 
     def density(self, state: State, log_variances: Array | None = None) -> Density:
         """Return the density that the move keeps."""
@@ -117,13 +118,13 @@ class _Move:
             )
         return self._density
 
-    def frame(self, approximation: Approximation, density: Density) -> Whitening:
+    def whitening(self, approximation: Approximation, density: Density) -> Whitening:
         """Return the approximate posterior's coordinates."""
         if not self._is_constant:
             return approximation.posterior(density)
-        if id(approximation) not in self._frames:
-            self._frames[id(approximation)] = approximation, approximation.posterior(density)
-        return self._frames[id(approximation)][1]
+        if id(approximation) not in self._whitenings:
+            self._whitenings[id(approximation)] = approximation, approximation.posterior(density)
+        return self._whitenings[id(approximation)][1]
 
     def position(self, state: State, density: Density) -> Array:
         """Return the state as the density's vector."""
@@ -135,8 +136,8 @@ class _Move:
         state.coefs[:], state.aux[: len(x) - size] = x[:size], x[size:]
 
 
-class GradientMove(_Move):
-    """Hamiltonian Monte Carlo that follows the normal approximation exactly, and kicks by what it misses.
+class GradientMove(_DenseMove):
+    """Hamiltonian Monte Carlo that follows the normal approximation exactly, and needs gradients only for the rest.
 
     Where the approximation is good, two or three gradients give a nearly independent draw in any dimension.
     """
@@ -151,56 +152,80 @@ class GradientMove(_Move):
         x = self.position(state, density)
         if state.is_warming:
             self._learn(tuning, density, x, state)
-        frame = self.frame(tuning.approximation, density)
-        # A little more than a quarter turn offsets the correlation that refusals leave.
-        length = _QUARTER_TURN * tuning.stretch * (1.0 + 0.3 * rng.random())
+        whitening = self.whitening(tuning.approximation, density)
+        # A little more than a quarter turn offsets the correlation that rejections leave.
+        length = _QUARTER_TURN * tuning.inflation * (1.0 + 0.3 * rng.random())
         # A posterior that is far from normal has stiff corners, which only a shorter step can leave.
         step = tuning.step / 4 if tuning.is_rough and rng.random() < 0.1 else tuning.step
-        steps = min(math.ceil(length / step), _MAX_STEPS)
-        angle = min(length / steps, step)
-        cos, sin = math.cos(angle), math.sin(angle)
 
-        z, momentum = frame.whiten(x), rng.standard_normal(len(x))
+        def whitened(z: Array, x: Array, value: float, gradient: Array) -> PhasePoint:
+            return PhasePoint(
+                z, value + 0.5 * z.dot(z), forward(whitening.factor, gradient) + z, (x, value, gradient)
+            )
+
+        def evaluate(z: Array) -> PhasePoint:
+            x = whitening.point(z)
+            return whitened(z, x, *density.value_and_gradient(x))
+
         if self._known is None or self._known[0] is not density or self._known[1] != x.tobytes():
             self._known = density, x.tobytes(), *density.value_and_gradient(x)
-        value, gradient = self._known[2:]
-        before = value - 0.5 * momentum.dot(momentum)
-        kick = 0.5 * angle * (forward(frame.factor, gradient) + z)
-        for _ in range(steps):
-            momentum += kick
-            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
-            x = frame.point(z)
-            value, gradient = density.value_and_gradient(x)
-            if value == -math.inf:
-                break
-            kick = 0.5 * angle * (forward(frame.factor, gradient) + z)
-            momentum += kick
-        log_ratio = value - 0.5 * momentum.dot(momentum) - before
+        start, velocity = whitened(whitening.whiten(x), x, *self._known[2:]), rng.standard_normal(len(x))
+        end, log_ratio = split_leapfrog(start, velocity, evaluate, *equal_steps(length, step, _MAX_STEPS))
         if accepts(log_ratio, rng):
+            x, value, gradient = end.kept
             self.move_to(x, state)
             self._known = density, x.tobytes(), value, gradient
         if state.is_warming:
-            rate = 1.5 / (len(tuning.seen) + 8) ** 0.7
+            rate = 1.5 / (len(tuning.aux_draws) + 8) ** 0.7
             change = math.exp(rate * (acceptance_probability(log_ratio) - _TARGET_ACCEPTANCE))
             tuning.step = min(max(tuning.step * change, 0.01), 1.3 * _QUARTER_TURN)
 
     def _learn(self, tuning: Tuning, density: Density, x: Array, state: State) -> None:
         n_coefs = len(state.coefs)
-        tuning.seen.append(x[n_coefs:])
+        tuning.aux_draws.append(x[n_coefs:])
         if state.sweeps not in [int(share * state.warmup) for share in _REFITS]:
             return
         if not self._is_constant:
             mode = find_mode(density, x, tolerance=0.05, iterations=8)
             tuning.approximation = Approximation.at(mode, density) if mode.converged else tuning.approximation
-        if len(tuning.seen) >= 40 and len(x) > n_coefs:
-            factor = self.frame(tuning.approximation, density).factor[n_coefs:, n_coefs:]
-            spread = np.linalg.eigvalsh(np.atleast_2d(np.cov((np.array(tuning.seen) @ factor).T)))[-1]
-            noise = (1 + math.sqrt(2 * len(factor) / len(tuning.seen))) ** 2
-            tuning.stretch = math.sqrt(min(max(spread / noise, 1.0), 9.0))
-        tuning.seen = []
+        if len(tuning.aux_draws) >= 40 and len(x) > n_coefs:
+            factor = self.whitening(tuning.approximation, density).factor[n_coefs:, n_coefs:]
+            variance = np.linalg.eigvalsh(np.atleast_2d(np.cov((np.array(tuning.aux_draws) @ factor).T)))[-1]
+            noise = (1 + math.sqrt(2 * len(factor) / len(tuning.aux_draws))) ** 2
+            tuning.inflation = math.sqrt(min(max(variance / noise, 1.0), 9.0))
+        tuning.aux_draws = []
 
 
-class VarianceMove(_Move):
+class VarianceWalk:
+    """One random-walk proposal for a log smoothing variance. The warm-up tunes its length, which `steps` keeps.
+
+    Attributes
+    ----------
+    log_variances : array
+        All of them, with the one at `position` moved.
+    """
+
+    def __init__(self, state: State, position: int, steps: dict[int, float], first_step: float) -> None:
+        self._state, self._position, self._steps = state, position, steps
+        self.log_variances = state.log_variances.copy()
+        # Steps of nearly one length either way mix better than normal ones, most of which are short.
+        direction = state.rng.choice((-1, 1)) + 0.3 * state.rng.standard_normal()
+        self.log_variances[position] += steps.setdefault(position, first_step) * direction
+
+    def accept(self, system: System, log_ratio: float) -> bool:
+        """Add the variance's own prior to a log ratio, and decide. If the proposal is accepted, update the state."""
+        state, at = self._state, self._position
+        log_prior = system.variances[at].log_prior
+        log_ratio += log_prior(self.log_variances[at]) - log_prior(state.log_variances[at])
+        if state.is_warming:
+            change = (acceptance_probability(log_ratio) - _WALK_ACCEPTANCE) / math.sqrt(state.sweeps + 4)
+            self._steps[at] = min(self._steps[at] * math.exp(change), 5.0)
+        if is_accepted := accepts(log_ratio, state.rng):
+            state.log_variances[at] = self.log_variances[at]
+        return is_accepted
+
+
+class VarianceMove(_DenseMove):
     """A random-walk move of each dense smoothing variance that carries the coefficients along.
 
     They keep their coordinates in the approximate posterior, so in effect they are integrated out.
@@ -210,33 +235,22 @@ class VarianceMove(_Move):
         """Update the state."""
         tuning: Tuning = state.tuning["gradient"]
         density = self.density(state)
-        frame, x = self.frame(tuning.approximation, density), self.position(state, density)
-        z, current = frame.whiten(x), density.value_and_gradient(x)[0] - log_diagonal(frame.factor)
+        whitening, x = self.whitening(tuning.approximation, density), self.position(state, density)
+        z, current = whitening.whiten(x), density.value_and_gradient(x)[0] - log_diagonal(whitening.factor)
         for at, variance in enumerate(self.system.variances):
             if variance.columns is None:
                 continue
-            step = tuning.variance_steps.get(at, 1.5)
-            proposal = state.log_variances.copy()
-            proposal[at] += step * (state.rng.choice((-1, 1)) + 0.3 * state.rng.standard_normal())
-            density = self.density(state, proposal)
-            frame = self.frame(tuning.approximation, density)
-            x = frame.point(z)
-            value = density.value_and_gradient(x)[0] - log_diagonal(frame.factor)
-            log_ratio = (
-                value
-                - current
-                + variance.log_prior(proposal[at])
-                - variance.log_prior(state.log_variances[at])
-            )
-            if accepts(log_ratio, state.rng):
-                state.log_variances[at], current = proposal[at], value
+            walk = VarianceWalk(state, at, tuning.variance_steps, first_step=1.5)
+            density = self.density(state, walk.log_variances)
+            whitening = self.whitening(tuning.approximation, density)
+            x = whitening.point(z)
+            value = density.value_and_gradient(x)[0] - log_diagonal(whitening.factor)
+            if walk.accept(self.system, value - current):
+                current = value
                 self.move_to(x, state)
-            if state.is_warming:
-                change = math.exp((acceptance_probability(log_ratio) - 0.35) / math.sqrt(state.sweeps + 4))
-                tuning.variance_steps[at] = min(step * change, 5.0)
 
 
-class ModeJump(_Move):
+class ModeJump(_DenseMove):
     """A move between the posterior's modes that keeps a point's coordinates relative to its mode."""
 
     def __init__(self, system: System, approximations: Sequence[Approximation]) -> None:
@@ -247,19 +261,20 @@ class ModeJump(_Move):
         """Update the state."""
         density = self.density(state)
         x = self.position(state, density)
-        frames = [self.frame(approximation, density) for approximation in self._approximations]
+        whitenings = [self.whitening(approximation, density) for approximation in self._approximations]
 
         def nearest(point: Array) -> int:
-            return int(np.argmin([np.square(frame.whiten(point)).sum() for frame in frames]))
+            return int(np.argmin([np.square(whitening.whiten(point)).sum() for whitening in whitenings]))
 
         source = nearest(x)
-        target = (source + 1 + int(state.rng.integers(len(frames) - 1))) % len(frames)
-        proposal = frames[target].point(frames[source].whiten(x))
+        target = (source + 1 + int(state.rng.integers(len(whitenings) - 1))) % len(whitenings)
+        proposal = whitenings[target].point(whitenings[source].whiten(x))
         if nearest(proposal) != target:
             return
         log_ratio = density.value_and_gradient(proposal)[0] - density.value_and_gradient(x)[0]
         if accepts(
-            log_ratio + log_diagonal(frames[source].factor) - log_diagonal(frames[target].factor), state.rng
+            log_ratio + log_diagonal(whitenings[source].factor) - log_diagonal(whitenings[target].factor),
+            state.rng,
         ):
             self.move_to(proposal, state)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite
-from ivsmooth.estimators.mcmc.fields import FieldSampler, Quadratic
+from ivsmooth.estimators.mcmc.fields import FieldSampler
 from ivsmooth.estimators.mcmc.hmc import Approximation, GradientMove
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
 from ivsmooth.estimators.mcmc.state import (
@@ -23,6 +23,7 @@ from ivsmooth.estimators.mcmc.state import (
     log_diagonal,
 )
 from ivsmooth.links.link import UNIT
+from ivsmooth.system.curvature import RowCurvature
 from ivsmooth.system.density import Density
 from ivsmooth.system.link import LinkLikelihood
 from ivsmooth.system.newton import Mode, find_mode
@@ -33,7 +34,7 @@ _FIRST_STEP = 0.3
 _MOST_INFORMATION = 2.0
 # About the curvature of the shapes' log priors.
 _SHAPE_PRECISION = 0.5
-_CAREFUL_EVERY = 5
+_SHORT_STEPS_EVERY = 5
 
 
 class _GivenShape(Density):
@@ -52,21 +53,21 @@ class _GivenShape(Density):
         return self._whole.information(np.concatenate([x, self._aux]), central)[: self.size, : self.size]
 
 
-def centre_of_mass(density: Density) -> Mode:
+def marginal_shape_mode(density: Density) -> Mode:
     """Maximise Laplace's approximation to the shape's marginal posterior, with the best coefficients there."""
     from scipy import optimize
 
     size, starts = density.system.n_coefs, density.likelihood.starts()
-    best_mass, best = -math.inf, np.concatenate([density.system.start, starts[0]])
+    best_log_mass, best = -math.inf, np.concatenate([density.system.start, starts[0]])
 
     def loss(aux: Array) -> float:
-        nonlocal best_mass, best
+        nonlocal best_log_mass, best
         held = _GivenShape(density, aux)
         mode = find_mode(held, best[:size], iterations=20)
-        mass = mode.value - log_diagonal(cholesky(mode.information + np.diag(held.precision)))
-        if mass > best_mass:
-            best_mass, best = mass, np.concatenate([mode.x, aux])
-        return -max(mass, -1e300)
+        log_mass = mode.value - log_diagonal(cholesky(mode.information + np.diag(held.precision)))
+        if log_mass > best_log_mass:
+            best_log_mass, best = log_mass, np.concatenate([mode.x, aux])
+        return -max(log_mass, -1e300)
 
     start = min(starts, key=loss)
     simplex = start + _FIRST_STEP * np.eye(len(start) + 1, len(start), -1)
@@ -86,7 +87,7 @@ class LinkSampler(GradientSampler):
     def _approximate_modes(self) -> list[Approximation]:
         if not self._has_funnel:
             return super()._approximate_modes()
-        centre = centre_of_mass(self._density)
+        centre = marginal_shape_mode(self._density)
         if centre.value == -math.inf:
             return super()._approximate_modes()
         return [Approximation.at(centre, self._density)]
@@ -97,34 +98,30 @@ class LinkSampler(GradientSampler):
             return super().moves()
         move = GradientMove(self.system)
 
-        def careful(state: State) -> None:
-            # Steps tuned to the bulk are refused in the funnel's neck, where a chain would otherwise stick.
-            if not state.is_warming and state.sweeps % _CAREFUL_EVERY == 0:
+        def short_steps(state: State) -> None:
+            # Steps tuned to the bulk are rejected in the funnel's neck, where a chain would otherwise stick.
+            if not state.is_warming and state.sweeps % _SHORT_STEPS_EVERY == 0:
                 tuning = state.tuning["gradient"]
                 state.tuning["gradient"] = replace(tuning, step=tuning.step / 4)
                 move(state)
                 state.tuning["gradient"] = tuning
 
-        return [*super().moves(), careful]
+        return [*super().moves(), short_steps]
 
 
 class LargeTermSampler(FieldSampler, LinkSampler):
     """The sampler of large terms, with a link's expected information."""
 
-    def quadratic(self, state: State) -> Quadratic:
-        """Match the gradient and the expected information at the state."""
+    def row_curvature(self, density: Density, x: Array) -> RowCurvature:
+        """Return the expected information."""
         size, likelihood = self.system.n_coefs, cast(LinkLikelihood, self.system.likelihood)
-        density, x = (
-            Density(self.system, state.log_variances, state.fields),
-            np.concatenate((state.coefs, state.aux)),
-        )
-        law, scale, moves = likelihood.law(density.index(x)[0], state.aux)
+        terms, scale, moves = likelihood.law(density.index(x)[0], x[size:])
         most = _MOST_INFORMATION * likelihood.counts.trials * (UNIT / scale) ** 2
-        information = np.minimum(likelihood.counts.information(law), most)
-        own = density.shift_information(x)
-        own[size:, size:] += (information * moves) @ moves.T + _SHAPE_PRECISION * np.eye(len(state.aux))
-        weights, cross = information * scale**2, information * scale * moves
-        return Quadratic.matching(density, x, weights[None, None], cross[:, None], own)
+        information = np.minimum(likelihood.counts.information(terms), most)
+        direct = density.shift_information(x)
+        direct[size:, size:] += (information * moves) @ moves.T + _SHAPE_PRECISION * np.eye(len(x) - size)
+        weights, mixed = information * scale**2, information * scale * moves
+        return RowCurvature(weights[None, None], mixed[:, None], direct)
 
-    def approach(self, state: State) -> None:
+    def approach_mode(self, state: State) -> None:
         """Stay: a binary response's log likelihood has no steep tails."""

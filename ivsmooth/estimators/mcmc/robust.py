@@ -1,6 +1,6 @@
 """A sandwich for a posterior: ``V = A^-1 (J + K) A^-1`` (Müller, 2013; Shaby, 2014).
 
-A is the posterior's curvature at its centre, K the priors' and penalties' share of it, and J the filling from the
+A is the posterior's curvature at its centre, K the priors' and penalties' share of it, and J the meat from the
 scores. If the model is true V is the posterior's own covariance, and a smooth keeps its allowance for bias. The
 centred draws are mapped linearly to V, in unconstrained coordinates, so they keep their shape.
 
@@ -10,6 +10,7 @@ A mixture has no scores, and takes the route of `mixture.jackknife`.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -23,106 +24,120 @@ from ivsmooth.estimators.scores import Partialled, error_ratios, score_meat
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood, SimulatedLikelihood
 from ivsmooth.system.large_terms import LargeTerms
+from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.newton import find_mode
 from ivsmooth.system.parameters import Parameters, Points
 from ivsmooth.system.system import System
 from ivsmooth.terms.fields import IndependentField
 
+# The number of random directions that estimate a trace (Hutchinson's method).
 _PROBES = 24
-# A t law with fewer degrees of freedom has no variance to report.
+# A t distribution with fewer degrees of freedom has no variance to report.
 _FEWEST_DF = 3
 
 
 def rescaled(
-    system: System, points: Points, states: Sequence[State], vcov: Vcov, factor: float, seed: int
+    system: System,
+    points: Points,
+    states: Sequence[State],
+    vcov: Vcov,
+    factor: float,
+    seed: int,
+    slopes: Sequence[int] = (),
 ) -> tuple[Parameters, dict[str, float]]:
-    """Return the draws with the sandwich's spread, and how that changes the outcome's standard errors.
+    """Return the draws with the sandwich's covariance, and how that changes the outcome's standard errors.
 
-    `factor` multiplies J. With `small`, clusters also give the draws the tails of the t law.
+    `factor` multiplies J. With `small`, clusters also give the draws the tails of the t distribution. Two-way clusters
+    can leave J indefinite, and its repair does not touch the outcome's linear coefficients at the positions `slopes`.
     """
     rng = np.random.default_rng([seed, 3])
     tails = np.ones((len(points.coefs), 1))
     if vcov.small and vcov.n_clusters:
         df = max(vcov.n_clusters - 1, _FEWEST_DF)
         tails = np.sqrt(df / special.chdtri(df, (rng.permutation(len(tails)) + 0.5) / len(tails)))[:, None]
-    if isinstance(system.likelihood, MixtureLikelihood):
-        return by_jackknife(system, system.likelihood, points, vcov, factor, tails), {}
+    if system.likelihood.is_mixture:
+        mixture = cast(MixtureLikelihood, system.likelihood)
+        return by_jackknife(system, mixture, points, vcov, factor, tails), {}
     draws, log_variances = np.hstack([points.coefs, points.aux]), np.median(points.log_variances, axis=0)
-    centre, likelihood = draws.mean(axis=0), system.likelihood
-    fields = [
+    centre, fields, likelihood = (
+        draws.mean(axis=0),
+        _mean_fields(system, points, states),
+        _with_scores(system),
+    )
+    posterior, x, is_exact = Density(system, log_variances, fields, likelihood), centre, likelihood.tractable
+    # Under weak instruments the mean can lie off the ridge, where the curvature says nothing.
+    if not system.large and is_exact and (mode := find_mode(posterior, centre, iterations=10)).converged:
+        x = mode.x
+    curvature = from_data = posterior.information(x, central=is_exact)
+    if is_exact:
+        from_data = Density(system, None, fields, likelihood).information(x, central=True)
+    large, probes, directions = None, {}, None
+    if system.large:
+        terms = LargeTerms(system)
+        large = Partialled(posterior, x, terms, terms.variances(log_variances))
+        curvature, from_data = large.schur_complement(curvature), large.along_response(from_data)
+        for at, term in enumerate(system.large):
+            if term.variances and not isinstance(term.field, IndependentField):
+                probes[at] = _probes(large, at, rng)
+        directions = terms, np.hstack([large.response, *(solved for _, solved in probes.values())])
+    meat = factor * score_meat(posterior, x, vcov, directions)
+
+    prior = np.diag(posterior.precision)
+    root = np.linalg.cholesky(
+        make_positive_definite((curvature + curvature.T) / 2, posterior.precision) + prior
+    )
+    whiten = np.linalg.inv(root)
+    protected = system.predictors[0].reporting.matrix[list(slopes)] @ whiten[:, system.coefs_of[0]].T
+    from_scores = positive_part(whiten @ meat[: len(x), : len(x)] @ whiten.T, protected)
+    from_priors = positive_part(whiten @ (curvature - from_data + prior) @ whiten.T)
+    sandwich_root = matrix_power(from_scores + from_priors, 0.5) @ whiten
+    moved, kept = centre + tails * ((draws - centre) @ root @ sandwich_root), list(points.kept)
+    if large is not None:
+        probe_meats = dict(
+            zip(probes, meat.diagonal()[len(x) :].reshape(-1, _PROBES).sum(axis=1), strict=True)
+        )
+        for at, (term, span) in enumerate(zip(system.large, large.terms.spans, strict=True)):
+            response, mean = large.response[span][term.kept], points.kept[at].mean(axis=0)
+            residuals = points.kept[at] - mean + (draws - centre) @ response.T
+            growth = _growth(large, *probes[at], probe_meats[at]) if at in probes else 1.0
+            kept[at] = mean + growth * residuals - (moved - centre) @ response.T
+    points = replace(points, coefs=moved[:, : system.n_coefs], aux=moved[:, system.n_coefs :], kept=kept)
+    return system.parameters(points), error_ratios(system, sandwich_root, whiten)
+
+
+def _mean_fields(system: System, points: Points, states: Sequence[State]) -> list[Array]:
+    """Return each large term's mean: over the draws if they keep all its levels, or else over the chains' ends."""
+    return [
         kept.mean(axis=0)
         if kept.shape[1] == term.field.size
         else np.mean([state.fields[at] for state in states], axis=0)
         for at, (term, kept) in enumerate(zip(system.large, points.kept, strict=True))
     ]
-    if isinstance(likelihood, JointLikelihood) and not likelihood.tractable:
-        likelihood = SimulatedLikelihood(
-            system.predictors,
-            likelihood.responses,
-            likelihood.observations,
-            likelihood.covariance,
-            likelihood.law,
-        )
-    posterior, x = Density(system, log_variances, fields, likelihood), centre
-    # Under weak instruments the mean can lie off the ridge, where the curvature says nothing.
-    if (
-        not system.large
-        and likelihood.tractable
-        and (mode := find_mode(posterior, centre, iterations=10)).converged
-    ):
-        x = mode.x
-    curvature = posterior.information(x, central=likelihood.tractable)
-    own = (
-        Density(system, None, fields, likelihood).information(x, central=True)
-        if likelihood.tractable
-        else curvature
+
+
+def _with_scores(system: System) -> Likelihood:
+    """Return the likelihood, or a simulated one where it has no closed form."""
+    if system.likelihood.tractable:
+        return system.likelihood
+    joint = cast(JointLikelihood, system.likelihood)
+    return SimulatedLikelihood(
+        system.predictors, joint.responses, joint.observations, joint.covariance, joint.law
     )
-    kept, large = list(points.kept), None
-    if system.large:
-        variances = [
-            term.field_variances(log_variances[at])
-            for p, at in zip(system.predictors, system.variances_of, strict=True)
-            for term in p.large
-        ]
-        large = Partialled(posterior, x, LargeTerms(system, variances))
-        explained = large.mixed.T @ large.response
-        curvature = curvature - explained
-        own = own - 2 * explained + large.response.T @ (large.information @ large.response)
-        curves = [
-            at
-            for at, term in enumerate(system.large)
-            if term.variances and not isinstance(term.field, IndependentField)
-        ]
-        probes = [_probes(large, at, rng) for at in curves]
-        directions = np.hstack([large.response, *(solved for _, solved in probes)])
-    meat = factor * score_meat(posterior, x, vcov, (large.terms, directions) if large else None)
-    precision = make_positive_definite((curvature + curvature.T) / 2, posterior.precision) + np.diag(
-        posterior.precision
-    )
-    whiten = np.linalg.inv(np.linalg.cholesky(precision))
-    priors = positive_part(whiten @ (curvature - own + np.diag(posterior.precision)) @ whiten.T)
-    stretch = matrix_power(positive_part(whiten @ meat[: len(x), : len(x)] @ whiten.T) + priors, 0.5)
-    moved = centre + tails * ((draws - centre) @ np.linalg.inv(whiten) @ stretch @ whiten)
-    if large is not None:
-        for at, (term, span) in enumerate(zip(system.large, large.terms.spans, strict=True)):
-            response, mean, growth = large.response[span][term.kept], points.kept[at].mean(axis=0), 1.0
-            if at in curves:
-                # A curve's spread given the dense parameters grows by one factor: the ratio of the two traces.
-                (probe, solved), first = probes[curves.index(at)], len(x) + _PROBES * curves.index(at)
-                change = meat.diagonal()[first : first + _PROBES].sum() - np.vdot(
-                    solved, large.information @ solved
-                )
-                growth = math.sqrt(max(1 + change / np.vdot(probe, solved), 0.01))
-            given = points.kept[at] - mean + (draws - centre) @ response.T
-            kept[at] = mean + growth * given - (moved - centre) @ response.T
-    points = replace(points, coefs=moved[:, : system.n_coefs], aux=moved[:, system.n_coefs :], kept=kept)
-    return system.parameters(points), error_ratios(system, stretch @ whiten, whiten)
 
 
 def _probes(large: Partialled, at: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return random directions in one term, weighted by its levels' information, and their solves."""
     span, probe = large.terms.spans[at], np.zeros((large.terms.size, _PROBES))
-    sizes = np.sqrt(np.abs(large.information.diagonal()[span]))
+    sizes = np.sqrt(np.abs(large.hessian.levels.diagonal[span]))
     probe[span] = sizes[:, None] * rng.choice((-1.0, 1.0), (len(sizes), _PROBES))
-    return probe, large.terms.solve(large.information, probe)
+    return probe, large.solve(probe)
+
+
+def _growth(large: Partialled, probe: Array, solved: Array, meat: float) -> float:
+    """Return the one factor for a curve's standard deviations given the dense parameters.
+
+    Its square is the trace of the sandwich over that of the posterior covariance. `meat` is J's along the solves.
+    """
+    change = meat - np.vdot(solved, large.hessian.levels.times(solved))
+    return math.sqrt(max(1 + change / np.vdot(probe, solved), 0.01))

@@ -1,13 +1,16 @@
 """The likelihood with its fixed effects maximised out, in time linear in their number."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.scores import Partialled
+from ivsmooth.system.curvature import made_convex
 from ivsmooth.system.density import Density
-from ivsmooth.system.large_terms import LargeTerms, made_convex, row_curvature
+from ivsmooth.system.large_terms import LargeTerms
+from ivsmooth.system.newton import line_search
 from ivsmooth.system.system import System
 
 # A group whose responses are all alike has no finite effect. This working variance stops it far in the tail.
@@ -26,7 +29,7 @@ class ProfiledDensity(Density):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self.terms = LargeTerms(system, [np.array([_VARIANCE, 1.0])] * len(system.large))
+        self.terms, self._variances = LargeTerms(system), [np.array([_VARIANCE, 1.0]) for _ in system.large]
         self.values, self._pins = np.zeros(self.terms.size), np.zeros((self.size, self.size))
         for predictor, at, size in zip(system.predictors, system.coefs_of, system.sizes, strict=True):
             if predictor.large:
@@ -46,7 +49,7 @@ class ProfiledDensity(Density):
     def _start_at(self, x: Array) -> float:
         """Take the latest effects or, if they do better, those of the highest point so far; return the value.
 
-        A wild trial step leaves effects from which no climb returns.
+        A wild trial step leaves effects from which Newton's method does not return.
         """
         value, latest = self._value(x), self.values
         if latest is self._best_values or value > self._highest - 1:
@@ -57,39 +60,40 @@ class ProfiledDensity(Density):
         self.values = latest
         return self._value(x)
 
-    def _settle(self, x: Array) -> None:
-        """Climb in the effects by Newton's method."""
-        value, aux = self._start_at(x), x[self.system.n_coefs :]
+    def _maximize_effects(self, x: Array) -> None:
+        """Set `values` to the best effects at a point, by Newton's method."""
+
+        def along(start: Array, step: Array, length: float) -> tuple[float, None]:
+            self.values = start + length * step
+            return self._value(x), None
+
+        value = self._start_at(x)
         for _ in range(_ITERATIONS if value > -np.inf else 0):
             start, gradient = self.values, self.terms.totals(self.last.d_index) - self.values / _VARIANCE
-            curvature = made_convex(row_curvature(self.likelihood, self.index(x), aux))
-            step = self.terms.solve(self.terms.information(curvature), gradient[:, None])[:, 0]
+            block = self.terms.level_block(made_convex(self.row_weights(x)))
+            step = block.solve_iteratively(self._variances, gradient[:, None])[:, 0]
             if not (gain := step @ gradient) > _GAIN:
                 break
-            for halvings in range(30):
-                self.values = start + step / 2**halvings
-                if (trial := self._value(x)) >= value - 1e-15 * abs(value) * (gain < 1e-6):
-                    break
-            else:
+            if (found := line_search(partial(along, start, step), value, gain, trials=30)) is None:
                 self.values = start
                 break
-            value = trial
+            value = found[1]
         if value > self._highest:
             self._highest, self._best_values = value, self.values
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """See `Density.value_and_gradient`."""
-        self._settle(x)
+        self._maximize_effects(x)
         value, gradient = super().value_and_gradient(x)
-        pull = self._pins @ (x - self._anchor)
+        pin_gradient = self._pins @ (x - self._anchor)
         return value - 0.5 * float(
-            pull @ (x - self._anchor) + self.values @ self.values / _VARIANCE
-        ), gradient - pull
+            pin_gradient @ (x - self._anchor) + self.values @ self.values / _VARIANCE
+        ), gradient - pin_gradient
 
     def partialled(self, x: Array) -> Partialled:
-        """Settle the effects at a point, and return how they respond to it."""
-        self._settle(x)
-        return Partialled(self, x, self.terms)
+        """Maximise over the effects at a point, and return how they respond to it."""
+        self._maximize_effects(x)
+        return Partialled(self, x, self.terms, self._variances)
 
     def with_free_levels(self, x: Array) -> tuple[Partialled, Array]:
         """Return the effects' response and the information when each constant moves its equation's level.
@@ -103,12 +107,10 @@ class ProfiledDensity(Density):
                 constant = cast(Array, predictor.constant)
                 keep[at, at] -= np.outer(constant, constant) / (constant @ constant)
         large.response = large.response @ keep
-        explained = large.mixed.T @ large.response
-        own = super().information(x, central=True) - explained - explained.T
-        return large, own + large.response.T @ (large.information @ large.response)
+        return large, large.along_response(large.hessian.dense)
 
     def information(self, x: Array, central: bool = False) -> Array:
         """See `Density.information`."""
         large = self.partialled(x)
-        information = super().information(x, central=True) - large.mixed.T @ large.response + self._pins
+        information = large.schur_complement(large.hessian.dense) + self._pins
         return (information + information.T) / 2

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import ivsmooth as ivs
-from ivsmooth.analysis.evidence.annealing import Ladder
+from ivsmooth.analysis.evidence.annealing import AnnealingSchedule
 from tests.analysis.evidence.support import METHODS, assert_near, fit
 
 COEF, NOISE, TAU2, FIRST_STEP = stats.norm(0.5, 3), (3, 2), (4, 1), 2.0
@@ -107,11 +107,13 @@ def test_binary_responses_with_many_random_intercepts(kind, method, monkeypatch)
     priors = ivs.Priors(coef=PRIORS["coef"], tau2=ivs.InverseGamma(*TAU2))
     link = {"link": "probit"} if kind == "binary" else {}
     res = fit(getattr(ivs, kind)("y ~ (1|g)", data, priors=priors, **link))
-    ladders, plan = [], Ladder.plan
-    monkeypatch.setattr(Ladder, "plan", lambda ladder, draws: ladders.append(ladder) or plan(ladder, draws))
+    schedules, plan = [], AnnealingSchedule.plan
+    monkeypatch.setattr(
+        AnnealingSchedule, "plan", lambda schedule, draws: schedules.append(schedule) or plan(schedule, draws)
+    )
     assert_near(found := res.log_marginal_likelihood(method, draws=600), truth, largest=0.3)
-    print("SE", found, ladders)
-    assert ladders[0].rungs > 1
+    print("SE", found, schedules)
+    assert schedules[0].temperatures > 1
 
 
 def test_an_estimated_link_with_priors_on_its_own_scale():

@@ -1,0 +1,221 @@
+"""The block of a Hessian that belongs to the levels of large terms, and the ways to invert it.
+
+Each row has one level of each term. So a term's own block is diagonal, and two terms meet only in the cells, or pairs
+of levels, that some row has. One term takes time linear in its levels. So do several, by conjugate gradients, but
+those give no determinant and no draws.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ivsmooth._arrays import Array
+from ivsmooth.terms.fields import Field
+
+# Conjugate gradients stop at this relative residual, at a direction with this little curvature, or after this many.
+_TOLERANCE, _FLAT, _MOST_STEPS = 1e-9, 1e-20, 1000
+_NO_CELLS = np.empty((2, 0), dtype=np.int64)
+
+
+class LevelLayout:
+    """The stacked levels of some terms. It holds nothing for each row, so it is cheap to copy.
+
+    Attributes
+    ----------
+    fields : one Field for each term
+    spans : one slice for each term
+    size : int
+    cells : (2, n_cells)
+        The pairs of levels of different terms that share a row, each pair once.
+    """
+
+    def __init__(self, fields: Sequence[Field], cells: Array = _NO_CELLS) -> None:
+        self.fields, self.cells = fields, cells
+        self.spans = [slice(*ends) for ends in pairwise(accumulate((f.size for f in fields), initial=0))]
+        self.size = sum(field.size for field in fields)
+
+    @cached_property
+    def _priors(self) -> list[tuple[int, sparse.coo_array]]:
+        return [(k, prior) for k, field in enumerate(self.fields) if (prior := field.precision()) is not None]
+
+    @cached_property
+    def _pattern(self) -> tuple[Array, Array, Array]:
+        """Each value's place among the entries of `matrix`, and those entries' compressed indices."""
+        pairs = [np.tile(np.arange(self.size), (2, 1)), self.cells, self.cells[::-1]]
+        pairs += [np.array([prior.row, prior.col]) + self.spans[k].start for k, prior in self._priors]
+        rows, columns = np.hstack(pairs)
+        keys, places = np.unique(rows * self.size + columns, return_inverse=True)
+        return places, keys % self.size, np.searchsorted(keys, np.arange(self.size + 1) * self.size)
+
+    def matrix(self, diagonal: Array, cross: Array, variances: Sequence[Array] = ()) -> sparse.csc_array:
+        """Return a symmetric matrix from its diagonal and its cells, plus the priors' precisions if given variances."""
+        places, indices, starts = self._pattern
+        priors = [prior.data / variances[k][0] for k, prior in self._priors] if variances else []
+        values = np.concatenate((diagonal, cross, cross, *priors))
+        entries = np.bincount(places[: len(values)], values, len(indices))
+        return sparse.csc_array((entries, indices, starts), (self.size, self.size))
+
+    @cached_property
+    def prior_log_det(self) -> float:
+        """The log determinant of the priors' precisions at variances of one."""
+        return float(sum(np.log(_sparse_cholesky(prior.tocsc())[1]).sum() for _, prior in self._priors))
+
+    @cached_property
+    def dense_roots(self) -> dict[int, Array]:
+        """Square roots of the priors' covariances for the `dense_terms`."""
+        return {k: self.fields[k].root() for k in dense_terms(self.fields)}
+
+
+def dense_terms(fields: Sequence[Field]) -> list[int]:
+    """Return the terms that `factorize` treats densely: all but the largest, if any prior has no sparse precision."""
+    if all(field.precision() is not None for field in fields):
+        return []
+    largest = np.argmax([field.size for field in fields])
+    return [k for k in range(len(fields)) if k != largest]
+
+
+class LevelCovariance(NamedTuple):
+    """The inverse of a `LevelBlock` plus the priors' precisions.
+
+    Attributes
+    ----------
+    solve : callable
+        Multiplies (size, k) columns by it.
+    draw : callable
+        Returns a normal vector with this covariance.
+    log_det : float
+        The log determinant of the posterior precision over the prior precision.
+    """
+
+    solve: Callable[[Array], Array]
+    draw: Callable[[np.random.Generator], Array]
+    log_det: float
+
+    @classmethod
+    def of_term(cls, field: Field, diagonal: Array, variances: Array) -> "LevelCovariance":
+        """Return that of one term by itself."""
+        solve, log_det = field.factorize(diagonal, variances)
+        size = field.size
+        return cls(solve, lambda rng: solve(np.zeros((size, 1)), rng.standard_normal(size))[:, 0], log_det)
+
+
+class LevelBlock:
+    """Minus a log likelihood's Hessian in the levels: a `diagonal`, and a `cross` value for each of the cells.
+
+    Methods take `variances` as one array for each term, as `Field.factorize` does.
+    """
+
+    def __init__(self, layout: LevelLayout, diagonal: Array, cross: Array) -> None:
+        self.layout, self.diagonal, self.cross = layout, diagonal, cross
+
+    @cached_property
+    def matrix(self) -> sparse.csc_array:
+        """The block as a sparse matrix."""
+        return self.layout.matrix(self.diagonal, self.cross)
+
+    def times(self, columns: Array) -> Array:
+        """Return the product with (size, k) columns."""
+        return self.matrix @ columns if len(self.cross) else self.diagonal[:, None] * columns
+
+    def factorize(self, variances: Sequence[Array]) -> LevelCovariance:
+        """Add the priors' precisions and factorise. Raise `LinAlgError` unless the sum is positive definite."""
+        fields = self.layout.fields
+        if not fields:
+            return LevelCovariance(lambda columns: columns, lambda rng: np.empty(0), 0.0)
+        if len(fields) == 1:
+            return LevelCovariance.of_term(fields[0], self.diagonal, variances[0])
+        return self._eliminate_largest(variances) if self.layout.dense_roots else self._sparse(variances)
+
+    def _sparse(self, variances: Sequence[Array]) -> LevelCovariance:
+        layout = self.layout
+        factor, pivots = _sparse_cholesky(layout.matrix(self.diagonal, self.cross, variances))
+
+        def draw(rng: np.random.Generator) -> Array:
+            # A vector whose covariance is the precision, times the precision's inverse.
+            noise = factor.L @ (np.sqrt(pivots) * rng.standard_normal(len(pivots)))
+            return factor.solve(noise[factor.perm_r])
+
+        scales = sum(field.size * np.log(own[0]) for field, own in zip(layout.fields, variances, strict=True))
+        return LevelCovariance(factor.solve, draw, np.log(pivots).sum() - layout.prior_log_det + scales)
+
+    def _eliminate_largest(self, variances: Sequence[Array]) -> LevelCovariance:
+        """Eliminate the largest term by its own solver, and factorise the others' dense Schur complement."""
+        layout = self.layout
+        (largest,) = set(range(len(layout.fields))) - set(layout.dense_roots)
+        span = layout.spans[largest]
+        own = LevelCovariance.of_term(layout.fields[largest], self.diagonal[span], variances[largest])
+        rest = np.delete(np.arange(layout.size), span)
+        # The first column of a Markov process's root is its first step, which has a second variance.
+        root = linalg.block_diag(
+            *(
+                each * np.sqrt(variances[k][0] * np.where(np.arange(each.shape[1]), 1.0, variances[k][1]))
+                for k, each in layout.dense_roots.items()
+            )
+        )
+        others = self.matrix[:, rest]
+        between = others[span]
+        response = own.solve(between.toarray())
+        schur = root.T @ (others[rest].toarray() - between.T @ response) @ root
+        factor = np.linalg.cholesky(schur + np.eye(len(schur)))
+        posterior_root = linalg.solve_triangular(factor, root.T, lower=True, check_finite=False)
+
+        def joined(first: Array, second: Array) -> Array:
+            both = np.empty((layout.size, *first.shape[1:]))
+            both[span], both[rest] = first - response @ second, second
+            return both
+
+        def solve(columns: Array) -> Array:
+            remainder = columns[rest] - response.T @ columns[span]
+            return joined(own.solve(columns[span]), posterior_root.T @ (posterior_root @ remainder))
+
+        return LevelCovariance(
+            solve,
+            lambda rng: joined(own.draw(rng), rng.standard_normal(len(factor)) @ posterior_root),
+            own.log_det + 2 * np.log(factor.diagonal()).sum(),
+        )
+
+    def solve_iteratively(self, variances: Sequence[Array], columns: Array) -> Array:
+        """Multiply (size, k) columns by the inverse of the block plus the priors' precisions, by conjugate gradients.
+
+        Each term's own solver is the preconditioner. Its result also shows what the prior's precision, which a
+        `Field` need not offer, does to that result.
+        """
+        layout, diagonal = self.layout, np.abs(self.diagonal)
+        terms = zip(layout.fields, layout.spans, variances, strict=True)
+        solvers = [(field.factorize(diagonal[span], own)[0], span) for field, span, own in terms]
+        solution, direction, prior_product = np.zeros((3, *columns.shape))
+        residual, previous, goal = columns, np.ones(columns.shape[1]), None
+        for _ in range(min(_MOST_STEPS, 5 * layout.size + 20)):
+            guess = np.vstack([solve(residual[span]) for solve, span in solvers])
+            norm = np.einsum("gk,gk->k", residual, guess)
+            goal = _TOLERANCE**2 * norm if goal is None else goal
+            if not (active := norm > goal).any():
+                break
+            ratio = norm / np.where(previous > 0, previous, 1)
+            direction = active * (guess + ratio * direction)
+            prior_product = active * (residual - diagonal[:, None] * guess + ratio * prior_product)
+            product = self.times(direction) + prior_product
+            curvature = np.einsum("gk,gk->k", direction, product)
+            # Beside a bound the curvature can vanish in rounding. A column then keeps what it has reached.
+            active &= np.abs(curvature) > _FLAT * norm
+            goal = np.where(active, goal, np.inf)
+            length = np.divide(norm, curvature, out=np.zeros(len(norm)), where=active)
+            solution, residual, previous = solution + length * direction, residual - length * product, norm
+        return solution
+
+
+def _sparse_cholesky(matrix: sparse.csc_array) -> tuple[Any, Array]:
+    """Return SuperLU's factors without pivoting, which are Cholesky's up to a diagonal, and that diagonal."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+    if not (pivots := factor.U.diagonal()).min() > 0:
+        raise np.linalg.LinAlgError("The precision is not positive definite.")
+    return factor, pivots
