@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ivsmooth._options import StrictMethods
 from ivsmooth.analysis.links.goodness import LinkTest, likelihood_link_test, one_step, posterior_link_test
 from ivsmooth.analysis.links.shape import CredibleRegion, Profile, credible_region, link_intervals, profile
 from ivsmooth.analysis.propensity import scores
@@ -174,22 +175,22 @@ def plot_pp(self: Results, other: Any, *, ax: Axes | None = None) -> Figure:
 
 
 def _fit_or_values(other: Any) -> Any:
-    return (
-        other.record
-        if isinstance(other, BinaryMLResults | BinaryMCMCResults | BinaryLaplaceResults)
-        else other
-    )
+    return other.record if isinstance(other, Results) and isinstance(other, PropensityScoreMembers) else other
 
 
-class BinaryMLResults(MLResults):
-    """A binary model's maximum-likelihood fit. Its standard errors allow for an estimated shape."""
+class PropensityScoreMembers(StrictMethods):
+    """The members of every binary model's results."""
 
-    treatment_effect = treatment_effect  # type: ignore[assignment]
+    treatment_effect = treatment_effect
     propensity_weights = propensity_weights
     balance = balance
     plot_overlap = plot_overlap
     distance = distance
     plot_pp = plot_pp
+
+
+class BinaryMLResults(PropensityScoreMembers, MLResults):  # type: ignore[misc]
+    """A binary model's maximum-likelihood fit. Its standard errors allow for an estimated shape."""
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals; but for nu, and for any shape at its limit, the profile interval.
@@ -250,15 +251,8 @@ class BinaryMLResults(MLResults):
         return one_step(self.record, refit)
 
 
-class BinaryMCMCResults(MCMCResults):
+class BinaryMCMCResults(PropensityScoreMembers, MCMCResults):  # type: ignore[misc]
     """A binary model's posterior, over the coefficients and any estimated shape together."""
-
-    treatment_effect = treatment_effect  # type: ignore[assignment]
-    propensity_weights = propensity_weights
-    balance = balance
-    plot_overlap = plot_overlap
-    distance = distance
-    plot_pp = plot_pp
 
     def credible_region(self, alpha: float = 0.05) -> CredibleRegion:
         """Return the joint region of highest posterior density for the Pregibon link's two shapes.
@@ -289,14 +283,8 @@ class BinaryMCMCResults(MCMCResults):
         return posterior_link_test(self.record)
 
 
-class BinaryLaplaceResults(LaplaceResults):
+class BinaryLaplaceResults(PropensityScoreMembers, LaplaceResults):  # type: ignore[misc]
     """A binary model's posterior by Laplace's approximation, with the methods of `BinaryMCMCResults`."""
 
-    treatment_effect = treatment_effect  # type: ignore[assignment]
-    propensity_weights = propensity_weights
-    balance = balance
-    plot_overlap = plot_overlap
-    distance = distance
-    plot_pp = plot_pp
     credible_region = BinaryMCMCResults.credible_region
     test_link = BinaryMCMCResults.test_link

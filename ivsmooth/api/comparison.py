@@ -15,6 +15,7 @@ from ivsmooth.analysis.display.columns import fit_column
 from ivsmooth.analysis.display.other_packages.dispatch import other_packages_column, several_fits
 from ivsmooth.analysis.evidence.comparison import comparison
 from ivsmooth.api.results import Results
+from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.columns import FitColumn
 from ivsmooth.report.markup import as_label
@@ -80,19 +81,19 @@ def compare(
     >>> ivs.compare(fits)["aic"].idxmin()
     'educ + exper'
     """
-    _check_fits(fits)
-    return comparison({name: res.record for name, res in fits.items()}, method, draws, prior, evidence, loo)
+    records = records_by_name(fits, "compare", "compare({'linear': a, 'smooth': b})")
+    return comparison(records, method, draws, prior, evidence, loo)
 
 
-def _check_fits(fits: Any) -> None:
+def records_by_name(fits: Any, function: str, example: str) -> dict[Any, Fit]:
+    """Return the `Fit` of each of a dict of results, and refuse anything else in the name of `function`."""
     if not isinstance(fits, Mapping) or not fits:
-        raise IVSmoothError(
-            "compare takes a dict of fits by name, as in compare({'linear': a, 'smooth': b})."
-        )
+        raise IVSmoothError(f"{function} takes a dict of fits by name, as in {example}.")
     for name, fit in fits.items():
         if not isinstance(fit, Results):
             advice = " Call its fit() first." if hasattr(fit, "fit") else ""
             raise IVSmoothError(f"{name!r} is {a_type(fit)}, not the results of an ivsmooth fit.{advice}")
+    return {name: fit.record for name, fit in fits.items()}
 
 
 @strict_keywords

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ivsmooth._options import strict_keywords
-from ivsmooth._wording import a_type
 from ivsmooth.api.coefficients import draws_frame
+from ivsmooth.api.comparison import records_by_name
 from ivsmooth.api.model import Model
 from ivsmooth.api.results import Results, unavailable
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.exceptions import IVSmoothError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,13 +109,5 @@ def plot_curves(
     """
     from ivsmooth.analysis.display.overlay import plot_overlay
 
-    if not isinstance(fits, Mapping) or not fits:
-        raise IVSmoothError(
-            "plot_curves takes a dict of fits by name, as in plot_curves({'a': a, 'b': b}, 's(d)')."
-        )
-    for name, fit in fits.items():
-        if not isinstance(fit, Results):
-            raise IVSmoothError(f"{name!r} is {a_type(fit)}, not the results of an ivsmooth fit.")
-    return plot_overlay(
-        {name: fit.record for name, fit in fits.items()}, term, grid, derivative, band, alpha, ax
-    )
+    records = records_by_name(fits, "plot_curves", "plot_curves({'a': a, 'b': b}, 's(d)')")
+    return plot_overlay(records, term, grid, derivative, band, alpha, ax)

@@ -63,7 +63,7 @@ def escape_latex(text: str) -> str:
 @cache
 def _letter(letter: str) -> str:
     """Write one character with the accents on it."""
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if accents and all(accent in _ACCENTS for accent in accents) and (source := _accented(base, accents)):
         return _in_its_encoding(source, "".join(accents) + base)
     return "".join(map(_character, letter))

@@ -277,7 +277,8 @@ class TableBuilder:
     def _explanations(self) -> list[str]:
         """Say what the numbers and their marks are."""
         options, fits = self._options, self._fits
-        kinds = {each.kind for at in range(len(self._columns)) for *_, each in self._shown_in(at)}
+        shown = [each for at in range(len(self._columns)) for *_, each in self._shown_in(at)]
+        kinds = {each.kind for each in shown}
         first = (
             f"{level(options.alpha)} intervals in brackets"
             if options.intervals
@@ -295,6 +296,10 @@ class TableBuilder:
             mark for scale, mark in (("latent", "Latent"), ("as marked", _DAGGER)) if scale in self._scales
         ]:
             notes.append(f"{' and '.join(marks)}: an effect on a latent index, not on the observed response")
+        if any(each.kind != "edf" and math.isnan(each.se) and math.isnan(each.lower) for each in shown):
+            notes.append(
+                "An estimate that stands alone is unbounded or at a bound, or its package gives no error"
+            )
         if "slope" in kinds:
             notes.append("A curve, s(), is shown as its average slope over the sample")
         if "edf" in kinds:

@@ -389,3 +389,20 @@ def test_the_coefficient_plot_shows_each_fits_intervals(fits, data):
         np.testing.assert_allclose(bar.get_segments()[0][:, 0], res.conf_int(0.1).loc[name])
     assert [point.get_markerfacecolor() == "white" for point in points] == [False, False, True]
     assert "latent" in ax.get_xlabel()
+
+
+def test_an_unbounded_first_stage_is_explained(data):
+    offered = data["z1"] > 0
+    trial = data.assign(offer=1 * offered, t=data["t"] * offered)
+    res = ivs.iv("y ~ x + [t ~ offer]", trial).fit("ml", check=False)
+    assert "one-sided non-compliance" in " ".join(res.summary().notes)
+    assert any("unbounded" in note for note in ivs.table([res], stats=[]).notes)
+    assert not any("unbounded" in note for note in ivs.table([res], stats=[], first_stage=False).notes)
+
+
+def test_a_model_of_fixed_effects_alone_has_a_summary_and_a_table(data):
+    res = ivs.sur("y ~ fe(kind)", data).fit("ols")
+    assert "fe(kind) (3 groups)" in str(res.summary())
+    assert cells([res]).loc["kind fixed effects", "(1)"] == "Yes" and cells([res], stats=[]).empty
+    with pytest.raises(ivs.IVSmoothError, match="only fixed effects"):
+        res.plot()

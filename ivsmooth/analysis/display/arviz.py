@@ -37,6 +37,10 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
             for k in range(curve.grid.nlevels):
                 label = axis if curve.grid.nlevels == 1 else f"{axis}{k + 1}"
                 posterior.coords[label] = axis, curve.grid.get_level_values(k).to_numpy()
+    if not posterior.data_vars:
+        raise IVSmoothError(
+            "This model has only fixed effects, whose draws are not exported. See fixed_effects()."
+        )
 
     rows = {"row": np.flatnonzero(spec.rows.kept)}
     observed = xarray.Dataset(coords=rows, attrs=source)

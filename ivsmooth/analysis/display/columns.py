@@ -25,7 +25,7 @@ from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, fit_reduced_form
 from ivsmooth.estimators.uncertainty import DeltaMethod
 from ivsmooth.formula.equation import Equation
-from ivsmooth.report.checks import verdict_of
+from ivsmooth.report.checks import short_verdict, verdict_of
 from ivsmooth.report.columns import (
     FIRST_STAGE,
     REDUCED_FORM,
@@ -256,9 +256,8 @@ def _anderson_rubin(
 def _verdict(fit: Fit) -> CheckVerdict | None:
     if (not _is_instrumented(fit) and fit.spec.errors is None) or not (found := findings(fit)).applies:
         return None
-    states = [check.passed for check in found.checks]
-    short = "failed" if False in states else f"{states.count(True)} passed" if True in states else "none made"
-    return CheckVerdict(short, "" if all(states) else verdict_of(found.checks))
+    all_passed = all(check.passed for check in found.checks)
+    return CheckVerdict(short_verdict(found.checks), "" if all_passed else verdict_of(found.checks))
 
 
 def _mean(spec: Spec) -> float | None:

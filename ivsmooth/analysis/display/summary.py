@@ -10,9 +10,7 @@ from ivsmooth.analysis.display.summary_notes import summary_notes
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.links.shape import link_intervals, shape_names
 from ivsmooth.analysis.names import is_positive, is_smoothing, parameter_names
-from ivsmooth.estimators.details import (
-    MCMCDetails,
-)
+from ivsmooth.estimators.details import MCMCDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
 from ivsmooth.estimators.table import ESTIMATORS

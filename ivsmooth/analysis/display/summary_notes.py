@@ -6,13 +6,11 @@ from ivsmooth.analysis.effects.slopes import is_curve
 from ivsmooth.analysis.instruments.clusters import cluster_doubts
 from ivsmooth.analysis.instruments.strength import weakness
 from ivsmooth.analysis.links.shape import scale_spread, uses_profile
-from ivsmooth.estimators.details import (
-    MCMCDetails,
-    MLDetails,
-)
+from ivsmooth.estimators.details import MCMCDetails, MLDetails, TwoStepDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.projection import departures
 from ivsmooth.estimators.ml.starts import describe_rival
+from ivsmooth.estimators.separation import noncompliance_notes
 from ivsmooth.spec.error_equations import error_equations_of, place_of
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
@@ -32,6 +30,8 @@ def summary_notes(fit: Fit) -> list[str]:
         notes += departures(spec.as_written, bool(spec.endogenous))
     notes += [*spec.notes, *_error_equation_notes(spec)]
     notes += dict.fromkeys(filter(None, (each.response.coefficient_note for each in spec.outcomes)))
+    if isinstance(fit.details, MLDetails | TwoStepDetails) or fit.is_bayesian:
+        notes += noncompliance_notes(spec, fit.is_bayesian)
     if any(name.startswith("lambda(") for name in fit.named):
         notes.append("lambda: the coefficient of the inverse Mills ratio, which is rho times sigma.")
     if any(is_curve(smooth) for equation in spec.all_equations for smooth in equation.smooths):
