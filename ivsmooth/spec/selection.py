@@ -136,13 +136,13 @@ class SelectionBuilder(Builder):
     def _warn_of_guessed_rule(self, outcome: Equation, rule: Equation, frame: pd.DataFrame) -> None:
         """Warn if neither the labels nor the outcome's gaps say which of two levels is the selected one."""
         dtype = frame[rule.response_column].dtype if rule.response_column else None
-        if (
-            not isinstance(dtype, pd.CategoricalDtype)
-            or dtype.ordered
-            or is_evident_order(rule.response.categories)
+        is_unordered = isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
+        if not (
+            rule.has_alphabetical_order or (is_unordered and not is_evident_order(rule.response.categories))
         ):
             return
-        if complete_rows(frame, outcome.response_variables)[self._unselected].all():
+        # Outcomes that are mostly missing on the unselected rows confirm the guess. A few gaps confirm nothing.
+        if complete_rows(frame, outcome.response_variables)[self._unselected].mean() > 0.5:
             warn(
                 f"A row is taken as selected where {self._rule}, though the data do not state which level that is. "
                 f"To state it, write I({as_term(rule.name)} == {rule.response.categories[-1]!r}) on the left of ~.",

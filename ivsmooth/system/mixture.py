@@ -59,6 +59,7 @@ class MixtureLikelihood(JointLikelihood):
     """
 
     errors: DirichletProcess
+    law: DirichletProcess
     is_mixture = True
 
     def __init__(
