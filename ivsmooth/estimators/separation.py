@@ -132,14 +132,29 @@ def may_be_separated(mode: Mode, at: Array | slice = slice(None)) -> bool:
     return not (mode.converged and least > 1e-3 and np.abs(mode.x[at]).max(initial=0) < 20)
 
 
+def informative_rows(spec: Spec, j: int) -> Array:
+    """Mark the rows of equation j whose response neither an instrument nor a group's fixed effect decides.
+
+    The others are predicted perfectly, and that harms no estimate of interest.
+    """
+    equation, one_sided = spec.equations[j], one_sided_stages(spec).get(j)
+    below, above = _bounded_sides(equation)
+    rows = np.ones(len(equation.y), dtype=bool) if one_sided is None else ~one_sided.rows
+    while True:
+        kept = rows.copy()
+        for codes in (term.fitted for term in equation.fixed_effects if term.slope is None):
+            kept &= ((np.bincount(codes, below & kept) > 0) & (np.bincount(codes, above & kept) > 0))[codes]
+        if (kept == rows).all():
+            return rows
+        rows = kept
+
+
 def separation_warnings(spec: Spec, j: int) -> list[PendingWarning]:
     """Warn if some regressors of equation j predict its response perfectly, perhaps together with fixed effects.
 
-    This solves linear programmes, so call it only when a fit shows the signs. Rows that are decided by an
-    instrument, or by fixed effects alone, harm no other estimate and do not count.
+    This solves linear programmes, so call it only when a fit shows the signs.
     """
-    equation, one_sided = spec.equations[j], one_sided_stages(spec).get(j)
-    rows = np.ones(len(equation.y), dtype=bool) if one_sided is None else ~one_sided.rows
+    equation, rows = spec.equations[j], informative_rows(spec, j)
     if not (names := _separating_columns(equation, _frame(spec, equation), rows)):
         return []
     together = (
@@ -167,7 +182,6 @@ def _bounded_sides(equation: Equation) -> Array:
 def _separating_columns(equation: Equation, frame: pd.DataFrame, rows: Array) -> list[str]:
     """Name the fewest columns along which some rows' likelihood rises for ever, by linear programming (Konis, 2007)."""
     below, above = _bounded_sides(equation)
-    rows = _without_constant_groups(equation, below, above, rows)
     if not rows.any() or not equation.n_estimated:
         return []
     columns = equation.linear(frame)[:, : equation.n_estimated]
@@ -196,21 +210,6 @@ def _separating_columns(equation: Equation, frame: pd.DataFrame, rows: Array) ->
             return [equation.prefix + name for name, is_used in zip(names, used, strict=True) if is_used]
         margins = margins[margins @ direction <= _ROUNDING]
     return []
-
-
-def _without_constant_groups(equation: Equation, below: Array, above: Array, rows: Array) -> Array:
-    """Unmark the rows of groups whose fixed effect can run off by itself, until there are none."""
-    while True:
-        kept = rows.copy()
-        for term in equation.fixed_effects:
-            if term.slope is None:
-                is_mixed = (np.bincount(term.fitted, below & kept) > 0) & (
-                    np.bincount(term.fitted, above & kept) > 0
-                )
-                kept &= is_mixed[term.fitted]
-        if (kept == rows).all():
-            return rows
-        rows = kept
 
 
 def _cheapest_direction(margins: sparse.csr_array, costs: Array) -> Array | None:

@@ -12,7 +12,7 @@ from ivsmooth.kernels.cross_products import (
 )
 
 _NO_LABELS = np.empty(0, dtype=np.int64)
-_LONGEST = 65_536
+_MOST_ROWS_AT_ONCE = 65_536
 
 
 class Design:
@@ -25,8 +25,11 @@ class Design:
     rows : slice
         The system's rows that it covers. Methods take such slices too.
     fixed : (p, rows)
+        The unpenalised columns, transposed.
     basis : sparse (rows, r), optional
+        The smooths' bases, side by side.
     root : (r, q), optional
+        The map from the penalised working coefficients to those of the bases.
     """
 
     def __init__(
@@ -44,11 +47,11 @@ class Design:
             )
 
     def local(self, rows: slice) -> slice:
-        """Count a slice of the system's rows from this design's first."""
+        """Turn a slice of the system's rows into a slice of this design's own."""
         return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
 
     def compressed(self, rows: slice) -> tuple[Array, Array, Array]:
-        """Return the sparse basis on some rows, as the kernels take it."""
+        """Return the sparse basis on some rows as the CSR arrays that the kernels take."""
         assert self.basis is not None
         first = self.rows.start
         # Unsigned indices spare the kernels a test for negative ones.
@@ -88,9 +91,8 @@ class Design:
 
     def cross(self, other: "Design", weights: Array, rows: slice) -> Array:
         """Return ``X[rows].T @ diag(weights) @ other[rows]``."""
-        if (
-            rows.stop - rows.start > _LONGEST
-        ):  # Weighted columns of all the rows would take as much room as the design.
+        # Weighted columns of all the rows would take as much memory as the design.
+        if rows.stop - rows.start > _MOST_ROWS_AT_ONCE:
             middle = (rows.stop - rows.start) // 2
             first = self.cross(other, weights[:middle], slice(rows.start, rows.start + middle))
             return first + self.cross(other, weights[middle:], slice(rows.start + middle, rows.stop))

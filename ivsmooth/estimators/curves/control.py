@@ -113,7 +113,7 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
     }
     curves = {stage.equation.name: curves[stage.equation.name] for stage in stages}
     details = SemiparametricDetails(options.seed, _facts(stages, edf, stability[0]), curves, stability)
-    pending = _identification_warnings(fitted, sample)
+    pending = identification_warnings(fitted, sample)
     pending += [
         (text, ReliabilityWarning)
         for text in vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
@@ -167,7 +167,6 @@ def _covariance_roots(
     centre = Step.of_mean(confounding, sample, through)
     depends_on = [Dependence(each.earlier, -outcome.curvature * each.residual) for each in through]
     last = Step.of(outcome, [*depends_on, Dependence(centre, outcome.curvature)], interactions)
-    earlier = [*(step for steps in first for step in steps), centre]
     # The outcome's prior adds its noise in the draws, where it varies with the smoothing variances.
     if sample.vcov.is_sandwich:
         is_normal = outcome.response.least_dispersion is not None
@@ -180,9 +179,13 @@ def _covariance_roots(
         last, shocks = replace(last, variance=lost), None
     else:
         last = replace(last, variance=outcome.dispersion**2 * information)
-        shocks = [{step: step.residuals for step in earlier}]
+        shocks = [{each.earlier: each.earlier.residuals for each in last.depends_on}]
     stacked = stack_scores(
-        [*earlier, last], sample, factor, shocks, protected=design.slope_contrasts(equation)
+        [last, *(mean for mean, _ in first)],
+        sample,
+        factor,
+        shocks,
+        protected=design.slope_contrasts(equation),
     )
     means = {
         each.stage.equation.name: stacked.coefficient_root(mean)
@@ -276,7 +279,7 @@ def _facts(stages: Sequence[FirstStage], edf: dict[str, float], pvalue: float) -
     return [("Control function", ". ".join(lines)), ("Stability", f"p {shown}")]
 
 
-def _identification_warnings(spec: Spec, sample: EstimationSample) -> list[PendingWarning]:
+def identification_warnings(spec: Spec, sample: EstimationSample) -> list[PendingWarning]:
     """Word the signs that a control function does not remove the confounding."""
     outcome, *stages = spec.equations
     other = (

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.control import fit_control
+from ivsmooth.estimators.curves.control import fit_control, identification_warnings
 from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
 from ivsmooth.estimators.details import SemiparametricDetails
-from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import IdentificationWarning, IVSmoothError, silenced
+from ivsmooth.exceptions import IdentificationWarning, silenced
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 
@@ -17,7 +17,9 @@ from ivsmooth.spec.spec import Spec
 _MOST_ROWS, _POINTS, _DRAWS, _TAIL = 100_000, 2000, 200, 0.05
 
 
-def compare_with_control(spec: Spec, equation: Equation, coefs: Array, vcov: Vcov) -> list[PendingWarning]:
+def compare_with_control(
+    spec: Spec, equation: Equation, coefs: Array, sample: EstimationSample
+) -> list[PendingWarning]:
     """Word a warning for each endogenous curve whose band, from (S, size) draws, leaves out the control function's.
 
     Nothing is said if the control function's own assumptions are in doubt.
@@ -27,16 +29,12 @@ def compare_with_control(spec: Spec, equation: Equation, coefs: Array, vcov: Vco
         for each in equation.smooths
         if each.columns & endogenous_columns(spec) and not each.term.by_group
     ]
-    if not curves or spec.nobs > _MOST_ROWS or why_no_control(spec):
+    if not curves or spec.nobs > _MOST_ROWS or why_no_control(spec) or identification_warnings(spec, sample):
         return []
     with silenced():
-        try:
-            other = fit_control(spec, vcov, draws=_DRAWS, seed=0)
-        except IVSmoothError:  # These data allow no control function, so there is nothing to compare.
-            return []
+        other = fit_control(spec, sample.vcov, draws=_DRAWS, seed=0)
     stability = other.details_of(SemiparametricDetails).stability
-    is_stable = stability is not None and stability[1]
-    if not is_stable or any("method='moments'" in text for text in other.warnings):
+    if stability is None or not stability[1]:
         return []
     frame, theirs = spec.data.iloc[spec.rows.representatives(equation.rows, _POINTS)], other.spec.equations[0]
     by_name = {each.name: each for each in theirs.smooths}

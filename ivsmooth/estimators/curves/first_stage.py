@@ -14,7 +14,7 @@ from ivsmooth.estimators.curves.ranks import Ranks, unit_spline
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
-from ivsmooth.estimators.glm.responses import GLMResponse, NormalResponse, RowDerivatives
+from ivsmooth.estimators.glm.responses import GLMResponse, IndexDerivatives, NormalResponse
 from ivsmooth.estimators.glm.stacking import Dependence, Step
 from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms, response_less_offset
 from ivsmooth.formula.equation import Equation
@@ -91,11 +91,11 @@ class _LogScaleResponse(GLMResponse):
     def start(self, design: PenalisedDesign, offset: Array | float) -> tuple[Array, Array]:
         return design.least_squares(np.full(len(self._squares), np.log(self._typical)))
 
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         ratios = self._squares * np.exp(-2 * index) / _DF
         shares = ratios / (1 + ratios)
         curvature = max(float(self._sample.mean(2 * (_DF + 1) * shares * (1 - shares))), 0.5)
-        return RowDerivatives(-(_DF + 1) / 2 * np.log1p(ratios) - index, (_DF + 1) * shares - 1, curvature)
+        return IndexDerivatives(-(_DF + 1) / 2 * np.log1p(ratios) - index, (_DF + 1) * shares - 1, curvature)
 
 
 def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: EstimationSample) -> FirstStage:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
-from ivsmooth.estimators.curves.instruments import FEW_VALUES, MomentFunctions
+from ivsmooth.estimators.curves.instruments import FEW_VALUES, CandidateSplines, MomentFunctions
 from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
@@ -34,12 +34,14 @@ def has_one_plain_curve(spec: Spec) -> bool:
 
 
 def check_identified(
-    spec: Spec, design: PenalisedDesign, moments: MomentFunctions, n_values: float, sample: EstimationSample
+    spec: Spec,
+    design: PenalisedDesign,
+    moments: MomentFunctions,
+    splines: CandidateSplines,
+    sample: EstimationSample,
 ) -> list[PendingWarning]:
-    """Refuse what the instruments cannot identify, and word the warnings about the rest.
-
-    `n_values` is the number of values that the instruments take together.
-    """
+    """Refuse what the instruments cannot identify, and word the warnings about the rest."""
+    n_values = splines.n_values
     outcome, endogenous = spec.equations[0], endogenous_columns(spec)
     names = listing(dict.fromkeys(name for used in spec.instruments.values() for name in used))
     other = "method='mcmc'" if why_no_control(spec) else "method='control'"
@@ -88,7 +90,7 @@ def check_identified(
         given, rest = np.eye(len(leading))[at], slice(len(linear))
         given[rest] = -np.linalg.solve(explained[rest, rest], explained[rest, at])
         signal, whole = given @ explained @ given, given @ total @ given
-        free = sample.effective_size - len(moments.loadings) - design.n_effects
+        free = (sample.effective_size - len(moments.loadings) - design.n_effects) / splines.design_effect
         if signal * free < (_WEAK_CHI_SQUARE + n_overidentifying) * (whole - signal):
             weak.append(block.name)
     text = (

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -65,12 +65,23 @@ class CandidateSplines:
         Of the instruments; of the first stages' whole fits; and of the controls' parts of those.
     n_values : float
         The number of values that the instruments take together.
+    design_effect : float
+        How many rows tell as much about the first stages as one independent observation does.
     """
 
     instruments: Sequence[RankSpline] = ()
     fits: Sequence[RankSpline] = ()
     controls: Sequence[RankSpline] = ()
     n_values: float = np.inf
+    design_effect: float = 1.0
+
+
+class _FirstStageFit(NamedTuple):
+    """A first stage's fitted values, split by the terms that they come from; and its instruments' design effect."""
+
+    of_instruments: Array
+    of_controls: Array
+    design_effect: float
 
 
 def candidate_splines(spec: Spec, sample: EstimationSample) -> CandidateSplines:
@@ -81,16 +92,16 @@ def candidate_splines(spec: Spec, sample: EstimationSample) -> CandidateSplines:
     numbers = [name for name in names if name not in labels and frame[name].dtype.kind in "iufb"]
     variables = [frame[name].to_numpy(dtype=float) for name in numbers if len(numbers) <= _MOST_EXPANDED]
     used = [each for stage in stages for each in _term_variables(stage) if each & set(names)]
-    parts = [_explained(stage, frozenset(names), endogenous, sample) for stage in stages]
+    fitted = [_fit_first_stage(stage, frozenset(names), endogenous, sample) for stage in stages]
     if variables and frozenset().union(*used) == {numbers[0]}:
         indices, variables = variables, []
     else:
-        indices = [of_instruments for of_instruments, _ in parts]
+        indices = [each.of_instruments for each in fitted]
 
-    def ranked(x: Array) -> Ranks:
-        return Ranks.of(x, sample.weights)
+    def spline(x: Array, segments: int) -> RankSpline:
+        return RankSpline(unit_spline(Ranks.of(x, sample.weights).positions(), segments), segments)
 
-    ranks, finest = [ranked(x) for x in [*indices, *variables]], _SIZES[-1]
+    ranks, finest = [Ranks.of(x, sample.weights) for x in [*indices, *variables]], _SIZES[-1]
     places, n_values = [each.positions() for each in ranks], max(len(each.values) for each in ranks)
     found, first_stages = [RankSpline(unit_spline(x, finest), finest) for x in places], places[: len(indices)]
     for first, second in combinations(first_stages, 2):
@@ -107,40 +118,34 @@ def candidate_splines(spec: Spec, sample: EstimationSample) -> CandidateSplines:
                 basis = _row_kronecker(unit_spline(x, segments), factor)
                 basis.eliminate_zeros()
                 found.append(RankSpline(basis, segments, factor.shape[1]))
-    with_controls = [
-        (of_instruments, of_controls)
-        for of_instruments, of_controls in parts
-        if np.ptp(of_controls) > 0 and n_values >= FEW_VALUES
-    ]
-    fits = [
-        RankSpline(unit_spline(ranked(of_instruments + of_controls).positions(), finest), finest)
-        for of_instruments, of_controls in with_controls
-    ]
-    controls = [
-        RankSpline(unit_spline(ranked(of_controls).positions(), 8), 8) for _, of_controls in with_controls
-    ]
-    return CandidateSplines(found, fits, controls, n_values)
+    with_controls = [each for each in fitted if np.ptp(each.of_controls) > 0 and n_values >= FEW_VALUES]
+    fits = [spline(each.of_instruments + each.of_controls, finest) for each in with_controls]
+    controls = [spline(each.of_controls, finest // 2) for each in with_controls]
+    return CandidateSplines(found, fits, controls, n_values, max(each.design_effect for each in fitted))
 
 
 def _term_variables(equation: Equation) -> list[frozenset[str]]:
     return [*equation.column_variables, *(smooth.columns for smooth in equation.smooths)]
 
 
-def _explained(
+def _fit_first_stage(
     stage: Equation, instruments: frozenset[str], endogenous: frozenset[str], sample: EstimationSample
-) -> tuple[Array, Array]:
-    """Split a first stage's penalised fit into its terms in the instruments, and those in the controls alone."""
-    frame = sample.frame
+) -> _FirstStageFit:
+    """Fit a first stage by penalised least squares. Its endogenous terms count for neither part of the fit."""
     design = PenalisedDesign.of(equation_terms(stage, sample), sample, stage.fixed_effects)
     d = response_less_offset(stage, sample)
-    coefs = design.to_equation() @ fit_glm(design, NormalResponse(d, design.residual_sd(d, stage.name))).coefs
+    fit = fit_glm(design, NormalResponse(d, design.residual_sd(d, stage.name)))
     sizes, used = [1] * len(stage.columns) + [smooth.size for smooth in stage.smooths], _term_variables(stage)
     exogenous = np.repeat([not each & endogenous for each in used], sizes)
     is_control = np.repeat([not each & instruments for each in used], sizes)
-    coefs = coefs[: len(exogenous)] * exogenous
-    linear, smooths = replace(stage, fixed_effects=()).design(frame)
+    coefs = (design.to_equation() @ fit.coefs)[: len(exogenous)] * exogenous
+    linear, smooths = replace(stage, fixed_effects=()).design(sample.frame)
     columns = BlockDesign((linear,) if smooths is None else (linear, smooths))
-    return columns.times(coefs * ~is_control), columns.times(coefs * is_control)
+    of_instruments, design_effect = columns.times(coefs * ~is_control), 1.0
+    if sample.is_dependent:
+        centred = design.columns.demean(of_instruments - sample.mean(of_instruments))
+        design_effect = sample.design_effect((centred * fit.residuals)[:, None])
+    return _FirstStageFit(of_instruments, columns.times(coefs * is_control), design_effect)
 
 
 def _row_kronecker(left: Any, right: Array) -> sparse.csr_array:
@@ -230,7 +235,7 @@ def choose_moments(
     shapes = gram @ orthonormal(own[:, chosen[~exogenous[chosen]]], gram, controls)
 
     def candidates(group: Sequence[RankSpline], places: Array, spanned: Array) -> list[Array]:
-        """Return the moments so far, with what each size of spline adds to the span `spanned`."""
+        """Return the moments so far, with what each size of spline adds to the directions already `spanned`."""
         each_size = (linalg.block_diag(*(each.directions(size) for each in group)) for size in _SIZES)
         return [
             np.hstack([moments, orthonormal(places @ directions, gram, spanned, raw_norms)])
@@ -238,7 +243,7 @@ def choose_moments(
         ]
 
     def criterion(candidate: Array) -> float:
-        return _akaike(candidate.T @ shapes, controls.shape[1], sample)
+        return _akaike(candidate.T @ shapes, controls.shape[1], sample.effective_size, splines.design_effect)
 
     if splines.instruments:
         moments = min(candidates(splines.instruments, of_instruments, moments), key=criterion)
@@ -248,13 +253,17 @@ def choose_moments(
     return MomentFunctions(every, moments, controls.shape[1], moments.T @ gram @ own, exogenous)
 
 
-def _akaike(loadings: Array, n_controls: int, sample: EstimationSample) -> float:
+def _akaike(loadings: Array, n_controls: int, n_rows: float, design_effect: float) -> float:
     """Return the criterion for the regression of orthonormal shapes on orthonormal moment functions.
 
-    Its penalty grows as the moments near half the rows, beyond which their covariance cannot be estimated.
+    Its penalty grows as the moments near half the independent observations, which they would fit almost exactly.
     """
-    left, size = np.maximum(1 - np.linalg.eigvalsh(loadings.T @ loadings), 1e-9), sample.effective_size
+    unexplained, size = (
+        np.maximum(1 - np.linalg.eigvalsh(loadings.T @ loadings), 1e-9),
+        n_rows / design_effect,
+    )
+    n_used = len(loadings) - n_controls + n_controls / design_effect
     return float(
-        size * np.log(left).sum()
-        + 2 * loadings[n_controls:].size * size / max(size - 2 * len(loadings), 1e-3)
+        size * np.log(unexplained).sum()
+        + 2 * loadings[n_controls:].size * size / max(size - 2 * n_used, 1e-3)
     )

@@ -40,7 +40,7 @@ from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.separation import PendingWarning
-from ivsmooth.exceptions import IdentificationError, ReliabilityWarning
+from ivsmooth.exceptions import DataError, IdentificationError, ReliabilityWarning
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
@@ -79,9 +79,12 @@ def fit_moments(
         np.full((options.count, 1, 1), sample.mean(residuals**2)),
         outcome_law=residual_distribution(residuals, sample, options.count),
     )
-    if second_opinion:
-        pending += compare_with_control(spec, equation, coefs, vcov)
-    details = SemiparametricDetails(seed=options.seed, facts=[("Moments", description)], controls={})
+    facts = [("Moments", description)]
+    try:
+        pending += compare_with_control(spec, equation, coefs, sample) if second_opinion else []
+    except (DataError, IdentificationError):
+        facts.append(("Cross-check", "not made, since method='control' refuses these data"))
+    details = SemiparametricDetails(seed=options.seed, facts=facts, controls={})
     return fit_from_draws(fitted, "moments", sample, parameters, edf, details, pending)
 
 
@@ -175,7 +178,7 @@ def _conditions(
             f"{sample.size:,} rows are too few for method='moments', which needs {size} moment conditions here and "
             "two rows for each. Use fewer terms, or a lower k."
         )
-    return design, moments, check_identified(spec, design, moments, splines.n_values, sample)
+    return design, moments, check_identified(spec, design, moments, splines, sample)
 
 
 def _quasi_posterior(
@@ -206,52 +209,55 @@ def _solve(
     """Update W's variance and correlation from the residuals; return the fit, and its scores' covariance."""
     sample, loadings = design.sample, moments.loadings
     totals = moments.transform.T @ moments.columns.project(y, sample.weights)
-    covariance = _MomentCovariance(moments, sample)
-    working, smoothing = np.eye(len(loadings)) * sample.dispersion(sd**2), None
+    covariances = _MomentCovariances(moments, sample)
+    working, smoothing, design_effects = np.eye(len(loadings)) * sample.dispersion(sd**2), None, []
     # The share of the errors' variance that the fixed effects leave in the residuals.
     left = 1.0 if sample.is_dependent else 1 - design.n_effects / sample.size
-    for update in range(1 + _UPDATES):
-        weighted = left * linalg.cho_solve(linalg.cho_factor(working), loadings)
+    for _ in range(1 + _UPDATES):
+        weighted = left * linalg.solve(working, loadings, assume_a="pos")
+        precision = loadings.T @ weighted
         smoothing = SmoothingPosterior(
-            loadings.T @ weighted, weighted.T @ totals, design.blocks, sd, smoothing
+            precision, weighted.T @ totals, design.blocks, sd, smoothing, design_effects
         )
-        residuals = y - design.times(smoothing.mode)
-        if update < _UPDATES:
-            working = covariance.working(residuals)
+        working, meat = covariances(y - design.times(smoothing.mode))
+        cov = weighted.T @ meat @ weighted
+        # Where the errors vary more than W supposes, a curve must not follow them.
+        partial = design.partialling(precision)
+        found, supposed = (np.diag(partial.T @ each @ partial) for each in (cov, precision))
+        design_effects = [
+            max(found[block.columns].sum() / supposed[block.columns].sum(), 1.0) for block in design.blocks
+        ]
     assert smoothing is not None
-    return smoothing, weighted.T @ covariance.sandwich(residuals) @ weighted
+    return smoothing, cov
 
 
-class _MomentCovariance:
-    """Two estimates of the covariance of the orthonormal moments: a restricted one for W, and one for the sandwich."""
+class _MomentCovariances:
+    """The covariance of the orthonormal moments: as W supposes it, and as `cov_type` asks for it."""
 
     def __init__(self, moments: MomentFunctions, sample: EstimationSample) -> None:
         self._columns, self._transform, self._sample = moments.columns, moments.transform, sample
         self._identity = np.eye(self._transform.shape[1])
+        self._correlated = self._identity
+        if sample.vcov.is_sandwich:
+            lost = sample.leverage_meat(self._columns, self._transform, 1.0, 1.0)
+            self._lost = self._transform.T @ lost @ self._transform
         if sample.is_dependent:
-            # The covariance if the errors of dependent rows were all the same, relative to independent errors'.
+            # The covariance if dependent rows had one and the same error, relative to that of independent errors.
             self._correlated = sample.meat(self._columns.rows, self._transform) / sample.dispersion(1.0)
 
-    def _meat(self, residuals: Array) -> Array:
-        return self._sample.meat(
-            lambda part: self._columns.rows(part) * residuals[part, None], self._transform
-        )
-
-    def working(self, residuals: Array) -> Array:
-        """Return the covariance under homoskedastic errors with one correlation, fitted to the meat's trace."""
-        variance, size = self._sample.dispersion(residuals**2), len(self._identity)
-        if not self._sample.is_dependent or (excess := np.trace(self._correlated) - size) < 0.1 * size:
-            return variance * self._identity
-        correlation = np.clip((np.trace(self._meat(residuals)) / variance - size) / excess, 0, 0.99)
-        return variance * ((1 - correlation) * self._identity + correlation * positive_part(self._correlated))
-
-    def sandwich(self, residuals: Array) -> Array:
-        """Return the covariance that `cov_type` asks for, with each row's variance raised by its leverage."""
-        sample = self._sample
+    def __call__(self, residuals: Array) -> tuple[Array, Array]:
+        sample, size = self._sample, len(self._identity)
+        variance = sample.dispersion(residuals**2)
         if not sample.vcov.is_sandwich:
-            return self.working(residuals)
-        lost = sample.leverage_meat(self._columns, self._transform, 1.0, float(sample.mean(residuals**2)))
-        return np.asarray(self._meat(residuals) + self._transform.T @ lost @ self._transform)
+            return variance * self._identity, variance * self._identity
+        meat = sample.meat(lambda part: self._columns.rows(part) * residuals[part, None], self._transform)
+        # The correlation is the one that gives both the same trace, if the moments can show any.
+        excess = np.trace(self._correlated) - size
+        correlation = (
+            np.clip((np.trace(meat) / variance - size) / excess, 0, 0.99) if excess > 0.1 * size else 0.0
+        )
+        working = (1 - correlation) * self._identity + correlation * positive_part(self._correlated)
+        return variance * working, meat + sample.mean(residuals**2) * self._lost
 
 
 def _root_for_draws(cov: Array, reference: Array, protected: Array) -> Array:

@@ -15,8 +15,10 @@ from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.terms.uneven import UnevenSpline
 
-MOST_LEVELS = 300
-FEWEST_VALUES = 5
+# Every term is handled by dense algebra, whose cost grows with the cube of its levels.
+_MOST_LEVELS = 300
+# With fewer values than this, a regressor does not reveal the rank of its first stage's error.
+_FEWEST_VALUES = 5
 _CURVE_SIZE = 28
 
 
@@ -43,10 +45,10 @@ def _why_neither(spec: Spec) -> str | None:
         for name in equation.shrunk_columns:
             return f"cannot fit {equation.prefix}{name}. Use method='mcmc'; or, for a linear effect, 'liml' or 'jive'."
         for smooth in equation.smooths:
-            if smooth.term.kind not in ("ps", "te") and smooth.size > MOST_LEVELS:
+            if smooth.term.kind not in ("ps", "te") and smooth.size > _MOST_LEVELS:
                 cure = "fe() or cov_type='cluster'" if smooth.term.by_group else "the default basis of s()"
                 return (
-                    f"takes terms with at most {MOST_LEVELS} levels, and {equation.prefix}{smooth.name} has "
+                    f"takes terms with at most {_MOST_LEVELS} levels, and {equation.prefix}{smooth.name} has "
                     f"more. Use {cure} in its place, or method='mcmc'."
                 )
         for term in equation.fixed_effects:
@@ -69,7 +71,7 @@ def why_no_control(spec: Spec) -> str | None:
         else "method='mcmc'"
     )
     for j, stage in enumerate(stages, start=1):
-        if stage.response.limited or (n_values := len(np.unique(stage.y))) < FEWEST_VALUES:
+        if stage.response.limited or (n_values := len(np.unique(stage.y))) < _FEWEST_VALUES:
             what = (
                 f"is {stage.response.kind}" if stage.response.limited else f"has {count(n_values, 'value')}"
             )
@@ -114,10 +116,10 @@ def why_no_moments(spec: Spec) -> str | None:
 def for_control(spec: Spec) -> Spec:
     """Return the model that ``"control"`` fits: finer endogenous curves, absorbed effects, no error distribution."""
     outcome, *stages = spec.equations
-    equations = (_refined(outcome, spec), *stages)
+    equations = (_with_finer_curves(outcome, spec), *stages)
     return replace(
         spec,
-        equations=tuple(_absorbed(equation, spec.rows) for equation in equations),
+        equations=tuple(_with_absorbed_effects(equation, spec.rows) for equation in equations),
         errors=None,
         source=spec.as_written,
     )
@@ -125,13 +127,13 @@ def for_control(spec: Spec) -> Spec:
 
 def for_moments(spec: Spec) -> Spec:
     """Return the model that ``"moments"`` fits: the outcome's equation of `for_control` alone, as a plain number."""
-    outcome = _refined(spec.equations[0], spec)
+    outcome = _with_finer_curves(spec.equations[0], spec)
     outcome = replace(outcome, response=Continuous(), y=outcome.response.as_written(outcome.y))
-    equations = (_absorbed(outcome, spec.rows),)
+    equations = (_with_absorbed_effects(outcome, spec.rows),)
     return replace(spec, equations=equations, errors=None, endogenous={}, source=spec.as_written)
 
 
-def _refined(equation: Equation, spec: Spec) -> Equation:
+def _with_finer_curves(equation: Equation, spec: Spec) -> Equation:
     """Give more knots to each endogenous curve without options: a band cannot cover what its basis cannot draw."""
 
     def refined(smooth: Smooth) -> Smooth:
@@ -149,7 +151,7 @@ def _refined(equation: Equation, spec: Spec) -> Equation:
     return replace(equation, smooths=[refined(smooth) for smooth in equation.smooths])
 
 
-def _absorbed(equation: Equation, rows: Rows) -> Equation:
+def _with_absorbed_effects(equation: Equation, rows: Rows) -> Equation:
     """Write the fixed effects as those of the response, less those of each column times its coefficient."""
     absorber = absorber_of(equation.fixed_effects, rows.weights)
     if absorber is None:

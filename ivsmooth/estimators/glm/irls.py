@@ -5,14 +5,14 @@ quadratic approximation (Gu, 1992), and searches along Newton's step.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
-from ivsmooth.estimators.glm.responses import GLMResponse, RowDerivatives, TobitResponse
+from ivsmooth.estimators.glm.responses import GLMResponse, IndexDerivatives, TobitResponse
 from ivsmooth.estimators.glm.smoothing import SmoothingPosterior
 from ivsmooth.system.newton import line_search
 
@@ -45,8 +45,8 @@ class GLMFit:
         Each row's score in its index, and minus that score's derivative.
     dispersion : float
         The scores' variance over their derivative. It includes the loss from unequal sampling weights.
-    converged : bool
-        False if the coefficients did not settle, as when some terms predict the response perfectly.
+    diverging : (rows,) of bool
+        The rows whose index the coefficients were still moving at the end, as they do under separation.
     """
 
     design: PenalisedDesign
@@ -57,7 +57,12 @@ class GLMFit:
     residuals: Array
     curvature: Array
     dispersion: float
-    converged: bool
+    diverging: Array
+
+    @property
+    def converged(self) -> bool:
+        """Whether the coefficients have settled."""
+        return not self.diverging.any()
 
     @cached_property
     def bread(self) -> Array:
@@ -111,13 +116,21 @@ def fit_glm(
         index = index + offset
     else:
         coefs, index, smoothing = start.coefs, start.index, start.smoothing
-    jacobian, curves = _Jacobian(response, design, coefs), _leading_curves(design)
     rows, working, weighted_by = response.derivatives(index), design, None
-    is_settled = not response.can_separate
+    curves, diverging = _leading_curves(design), np.zeros(len(index), dtype=bool)
 
-    def objective(step: Array, change: Array, penalty: Array, length: float) -> tuple[float, RowDerivatives]:
-        trial, moved = coefs + length * step, response.derivatives(index + length * change)
-        return _penalised(weights, moved, jacobian, trial, penalty), moved
+    # A Tobit's likelihood also has the Jacobian ``n_uncensored * log(coefs[scale])``. For the others this is empty.
+    scale, n_uncensored, first = [], 0.0, coefs
+    if isinstance(response, TobitResponse):
+        scale, n_uncensored = [response.column(design)], weights @ response.uncensored
+
+    def value(coefs: Array, rows: IndexDerivatives) -> float:
+        jacobian = n_uncensored * np.log(coefs[scale]).sum() if (coefs[scale] > 0).all() else -np.inf
+        return float(weights @ rows.log_likelihood + jacobian - penalty @ coefs**2 / 2)
+
+    def along_step(length: float) -> tuple[float, IndexDerivatives]:
+        moved = response.derivatives(index + length * change)
+        return value(coefs + length * step, moved), moved
 
     for _ in range(_ITERATIONS):
         if isinstance(rows.curvature, np.ndarray) and rows.curvature is not weighted_by:
@@ -126,13 +139,14 @@ def fit_glm(
         common = float(rows.curvature) if weighted_by is None else 1.0
         working_residuals = rows.residuals / rows.curvature
         information, gradient = common * working.gram, common * working.project(working_residuals)
-        jacobian.add_derivatives(coefs, gradient, information)
+        gradient[scale] += n_uncensored / coefs[scale]
+        information[scale, scale] += n_uncensored / coefs[scale] ** 2
         dispersion = _dispersion(response, design, rows, smoothing)
         smoothing = SmoothingPosterior(
             information / dispersion,
             (information @ coefs + gradient) / dispersion,
             design.blocks,
-            response.unit * jacobian.rescaling(coefs),
+            response.unit * np.prod(coefs[scale] / first[scale]),
             smoothing,
             [sample.design_effect(each * rows.residuals[:, None]) for each in curves],
         )
@@ -143,56 +157,26 @@ def fit_glm(
         if response.can_separate:
             # The effect of a group whose responses are all alike runs off by itself, and does no harm.
             moved = working.times(step) if design.fixed_effects else change
-            is_settled = bool(np.abs(moved / (1 + np.abs(index))).max() < _STILL_MOVING)
-        if gain < (_CLOSE if design.blocks and is_settled else _EXACT):
+            diverging = np.abs(moved) > _STILL_MOVING * (1 + np.abs(index))
+        if gain < (_CLOSE if design.blocks and not diverging.any() else _EXACT):
             coefs, index = coefs + step, index + change
             rows = response.derivatives(index)
             break
-        value = _penalised(weights, rows, jacobian, coefs, penalty)
-        if (found := line_search(partial(objective, step, change, penalty), value, 0.0)) is None:
+        if (found := line_search(along_step, value(coefs, rows), 0.0)) is None:
             break
         length, _, rows = found
         coefs, index = coefs + length * step, index + length * change
     assert smoothing is not None
     curvature = np.broadcast_to(rows.curvature, len(index))
     return GLMFit(
-        working, response, smoothing, coefs, index, rows.residuals, curvature, dispersion, is_settled
+        working, response, smoothing, coefs, index, rows.residuals, curvature, dispersion, diverging
     )
-
-
-class _Jacobian:
-    """A Tobit's term ``n_uncensored * log(inverse scale)``, which is no function of the index. Otherwise nothing."""
-
-    def __init__(self, response: GLMResponse, design: PenalisedDesign, start: Array) -> None:
-        self._at, self._count, self._start = None, 0.0, start
-        if isinstance(response, TobitResponse):
-            self._at, self._count = response.column(design), design.sample.weights @ response.uncensored
-
-    def value(self, coefs: Array) -> float:
-        if self._at is None:
-            return 0.0
-        return self._count * np.log(coefs[self._at]) if coefs[self._at] > 0 else -np.inf
-
-    def add_derivatives(self, coefs: Array, gradient: Array, information: Array) -> None:
-        if self._at is not None:
-            gradient[self._at] += self._count / coefs[self._at]
-            information[self._at, self._at] += self._count / coefs[self._at] ** 2
-
-    def rescaling(self, coefs: Array) -> float:
-        """Return how many times the index's scale has grown since the start, where it was least squares'."""
-        return 1.0 if self._at is None else float(coefs[self._at] / self._start[self._at])
-
-
-def _penalised(
-    weights: Array, rows: RowDerivatives, jacobian: _Jacobian, coefs: Array, penalty: Array
-) -> float:
-    return float(weights @ rows.log_likelihood + jacobian.value(coefs) - penalty @ coefs**2 / 2)
 
 
 def _dispersion(
     response: GLMResponse,
     design: PenalisedDesign,
-    rows: RowDerivatives,
+    rows: IndexDerivatives,
     smoothing: SmoothingPosterior | None,
 ) -> float:
     """Return Pearson's estimate or, if the likelihood fixes the dispersion, only the sampling weights' factor."""
@@ -208,8 +192,7 @@ def _leading_curves(design: PenalisedDesign) -> list[Array]:
     """Return each block's largest curves, less the unpenalised columns' fit. Independent rows need none."""
     if not design.sample.is_dependent:
         return []
-    free, directions = slice(design.n_unpenalised), np.eye(design.size)
-    directions[free] -= np.linalg.solve(design.gram[free, free], design.gram[free])
+    directions = design.partialling(design.gram)
     return [
         np.column_stack([design.times(each) for each in directions.T[block.columns][:_LEADING]])
         for block in design.blocks

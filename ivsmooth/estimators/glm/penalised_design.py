@@ -150,6 +150,12 @@ class PenalisedDesign:
             )
         return sd
 
+    def partialling(self, precision: Array) -> Array:
+        """Return the (k, k) directions of the working columns less their regression on the unpenalised ones."""
+        free, directions = slice(self.n_unpenalised), np.eye(self.size)
+        directions[free] -= np.linalg.solve(precision[free, free], precision[free])
+        return directions
+
     def uses(self, variables: frozenset[str]) -> Array:
         """Mark the working columns of the terms that use any of some data columns."""
         return np.array([bool(term.variables & variables) for term in self.terms])[self.term_of]

@@ -15,7 +15,7 @@ from ivsmooth.estimators.glm.term_bases import TermBasis
 _LEAST_CURVATURE = 1e-12
 
 
-class RowDerivatives(NamedTuple):
+class IndexDerivatives(NamedTuple):
     """The rows' log likelihoods at unit dispersion, their scores in the index, and minus the scores' derivatives.
 
     The score is the generalised residual. A curvature that is the same on all rows is a number, which spares the
@@ -53,7 +53,7 @@ class GLMResponse(ABC):
         return np.zeros(design.size), np.zeros(len(design.sample))
 
     @abstractmethod
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         """Evaluate the rows at an index."""
 
 
@@ -80,11 +80,11 @@ class NormalResponse(GLMResponse):
         """See `GLMResponse.start`."""
         return design.least_squares(self.y - offset)
 
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         """See `GLMResponse.derivatives`."""
         errors = self.y - index
         residuals = self.precision * errors
-        return RowDerivatives(-residuals * errors / 2, residuals, self.precision)
+        return IndexDerivatives(-residuals * errors / 2, residuals, self.precision)
 
 
 @dataclass(frozen=True)
@@ -93,14 +93,14 @@ class ProbitResponse(GLMResponse):
 
     y: Array
 
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         """See `GLMResponse.derivatives`."""
         signs = 2 * self.y - 1
         margins = signs * index
         log_likelihood = special.log_ndtr(margins)
         mills = np.exp(-(margins**2 + np.log(2 * np.pi)) / 2 - log_likelihood)
         curvature = np.clip(mills * (mills + margins), _LEAST_CURVATURE, 1)
-        return RowDerivatives(log_likelihood, signs * mills, curvature)
+        return IndexDerivatives(log_likelihood, signs * mills, curvature)
 
 
 @dataclass(frozen=True)
@@ -109,12 +109,12 @@ class LogitResponse(GLMResponse):
 
     y: Array
 
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         """See `GLMResponse.derivatives`."""
         signs = 2 * self.y - 1
         other = special.expit(-signs * index)
         curvature = np.maximum(other * (1 - other), _LEAST_CURVATURE)
-        return RowDerivatives(special.log_expit(signs * index), signs * other, curvature)
+        return IndexDerivatives(special.log_expit(signs * index), signs * other, curvature)
 
 
 @dataclass(frozen=True)
@@ -132,12 +132,12 @@ class PoissonResponse(GLMResponse):
         """See `GLMResponse.start`."""
         return design.least_squares(np.log((self.y + design.sample.mean(self.y)) / 2) - offset)
 
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         """See `GLMResponse.derivatives`."""
         with np.errstate(over="ignore"):  # The line search rejects an infinite mean.
             mean = np.exp(index)
         curvature = np.maximum(mean, _LEAST_CURVATURE * self.y.mean())
-        return RowDerivatives(self.y * index - mean, self.y - mean, curvature)
+        return IndexDerivatives(self.y * index - mean, self.y - mean, curvature)
 
 
 class TobitResponse(GLMResponse):
@@ -180,9 +180,9 @@ class TobitResponse(GLMResponse):
         coefs[free] = direction / np.sqrt(direction[at] / design.weights.sum())
         return coefs, design.times(coefs)
 
-    def derivatives(self, index: Array) -> RowDerivatives:
+    def derivatives(self, index: Array) -> IndexDerivatives:
         """See `GLMResponse.derivatives`."""
         log_likelihood, residuals, curvature = -(index**2) / 2, -index, np.ones(len(index))
         rows = ~self.uncensored
         log_likelihood[rows], residuals[rows], curvature[rows] = self._limits.derivatives(index[rows])
-        return RowDerivatives(log_likelihood, residuals, curvature)
+        return IndexDerivatives(log_likelihood, residuals, curvature)

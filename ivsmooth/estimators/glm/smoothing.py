@@ -5,7 +5,7 @@ is found on a grid, with the others at their medians, and the fit is an equal mi
 quantiles. A draw from one component is ``(A + K)^-1 (b + noise)``, where the noise has covariance ``J + K`` and J
 is that of the scores: the posterior itself if J is A, and otherwise its sandwich (Müller, 2013).
 
-If rows are dependent, A overstates what they know, and a curve would follow the clusters' errors. So for each
+If J exceeds A, as when rows are dependent, a curve would follow the errors. So for each
 penalty block, A and b are divided by a design effect. That is the same as multiplying its part of K by the design
 effect, and its part of the noise's K by the square.
 """

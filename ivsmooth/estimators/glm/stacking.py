@@ -5,7 +5,7 @@ error. That error is in turn linear in the earlier step's score. So one covarian
 side, which `Vcov` gives, serves for every kind of standard error.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -27,7 +27,7 @@ class Dependence:
     Attributes
     ----------
     earlier : Step
-    residual : (rows,) or float
+    residual : (rows,)
         The derivative of the step's residual, on the step's own rows, which must be among the earlier step's.
     regressor : (int, (rows,)) or None
         A column of the step's bases that was made from the earlier step, and its derivative. This part has mean
@@ -35,7 +35,7 @@ class Dependence:
     """
 
     earlier: "Step"
-    residual: Array | float
+    residual: Array
     regressor: tuple[int, Array] | None = None
 
 
@@ -95,18 +95,9 @@ class Step:
         cls, values: Array, sample: EstimationSample, depends_on: Sequence[Dependence] = ()
     ) -> "Step":
         """Return the step that estimates the weighted mean of some values."""
-        ones, bread = np.ones(len(values)), np.eye(1) / sample.weights.sum()
-        columns = BlockDesign((ones[:, None],))
-        return cls(
-            sample,
-            columns,
-            np.eye(1),
-            values - sample.mean(values),
-            ones,
-            bread,
-            depends_on,
-            np.zeros((1, 1)),
-        )
+        ones, one, residuals = np.ones(len(values)), np.eye(1), values - sample.mean(values)
+        columns, bread = BlockDesign((ones[:, None],)), one / sample.weights.sum()
+        return cls(sample, columns, one, residuals, ones, bread, depends_on, np.zeros((1, 1)))
 
     @cached_property
     def whitening(self) -> Array:
@@ -154,12 +145,11 @@ def stack_scores(
     *,
     protected: Array | None = None,
 ) -> StackedScores:
-    """Return the covariance of some steps' scores.
+    """Return the covariance of some steps' scores, allowing for all the steps on which they depend.
 
     Parameters
     ----------
     steps : sequence of Step
-        Each after those on which it depends.
     sample : EstimationSample
         All the model's rows.
     factor : float
@@ -169,106 +159,123 @@ def stack_scores(
         for the steps whose residuals it moves, its standard deviation in them on every row.
     protected : (m, k), optional
         Two-way clusters can give a matrix with a negative part, which the delta method subtracts. A fit with draws
-        must drop it, and passes the contrasts of the last step's coefficients whose variances are to stay as they are.
+        must drop it, and passes the contrasts of the first step's coefficients whose variances are to stay as they are.
     """
-    derivatives = _Derivatives(steps, len(sample))
-    raw = dict(zip(steps, spans([step.columns.width for step in steps]), strict=True))
-    places = dict(zip(steps, spans([step.transform.shape[1] for step in steps]), strict=True))
-    transform = linalg.block_diag(*(step.transform for step in steps))
-    # A Tobit's Jacobian adds a raw column, whose sum goes to its inverse scale's score.
-    scales = [(step, *step.scale_score) for step in steps if step.scale_score and shocks is None]
-    identity = np.eye(transform.shape[1])
-    transform = np.vstack([transform, *(identity[places[step].start + at] for step, at, _ in scales)])
-
-    def scores(residuals: Mapping[Step, Array], part: slice) -> Array:
-        chunk, positions = np.zeros((part.stop - part.start, len(transform))), sample.positions[part]
-        for step, values in residuals.items():
-            own = step.own_rows(part)
-            rows = step.places_in(positions, own)
-            chunk[rows, raw[step]] += step.columns.rows(own) * values[own, None]
-            for later, through in derivatives.through_effects(step, own):
-                chunk[rows, raw[later]] += through * values[own, None]
-        for column, (step, _, values) in enumerate(scales, start=len(transform) - len(scales)):
-            own = step.own_rows(part)
-            chunk[step.places_in(positions, own), column] = values[own]
-        return chunk
-
-    adjusted = identity.copy()
-    for step in steps:
-        for earlier in dict.fromkeys(each.earlier for each in step.depends_on):
-            k = len(earlier.bread)
-            errors = adjusted[:, places[earlier]][:, :k] @ earlier.bread
-            jacobian = (
-                earlier.transform[:, :k].T @ derivatives.in_coefficients[step, earlier] @ step.transform
-            )
-            adjusted[:, places[step]] += errors @ jacobian
+    system = _StackedEquations(steps, sample)
     whitening = linalg.block_diag(*(step.whitening for step in steps))
-    adjusted = adjusted @ whitening
-    sources = [{step: step.residuals for step in steps}] if shocks is None else shocks
+    to_whitened = np.hstack([system.adjusted[step] for step in steps]) @ whitening
 
     def whitened_cov(vcov: Vcov) -> Array:
-        meat = sum(replace(sample, vcov=vcov).meat(partial(scores, each), transform) for each in sources)
-        cov = factor * meat + linalg.block_diag(*(step.variance for step in steps))
-        return np.asarray(adjusted.T @ cov @ adjusted)
+        return np.asarray(to_whitened.T @ system.covariance(vcov, factor, shocks) @ to_whitened)
 
     if protected is None:
         root, n_subtracted = sandwich_root(whitened_cov, sample.vcov)
     else:
-        contrasts = protected @ steps[-1].bread @ identity[places[steps[-1]]][: protected.shape[1]]
+        contrasts = np.eye(len(whitening), protected.shape[1]) @ steps[0].bread @ protected.T
         cov = positive_part(
-            whitened_cov(sample.vcov), linalg.solve_triangular(whitening, contrasts.T, lower=True).T
+            whitened_cov(sample.vcov), linalg.solve_triangular(whitening, contrasts, lower=True).T
         )
         # The symmetric root is continuous in the data, so rounding cannot change a seed's draws.
         root, n_subtracted = matrix_power(cov, 0.5), 0
     root = linalg.solve_triangular(whitening.T, root.T).T
-    return StackedScores({step: root[:, span] for step, span in places.items()}, n_subtracted)
+    places = spans([step.transform.shape[1] for step in steps])
+    return StackedScores(
+        {step: root[:, span] for step, span in zip(steps, places, strict=True)}, n_subtracted
+    )
 
 
-class _Derivatives:
-    """The derivatives of each step's weighted raw scores in the earlier steps' coefficients and fixed effects.
+def _with_ancestors(steps: Iterable[Step]) -> list[Step]:
+    """Return some steps and all those on which they depend, each after its own ancestors."""
+    lines = ([*_with_ancestors(each.earlier for each in step.depends_on), step] for step in steps)
+    return list(dict.fromkeys(step for line in lines for step in line))
+
+
+class _StackedEquations:
+    """Several steps' estimating equations side by side.
 
     Attributes
     ----------
-    in_coefficients : dict
-        For each pair of a step and an earlier one, a matrix of the earlier's raw columns by the later's.
+    adjusted : dict
+        For each step, the map from all the steps' own scores to its score with the earlier steps' errors in it.
     """
 
-    def __init__(self, steps: Sequence[Step], n_rows: int) -> None:
-        links = [(step, each) for step in steps for each in step.depends_on]
-        self.in_coefficients = {
-            (step, each.earlier): np.zeros((each.earlier.columns.width, step.columns.width))
-            for step, each in links
-        }
+    def __init__(self, steps: Sequence[Step], sample: EstimationSample) -> None:
+        self._steps, self._sample = _with_ancestors(steps), sample
+        self._raw = dict(zip(self._steps, spans([step.columns.width for step in self._steps]), strict=True))
+        self._transform = linalg.block_diag(*(step.transform for step in self._steps))
+        identity, sizes = np.eye(self._transform.shape[1]), [step.transform.shape[1] for step in self._steps]
+        self._own = {step: identity[:, span] for step, span in zip(self._steps, spans(sizes), strict=True)}
+        jacobians, totals = self._derivatives()
+        self.adjusted = dict(self._own)
+        for (step, earlier), jacobian in jacobians.items():
+            k = len(earlier.bread)
+            errors = self.adjusted[earlier][:, :k] @ earlier.bread
+            self.adjusted[step] = (
+                self.adjusted[step] + errors @ earlier.transform[:, :k].T @ jacobian @ step.transform
+            )
+        # A row's residual moves its own fixed effects, and so the later steps' scores on all the rows of its groups.
+        self._through_effects = [
+            (step, earlier, absorber, absorber.solve(own))
+            for (step, earlier), own in totals.items()
+            if (absorber := earlier.columns.absorber) is not None
+        ]
+
+    def _derivatives(self) -> tuple[dict[tuple[Step, Step], Array], dict[tuple[Step, Step], Array]]:
+        """Return the derivatives of each step's raw scores in the earlier steps' raw coefficients and effects."""
+        links = [(step, each) for step in self._steps for each in step.depends_on]
+        jacobians: dict[tuple[Step, Step], Array] = {}
         totals: dict[tuple[Step, Step], Array] = {}
-        for part in row_chunks(n_rows, sum(step.columns.width for step in steps)):
-            dense = {step: step.columns.rows(step.own_rows(part)) for step in steps}
+        for part in row_chunks(len(self._sample), len(self._transform)):
+            own_rows = {step: step.own_rows(part) for step in self._steps}
+            dense = {step: step.columns.rows(own) for step, own in own_rows.items()}
             for step, dependence in links:
-                earlier = dependence.earlier
-                own, theirs = step.own_rows(part), earlier.own_rows(part)
+                earlier, key = dependence.earlier, (step, dependence.earlier)
+                own, theirs = own_rows[step], own_rows[earlier]
                 rows = step.places_in(earlier.sample.positions[theirs], own)
-                slopes = dense[step] * np.broadcast_to(dependence.residual, len(step.sample))[own, None]
+                slopes = dense[step] * dependence.residual[own, None]
                 if dependence.regressor is not None:
                     at, values = dependence.regressor
                     slopes[:, at] += values[own] * step.residuals[own]
-                weighted = dense[earlier][rows].T * step.sample.weights[own]
-                self.in_coefficients[step, earlier] += weighted @ slopes
+                product = dense[earlier][rows].T * step.sample.weights[own] @ slopes
+                jacobians[key] = jacobians.get(key, 0) + product
                 if (absorber := earlier.columns.absorber) is not None:
                     # The absorber's weights include the earlier step's curvature.
                     padded = np.zeros((theirs.stop - theirs.start, slopes.shape[1]))
                     padded[rows] = slopes / earlier.curvature[theirs][rows, None]
-                    totals[step, earlier] = totals.get((step, earlier), 0) + absorber.totals(padded, theirs)
-        self._effects = {
-            (step, earlier): earlier.columns.absorber.solve(own)
-            for (step, earlier), own in totals.items()
-            if earlier.columns.absorber is not None
-        }
+                    totals[key] = totals.get(key, 0) + absorber.totals(padded, theirs)
+        return jacobians, totals
 
-    def through_effects(self, step: Step, own: slice) -> list[tuple[Step, Array]]:
-        """Return how the weighted residuals of some of a step's rows move later scores through its fixed effects."""
-        found = []
-        for (later, earlier), effects in self._effects.items():
-            if earlier is step and step.columns.absorber is not None:
-                values = np.zeros((own.stop - own.start, effects.shape[1]))
-                step.columns.absorber.subtract(values, own, effects)
-                found.append((later, -values))
-        return found
+    def covariance(self, vcov: Vcov, factor: float, shocks: Sequence[Mapping[Step, Array]] | None) -> Array:
+        """Return the covariance of the steps' own scores. See `stack_scores` for the arguments."""
+        sample, transform = replace(self._sample, vcov=vcov), self._transform
+        if shocks is None:
+            # A Tobit's Jacobian is one more raw column, which adds to the score of its inverse scale.
+            scales = [(step, *step.scale_score) for step in self._steps if step.scale_score]
+            transform = np.vstack([transform, *(self._own[step][:, at] for step, at, _ in scales)])
+            residuals = {step: step.residuals for step in self._steps}
+            meat = sample.meat(
+                partial(self._scores, residuals, {step: own for step, _, own in scales}), transform
+            )
+        else:
+            meat = np.sum(
+                [sample.meat(partial(self._scores, each, {}), transform) for each in shocks], axis=0
+            )
+        return np.asarray(factor * meat + linalg.block_diag(*(step.variance for step in self._steps)))
+
+    def _scores(self, residuals: Mapping[Step, Array], appended: Mapping[Step, Array], part: slice) -> Array:
+        """Return some rows' raw scores at these residuals, and then the `appended` columns."""
+        positions, width = self._sample.positions[part], len(self._transform)
+        chunk = np.zeros((len(positions), width + len(appended)))
+        own_rows = {step: step.own_rows(part) for step in residuals}
+        places = {step: step.places_in(positions, own) for step, own in own_rows.items()}
+        for step, own in own_rows.items():
+            chunk[places[step], self._raw[step]] = step.columns.rows(own) * residuals[step][own, None]
+        for later, step, absorber, effects in self._through_effects:
+            if step in residuals:
+                own = own_rows[step]
+                negative = np.zeros((own.stop - own.start, effects.shape[1]))
+                absorber.subtract(negative, own, effects)
+                chunk[places[step], self._raw[later]] -= negative * residuals[step][own, None]
+        for column, (step, values) in enumerate(appended.items(), start=width):
+            chunk[places[step], column] = values[own_rows[step]]
+        return chunk

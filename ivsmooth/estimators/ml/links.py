@@ -69,9 +69,10 @@ def fit_held(system: System, likelihood: LinkLikelihood, start: Array, tolerance
 
 
 class ShapeProfile:
-    """Remembers every shape that it has fitted, and starts each new fit from the nearest of them.
+    """The profile likelihood of a link's shape.
 
-    Heavy tails give the coefficients several maxima, so it also starts from the logit's coefficients.
+    Each fit starts from that of the nearest shape so far. Heavy tails give the coefficients several maxima, so it
+    also starts from the logit's coefficients.
 
     Parameters
     ----------
@@ -86,7 +87,7 @@ class ShapeProfile:
         self._coefs: list[Array] = []
 
     def remember(self, x: Array) -> None:
-        """Keep coefficients and auxiliary parameters as a start."""
+        """Keep a fit's coefficients and auxiliary parameters as a start for later fits."""
         self._coefs.append(x[: self.system.n_coefs])
         self._points.append(x[self.system.n_coefs :])
 
@@ -132,6 +133,7 @@ class ShapeProfile:
         return lower, upper
 
     def _crossing(self, at: int, best: Array, peak: float, z: float, se: float, limit: float) -> float:
+        """Return the unconstrained value, towards `limit`, at which one shape's profile has fallen by z**2 / 2."""
         from scipy import optimize
 
         other = float(best[1 - at]) if len(best) == 2 else math.nan
@@ -240,6 +242,7 @@ def _fit_at_shapes(profile: ShapeProfile, shapes: Array, thorough: bool = True) 
 
 
 def _scan(profile: ShapeProfile) -> list[Mode]:
+    """Fit the coefficients roughly at each shape of a coarse grid."""
     scanned: list[Mode] = []
     for shapes in _SCAN[profile.likelihood.n_aux]:
         # Just inside the limits, so that rounding in log nu cannot cross them.
@@ -301,6 +304,7 @@ def _gosset_warnings(profile: ShapeProfile, mode: Mode, scanned: list[Mode]) -> 
 
 
 def _pregibon_warnings(profile: ShapeProfile, mode: Mode) -> list[PendingWarning]:
+    """Warn if a shape has run to its limit, or rows to the edge of the link's support."""
     shapes = mode.x[-2:]
     if not _is_at_limit(shapes, profile):
         return _edge_warnings(profile.system, mode, tuple(shapes))
@@ -316,7 +320,8 @@ def _edge_warnings(system: System, mode: Mode, shapes: tuple[float, ...]) -> lis
     """Warn if rows reach an edge of the Pregibon link's support at which their information is infinite."""
     if len(shapes) != 2:
         return []
-    log_probabilities = shape_likelihood(system).law(system.index(mode.x)[0], mode.x[system.n_coefs :])[0]
+    index, aux = system.index(mode.x)[0], mode.x[system.n_coefs :]
+    log_probabilities = shape_likelihood(system).log_terms(index, aux)[0]
     exponents = np.array([[shapes[0] - shapes[1]], [shapes[0] + shapes[1]]])
     rows = np.count_nonzero(((exponents > 0.5) & (log_probabilities[:2] < np.log(1e-6))).any(axis=0))
     text = (

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from scipy import linalg
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite
@@ -78,7 +79,7 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     if isinstance(density, ProfiledDensity):
         large, information = density.with_free_levels(mode.x)
         information = make_positive_definite(information, density.precision)
-    one_sided = _one_sided_information(merged.spec, len(mode.x))
+    one_sided = _one_sided_projection(merged.spec, len(mode.x))
     model_root = _inverse_root(information + _FLAT * one_sided)
     root, n_subtracted = model_root, 0
     if vcov.is_sandwich:
@@ -143,18 +144,18 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     )
 
 
-def _one_sided_information(spec: Spec, size: int) -> Array:
-    """Return the first stages' mean cross-products on the rows whose treatment an instrument decides.
+def _one_sided_projection(spec: Spec, size: int) -> Array:
+    """Return the projection on the directions that one-sided non-compliance leaves without information.
 
-    Those rows' likelihood is flat at its limit. Adding this to the information fills the directions that they leave
-    empty, and no direction that involves another equation.
+    They are those of a first stage's coefficients that move only the rows whose treatment an instrument decides.
     """
-    system, information = spec.system, np.zeros((size, size))
+    system, projection = spec.system, np.zeros((size, size))
     for j, found in one_sided_stages(spec).items():
-        shares, at, predictor = np.zeros(spec.nobs), system.coefs_of[j], system.predictors[j]
-        shares[spec.equations[j].rows[found.rows]] = 1 / found.rows.sum()
-        information[at, at] = predictor.design.gram(predictor.rows, shares[system.order])
-    return information
+        is_free, at, predictor = np.zeros(spec.nobs), system.coefs_of[j], system.predictors[j]
+        is_free[spec.equations[j].rows[~found.rows]] = 1
+        flat = linalg.null_space(predictor.design.gram(predictor.rows, is_free[system.order]), rcond=1e-10)
+        projection[at, at] = flat @ flat.T
+    return projection
 
 
 def _inverse_root(information: Array) -> Array:
@@ -188,6 +189,7 @@ def _search(spec: Spec, start: Any) -> SearchResult:
 def _separation(spec: Spec, mode: Mode) -> list[PendingWarning]:
     """Look for separation in each limited response whose coefficients show its signs."""
     system, pending = spec.system, []
+    mode = replace(mode, information=mode.information + _one_sided_projection(spec, len(mode.x)))
     auxiliary = np.arange(system.n_coefs, len(mode.x))
     for j, equation in enumerate(spec.equations):
         # An ordered response's cut points may run off together with its coefficients.

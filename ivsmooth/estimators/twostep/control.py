@@ -24,12 +24,12 @@ from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.separation import (
     PendingWarning,
-    one_sided_stages,
+    informative_rows,
     separation_warnings,
     unbounded_names,
     without_standard_errors,
 )
-from ivsmooth.estimators.twostep.regression import StepRegression
+from ivsmooth.estimators.twostep.step_regression import StepRegression
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, ReliabilityWarning, warn
 from ivsmooth.spec.spec import Spec
@@ -75,7 +75,7 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     second = [StepRegression(spec, each, vcov, first) for each in spec.outcomes]
     regressions, is_heckman = [*second, *first], first[0].is_probit
     means = _heckman_means(first[0], second, vcov.is_sandwich) if is_heckman else _residual_products(first)
-    steps = [*(each.step for each in [*first, *second]), *(step for _, step in means)]
+    steps = [*(each.step for each in regressions), *(step for _, step in means)]
 
     n, k = n_coefficients(spec, vcov)
     k += len(first)
@@ -115,10 +115,9 @@ def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
 def _convergence_warnings(spec: Spec, j: int, regression: StepRegression) -> list[PendingWarning]:
     """Explain why a probit's index did not settle, unless the cause is a harmless one."""
     equation = regression.equation
-    if regression.fit.converged:
+    if regression.fit.converged or not (regression.fit.diverging & informative_rows(spec, j)).any():
         return []
-    found = separation_warnings(spec, j)
-    if found or j in one_sided_stages(spec):
+    if found := separation_warnings(spec, j):
         return found
     text = (
         f"The probit for {equation.name!r} has no finite maximum, because its regressors and the first step's errors "
