@@ -58,7 +58,7 @@ def rescaled(
         tails = np.sqrt(df / special.chdtri(df, (rng.permutation(len(tails)) + 0.5) / len(tails)))[:, None]
     if system.likelihood.is_mixture:
         mixture = cast(MixtureLikelihood, system.likelihood)
-        return by_jackknife(system, mixture, points, vcov, factor, tails), {}
+        return by_jackknife(system, mixture, points, vcov, factor, tails, slopes), {}
     draws, log_variances = np.hstack([points.coefs, points.aux]), np.median(points.log_variances, axis=0)
     centre, fields, likelihood = (
         draws.mean(axis=0),
