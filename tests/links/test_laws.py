@@ -30,7 +30,7 @@ degrees = st.floats(np.log(0.1), np.log(1e9)).map(np.exp)
 def test_fixed_families_are_scipys(name, law):
     x, p = np.linspace(-30, 30, 121), np.array([1e-200, 1e-9, 0.2, 0.5, 0.9, 1 - 1e-9])
     expected = [law.logcdf(x), law.logsf(x), law.logpdf(x)]
-    assert_allclose(LINK_FAMILIES[name].law(x), expected, rtol=1e-11, atol=1e-15)
+    assert_allclose(LINK_FAMILIES[name].log_terms(x), expected, rtol=1e-11, atol=1e-15)
     # Older releases of SciPy lose the Cauchy quantile in the tails, so that one is written out.
     cauchy = np.sign(p - 0.5) / np.tan(np.pi * np.minimum(p, 1 - p))
     quantiles = cauchy if name == "cauchit" else law.ppf(p)
@@ -142,7 +142,7 @@ def test_derivatives_in_the_shape(name, shape):
     family, shape = LINK_FAMILIES[name], np.array(shape, dtype=float)
     p = special.expit(np.linspace(-7, 7, 200))
     x, *slopes = family.quantiles(p, shape)
-    assert_allclose(family.law(x, shape)[3:], slopes, rtol=1e-8, atol=1e-12)
+    assert_allclose(family.log_terms(x, shape)[3:], slopes, rtol=1e-8, atol=1e-12)
     for slope, step in zip(slopes, 1e-6 * np.eye(len(shape)) * max(shape[0], 0.1), strict=True):
         change = family.quantiles(p, shape + step)[0] - family.quantiles(p, shape - step)[0]
         assert_allclose(slope, change / (2 * step.sum()), rtol=1e-4, atol=1e-7)
