@@ -21,7 +21,7 @@ import ivsmooth as ivs
 from benchmarks.command import command_line, write_table
 from ivsmooth.api.model import Model
 from ivsmooth.estimators.mcmc.chains import advance
-from ivsmooth.estimators.mcmc.sampling import choose_sampler
+from ivsmooth.estimators.mcmc.choice import choose_sampler
 
 SIZES = (10_000, 100_000, 1_000_000)
 MODELS = {

@@ -111,7 +111,7 @@ class Experiment:
         if self.case.cov == "wishart":
             return RegressionPriors.inverse_wishart(self.recursion.free, WISHART_EXCESS, self.scale)
         priors = RegressionPriors.empty(self.size)
-        priors.laws[:] = *VARIANCE, 6 if self.case.cov == "t" else 0
+        priors.hyperparameters[:] = *VARIANCE, 6 if self.case.cov == "t" else 0
         priors.precisions[:] = np.eye(self.size + 1) / SLOPE_SD**2
         return priors
 

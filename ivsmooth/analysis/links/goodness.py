@@ -108,7 +108,7 @@ class LinkScoreTest:
 
 def _constructed_regressors(log_odds: Array) -> Array:
     """Return the derivatives of the log odds in alpha and delta, at the logit."""
-    return -LINK_FAMILIES["pregibon"].law(log_odds, (0.0, 0.0))[3:]
+    return -LINK_FAMILIES["pregibon"].log_terms(log_odds, (0.0, 0.0))[3:]
 
 
 def _augmented_logit(
@@ -122,26 +122,24 @@ def _augmented_logit(
     sizes = constructed.std(axis=1)
     augmented = np.vstack([columns, constructed / sizes[:, None]])
 
+    def evaluate(change: Array) -> tuple[Array, Array, Array]:
+        """Return the rows' log likelihoods, their scores in the log odds, and their information."""
+        terms = LINK_FAMILIES["logit"].log_terms(log_odds + change @ augmented)
+        values = counts.log_likelihood(terms)
+        return values, counts.slope(terms, values), counts.information(terms)
+
     def loss(change: Array) -> tuple[float, Array]:
-        law = LINK_FAMILIES["logit"].law(log_odds + change @ augmented)
-        values = counts.log_likelihood(law)
-        return -values.sum(), -augmented @ counts.slope(law, values)
+        values, scores, _ = evaluate(change)
+        return -values.sum(), -augmented @ scores
 
     def information(change: Array) -> Array:
-        return (
-            augmented
-            * counts.information(LINK_FAMILIES["logit"].law(log_odds + change @ augmented))
-            @ augmented.T
-        )
+        return augmented * evaluate(change)[2] @ augmented.T
 
     best = optimize.minimize(
         loss, np.zeros(len(augmented)), jac=True, hess=information, method="trust-exact", tol=1e-7
     ).x
     bread = np.linalg.pinv(information(best))[-2:]
-    cov = bread[:, -2:]
-    if vcov is not None:
-        law = LINK_FAMILIES["logit"].law(log_odds + best @ augmented)
-        cov = definite_meat(vcov, (bread @ augmented * counts.slope(law, counts.log_likelihood(law))).T)
+    cov = bread[:, -2:] if vcov is None else definite_meat(vcov, (bread @ augmented * evaluate(best)[1]).T)
     return best[-2:] / sizes, cov / np.outer(sizes, sizes)
 
 
@@ -161,13 +159,13 @@ def goodness_of_link(
         For the generalised score test (Boos, 1992), whose variance is a sandwich.
     """
     counts = likelihood.counts
-    law = likelihood.law(coefs @ columns, np.empty(0))[0]
-    sd = np.sqrt(counts.trials) * np.exp((law[0] + law[1]) / 2)
+    terms = likelihood.log_terms(coefs @ columns, np.empty(0))[0]
+    sd = np.sqrt(counts.trials) * np.exp((terms[0] + terms[1]) / 2)
     used = sd > 1e-100
-    law, sd = law[:, used], sd[used]
-    residuals = (counts.successes[used] * np.exp(law[1]) - counts.failures[used] * np.exp(law[0])) / sd
-    fitted = (columns[:, used] * np.sqrt(counts.information(law, used))).T
-    constructed = (_constructed_regressors(law[0] - law[1]) * sd).T
+    terms, sd = terms[:, used], sd[used]
+    residuals = (counts.successes[used] * np.exp(terms[1]) - counts.failures[used] * np.exp(terms[0])) / sd
+    fitted = (columns[:, used] * np.sqrt(counts.information(terms, used))).T
+    constructed = (_constructed_regressors(terms[0] - terms[1]) * sd).T
     left = constructed - fitted @ np.linalg.lstsq(fitted, constructed)[0]
     vectors, sizes, rotation = np.linalg.svd(left, full_matrices=False)
     identified = sizes > 1e-6 * np.linalg.norm(constructed)

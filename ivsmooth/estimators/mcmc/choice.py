@@ -25,8 +25,8 @@ _FEWEST_OBSERVATIONS = 500
 # With more levels in large terms, their small errors add up and few proposals are accepted.
 _MOST_LEVELS = 1000
 # The trial of Laplace proposals may take this many Newton steps. One costs about a sweep of the other samplers, whose
-# default run has 5,000 sweeps or more, so that is about 2% of it. Proposals that pass seldom need half as many.
-_TRIAL_STEPS = 100
+# default run has 5,000 sweeps or more, so that is at most about 5% of it. Most trials need under 100.
+_TRIAL_STEPS = 250
 
 
 def choose_sampler(system: System, method: str = "mcmc", *, try_laplace: bool = False) -> Sampler:

@@ -81,8 +81,8 @@ def try_laplace_proposals(target: Effects, max_steps: int) -> IndependenceSample
 
     The trial has its own random numbers, so its verdict is the same for every seed.
     """
-    proposal = approximate(target)
-    if proposal is None or proposal.missed or not proposal.converged:
+    proposal = approximate(target, max_steps)
+    if proposal is None or proposal.missed:
         return None
     log_weights = _weighted_draws(proposal, np.random.default_rng(0), _TRIAL_DRAWS).log_ratio
     is_close = (

@@ -205,7 +205,8 @@ def with_sandwich(
     """Return draws of the merged rows' posterior rescaled to the sandwich of all the rows, and any warnings of it."""
     n, k = n_coefficients(spec, vcov)
     factor = cluster_factor(vcov, n, k)
-    parameters, ratios = rescaled(system, points, states, merged_vcov(vcov, spec, merged), factor, seed)
+    own, slopes = merged_vcov(vcov, spec, merged), spec.equations[0].slopes
+    parameters, ratios = rescaled(system, points, states, own, factor, seed, slopes)
     return parameters, vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
 
 

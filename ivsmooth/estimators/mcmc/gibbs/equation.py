@@ -72,7 +72,7 @@ class EquationDraw:
         self.joint[0, :size] = recursion.free[j] & self._is_conjugate
         self.joint[:, size] = self._is_mixture
         self._n_joint, self._n_own = int(self.joint.sum()), int(self.joint[0].sum())
-        shape, _, df = self._covariance.priors.laws[j].tolist()
+        shape, _, df = self._covariance.priors.hyperparameters[j].tolist()
         rows = system.sizes[j] - likelihood.absorbed
         self._gamma_shapes = [shape + (rows + self._n_own) / 2, *([(df + self._n_own) / 2] if df else [])]
         self._gammas = np.empty(2)
@@ -137,7 +137,7 @@ class EquationDraw:
             squares,
             regressions.slopes,
             self.joint[0],
-            priors.laws[j],
+            priors.hyperparameters[j],
             priors.means[j],
             priors.precisions[j],
             gammas,

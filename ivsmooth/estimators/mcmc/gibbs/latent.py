@@ -29,16 +29,16 @@ def draw_latent(
     antithetic move from quantile p to 1 - p instead, which lowers the parameters' autocorrelation.
     """
     for run in observations.runs:
-        if len(run.hidden) > 2:
-            for j in run.hidden:
+        if len(run.unobserved) > 2:
+            for j in run.unobserved:
                 draw_run(observations, with_one_latent(run, j), index, cov, edges, state, mirror)
-        elif len(run.hidden):
+        elif len(run.unobserved):
             draw_run(observations, run, index, cov, edges, state, mirror)
 
 
 def with_one_latent(run: Run, j: int) -> Run:
     """Return the run as if all its latent values but one were observed."""
-    return Run(run.rows, np.concatenate((run.seen, run.hidden[run.hidden != j])), np.array([j]))
+    return Run(run.rows, np.concatenate((run.observed, run.unobserved[run.unobserved != j])), np.array([j]))
 
 
 def draw_run(
@@ -57,16 +57,16 @@ def draw_run(
     root = None if state.scales is None else np.sqrt(state.scales[run.rows])
     if root is not None:
         lower, upper = lower * root, upper * root
-    sds = [math.sqrt(given.swept[j, j]) for j in run.hidden]
+    sds = [math.sqrt(given.swept[j, j]) for j in run.unobserved]
     if len(sds) == 1 and mirror:
-        current = (state.latent[run.hidden[0], run.rows] - mean[0]) / sds[0]
+        current = (state.latent[run.unobserved[0], run.rows] - mean[0]) / sds[0]
         scores = [mirrored_normal(lower[0], upper[0], current if root is None else current * root)]
     elif len(sds) == 1:
         scores = [truncated_normal(lower[0], upper[0], state.rng)]
     else:
-        rho = given.swept[run.hidden[0], run.hidden[1]] / (sds[0] * sds[1])
+        rho = given.swept[run.unobserved[0], run.unobserved[1]] / (sds[0] * sds[1])
         scores = truncated_pair(lower, upper, rho, state.rng)
-    for j, centre, sd, score in zip(run.hidden, mean, sds, scores, strict=True):
+    for j, centre, sd, score in zip(run.unobserved, mean, sds, scores, strict=True):
         state.latent[j, run.rows] = centre + sd * (score if root is None else score / root)
 
 
@@ -121,7 +121,7 @@ class CutPointDraw:
     def __init__(self, system: System, likelihood: JointLikelihood, j: int) -> None:
         self._system, self._likelihood, self._j = system, likelihood, j
         observations, rows = likelihood.observations, system.predictors[j].rows
-        self._runs = [with_one_latent(run, j) for run in observations.runs if j in run.hidden]
+        self._runs = [with_one_latent(run, j) for run in observations.runs if j in run.unobserved]
         self._codes = observations.codes[j, rows]
         cov = sample_cut_points(np.bincount(self._codes))[1]
         self._directions = np.linalg.cholesky(cov / len(self._codes)).T

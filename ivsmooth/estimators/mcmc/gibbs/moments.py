@@ -192,16 +192,16 @@ class CrossMoments:
         self._known = np.zeros(system.n_coefs)
         self._fitted = np.zeros((*products.covers.shape, system.n_coefs))
         self._workspace: dict[bytes, tuple[Array, Array, Array]] = {}
-        with_latent = [run for run in observations.runs if len(run.hidden)]
+        with_latent = [run for run in observations.runs if len(run.unobserved)]
         is_small = sum(run.rows.stop - run.rows.start for run in with_latent) * system.n_coefs <= _SMALL
         self._latent_rows = []
         for run in with_latent:
-            present = [*run.seen.tolist(), *run.hidden.tolist()]
+            present = [*run.observed.tolist(), *run.unobserved.tolist()]
             dense = {
                 k: np.asfortranarray(system.predictors[k].design.dense(run.rows)) for k in present if is_small
             }
             spans = [s for s, span in enumerate(products.spans) if overlap(run.rows, span)]
-            self._latent_rows.append(_LatentRows(run.rows, run.hidden.tolist(), present, spans, dense))
+            self._latent_rows.append(_LatentRows(run.rows, run.unobserved.tolist(), present, spans, dense))
         self._is_small, self._indexed = is_small, {k for part in self._latent_rows for k in part.present}
         self._change = np.zeros(self._responses.shape[1:])
         self.index = np.zeros(observations.values.shape if with_latent else (0, 0))

@@ -37,7 +37,7 @@ class MixtureDraw:
 
     def __init__(self, likelihood: MixtureLikelihood, moments: ClusterMoments) -> None:
         self._likelihood, self._moments = likelihood, moments
-        self._process, self._base, self._dfs = likelihood.law, likelihood.base, likelihood.regression_dfs
+        self._process, self._base, self._dfs = likelihood.errors, likelihood.base, likelihood.regression_dfs
         self._free = likelihood.covariance.recursion.free
         self._size = size = len(self._free)
         self._rows = round(moments.weights.sum()) if len(moments.weights) else moments.errors.shape[1]
