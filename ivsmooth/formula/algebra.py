@@ -12,13 +12,13 @@ Product = tuple[Atom | float, ...]
 """The factors of one term. A number among them scales it."""
 
 
-class Shrunk(tuple[Atom | float, ...]):
+class ShrunkTerm(tuple[Atom | float, ...]):
     """A linear term inside ``shrink()``. Those of one `group` share a variance."""
 
     group: str
 
     @classmethod
-    def of(cls, term: Product, group: str) -> "Shrunk":
+    def of(cls, term: Product, group: str) -> "ShrunkTerm":
         """Mark a term."""
         marked = cls(term)
         marked.group = group
@@ -67,7 +67,7 @@ class Terms:
     def keep(self, key: frozenset[Atom | float], product: Product) -> None:
         """Take a new term. One that stands both inside and outside ``shrink()`` is left free."""
         known = self.products.setdefault(key, product)
-        if isinstance(known, Shrunk) and not isinstance(product, Shrunk):
+        if isinstance(known, ShrunkTerm) and not isinstance(product, ShrunkTerm):
             self.products[key] = tuple(known)
 
     def add(self, other: "Terms", operator: Token) -> "Terms":
@@ -141,7 +141,7 @@ def _multiply(left: Product, right: Product, operator: Token) -> Product:
         raise operator.error(
             f"This makes an interaction of more than the limit of {MAX_INTERACTION} variables."
         )
-    if isinstance(left, Shrunk) or isinstance(right, Shrunk):
+    if isinstance(left, ShrunkTerm) or isinstance(right, ShrunkTerm):
         raise operator.error("shrink() cannot be part of an interaction. Put that inside: shrink((a + b):c).")
     if is_offset(product):
         raise operator.error("offset() cannot be part of an interaction. Put that inside: offset(a * b).")

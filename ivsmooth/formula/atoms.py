@@ -8,7 +8,7 @@ from typing import Any
 from ivsmooth._wording import suggestion
 from ivsmooth.exceptions import FormulaError
 from ivsmooth.families.kinds import FAMILIES
-from ivsmooth.formula.code import OFFSET, SMOOTHS, Code, callee, uncrossed
+from ivsmooth.formula.code import OFFSET, SMOOTHS, PythonTerm, callee, colons_as_commas
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.scanner import Token
 from ivsmooth.formula.scope import Scope
@@ -34,7 +34,7 @@ class SmoothSpec:
         if self.kind == FIXED:
             base = f"fe({':'.join(item.name for item in self.inputs)})"
             return base if self.by is None else f"{base}:{self.by.name}"
-        arguments = [item.name for item in self.inputs] + [f"bs={self.kind!r}"] * self.names_basis
+        arguments = [item.name for item in self.inputs] + ([f"bs={self.kind!r}"] if self.names_basis else [])
         base = f"{'te' if self.kind == 'te' else 's'}({', '.join(arguments)})"
         return base if self.by is None else f"{base}:{self.by.name}"
 
@@ -105,7 +105,7 @@ def read_atom(token: Token, scope: Scope, *, is_response: bool = False) -> Atom:
             raise token.error(scope.unknown_column(token.text))
     if re.match(r"fe\s*\(", token.text) and not callable(scope.supplied(FIXED)):
         return _read_fixed_effects(token, scope)
-    code = Code(token, scope)
+    code = PythonTerm(token, scope)
     if isinstance(code.tree, ast.Call) and callee(code.tree) in SMOOTHS:
         return _read_smooth(code, code.tree)
     if isinstance(code.tree, ast.Call) and (name := callee(code.tree)):
@@ -117,14 +117,14 @@ def read_atom(token: Token, scope: Scope, *, is_response: bool = False) -> Atom:
     return code.expression(code.tree)
 
 
-def _keywords(code: Code, call: ast.Call) -> dict[str, ast.expr]:
+def _keywords(code: PythonTerm, call: ast.Call) -> dict[str, ast.expr]:
     keywords = {item.arg: item.value for item in call.keywords if item.arg is not None}
     if len(keywords) < len(call.keywords) or any(isinstance(item, ast.Starred) for item in call.args):
         raise code.token.error(f"Write out the arguments of {callee(call)}(), each once and without * or **.")
     return keywords
 
 
-def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
+def _read_smooth(code: PythonTerm, call: ast.Call) -> SmoothSpec:
     error, keywords = code.token.error, _keywords(code, call)
     by = keywords.pop("by", None)
     if callee(call) == "te":
@@ -161,8 +161,8 @@ def _read_smooth(code: Code, call: ast.Call) -> SmoothSpec:
 
 
 def _read_fixed_effects(token: Token, scope: Scope) -> SmoothSpec:
-    plain, crossed = uncrossed(token)
-    code = Code(plain, scope)
+    plain, crossed = colons_as_commas(token)
+    code = PythonTerm(plain, scope)
     call = code.tree
     if not isinstance(call, ast.Call) or callee(call) != FIXED:
         raise token.error("fe() must be a term of its own, on the right of ~.")
@@ -182,14 +182,14 @@ def _read_fixed_effects(token: Token, scope: Scope) -> SmoothSpec:
     return SmoothSpec(FIXED, tuple(code.expression(argument) for argument in call.args), by)
 
 
-def _read_offset(code: Code, call: ast.Call) -> Expression:
+def _read_offset(code: PythonTerm, call: ast.Call) -> Expression:
     if len(call.args) != 1 or _keywords(code, call):
         raise code.token.error("offset() takes one variable or expression, as in offset(np.log(t)).")
     plain = code.expression(call.args[0])
     return replace(plain, name=code.text(call), offset_of=plain)
 
 
-def _read_response(code: Code, call: ast.Call) -> ResponseSpec:
+def _read_response(code: PythonTerm, call: ast.Call) -> ResponseSpec:
     keywords, family = _keywords(code, call), FAMILIES[str(callee(call))]
     count = family.n_variables
     positional = dict(zip(family.options, call.args[count:], strict=False))

@@ -35,8 +35,8 @@ def callee(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
-def uncrossed(token: Token) -> tuple[Token, int]:
-    """Turn ``fe(a:b)``, which is no Python, into ``fe(a, b)``; and count the groupings that it crosses."""
+def colons_as_commas(token: Token) -> tuple[Token, int]:
+    """Turn ``fe(a:b)``, which is not valid Python, into ``fe(a, b)``; and count the interacted groupings."""
     text, depth, crossed = list(token.text), 0, 1
     for at, char in enumerate(QUOTED.sub(lambda quoted: " " * len(quoted[0]), token.text)):
         depth += (char in "([{") - (char in ")]}")
@@ -45,8 +45,8 @@ def uncrossed(token: Token) -> tuple[Token, int]:
     return replace(token, text="".join(text)), crossed
 
 
-class Code:
-    """One token's Python, from which expressions and the values of options are taken."""
+class PythonTerm:
+    """The parsed Python code of one term, which gives its expressions and the values of its options."""
 
     def __init__(self, token: Token, scope: Scope) -> None:
         self.token, self.scope = token, scope
@@ -141,7 +141,7 @@ def _depth(tree: ast.AST) -> int:
 class _Resolver(ast.NodeTransformer):
     """Replace each reference to a column by its position, so that no column can shadow a function."""
 
-    def __init__(self, code: Code, with_columns: bool) -> None:
+    def __init__(self, code: PythonTerm, with_columns: bool) -> None:
         self.code, self.scope, self.error = code, code.scope, code.token.error
         self.with_columns = with_columns
         self.columns: dict[str, int] = {}
@@ -329,8 +329,8 @@ def check_storable(formula: str, scope: Scope) -> None:
         if token.kind == "code":
             plain = without_arm(token)[0] if following.kind == "~" else token
             if re.match(r"fe\s*\(", plain.text):
-                plain = uncrossed(plain)[0]
+                plain = colons_as_commas(plain)[0]
             try:
-                check_syntax(Code(plain, scope).tree)
+                check_syntax(PythonTerm(plain, scope).tree)
             except Refused as refusal:
                 raise Refused(f"in {token.text}, {refusal}") from None

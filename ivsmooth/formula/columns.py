@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._wording import listing, plain
+from ivsmooth._wording import count, listing, plain
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula import text
 from ivsmooth.formula.foreign import from_arrow
@@ -78,20 +78,20 @@ def _clean_objects(column: pd.Series, name: str, labels: bool, bare: bool) -> pd
         ) from None
     present = [value for value in values if not _is_blank(value)]
     if all(isinstance(value, bool | np.bool_) for value in present) and present:
-        return spread(codes, values, "boolean")
+        return from_codes(codes, values, "boolean")
     if all(isinstance(value, numbers.Integral) and abs(int(value)) < 2**63 for value in present) and present:
-        return spread(codes, [value if _is_blank(value) else int(value) for value in values], "Int64")
+        return from_codes(codes, [value if _is_blank(value) else int(value) for value in values], "Int64")
     is_numeric = all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in present)
     if is_numeric and labels and any(_EXACT_INTEGERS <= abs(float(value)) < math.inf for value in present):
         values = [
             value if _is_blank(value) else text.as_number(value) for value in values
         ]  # long identifiers
     elif is_numeric or (not labels and _spells_measurements(present)):
-        return spread(codes, [value if _is_blank(value) else float(value) for value in values], "float64")
+        return from_codes(codes, [value if _is_blank(value) else float(value) for value in values], "float64")
     kind = pd.api.types.infer_dtype(present)
     if kind in ("date", "datetime", "datetime64"):
         try:
-            return pd.to_datetime(spread(codes, values, "object"))
+            return pd.to_datetime(from_codes(codes, values, "object"))
         except ValueError as error:
             raise DataError(
                 f"Column {name!r} holds dates of several time zones, or out of range "
@@ -99,7 +99,7 @@ def _clean_objects(column: pd.Series, name: str, labels: bool, bare: bool) -> pd
                 f"Convert them with pandas.to_datetime(data[{name!r}], utc=True, errors='coerce')."
             ) from error
     if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(spread(codes, values, "object"))
+        return pd.to_timedelta(from_codes(codes, values, "object"))
     if bare and (problem := text.misread(name, present)):
         raise DataError(problem)
     order = sorted(range(len(values)), key=lambda position: sort_key(values[position]))
@@ -120,7 +120,7 @@ def _spells_measurements(values: list[Any]) -> bool:
     return any(float(value) % 1 for value in values) or {float(value) for value in values} <= {0, 1}
 
 
-def spread(codes: Array, values: list[Any], dtype: str = "object") -> pd.Series:
+def from_codes(codes: Array, values: list[Any], dtype: str = "object") -> pd.Series:
     """Return the column with these codes and distinct values."""
     distinct = pd.Series([*(None if _is_blank(value) else value for value in values), None], dtype=dtype)
     return pd.Series(distinct.array.take(codes), dtype=dtype)
@@ -174,7 +174,7 @@ def describe_rows(mask: Array, index: pd.Index) -> str:
     """Count the marked rows, and give the first few of their labels."""
     n_rows = int(mask.sum())
     labels = listing(index[np.flatnonzero(mask)[:3]].tolist()) + (", ..." if n_rows > 3 else "")
-    return f"{n_rows:,} row{'s' * (n_rows != 1)} (index {labels})"
+    return f"{count(n_rows, 'row')} (index {labels})"
 
 
 def require_numbers(column: pd.Series, name: str, requirement: str) -> Array:

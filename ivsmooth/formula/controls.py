@@ -8,7 +8,7 @@ from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.expressions import Expression
 
 
-def hidden_controls(
+def implied_controls(
     outcome: Sequence[Product], own: Iterable[Product], endogenous: frozenset[str]
 ) -> list[Product]:
     """Return a term for each exogenous variable that the outcome has only beside an endogenous one, as in ``d:x``.

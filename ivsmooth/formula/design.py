@@ -56,7 +56,7 @@ class LinearTerms:
         ]
         positions = {expression: position for position, expression in enumerate(expressions)}
         self._check_size(spec, positions)
-        products: list[Product] = [(1.0,)] * intercept + list(spec.linear)
+        products: list[Product] = [(1.0,), *spec.linear] if intercept else list(spec.linear)
         terms = [FormulaicTerm(_formulaic_factor(item, positions) for item in term) for term in products]
         self._spec = self._learn_coding(terms, spec, frame)
         self.names: list[str] = []
@@ -138,9 +138,8 @@ class LinearTerms:
     def fill(self, frame: pd.DataFrame, positions: list[int], out: Array) -> None:
         """Write some of the columns. Rows go through in chunks, so that memory holds them only once."""
         needed, step = self.factors_of(positions), max(1_000, _CHUNK_CELLS // (len(self.names) + 1))
-        if (
-            self._is_plain
-        ):  # Each column is the constant or one factor's numbers, so there is nothing to code.
+        if self._is_plain:
+            # Each column is the constant or one factor's numbers, so there is nothing to code.
             for column, at in zip(out.T, positions, strict=True):
                 column[:] = next((factor.numbers(frame) for factor in self.factors_of([at])), 1.0)
             return
@@ -159,9 +158,10 @@ class LinearTerms:
 
     @cached_property
     def _cells(self) -> dict[str, tuple[list[int], Array]] | None:
-        """For each term, its factors that have levels, and all columns in each of their cells with every number at one.
+        """For each term, its categorical factors and a table of the design's row for each combination of their levels.
 
-        Looking rows up there is far faster than coding them. It is None if there are too many cells, or a basis.
+        Numeric factors are set to one in it. Looking rows up there is far faster than coding them with formulaic.
+        It is None if there are too many combinations, or if a factor has several columns.
         """
         own = dict(zip(self.terms, self._factors_of, strict=True))
         labelled = {

@@ -31,7 +31,7 @@ class Equation:
         The response's name; in a switching model, with the arm in square brackets.
     prefix : str
         What comes before the names of its columns and smooths in public names.
-    response : Response
+    response : Family
     rows : ndarray
         The sorted positions in the model's data on which it counts.
     y : ndarray
@@ -47,17 +47,17 @@ class Equation:
     response_column : str or None
         The data column that is its response, unless that is transformed.
     columns, absorbed : Columns
-        The linear columns, and the intercept that cut points or fixed effects stand for.
+        The linear columns; and the intercept, if cut points or fixed effects absorb it.
     held : tuple of float
         The known coefficients of the last linear columns, such as offsets, which are not estimated.
     shrunk : dict
         The name of the ``shrink()`` that each linear term is in, for those that are in one.
     smooths : list of Smooth
     supplied : frozenset of str
-        The linear terms that it was given for a joint fit's sake, and that the user wrote in no equation.
+        The linear terms that ``.`` or a bracket added to a first stage, though the user wrote them in no equation.
     fixed_effects : tuple of FixedEffects
     error_equations : tuple of Equation
-        Those of its error's scale, and of its correlations with the errors before it in the chain.
+        Those of its error's scale, and of its correlations with the errors before it in the vine.
     has_alphabetical_order : bool
         Whether only the alphabet says which of the response's two labels counts as 1.
     """
@@ -212,21 +212,23 @@ class Equation:
 
 
 class Coding:
-    """All that an equation learns from data except its bases. Arms share one, or else their `outcome`."""
+    """What an equation learns from data before its smooths are built: its response's type, levels and contrasts.
+
+    The arms of a switching model share one, or only its `outcome` if they have their own terms.
+    """
 
     def __init__(
         self, spec: EquationSpec, frame: pd.DataFrame, outcome: Outcome | Unseen | None = None
     ) -> None:
         self.spec = spec
         self.outcome = outcome or Outcome(spec.response, frame)
-        hidden = int(self.outcome.response.absorbs_intercept or bool(spec.fixed_effects))
-        coded = Columns.of(LinearTerms(spec, frame, intercept=spec.intercept or bool(hidden)))
-        self.absorbed, self.columns = coded.take(range(hidden)), coded.take(range(hidden, len(coded)))
+        n_absorbed = int(self.outcome.response.absorbs_intercept or bool(spec.fixed_effects))
+        coded = Columns.of(LinearTerms(spec, frame, intercept=spec.intercept or bool(n_absorbed)))
+        self.absorbed, self.columns = coded.take(range(n_absorbed)), coded.take(range(n_absorbed, len(coded)))
         self.smooth_inputs = tuple(SmoothInputs(smooth, frame, spec.name) for smooth in spec.smooths)
         if not (coded or spec.smooths):
-            raise FormulaError(
-                f"The equation for {spec.name!r} has no terms{' to estimate' * bool(spec.offsets)}, and no intercept."
-            )
+            terms = "terms to estimate" if spec.offsets else "terms"
+            raise FormulaError(f"The equation for {spec.name!r} has no {terms}, and no intercept.")
         if spec.offsets:
             offsets = LinearTerms(replace(spec, linear=spec.offsets), frame, intercept=False)
             for factor in offsets.factors:

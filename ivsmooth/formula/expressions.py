@@ -16,7 +16,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term
 from ivsmooth.exceptions import ignoring_warnings_from
 from ivsmooth.formula.transforms import BUILT_IN, FITTED_RANGE, OPERATORS, PYTHON
-from ivsmooth.formula.weighted import repeated, weigh_moments
+from ivsmooth.formula.weighted import expand_frequencies, weigh_moments
 
 State = dict[Any, Any]
 
@@ -99,7 +99,11 @@ class Expression:
         """
         if self.source is None:
             return frame[self.columns[0]]
-        if not state and "(" in self.name and (observations := repeated(frame, self.columns)) is not None:
+        if (
+            not state
+            and "(" in self.name
+            and (observations := expand_frequencies(frame, self.columns)) is not None
+        ):
             self.evaluate(observations, state)
         learning = "learned" not in state
 

@@ -13,13 +13,13 @@ from ivsmooth.formula import text
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.expressions import Expression, State
 from ivsmooth.formula.labels import lookalike_fault, warn_of_contrast_order, warn_of_markers
-from ivsmooth.formula.transforms import FITTED_RANGE, Labels
+from ivsmooth.formula.transforms import FITTED_RANGE, CategoricalValues
 
 Values: TypeAlias = pd.Series | pd.DataFrame
 _LARGEST = 1e150  # beyond it, squares overflow
 
 
-def shaped(value: Any, n_rows: int) -> Values:
+def as_columns(value: Any, n_rows: int) -> Values:
     """Return a Series, or a frame of several columns, with one row for each row of the data."""
     fields = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
     value = getattr(value, "__wrapped__", value)
@@ -36,7 +36,7 @@ def shaped(value: Any, n_rows: int) -> Values:
     return value.infer_objects() if value.dtype == object else value
 
 
-def floats(value: Values) -> Array:
+def as_floats(value: Values) -> Array:
     """Return real numbers as an array of floats."""
     dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
     if any(dtype.kind in "cmM" for dtype in dtypes):
@@ -56,7 +56,7 @@ def holds_labels(value: pd.Series) -> bool:
     return value.dtype.kind in "OUS" and not is_date(value)
 
 
-def distinct(value: pd.Series) -> tuple[Array, list[Any]]:
+def factorize(value: pd.Series) -> tuple[Array, list[Any]]:
     """Return each row's position among the distinct values (-1 if missing), and those values."""
     codes, values = pd.factorize(value, sort=isinstance(value.dtype, pd.CategoricalDtype))
     if isinstance(value.dtype, pd.CategoricalDtype):
@@ -64,7 +64,7 @@ def distinct(value: pd.Series) -> tuple[Array, list[Any]]:
     return codes, [label(item) for item in values.tolist()]
 
 
-class Recall:
+class FittedValueLookup:
     """The values that an expression took on the fitted rows, looked up by its inputs.
 
     It serves functions such as ranks or a hand-written z-score, whose value on a row depends on the other
@@ -83,20 +83,20 @@ class Recall:
 
 def _keys(inputs: pd.DataFrame) -> pd.Index:
     comparable = {
-        name: floats(column) + 0.0 if column.dtype.kind in "biuf" else column.astype(str).to_numpy()
+        name: as_floats(column) + 0.0 if column.dtype.kind in "biuf" else column.astype(str).to_numpy()
         for name, column in inputs.items()
     }
     return pd.Index(pd.util.hash_pandas_object(pd.DataFrame(comparable), index=False).to_numpy())
 
 
-def same(first: Values, second: Values) -> bool:
-    """Say whether two results agree, up to rounding."""
+def _agree(first: Values, second: Values) -> bool:
+    """Say whether two results are equal, up to rounding error."""
     if first.shape != second.shape:
         return False
     if first.ndim == 1 and (holds_labels(first) or is_date(first)):
         return first.tolist() == second.tolist()
-    expected = floats(first)
-    return np.allclose(floats(second), expected, rtol=1e-7, atol=1e-10 * np.abs(expected).max(initial=0))
+    expected = as_floats(first)
+    return np.allclose(as_floats(second), expected, rtol=1e-7, atol=1e-10 * np.abs(expected).max(initial=0))
 
 
 class Factor:
@@ -110,7 +110,7 @@ class Factor:
         The levels of a categorical factor, in order.
     ordered : bool
         Whether the data state that order.
-    coding : Labels or None
+    coding : CategoricalValues or None
         What ``C()`` asked for.
     fields : list or None
         The names of a numeric factor's columns, if it has several.
@@ -120,10 +120,10 @@ class Factor:
         self.expression, self.where = expression, where
         self.levels: list[Any] | None = None
         self.ordered = False
-        self.coding: Labels | None = None
+        self.coding: CategoricalValues | None = None
         self.fields: list[Any] | None = None
         self._state: State = {}
-        self._recall: Recall | None = None
+        self._lookup: FittedValueLookup | None = None
 
     @classmethod
     def learn(
@@ -132,8 +132,8 @@ class Factor:
         """Learn from an equation's rows, indexed by the caller's labels. `labels` forces levels."""
         factor = cls(expression, where)
         value = factor._evaluate(frame)
-        if isinstance(value, Labels):
-            factor.coding = Labels(None, value.contrasts, None, value.spans_intercept)
+        if isinstance(value, CategoricalValues):
+            factor.coding = CategoricalValues(None, value.contrasts, None, value.spans_intercept)
             factor._learn_levels(value.values, frame, value.levels)
             if not factor.ordered:
                 warn_of_contrast_order(factor.levels or [], value.contrasts, where)
@@ -148,7 +148,7 @@ class Factor:
         if factor.levels is None:
             factor._refuse_infinite(factor._as_numbers(value, frame), frame)
         if expression.source is not None and factor._depends_on_other_rows(_unwrapped(value), frame):
-            factor._remember(_unwrapped(value), frame)
+            factor._store_fitted_values(_unwrapped(value), frame)
         return factor
 
     @property
@@ -166,7 +166,7 @@ class Factor:
 
     def labels(self, frame: pd.DataFrame) -> tuple[Array, list[Any]]:
         """Return each row's position among the distinct values (-1 if missing), and those values."""
-        return distinct(self.series(frame))
+        return factorize(self.series(frame))
 
     def codes(self, frame: pd.DataFrame, *, strict: bool = True) -> Array:
         """Return each row's position in `levels`, or -1. If `strict`, an unseen level is an error."""
@@ -183,8 +183,8 @@ class Factor:
     def usable(self, frame: pd.DataFrame, *, any_label: bool = False) -> Array:
         """Mark the rows on which it is finite, or has a level that it knows (or, if asked, any level)."""
         usable = np.ones(len(frame), dtype=bool)
-        if self._recall is not None:
-            usable = self._recall.positions(frame[list(self.expression.columns)]) >= 0
+        if self._lookup is not None:
+            usable = self._lookup.positions(frame[list(self.expression.columns)]) >= 0
             frame = frame[usable]
         if self.levels is None:
             fine = np.isfinite(self.numbers(frame)).reshape(len(frame), self.width).all(axis=1)
@@ -204,7 +204,7 @@ class Factor:
         """Raise for a level, or an input, that only the fitted rows could have given a meaning."""
         if self.levels is not None:
             self.codes(frame)
-        elif self._recall is not None:
+        elif self._lookup is not None:
             self._evaluate(frame)
 
     @property
@@ -213,14 +213,14 @@ class Factor:
         return any(key != "learned" for key in self._state)
 
     def _evaluate(self, frame: pd.DataFrame) -> Any:
-        """Return a Series, a frame of several numeric columns, or `Labels` around a Series."""
-        if self._recall is not None:
-            return self._recalled(self._recall, frame)
+        """Return a Series, a frame of several numeric columns, or `CategoricalValues` around a Series."""
+        if self._lookup is not None:
+            return self._looked_up(self._lookup, frame)
         try:
             value = self.expression.evaluate(frame, self._state)
-            if isinstance(value, Labels):
-                return replace(value, values=shaped(value.values, len(frame)))
-            return shaped(value, len(frame))
+            if isinstance(value, CategoricalValues):
+                return replace(value, values=as_columns(value.values, len(frame)))
+            return as_columns(value, len(frame))
         except Exception as error:
             raise self._failure(error, frame) from error
 
@@ -236,7 +236,7 @@ class Factor:
             if is_date(frame[name]):
                 return DataError(f"{message} {_date_cure(name, frame[name])}")
             if holds_labels(frame[name]):
-                values = distinct(frame[name])[1]
+                values = factorize(frame[name])[1]
                 value_labels = bool(getattr(frame[name].dtype, "ordered", False))  # as read_stata gives them
                 if cause := text.misread(name, values, declared=value_labels):
                     return DataError(f"{self.where} cannot be evaluated. {cause}")
@@ -254,7 +254,7 @@ class Factor:
             name = self.expression.name if self.expression.source else self.expression.columns[0]
             raise DataError(f"{self.where} is used as a number. {_date_cure(name, value)}")
         try:
-            return floats(value)
+            return as_floats(value)
         except (TypeError, ValueError, OverflowError) as error:
             raise self._failure(error, frame) from error
 
@@ -263,8 +263,8 @@ class Factor:
         if self.expression.source is None or isinstance(value.dtype, pd.CategoricalDtype):
             return
         for name in self.expression.columns:
-            from_text = holds_labels(frame[name]) and text.misread(name, distinct(frame[name])[1])
-            if from_text and text.misread(name, distinct(value)[1]):
+            from_text = holds_labels(frame[name]) and text.misread(name, factorize(frame[name])[1])
+            if from_text and text.misread(name, factorize(value)[1]):
                 raise DataError(f"{self.where} is still text. {from_text}")
 
     def _refuse_infinite(self, values: Array, frame: pd.DataFrame) -> None:
@@ -293,7 +293,7 @@ class Factor:
     def _learn_levels(self, value: Any, frame: pd.DataFrame, given: Any) -> None:
         value = self._one_column(value)
         try:
-            codes, found = distinct(value)
+            codes, found = factorize(value)
             stated = None if given is None else [label(level) for level in given]
             if stated is not None and len(set(stated)) < len(stated):
                 raise ValueError("levels= repeats a level")
@@ -326,7 +326,7 @@ class Factor:
 
     def _depends_on_other_rows(self, values: Values, frame: pd.DataFrame) -> bool:
         """Evaluate a few rows apart, as prediction will, and compare."""
-        spread = np.unique(np.linspace(0, len(frame) - 1, min(16, (len(frame) + 1) // 2)).astype(int))[::-1]
+        sample = np.unique(np.linspace(0, len(frame) - 1, min(16, (len(frame) + 1) // 2)).astype(int))[::-1]
         extremes = [
             int(find(frame[name].to_numpy()))
             for name in self.expression.columns
@@ -335,33 +335,33 @@ class Factor:
         ]
         try:
             return not all(
-                same(values.iloc[rows], _unwrapped(self._evaluate(frame.iloc[rows])))
-                for rows in (spread, spread[:2], [*spread, *extremes])
+                _agree(values.iloc[rows], _unwrapped(self._evaluate(frame.iloc[rows])))
+                for rows in (sample, sample[:2], [*sample, *extremes])
             )
         except (TypeError, ValueError):
             return True
 
-    def _remember(self, values: Values, frame: pd.DataFrame) -> None:
-        self._recall = Recall(frame[list(self.expression.columns)], values)
-        if not same(values, self._evaluate(frame)):
+    def _store_fitted_values(self, values: Values, frame: pd.DataFrame) -> None:
+        self._lookup = FittedValueLookup(frame[list(self.expression.columns)], values)
+        if not _agree(values, self._evaluate(frame)):
             raise FormulaError(
                 f"{self.where} depends on the order of the rows, or on something outside the data, so it "
                 "would mean something else in predictions and effects. Compute it as a column of the data."
             )
 
-    def _recalled(self, recall: Recall, frame: pd.DataFrame) -> Values:
-        positions = recall.positions(frame[list(self.expression.columns)])
+    def _looked_up(self, lookup: FittedValueLookup, frame: pd.DataFrame) -> Values:
+        positions = lookup.positions(frame[list(self.expression.columns)])
         if (positions < 0).any():
             raise DataError(
                 f"{self.where} depends on all the fitted rows, so it has no value where its inputs are new. "
                 "Compute it as a column of the data, or use center() or scale(), which remember what they "
                 "learned."
             )
-        return recall.values.iloc[positions]
+        return lookup.values.iloc[positions]
 
 
-def _unwrapped(value: Values | Labels) -> Values:
-    return value.values if isinstance(value, Labels) else value
+def _unwrapped(value: Values | CategoricalValues) -> Values:
+    return value.values if isinstance(value, CategoricalValues) else value
 
 
 def _date_cure(name: str, value: pd.Series) -> str:

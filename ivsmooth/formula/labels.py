@@ -23,7 +23,7 @@ _YES = {"yes": "no", "y": "n", "true": "false", "t": "f", "ja": "nein", "oui": "
 _NEGATION = r"(?:un|non[-_ ]?|not?[-_ ])"
 
 
-def fold(label: Any) -> str:
+def normalize_label(label: Any) -> str:
     """Remove the differences between labels that a reader would overlook."""
     words = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
     return words if words.isprintable() else "".join(filter(str.isprintable, words)).strip()
@@ -33,7 +33,7 @@ def lookalike_fault(levels: Sequence[Any], column: str) -> str | None:
     """Say which levels differ in a way that a reader would overlook, and how to merge them."""
     groups: dict[str, list[Any]] = {}
     for level in levels if any(isinstance(level, str) for level in levels) else ():
-        groups.setdefault(fold(level), []).append(level)
+        groups.setdefault(normalize_label(level), []).append(level)
     if not (similar := next((group for group in groups.values() if len(group) > 1), None)):
         return None
     cure = f"{column}.map(str, na_action='ignore').str.strip().str.casefold()"
@@ -92,7 +92,7 @@ def warn_of_text(levels: Sequence[Any], name: str) -> None:
         warn_of_labels(levels, name)
 
 
-def conformed(column: pd.Series, fitted: pd.CategoricalDtype, name: str) -> pd.Series:
+def match_fitted_labels(column: pd.Series, fitted: pd.CategoricalDtype, name: str) -> pd.Series:
     """Give new labels the fitted ones' type and order, which a comparison such as ``grade >= "B"`` needs."""
     known = fitted.categories.tolist()
     if column.dtype.kind in "mM" or not known:
@@ -118,8 +118,8 @@ def conformed(column: pd.Series, fitted: pd.CategoricalDtype, name: str) -> pd.S
 
 
 def _warn_of_unseen(unseen: list[Any], fitted: pd.CategoricalDtype, name: str) -> None:
-    known = {fold(level): level for level in fitted.categories} if unseen else {}
-    pairs = ((value, known[key]) for value in unseen if (key := fold(value)) in known)
+    known = {normalize_label(level): level for level in fitted.categories} if unseen else {}
+    pairs = ((value, known[key]) for value in unseen if (key := normalize_label(value)) in known)
     if pair := next(pairs, None):
         warn(
             f"In the new data, {name!r} has a label that counts as unseen, though it and a fitted one "
@@ -150,13 +150,13 @@ def is_evident_order(levels: Sequence[Any]) -> bool:
 
 def is_yes_then_no(levels: Sequence[Any]) -> bool:
     """Say whether two levels are a yes and a no, or a word and its negation, in that order."""
-    first, second = map(fold, levels)
+    first, second = map(normalize_label, levels)
     return _YES.get(first) == second or re.fullmatch(_NEGATION + re.escape(first), second) is not None
 
 
 def warn_of_guessed_order(levels: Sequence[Any], where: str) -> None:
     """Say which order was taken for levels that state none."""
-    shown = " < ".join(map(repr, levels[:8])) + " < ..." * (len(levels) > 8)
+    shown = " < ".join(map(repr, levels[:8])) + (" < ..." if len(levels) > 8 else "")
     warn(f"{where} has no stated order, and is taken as {shown}. {_STATE_IT}.", IVSmoothWarning)
 
 

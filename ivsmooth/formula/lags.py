@@ -57,7 +57,7 @@ class Lag:
         if self.spec.variable.name.startswith("C("):
             warn(f"In {self.name}, C() has no effect. Take the lag first: C(lag(x)).", IVSmoothWarning)
         for item in self.spec.by:
-            warn_of_labels(self._evaluate(item, data).dropna().unique().tolist(), item.name)
+            warn_of_labels(self._evaluate(item, data, labels=True).dropna().unique().tolist(), item.name)
         self.learn_times(data)
         return values
 
@@ -92,7 +92,7 @@ class Lag:
         """Return a code for each row's unit, or -1 where that is missing."""
         if not self.spec.by:
             return np.zeros(len(data.index), dtype=int)
-        labels = pd.DataFrame({item.name: self._evaluate(item, data) for item in self.spec.by})
+        labels = pd.DataFrame({item.name: self._evaluate(item, data, labels=True) for item in self.spec.by})
         return labels.groupby(list(labels), observed=True).ngroup().fillna(-1).to_numpy(dtype=int)
 
     def _times(self, time: Expression, data: LagInputs) -> pd.Series:
@@ -143,10 +143,10 @@ class Lag:
             )
         return periods._replace(numbers=periods.numbers[len(fitted) :])
 
-    def _evaluate(self, expression: Expression, data: LagInputs) -> pd.Series:
+    def _evaluate(self, expression: Expression, data: LagInputs, labels: bool = False) -> pd.Series:
         """Return an expression's values, missing wherever an input is, although ``x > 0`` is then False."""
         frame = pd.DataFrame({name: data.cleaned(name) for name in expression.columns})
         values = self._factors[expression].series(frame)
         if expression.source is None:
             return values
-        return take(clean(values, expression.name, labels=True).where(frame.notna().all(axis=1)))
+        return take(clean(values, expression.name, labels=labels).where(frame.notna().all(axis=1)))

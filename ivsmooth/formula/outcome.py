@@ -18,10 +18,10 @@ from ivsmooth.formula import text
 from ivsmooth.formula.atoms import ResponseSpec
 from ivsmooth.formula.columns import describe_rows, label, sort_key
 from ivsmooth.formula.factors import Factor, holds_labels
-from ivsmooth.formula.labels import fold, is_evident_order, is_yes_then_no, warn_of_guessed_order
+from ivsmooth.formula.labels import is_evident_order, is_yes_then_no, normalize_label, warn_of_guessed_order
 
 
-class Ends:
+class IntervalEnds:
     """The two variables of ``interval(lower, upper)``. Unlike all others, they may be missing or infinite."""
 
     def __init__(self, spec: ResponseSpec) -> None:
@@ -69,7 +69,7 @@ class Outcome:
     def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
         self._where = f"The response {spec.name!r}"
-        self._failures, self._ends = None, None if spec.upper is None else Ends(spec)
+        self._failures, self._ends = None, None if spec.upper is None else IntervalEnds(spec)
         if self._ends is not None:
             rows = partial(describe_rows, index=frame.index)
             self.response = FAMILIES[str(spec.kind)].learn(
@@ -144,7 +144,7 @@ class Outcome:
         if named and named.needs_order:
             if not is_evident_order(levels):
                 warn_of_guessed_order(levels, self._where)
-        elif len(levels) == 2 and fold(levels[0]) < fold(levels[1]):
+        elif len(levels) == 2 and normalize_label(levels[0]) < normalize_label(levels[1]):
             are_letters = all(
                 len(str(level)) == 1 for level in levels
             )  # A and B do mean the alphabet's order.
@@ -164,7 +164,7 @@ class Outcome:
 
 
 class Unseen:
-    """Stands for the `Outcome` of an equation whose left side is no column."""
+    """The `Outcome` of an equation for an error's scale or correlation, which has no observed response."""
 
     has_alphabetical_order = False
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from ivsmooth.formula.algebra import Product, Shrunk, Terms, atoms_of, check_size, is_offset, term_name
+from ivsmooth.formula.algebra import Product, ShrunkTerm, Terms, atoms_of, check_size, is_offset, term_name
 from ivsmooth.formula.atoms import Atom, ResponseSpec, SmoothSpec, read_atom
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS, MAX_EXPANSION
@@ -25,7 +25,7 @@ class Bracket:
 
 
 @dataclass
-class Side:
+class RightSide:
     """The right side of an equation."""
 
     terms: Terms
@@ -124,13 +124,13 @@ class Parser:
             f"An equation has one response; give each its own, separated by |. {_ARITHMETIC}"
         )
 
-    def right(self, tokens: Sequence[Token], dot: Sequence[Product]) -> Side:
+    def right(self, tokens: Sequence[Token], dot: Sequence[Product]) -> RightSide:
         """Read a right side, in which ``.`` stands for the given terms."""
         self._tokens, self._at, self._dot, self._brackets = tokens, 0, dot, []
         terms = self._sum(top=True)
         if self._at < len(tokens) - 1:
             raise self._unexpected()
-        return Side(terms, self._brackets)
+        return RightSide(terms, self._brackets)
 
     @property
     def _next(self) -> Token:
@@ -279,7 +279,7 @@ class Parser:
         names = [term_name(term) for term in products]
         if len(names) > 2 and len(" + ".join(names)) > _LONGEST_NAME:
             names[1:-1] = ["..."]
-        return Terms.of(Shrunk.of(term, f"{SHRINK}({' + '.join(names)})") for term in products)
+        return Terms.of(ShrunkTerm.of(term, f"{SHRINK}({' + '.join(names)})") for term in products)
 
     def _random_intercept(self) -> Terms | None:
         if [token.text for token in self._tokens[self._at : self._at + 2]] != ["1", "|"]:

@@ -6,13 +6,13 @@ from functools import cached_property
 from itertools import repeat
 
 from ivsmooth.exceptions import FormulaError
-from ivsmooth.formula.algebra import Product, Shrunk, Terms, atoms_of, is_offset, term_name, variables_of
+from ivsmooth.formula.algebra import Product, ShrunkTerm, Terms, atoms_of, is_offset, term_name, variables_of
 from ivsmooth.formula.atoms import FIXED, Atom, ResponseSpec, SmoothSpec
-from ivsmooth.formula.controls import hidden_controls
+from ivsmooth.formula.controls import implied_controls
 from ivsmooth.formula.error_parts import ErrorPart, is_error_part, read_error_part
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EQUATIONS
-from ivsmooth.formula.parser import Bracket, Parser, Side, spanning, split_equations
+from ivsmooth.formula.parser import Bracket, Parser, RightSide, spanning, split_equations
 from ivsmooth.formula.scanner import SHRINK, Token, scan
 from ivsmooth.formula.scope import Scope
 
@@ -26,7 +26,7 @@ class EquationSpec:
     left, right : str
         The two sides as typed.
     linear : tuple
-        The terms that are columns, main effects first. Those inside ``shrink()`` are `Shrunk`.
+        The terms that are columns, main effects first. Those inside ``shrink()`` are `ShrunkTerm`.
     supplied : tuple
         The terms that ``.`` or a bracket gave it, though the outcome has them only beside an endogenous variable.
     supplied_intercept : bool
@@ -91,7 +91,7 @@ class EquationSpec:
     @property
     def shrunk(self) -> dict[str, str]:
         """The name of the ``shrink()`` that each term is in, for those that are in one."""
-        return {term_name(term): term.group for term in self.linear if isinstance(term, Shrunk)}
+        return {term_name(term): term.group for term in self.linear if isinstance(term, ShrunkTerm)}
 
     @property
     def text(self) -> str:
@@ -132,7 +132,7 @@ def outcome_terms(bracket: Bracket) -> Terms:
     )
 
 
-def bracket_responses(bracket: Bracket, side: Side) -> list[ResponseSpec]:
+def bracket_responses(bracket: Bracket, side: RightSide) -> list[ResponseSpec]:
     """Return one response for each variable that a bracket makes endogenous."""
     products = list(bracket.endogenous.products.values())
     if any(map(is_offset, products)):
@@ -254,21 +254,21 @@ def read_formula(formula: str, scope: Scope, *, counts: bool = False, arms: bool
     endogenous = frozenset().union(*explains)
     written = _of_outcomes(drafts)
     exogenous = [term for term in written if not variables_of(term) & endogenous and not is_offset(term)]
-    hidden = [
-        [] if scope.first_release or own.response.arm else hidden_controls(written, own.products, endogenous)
+    implied = [
+        [] if scope.first_release or own.response.arm else implied_controls(written, own.products, endogenous)
         for own in drafts
     ]
     dots = (
         drafts[0].products if own.response.arm else [*exogenous, *more]
-        for own, more in zip(drafts[1:], hidden[1:], strict=True)
+        for own, more in zip(drafts[1:], implied[1:], strict=True)
     )
-    specs = zip(equations(dots), hidden, strict=True)
+    specs = zip(equations(dots), implied, strict=True)
     error_parts = []
     for left, right in error_sides:
         part = read_error_part(left[0], [(each.name, each.left) for each in drafts], arms)
         terms = _without_brackets(parser.right(right, exogenous))
-        unseen = ResponseSpec(Expression(_text(left), "", ()))
-        error_parts.append((part, EquationSpec.of(_text(left), _text(right), unseen, terms)))
+        latent = ResponseSpec(Expression(_text(left), "", ()))
+        error_parts.append((part, EquationSpec.of(_text(left), _text(right), latent, terms)))
     plan = Plan(
         tuple(
             replace(spec, supplied=tuple(term for term in more if term in spec.linear))
@@ -320,7 +320,7 @@ def _text(tokens: Sequence[Token]) -> str:
     return spanning(tokens[:-1]).text
 
 
-def _without_brackets(side: Side) -> Terms:
+def _without_brackets(side: RightSide) -> Terms:
     if side.brackets:
         raise side.brackets[0].place.error("Square brackets may stand only in the first equation.")
     return side.terms

@@ -15,7 +15,7 @@ from ivsmooth.exceptions import DataError
 from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula import columns, text
 from ivsmooth.formula.foreign import as_pandas, foreign_column, foreign_frame
-from ivsmooth.formula.labels import conformed
+from ivsmooth.formula.labels import match_fitted_labels
 from ivsmooth.formula.lags import Lag, LagInputs
 from ivsmooth.formula.plan import Plan
 from ivsmooth.formula.scope import Scope
@@ -81,7 +81,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Reader:
-    """Knows how to make a model's columns from new data.
+    """Reads new data as the fitted data were read: with their types, labels and lags.
 
     Attributes
     ----------
@@ -118,7 +118,7 @@ class Reader:
         categorical = isinstance(fitted, pd.CategoricalDtype)
         column = columns.take(columns.clean(self._raw_column(table, name), name, labels=categorical))
         if isinstance(fitted, pd.CategoricalDtype):
-            return conformed(column, fitted, name)
+            return match_fitted_labels(column, fitted, name)
         if isinstance(fitted, pd.DatetimeTZDtype) and isinstance(column.dtype, pd.DatetimeTZDtype):
             return column.dt.tz_convert(fitted.tz)  # An instant's hour and date depend on the zone.
         if isinstance(column.dtype, pd.CategoricalDtype) and getattr(fitted, "kind", "") in (
@@ -130,7 +130,9 @@ class Reader:
             values = column.cat.categories.tolist()
             if text.are_numbers(values).all():
                 numbers = [text.as_number(value) for value in values]
-                return columns.take(columns.clean(columns.spread(column.cat.codes.to_numpy(), numbers), name))
+                return columns.take(
+                    columns.clean(columns.from_codes(column.cat.codes.to_numpy(), numbers), name)
+                )
             raise DataError(
                 text.misread(name, values)
                 or f"Column {name!r} held numbers when the model was fitted, but now holds {listing(values)}."

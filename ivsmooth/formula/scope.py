@@ -21,7 +21,7 @@ from ivsmooth.formula.transforms import BUILT_IN, PYTHON
 MISSING: Any = object()
 
 # Imported by habit, these libraries' namesakes of our transforms do not work on columns, or keep no state.
-_NAMESAKES = ("patsy", "formulaic", "math", "sklearn", "builtins")
+_SHADOWING_LIBRARIES = ("patsy", "formulaic", "math", "sklearn", "builtins")
 _NODES = (
     *(ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Dict, ast.keyword, ast.Call, ast.Attribute),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
@@ -162,11 +162,11 @@ class Scope:
 def _yields_to_built_in(name: str, value: Any, own: Any, called: bool) -> bool:
     if value is own or name in ("C", "I") or (called and not callable(value)):
         return called or value is own
-    return callable(value) and str(getattr(value, "__module__", "")).partition(".")[0] in _NAMESAKES
+    return callable(value) and str(getattr(value, "__module__", "")).partition(".")[0] in _SHADOWING_LIBRARIES
 
 
 class Refused(Exception):
-    """A formula holds something that is not on the list."""
+    """A saved formula holds code that is not on the allow-list."""
 
 
 def check_syntax(tree: ast.expr) -> None:

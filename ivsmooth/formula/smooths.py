@@ -14,7 +14,7 @@ from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import level_index
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.limits import MAX_CURVES
-from ivsmooth.formula.wild import crowding, warn_of_wild_multiplier
+from ivsmooth.formula.outliers import describe_outliers, warn_of_outliers_in_by
 from ivsmooth.terms.base import Term
 from ivsmooth.terms.kinds import make_term
 
@@ -36,7 +36,7 @@ class Smooth:
         Set for a categorical `by`.
     source : SmoothInputs
     fault : str or None
-        The warning about wild values among its inputs, if there was one.
+        The warning about outliers among its inputs, if there was one.
     """
 
     name: str
@@ -131,7 +131,7 @@ class SmoothInputs:
         inputs = self.values(frame)
         if self.by is None or self.by.levels is None:
             if self.by is not None:
-                warn_of_wild_multiplier(self.by.numbers(frame), self.by.where)
+                warn_of_outliers_in_by(self.by.numbers(frame), self.by.where)
             return [self._smooth(self.spec.name, None, inputs, equation)]
         codes = self.by.codes(frame)
         return [
@@ -154,6 +154,6 @@ class SmoothInputs:
         by_name = None if spec.by is None else spec.by.name
         variables, fault = tuple(item.name for item in spec.inputs), None
         for variable, values in zip(variables, inputs, strict=True) if term.resolution else ():
-            if found := crowding(values, variable, term.resolution):
+            if found := describe_outliers(values, variable, term.resolution):
                 warn(fault := f"In {name} of the equation for {equation!r}, {found}", IVSmoothWarning)
         return Smooth(name, term, variables, by_name, level, self, fault)

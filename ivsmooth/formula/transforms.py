@@ -20,7 +20,7 @@ FITTED_RANGE = "fitted range"
 
 
 @dataclass(frozen=True)
-class Labels:
+class CategoricalValues:
     """Values that ``C()`` has marked as categories, with the coding asked for."""
 
     values: Any
@@ -31,17 +31,17 @@ class Labels:
 
 def _categorical(
     data: Any, contrasts: Any = None, levels: Any = None, *, spans_intercept: bool = True
-) -> Labels:
-    if isinstance(data, Labels):
+) -> CategoricalValues:
+    if isinstance(data, CategoricalValues):
         contrasts = data.contrasts if contrasts is None else contrasts
         levels = data.levels if levels is None else levels
         data = data.values
-    return Labels(data, contrasts, levels, spans_intercept)
+    return CategoricalValues(data, contrasts, levels, spans_intercept)
 
 
 def _hashed(
     data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False, _state: Any = None
-) -> Labels:
+) -> CategoricalValues:
     if not 1 <= levels <= MAX_COLUMNS:
         raise ValueError(f"levels must lie between 1 and {MAX_COLUMNS:,}")
     values = np.asarray(data)
@@ -50,7 +50,7 @@ def _hashed(
     if {fitted.kind, values.dtype.kind} <= set("biuf") or fitted.kind == values.dtype.kind == "M":
         cast = values.astype(fitted)  # It is the text that is hashed, and 4 is not spelled as 4.0 is.
         spelled = np.where(cast == values, cast.astype(str), spelled)
-    return Labels(
+    return CategoricalValues(
         np.asarray(TRANSFORMS["hashed"](spelled, levels)), contrasts, range(levels), spans_intercept
     )
 
@@ -58,7 +58,7 @@ def _hashed(
 vars(_hashed)["__is_stateful_transform__"] = True
 
 
-def _limited(transform: Any) -> Callable[..., Any]:
+def _with_size_limit(transform: Any) -> Callable[..., Any]:
     """Refuse a basis too large to compute."""
     signature = inspect.signature(transform)
 
@@ -73,7 +73,7 @@ def _limited(transform: Any) -> Callable[..., Any]:
     return limited
 
 
-def _spline(transform: Any) -> Callable[..., Any]:
+def _with_linear_extrapolation(transform: Any) -> Callable[..., Any]:
     """Continue a spline as a straight line beyond its bounds, as ``s()`` is, unless the user says how.
 
     The range of its bounds and data goes into its state as `FITTED_RANGE`, so that predictions beyond it can warn.
@@ -117,8 +117,8 @@ def _spline(transform: Any) -> Callable[..., Any]:
 BUILT_IN: dict[str, Any] = {
     # Q() and lag() are resolved to columns when the formula is read.
     **{name: value for name, value in TRANSFORMS.items() if name not in ("Q", "lag")},
-    **{name: _limited(TRANSFORMS[name]) for name in ("cc", "poly")},
-    **{name: _limited(_spline(TRANSFORMS[name])) for name in ("bs", "cr", "cs")},
+    **{name: _with_size_limit(TRANSFORMS[name]) for name in ("cc", "poly")},
+    **{name: _with_size_limit(_with_linear_extrapolation(TRANSFORMS[name])) for name in ("bs", "cr", "cs")},
     "C": _categorical,
     "hashed": _hashed,
     "exp10": functools.partial(np.power, 10.0),  # formulaic's computes x**10
@@ -195,7 +195,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return _number(_number(base) ** _number(exponent))
 
 
-def _truth(value: Any) -> Any:
+def _as_boolean(value: Any) -> Any:
     if _dtype_kind(value) == "b":
         return value
     if not np.all((value == 0) | (value == 1)):
@@ -206,7 +206,7 @@ def _truth(value: Any) -> Any:
 def _exclusive_or(left: Any, right: Any) -> Any:
     if np.ndim(right) == 0:
         raise TypeError("in Python a power is written **, not ^")
-    return _truth(left) ^ _truth(right)
+    return _as_boolean(left) ^ _as_boolean(right)
 
 
 def _shift(left: Any, right: Any) -> Any:
@@ -220,10 +220,10 @@ OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Mult: _times,
     ast.Mod: _remainder,
     ast.Pow: _power,
-    ast.BitAnd: lambda left, right: _truth(left) & _truth(right),
-    ast.BitOr: lambda left, right: _truth(left) | _truth(right),
+    ast.BitAnd: lambda left, right: _as_boolean(left) & _as_boolean(right),
+    ast.BitOr: lambda left, right: _as_boolean(left) | _as_boolean(right),
     ast.BitXor: _exclusive_or,
-    ast.Invert: lambda value: np.logical_not(_truth(value)),
+    ast.Invert: lambda value: np.logical_not(_as_boolean(value)),
     ast.LShift: _shift,
     ast.RShift: _shift,
 }

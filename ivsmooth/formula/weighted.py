@@ -1,4 +1,4 @@
-"""The rows' weights, as what a formula learns from the data must see them.
+"""Weights for the transforms that learn from the data, such as ``center`` and the knots of ``bs``.
 
 While equations are bound, the frame carries the weights as two more columns, so that they follow every choice of rows.
 """
@@ -15,23 +15,22 @@ _COUNTS, _SAMPLING = "\0counts", "\0sampling"
 _MOST_REPEATED = 5_000_000
 
 
-def carrying(frame: pd.DataFrame, counts: Array | None, sampling: Array | None) -> pd.DataFrame:
-    """Return the frame with its weights."""
+def attach_weights(frame: pd.DataFrame, counts: Array | None, sampling: Array | None) -> pd.DataFrame:
+    """Return the frame with the frequencies and the sampling weights as reserved columns."""
     given = {
         name: values for name, values in ((_COUNTS, counts), (_SAMPLING, sampling)) if values is not None
     }
     return frame.assign(**given) if given else frame
 
 
-def repeated(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame | None:
+def expand_frequencies(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame | None:
     """Return some columns with each row as often as it was seen, or in that proportion; None without frequencies."""
     if _COUNTS not in frame:
         return None
     counts = frame[_COUNTS].to_numpy()
     counts = np.ceil(counts * min(1, _MOST_REPEATED / counts.sum())).astype(np.int64)
-    return frame[[*dict.fromkeys(columns), *[_SAMPLING] * (_SAMPLING in frame)]].take(
-        np.repeat(np.arange(len(frame)), counts)
-    )
+    names = [name for name in dict.fromkeys([*columns, _SAMPLING]) if name in frame]
+    return frame[names].take(np.repeat(np.arange(len(frame)), counts))
 
 
 def weigh_moments(state: dict[str, Any], frame: pd.DataFrame, values: Any, options: Sequence[Any]) -> bool:

@@ -18,23 +18,23 @@ from ivsmooth.formula.columns import describe_rows
 from ivsmooth.formula.equation import Coding, Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, singletons
 from ivsmooth.formula.labels import warn_of_guessed_order
-from ivsmooth.formula.outcome import Ends, lacks_order
+from ivsmooth.formula.outcome import IntervalEnds, lacks_order
 from ivsmooth.formula.plan import EquationSpec, Plan, read_formula
 from ivsmooth.formula.reader import Table, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
-from ivsmooth.formula.weighted import carrying
+from ivsmooth.formula.weighted import attach_weights
 from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.error_equations import check_free_correlations, error_masks, with_error_equations
 from ivsmooth.spec.identification import OrderCondition
-from ivsmooth.spec.origins import far_origins_blamed
+from ivsmooth.spec.implied_columns import drop_redundant_implied_columns
+from ivsmooth.spec.origins import explain_far_origins
 from ivsmooth.spec.panel import warn_of_lags_in_a_panel
-from ivsmooth.spec.redundancy import is_plainly_sound, without_redundant_columns
+from ivsmooth.spec.redundancy import passes_quick_rank_check, without_redundant_columns
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import uncorrelated_pairs
-from ivsmooth.spec.supplied import settled
-from ivsmooth.spec.weights import read_weights, weighted
+from ivsmooth.spec.weights import read_weights, with_weights
 from ivsmooth.system.errors import resolve_errors
 
 _DEFAULTS: dict[str, Any] = {"priors": None, "missing": "drop"}
@@ -74,12 +74,12 @@ class Builder:
         cleaned, reader = read_fitted(table, plan, scope)
         frame, masks, kept, left_out = self._choose_rows(plan, cleaned, table.index, weights)
         del cleaned
-        rows = weighted(
+        rows = with_weights(
             Rows(frame.reset_index(drop=True), table.index, kept, table, left_out=left_out), weights
         )
-        weighed = carrying(frame, rows.counts, rows.sampling)
+        weighed = attach_weights(frame, rows.counts, rows.sampling)
         equations = self._with_fixed_effects(
-            settled(plan, self.bind(plan, weighed, masks), weighed), plan, weighed
+            drop_redundant_implied_columns(plan, self.bind(plan, weighed, masks), weighed), plan, weighed
         )
         for j, each in enumerate(equations):
             if not each.response.has_latent and not (j and self.kind == "iv"):
@@ -98,9 +98,9 @@ class Builder:
         order = OrderCondition(equations, regressors, conditions, spec.uncorrelated)
         order.enforce()
         # The system refuses collinear columns, before any instrument is judged.
-        if not is_plainly_sound(spec):
+        if not passes_quick_rank_check(spec):
             joint = _with_latent_values(spec)
-            with wild_values_blamed(equations), far_origins_blamed(joint):
+            with wild_values_blamed(equations), explain_far_origins(joint):
                 _ = joint.system
         order.enforce(spec.data)
         warn_of_missing_codes(equations)
@@ -145,7 +145,7 @@ class Builder:
     def _choose_rows(
         self, plan: Plan, cleaned: dict[str, pd.Series], index: pd.Index, weights: Mapping[str, pd.Series]
     ) -> tuple[pd.DataFrame, list[Array], Array, dict[str, int]]:
-        """Drop rows until none is incomplete or alone, so that a model built from the result is the same model."""
+        """Drop incomplete rows and singletons until none is left, so that a saved model rebuilds on the same rows."""
         if len(index) == 0:
             raise DataError("The data have no rows.")
         kept = np.logical_and.reduce(
@@ -162,7 +162,7 @@ class Builder:
                 for each in weights.values()
                 if (gap := each.isna().to_numpy()[kept]).any()
             }
-            gaps |= _gaps(plan, frame, masks)
+            gaps |= _missing_by_column(plan, frame, masks)
             if gaps:
                 unwanted = np.logical_or.reduce(list(gaps.values()))
                 if self.options["missing"] == "raise":
@@ -196,7 +196,7 @@ class Builder:
             warn_of_guessed_order(levels, f"The response {name!r}")
 
     def _shared_effects(self, plan: Plan) -> list[SmoothSpec]:
-        """Return the fixed effects whose singletons tell nothing: those of every equation, or an IV outcome's."""
+        """Return the fixed effects whose singletons are dropped: those of every equation, or an IV outcome's."""
         equations = plan.equations[: 1 if self.kind == "iv" else None]
         return [
             term
@@ -255,7 +255,7 @@ def bind_equation(plan: Plan, j: int, frame: pd.DataFrame, mask: Array) -> Equat
 
 
 def _with_latent_values(spec: Spec) -> Spec:
-    """Leave out the equations that no system can hold."""
+    """Leave out the equations of unordered responses, which have no likelihood."""
     equations = tuple(each for each in spec.equations if each.response.has_latent)
     return (
         spec if equations == spec.equations else replace(spec, equations=equations, uncorrelated=frozenset())
@@ -270,7 +270,7 @@ def describe_gaps(gaps: dict[str, Array], among: Array | None = None) -> str:
     return ", ".join(f"{name!r} on {counts[name]:,}" for name in ranked[:8]) + more
 
 
-def _gaps(plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> dict[str, Array]:
+def _missing_by_column(plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> dict[str, Array]:
     """For each column that has any, mark the missing values that an equation needs."""
     gaps: dict[str, Array] = {}
     pairs = list(zip(plan.equations, masks, strict=True))
@@ -288,7 +288,9 @@ def _gaps(plan: Plan, frame: pd.DataFrame, masks: list[Array]) -> dict[str, Arra
     for spec, mask in pairs:
         if spec.response.upper:  # One missing end is only open.
             unknown = np.zeros(len(frame), dtype=bool)
-            unknown[mask] = Ends(spec.response).unknown(frame.loc[mask, sorted(spec.response.variables)])
+            unknown[mask] = IntervalEnds(spec.response).unknown(
+                frame.loc[mask, sorted(spec.response.variables)]
+            )
             if unknown.any():
                 gaps[spec.name] = gaps.get(spec.name, False) | unknown
     return gaps

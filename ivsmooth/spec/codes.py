@@ -1,4 +1,4 @@
-"""Stray codes, such as -99, in a response that otherwise has a few values, or under a smooth."""
+"""Codes for a missing value, such as -99, in a response with a short scale or in the variable of a smooth."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -56,7 +56,7 @@ def warn_of_missing_codes(equations: Iterable[Equation]) -> None:
 
 @contextmanager
 def wild_values_blamed(equations: Iterable[Equation]) -> Iterator[None]:
-    """Name the real cause when a smooth's columns cannot be told apart because a wild value crowds them."""
+    """Name the real cause when a smooth's columns are collinear because an outlier stretches its knots."""
     try:
         yield
     except (np.linalg.LinAlgError, IdentificationError) as error:

@@ -17,7 +17,7 @@ from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
 from ivsmooth.spec.spec import Spec
 
-_LEVEL = 0.001  # of the test that a term predicts an equation's response
+_ALPHA = 0.001  # of the test that a term predicts an equation's response
 _ROWS, _WIDEST_BASIS = 5_000, 100
 
 
@@ -77,8 +77,8 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
     terms = {term: used for term, used in terms.items() if not used & endogenous}
     # These are in the outcome only beside an endogenous variable, as x is in d:x.
     grouped = frozenset().union(*(term.spec.variables for term in outcome.fixed_effects))
-    hidden = sorted(outcome.variables.difference(endogenous, stage.variables, grouped, *terms.values()))
-    terms |= {name: frozenset([name]) for name in hidden}
+    interacted = sorted(outcome.variables.difference(endogenous, stage.variables, grouped, *terms.values()))
+    terms |= {name: frozenset([name]) for name in interacted}
     if stage.response.limited or stage.fixed_effects:  # The linear test would credit a term with their work.
         terms = {term: used for term, used in terms.items() if used - stage.variables}
     terms = {
@@ -94,7 +94,7 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
 
     places = some(np.arange(len(stage.rows)), _ROWS)
     frame, y = spec.data.iloc[stage.rows[places]], stage.y[places]
-    parts = [_curve(smooth, frame) for smooth in stage.smooths if not smooth.term.by_group]
+    parts = [_basis_columns(smooth, frame) for smooth in stage.smooths if not smooth.term.by_group]
     basis = span(np.hstack([np.ones((len(frame), 1)), stage.linear(frame), *parts]))
     residual, omitted = beyond(y, basis), []
     for term, used in terms.items():
@@ -104,9 +104,9 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
         if smooth is not None and smooth.term.by_group:
             matters = is_absent and _groups_differ(residual, pd.factorize(smooth.inputs(frame)[0])[0])
         else:
-            if term not in hidden and len(outcome.rows) >= len(stage.rows):
+            if term not in interacted and len(outcome.rows) >= len(stage.rows):
                 columns = (
-                    _curve(smooth, frame)
+                    _basis_columns(smooth, frame)
                     if smooth
                     else outcome.columns.take(outcome.terms[term]).matrix(frame)
                 )
@@ -135,7 +135,7 @@ def _are_absorbed(names: frozenset[str], stage: Equation, spec: Spec) -> bool:
     )
 
 
-def _curve(smooth: Smooth, frame: pd.DataFrame) -> Array:
+def _basis_columns(smooth: Smooth, frame: pd.DataFrame) -> Array:
     """Return a smooth's basis, or a polynomial in place of a large one."""
     if smooth.term.size <= _WIDEST_BASIS:
         return smooth.basis(frame).toarray()
@@ -153,7 +153,7 @@ def _numbers(column: pd.Series) -> Array:
 def _predicts(columns: Array, residual: Array, basis: Array) -> bool:
     """Apply the score test that is robust to heteroskedasticity."""
     scores = span(span(beyond(columns[:, ~is_spanned(columns, basis)], basis)) * residual[:, None])
-    return bool(scores.size and special.chdtrc(scores.shape[1], np.sum(scores.sum(axis=0) ** 2)) < _LEVEL)
+    return bool(scores.size and special.chdtrc(scores.shape[1], np.sum(scores.sum(axis=0) ** 2)) < _ALPHA)
 
 
 def _groups_differ(residual: Array, codes: Array) -> bool:
@@ -161,4 +161,4 @@ def _groups_differ(residual: Array, codes: Array) -> bool:
     sizes = np.bincount(codes)
     between = np.sum(np.bincount(codes, residual) ** 2 / sizes)
     within, df = residual @ residual - between, (len(sizes) - 1, len(codes) - len(sizes))
-    return bool(min(*df, within) > 0 and special.fdtrc(*df, between / df[0] / (within / df[1])) < _LEVEL)
+    return bool(min(*df, within) > 0 and special.fdtrc(*df, between / df[0] / (within / df[1])) < _ALPHA)

@@ -13,7 +13,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term, listing
 from ivsmooth.exceptions import IdentificationError, IdentificationWarning, warn
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.probe import EXACT, beyond, combination, some, span
+from ivsmooth.spec.probe import ROUNDING_TOLERANCE, beyond, exact_combination, some, span
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
 
@@ -27,19 +27,21 @@ Derived = dict[str, list[str]]
 
 def warn_of_derived_columns(spec: Spec) -> None:
     """Warn of controls and instruments that are exact functions of an endogenous variable."""
-    if not (sources := _sources(spec)):
+    if not (sources := _endogenous_columns(spec)):
         return
     values, exogenous = _sample(spec)
     names = [name for name in sources if name in values]
     for source in names:
         controls, d = spec.outcome_variables, _floats(values[source])
         # Where a dose is zero unless a dummy is one, the dummy is more likely its cause than its effect.
-        gates = [name for name in exogenous if _is_gate(d, _floats(values[name]))]
+        indicators = [name for name in exogenous if _indicates_nonzero(d, _floats(values[name]))]
         is_censored = sources[source].response.limited
-        candidates = [name for name in exogenous if name not in gates or (is_censored and name in controls)]
+        candidates = [
+            name for name in exogenous if name not in indicators or (is_censored and name in controls)
+        ]
         found = _derived(values, source, candidates, exogenous, controls)
         if rest := [name for name in candidates if name in controls and name not in found]:
-            found |= _products(values, d, rest, [name for name in names if name != source])
+            found |= _interactions(values, d, rest, [name for name in names if name != source])
         exogenous = [name for name in exogenous if name not in found]
         for name, others in found.items():
             if name in spec.outcome_variables:
@@ -55,7 +57,7 @@ def warn_of_derived_columns(spec: Spec) -> None:
 
 def check_derived_responses(spec: Spec) -> None:
     """Refuse, for a joint fit, an equation for a column that is computed from another endogenous one."""
-    sources = _sources(spec)
+    sources = _endogenous_columns(spec)
     if len(sources) < 2:
         return
     values, exogenous = _sample(spec)
@@ -95,7 +97,7 @@ def _example(source: str, others: list[str]) -> str:
     )
 
 
-def _sources(spec: Spec) -> dict[str, Equation]:
+def _endogenous_columns(spec: Spec) -> dict[str, Equation]:
     """Return the endogenous regressors' columns, each with its equation."""
     confounded = (k for k in spec.endogenous.values() if frozenset((0, k)) not in spec.uncorrelated)
     return {name: spec.equations[k] for k in confounded for name in sorted(spec.equations[k].explains)}
@@ -128,38 +130,43 @@ def _derived(
     partners: list[str],
     controls: frozenset[str],
 ) -> Derived:
+    """Find the `candidates` that are exact functions of `source`, alone or with some of the `partners`."""
     d = _floats(values[source])
     order = np.argsort(d)
-    found: Derived = {name: [] for name in candidates if _follows(d[order], values[name], order)}
+    found: Derived = {name: [] for name in candidates if _is_function_of(d[order], values[name], order)}
     # Of two columns that determine each other, blame a control rather than an instrument, and else the later.
     numeric = [name for name in candidates[::-1] if name not in found and values[name].dtype.kind != "O"]
     numeric.sort(key=lambda name: name not in controls)
     partners = [name for name in partners if name not in found]
     if numeric and (_is_discrete(d) or len(np.unique(d)) >= 30):
-        for name, partner in _with_partners(values, d, numeric, partners):
+        for name, partner in _functions_of_two(values, d, numeric, partners):
             if name not in found and found.get(partner) != [name]:
                 found[name] = [partner]
         if not found and set(numeric) <= set(partners):
             found = _in_a_sum(values, d, numeric)
-        masked = (name for name in numeric if name in controls and _is_masked(d, _floats(values[name])))
-        found |= {name: [] for name in masked if not found}
+        interacted = (
+            name
+            for name in numeric
+            if name in controls and _is_interacted_with_dummy(d, _floats(values[name]))
+        )
+        found |= {name: [] for name in interacted if not found}
     return found
 
 
-def _products(values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str]) -> Derived:
-    """Find products with another endogenous variable. A ratio is no sign: x is one of ``d * x`` and d."""
+def _interactions(values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str]) -> Derived:
+    """Find interactions with another endogenous variable. Ratios do not count, since x is ``d * x`` over d."""
     names = [name for name in names if values[name].dtype.kind != "O"]
     if not (names and partners and (_is_discrete(d) or len(np.unique(d)) >= 30)):
         return {}
-    return {name: [partner] for name, partner in _with_partners(values, d, names, partners, ratios=False)}
+    return {name: [partner] for name, partner in _functions_of_two(values, d, names, partners, ratios=False)}
 
 
-def _is_gate(d: Array, column: Array) -> bool:
+def _indicates_nonzero(d: Array, column: Array) -> bool:
     """Say whether a column has one value where `d` is zero, and another everywhere else."""
     return bool((d == 0).any() and np.ptp(column[d == 0]) == 0 == np.ptp(column[d != 0]))
 
 
-def _is_masked(d: Array, column: Array) -> bool:
+def _is_interacted_with_dummy(d: Array, column: Array) -> bool:
     """Say whether a column is `d` times a dummy that the model does not have."""
     kept = column != 0
     return bool((column[kept] == d[kept]).all() and len(np.unique(d[kept])) >= _SUPPORT and d[~kept].any())
@@ -169,7 +176,7 @@ def _is_discrete(d: Array) -> bool:
     return bool((d == np.round(d)).all() and len(np.unique(d)) <= min(_FEW_VALUES, len(d) // 5))
 
 
-def _follows(d: Array, column: pd.Series, order: Array) -> bool:
+def _is_function_of(d: Array, column: pd.Series, order: Array) -> bool:
     """Say whether a column is a simple function of the sorted `d`: one that turns at most twice."""
     c = _floats(column)[order]
     if column.dtype.kind == "O":
@@ -186,11 +193,11 @@ def _follows(d: Array, column: pd.Series, order: Array) -> bool:
     is_mass = len(cuts) == 1 and min(np.sum(d == d[0]), np.sum(d != d[0])) >= _SUPPORT and d[0] == d[cuts[0]]
     if not is_mass and first.sum() - np.unique(c[first], return_counts=True)[1].max() < _SUPPORT:
         return False
-    return is_mass or len(cuts) > _FEW_LEVELS or not any(_is_valley(d, cut) for cut in cuts.tolist())
+    return is_mass or len(cuts) > _FEW_LEVELS or not any(_has_low_density_at(d, cut) for cut in cuts.tolist())
 
 
-def _is_valley(d: Array, cut: int) -> bool:
-    """Say whether `d` thins out at a cut, as it does where a dummy has a large effect on it."""
+def _has_low_density_at(d: Array, cut: int) -> bool:
+    """Say whether `d` is sparse at a cut, as it is when a dummy shifts it far, and is not computed from it."""
     sides = d[: cut + 1], d[cut + 1 :]
     spacing = max(2 * np.ptp(np.quantile(side, [0.25, 0.75])) / len(side) for side in sides)
     width = max(3, int(np.sum(d == d[cut])), int(np.sum(d == d[cut + 1])))
@@ -198,14 +205,14 @@ def _is_valley(d: Array, cut: int) -> bool:
     return bool(np.ptp(near) / len(near) > 3 * spacing)
 
 
-def _with_partners(
+def _functions_of_two(
     values: dict[str, pd.Series], d: Array, names: list[str], partners: list[str], ratios: bool = True
 ) -> Iterator[tuple[str, str]]:
-    """Yield the columns that are sums, products or ratios of `d`, its square or its log, and one partner."""
+    """Yield the columns that are sums, interactions or ratios of `d` (or its square or log) and one other column."""
     d = d[:_ROWS_FOR_PAIRS]
     columns = np.column_stack([_floats(values[name])[: len(d)] for name in names])
     gaps = np.abs(columns - np.median(columns, axis=0))
-    # A typical departure from the median, which unlike a standard deviation no wild row can inflate.
+    # A typical departure from the median, which unlike a standard deviation no outlier can inflate.
     typical = np.array(
         [np.median(gap[gap > 0]) if np.count_nonzero(gap) >= _SUPPORT else 0.0 for gap in gaps.T]
     )
@@ -214,11 +221,11 @@ def _with_partners(
     forms = [centred, centred**2, *([np.log(d)] if d.min() > 0 else [])]
     found = []
     for partner in partners[: max(_MOST_PAIRS // len(names), 1)] if len(d) >= 30 else ():
-        for x in _forms(values[partner], len(d)):
+        for x in _numeric_codings(values[partner], len(d)):
             alone = [np.ones(len(d)), x - x.mean(), *([np.log(x)] if x.min() > 0 else [])]
             joint = [*forms, *(form * alone[1] for form in forms), *([d / x] if ratios and x.all() else [])]
-            misses = np.abs(beyond(columns, span(np.column_stack(alone + joint)))).max(axis=0)
-            for at in np.flatnonzero(misses < 20 * EXACT * typical):
+            residuals = np.abs(beyond(columns, span(np.column_stack(alone + joint)))).max(axis=0)
+            for at in np.flatnonzero(residuals < 20 * ROUNDING_TOLERANCE * typical):
                 if names[at] != partner and _needs_more_than(
                     x, columns[:, at], np.column_stack(alone), typical[at]
                 ):
@@ -226,14 +233,14 @@ def _with_partners(
     return ((names[at], partner) for at, partner in sorted(found, key=lambda pair: pair[0]))
 
 
-def _forms(column: pd.Series, size: int) -> list[Array]:
+def _numeric_codings(column: pd.Series, size: int) -> list[Array]:
     x = _floats(column)[:size]
     if column.dtype.kind != "O":
-        return [x] + [1.0 * (x == level) for level in _few(x, 3, 6)]
-    return [1.0 * (x == level) for level in _few(x, 2, _FEW_LEVELS)]
+        return [x] + [1.0 * (x == level) for level in _levels_if_few(x, 3, 6)]
+    return [1.0 * (x == level) for level in _levels_if_few(x, 2, _FEW_LEVELS)]
 
 
-def _few(x: Array, fewest: int, most: int) -> Array:
+def _levels_if_few(x: Array, fewest: int, most: int) -> Array:
     levels = np.unique(x)
     return levels if fewest <= len(levels) <= most else levels[:0]
 
@@ -252,7 +259,7 @@ def _in_a_sum(values: dict[str, pd.Series], d: Array, names: list[str]) -> Deriv
     names = names[: len(d) // 4] if len(names) <= 200 else []
     if len(names) < 3:
         return {}
-    weights = combination(d[:1_000], np.column_stack([_floats(values[name])[:1_000] for name in names]))
+    weights = exact_combination(d[:1_000], np.column_stack([_floats(values[name])[:1_000] for name in names]))
     used = [] if weights is None else [name for name, weight in zip(names, weights, strict=True) if weight]
     # Dummies for groups span whatever is constant within them.
     return {used[0]: used[1:]} if len(used) > 2 and any(values[name].nunique() > 2 for name in used) else {}

@@ -13,7 +13,7 @@ from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec, remembered
 
 # Fewer rows than this take no time, and merging must remove at least this share of them.
-FEWEST_ROWS, _WORTH = 5000, 0.4
+FEWEST_ROWS, _LEAST_SAVING = 5000, 0.4
 # If every row had one twin, a random sample would be expected to hold this many pairs.
 _PAIRS = 30
 
@@ -35,10 +35,6 @@ class Merged:
     spec: Spec
     first: Array | None = None
     position: Array | None = None
-
-    def spread(self, values: Array) -> Array:
-        """Give each of the whole model's rows the value of its distinct row."""
-        return values if self.position is None else values[self.position]
 
 
 def distinct(spec: Spec, *keys: Array | None) -> Merged:
@@ -95,7 +91,7 @@ def _on_rows(record: Any, size: int) -> dict[str, Array]:
 
 def _merged(spec: Spec, position: Array) -> Merged | None:
     rows, size = spec.rows, int(position.max()) + 1
-    if size > (1 - _WORTH) * len(position):
+    if size > (1 - _LEAST_SAVING) * len(position):
         return None
     first = np.flatnonzero(np.diff(np.maximum.accumulate(position), prepend=-1))
     counts = np.bincount(position, rows.counts).astype(float)

@@ -51,10 +51,10 @@ class OrderCondition:
         for j, equation in enumerate(self.equations):
             for k in self.regressors[j]:
                 check_coarsened(equation, self.equations[k])
-            if not self._needy(j):
+            if not self._to_instrument(j):
                 continue
             sources = self._sources(j, {}) if data is None else self._distinct_sources(j, data)
-            for k in self._lacking(j, sources):
+            for k in self._unidentified(j, sources):
                 if self._is_continuous_regressor(j, k):
                     raise IdentificationError(self._too_few(j, k, sources))
                 warnings[self._by_form_alone(j, k, sources)] = None
@@ -64,13 +64,13 @@ class OrderCondition:
     def _is_continuous_regressor(self, j: int, k: int) -> bool:
         return k in self.regressors[j] and not self.equations[k].response.limited
 
-    def _needy(self, j: int) -> list[int]:
+    def _to_instrument(self, j: int) -> list[int]:
         """Return the equations that need a source for `j`, those that cannot do without one first."""
-        needy = dict.fromkeys(k for k in (*self.regressors[j], self.conditions[j]) if k is not None)
-        return sorted(needy, key=lambda k: not self._is_continuous_regressor(j, k))
+        instrumented = dict.fromkeys(k for k in (*self.regressors[j], self.conditions[j]) if k is not None)
+        return sorted(instrumented, key=lambda k: not self._is_continuous_regressor(j, k))
 
     def _upstream(self, j: int) -> list[int]:
-        found = self._needy(j)
+        found = self._to_instrument(j)
         for k in found:
             found += [m for m in self.regressors[k] if m not in found]
         return found
@@ -103,14 +103,14 @@ class OrderCondition:
         if step > 1:
             # A sample can only hide variation, so all rows are needed only if it shows too little.
             sources = self._sources(j, self._aliases(j, data.iloc[rows[::step]], has_constant))
-            if self._lacking(j, sources) == self._lacking(j, self._sources(j, {})):
+            if self._unidentified(j, sources) == self._unidentified(j, self._sources(j, {})):
                 return sources
         return self._sources(
             j, self._aliases(j, data if len(rows) == len(data) else data.iloc[rows], has_constant)
         )
 
     def _aliases(self, j: int, frame: pd.DataFrame, has_constant: bool) -> dict[tuple[int, int], str | None]:
-        """Find the instruments of which, beyond the included columns, nothing is left or only a repeat."""
+        """Map each instrument to None if the controls span it, or else to the first that it is collinear with."""
         equation = self.equations[j]
         columns = {k: self._excluded_columns(j, k) for k in self._upstream(j) if k != self.conditions[j]}
         places = [(k, i) for k, found in columns.items() for i in found]
@@ -130,7 +130,7 @@ class OrderCondition:
         names = [self.equations[k].column_names[i] for k, i in places]
         return {place: None if spanned[n] else names[first_parallel[n]] for n, place in enumerate(places)}
 
-    def _lacking(self, j: int, sources: Sources) -> list[int]:
+    def _unidentified(self, j: int, sources: Sources) -> list[int]:
         """Return the equations left without a path. Edges point from a regressor towards its sources."""
         edges: dict[Hashable, list[Hashable]] = {}
         for k, names in sources.items():
@@ -142,10 +142,10 @@ class OrderCondition:
             edges["in", k] = [("out", k)]
             edges["out", k] = [*ends, *(("in", m) for m in self.regressors[k])]
             edges |= {end: ["sink"] for end in ends}
-        return [k for k in self._needy(j) if not _augment(edges, ("in", k), set())]
+        return [k for k in self._to_instrument(j) if not _augment(edges, ("in", k), set())]
 
-    def _too_few(self, j: int, lacking: int, sources: Sources) -> str:
-        name, needy = self.equations[j].name, self.equations[lacking].name
+    def _too_few(self, j: int, unidentified: int, sources: Sources) -> str:
+        name, instrumented = self.equations[j].name, self.equations[unidentified].name
         continuous = [k for k in self.regressors[j] if self._is_continuous_regressor(j, k)]
         instruments = list(dict.fromkeys(source for k in continuous for source in sources[k]))
         named = self._sources(j, {})
@@ -155,9 +155,9 @@ class OrderCondition:
             f"({listing(self.equations[k].name for k in continuous)}) and "
             + count(len(instruments), "excluded instrument")
             + (f" ({listing(instruments)})" if instruments else "")
-            + (f", but none is left for {needy!r}. " if len(instruments) >= len(continuous) else ". ")
+            + (f", but none is left for {instrumented!r}. " if len(instruments) >= len(continuous) else ". ")
             + (f"{listing(repeats)} is only a linear combination of other columns. " if repeats else "")
-            + f"Add to the equation for {needy!r} a variable that the one for {name!r} does not use. A "
+            + f"Add to the equation for {instrumented!r} a variable that the one for {name!r} does not use. A "
             "function of an included variable does not count; if its form is your design, as at a "
             "discontinuity, make it a column of the data."
         )

@@ -8,7 +8,7 @@ from ivsmooth.exceptions import IdentificationError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.controls import warn_of_omitted_controls
 from ivsmooth.spec.derived import check_derived_responses
-from ivsmooth.spec.probe import combination, some
+from ivsmooth.spec.probe import exact_combination, some
 from ivsmooth.spec.spec import Spec
 
 
@@ -65,7 +65,7 @@ def _identity(spec: Spec, equations: list[Equation], rows: Array) -> tuple[list[
     for k, y in enumerate(responses):
         if not (k or columns):
             continue
-        weights = combination(y, np.column_stack([*responses[:k], *columns.values()]))
+        weights = exact_combination(y, np.column_stack([*responses[:k], *columns.values()]))
         if weights is not None:
             involved = [*np.flatnonzero(weights[:k]).tolist(), k]
             if not all(equations[at].response.limited for at in involved):

@@ -50,7 +50,7 @@ def far_origin_error(spec: Spec, names: list[str]) -> CollinearError:
 
 
 @contextmanager
-def far_origins_blamed(spec: Spec) -> Iterator[None]:
+def explain_far_origins(spec: Spec) -> Iterator[None]:
     """Name the real cause when a system's columns are refused as collinear, and centring cures that."""
     try:
         yield

@@ -1,5 +1,6 @@
 """Warnings about lags in data that the model shows to be a panel."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ivsmooth._wording import as_term
 from ivsmooth.exceptions import IVSmoothWarning, warn
 from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.equation import Equation
+from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.lags import Lag
 from ivsmooth.spec.spec import Spec
 
@@ -22,11 +24,10 @@ def warn_of_lags_in_a_panel(spec: Spec) -> None:
     if not terms:
         return
     units = max(terms, key=terms.__getitem__)  # Most panels have more units than periods.
-    names = [item.spelling if item.source is None else item.name for item in units.inputs]
-    by = names[0] if len(names) == 1 else f"[{', '.join(names)}]"
+    by = _as_argument(units.inputs)
     for lag in lags:
         if not lag.spec.by and lag.spec.time is None:
-            _warn_of_row_lag(lag, f"the model has an effect for each {':'.join(names)}", by, None)
+            _warn_of_row_lag(lag, f"the model has an effect for each {by}", by, None)
         elif lag.spec.by and lag.name not in spec.explained_by(range(len(spec.equations))):
             _warn_of_dynamic_panel(lag, spec)
 
@@ -51,6 +52,11 @@ def _are_in_step(spec: Spec, periods: Array) -> bool:
     return bool(np.ptp(np.flatnonzero(spec.rows.kept) - periods) == 0)
 
 
+def _as_argument(expressions: Sequence[Expression]) -> str:
+    names = [item.spelling if item.source is None else item.name for item in expressions]
+    return names[0] if len(names) == 1 else f"[{', '.join(names)}]"
+
+
 def _spelling(column: Any, otherwise: str) -> str:
     name = column if isinstance(column, str) else getattr(column, "name", None)
     return as_term(name) if isinstance(name, str) else otherwise
@@ -64,10 +70,10 @@ def _group_effects(equation: Equation) -> dict[SmoothSpec, int]:
 
 def _warn_of_row_lag(lag: Lag, reason: str, by: str | None, time: str | None) -> None:
     spec = lag.spec
-    if spec.by:
-        by = spec.by[0].name if len(spec.by) == 1 else f"[{', '.join(item.name for item in spec.by)}]"
-    variable = spec.variable.spelling if spec.variable.source is None else spec.variable.name
-    call = f"lag({variable}, {spec.offset}{f', by={by}' if by else ''}, time={time or 't'})"
+    by = _as_argument(spec.by) if spec.by else by
+    call = (
+        f"lag({_as_argument([spec.variable])}, {spec.offset}{f', by={by}' if by else ''}, time={time or 't'})"
+    )
     warn(
         f"{lag.name} counts rows, whatever their {'period' if spec.by or not by else 'unit and period'}, though "
         f"{reason}. Write {call}{'' if time else ', with the column of periods for t'}."

@@ -1,4 +1,4 @@
-"""Small samples of a model's rows, on which its checks run in a time that does not grow with the data."""
+"""Tests of linear dependence on a subsample of the rows, whose time does not grow with the data."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth.formula.equation import Equation
 
-EXACT = 1e-5  # A relative residual this small is rounding, even of single-precision data.
+ROUNDING_TOLERANCE = 1e-5  # A relative residual this small is rounding, even of single-precision data.
 
 
 def some(rows: Array, size: int) -> Array:
@@ -24,15 +24,15 @@ def span(matrix: Array) -> Array:
 
 
 def beyond(columns: Array, basis: Array) -> Array:
-    """Return what an orthonormal basis leaves of some columns."""
+    """Return the residuals of some columns after regression on an orthonormal basis."""
     return columns - basis @ (basis.T @ columns)
 
 
 def is_spanned(columns: Array, basis: Array) -> Array:
-    """Mark the columns of which an orthonormal basis leaves only rounding."""
-    left = np.linalg.norm(beyond(columns, basis), axis=0)
-    spread = np.linalg.norm(columns - columns.mean(axis=0), axis=0)
-    return left <= EXACT * spread + 1e-10 * np.linalg.norm(columns, axis=0)
+    """Mark the columns that lie in the span of an orthonormal basis, up to rounding error."""
+    residuals = np.linalg.norm(beyond(columns, basis), axis=0)
+    variation = np.linalg.norm(columns - columns.mean(axis=0), axis=0)
+    return residuals <= ROUNDING_TOLERANCE * variation + 1e-10 * np.linalg.norm(columns, axis=0)
 
 
 def spans_constant(equation: Equation, data: pd.DataFrame) -> bool:
@@ -43,16 +43,22 @@ def spans_constant(equation: Equation, data: pd.DataFrame) -> bool:
     return bool(is_spanned(np.ones((len(design), 1)), span(design))[0])
 
 
-def combination(y: Array, columns: Array) -> Array | None:
+def exact_combination(y: Array, columns: Array) -> Array | None:
     """Return the weights with which some columns and a constant make `y` exactly, if there are any."""
     y, columns = y - y.mean(), columns - columns.mean(axis=0)
     norms = np.linalg.norm(columns, axis=0)
     norms[norms == 0] = 1
     weights, _, rank, _ = np.linalg.lstsq(columns / norms, y, rcond=1e-9)
-    left = y - columns @ (weights / norms)
-    if rank > len(y) - 10 or not y.any() or np.linalg.norm(left) > EXACT * np.linalg.norm(y):
+    residuals = y - columns @ (weights / norms)
+    if (
+        rank > len(y) - 10
+        or not y.any()
+        or np.linalg.norm(residuals) > ROUNDING_TOLERANCE * np.linalg.norm(y)
+    ):
         return None
-    # One wild row can make the rest look like rounding.
-    if np.median(np.abs(left)) > 100 * EXACT * (np.median(np.abs(y - np.median(y))) or y.std()):
+    # One outlier can make the other rows' residuals look like rounding error.
+    if np.median(np.abs(residuals)) > 100 * ROUNDING_TOLERANCE * (
+        np.median(np.abs(y - np.median(y))) or y.std()
+    ):
         return None
-    return np.where(np.abs(weights) > 100 * EXACT * np.linalg.norm(y), weights / norms, 0.0)
+    return np.where(np.abs(weights) > 100 * ROUNDING_TOLERANCE * np.linalg.norm(y), weights / norms, 0.0)

@@ -94,31 +94,34 @@ def _columns_of(spec: Spec, equation: Equation) -> LinearColumns:
 
 
 def without_redundant_columns(spec: Spec) -> Spec:
-    """Drop them, with a note for each equation that loses any."""
+    """Drop the redundant columns, with a note for each equation that loses any."""
     notes: list[str] = []
-    equations = tuple(_lean(spec, equation, notes) for equation in spec.equations)
+    equations = tuple(_drop_redundant(spec, equation, notes) for equation in spec.equations)
     if not notes:
         return spec
-    lean = replace(spec, equations=equations, notes=(*spec.notes, *notes))
-    lean.memo.update(spec.memo)  # The columns at hand are found by name.
-    return lean
+    trimmed = replace(spec, equations=equations, notes=(*spec.notes, *notes))
+    trimmed.memo.update(spec.memo)  # The columns at hand are found by name.
+    return trimmed
 
 
-def _lean(spec: Spec, equation: Equation, notes: list[str]) -> Equation:
-    """Return an equation, and those of its error, without them."""
-    needless = _needless(spec, equation)
-    far = far_variables(spec) if needless else []
-    if any(equation.column_variables[at].intersection(far) for at in needless) and len(
-        _needless(centred(spec, far), equation)
-    ) < len(needless):
+def _drop_redundant(spec: Spec, equation: Equation, notes: list[str]) -> Equation:
+    """Return an equation, and those of its error's scale and correlations, without redundant columns."""
+    redundant = _redundant_positions(spec, equation)
+    far = far_variables(spec) if redundant else []
+    drops_far_variable = any(equation.column_variables[at].intersection(far) for at in redundant)
+    if drops_far_variable and len(_redundant_positions(centred(spec, far), equation)) < len(redundant):
         raise far_origin_error(spec, far)
     if len(spec.outcomes) > 1 and equation in spec.outcomes and not equation.fixed_effects:
         # An arm must predict the other's rows too, so it may lose only what all the rows make redundant.
-        rows = np.flatnonzero(equation.usable(spec.data)) if needless else equation.rows
-        shared = _needless(spec, replace(equation, rows=rows, y=np.zeros(len(rows)))) if needless else []
-        needless = [at for at in needless if at in shared]
+        rows = np.flatnonzero(equation.usable(spec.data)) if redundant else equation.rows
+        shared = (
+            _redundant_positions(spec, replace(equation, rows=rows, y=np.zeros(len(rows))))
+            if redundant
+            else []
+        )
+        redundant = [at for at in redundant if at in shared]
     smooths = [smooth for smooth in equation.smooths if not _is_absorbed(spec, equation, smooth)]
-    names = [equation.column_names[at] for at in needless]
+    names = [equation.column_names[at] for at in redundant]
     names += [smooth.name for smooth in equation.smooths if smooth not in smooths]
     if names:
         cause = "the other terms and the fixed effects" if equation.fixed_effects else "the other terms"
@@ -127,20 +130,21 @@ def _lean(spec: Spec, equation: Equation, notes: list[str]) -> Equation:
         )
         if equation in spec.outcomes:
             warn(notes[-1], IVSmoothWarning)
-        kept = [at for at in range(len(equation.columns)) if at not in needless]
+        kept = [at for at in range(len(equation.columns)) if at not in redundant]
         equation = replace(equation, columns=equation.columns.take(kept), smooths=smooths)
     if not equation.error_equations:
         return equation
     return replace(
-        equation, error_equations=tuple(_lean(spec, each, notes) for each in equation.error_equations)
+        equation,
+        error_equations=tuple(_drop_redundant(spec, each, notes) for each in equation.error_equations),
     )
 
 
-def _needless(spec: Spec, equation: Equation) -> list[int]:
+def _redundant_positions(spec: Spec, equation: Equation) -> list[int]:
     columns, has_effects = equation.columns, bool(equation.fixed_effects)
     if not has_effects and not any(factor.width > 1 for factor in columns.factors):
         return []
-    pool, endogenous = _columns_of(spec, equation), spec.explained_by(range(len(spec.equations)))
+    gathered, endogenous = _columns_of(spec, equation), spec.explained_by(range(len(spec.equations)))
     included = spec.outcome_variables
     shrunk = {at for found in equation.shrunk_columns.values() for at in found}
 
@@ -148,24 +152,26 @@ def _needless(spec: Spec, equation: Equation) -> list[int]:
         """Of redundant columns the last goes: an instrument before a control, and a treatment before both."""
         return bool(columns.variables[at] & endogenous), not columns.variables[at] <= included, at in shrunk
 
-    at_of = {pool.positions[columns.names[at]]: at for at in sorted(range(equation.n_estimated), key=rank)}
-    order = [0] * bool(equation.absorbed) + list(at_of)
-    if not (dependent := [position for position in pool.dependent(order) if position in at_of]):
+    at_of = {
+        gathered.positions[columns.names[at]]: at for at in sorted(range(equation.n_estimated), key=rank)
+    }
+    order = [0, *at_of] if equation.absorbed else list(at_of)
+    if not (dependent := [position for position in gathered.dependent(order) if position in at_of]):
         return []
     own: set[int] = set()
-    # A redundancy that is there without the fixed effects is the user's, unless the formula made all of it.
-    plain = LinearColumns(spec, [equation], ()) if has_effects and not all(columns.generated) else pool
+    # A redundancy that is there without the fixed effects is the user's, unless the formula generated all of it.
+    plain = LinearColumns(spec, [equation], ()) if has_effects and not all(columns.generated) else gathered
     place = {position: plain.positions[columns.names[at]] for position, at in at_of.items()} | {0: 0}
-    made = [place[each] for each in order if each not in at_of or columns.generated[at_of[each]]]
-    if len(made) < len(order):
+    generated = [place[each] for each in order if each not in at_of or columns.generated[at_of[each]]]
+    if len(generated) < len(order):
         own = set(plain.dependent([place[each] for each in order])) - set(
-            plain.dependent(made) if made else ()
+            plain.dependent(generated) if generated else ()
         )
-    needless = [at_of[position] for position in dependent if place[position] not in own]
+    redundant = [at_of[position] for position in dependent if place[position] not in own]
     for term, found in equation.terms.items():
-        if has_effects and columns.variables[found[0]] & endogenous and set(found) <= set(needless):
+        if has_effects and columns.variables[found[0]] & endogenous and set(found) <= set(redundant):
             raise _absorbed_treatment(equation, term)
-    return sorted(needless)
+    return sorted(redundant)
 
 
 def _is_absorbed(spec: Spec, equation: Equation, smooth: Smooth) -> bool:
@@ -195,9 +201,9 @@ def why_no_plain_columns(spec: Spec) -> str | None:
     outcome = spec.equations[0]
     if not outcome.shrunk_columns:
         return None
-    pool = outcome_columns(spec)
-    names = {pool.positions[name]: name for name in outcome.column_names[: outcome.n_estimated]}
-    if not (repeats := [names[at] for at in pool.dependent(list(names))]):
+    gathered = outcome_columns(spec)
+    names = {gathered.positions[name]: name for name in outcome.column_names[: outcome.n_estimated]}
+    if not (repeats := [names[at] for at in gathered.dependent(list(names))]):
         return None
     return (
         f"takes the columns of shrink() as they are, and the others determine {listing(repeats)}. Remove "
@@ -205,12 +211,12 @@ def why_no_plain_columns(spec: Spec) -> str | None:
     )
 
 
-def is_plainly_sound(spec: Spec) -> bool:
-    """Say whether a large linear model passes the system's checks, which a linear estimator never builds."""
+def passes_quick_rank_check(spec: Spec) -> bool:
+    """Say whether a large linear model has full rank, so that 2SLS need not build the likelihood's system."""
     for equation in spec.equations:
         if equation.fixed_effects and not equation.response.limited:
-            pool = _columns_of(spec, equation)
-            if not pool.within.triangle[:, pool.response_at[equation.name]].any():
+            gathered = _columns_of(spec, equation)
+            if not gathered.within.triangle[:, gathered.response_at[equation.name]].any():
                 raise DataError(
                     f"The response {equation.name!r} has no variation within the groups of "
                     f"{' and '.join(each.name for each in equation.fixed_effects)}, so the fixed effects absorb it. "
@@ -220,19 +226,16 @@ def is_plainly_sound(spec: Spec) -> bool:
     is_plain &= not is_rowwise(spec.equations)
     if spec.kind != "iv" or len(spec.data) <= _MANY_ROWS or not is_plain:
         return False
-    pool = outcome_columns(spec)
+    gathered = outcome_columns(spec)
+
+    def columns_and_response(equation: Equation) -> list[int]:
+        names = ["Intercept", *equation.column_names] if equation.absorbed else equation.column_names
+        # Fixed effects leave nothing of the constant.
+        kept = (name for name in names if name != "Intercept" or not gathered.within.absorber)
+        return [*(gathered.positions[name] for name in kept), gathered.response_at[equation.name]]
+
     return not any(
-        pool.dependent(
-            [0] * (bool(equation.absorbed) and not pool.within.absorber)
-            + [
-                *(
-                    pool.positions[name]
-                    for name in equation.column_names
-                    if name != "Intercept" or not pool.within.absorber
-                ),
-                pool.response_at[equation.name],
-            ]
-        )
-        for equation in spec.equations
-        if equation.column_names or equation.fixed_effects
+        gathered.dependent(columns_and_response(each))
+        for each in spec.equations
+        if each.column_names or each.fixed_effects
     )

@@ -1,4 +1,4 @@
-"""The one owner of a model's rows: which of the caller's count, their weights, labels and other columns."""
+"""The estimation sample: which of the caller's rows are used, their weights and labels, and other columns on them."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -86,7 +86,7 @@ class Rows:
         ]
 
     def on_callers_index(self, values: Array) -> pd.Series:
-        """Spread one value for each row over the caller's rows, with NaN for those dropped."""
+        """Return one value for each row in use as a Series on the caller's index, with NaN for dropped rows."""
         full = np.full(len(self.kept), np.nan)
         full[self.kept] = values
         return pd.Series(full, self.full_index)

@@ -31,7 +31,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spec:
-    """A formula bound to data, with its priors and its errors' law. A refit is a changed copy.
+    """A formula bound to data, with its priors and its error distribution. A refit is a changed copy.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Spec:
     reader : Reader
     equations : tuple of Equation
     errors : NormalErrors, StudentT, DirichletProcess or None
-        None where an estimator assumes no law.
+        None where an estimator assumes no distribution.
     uncorrelated : frozenset
         The pairs of equations, by position, whose errors' correlation is fixed at zero.
     endogenous : dict
@@ -97,7 +97,7 @@ class Spec:
 
     @cached_property
     def error_equations(self) -> tuple[Equation, ...]:
-        """The equations of the errors' scales and correlations. An estimator with no law for the errors has none."""
+        """The equations of the errors' scales and correlations. There are none without an error distribution."""
         return () if self.errors is None else error_equations_of(self.equations)
 
     @property
@@ -254,13 +254,13 @@ def _warn_of_unidentified(equation: Equation, frame: pd.DataFrame) -> None:
 
 
 def remembered(function: Function) -> Function:
-    """Keep a function's results in the `memo` of its first argument, a `Spec` or a `Fit`."""
+    """Cache a function's results in the `memo` of its first argument, a `Spec` or a `Fit`."""
 
     @functools.wraps(function)
-    def recall(owner: Any, *args: Any) -> Any:
+    def cached(owner: Any, *args: Any) -> Any:
         key = function.__module__, function.__name__, *args
         if key not in owner.memo:
             owner.memo[key] = function(owner, *args)
         return owner.memo[key]
 
-    return cast(Function, recall)
+    return cast(Function, cached)

@@ -1,6 +1,6 @@
 """Switching regression: ``y[d] = x'b[d] + e[d]`` is seen for the level d that ``d* = z'g + u`` picks.
 
-Each arm's error is correlated with u, and the arms' joint law is left open (Chib, 2007).
+Each arm's error is correlated with u, and the arms' joint distribution is left open (Chib, 2007).
 """
 
 from collections.abc import Sequence

@@ -47,7 +47,7 @@ def read_weights(table: Table, options: Mapping[str, Any]) -> dict[str, pd.Serie
     return found
 
 
-def weighted(rows: Rows, weights: Mapping[str, pd.Series]) -> Rows:
+def with_weights(rows: Rows, weights: Mapping[str, pd.Series]) -> Rows:
     """Give the rows in use their weights."""
     sampling, counts = (weights[key].to_numpy()[rows.kept] if key in weights else None for key in KEYWORDS)
     if sampling is not None:

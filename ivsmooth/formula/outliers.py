@@ -1,4 +1,4 @@
-"""Wild values under a smooth. Its knots and its prior follow the range, so one far value flattens the curve."""
+"""Outliers in the variable of a smooth. Its knots and prior follow the range, so one flattens the curve."""
 
 import numpy as np
 
@@ -6,11 +6,11 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count
 from ivsmooth.exceptions import IVSmoothWarning, warn
 
-_SAMPLE, _MOST_WILD = 2_000, 3
+_SAMPLE, _MOST_OUTLIERS = 2_000, 3
 
 
-def crowding(x: Array, name: str, share: float) -> str | None:
-    """Say how a few values crowd the others into less than a `share` of the range, if they do."""
+def describe_outliers(x: Array, name: str, share: float) -> str | None:
+    """Word the warning if a few outliers leave the other values less than a `share` of the range."""
     if (bulk := _bulk(x, share, fewest=4)) is None:
         return None
     return (
@@ -19,7 +19,7 @@ def crowding(x: Array, name: str, share: float) -> str | None:
     )
 
 
-def warn_of_wild_multiplier(by: Array, where: str) -> None:
+def warn_of_outliers_in_by(by: Array, where: str) -> None:
     """Warn if a few values of a numeric `by` outweigh all the others."""
     if bulk := _bulk(by, 0.02, fewest=2):
         warn(
@@ -30,11 +30,11 @@ def warn_of_wild_multiplier(by: Array, where: str) -> None:
 
 
 def _describe(x: Array, name: str, bulk: tuple[float, float]) -> str:
-    wild = x[(x < bulk[0]) | (x > bulk[1])]
-    farthest = sorted(np.unique(wild).tolist(), key=lambda value: -abs(value - bulk[0]))
-    shown = ", ".join(f"{value:.7g}" for value in farthest[:3]) + ", ..." * (len(farthest) > 3)
+    outliers = x[(x < bulk[0]) | (x > bulk[1])]
+    farthest = sorted(np.unique(outliers).tolist(), key=lambda value: -abs(value - bulk[0]))
+    shown = ", ".join(f"{value:.7g}" for value in farthest[:3]) + (", ..." if len(farthest) > 3 else "")
     return (
-        f"{name} has outliers on {count(len(wild), 'row')} ({shown}), far from the others "
+        f"{name} has outliers on {count(len(outliers), 'row')} ({shown}), far from the others "
         f"({bulk[0]:.4g} to {bulk[1]:.4g})"
     )
 
@@ -52,7 +52,7 @@ def _bulk(x: Array, share: float, fewest: int) -> tuple[float, float] | None:
     whole = values[-1] - values[0]
     if size < 12:  # A few values may be a design, such as doses of 1, 10 and 100.
         share = min(share, 0.08)
-    most = _MOST_WILD if size >= 12 else 1
+    most = _MOST_OUTLIERS if size >= 12 else 1
     # The fewest values whose removal from the two ends is enough; then one wide gap; then a long thin tail.
     ends = [(low, size - 1 - total + low, share) for total in range(1, most + 1) for low in range(total + 1)]
     gap = int(np.argmax(np.diff(values)))

@@ -1,4 +1,4 @@
-"""Settling the columns that a first stage was given without the user's writing them."""
+"""Check the columns that ``.`` or a bracket added to a first stage, and drop those that it should not have."""
 
 from dataclasses import replace
 
@@ -12,16 +12,22 @@ from ivsmooth.formula.plan import EquationSpec, Plan
 from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
 
 
-def settled(plan: Plan, equations: list[Equation], frame: pd.DataFrame) -> list[Equation]:
-    """Take back a supplied intercept that would be an instrument, and supplied columns that repeat others."""
+def drop_redundant_implied_columns(
+    plan: Plan, equations: list[Equation], frame: pd.DataFrame
+) -> list[Equation]:
+    """Drop an implied intercept that would act as an instrument, and implied columns that others span."""
     specs = {spec.name: spec for spec in plan.equations[1:]}
     return [
-        _settle(specs[equation.name], equation, equations[0], frame) if equation.name in specs else equation
+        _trimmed_first_stage(specs[equation.name], equation, equations[0], frame)
+        if equation.name in specs
+        else equation
         for equation in equations
     ]
 
 
-def _settle(spec: EquationSpec, stage: Equation, outcome: Equation, frame: pd.DataFrame) -> Equation:
+def _trimmed_first_stage(
+    spec: EquationSpec, stage: Equation, outcome: Equation, frame: pd.DataFrame
+) -> Equation:
     supplied = {term_name(term) for term in spec.supplied}
     if spec.supplied_intercept and not spec.fixed_effects:
         others = stage.columns.take(at for at, name in enumerate(stage.column_names) if name != "Intercept")
@@ -39,14 +45,14 @@ def _settle(spec: EquationSpec, stage: Equation, outcome: Equation, frame: pd.Da
         return stage
     places = [at for term, found in stage.terms.items() if term in supplied - {"Intercept"} for at in found]
     sample = some(stage.rows, 1_000 + 2 * len(stage.columns))
-    repeats = _repeats(stage, frame, sample, places)
+    repeats = _spanned_columns(stage, frame, sample, places)
     if repeats and len(sample) < len(stage.rows):
-        repeats = _repeats(stage, frame, stage.rows, places)
+        repeats = _spanned_columns(stage, frame, stage.rows, places)
     columns = stage.columns.take(at for at in range(len(stage.columns)) if at not in repeats)
     return replace(stage, columns=columns, supplied=frozenset(supplied))
 
 
-def _repeats(stage: Equation, frame: pd.DataFrame, rows: Array, places: list[int]) -> set[int]:
+def _spanned_columns(stage: Equation, frame: pd.DataFrame, rows: Array, places: list[int]) -> set[int]:
     """Find the columns among `places` that add nothing, as the second of ``d:male + d:female`` does."""
     own = frame.iloc[rows]
     design = stage.linear(own)
