@@ -182,8 +182,11 @@ def _dispersion(
     """Return Pearson's estimate or, if the likelihood fixes the dispersion, only the sampling weights' factor."""
     if response.least_dispersion is None:
         return design.sample.dispersion(1.0)
-    # A curve that is fitted to whole clusters uses up as many rows as its design effect.
-    edf = design.n_unpenalised if smoothing is None else smoothing.edf @ smoothing.design_effects
+    edf = float(design.n_unpenalised)
+    if smoothing is not None:
+        # In a curve that is fitted to whole clusters, each degree of freedom uses up as many rows as its design
+        # effect. So do its level and its slope, which are among the unpenalised columns.
+        edf = smoothing.edf @ smoothing.design_effects + 2 * (smoothing.design_effects.max() - 1)
     pearson = design.sample.dispersion(rows.residuals**2 / rows.curvature, edf + design.n_effects)
     return max(pearson, response.least_dispersion)
 

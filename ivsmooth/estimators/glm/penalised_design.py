@@ -14,9 +14,8 @@ from ivsmooth.exceptions import DataError, IdentificationError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of, rank_of
 
-EXACT_FIT = 1e-7
-"""Residuals whose standard deviation is below this share of the response's are rounding errors."""
-
+# Residuals whose standard deviation is below this share of the response's are rounding errors.
+_EXACT_FIT = 1e-7
 # A root that keeps less than this share of its sum of squares lies in the span of the unpenalised columns.
 _SPANNED = 1e-10
 
@@ -142,7 +141,7 @@ class PenalisedDesign:
         """Return the standard deviation that the unpenalised columns leave in a response, and refuse an exact fit."""
         sample, y = self.sample, self.columns.demean(y)
         sd = float(np.sqrt(sample.mean((y - self.least_squares(y)[1]) ** 2)))
-        is_exact = not sd > EXACT_FIT * np.sqrt(sample.mean((y - sample.mean(y)) ** 2))
+        is_exact = not sd > _EXACT_FIT * np.sqrt(sample.mean((y - sample.mean(y)) ** 2))
         if is_exact or sample.size <= self.n_unpenalised + self.n_effects + 2:
             raise DataError(
                 f"The regressors of {name!r} fit it exactly on the {len(y):,} rows used, so it has no error. "

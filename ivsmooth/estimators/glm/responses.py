@@ -8,11 +8,13 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.glm.penalised_design import EXACT_FIT, PenalisedDesign
+from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.term_bases import TermBasis
 
 # Perfectly predicted rows keep this much curvature, so that the weighted cross-products can still be factorised.
 _LEAST_CURVATURE = 1e-12
+# Relative to the response's own. With less, a curve that interpolates would lose its penalty in rounding errors.
+_LEAST_DISPERSION = 1e-8
 
 
 class IndexDerivatives(NamedTuple):
@@ -69,7 +71,7 @@ class NormalResponse(GLMResponse):
     @property
     def least_dispersion(self) -> float:
         """See `GLMResponse.least_dispersion`."""
-        return (EXACT_FIT * self.sd) ** 2
+        return _LEAST_DISPERSION * self.sd**2
 
     @property
     def unit(self) -> float:
@@ -126,7 +128,7 @@ class PoissonResponse(GLMResponse):
     @property
     def least_dispersion(self) -> float:
         """See `GLMResponse.least_dispersion`."""
-        return float(EXACT_FIT**2 * self.y.mean())
+        return float(_LEAST_DISPERSION * self.y.mean())
 
     def start(self, design: PenalisedDesign, offset: Array | float) -> tuple[Array, Array]:
         """See `GLMResponse.start`."""

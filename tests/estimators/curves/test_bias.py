@@ -16,7 +16,7 @@ def assert_centred(gaps, allowed=0.0):
 
 @pytest.mark.parametrize("formula", ["y ~ [s(d, k=10) ~ z]", "y ~ [d ~ C(band)]"])
 def test_moments_agree_with_2sls_on_a_rare_event(formula):
-    """Efficient weights would take about a third off the slope, which is five times the tolerance."""
+    """Efficient weights would shrink the slope. The gaps are shares of its true value."""
     rng, gaps = np.random.default_rng(0), []
     for _ in range(12):
         z, u = rng.uniform(-1, 1, (2, 3000))
