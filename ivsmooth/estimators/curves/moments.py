@@ -210,7 +210,8 @@ def _solve(
     sample, loadings = design.sample, moments.loadings
     totals = moments.transform.T @ moments.columns.project(y, sample.weights)
     covariances = _MomentCovariances(moments, sample)
-    working, smoothing, design_effects = np.eye(len(loadings)) * sample.dispersion(sd**2), None, []
+    working, smoothing = np.eye(len(loadings)) * sample.dispersion(sd**2), None
+    design_effects: list[float] = []
     # The share of the errors' variance that the fixed effects leave in the residuals.
     left = 1.0 if sample.is_dependent else 1 - design.n_effects / sample.size
     for _ in range(1 + _UPDATES):

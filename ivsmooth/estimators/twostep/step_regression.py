@@ -6,7 +6,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
-from ivsmooth.estimators.glm.irls import fit_glm
+from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.responses import NormalResponse, ProbitResponse
 from ivsmooth.estimators.glm.stacking import Dependence, Step
@@ -32,6 +32,9 @@ class StepRegression:
     step : Step
     """
 
+    fit: GLMFit
+    step: Step
+
     def __init__(
         self, spec: Spec, equation: Equation, vcov: Vcov, stages: Sequence["StepRegression"] = ()
     ) -> None:
@@ -41,7 +44,7 @@ class StepRegression:
         for column, stage in zip(self._added.T, stages, strict=True):
             column[:] = stage.fit.residuals[equation.rows]
         # In units of their own size, as the other working columns are.
-        self._sizes = np.sqrt([sample.mean(column**2) or 1.0 for column in self._added.T])
+        self._sizes = np.sqrt([float(sample.mean(column**2)) or 1.0 for column in self._added.T])
         terms = [*equation_terms(equation, sample), TermBasis.linear(self._added / self._sizes)]
         y, self._offset = equation.y, equation.offset(sample.frame)
         response = ProbitResponse(y) if self.is_probit else NormalResponse(y, weighted_sd(y, None) or 1.0)
