@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from ivsmooth._arrays import Array
@@ -57,7 +56,12 @@ class Count(Family):
         return np.array([y > 0, np.ones(len(y), dtype=bool)])
 
     def integrated_likelihood(self, y: Any, mean: Any, sd: Any, *event: Any) -> Array:
-        return count_terms(y, mean, sd, *event)
+        rows = np.array(np.broadcast_arrays(y, mean, sd, *(event or (-FAR, FAR, 0.0))), dtype=float)
+        np.clip(rows[3:5], -FAR, FAR, out=rows[3:5])
+        terms = np.empty(rows.shape)
+        fill_counts(rows.reshape(6, -1), RULES, TABLE, terms.reshape(6, -1))
+        terms[0] += special.xlogy(y, y) - y - special.gammaln(np.add(y, 1))
+        return terms
 
     def rough_latent(self, y: Array, weights: Array | None) -> Array:
         return np.log(y + min(0.5, np.average(y, weights=weights)))
@@ -117,24 +121,3 @@ class Count(Family):
 
     def describe(self, y: Array) -> str:
         return f"count from {y.min():,.0f} to {y.max():,.0f}, with a log link"
-
-
-def count_terms(
-    y: ArrayLike,
-    mean: ArrayLike,
-    sd: ArrayLike,
-    lower: ArrayLike = -FAR,
-    upper: ArrayLike = FAR,
-    rho: ArrayLike = 0.0,
-) -> Array:
-    """Return the log probability of a count, and of an interval on a correlated standard normal value.
-
-    The count's log mean is normal with this `mean` and `sd`. Arguments broadcast. The first axis of the result
-    holds the log probability, and then its derivatives in the arguments after `y`.
-    """
-    rows = np.array(np.broadcast_arrays(y, mean, sd, lower, upper, rho), dtype=float)
-    np.clip(rows[3:5], -FAR, FAR, out=rows[3:5])
-    terms = np.empty(rows.shape)
-    fill_counts(rows.reshape(6, -1), RULES, TABLE, terms.reshape(6, -1))
-    terms[0] += special.xlogy(y, y) - y - special.gammaln(np.add(y, 1))
-    return terms

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import ivsmooth as ivs
 from ivsmooth.analysis.predict.latent import Latent, Truncation
-from ivsmooth.families.count import Count, count_terms
+from ivsmooth.families.count import Count
 from tests.support import assert_mean_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
@@ -58,7 +58,7 @@ def test_probabilities_are_those_of_brute_force_quadrature():
     arguments = y, mean, sd, lower, upper, rho
     assert y.max() > 1e6 and (y == 0).sum() > 30
     expected = [brute_force(*row) for row in zip(*arguments, strict=True)]
-    np.testing.assert_allclose(count_terms(*arguments)[0], expected, rtol=0, atol=2e-6)
+    np.testing.assert_allclose(Count().integrated_likelihood(*arguments)[0], expected, rtol=0, atol=2e-6)
 
 
 @pytest.mark.parametrize("level", [0, 9])

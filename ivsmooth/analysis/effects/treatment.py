@@ -167,13 +167,8 @@ def _mean_effect(estimand: Estimand) -> Array:
 def _mean_ratio(estimand: Estimand) -> Array:
     """Return the (S,) ratios of the second potential outcome's mean to the first's."""
     estimand.check_subset()
-
-    def measure(rows: Population) -> Callable[[Parameters], Array]:
-        outcomes, mean = PotentialOutcomes(estimand, rows), estimand.outcome.response.mean
-        return lambda points: np.log(
-            np.column_stack([potential.average(mean) for potential in outcomes.distributions(points)])
-        )
-
+    mean = estimand.outcome.response.mean
+    measure = _in_each_arm(estimand, lambda potential, *_: np.log(potential.average(mean))[:, None])
     return np.exp(np.diff(estimand.averager.evaluate(measure, _cost(estimand), estimand.n_components))[:, 0])
 
 
@@ -238,12 +233,10 @@ def _mean_difference(estimand: Estimand, distributions: ArmDistributions) -> Arr
 
 
 def _cost(estimand: Estimand) -> float:
-    points, response = estimand.fit.parameters, estimand.outcome.response
-    truncated = estimand.treatment is not None and estimand.kind in (*SINGLE_ARM_KINDS, "late")
-    thresholds = response.mean_cost
-    sides = 2 if estimand.kind in COMPLIER_KINDS else 1
-    weighting = 2 * sides * cdf_cost(points) if estimand.kind not in ("ate", "mte") else 0
-    return 2 + weighting + 2 * thresholds * (sides * cdf_cost(points, 2) if truncated else cdf_cost(points))
+    """Return the work of one row's two means, and of its weight in the population."""
+    n_ends = 0 if estimand.kind in ("ate", "mte") else 2 if estimand.kind in COMPLIER_KINDS else 1
+    weighting = n_ends * cdf_cost(estimand.fit.parameters)
+    return 2 * (1 + weighting + estimand.outcome.response.mean_cost * _cdf_cost(estimand))
 
 
 def _quantile_differences(estimand: Estimand, q: Array) -> Array:
