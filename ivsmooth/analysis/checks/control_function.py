@@ -8,7 +8,7 @@ from ivsmooth.analysis.checks.fitted_effects import fitted_effect
 from ivsmooth.analysis.checks.fitted_equation import FittedEquation
 from ivsmooth.analysis.checks.gauss_newton import N_COSINES
 from ivsmooth.analysis.checks.moment_tests import NotCheckable, bonferroni, moment_test
-from ivsmooth.analysis.checks.subsample import Projection, Subsample
+from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
 from ivsmooth.analysis.checks.verdicts import CheckResult, p_text, with_se
 from ivsmooth.estimators.curves.moments import fit_moments
@@ -41,7 +41,7 @@ def moment_conditions_check(fit: Fit) -> CheckResult:
             raise NotCheckable("With an instrument that has two values, moments identify no curve.")
         functions += [instruments, instruments**2, instruments * controls]
         functions += [np.cos(np.pi * order * ranks) for order in range(1, N_COSINES + 1)]
-    projection = Projection(sample, outcome.design(without=endogenous)[0], sample.weights)
+    projection = outcome.projection(outcome.design(without=endogenous)[0])
     net = projection.residuals(np.column_stack([outcome.observed.y - outcome.observed.index, *functions]))
     test = bonferroni(moment_test(sample, net[:, :1] * net[:, 1:]))
     figures, p = (test.statistic, test.pvalue), p_text(test.pvalue)

@@ -1,6 +1,7 @@
 """A fitted equation on the tests' rows: its residuals, its indices and its columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -8,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.checks.projection import Projection
 from ivsmooth.analysis.checks.residuals import (
     GeneralisedResiduals,
     ObservedResponse,
     columns_and_index,
     conditioning_equations,
-    corrected_for_fixed_effects,
     generalised_residuals,
     observed_response,
 )
-from ivsmooth.analysis.checks.subsample import Projection, Subsample
+from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.effects.slopes import is_curve
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import Chunk, IVDesign, curve_block
+from ivsmooth.formula.fixed_effects import absorber_of
 
 MAX_INTERACTED = 4
 """How many variables are interacted with one another. Each added column costs a test some power, and these give six."""
@@ -63,8 +65,51 @@ class FittedEquation:
         """The response and the fitted index."""
         if self.j not in self._responses:
             response = observed_response(self.fit, self.j, self.sample.positions)
-            self._responses[self.j] = corrected_for_fixed_effects(response, self.fit.spec, self.j)
+            if not self.equation.response.limited and (sizes := self._group_sizes()) is not None:
+                # The residuals get back the variance that estimating their own group's effect took from them.
+                errors = (response.y - response.index) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
+                response = replace(response, index=response.y - errors)
+            self._responses[self.j] = response
         return self._responses[self.j]
+
+    @cached_property
+    def _group_dummies(self) -> dict[str, list[int]]:
+        """The columns of each categorical control with many levels, which the tests treat as they do ``fe()``."""
+        equation = self.equation
+        return {
+            term: columns
+            for term, columns in equation.terms.items()
+            if len(columns) > _MAX_COLUMNS_OF_INTEREST
+            and (used := equation.column_variables[columns[0]]) <= equation.level_variables
+            and self._role(used) == "control"
+        }
+
+    @cached_property
+    def _other_columns(self) -> list[int]:
+        return sorted(set(range(len(self.equation.columns))).difference(*self._group_dummies.values()))
+
+    def projection(self, columns: Array, information: Array | float = 1.0) -> Projection:
+        """Return the projection on some columns and on the equation's groups, with rows weighted by `information`."""
+        equation, weights = self.equation, self.sample.weights * information
+        at = np.searchsorted(equation.rows, self.sample.positions if equation.fixed_effects else [])
+        absorber = absorber_of([term.on(at) for term in equation.fixed_effects], weights)
+        dummies = [at for columns in self._group_dummies.values() for at in columns]
+        return Projection(columns, weights, absorber, self._linear[:, dummies])
+
+    def _group_sizes(self) -> Array | None:
+        """Return the size of each row's group, in the grouping with the most effects; None if there is none."""
+        equation, counts = self.equation, self.fit.spec.rows.counts
+        absorbed = max(equation.fixed_effects, key=lambda term: len(term.levels), default=None)
+        dummies = max(self._group_dummies.values(), key=len, default=[])
+        if absorbed is not None and len(absorbed.levels) > len(dummies):
+            sizes = np.bincount(absorbed.fitted, None if counts is None else counts[equation.rows])
+            return sizes[absorbed.fitted[np.searchsorted(equation.rows, self.sample.positions)]]
+        if not dummies:
+            return None
+        # Whatever the coding of the levels, a generic combination of the columns takes one value for each.
+        values = (self._linear[:, dummies] * np.sqrt(np.arange(2, len(dummies) + 2))).sum(axis=1)
+        _, groups, sizes = np.unique(values, return_inverse=True, return_counts=True)
+        return np.asarray(sizes[groups] * self.fit.spec.rows.size(equation.rows) / len(self.sample))
 
     def other(self, k: int) -> "FittedEquation":
         """Return another equation on the same rows."""
@@ -100,12 +145,13 @@ class FittedEquation:
         """Write the first few terms of a role, ``"instrument"`` or ``"control"``, as in a formula."""
         equation = self.equation
         used = {term: equation.column_variables[at[0]] for term, at in equation.terms.items() if at}
+        used = {term: variables for term, variables in used.items() if term not in self._group_dummies}
         used |= {smooth.variables[0]: smooth.columns for smooth in equation.smooths if is_curve(smooth)}
         names = [term for term, variables in used.items() if variables and self._role(variables) == role]
         return " + ".join(names if len(names) <= MAX_INTERACTED else [*names[:MAX_INTERACTED], "..."])
 
     def _columns_of(self, role: str) -> list[int]:
-        return [at for at, used in enumerate(self.equation.column_variables) if self._role(used) == role]
+        return [at for at in self._other_columns if self._role(self.equation.column_variables[at]) == role]
 
     def _index(self, role: str) -> Array:
         equation, chosen = self.equation, self._columns_of(role)
@@ -124,9 +170,9 @@ class FittedEquation:
             # Beside z:x, the coefficient of x depends on the origin of z. What x explains of both terms does not.
             others = np.column_stack([instruments, self._index("endogenous")])
             columns = self._linear[:, self._columns_of("control")]
-            explained = others - Projection(self.sample, columns, self.sample.weights).residuals(others)
+            explained = others - self.projection(columns).residuals(others)
             instruments, controls = instruments - explained[:, 0], controls + explained.sum(axis=1)
-        together = np.column_stack([instruments, controls, instruments + controls])
+        together = np.array([instruments, controls, instruments + controls]).T
         return Indices(*self.sample.standardised(together).T)
 
     def main_variables(self, most: int) -> list[Labelled]:
@@ -154,10 +200,10 @@ class FittedEquation:
         """Return the columns, with a few for each curve, and contrasts for the terms in the variables `of_interest`.
 
         A curve's contrasts are its heights at some quantiles, less their mean. Terms in the variables `without` are
-        left out.
+        left out, and so are the groups' dummies, which `projection` absorbs.
         """
         equation, sample = self.equation, self.sample
-        kept = [at for at, used in enumerate(equation.column_variables) if not used & without]
+        kept = [at for at in self._other_columns if not equation.column_variables[at] & without]
         blocks, contrasts = [self._linear[:, kept]], self._linear_contrasts(np.array(kept), of_interest)
         view, chunk = IVDesign(sample.spec.rows, equation.rows), Chunk(sample.frame, sample.positions)
         for smooth in equation.smooths:

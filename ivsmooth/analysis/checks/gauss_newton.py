@@ -14,8 +14,8 @@ from ivsmooth._arrays import Array
 from ivsmooth._linalg import inverse_root
 from ivsmooth.analysis.checks.fitted_equation import FittedEquation, Labelled, unlabelled
 from ivsmooth.analysis.checks.moment_tests import MomentTest, moment_test
+from ivsmooth.analysis.checks.projection import COLLINEAR
 from ivsmooth.analysis.checks.residuals import MAX_SCORE, GeneralisedResiduals
-from ivsmooth.analysis.checks.subsample import COLLINEAR, Projection
 from ivsmooth.analysis.checks.thresholds import BIAS_Z, MAX_SQUARED_SCORE, SCREENING_ALPHA
 
 SHAPE, HETEROSKEDASTICITY = "shape", "heteroskedasticity"
@@ -55,7 +55,7 @@ class GaussNewtonRegression:
         self.fitted, self.sample, self.residuals = fitted, fitted.sample, residuals
         self.score, self.scale_score = residuals.hermite(1), residuals.hermite(2)
         self.information = np.clip(np.square(self.score) - self.scale_score, _MIN_INFORMATION, 1.0)
-        self.projection = Projection(self.sample, columns, self.sample.weights * self.information)
+        self.projection = fitted.projection(columns, self.information)
         padded = np.zeros((len(contrasts), columns.shape[1]))
         for row, (_, contrast) in zip(padded, contrasts, strict=True):
             row[: len(contrast)] = contrast

@@ -6,7 +6,7 @@ true, whatever the family or the error distribution.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ MAX_SCORE = 5.0
 # The work grows with the number of normal components. So a mixture is pooled over a few draws, without the components
 # of negligible weight, and its level is measured at a few quantiles of the index.
 _MIXTURE_DRAWS, _MIN_WEIGHT, _N_INDICES = 12, 1e-3, 8
+# The floor on an index's variance over the draws, as a share of that over the rows too: it can be exactly zero.
+_MIN_VARIANCE = 1e-12
 # The grid over a t distribution's log precision: its step, its least and greatest size, and the mass in each tail.
 _SCALE_STEP, _MIN_SCALES, _MAX_SCALES, _SCALE_TAIL = 0.8, 7, 30, 1e-5
 # An interval of less probability is taken for a point, since differences across it would be mostly rounding error.
@@ -107,7 +109,9 @@ def _pooled_mixture(fit: Fit) -> NormalComponents:
             coefs = np.vstack([draws.coefs[j], fit.uncertainty.centre(fit.parameters.coefs[j])])
             weights = np.ones(predictor.rows.stop - predictor.rows.start)
             index = typical_indices(predictor, coefs, weights, _N_INDICES)
-            means[:, :, j] += (index[:-1] - index[-1]).mean(axis=1, keepdims=True)
+            # Rows whose index is only bounded, as where nobody can be treated, say nothing of that sum.
+            precisions = 1 / np.maximum(index.var(axis=0), _MIN_VARIANCE * (index.var() or 1.0))
+            means[:, :, j] += np.average(index[:-1] - index[-1], axis=1, weights=precisions, keepdims=True)
     used = mixture.weights > _MIN_WEIGHT
     weights = mixture.weights[used]
     return NormalComponents(weights / weights.sum(), means[used], np.nan_to_num(mixture.covs[used]))
@@ -137,6 +141,8 @@ class ObservedResponse:
 
 def columns_and_index(fit: Fit, j: int, positions: Array) -> tuple[Array, Array]:
     """Return equation `j`'s linear columns and fitted index on some of its rows."""
+    if len(positions) > len(subsample_rows(fit)):
+        return _evaluate(fit, j, positions)
     rows, linear, index = _on_subsample(fit, j)
     at = np.searchsorted(rows, positions).clip(max=len(rows) - 1)
     return (linear[at], index[at]) if np.array_equal(rows[at], positions) else _evaluate(fit, j, positions)
@@ -164,18 +170,6 @@ def observed_response(fit: Fit, j: int, positions: Array) -> ObservedResponse:
         equation.response.bounds(y, _ancillary(fit, j))[:, 0] if equation.response.limited else (y, y)
     )
     return ObservedResponse(y, columns_and_index(fit, j, positions)[1], lower, upper, positions)
-
-
-def corrected_for_fixed_effects(response: ObservedResponse, spec: Spec, j: int) -> ObservedResponse:
-    """Give back to a continuous response's residuals the variance that their own group's fixed effect took."""
-    equation = spec.equations[j]
-    if not equation.fixed_effects or equation.response.limited:
-        return response
-    groups = max(equation.fixed_effects, key=lambda term: len(term.levels)).fitted
-    counts = None if spec.rows.counts is None else spec.rows.counts[equation.rows]
-    sizes = np.bincount(groups, counts)[groups[np.searchsorted(equation.rows, response.positions)]]
-    errors = (response.y - response.index) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
-    return replace(response, index=response.y - errors)
 
 
 def _ancillary(fit: Fit, j: int) -> Array:
@@ -297,52 +291,32 @@ def _conditional_distributions(
         inexact = [k for bit, k in enumerate(others) if pattern >> bit & 1]
         if len(inexact) > 1:
             raise NotCheckable("It would need the outcome's law given two hidden latent values.")
-        errors = {k: (other.lower - other.index)[rows] for k, other in others.items() if k not in inexact}
-        if fit.spec.error_equations:
-            log_weights, means, covs = _given_errors_by_row(
-                fit, [j, *inexact], errors, response.positions[rows]
-            )
-        else:
-            log_weights, means, covs = _given_errors(normal_components(fit), [j, *inexact], errors, len(rows))
-            covs = covs[..., None]
-        sds, truncation = np.sqrt(np.einsum("kaar->kar", covs)), None
+        errors, log_weights = _error_components(fit, [j, *others], response.positions[rows])
+        for k in (k for k in others if k not in inexact):
+            values = (others[k].lower - others[k].index)[rows]
+            log_weights = log_weights - errors.standardise(k, values) ** 2 / 2 - np.log(errors.scale(k))
+            errors = errors.given(k, values)
+        truncation = None
         for k in inexact:
-            centre = others[k].index[rows] + means[:, 1]
-            lower, upper = ((end[rows] - centre) / sds[:, 1] for end in (others[k].lower, others[k].upper))
-            truncation = _NormalTruncation(lower, upper, covs[:, 0, 1] / sds.prod(axis=1), None)
+            lower, upper = (
+                errors.standardise(k, (end - others[k].index)[rows])
+                for end in (others[k].lower, others[k].upper)
+            )
+            truncation = _NormalTruncation(lower, upper, errors.correlation(j, k), None)
             log_weights = log_weights + np.log(np.maximum(truncation.mass, np.finfo(float).tiny))
-        ancillary = np.repeat(_ancillary(fit, j), len(covs), axis=0)
-        latent = Latent(response.index[rows] + means[:, 0], sds[:, 0], None, ancillary, {}, truncation)
-        yield rows, special.softmax(log_weights, axis=0) if len(covs) > 1 else np.ones((1, 1)), latent
+        ancillary = np.repeat(_ancillary(fit, j), len(log_weights), axis=0)
+        latent = Latent(
+            response.index[rows] + errors.means[j], errors.scale(j), None, ancillary, {}, truncation
+        )
+        yield rows, special.softmax(log_weights, axis=0) if len(log_weights) > 1 else np.ones((1, 1)), latent
 
 
-def _given_errors(
-    components: NormalComponents, wanted: list[int], errors: dict[int, Array], n_rows: int
-) -> tuple[Array, Array, Array]:
-    """Return the components' (K, rows) log weights, (K, wanted, rows) means and covariances, given some errors."""
-    weights, means, covs = components
-    log_weights, given = np.log(weights)[:, None] + np.zeros(n_rows), list(errors)
-    mean, cov = means[:, wanted, None] + np.zeros(n_rows), covs[:, wanted][:, :, wanted]
-    if not errors:
-        return log_weights, mean, cov
-    among, between = covs[:, given][:, :, given], covs[:, wanted][:, :, given]
-    gaps, inverse = np.array(list(errors.values())) - means[:, given, None], np.linalg.inv(among)
-    solved = inverse @ gaps
-    log_weights -= 0.5 * (np.linalg.slogdet(among)[1][:, None] + (gaps * solved).sum(axis=1))
-    return log_weights, mean + between @ solved, cov - between @ inverse @ between.swapaxes(1, 2)
-
-
-def _given_errors_by_row(
-    fit: Fit, wanted: list[int], errors: dict[int, Array], positions: Array
-) -> tuple[Array, Array, Array]:
-    """Do as `_given_errors` where scales or correlations have equations. The covariances gain a last axis of rows."""
-    components, point, frame = normal_components(fit), central_point(fit), fit.spec.data.iloc[positions]
-    variances = components.covs[:, 0, 0] / point.cov[0, 0, 0]
-    cov = variances[:, None, None, None] * RowErrors.on(fit.spec, point, frame, [*wanted, *errors]).cov
-    zeros = np.zeros((len(variances), len(positions)))
-    normal, log_weights = ErrorComponent((zeros,) * cov.shape[1], cov, None, 1 + zeros, zeros), zeros
-    for k, values in errors.items():
-        log_weights = log_weights - normal.standardise(k, values) ** 2 / 2 - np.log(normal.spread(k))
-        normal = normal.given(k, values)
-    means = np.stack([normal.means[k] for k in wanted], axis=1)
-    return log_weights + np.log(components.weights)[:, None], means, normal.cov[:, wanted][:, :, wanted]
+def _error_components(fit: Fit, equations: list[int], positions: Array) -> tuple[ErrorComponent, Array]:
+    """Return the K normal components of some equations' errors on some rows, and their (K, 1) log weights."""
+    weights, means, covs = normal_components(fit)
+    cov, ones = covs[..., None], np.ones((len(weights), 1))
+    if fit.spec.error_equations:
+        point = central_point(fit)
+        by_row = RowErrors.on(fit.spec, point, fit.spec.data.iloc[positions], equations).cov
+        cov = cov[:, :1, :1] / point.cov[0, 0, 0] * by_row
+    return ErrorComponent(tuple(means.T[:, :, None]), cov, None, ones, ones), np.log(weights)[:, None]

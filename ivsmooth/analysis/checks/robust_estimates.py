@@ -22,20 +22,18 @@ from ivsmooth.analysis.checks.fitted_effects import (
     with_written_spec,
 )
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
-from ivsmooth.analysis.checks.residuals import conditioning_equations, has_brackets, response_residuals
+from ivsmooth.analysis.checks.residuals import conditioning_equations, response_residuals
 from ivsmooth.analysis.checks.selection_series import SelectionSeries
 from ivsmooth.analysis.checks.thresholds import CORROBORATING_ALPHA
 from ivsmooth.analysis.instruments.diagnostics import overidentification
 from ivsmooth.analysis.instruments.strength import outcome_view
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
-    Block,
     IVDesign,
     add_terms,
     confounded,
     constant_block,
     given_block,
-    linear_blocks,
     names_of,
     on_all_rows,
 )
@@ -45,7 +43,6 @@ from ivsmooth.estimators.linear.projection import literal_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.exceptions import IdentificationError
-from ivsmooth.formula.equation import Equation
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.reduced import is_number
 from ivsmooth.spec.spec import Spec, remembered
@@ -54,12 +51,12 @@ _SELECTION_TERM = "selection term"
 
 
 class RobustEffect(NamedTuple):
-    """One effect's robust `estimate`, and the `gap` to what the fit implies, with that gap's degrees of freedom."""
+    """One effect's robust `estimate`, its `gap` to what the fit implies, and the clusters behind both, or infinity."""
 
     name: str
     estimate: Estimate
     gap: Estimate
-    df: float
+    effective_clusters: float
 
 
 class Overidentification(NamedTuple):
@@ -95,10 +92,8 @@ def has_additive_error(spec: Spec, j: int) -> bool:
 
 
 def is_reportable(spec: Spec, j: int) -> bool:
-    """Tell whether least squares sees outcome `j`, and its endogenous regressors, on the scale of the effects."""
-    outcomes = [spec.equations[k] for k in _arms(spec, j)]
-    unknown = [each for each in endogenous_equations(spec) if _own_column(spec, each) is None]
-    return all(map(is_number, [*outcomes, *unknown]))
+    """Tell whether least squares can take outcome `j` as a number."""
+    return all(is_number(spec.equations[k]) for k in _arms(spec, j))
 
 
 @remembered
@@ -134,7 +129,8 @@ def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
         )
         gaps = _estimates(form, values, _variances(form, influence, np.zeros(k)) + added)
     effects = [
-        RobustEffect(*row) for row in zip(form.names, estimates, gaps, _gap_df(form, influence), strict=True)
+        RobustEffect(*row)
+        for row in zip(form.names, estimates, gaps, _effective_clusters(form, influence), strict=True)
     ]
     test = _overidentification(form, vcov, np.array([gap.se for gap in gaps])) if is_joint else None
     return RobustEstimates(method, effects, is_reportable(spec, j), test)
@@ -160,14 +156,6 @@ def _arms(spec: Spec, j: int) -> list[int]:
     return list(range(len(spec.outcomes))) if spec.kind == "switching" else [j]
 
 
-def _own_column(spec: Spec, regressor: Equation) -> Block | None:
-    """Return the one column by which a regressor with brackets enters the outcome's equation, if there is just one."""
-    blocks = [block for block in linear_blocks(spec.equations[0]) if block.variables & regressor.explains]
-    if not has_brackets(regressor) or names_of(blocks) != [regressor.name]:
-        return None
-    return blocks[0]
-
-
 def _design(fit: Fit, j: int) -> IVDesign:
     """Return the regression for outcome `j`. With no endogenous regressor, its single slopes are the regressors."""
     spec, equation = fit.spec, fit.spec.equations[j]
@@ -177,7 +165,6 @@ def _design(fit: Fit, j: int) -> IVDesign:
         for at, each in enumerate(endogenous if spec.kind != "switching" else ()):
             if level_difference(each) != 1:
                 design.regressors[at] = given_block(each.name, on_all_rows(spec, [each], [each.y]))
-            design.regressors[at] = _own_column(spec, each) or design.regressors[at]
     else:
         design = IVDesign(spec.rows, equation.rows, [constant_block()], fixed_effects=equation.fixed_effects)
         add_terms(design, equation, frozenset(), equation.variables, True)
@@ -265,12 +252,11 @@ def _estimates(form: ReducedForm, values: Array, variances: Array) -> list[Estim
     return [Estimate(*row, df=df) for row in rows]
 
 
-def _gap_df(form: ReducedForm, influence: Array) -> list[float]:
-    """Return the degrees of freedom of each gap's t distribution, from the clusters that inform it."""
+def _effective_clusters(form: ReducedForm, influence: Array) -> list[float]:
     if not form.vcov.ways:
-        return [form.vcov.n_clusters - 1 if form.vcov.n_clusters else np.inf] * len(influence)
+        return [np.inf] * len(influence)
     instruments = form.lifted(form.orthonormal[:, form.n_controls :] @ influence.T)
-    return [each.number - 1 for each in clusters_of_each(form.within, instruments, form.vcov)]
+    return [each.number for each in clusters_of_each(form.within, instruments, form.vcov)]
 
 
 def _overidentification(form: ReducedForm, vcov: Vcov, se: Array) -> Overidentification | None:

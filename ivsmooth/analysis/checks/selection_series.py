@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
+from ivsmooth.analysis.checks.fitted_equation import FittedEquation
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
 from ivsmooth.analysis.checks.residuals import observed_response
+from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.instruments.strength import corrects_for_selection
 from ivsmooth.analysis.predict.latent import pdf
-from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
+from ivsmooth.analysis.predict.matrix import central_point
 from ivsmooth.analysis.predict.row_errors import RowErrors, error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
@@ -30,25 +32,6 @@ _SCORING_STEPS, _TOLERANCE = 4, 0.05
 _MAX_INDEX = 5.0
 # A slope that varies by less than this share of its size is constant, up to rounding.
 _CONSTANT = 1e-9
-
-
-def _nonlinear_terms(fit: Fit, index: Array) -> list[Array]:
-    """Return the square of the instruments' part of the rule's index, and its interaction with the rest."""
-    spec, rule = fit.spec, fit.spec.equations[-1]
-    is_excluded = np.zeros(fit.parameters.coefs[-1].shape[1], dtype=bool)
-    is_excluded[: len(rule.column_variables)] = [
-        not used <= spec.outcome_variables for used in rule.column_variables
-    ]
-    for smooth in rule.smooths:
-        is_excluded[rule.span(smooth)] = not (
-            smooth.term.by_group or smooth.columns <= spec.outcome_variables
-        )
-    if not is_excluded.any():
-        return []
-    coefs = is_excluded * fit.uncertainty.centre(fit.parameters.coefs[-1])
-    part = ModelMatrix(*rule.design(spec.data[sorted(rule.variables)])).index(coefs[None])[0]
-    part, rest = (each - each.mean() for each in (part, index - part))
-    return [part * part, part * rest]
 
 
 def _row_errors(fit: Fit, rows: Array, positions: list[int]) -> RowErrors:
@@ -76,8 +59,12 @@ class SelectionSeries:
 
     A binary rule's index is fitted again by itself, so that a wrong distribution for the outcome cannot bias it. It may
     be nonlinear in the instruments (Das, Newey and Vella, 2003): a series in a wrong index can be more biased than the
-    joint fit.
-    Where scales or correlations have equations, the index and the error's mean follow each row's own.
+    joint fit. Where scales or correlations have equations, the index and the error's mean follow each row's own.
+
+    Attributes
+    ----------
+    terms : list of (nobs,)
+        The controls to add to the outcome's regression.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -86,40 +73,40 @@ class SelectionSeries:
             raise NotCheckable(
                 "Selection depends on an endogenous variable, which a two-step fit cannot allow for."
             )
-        response = observed_response(fit, last := len(spec.equations) - 1, rule.rows)
+        last = len(spec.equations) - 1
+        fitted = FittedEquation(fit, last, Subsample(spec, rule, rule.rows, Vcov()), {})
+        response = observed_response(fit, last, rule.rows)
         scale, self._loadings = _row_errors(fit, rule.rows, [last]).scale(last)[0], _loadings(fit)
         self._probit: ReducedForm | None = None
         if not rule.response.has_levels:
             error = (response.y - response.index) / scale
-            self.terms = [
-                error,
-                error * error,
-                error * error * error,
-                *(error * each for each in self._loadings),
-            ]
+            self.terms = [error * each for each in (1, error, error * error, *self._loadings)]
             return
         self._index, self._scale = response.index / scale, scale
-        self._nonlinear_terms = _nonlinear_terms(fit, response.index)
+        instruments, controls, _ = fitted.indices
+        self._nonlinear_terms = [instruments * instruments, instruments * controls]
         for _ in range(_SCORING_STEPS):
             if np.sqrt(np.mean(np.square(self._scoring_step(spec, rule)))) < _TOLERANCE:
                 break
         index = self._index = np.clip(self._index, -_MAX_INDEX, 2 * _MAX_INDEX)
         ratio = pdf(index, None) / special.ndtr(index)
-        self.terms = [ratio, ratio * index, ratio * index * index, *(ratio * each for each in self._loadings)]
+        self.terms = [ratio * each for each in (1, index, index * index, *self._loadings)]
 
     def _scoring_step(self, spec: Spec, rule: Equation) -> Array:
         """Take one step of Fisher's scoring, and return the change in the index."""
-        index, rows = np.clip(self._index, -_MAX_INDEX, _MAX_INDEX), spec.rows
+        index = np.clip(self._index, -_MAX_INDEX, _MAX_INDEX)
         probability, density = special.ndtr(index), pdf(index, None)
         density = density / self._scale
-        self._information, working = (
-            density**2 / (probability * (1 - probability)),
-            (rule.y - probability) / density,
+        self._information = density**2 / (probability * (1 - probability))
+        working = (rule.y - probability) / density
+        # The weights are not rescaled, so that the form's cross-product is the probit's information.
+        weights = self._information * weights_or_ones(spec.rows.sampling, spec.nobs)
+        view = IVDesign(
+            replace(spec.rows, sampling=weights),
+            rule.rows,
+            [constant_block()],
+            fixed_effects=rule.fixed_effects,
         )
-        weighted = replace(
-            rows, sampling=self._information * (1.0 if rows.sampling is None else rows.sampling)
-        )
-        view = IVDesign(weighted, rule.rows, [constant_block()], fixed_effects=rule.fixed_effects)
         add_terms(view, rule, frozenset(), rule.variables, False)
         view.controls += [given_block(f"nonlinear {k}", each) for k, each in enumerate(self._nonlinear_terms)]
         view.outcome = [given_block("working", working)]

@@ -23,7 +23,7 @@ from ivsmooth.analysis.checks.residuals import (
     error_correlation,
     location_score,
 )
-from ivsmooth.analysis.checks.subsample import Projection, Subsample
+from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import SCALE_ADVICE_ALPHA, SCREENING_ALPHA
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
@@ -139,7 +139,7 @@ class OutcomeTests:
         is_pair = len(conditioning_equations(spec, j)) == 1 and not self.equation.response.limited
         if not (self.has_plain_normal_errors and is_pair and stage.equation.response.limited):
             return []
-        basis = Projection(self.sample, self.outcome.design()[0], self.sample.weights).basis
+        basis = self.outcome.projection(self.outcome.design()[0]).basis
         observed, latent = self.outcome.residuals_given([]), stage.residuals_given([j])
         return lee_tests(self.sample, basis, observed, latent, error_correlation(self.fit, j, stage.j))
 
@@ -251,7 +251,7 @@ class OutcomeTests:
         if self.equation.response.limited:
             held.append(self.outcome.observed.index)
         powers = [sample.standardised(each) ** power for each in held for power in (1, 2, 3)]
-        projection = Projection(sample, np.column_stack([np.zeros(len(sample)), *powers]), sample.weights)
+        projection = self.outcome.projection(np.column_stack([np.zeros(len(sample)), *powers]))
         columns = [
             regression.residuals.cosines(2)[:, 1],
             *(each.values for each in self._exogenous_columns()),

@@ -1,4 +1,4 @@
-"""The rows on which the specification tests are made, and least squares on them."""
+"""The rows on which the specification tests are made."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,6 @@ from ivsmooth._linalg import inverse_root
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.fixed_effects import absorber_of
 from ivsmooth.spec.spec import Spec, remembered
 
 # These keep the checks' time to a fraction of the fit's. A wide design gets fewer rows, down to a floor.
@@ -22,11 +21,8 @@ _MAX_OVERSAMPLING = 5
 _MANY_GROUPS = 300
 # The outcome's part in the sort key: above rounding errors, and small enough to do little but break ties.
 _TIE_BREAK = 1e-10
-
-COLLINEAR = 1e-7
-"""A column with less than this share of its sum of squares left by others is taken to lie in their span."""
-# Rounding errors: a standard deviation below the first share of a column's size, and a variance below the second.
-_CONSTANT, _ROUNDING = 1e-9, 1e-16
+# A standard deviation below this share of a column's size is rounding error.
+_CONSTANT = 1e-9
 
 
 @remembered
@@ -131,41 +127,3 @@ class Subsample:
         """Return the residuals of (rows, k) values on some columns alone, with no constant or fixed effects."""
         root = inverse_root(columns.T * self.weights @ columns)
         return np.asarray(values - columns @ (root @ (root.T @ (columns.T * self.weights @ values))))
-
-
-class Projection:
-    """Weighted least squares on some columns, a constant, and perhaps the equation's fixed effects.
-
-    Attributes
-    ----------
-    basis : (rows, rank)
-        The columns, less the constant or the fixed effects, made orthonormal.
-    """
-
-    def __init__(self, sample: Subsample, columns: Array, weights: Array) -> None:
-        equation, self.weights = sample.equation, weights
-        at = np.searchsorted(equation.rows, sample.positions if equation.fixed_effects else [])
-        self._absorber = absorber_of([term.on(at) for term in equation.fixed_effects], weights)
-        within = self._without_rounding(self._demeaned(columns), columns)
-        self._root = inverse_root(within.T * weights @ within)
-        self._root[~within.any(axis=0)] = 0  # A column that vanishes has no coefficient, not a tiny one.
-        self.basis = within @ self._root
-
-    def _demeaned(self, values: Array) -> Array:
-        centred = values - self.weights @ values / self.weights.sum()
-        return centred if self._absorber is None else self._absorber.residualize(centred)[0]
-
-    def _without_rounding(self, residuals: Array, values: Array) -> Array:
-        """Set to zero the residuals of those columns of which only rounding errors are left."""
-        mean = self.weights @ values / self.weights.sum()
-        total = self.weights @ np.square(values - mean) + _ROUNDING * self.weights.sum() * mean**2
-        return np.where(self.weights @ np.square(residuals) <= COLLINEAR * total, 0.0, residuals)
-
-    def residuals(self, values: Array) -> Array:
-        """Return the residuals of (rows, k) values."""
-        within = self._demeaned(values)
-        return self._without_rounding(within - self.basis @ (self.basis.T * self.weights @ within), values)
-
-    def loadings(self, contrasts: Array) -> Array:
-        """Return the (rank, k) weights on the basis's coefficients that give (k, columns) contrasts of the columns'."""
-        return np.asarray(self._root.T @ contrasts.T)

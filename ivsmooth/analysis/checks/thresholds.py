@@ -55,3 +55,6 @@ MIN_HAUSMAN_VARIANCE, MIN_HAUSMAN_VARIANCE_SANDWICH = 0.25, 0.5
 Hausman's difference of two variances is near zero, or negative, where the two estimators nearly coincide, and would
 make any gap significant. The floor is higher under a sandwich, where the fit need not be efficient.
 """
+
+MIN_CLUSTERS = 2.0
+"""The fewest effective clusters on which the fit is compared with the robust estimate: a variance takes two."""

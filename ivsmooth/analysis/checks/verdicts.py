@@ -29,6 +29,7 @@ from ivsmooth.analysis.checks.thresholds import (
     CORROBORATING_ALPHA,
     MATERIAL_BIAS,
     MAX_SE_RATIO,
+    MIN_CLUSTERS,
     MIN_HAUSMAN_VARIANCE,
     MIN_HAUSMAN_VARIANCE_SANDWICH,
     NOTICEABLE_MISFIT,
@@ -165,16 +166,19 @@ class SpecificationChecks:
         """The test of each effect, the most significant first, with p-values adjusted for their number."""
         is_efficient, tests = self._is_efficient(), []
         floor = MIN_HAUSMAN_VARIANCE_SANDWICH if self.fit.vcov.is_sandwich else MIN_HAUSMAN_VARIANCE
-        # A variance takes at least two clusters.
-        if not (testable := [(j, effect) for j, effect in self._robust_effects if effect.df >= 1]):
+        testable = [(j, each) for j, each in self._robust_effects if each.effective_clusters >= MIN_CLUSTERS]
+        if not testable:
             raise NotCheckable("There are too few clusters to test it: nearly all the information is in one.")
+        # The gap's variance is taken about zero, which keeps the level where a few clusters dominate. Counting only
+        # the effective ones here would just cost power.
+        df = self.fit.vcov.n_clusters - 1 if self.fit.vcov.n_clusters else math.inf
         for j, effect in testable:
             gap, is_comparable = effect.gap, is_efficient and has_additive_error(self.fit.spec, j)
             fitted = self._fitted_effect(j, effect.name) if is_comparable else None
             # The gap's variance is the difference (Hausman, 1978) only as far as the fit is efficient.
             variance = gap.se**2 if fitted is None else max(gap.se**2 - fitted.se**2, floor * gap.se**2)
             z = gap.value / math.sqrt(variance) if variance > 0 else 0.0
-            pvalue = min(1.0, 2 * float(special.stdtr(effect.df, -abs(z))) * len(testable))
+            pvalue = min(1.0, 2 * float(special.stdtr(df, -abs(z))) * len(testable))
             # A coefficient that a prior fixes has no standard error of its own.
             se = min(gap.se, fitted.se) if fitted is not None and fitted.se > 0 else gap.se
             tests.append(HausmanTest(z, pvalue, abs(gap.value) / se if z else 0.0, j, effect))

@@ -16,6 +16,7 @@ from ivsmooth._wording import listing, not_found
 from ivsmooth.analysis.hypotheses.mixtures import mean_dependence_test
 from ivsmooth.analysis.hypotheses.restrictions import joint_test
 from ivsmooth.analysis.hypotheses.terms import band_test
+from ivsmooth.analysis.instruments.clusters import warn_of_test_size
 from ivsmooth.analysis.names import parameter_names
 from ivsmooth.analysis.predict.controls import control_curves
 from ivsmooth.analysis.predict.matrix import fitted_index
@@ -209,6 +210,8 @@ def _wu_hausman(fit: Fit, regressors: Any) -> HypothesisTest:
             "are too few."
         )
     null = f"{names[0]} is exogenous" if len(names) == 1 else f"{' and '.join(names)} are exogenous"
+    if augmented.vcov.ways:
+        warn_of_test_size(augmented.clusters.number, augmented.vcov.n_clusters, count, null)
     reading = verdict(pvalue, P_VALUE, f"{' or '.join(names)} is endogenous")
     df = count, augmented.df
     return HypothesisTest(

@@ -88,3 +88,25 @@ def test_2sls_stands_beside_the_compliers_effect():
     average, compliers = compare_effects(res.record)
     assert (average.fitted.value, list(average.others)) == (res.treatment_effect().value, ["OLS"])
     assert (compliers.fitted.value, list(compliers.others)) == (res.treatment_effect("late").value, ["2SLS"])
+
+
+def test_a_linear_fits_spare_instruments_are_tested_in_the_equation_that_it_fitted(linear):
+    formula = "y ~ 1 + x + [d + I(d**2) ~ z1 + z2 + I(z1**2) + I(z2**2)]"
+    data = linear.assign(d=linear.eval("d + 2 * z1")).eval("y = y + d**2")
+    model = ivs.iv("y ~ x + d + I(d**2) | d ~ x + z1 + z2 + I(z1**2) + I(z2**2)", data)
+    row = model.fit("2sls", cov_type="robust").check().to_frame().loc["over-identification"]
+    assert row["statistic"] == pytest.approx(IVGMM.from_formula(formula, data).fit().j_stat.stat, rel=1e-6)
+
+
+def test_an_offset_comes_off_the_outcome_as_in_2sls(linear):
+    model = ivs.iv("y ~ x + offset(w) + d | d ~ x + z1", linear)
+    (effect,) = compare_effects(model.fit("ml").record)
+    assert effect.others["2SLS"].value == pytest.approx(model.fit("2sls").params["d"])
+
+
+def test_an_average_effect_has_the_posteriors_interval():
+    res = ivs.iv("y ~ x + [d ~ z]", WORLDS["probit"].sample(0)).fit("laplace", seed=0, draws=400)
+    (effect,) = compare_effects(res.record)
+    assert effect.fitted.conf_int() == pytest.approx(
+        tuple(res.marginal_effects("d").iloc[0][["lower", "upper"]])
+    )

@@ -1,5 +1,6 @@
 """Which fits warn, and that the advice repairs them. `benchmarks.check_study` measures the rates."""
 
+import re
 from dataclasses import replace
 
 import pandas as pd
@@ -74,3 +75,31 @@ def test_angrist_and_evans_warns_with_both_figures():
 )
 def test_card_and_mroz_pass(dataset, name, kind, formula):
     assert getattr(ivs, kind)(formula, dataset(name)).fit("ml").check().passed
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
+def test_a_stated_move_is_what_the_repair_moves():
+    data = WORLDS["linear, instrument tied to a curved control"].sample(0)
+    res, repaired = (ivs.iv(f"y ~ {terms} + [d ~ z]", data).fit("ml") for terms in ("x", "x + I(x**2)"))
+    stated = float(
+        re.search(r"by ([\d.]+) standard", res.check().to_frame()["finding"]["outcome's equation"])[1]
+    )
+    # The statement is in robust standard errors.
+    se = res.model.fit("ml", cov_type="robust").bse["d"]
+    assert stated == pytest.approx(abs(res.params["d"] - repaired.params["d"]) / se, rel=0.25)
+    # With a binary treatment the test's regression is not the fit's estimator.
+    treatment = ivs.iv("y ~ x + [d ~ z]", WORLDS["treatment, curved control"].sample(0)).fit("ml").check()
+    assert not treatment.to_frame()["finding"].str.contains("moves the answer").any()
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
+@pytest.mark.parametrize(
+    ("errors", "options"), [("normal", {"method": "ml"}), ("dpm", {"draws": 200, "chains": 1, "seed": 0})]
+)
+def test_a_trial_with_one_sided_non_compliance_passes(errors, options):
+    s = Draw(0, rows=1000)
+    d = s.coin * (0.5 + 0.3 * s.x + s.u > 0)
+    model = ivs.iv("y ~ x + [d ~ z]", {"x": s.x, "z": s.coin, "d": d, "y": d + s.x + s.e}, errors=errors)
+    report = model.fit(**options).check()
+    assert report.passed
+    assert report.to_frame()["passed"].notna().all()
