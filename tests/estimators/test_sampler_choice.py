@@ -41,6 +41,12 @@ def test_shrunk_instruments_are_integrated_out():
     assert "integrated out" in chosen(ivs.iv("y ~ d + x | d ~ shrink(z + z2 + z3) + x", DATA))
 
 
+def test_a_trial_that_runs_out_of_steps_is_given_up(monkeypatch):
+    monkeypatch.setattr(choice, "_TRIAL_STEPS", 2)
+    monkeypatch.setattr(choice, "_STEPS_PER_PARAMETER", 0)
+    assert chosen(build("treated", DATA)) == "HMC and Gibbs"
+
+
 def test_fixed_effects_rule_laplace_proposals_out_before_any_trial(monkeypatch):
     monkeypatch.setattr(choice, "try_laplace_proposals", lambda *given: pytest.fail("A trial was made."))
     assert chosen(build("treated", DATA, "+ fe(g)")) == "HMC and Gibbs"

@@ -24,9 +24,9 @@ from ivsmooth.system.system import System
 _FEWEST_OBSERVATIONS = 500
 # With more levels in large terms, their small errors add up and few proposals are accepted.
 _MOST_LEVELS = 1000
-# The trial of Laplace proposals may take this many Newton steps. One costs about a sweep of the other samplers, whose
-# default run has 5,000 sweeps or more, so that is at most about 5% of it. Most trials need under 100.
-_TRIAL_STEPS = 250
+# The trial of Laplace proposals may take this many Newton steps, and more for each of the likelihood's own parameters.
+# A step costs about a sweep of the other samplers, whose default run has 5,000 or more: the bound is about 5% of that.
+_TRIAL_STEPS, _STEPS_PER_PARAMETER = 150, 30
 
 
 def choose_sampler(system: System, method: str = "mcmc", *, try_laplace: bool = False) -> Sampler:
@@ -103,7 +103,7 @@ def _independence_sampler(system: System) -> IndependenceSampler | None:
     # Only about every second proposal need be accepted, so each must cost under half of the other sampler's draw.
     if 2 * (target.solve_cost + target.row_cost) >= _cost_of_effective_draw(system, target.size):
         return None
-    return try_laplace_proposals(target, _TRIAL_STEPS)
+    return try_laplace_proposals(target, _TRIAL_STEPS + _STEPS_PER_PARAMETER * likelihood.n_aux)
 
 
 def _cost_of_effective_draw(system: System, n_unknowns: int) -> float:

@@ -15,7 +15,7 @@ from ivsmooth.estimators.mcmc.samplers import Sampler
 from ivsmooth.estimators.mcmc.state import State, Step
 
 # A trial of this many proposals must promise this acceptance rate, and have no weight this many times their mean.
-_TRIAL_DRAWS, _LEAST_ACCEPTANCE, _LARGEST_WEIGHT = 256, 0.5, 12.0
+_TRIAL_DRAWS, _LEAST_ACCEPTANCE, _LARGEST_WEIGHT = 256, 0.5, 15.0
 
 
 class IndependenceSampler(Sampler):
