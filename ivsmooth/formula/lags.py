@@ -74,17 +74,17 @@ class Lag:
     def _sources(self, data: LagInputs) -> Array:
         """Return the position of the row that each row takes its value from, or -1."""
         units = self._units(data)
-        times = None if self.spec.time is None else self._times(self.spec.time, data)
-        rows = np.flatnonzero(units >= 0 if times is None else (units >= 0) & times.notna().to_numpy())
-        units = units[rows]
-        if times is None:
-            periods = pd.Series(units).groupby(units).cumcount().to_numpy()
-        else:
-            periods = self._periods(times.set_axis(data.index).iloc[rows], units)
+        sources = np.full(len(units), -1)
+        if self.spec.time is None:
+            rows = np.flatnonzero(units >= 0)
+            sources[rows] = pd.Series(rows).groupby(units[rows]).shift(self.spec.offset, fill_value=-1)
+            return sources
+        times = self._times(self.spec.time, data).set_axis(data.index)
+        rows = np.flatnonzero((units >= 0) & times.notna().to_numpy())
+        units, periods = units[rows], self._periods(times.iloc[rows], units[rows])
         found = pd.MultiIndex.from_arrays([units, periods]).get_indexer(
             pd.MultiIndex.from_arrays([units, periods - self.spec.offset])
         )
-        sources = np.full(len(data.index), -1)
         sources[rows] = np.where(found < 0, -1, rows[found])
         return sources
 

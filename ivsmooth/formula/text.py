@@ -16,6 +16,8 @@ from ivsmooth.exceptions import silenced
 
 _SAMPLE = 2_000  # distinct values enough to tell what a column holds
 _FEW_LEVELS = 20  # With no more, "1st" or "5 years" may well be categories.
+# "inf" may be a label, and an identifier such as 4e492493924924 overflows the parser's exponent.
+_UNPARSED = re.compile(r"[iI]|[eE][-+]?\d{4}")
 # What programs print for a missing value; and what people type, which may be a true label except among numbers.
 NEVER_A_LABEL = re.compile(r"\s*(\.[a-z]?|nan|<na>|#n/a|#[a-z/0]+[!?]|\\n)\s*", re.IGNORECASE)
 MISSING_MARK = re.compile(
@@ -26,11 +28,14 @@ MISSING_MARK = re.compile(
 
 def are_numbers(values: Sequence[Any]) -> Array:
     """Mark the values that are numbers, or text that spells one in digits."""
-    texts = pd.Series([value.strip() if isinstance(value, str) else None for value in values], dtype=object)
-    # "inf" may be a label, and an identifier such as 4e492493924924 overflows the parser's exponent.
-    spelled = pd.to_numeric(texts.mask(texts.str.contains(r"[iI]|[eE][-+]?\d{4}", na=False)), errors="coerce")
-    typed = [isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in values]
-    return spelled.notna().to_numpy() | np.array(typed, dtype=bool)
+    texts = [_for_parsing(value) for value in values]
+    return pd.notna(pd.to_numeric(np.array(texts, dtype=object), errors="coerce"))
+
+
+def _for_parsing(value: Any) -> str | int | None:
+    if isinstance(value, str):
+        return None if _UNPARSED.search(value) else value.strip()
+    return 0 if isinstance(value, numbers.Real | decimal.Decimal | np.bool_) else None
 
 
 def as_number(value: Any) -> int | float:
