@@ -77,7 +77,8 @@ class LargeTerms:
 
     def level_block(self, weights: Array) -> LevelBlock:
         """Return the levels' block of the Hessian, given the (J, J, n) weights of a `RowCurvature`."""
-        diagonal, cross = np.empty(self.size), [np.empty(0)]
+        diagonal = np.empty(self.size)
+        cross: list[Array] = [np.empty(0)]
         for term, j, rows, span in zip(self._terms, self.equations, self._rows, self.spans, strict=True):
             diagonal[span] = term.totals(weights[j, j, rows] * term.multiplier)
         for a, b, rows, cell in self._pairs:
@@ -99,7 +100,7 @@ class LargeTerms:
                     between[span, at] = other.design.totals(labels, span.stop - span.start, values[None])[
                         :, 0
                     ]
-        for at, values in enumerate(curvature.mixed, start=system.n_coefs):
-            between[:, at] = self.totals(values)
+        for column, values in enumerate(curvature.mixed, start=system.n_coefs):
+            between[:, column] = self.totals(values)
         dense = curvature.dense_block(system) if dense is None else dense
         return BlockHessian(dense, between, self.level_block(curvature.weights))

@@ -67,7 +67,7 @@ class VarianceBlock(ABC):
         cov = self._likelihood.covariance.unpack(state.aux)[0]
         weights = np.zeros((*cov.shape, system.n_rows))
         for run in observations.runs:
-            present = np.concatenate((run.seen, run.hidden))
+            present = np.concatenate((run.observed, run.unobserved))
             precision = np.linalg.inv(cov[present[:, None], present])
             weights[present[:, None], present, run.rows] = precision[:, :, None]
         if state.scales is not None:

@@ -115,7 +115,9 @@ def _step_in_aux(model: Effects, point: ProfilePoint, log_variances: Array) -> P
         return None
     step = axes @ (sds * scores)
     along = partial(_log_marginal_along, model, point.location, step @ point.tangents, log_variances)
-    found = line_search(along, point.log_marginal, scores @ scores, longest=longest_step(step), trials=5)
+    found = line_search(
+        along, point.log_marginal, float(scores @ scores), longest=longest_step(step), trials=5
+    )
     return None if found is None else found[2]
 
 

@@ -103,7 +103,7 @@ def maximize_effects(
     def objective(start: Array, step: Array, length: float) -> tuple[float, LikelihoodGradient]:
         effects, penalty_gradient, aux = split_location(start + length * step, size)
         at = model.gradient(effects, aux, log_variances)
-        return at.value - 0.5 * penalty_gradient @ effects + length * tilt @ step[2 * size :], at
+        return float(at.value - 0.5 * penalty_gradient @ effects + length * tilt @ step[2 * size :]), at
 
     at = model.gradient(*split_location(location, size)[::2], log_variances)
     for _ in range(_ITERATIONS if at.value > -math.inf else 0):
@@ -111,7 +111,7 @@ def maximize_effects(
         if model.steps_left < 0:
             return None
         effects, penalty_gradient, aux = split_location(location, size)
-        value = at.value - 0.5 * penalty_gradient @ effects
+        value = float(at.value - 0.5 * penalty_gradient @ effects)
         curvature = model.curvature(effects, aux, log_variances)
         right = np.vstack([at.effects - penalty_gradient, -curvature.mixed])[None]
         solved = model.solve(curvature.effects[None], log_variances[None], right)
@@ -128,7 +128,7 @@ def maximize_effects(
         converged = bool(gain < 2 * tolerance)
         point = ProfilePoint(
             location + step if converged else location,
-            value + 0.5 * gain - tilt @ aux_step if converged else value,
+            value + 0.5 * gain - float(tilt @ aux_step) if converged else value,
             curvature.effects,
             solved.log_det[0],
             location,

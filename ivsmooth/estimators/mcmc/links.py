@@ -115,7 +115,7 @@ class LargeTermSampler(FieldSampler, LinkSampler):
     def row_curvature(self, density: Density, x: Array) -> RowCurvature:
         """Return the expected information."""
         size, likelihood = self.system.n_coefs, cast(LinkLikelihood, self.system.likelihood)
-        terms, scale, moves = likelihood.law(density.index(x)[0], x[size:])
+        terms, scale, moves = likelihood.log_terms(density.index(x)[0], x[size:])
         most = _MOST_INFORMATION * likelihood.counts.trials * (UNIT / scale) ** 2
         information = np.minimum(likelihood.counts.information(terms), most)
         direct = density.shift_information(x)

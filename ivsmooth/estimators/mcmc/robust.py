@@ -122,7 +122,7 @@ def _with_scores(system: System) -> Likelihood:
         return system.likelihood
     joint = cast(JointLikelihood, system.likelihood)
     return SimulatedLikelihood(
-        system.predictors, joint.responses, joint.observations, joint.covariance, joint.law
+        system.predictors, joint.responses, joint.observations, joint.covariance, joint.errors
     )
 
 

@@ -72,7 +72,7 @@ class ProfiledDensity(Density):
             start, gradient = self.values, self.terms.totals(self.last.d_index) - self.values / _VARIANCE
             block = self.terms.level_block(made_convex(self.row_weights(x)))
             step = block.solve_iteratively(self._variances, gradient[:, None])[:, 0]
-            if not (gain := step @ gradient) > _GAIN:
+            if not (gain := float(step @ gradient)) > _GAIN:
                 break
             if (found := line_search(partial(along, start, step), value, gain, trials=30)) is None:
                 self.values = start
