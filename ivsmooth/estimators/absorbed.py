@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.separation import one_sided_stages
 from ivsmooth.formula.fixed_effects import absorber_of, with_absorbed, with_loadings
 from ivsmooth.spec.assembly import is_absorbable
 from ivsmooth.spec.spec import Spec
@@ -50,12 +51,15 @@ def completed(spec: Spec, parameters: Parameters) -> Parameters:
 
 
 def incidental_bias(spec: Spec) -> list[str]:
-    """Word the warning that estimated fixed effects call for in small groups (Neyman and Scott, 1948)."""
+    """Return the warning that estimated fixed effects call for in small groups (Neyman and Scott, 1948)."""
     is_linear = spec.errors == NormalErrors() and not any(each.response.limited for each in spec.equations)
     is_linear &= not spec.error_equations
+    # The rows whose treatment an instrument decides say nothing about the first stage's effects.
+    informative = {j: spec.equations[j].rows[~found.rows] for j, found in one_sided_stages(spec).items()}
     sizes = {
-        each.name: spec.rows.size(each.rows) / sum(len(term.levels) for term in each.fixed_effects)
-        for each in spec.all_equations
+        each.name: spec.rows.size(informative.get(j, each.rows))
+        / sum(len(term.levels) for term in each.fixed_effects)
+        for j, each in enumerate(spec.all_equations)
         if each.fixed_effects and not is_linear
     }
     if not sizes or min(sizes.values()) >= _SAFE_GROUP:

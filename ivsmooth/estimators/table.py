@@ -17,7 +17,8 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not_linear
-from ivsmooth.estimators.mcmc.sampling import sample, why_no_sampler
+from ivsmooth.estimators.mcmc.choice import why_no_sampler
+from ivsmooth.estimators.mcmc.sampling import sample
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps

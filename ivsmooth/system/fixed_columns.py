@@ -9,6 +9,7 @@ from scipy import linalg
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, IdentificationError
 from ivsmooth.system.priors import Normal
+from ivsmooth.system.within import redundancy_limits
 
 # The default prior's standard deviations, in those of the response: for the index's level, and for each
 # orthonormal combination of the columns. It depends on the columns only through the space that they span.
@@ -64,8 +65,7 @@ def redundant(factor: Array, has_intercept: bool) -> Array:
     """Mark each column that those before it determine. Beside an intercept, its origin does not matter."""
     own = np.zeros(factor.shape[1])
     own[: len(factor)] = np.diag(factor)
-    norms = np.linalg.norm(factor[int(has_intercept) :], axis=0)
-    return own <= np.maximum(_COLLINEAR * norms, _ROUNDING * np.linalg.norm(factor, axis=0))
+    return own <= redundancy_limits(factor, has_intercept, _COLLINEAR, _ROUNDING)
 
 
 def refuse_redundant(

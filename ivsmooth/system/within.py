@@ -154,14 +154,27 @@ class Within:
         return triangle
 
 
+def redundancy_limits(triangle: Array, has_constant: bool, collinear: float, rounding: float) -> Array:
+    """Return the length at or below which what is left of each column, given those before it, counts as nothing.
+
+    That is a share `collinear` of its variation, or `rounding` of its size. A column far from zero has few digits left
+    for its variation, so no later one can be told from a combination with it more finely than that.
+    """
+    variation, size = np.linalg.norm(triangle[int(has_constant) :], axis=0), np.linalg.norm(triangle, axis=0)
+    is_kept = variation > rounding * size
+    precision = np.finfo(float).eps * size / np.where(is_kept, variation, np.inf)
+    return np.maximum(
+        np.maximum(collinear, 4 * np.maximum.accumulate(precision)) * variation, rounding * size
+    )
+
+
 def independent(columns: Array) -> Array:
     """Return the positions of a triangle's columns that those before them do not determine.
 
     The first column is taken for the constant, so that an origin far from zero does not matter.
     """
     columns = np.pad(triangular(columns), ((0, max(columns.shape[1] - len(columns), 0)), (0, 0)))
-    variation, whole = np.linalg.norm(columns[1:], axis=0), np.linalg.norm(columns, axis=0)
-    least = np.maximum(_COLLINEAR * variation, _ROUNDING * whole)
+    least = redundancy_limits(columns, True, _COLLINEAR, _ROUNDING)
     # The diagonal tells what is left of each column, but only up to the first redundant one.
     leading = int(np.cumprod(np.abs(columns.diagonal()) > least).sum())
     basis, kept = np.eye(len(columns), len(least), order="F"), list(range(leading))

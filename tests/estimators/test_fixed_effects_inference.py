@@ -132,3 +132,10 @@ def test_least_squares_takes_effects_alone(errors, tmp_path):
     expected = smf.ols("y ~ C(g) + C(t)", DATA).fit().fittedvalues
     np.testing.assert_allclose(ivs.load(tmp_path / "fit.ivs").predict(), expected)
     assert res.params.empty and "fe(g)" in str(res.summary())
+
+
+def test_rows_that_an_offer_decides_do_not_make_a_group_large():
+    data = study(groups=20, periods=30).assign(offer=lambda data: 1 * (data["t"] < 12))
+    model = ivs.iv("pay ~ fe(g) + [took ~ offer]", data.assign(took=data["took"] * data["offer"]))
+    with pytest.warns(ivs.ReliabilityWarning, match="only 12.0 rows for each fixed effect"):
+        model.fit("twostep", check=False)

@@ -11,8 +11,8 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.chains import one_thread
+from ivsmooth.estimators.mcmc.choice import choose_sampler
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.sampling import choose_sampler
 from ivsmooth.estimators.mcmc.state import State, Step
 from ivsmooth.exceptions import ignoring_warnings_from, silenced
 from ivsmooth.system.system import System

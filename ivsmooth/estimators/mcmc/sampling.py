@@ -14,7 +14,6 @@ from ivsmooth.estimators.details import MCMCDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.chains import ChainRunner, available_memory, join, one_thread, row_weights
 from ivsmooth.estimators.mcmc.choice import choose_sampler
-from ivsmooth.estimators.mcmc.choice import why_no_sampler as why_no_sampler
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
 from ivsmooth.estimators.mcmc.robust import rescaled
 from ivsmooth.estimators.mcmc.samplers import (

@@ -12,7 +12,7 @@ from ivsmooth.analysis.evidence.approximation import ConditionalNormal, FittedQu
 from ivsmooth.analysis.evidence.bridge import solve_bridge
 from ivsmooth.analysis.evidence.proposal import CopulaMixture, find_regions
 from ivsmooth.analysis.evidence.runs import LogEvidence, ShortChains
-from ivsmooth.estimators.mcmc.sampling import choose_sampler
+from ivsmooth.estimators.mcmc.choice import choose_sampler
 from tests.analysis.evidence.support import confounded
 
 

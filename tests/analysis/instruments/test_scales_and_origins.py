@@ -91,3 +91,14 @@ def test_an_endogenous_offset_leaves_least_squares(method, errors):
     pd.testing.assert_series_equal(res.params, expected.params)
     pd.testing.assert_series_equal(res.bse, expected.bse)
     assert "offset" in str(res.summary())
+
+
+@pytest.mark.parametrize("origin", [0, 1e9, 1e10])
+def test_an_exact_combination_is_found_beside_a_column_far_from_zero(origin):
+    data = DATA.assign(both=DATA["x"] + DATA["z3"], x=DATA["x"] + origin)
+    with pytest.raises(ivs.IdentificationError, match="both"):
+        ivs.sur("y ~ x + z3 + both", data).fit("ols")
+    assert (
+        ivs.iv("y ~ x + [d ~ z + z3]", data).fit("2sls").test_instruments().first_stage["instruments"]["d"]
+        == 2
+    )
