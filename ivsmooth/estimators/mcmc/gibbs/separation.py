@@ -35,7 +35,7 @@ class SeparatingDirection(NamedTuple):
     code : int
         The interval in which those rows' latent values lie: the lowest or the highest.
     coefs : (n_fixed,)
-    rows, index : (moved rows,)
+    rows, index_change : (moved rows,)
         The system's rows that move, and the change in their index.
     """
 
@@ -43,7 +43,7 @@ class SeparatingDirection(NamedTuple):
     code: int
     coefs: Array
     rows: Array
-    index: Array
+    index_change: Array
 
 
 def separating_directions(system: System, likelihood: JointLikelihood) -> list[SeparatingDirection]:
@@ -93,9 +93,9 @@ class SeparationMove:
         mean = sd**2 * weighted @ (predictor.prior_mean[:size] - coefs)
         interval = self._likelihood.edges(state.aux)[j, direction.code : direction.code + 2]
         # The shifts at which each row's latent value would reach either end of its interval.
-        limits = (interval[:, None] - state.latent[j, direction.rows]) / direction.index
+        limits = (interval[:, None] - state.latent[j, direction.rows]) / direction.index_change
         bounds = np.array([[limits.min(axis=0).max()], [limits.max(axis=0).min()]])
         lower, upper = np.clip((bounds - mean) / sd, -FAR, FAR)
         shift = mean + sd * truncated_normal(lower, upper, state.rng)[0]
         coefs += shift * direction.coefs
-        state.latent[j, direction.rows] += shift * direction.index
+        state.latent[j, direction.rows] += shift * direction.index_change
