@@ -6,6 +6,7 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.report.checks import verdict_of
 from ivsmooth.report.document import Section
 from ivsmooth.report.formatting import interval_headings, number
+from ivsmooth.spec.reduced import is_number
 
 _ASSUMPTIONS = {
     "2SLS": "2SLS assumes only valid instruments",
@@ -39,7 +40,8 @@ def effects_section(fit: Fit, alpha: float) -> list[Section]:
         errors = [fitted.se, None, None, *(None if each is None else each.se for each in others)]
         rows.append([effect.label, *("" if x is None else number(x, spread=fitted.se) for x in values)])
         rows.append(["", *("" if x is None else f"({number(x, spread=fitted.se)})" for x in errors)])
-    title = f"Effects on {fit.spec.outcome_name} as observed, with standard errors"
+    scale = " as observed" if is_number(fit.spec.equations[0]) else ""
+    title = f"Effects on {fit.spec.outcome_name}{scale}, with standard errors"
     return [Section(title, ["", THIS_FIT, *interval_headings(alpha), *methods], rows)] if rows else []
 
 

@@ -141,6 +141,10 @@ def _correlation_test(fit: Fit, pairs: list[Pair], title: str, claim: str, findi
             pvalue = float(special.chdtrc(df, statistic))
             label, reading = "Likelihood-ratio chi2", verdict(pvalue, P_VALUE, finding)
             return HypothesisTest(title, null, statistic, pvalue, P_VALUE, label, reading, df, estimates)
+    if not np.isfinite(tested).all():
+        raise IVSmoothError(
+            f"There is no standard error for {listing(shown)} to test by. See the fit's warnings."
+        )
     return joint_test(fit, tested, title, null, finding, estimates)
 
 
