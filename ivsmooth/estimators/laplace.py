@@ -27,12 +27,7 @@ from ivsmooth.estimators.mcmc.state import State
 from ivsmooth.estimators.pace import seconds_of, step_seconds, warn_if_slow
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import (
-    ConvergenceWarning,
-    IVSmoothError,
-    ReliabilityWarning,
-    warn,
-)
+from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.distinct import distinct
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.likelihood import NO_LIKELIHOOD

@@ -105,7 +105,8 @@ def find_mode(
     for _ in range(iterations if value > -math.inf else 0):
         if reached := next((mode for mode in known if _is_approaching(mode, density, x, value)), None):
             return reached
-        curvature = density.information(x, central=precise)
+        # A difference that fails in one parameter must not spoil the step in the others.
+        curvature = np.nan_to_num(density.information(x, central=precise), posinf=0.0, neginf=0.0)
         information = make_positive_definite(curvature, density.precision)
         if within is None:
             step = linalg.cho_solve(linalg.cho_factor(information + np.diag(density.precision)), gradient)

@@ -1,1 +1,1 @@
-"""A nested Laplace approximation to a posterior, as a law to draw from whose density is known."""
+"""A nested Laplace approximation to a posterior, as a distribution to draw from whose density is known."""

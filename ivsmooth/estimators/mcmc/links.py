@@ -37,22 +37,6 @@ _SHAPE_PRECISION = 0.5
 _SHORT_STEPS_EVERY = 5
 
 
-class _GivenShape(Density):
-    """A density as a function of the coefficients alone."""
-
-    def __init__(self, density: Density, aux: Array) -> None:
-        self.system, self.size = density.system, density.system.n_coefs
-        self.precision = density.precision[: self.size]
-        self._whole, self._aux = density, aux
-
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self._whole.value_and_gradient(np.concatenate([x, self._aux]))
-        return value, gradient[: self.size]
-
-    def information(self, x: Array, central: bool = False) -> Array:
-        return self._whole.information(np.concatenate([x, self._aux]), central)[: self.size, : self.size]
-
-
 def marginal_shape_mode(density: Density) -> Mode:
     """Maximise Laplace's approximation to the shape's marginal posterior, with the best coefficients there."""
     from scipy import optimize
@@ -62,11 +46,13 @@ def marginal_shape_mode(density: Density) -> Mode:
 
     def loss(aux: Array) -> float:
         nonlocal best_log_mass, best
-        held = _GivenShape(density, aux)
-        mode = find_mode(held, best[:size], iterations=20)
-        log_mass = mode.value - log_diagonal(cholesky(mode.information + np.diag(held.precision)))
+        start = np.concatenate([best[:size], aux])
+        mode = find_mode(density, start, iterations=20, within=np.eye(len(start), size))
+        precision = density.precision[:size]
+        information = make_positive_definite(density.information(mode.x)[:size, :size], precision)
+        log_mass = mode.value - log_diagonal(cholesky(information + np.diag(precision)))
         if log_mass > best_log_mass:
-            best_log_mass, best = log_mass, np.concatenate([mode.x, aux])
+            best_log_mass, best = log_mass, mode.x
         return -max(log_mass, -1e300)
 
     start = min(starts, key=loss)
