@@ -35,9 +35,6 @@ class LinkFamily(ABC):
         A function of ``cdf(index)`` changes with a shape as it would if the index fell by that derivative.
         """
 
-    def law(self, index: Array, shapes: Shapes = ()) -> Array:  # noqa: D102
-        return self.log_terms(index, shapes)
-
     @abstractmethod
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
         """Stack the quantiles and their derivatives in each shape."""

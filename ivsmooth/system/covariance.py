@@ -32,10 +32,6 @@ class RegressionPriors:
     means: Array
     precisions: Array
 
-    @property
-    def laws(self) -> Array:  # noqa: D102
-        return self.hyperparameters
-
     @classmethod
     def empty(cls, size: int) -> "RegressionPriors":
         """Return zeros, to be filled."""

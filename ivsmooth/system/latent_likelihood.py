@@ -51,7 +51,6 @@ class LatentLikelihood(Likelihood):
         self.locations = np.array([predictor.location for predictor in predictors])
         self.units = np.array([predictor.scale for predictor in predictors])
         self.responses, self.observations, self.errors = responses, observations, errors
-        self.law = errors
         self.ancillary_at: dict[int, slice] = {}
         self.n_aux = n_covariance
         for j, response in enumerate(responses):

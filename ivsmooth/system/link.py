@@ -170,8 +170,6 @@ class LinkLikelihood(Likelihood):
             log_terms[:2] = -math.inf
         return log_terms, self.scale * line[0, 1], moves
 
-    law = log_terms
-
     def evaluate(self, index: Array, aux: Array) -> Evaluation:
         """See `Likelihood.evaluate`."""
         with np.errstate(all="ignore"):

@@ -59,7 +59,6 @@ class MixtureLikelihood(JointLikelihood):
     """
 
     errors: DirichletProcess
-    law: DirichletProcess
     is_mixture = True
 
     def __init__(

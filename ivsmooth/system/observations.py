@@ -25,14 +25,6 @@ class Run(NamedTuple):
     observed: Array
     unobserved: Array
 
-    @property
-    def seen(self) -> Array:  # noqa: D102
-        return self.observed
-
-    @property
-    def hidden(self) -> Array:  # noqa: D102
-        return self.unobserved
-
 
 class ConditionalErrors(NamedTuple):
     """A run's unobserved latent values given its observed ones. See `kernels.conditioning.condition`."""

@@ -55,8 +55,6 @@ class ErrorComponent:
         """Return error `j`'s scale."""
         return np.sqrt(self.cov[:, j, j] * self.inflation)
 
-    spread = scale
-
     def standardise(self, j: int, value: Array) -> Array:
         """Return values of error `j` in units of its scale, from its centre."""
         return (value - self.means[j]) / self.scale(j)
