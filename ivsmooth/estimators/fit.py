@@ -41,6 +41,8 @@ class Fit:
         Each smooth's effective degrees of freedom.
     warnings : tuple of str
         Those that the fit gave, for the summary to repeat.
+    takes_effects_as_known : bool
+        Whether its predictions leave out the error of absorbed fixed effects, as they did when it was saved.
     """
 
     spec: Spec
@@ -54,6 +56,7 @@ class Fit:
     posterior: Parameters | None = None
     edf: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    takes_effects_as_known: bool = False
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property

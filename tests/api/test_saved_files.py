@@ -35,3 +35,12 @@ def test_file_opens_and_gives_its_answers(file):
     for name, expected in json.loads(file.with_suffix(".json").read_text()).items():
         np.testing.assert_allclose(given[name], expected, rtol=1e-6, err_msg=name)
     assert res.model.formula.split()[0] in str(res.summary())
+
+
+def test_an_earlier_fit_says_that_it_takes_its_fixed_effects_as_known():
+    earlier = ivs.load(Path(__file__).with_name("saved") / "format3" / "iv-reduced.ivs")
+    with pytest.warns(ivs.ReliabilityWarning, match="fit the model again"):
+        before = earlier.get_prediction().se_mean
+    with pytest.warns(ivs.ReliabilityWarning, match="count the error of the fixed effects"):
+        after = earlier.model.fit("2sls").reduced_form().get_prediction().se_mean
+    assert (after.dropna() > before.dropna()).all()

@@ -29,12 +29,19 @@ def leverage_of_effects(fit: Fit, equation: Equation, frame: pd.DataFrame) -> Ar
     if absorber is None or (fit.is_bayesian and terms[0].loadings is None):
         return none
     is_linear = terms[0].loadings is not None and equation.response.is_additive
-    leverage = absorber.leverage(groupings_of(terms, frame)) if is_linear else None
+    leverage = (
+        absorber.leverage(groupings_of(terms, frame))
+        if is_linear and not fit.takes_effects_as_known
+        else None
+    )
     names = " and ".join(term.name for term in terms)
     if leverage is None:
+        cure = (
+            "fit the model again" if is_linear and fit.takes_effects_as_known else "write the groups with C()"
+        )
         warn(
             f"These intervals leave out the error of the fixed effects {names}, so they are too short, above all in "
-            "small groups. To count it, write the groups with C().",
+            f"small groups. To count it, {cure}.",
             ReliabilityWarning,
         )
         return none

@@ -27,7 +27,7 @@ def migrated(document: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str
     version = document["version"]
     record = _record_of_format_1(document["record"], decode) if version == 1 else decode(document["record"])
     if version < 4:
-        record = _with_details(record)
+        record = _with_details(record) | {"takes_effects_as_known": True}
     return {"dropped": {}, "is_reduced": False} | parts | {"record": record}
 
 
