@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, triangular
 from ivsmooth._wording import count, listing
 from ivsmooth.analysis.instruments.strength import first_stage_warning, outcome_view
 from ivsmooth.analysis.predict.information import row_information
@@ -137,13 +137,13 @@ def warn_of_test_size(effective: float, labels: int, q: int, null: str) -> None:
 def _effective_number(fit: Fit, values: Array, parameters: Sequence[str]) -> float:
     """Count the clusters behind the values; by their labels, unless one linear regression has all the parameters."""
     for form, names, coefs in _influences(fit):
-        if parameters and set(parameters) <= set(names):
+        if parameters and set(parameters) <= set(names) and np.isfinite(values).all():
             root = fit.uncertainty.root(np.column_stack([fit.named[name] for name in parameters]))
             units = np.linalg.norm(root, axis=0)
             units[units == 0] = 1
             gradients = np.linalg.lstsq(root / units, fit.uncertainty.root(values))[0] / units[:, None]
             tested = coefs[:, [names.index(name) for name in parameters]] @ gradients
-            triangle = np.linalg.qr(form.within.triangle @ tested, mode="r")
+            triangle = triangular(form.within.triangle @ tested)
             if np.isfinite(triangle).all() and triangle.diagonal().all():
                 return clusters_of_all(form.within, tested @ np.linalg.inv(triangle), form.vcov).number
     return fit.vcov.n_clusters

@@ -96,7 +96,7 @@ def test_an_endogenous_offset_leaves_least_squares(method, errors):
 @pytest.mark.parametrize("origin", [0, 1e9, 1e10])
 def test_an_exact_combination_is_found_beside_a_column_far_from_zero(origin):
     data = DATA.assign(both=DATA["x"] + DATA["z3"], x=DATA["x"] + origin)
-    with pytest.raises(ivs.IdentificationError, match="both|far from zero"):
+    with pytest.raises(ivs.IdentificationError, match=r"both|far from zero"):
         ivs.sur("y ~ x + z3 + both", data).fit("ols")
     assert (
         ivs.iv("y ~ x + [d ~ z + z3]", data).fit("2sls").test_instruments().first_stage["instruments"]["d"]
