@@ -1,9 +1,9 @@
 """The draw of a block of coefficients, and of their smoothing variances, from normal equations.
 
 The unknowns before `split` are unpenalised. Once their columns are factorised they are integrated out, so
-they pin no smoothing variance. They are then drawn together with each term's leading coefficients. The other
-coefficients are ruled by their independent priors, so drawing them one by one loses little and saves most of
-the factorisation.
+they do not hold a smoothing variance in place. They are then drawn together with each term's leading coefficients,
+which are those that the data inform. The others are determined by their independent priors, so drawing them one by
+one loses little and saves most of the factorisation.
 """
 
 import math
@@ -42,7 +42,7 @@ def _reduced_product(
 def _fill_block(
     gram: Array, work: Array, split: int, start: int, middle: int, stop: int, vectors: Array, block: Array
 ) -> None:
-    """Set out one term's likelihood given the other terms, as `draw_log_variance_change` takes it."""
+    """Fill in one term's likelihood given the other terms, as `draw_log_variance_change` takes it."""
     size, lead = len(gram), middle - start
     x, part, others, rest = vectors[0], vectors[1], vectors[2], vectors[3]
     for i in range(size):
@@ -112,7 +112,7 @@ def draw_block(
     coefs: Array,
     prior: Array,
     terms: Array,
-    laws: Array,
+    variance_priors: Array,
     leads: Array,
     log_variances: Array,
     uniforms: Array,
@@ -155,17 +155,17 @@ def draw_block(
             precision[start:],
             lead,
             log_variances[at],
-            laws[h],
+            variance_priors[h],
             uniforms[h],
             normals[used:],
             small[1],
         )
         log_variances[at] += change
         used += lead
-        stretch, leads[1, h] = math.exp(0.5 * change), 0
+        scale, leads[1, h] = math.exp(0.5 * change), 0
         for i in range(start, stop):
-            x[i] = small[1, lead, i - start] if i < start + lead else x[i] * stretch
-            precision[i] /= stretch * stretch
+            x[i] = small[1, lead, i - start] if i < start + lead else x[i] * scale
+            precision[i] /= scale * scale
             is_marked[i] = i < start + lead
             if gram[i, i] > _LEADING_SHARE * precision[i]:
                 leads[1, h] = i - start + 1

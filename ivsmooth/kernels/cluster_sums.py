@@ -1,14 +1,13 @@
 """Sums over the rows of each cluster of a mixture.
 
-The rows lie in runs that show the same equations. `order` lists each run's rows cluster by cluster, and cluster c
+The rows lie in runs that observe the same equations. `order` lists each run's rows cluster by cluster, and cluster c
 of run r is ``order[cells[r, c]:cells[r, c + 1]]``. Once gathered, its sums are dot products, which vectorise.
 """
 
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.kernels.jit import kernel
-from ivsmooth.kernels.lanes import helper
+from ivsmooth.kernels.jit import helper, kernel
 
 # Rows are gathered in blocks that stay in the cache.
 BLOCK = 256

@@ -1,4 +1,4 @@
-"""The law of a row's hidden errors given its seen ones, and the chain rule back through it."""
+"""The distribution of a row's unobserved errors given its observed ones, and the chain rule back through it."""
 
 import math
 
@@ -29,8 +29,8 @@ def sweep(matrix: Array, pivots: Array) -> float:
 @kernel
 def condition(
     swept: Array,
-    seen: Array,
-    hidden: Array,
+    observed: Array,
+    unobserved: Array,
     values: Array,
     index: Array,
     intervals: Array,
@@ -40,31 +40,31 @@ def condition(
     distance: Array,
     bounds: Array,
 ) -> float:
-    """Condition on the seen errors of a run of rows; return their covariance's log determinant.
+    """Condition on the observed errors of a run of rows; return their covariance's log determinant.
 
-    `swept` starts as the covariance. `solved` and `distance` start as zeros, and get the seen errors times
-    their precision, and their squared distance. `bounds` (3, hidden, rows) starts as zeros, and gets the
-    standardised lower and upper bounds and the conditional mean of each hidden latent value.
+    `swept` starts as the covariance. `solved` and `distance` start as zeros, and get the observed errors times
+    their precision, and their squared distance. `bounds` (3, unobserved, rows) starts as zeros, and gets the
+    standardised lower and upper bounds and the conditional mean of each unobserved latent value.
     """
-    log_det = sweep(swept, seen)
+    log_det = sweep(swept, observed)
     rows = len(distance)
     stop = start + rows
-    for j in seen:
+    for j in observed:
         y, eta = values[j, start:stop], index[j, start:stop]
-        for a in range(len(seen)):
-            target, weight = solved[a], -swept[seen[a], j]
+        for a in range(len(observed)):
+            target, weight = solved[a], -swept[observed[a], j]
             for row in range(rows):
                 target[row] += weight * (y[row] - eta[row])
-        for d in range(len(hidden)):
-            target, weight = bounds[2, d], swept[hidden[d], j]
+        for d in range(len(unobserved)):
+            target, weight = bounds[2, d], swept[unobserved[d], j]
             for row in range(rows):
                 target[row] += weight * (y[row] - eta[row])
-    for a in range(len(seen)):
-        y, eta, source = values[seen[a], start:stop], index[seen[a], start:stop], solved[a]
+    for a in range(len(observed)):
+        y, eta, source = values[observed[a], start:stop], index[observed[a], start:stop], solved[a]
         for row in range(rows):
             distance[row] += source[row] * (y[row] - eta[row])
-    for d in range(len(hidden)):
-        j = hidden[d]
+    for d in range(len(unobserved)):
+        j = unobserved[d]
         eta, codes, cuts = index[j, start:stop], intervals[j, start:stop], edges[j]
         lower, upper, mean = bounds[0, d], bounds[1, d], bounds[2, d]
         inverse = 1 / math.sqrt(swept[j, j])
@@ -78,10 +78,10 @@ def condition(
 @kernel
 def backpropagate(
     swept: Array,
-    seen: Array,
-    hidden: Array,
+    observed: Array,
+    unobserved: Array,
     solved: Array,
-    pull: Array,
+    precision: Array,
     d_mean: Array,
     d_conditional: Array,
     start: int,
@@ -90,39 +90,44 @@ def backpropagate(
 ) -> None:
     """Write a run of rows' derivatives in the index, and add theirs in the covariance.
 
-    `pull` is minus twice each row's derivative in its squared distance, `d_mean` its derivative in the hidden
+    `precision` is minus twice each row's derivative in its squared distance, `d_mean` its derivative in the unobserved
     values' conditional means, and `d_conditional` the total derivative in their conditional covariance.
     """
-    rows = len(pull)
+    rows = len(precision)
     stop = start + rows
-    for a in range(len(seen)):
-        target, source = d_index[seen[a], start:stop], solved[a]
+    for a in range(len(observed)):
+        target, source = d_index[observed[a], start:stop], solved[a]
         for row in range(rows):
-            target[row] = pull[row] * source[row]
-        for b in range(len(seen)):
+            target[row] = precision[row] * source[row]
+        for b in range(len(observed)):
             total, other = 0.0, solved[b]
             for row in range(rows):
                 total += target[row] * other[row]
-            d_cov[seen[a], seen[b]] += 0.5 * (total + rows * swept[seen[a], seen[b]])
-    for d in range(len(hidden)):
-        j, slope = hidden[d], d_mean[d]
+            d_cov[observed[a], observed[b]] += 0.5 * (total + rows * swept[observed[a], observed[b]])
+    for d in range(len(unobserved)):
+        j, slope = unobserved[d], d_mean[d]
         target = d_index[j, start:stop]
         for row in range(rows):
             target[row] = slope[row]
-        for a in range(len(seen)):
-            total, target, source, weight = 0.0, d_index[seen[a], start:stop], solved[a], swept[j, seen[a]]
+        for a in range(len(observed)):
+            total, target, source, weight = (
+                0.0,
+                d_index[observed[a], start:stop],
+                solved[a],
+                swept[j, observed[a]],
+            )
             for row in range(rows):
                 target[row] -= weight * slope[row]
                 total += slope[row] * source[row]
-            d_cov[j, seen[a]] += total
-            for k in seen:
-                d_cov[k, seen[a]] -= swept[j, k] * total
-        for e in range(len(hidden)):
-            i, total = hidden[e], d_conditional[d, e]
+            d_cov[j, observed[a]] += total
+            for k in observed:
+                d_cov[k, observed[a]] -= swept[j, k] * total
+        for e in range(len(unobserved)):
+            i, total = unobserved[e], d_conditional[d, e]
             d_cov[j, i] += total
-            for k in seen:
+            for k in observed:
                 d_cov[j, k] -= 2 * total * swept[i, k]
-                for m in seen:
+                for m in observed:
                     d_cov[m, k] += total * swept[j, m] * swept[i, k]
 
 

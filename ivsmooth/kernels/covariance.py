@@ -28,18 +28,18 @@ def fill_covariance(
     """Fill the covariance and the regressions. The numbers may be complex.
 
     ``at[j, p]`` is the coordinate of equation j's slope on p, and ``at[j, j]`` that of its variance. `units`
-    holds each error's rough scale, and how far a slope on it bends the variance's coordinate. `work` is
+    holds each error's rough scale, and how much a slope on it adds to the variance's coordinate. `work` is
     (2, J, J).
     """
     size = len(order)
-    partial, recipe = work[0], work[1]
+    partial, to_residual = work[0], work[1]
     for position in range(size):
         j = order[position]
         for a in range(size):
             slopes[j, a] = 0.0
             for b in range(size):
                 partial[a, b] = cov[a, b]
-                recipe[a, b] = 1.0 if a == b else 0.0
+                to_residual[a, b] = 1.0 if a == b else 0.0
         # A zero correlation holds if the other parents enter only through their residuals on that one.
         for z in range(size):
             if at[j, z] == UNCORRELATED:
@@ -49,16 +49,18 @@ def fill_covariance(
                         ratio = partial[a, z] / partial[z, z]
                         for b in range(size):
                             partial[a, b] -= ratio * partial[z, b]
-                            recipe[a, b] -= ratio * recipe[z, b]
-        explained = bent = 0.0 * cov[0, 0]
+                            to_residual[a, b] -= ratio * to_residual[z, b]
+        explained = inflation = 0.0 * cov[0, 0]
         for a in range(size):
             if a != j and at[j, a] >= 0:
-                bent += units[1, a] * coordinates[at[j, a]] * coordinates[at[j, a]]
+                inflation += units[1, a] * coordinates[at[j, a]] * coordinates[at[j, a]]
                 for b in range(size):
                     if b != j and at[j, b] >= 0:
                         product = coordinates[at[j, a]] * coordinates[at[j, b]]
                         explained += product * partial[a, b] / (units[0, a] * units[0, b])
-        variances[j] = np.exp(coordinates[at[j, j]]) / (1 + bent) if at[j, j] >= 0 else 1 / (1 + explained)
+        variances[j] = (
+            np.exp(coordinates[at[j, j]]) / (1 + inflation) if at[j, j] >= 0 else 1 / (1 + explained)
+        )
         for earlier in range(position):
             cov[j, order[earlier]] = 0.0
         for a in range(size):
@@ -66,7 +68,7 @@ def fill_covariance(
                 slope = coordinates[at[j, a]] / units[0, a] * np.sqrt(variances[j])
                 for earlier in range(position):
                     b = order[earlier]
-                    slopes[j, b] += slope * recipe[a, b]
+                    slopes[j, b] += slope * to_residual[a, b]
                     if at[j, b] != UNCORRELATED:
                         cov[j, b] += slope * partial[a, b]
         for earlier in range(position):
@@ -80,7 +82,7 @@ def covariance_log_prior(
     at: Array,
     units: Array,
     variances: Array,
-    laws: Array,
+    priors: Array,
     means: Array,
     precisions: Array,
 ) -> complex:
@@ -88,7 +90,7 @@ def covariance_log_prior(
     total = 0.0 * variances[0]
     for j in range(len(at)):
         if at[j, j] >= 0:
-            total -= laws[j, 0] * np.log(variances[j]) + laws[j, 1] / variances[j]
+            total -= priors[j, 0] * np.log(variances[j]) + priors[j, 1] / variances[j]
         distance, count, sd = 0.0 * variances[0], 0, np.sqrt(variances[j])
         for a in range(len(at)):
             if a != j and at[j, a] >= 0:
@@ -101,7 +103,7 @@ def covariance_log_prior(
                             * precisions[j, a, b]
                             * (coordinates[at[j, b]] / units[0, b] - means[j, b] / sd)
                         )
-        df = laws[j, 2]
+        df = priors[j, 2]
         total -= 0.5 * (df + count) * np.log(1 + distance / df) if df > 0 else 0.5 * distance
     return total
 
@@ -112,7 +114,7 @@ def differentiate_covariance(
     order: Array,
     at: Array,
     units: Array,
-    laws: Array,
+    priors: Array,
     means: Array,
     precisions: Array,
     cov: Array,
@@ -128,7 +130,7 @@ def differentiate_covariance(
         for i in range(len(coordinates)):
             shifted[i] = coordinates[i] + (COMPLEX_STEP * 1j if i == k else 0j)
         fill_covariance(shifted, order, at, units, space[0], space[1], space[2, 0], space[3:])
-        value = covariance_log_prior(shifted, at, units, space[2, 0], laws, means, precisions)
+        value = covariance_log_prior(shifted, at, units, space[2, 0], priors, means, precisions)
         log_prior = value.real
         for a in range(size):
             for b in range(size):
@@ -145,10 +147,10 @@ def store_regression(
     j: int, slopes: Array, variance: float, at: Array, units: Array, coordinates: Array
 ) -> None:
     """Write the coordinates of an equation whose slopes and variance are free."""
-    bent = 0.0
+    inflation = 0.0
     for a in range(len(at)):
         if a != j and at[j, a] >= 0:
             coordinate = slopes[a] * units[0, a] / np.sqrt(variance)
             coordinates[at[j, a]] = coordinate
-            bent += units[1, a] * coordinate * coordinate
-    coordinates[at[j, j]] = np.log(variance * (1 + bent))
+            inflation += units[1, a] * coordinate * coordinate
+    coordinates[at[j, j]] = np.log(variance * (1 + inflation))

@@ -9,6 +9,7 @@ from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from ivsmooth._version import __version__
 
@@ -68,3 +69,9 @@ def strict_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a small function into the loops that call it, which a call for each row would slow threefold."""
     return _compile(function, fastmath=_FAST_MATH, inline="always")
+
+
+def helper(function: Function) -> Function:
+    """Compile a function only into the kernels that call it. With no wrapper for Python, it compiles faster."""
+    options = {"error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
+    return register_jitable(fastmath={"contract", "nsz"}, **options)(function)

@@ -1,9 +1,9 @@
-"""Gibbs draws for a Dirichlet-process mixture: hidden values, the rows' clusters, and the clusters themselves.
+"""Gibbs draws for a Dirichlet-process mixture: latent values, the rows' clusters, and the clusters themselves.
 
 A cluster is a chain of regressions, each error on its parents and a constant, and a mass that is gamma given its
 number of rows. The regressions' prior is written as data: `prior` holds their cross-products of the errors and a
 constant, and `dfs[k]` their number for regression k. `places[k]` lists its regressors and then k, padded with -1.
-Each row of `runs` has the first row and the end of some rows that all show what that row of `shows` says.
+Each row of `runs` has the first row and the end of some rows, on which the equations have that row of `status`.
 """
 
 import math
@@ -11,18 +11,18 @@ import math
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.kernels.jit import kernel
-from ivsmooth.kernels.lanes import LANES, Lanes, exp, helper, load, log, single, spread, store, where
+from ivsmooth.kernels.jit import helper, kernel
+from ivsmooth.kernels.simd import LANES, Lanes, broadcast, exp, load, log, simd_kernel, store, where
 from ivsmooth.kernels.triangular import back_substitute, factorise
 
-# What a run of rows shows of an equation.
-ABSENT, SEEN, HIDDEN = 0, 1, 2
+# An equation's status on a run of rows.
+ABSENT, OBSERVED, LATENT = 0, 1, 2
 _LEAST_MASS, _SPARE = 1e-30, 32
 
 
 @helper
 def _truncated_normal(low: float, high: float, rng: np.random.Generator) -> float:
-    """Draw from an interval by rejection from a normal, an exponential or a uniform law (Robert, 1995)."""
+    """Draw from an interval by rejection from a normal, an exponential or a uniform distribution (Robert, 1995)."""
     sign = 1.0
     if low + high < 0:
         sign, low, high = -1.0, -high, -low
@@ -44,10 +44,10 @@ def _truncated_normal(low: float, high: float, rng: np.random.Generator) -> floa
 
 
 @kernel
-def draw_hidden(
+def draw_latent(
     rng: np.random.Generator,
     runs: Array,
-    shows: Array,
+    status: Array,
     turns: Array,
     codes: Array,
     edges: Array,
@@ -58,18 +58,18 @@ def draw_hidden(
     latent: Array,
     errors: Array,
 ) -> None:
-    """Draw the hidden values of each equation in `turns`, given the row's other errors and its cluster."""
+    """Draw the latent values of each equation in `turns`, given the row's other errors and its cluster."""
     size = len(latent)
     lines, sds = np.empty((len(slopes), size + 1)), np.empty(len(slopes))
     for r in range(len(runs)):
         for h in turns:
-            if shows[r, h] != HIDDEN:
+            if status[r, h] != LATENT:
                 continue
             for c in range(len(slopes)):
                 for a in range(size + 1):
                     lines[c, a] = 0.0
                     for k in range(size):
-                        if shows[r, k] != ABSENT:
+                        if status[r, k] != ABSENT:
                             pull = ((k == h) - slopes[c, k, h]) / variances[c, k]
                             lines[c, a] += pull * ((k == a) - slopes[c, k, a])
                 sds[c], lines[c, h] = 1 / math.sqrt(lines[c, h] + anchors[h]), 0.0
@@ -126,13 +126,13 @@ def draw_clusters(
 
 @helper
 def _log_predictive(
-    block: Array, shows: Array, roots: Array, levels: Array, dfs: Array, places: Array, work: Array
+    block: Array, status: Array, roots: Array, levels: Array, dfs: Array, places: Array, work: Array
 ) -> Lanes:
-    """Return the log density of a block's errors in a new cluster: a product of t laws."""
-    found = spread(0)
+    """Return the log density of a block's errors in a new cluster: a product of t densities."""
+    found = broadcast(0)
     for k in range(len(dfs)):
-        near, a = spread(1), 0
-        while shows[k] != ABSENT:
+        near, a = broadcast(1), 0
+        while status[k] != ABSENT:
             score = load(block, places[k, a])
             for b in range(a):
                 score -= roots[k, a, b] * load(work, b)
@@ -148,7 +148,7 @@ def _log_predictive(
 @helper
 def choose(odds: Array, used: int, rest: float, level: Lanes) -> Lanes:
     """Return the cluster at which the sum of the odds, starting from `rest`, passes a level; -1 if `rest` does."""
-    chosen, below = spread(-1), spread(rest)
+    chosen, below = broadcast(-1), broadcast(rest)
     for c in range(used):
         own = load(odds, c)
         chosen, below = where((below <= level) & (own > 0), c, chosen), below + own
@@ -156,8 +156,8 @@ def choose(odds: Array, used: int, rest: float, level: Lanes) -> Lanes:
 
 
 @helper
-def _note_cluster(slopes: Array, variances: Array, mass: float, whiten: Array, logs: Array) -> None:
-    """Write down the matrix that turns errors into a cluster's scores, and the logs of its diagonal and the mass."""
+def _fill_whitening(slopes: Array, variances: Array, mass: float, whiten: Array, logs: Array) -> None:
+    """Fill in the matrix that turns errors into a cluster's scores, and the logs of its diagonal and the mass."""
     size = len(variances)
     logs[size] = math.log(mass)
     for k in range(size):
@@ -166,11 +166,11 @@ def _note_cluster(slopes: Array, variances: Array, mass: float, whiten: Array, l
             whiten[k, a] = ((k == a) - slopes[k, a]) / math.sqrt(variances[k])
 
 
-@kernel
+@simd_kernel
 def allocate(
     rng: np.random.Generator,
     runs: Array,
-    shows: Array,
+    status: Array,
     errors: Array,
     weights: Array,
     prior: Array,
@@ -189,41 +189,41 @@ def allocate(
     """
     size, used = len(dfs), len(masses)
     room = 2 * used + _SPARE
-    whiten, logs = np.empty((room, size, size + 1), single), np.empty((room, size + 1))
+    whiten, logs = np.empty((room, size, size + 1), np.float32), np.empty((room, size + 1))
     counts = np.zeros(room, np.int64)
     for c in range(used):
-        _note_cluster(slopes[c], variances[c], masses[c], whiten[c], logs[c])
+        _fill_whitening(slopes[c], variances[c], masses[c], whiten[c], logs[c])
     for row in range(len(labels)):
         counts[labels[row]] += 1
     roots, squares = np.empty((size, size + 1, size + 1)), np.zeros((size, 1, size + 1, size + 1))
-    levels, born, gammas = np.empty(size), np.zeros((1, size, size + 1)), np.empty((1, size))
-    born_variances, normals = np.empty((1, size)), np.empty((1, size, size))
+    levels, opened, gammas = np.empty(size), np.zeros((1, size, size + 1)), np.empty((1, size))
+    opened_variances, normals = np.empty((1, size)), np.empty((1, size, size))
     for k in range(size):
         last = _factorise_regression(squares[k, 0], prior, places[k], roots[k])
         # Here and in a cluster's density, the root of 2 pi is left out.
         levels[k] = (
             math.lgamma(dfs[k] / 2 + 0.5) - math.lgamma(dfs[k] / 2) + math.log(2**0.5 / roots[k, last, last])
         )
-    block, work = np.empty((size + 2, LANES), single), np.empty((size + 1, LANES), single)
-    odds = np.empty((room, LANES), single)
+    block, work = np.empty((size + 2, LANES), np.float32), np.empty((size + 1, LANES), np.float32)
+    odds = np.empty((room, LANES), np.float32)
     for a in range(size + 2):
         store(block, a, 1)
     for r in range(len(runs)):
-        shown = shows[r]
+        own_status = status[r]
         for start in range(runs[r, 0], runs[r, 1], LANES):
             rows, done = min(LANES, runs[r, 1] - start), 0
             for i in range(rows):
                 block[size + 1, i] = rng.random()
                 for a in range(size):
                     block[a, i] = errors[a, start + i]
-            reference = _log_predictive(block, shown, roots, levels, dfs, places, work)
+            reference = _log_predictive(block, own_status, roots, levels, dfs, places, work)
             while done < rows:
-                whole = spread(concentration)
+                whole = broadcast(concentration)
                 for c in range(used):
-                    level, distance = logs[c, size], spread(0)
+                    level, distance = logs[c, size], broadcast(0)
                     for k in range(size):
-                        if shown[k] != ABSENT:
-                            score = spread(whiten[c, k, size])
+                        if own_status[k] != ABSENT:
+                            score = broadcast(whiten[c, k, size])
                             for a in range(size):
                                 score += whiten[c, k, a] * load(block, a)
                             level, distance = level + logs[c, k], distance + score * score
@@ -253,24 +253,24 @@ def allocate(
                 counts[old] -= old >= 0
                 labels[row], counts[new], used = new, 1, max(used, new + 1)
                 for k in range(size):
-                    is_shown = 1.0 if shown[k] != ABSENT else 0.0
-                    gammas[0, k] = rng.standard_gamma((dfs[k] + is_shown) / 2)
+                    is_present = 1.0 if own_status[k] != ABSENT else 0.0
+                    gammas[0, k] = rng.standard_gamma((dfs[k] + is_present) / 2)
                     for a in range(size + 1):
                         for b in range(size + 1):
-                            squares[k, 0, a, b] = is_shown * errors[a, row] * errors[b, row]
+                            squares[k, 0, a, b] = is_present * errors[a, row] * errors[b, row]
                     for a in range(size):
                         normals[0, k, a] = rng.standard_normal()
-                draw_clusters(squares, prior, places, gammas, normals, born, born_variances)
+                draw_clusters(squares, prior, places, gammas, normals, opened, opened_variances)
                 mass = max(rng.standard_gamma(weights[row] if len(weights) else 1.0), _LEAST_MASS)
-                _note_cluster(born[0], born_variances[0], mass, whiten[new], logs[new])
-    return _close_ranks(rng, runs, shows, weights, dfs, labels, counts)
+                _fill_whitening(opened[0], opened_variances[0], mass, whiten[new], logs[new])
+    return _relabel(rng, runs, status, weights, dfs, labels, counts)
 
 
 @helper
-def _close_ranks(
+def _relabel(
     rng: np.random.Generator,
     runs: Array,
-    shows: Array,
+    status: Array,
     weights: Array,
     dfs: Array,
     labels: Array,
@@ -290,7 +290,7 @@ def _close_ranks(
         for r in range(len(runs)):
             masses[c] += sizes[r, c]
             for k in range(size):
-                gammas[c, k] += sizes[r, c] * (shows[r, k] != ABSENT)
+                gammas[c, k] += sizes[r, c] * (status[r, k] != ABSENT)
         masses[c] = max(rng.standard_gamma(masses[c]), _LEAST_MASS)
         for k in range(size):
             gammas[c, k] = rng.standard_gamma((dfs[k] + gammas[c, k]) / 2)

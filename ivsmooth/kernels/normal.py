@@ -113,7 +113,7 @@ def truncated_normal(lower: Array, upper: Array, rng: np.random.Generator) -> Ar
 
 
 def mirrored_normal(lower: Array, upper: Array, values: Array) -> Array:
-    """Move each standard normal value from its quantile in its interval to the opposite one, which keeps its law."""
+    """Move each standard normal value from quantile p of its interval to quantile 1 - p, which is as likely."""
     return _quantiles(lower, upper, values, True)
 
 

@@ -3,7 +3,7 @@
 With z the standardised log mean, the integrand is ``Poisson(y | exp(m + s z)) phi(z) P(lower < u < upper | z)``.
 Its log is concave. Where it is nearly a parabola, Gauss-Hermite nodes are placed by its mode and curvature (Liu and
 Pierce, 1994), which makes large counts the easiest. A strong correlation cuts a cliff into it, and so does a zero
-under a wide law. There Gauss-Legendre panels end at the cliff's foot and shoulder.
+under a wide distribution. There Gauss-Legendre panels end at the cliff's foot and shoulder.
 """
 
 import math
@@ -61,9 +61,9 @@ def _log_integrand(z: float, row: tuple, table: Array) -> tuple[float, float, fl
     y, log_y, m, s, lower, upper, slope = row
     mean, low, high = math.exp(min(m + s * z, 300.0)), lower - slope * z, upper - slope * z
     value, d_low, d_high = _interval(low, high, table)
-    bend = min(max(low * d_low + high * d_high + (d_low + d_high) ** 2, 0.0), 1.0)
+    curvature = min(max(low * d_low + high * d_high + (d_low + d_high) ** 2, 0.0), 1.0)
     value += y * (m + s * z - log_y) + (y - mean) - 0.5 * z * z
-    return value, s * (y - mean) - z - slope * (d_low + d_high), 1 + s * s * mean + slope * slope * bend
+    return value, s * (y - mean) - z - slope * (d_low + d_high), 1 + s * s * mean + slope * slope * curvature
 
 
 @kernel
@@ -71,17 +71,17 @@ def _mode(row: tuple, table: Array) -> tuple[float, float, float]:
     """Return the mode, the log integrand there, and its width. Newton's steps are kept in a bracket."""
     y, _, m, s = row[:4]
     z = s * (y + 0.5) * (math.log(y + 0.5) - m) / (1 + s * s * (y + 0.5))
-    low, high, value, bend = -np.inf, np.inf, 0.0, 1.0
+    low, high, value, curvature = -np.inf, np.inf, 0.0, 1.0
     for _ in range(_MOST_STEPS):
-        value, rise, bend = _log_integrand(z, row, table)
-        if not rise * rise > 1e-4 * bend:
-            return z + rise / bend, value, 1 / math.sqrt(bend)
+        value, gradient, curvature = _log_integrand(z, row, table)
+        if not gradient * gradient > 1e-4 * curvature:
+            return z + gradient / curvature, value, 1 / math.sqrt(curvature)
         # The curvature is at least one, so the mode is no further away than the slope.
-        low, high = (z, min(high, z + rise)) if rise > 0 else (max(low, z + rise), z)
-        z += rise / bend
+        low, high = (z, min(high, z + gradient)) if gradient > 0 else (max(low, z + gradient), z)
+        z += gradient / curvature
         if not low <= z <= high:
             z = 0.5 * (low + high)
-    return z, value, 1 / math.sqrt(bend)
+    return z, value, 1 / math.sqrt(curvature)
 
 
 @kernel
@@ -90,10 +90,10 @@ def _foot(mode: float, top: float, reach: float, row: tuple, table: Array) -> fl
     most = math.sqrt(2 * _FALL)
     z = mode + most * reach
     for _ in range(_MOST_STEPS):
-        value, rise, _ = _log_integrand(z, row, table)
+        value, gradient, _ = _log_integrand(z, row, table)
         if not abs(top - value - _FALL) > 1.0:
             break
-        z = min(max(z + (top - value - _FALL) / rise, mode - most), mode + most)
+        z = min(max(z + (top - value - _FALL) / gradient, mode - most), mode + most)
     return z
 
 
@@ -124,7 +124,7 @@ def fill_counts(rows: Array, rules: Array, table: Array, out: Array) -> None:
     """Fill `out` with the log probabilities, and their derivatives in each of the arguments after y.
 
     `rows` holds y, m, s, the two ends and the correlation; both are (6, n). The log probabilities are relative to
-    that of y under a Poisson law with mean y, which keeps the digits of large counts.
+    that of y under a Poisson distribution with mean y, which keeps the digits of large counts.
     """
     most = _PANEL * _MOST_BREAKS
     nodes, masses, lows, highs = np.empty(most), np.empty(most), np.empty(most), np.empty(most)

@@ -10,7 +10,7 @@ def draw_residual_variances(
     squares: Array,
     slopes: Array,
     free: Array,
-    law: Array,
+    prior: Array,
     mean: Array,
     precision: Array,
     gammas: Array,
@@ -30,9 +30,9 @@ def draw_residual_variances(
                 residual += left * squares[c, a, b] * ((1.0 if b == j else 0.0) - slopes[c, j, b])
                 if free[a] and free[b]:
                     distance += (slopes[c, j, a] - mean[a]) * precision[a, b] * (slopes[c, j, b] - mean[b])
-        if law[2] > 0:
-            factor = 2 * gammas[len(slopes)] / (law[2] + distance / variances[c, j])
-        variances[c, j] = (law[1] + 0.5 * (max(residual, 0.0) + factor * distance)) / gammas[c]
+        if prior[2] > 0:
+            factor = 2 * gammas[len(slopes)] / (prior[2] + distance / variances[c, j])
+        variances[c, j] = (prior[1] + 0.5 * (max(residual, 0.0) + factor * distance)) / gammas[c]
     return factor
 
 
@@ -68,26 +68,26 @@ def fill_normal_equations(
     at = 0
     for i in range(len(involved)):
         k = involved[i]
-        tightness = factor if k == j else 1.0
+        prior_factor = factor if k == j else 1.0
         for c in range(len(slopes)):
             inverse = 1 / variances[c, k]
-            pull = inverse * (1.0 if k == j else -slopes[c, k, j])
+            loading = inverse * (1.0 if k == j else -slopes[c, k, j])
             start = at
             for a in range(size):
                 held = 0.0 if joint[i, a] else (1.0 if a == k else 0.0) - slopes[c, k, a]
                 if held != 0:
                     for p in range(width):
-                        linear[first + p] += pull * held * products[i, c, a, p]
+                        linear[first + p] += loading * held * products[i, c, a, p]
                 if not joint[i, a]:
                     continue
                 for p in range(width):
-                    gram[at, first + p] = gram[first + p, at] = pull * products[i, c, a, p]
+                    gram[at, first + p] = gram[first + p, at] = loading * products[i, c, a, p]
                     linear[at] += gram[at, first + p] * coefs[p]
                 other = start
                 for b in range(size):
                     if joint[i, b]:
-                        gram[at, other] = inverse * (squares[i, c, a, b] + tightness * precisions[k, a, b])
-                        linear[at] += inverse * tightness * precisions[k, a, b] * means[k, b]
+                        gram[at, other] = inverse * (squares[i, c, a, b] + prior_factor * precisions[k, a, b])
+                        linear[at] += inverse * prior_factor * precisions[k, a, b] * means[k, b]
                         other += 1
                     else:
                         linear[at] += (

@@ -23,7 +23,7 @@ def overrelax(
     """Send the unknowns before `split` to the other side of their conditional mean from where they were.
 
     Their departure from their mean given the penalised ones is independent of those and of the smoothing variances.
-    So minus `share` of the old departure, plus enough of the fresh one, has the same law. The old unknowns are
+    So minus `share` of the old departure, plus enough of the fresh one, has the same distribution. The old unknowns are
     `slopes` and then `coefs`, and the rest is as `draw_block` takes it.
     """
     first, fresh = len(slopes), math.sqrt(1 - share * share)

@@ -1,4 +1,4 @@
-"""The draw of a smoothing variance that does not stick, whether the curve is straight or strongly bent.
+"""The draw of a smoothing variance that mixes well, whether the curve is straight or strongly nonlinear.
 
 A term's coefficients are ordered from those that the data determine to those that the prior does. The leading
 ones are integrated out, and the rest are held in units of their prior standard deviation. Neither then says
@@ -32,15 +32,15 @@ def _log_posterior(
     """Return the log density of a move of the log variance, and leave the leading factor in `work`.
 
     Below its square, `block` has the leading coefficients' linear term, its change for each unit by which the
-    rest are stretched, and then the rest's own linear and quadratic terms.
+    rest are scaled, and then the rest's own linear and quadratic terms.
     """
-    stretch = math.exp(0.5 * change)
+    scale = math.exp(0.5 * change)
     for i in range(size):
         for j in range(i + 1):
             work[i, j] = block[i, j]
-        work[i, i] += precision[i] / (stretch * stretch)
-        work[size, i] = block[size, i] - stretch * block[size + 1, i]
-    total = stretch * (block[size + 2, 0] - 0.5 * stretch * block[size + 2, 1])
+        work[i, i] += precision[i] / (scale * scale)
+        work[size, i] = block[size, i] - scale * block[size + 1, i]
+    total = scale * (block[size + 2, 0] - 0.5 * scale * block[size + 2, 1])
     total -= 0.5 * size * change + factorise(work, size, size + 1)
     for i in range(size):
         total += 0.5 * work[size, i] * work[size, i]

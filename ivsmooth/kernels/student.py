@@ -1,4 +1,4 @@
-"""Student's t law for any positive degrees of freedom, on the log scale, with its derivative in them.
+"""Student's t distribution for any degrees of freedom, on the log scale, with its derivative in them.
 
 SciPy has no such derivative, and its logarithms underflow in the tails, where a binary likelihood needs them.
 Near the centre a series of positive terms gives the mass between 0 and t. Further out, Gauss's continued
@@ -45,8 +45,8 @@ def _half(t: float, nu: float, log_peak: float, peak_slope: float, table: Array)
     square = t * t
     if square < 9 and square < 0.5 * nu:
         y = square / (nu + square)
-        log_spread = math.log1p(square / nu)
-        log_pdf = log_peak - 0.5 * (nu + 1) * log_spread
+        log_base = math.log1p(square / nu)
+        log_pdf = log_peak - 0.5 * (nu + 1) * log_base
         term, total, rate, total_slope, step = 1.0, 1.0, 0.0, 0.0, 1 / (nu + square)
         for k in range(_TERMS):
             term *= table[0, k] * y
@@ -56,12 +56,12 @@ def _half(t: float, nu: float, log_peak: float, peak_slope: float, table: Array)
             if term < _TOLERANCE * total:
                 break
         inner = t * math.exp(log_pdf) * total
-        pdf_slope = peak_slope - 0.5 * log_spread + 0.5 * (1 + 1 / nu) * y
+        pdf_slope = peak_slope - 0.5 * log_base + 0.5 * (1 + 1 / nu) * y
         return math.log(0.5 - inner), inner, log_pdf, -t * (pdf_slope * total + total_slope)
 
     z = nu / square
-    log_spread = math.log1p(square / nu) if t < 1e100 else 2 * math.log(t) - math.log(nu)
-    log_pdf = log_peak - 0.5 * (nu + 1) * log_spread
+    log_base = math.log1p(square / nu) if t < 1e100 else 2 * math.log(t) - math.log(nu)
+    log_pdf = log_peak - 0.5 * (nu + 1) * log_base
     top, last_top, bottom, last_bottom, gap = 1.0, 0.0, 1.0, 1.0, 1.0
     d_top = d_last_top = d_bottom = d_last_bottom = 0.0
     for k in range(_TERMS):
@@ -75,7 +75,7 @@ def _half(t: float, nu: float, log_peak: float, peak_slope: float, table: Array)
             break
     mills = (t / nu + 1 / t) * top / bottom
     log_tail = log_pdf + math.log(mills) if t < 1e100 else log_pdf + math.log(t) - math.log(nu)
-    tail_slope = peak_slope - 0.5 * log_spread + 0.5 * (nu - 1) / (nu * (1 + z))
+    tail_slope = peak_slope - 0.5 * log_base + 0.5 * (nu - 1) / (nu * (1 + z))
     tail_slope += d_top / top - d_bottom / bottom
     return log_tail, 0.5 - math.exp(log_tail), log_pdf, tail_slope * mills
 
@@ -90,13 +90,13 @@ def student_law(x: Array, shapes: Array, out: Array) -> None:
         for i in range(x.shape[1]):
             t = abs(x[s, i])
             if t < math.inf:
-                small, inner, log_pdf, drift = _half(t, nu, log_peak, peak_slope, table)
+                small, inner, log_pdf, d_quantile = _half(t, nu, log_peak, peak_slope, table)
                 large = math.log(0.5 + inner) if inner < 0.499 else math.log1p(-math.exp(small))
             else:
-                small, large, log_pdf, drift = -t, -1 / t, -t, 1 / t
+                small, large, log_pdf, d_quantile = -t, -1 / t, -t, 1 / t
             if x[s, i] < 0:
-                small, large, drift = large, small, -drift
-            out[0, s, i], out[1, s, i], out[2, s, i], out[3, s, i] = large, small, log_pdf, drift
+                small, large, d_quantile = large, small, -d_quantile
+            out[0, s, i], out[1, s, i], out[2, s, i], out[3, s, i] = large, small, log_pdf, d_quantile
 
 
 @strict_kernel
@@ -112,8 +112,8 @@ def student_quantile(p: Array, shapes: Array, out: Array) -> None:
                 out[0, s, i] = 0.0 if tail == 0.5 else (p[s, i] - 0.5) * math.inf if tail == 0 else math.nan
                 out[1, s, i] = 0.0
                 continue
-            # Start above the root: the density's power law bounds the tail, and so does a normal-like law.
-            log_target, drift = math.log(tail), 0.0
+            # Start above the root: the density's power law bounds the tail, and so does a normal-like tail.
+            log_target, d_quantile = math.log(tail), 0.0
             t = math.exp((log_peak + 0.5 * (nu - 1) * math.log(nu) - log_target) / nu)
             if nu > 2:
                 t = min(t, math.sqrt(nu * math.expm1(-2 * log_target / (nu - 1))))
@@ -122,7 +122,7 @@ def student_quantile(p: Array, shapes: Array, out: Array) -> None:
             for _ in range(200):
                 if t == math.inf:
                     break
-                log_tail, inner, log_pdf, drift = _half(t, nu, log_peak, peak_slope, table)
+                log_tail, inner, log_pdf, d_quantile = _half(t, nu, log_peak, peak_slope, table)
                 if tail > 0.4:  # The inner mass is concave in t, and the log tail is concave in log t.
                     step = math.log1p((0.5 - tail - inner) * math.exp(-log_pdf - math.log(t)))
                 else:
@@ -131,4 +131,4 @@ def student_quantile(p: Array, shapes: Array, out: Array) -> None:
                 if abs(step) < 1e-10:
                     break
             sign = 1.0 if p[s, i] > 0.5 else -1.0
-            out[0, s, i], out[1, s, i] = sign * t, sign * drift
+            out[0, s, i], out[1, s, i] = sign * t, sign * d_quantile

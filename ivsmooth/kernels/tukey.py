@@ -1,4 +1,4 @@
-"""The generalised Tukey lambda law, whose quantile function is (u^a - 1)/a - ((1 - u)^b - 1)/b.
+"""The generalised Tukey lambda distribution, whose quantile function is (u^a - 1)/a - ((1 - u)^b - 1)/b.
 
 Its distribution function is found by root-finding in log u, on the side of the median where u is the smaller
 tail, so that both tails keep their relative accuracy. The other side is the mirror image, a and b swapped.
@@ -90,10 +90,10 @@ def _lower_half(x: float, a: float, b: float, s: float) -> tuple[float, float, f
         miss = ((left - room) / a if a > 0 and room < 0.5 else first - x) - second
         step, share = miss / slope, left / slope
         growth = a * share + (1 - share) * (1 - b * u) * per_v
-        bend = 0.5 * step * growth
+        correction = 0.5 * step * growth
         if abs(step) * (1 + abs(a) + abs(b)) < 1e-6 or abs(step) < -1e-15 * s:
             # So short a step is taken by Taylor's formula, which saves evaluating everything again.
-            step *= 1 + bend
+            step *= 1 + correction
             log_pdf = s - step - math.log(slope) + growth * step
             d_a, d_b = d_a - s * left * step, d_b + log_v * right * odds * step
             return s - step, log_v + odds * step * (1 - 0.5 * step * per_v), log_pdf, d_a, -d_b
@@ -101,7 +101,9 @@ def _lower_half(x: float, a: float, b: float, s: float) -> tuple[float, float, f
             high = s
         else:
             low = s
-        s -= step / (1 - bend) if abs(bend) < 0.5 else step  # Halley's step, or far from the root Newton's.
+        s -= (
+            step / (1 - correction) if abs(correction) < 0.5 else step
+        )  # Halley's step, or far from the root Newton's.
         if not low < s < high:
             s = 0.5 * (low + high)
     return math.nan, math.nan, math.nan, math.nan, math.nan

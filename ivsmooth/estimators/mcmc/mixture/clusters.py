@@ -78,7 +78,7 @@ class MixtureDraw:
         likelihood, moments, partition = self._likelihood, self._moments, state.partition
         assert partition is not None
         assert state.latent is not None
-        kernels.draw_hidden(
+        kernels.draw_latent(
             state.rng,
             moments.runs,
             moments.status,

@@ -9,9 +9,9 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.state import Partition, State
-from ivsmooth.kernels.lanes import LANES, single
-from ivsmooth.kernels.mixture import HIDDEN
-from ivsmooth.kernels.mixture_flow import OPEN, Blocks, Metric, Prior, follow_path
+from ivsmooth.kernels.mixture import LATENT
+from ivsmooth.kernels.mixture_hmc import OPEN, CollapsedPrior, MassMatrix, RowBlocks, leapfrog
+from ivsmooth.kernels.simd import LANES
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.system import System
 
@@ -27,7 +27,7 @@ class CollapsedRows:
     turns : array of int
         The equations with unobserved values, in the order in which those must be drawn afterwards.
     moments : ClusterMoments
-    blocks : Blocks
+    blocks : RowBlocks
     rows : (B, LANES)
         The system's rows, with a block's first repeated as padding.
     gaps : slice
@@ -50,7 +50,7 @@ class CollapsedRows:
         self.gaps = likelihood.gaps.get(ordered, slice(0))
         parts = []
         for (start, stop), status in zip(moments.runs, moments.status, strict=True):
-            rows, h = np.arange(start, stop), next((int(j) for j in turns if status[j] == HIDDEN), -1)
+            rows, h = np.arange(start, stop), next((int(j) for j in turns if status[j] == LATENT), -1)
             is_wide = (
                 np.diff(edges[h])[codes[h, rows]] > _NARROW * scales[h]
                 if h >= 0
@@ -72,19 +72,19 @@ class CollapsedRows:
         self._likelihood, self._integrated = likelihood, integrated_of[self._latent_blocks]
         self._codes = codes[self._integrated[:, None], self.rows[self._latent_blocks]]
         self._is_below = edges[self._integrated[:, None], self._codes] < -OPEN
-        sides, padded_codes = np.ones(self.rows.shape, single), np.zeros(self.rows.shape, np.int32)
+        sides, padded_codes = np.ones(self.rows.shape, np.float32), np.zeros(self.rows.shape, np.int32)
         sides[self._latent_blocks], padded_codes[self._latent_blocks] = 1 - 2 * self._is_below, self._codes
         weights = self._is_real * (1.0 if system.weights is None else system.weights[self.rows])
-        self.blocks = Blocks(
+        self.blocks = RowBlocks(
             kinds,
             status,
             integrated_of,
             np.ascontiguousarray(columns[:, self.rows].transpose(1, 0, 2)),
             np.searchsorted(equations, np.arange(len(codes) + 1)),
-            weights.astype(single),
+            weights.astype(np.float32),
             sides,
             padded_codes,
-            np.full(self.rows.shape, OPEN, single),
+            np.full(self.rows.shape, OPEN, np.float32),
             np.zeros(len(kinds), dtype=bool),
             ordered,
             likelihood.covariance.recursion.order,
@@ -108,7 +108,7 @@ class CollapsedRows:
         """Return the (J, B, LANES) errors."""
         if self._follows_cuts:
             self._set_intervals(self._likelihood.edges(state.aux))
-        errors = self.moments.errors[:-1].take(self.rows, axis=1).astype(single)
+        errors = self.moments.errors[:-1].take(self.rows, axis=1).astype(np.float32)
         index = self.moments.index[self._integrated[:, None], self.rows[self._latent_blocks]]
         errors[self._integrated, self._latent_blocks] = self._ends - index
         return errors
@@ -120,7 +120,7 @@ class CollapsedRows:
         np.minimum.at(firsts, labels, keys)
         kept = np.flatnonzero(keys == firsts[labels])
         keys[kept] = -1 - labels[kept]
-        return keys.astype(single)[self.rows], firsts.astype(single)
+        return keys.astype(np.float32)[self.rows], firsts.astype(np.float32)
 
     def unpad(self, values: Array, out: Array) -> None:
         """Copy (B, LANES) values to the system's rows."""
@@ -132,16 +132,16 @@ class CollapsedRows:
         size, gaps = len(errors), state.aux[self.gaps]
         # It is a path of no steps, on which no coefficient moves and the prior does not matter.
         position, count = np.concatenate((gaps, whitened(state.partition))), len(gaps)
-        values, labels = np.empty((2, 2, *self.rows.shape), single)
-        follow_path(
+        values, labels = np.empty((2, 2, *self.rows.shape), np.float32)
+        leapfrog(
             self._without_columns,
-            Prior(gaps, np.zeros(count), np.zeros((size + 1, size + 1)), np.zeros(size)),
-            Metric(
+            CollapsedPrior(gaps, np.zeros(count), np.zeros((size + 1, size + 1)), np.zeros(size)),
+            MassMatrix(
                 np.eye(count), np.zeros(count, np.int64), np.ones((2, count)), np.zeros((2, size, size + 1))
             ),
             errors,
             *keys,
-            state.rng.random(self.rows.shape, single),
+            state.rng.random(self.rows.shape, np.float32),
             0.0,
             0,
             position,
@@ -163,7 +163,7 @@ def collapsed_layouts(
 
     `columns` are the (P, n) columns whose coefficients move, and `equations` their equations.
     """
-    with_latent = np.flatnonzero((moments.status == HIDDEN).any(axis=0)).tolist()
+    with_latent = np.flatnonzero((moments.status == LATENT).any(axis=0)).tolist()
     takes_turns = likelihood.observations.most_hidden > 1 or len(likelihood.gaps) > 1
     # Only the first in turn moves its cut points.
     turns = np.array(sorted(with_latent, key=lambda j: j not in likelihood.gaps), dtype=np.int64)
@@ -174,7 +174,7 @@ def collapsed_layouts(
 
 
 def whitened(partition: Partition) -> Array:
-    """Return the masses' coordinates and then the clusters' W, as `kernels.mixture_flow` describes them."""
+    """Return the masses' coordinates and then the clusters' W, as `kernels.mixture_hmc` describes them."""
     roots, size = np.sqrt(partition.masses), partition.variances.shape[1]
     whiten = (np.eye(size, size + 1) - partition.slopes) / np.sqrt(partition.variances)[:, :, None]
     return np.concatenate((roots + np.log(-np.expm1(-roots)), whiten.ravel()))

@@ -17,8 +17,7 @@ from ivsmooth.estimators.mcmc.mixture.collapsed import CollapsedRows, collapsed_
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.state import State, acceptance_probability, accepts, cholesky
 from ivsmooth.families.ordered import GAP_MEAN, GAP_SD
-from ivsmooth.kernels.lanes import single
-from ivsmooth.kernels.mixture_flow import Metric, Prior, follow_path
+from ivsmooth.kernels.mixture_hmc import CollapsedPrior, MassMatrix, leapfrog
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.system import System
@@ -73,7 +72,7 @@ class CollapsedHMC:
             [at.start + own for at, own in zip(system.coefs_of, chosen, strict=True)]
         )
         self._equations = np.repeat(np.arange(len(chosen)), list(map(len, chosen)))
-        columns, grams = np.zeros((len(self._coefs), system.n_rows), single), []
+        columns, grams = np.zeros((len(self._coefs), system.n_rows), np.float32), []
         for j, (predictor, own) in enumerate(zip(system.predictors, chosen, strict=True)):
             design = predictor.design
             columns[self._equations == j, predictor.rows] = design.dense(design.rows)[:, own].T
@@ -119,14 +118,14 @@ class CollapsedHMC:
         )
         return tuning
 
-    def _metric(self, at: int, precisions: Array, tuning: CollapsedHMCTuning) -> Metric:
+    def _metric(self, at: int, precisions: Array, tuning: CollapsedHMCTuning) -> MassMatrix:
         information, equations = self._informations[at]
         typical = (3 / self._likelihood.covariance.scales**2)[equations]
         factor = cholesky(information + np.diag(precisions / typical))
         directions = np.ascontiguousarray(linalg.lapack.dtrtri(factor, lower=1)[0].T)
         prior = precisions @ directions**2
         shifts = np.array([np.maximum(1 - prior / typical, 0) * tuning.shifts[equations], prior])
-        return Metric(
+        return MassMatrix(
             directions, equations, shifts, np.array([self._entries * tuning.entries, self._entry_priors])
         )
 
@@ -144,21 +143,21 @@ class CollapsedHMC:
         )
         position = np.concatenate((np.zeros(n_coefs), gaps, whitened(partition)))
         forces, shape = np.zeros((2, len(position))), (2, *layout.rows.shape)
-        labels, step = np.empty(shape, single), tuning.step * (0.6 + 0.6 * rng.random())
+        labels, step = np.empty(shape, np.float32), tuning.step * (0.6 + 0.6 * rng.random())
         steps = min(math.ceil(self._length * (0.5 + rng.random()) / tuning.step), _MOST_STEPS)
-        log_ratio = follow_path(
+        log_ratio = leapfrog(
             layout.blocks,
-            Prior(means, precisions, prior_squares(partition), self._powers),
+            CollapsedPrior(means, precisions, prior_squares(partition), self._powers),
             self._metric(at, precisions, tuning),
             layout.errors(state),
             *layout.keys(partition, rng),
-            rng.random(layout.rows.shape, single),
+            rng.random(layout.rows.shape, np.float32),
             step,
             steps,
             position,
             rng.standard_normal(len(position)),
             forces,
-            np.empty(shape, single),
+            np.empty(shape, np.float32),
             labels,
         )
         if state.is_warming:

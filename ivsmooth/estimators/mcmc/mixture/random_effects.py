@@ -11,7 +11,6 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.mixture.collapsed import CollapsedRows
 from ivsmooth.estimators.mcmc.state import Partition, State
-from ivsmooth.kernels.lanes import single
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.observations import SEEN
 from ivsmooth.system.system import System
@@ -51,7 +50,7 @@ class RandomEffectMove:
         centre, sd = linear / variance / precision, np.sqrt(1.5 / precision)
 
         errors, keys = layout.errors(state), layout.keys(partition, rng)
-        base, change = errors[self._j].copy(), np.zeros(self._system.n_rows, single)
+        base, change = errors[self._j].copy(), np.zeros(self._system.n_rows, np.float32)
 
         def evaluate(trial: Array) -> tuple[Array, Array]:
             """Return each group's log posterior over its proposal's density, and a draw of the rows' clusters."""

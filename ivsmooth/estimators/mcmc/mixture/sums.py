@@ -40,7 +40,7 @@ class ClusterMoments(RowMoments):
         self.runs = np.array([(run.rows.start, run.rows.stop) for run in runs])
         self.status = np.full((len(runs), len(system.predictors)), kinds.ABSENT)
         for status, run in zip(self.status, runs, strict=True):
-            status[run.observed], status[run.unobserved] = kinds.SEEN, kinds.HIDDEN
+            status[run.observed], status[run.unobserved] = kinds.OBSERVED, kinds.LATENT
         self.weights = np.empty(0) if system.weights is None else system.weights
         self._counted = np.ascontiguousarray(self.status.T != kinds.ABSENT)
         self._columns = [_columns(predictor.design) for predictor in system.predictors]

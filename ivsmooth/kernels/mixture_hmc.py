@@ -15,47 +15,47 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.kernels.jit import kernel
-from ivsmooth.kernels.lanes import (
+from ivsmooth.kernels.jit import helper
+from ivsmooth.kernels.mixture import ABSENT, choose
+from ivsmooth.kernels.simd import (
     LANES,
     Lanes,
+    broadcast,
     exp,
-    helper,
     load,
     log,
     scaled_tail,
-    single,
-    spread,
+    simd_kernel,
     store,
     total,
     where,
 )
-from ivsmooth.kernels.mixture import ABSENT, choose
 
 # An open interval is this wide.
 OPEN = 1e9
-_BARRED = -1e30
+_IMPOSSIBLE = -1e30
 # What each cluster's work space holds after its scores.
 _FACTOR, _MEAN, _VARIANCE, _FAR_END = range(4)
 
 
-class Blocks(NamedTuple):
-    """The rows in B blocks, within each of which the same equations are shown. Row arrays are in single precision.
+class RowBlocks(NamedTuple):
+    """The rows in B blocks, within each of which the equations have one status. Row arrays are in single precision.
 
     Attributes
     ----------
     kinds : (B,)
-        Changes wherever `shows` or `hidden` does.
-    shows : (B, J)
-    hidden : (B,)
-        The equation whose hidden value is integrated out, or -1.
+        Changes wherever `status` or `integrated` does.
+    status : (B, J)
+        Whether each equation is absent, observed or latent.
+    integrated : (B,)
+        The equation whose latent value is integrated out, or -1.
     columns : (B, P, LANES)
     starts : (J + 1,)
         Where each equation's columns begin.
     weights : (B, LANES)
         Zero in the padding.
     sides, codes : (B, LANES)
-        Whether the hidden value's interval lies above (1) or below (-1) the end at which its error is given, and
+        Whether the latent value's interval lies above (1) or below (-1) the end at which its error is given, and
         which interval that is.
     widths : (B, LANES)
         The interval's width.
@@ -71,8 +71,8 @@ class Blocks(NamedTuple):
     """
 
     kinds: Array
-    shows: Array
-    hidden: Array
+    status: Array
+    integrated: Array
     columns: Array
     starts: Array
     weights: Array
@@ -86,8 +86,8 @@ class Blocks(NamedTuple):
     anchors: Array
 
 
-class Prior(NamedTuple):
-    """The prior of a position.
+class CollapsedPrior(NamedTuple):
+    """The prior of a position on the path.
 
     Attributes
     ----------
@@ -104,14 +104,14 @@ class Prior(NamedTuple):
     powers: Array
 
 
-class Metric(NamedTuple):
-    """The parts of each coordinate's precision if all else were known: the data's, and then the prior's.
+class MassMatrix(NamedTuple):
+    """The mass matrix, as each coordinate's conditional precision in two parts: the data's, and then the prior's.
 
     Attributes
     ----------
     directions : (Q, Q)
         The columns along which the coefficients and log gaps move.
-    owners : (Q,)
+    equations : (Q,)
         Each direction's equation.
     shifts : (2, Q)
         The data's part is to be multiplied by the mean precision of that equation's error.
@@ -120,7 +120,7 @@ class Metric(NamedTuple):
     """
 
     directions: Array
-    owners: Array
+    equations: Array
     shifts: Array
     entries: Array
 
@@ -136,7 +136,7 @@ def _truncate(low: Lanes, width: Lanes, is_closed: bool) -> tuple[Lanes, Lanes, 
 
     Returns the probability as an exponent and a factor, the mean, the variance, and the density at the upper end.
     """
-    sign, high, at_high = spread(1), spread(0), spread(0)
+    sign, high, at_high = broadcast(1), broadcast(0), broadcast(0)
     if is_closed:
         sign = where(low + low + width < 0, -1, 1)
         low = where(sign < 0, 0 - low - width, low)
@@ -158,13 +158,13 @@ def _truncate(low: Lanes, width: Lanes, is_closed: bool) -> tuple[Lanes, Lanes, 
 
 
 @helper
-def _fill_terms(position: Array, shows: Array, h: int, anchor: float, terms: Array) -> None:
-    """Write down each cluster's W, and what follows from it for rows that show `shows` and hide error h.
+def _fill_terms(position: Array, status: Array, h: int, anchor: float, terms: Array) -> None:
+    """Fill in each cluster's W, and what follows from it for rows of this `status`, with error h integrated out.
 
-    Their scores are a part that the seen errors fix, plus a vector times a truncated standard normal value. Below W
-    come that vector, and then the log of the mass times the density's constant, and the hidden value's root precision.
+    Their scores are a part that the observed errors fix, plus a vector times a truncated standard normal value. Below W
+    come that vector, and then the log of the mass times the density's constant, and the latent value's root precision.
     """
-    clusters, size = len(terms), len(shows)
+    clusters, size = len(terms), len(status)
     at = len(position) - clusters * size * (size + 1)
     for c in range(clusters):
         height, precision = _softplus(position[at - clusters + c]) ** 2, anchor if h >= 0 else 1.0
@@ -172,7 +172,7 @@ def _fill_terms(position: Array, shows: Array, h: int, anchor: float, terms: Arr
             row = at + (c * size + k) * (size + 1)
             for a in range(size + 1):
                 terms[c, k, a] = position[row + a]
-            if shows[k] != ABSENT:
+            if status[k] != ABSENT:
                 height *= position[row + k]
                 precision += position[row + h] ** 2 if h >= 0 else 0.0
         root = math.sqrt(precision)
@@ -183,7 +183,7 @@ def _fill_terms(position: Array, shows: Array, h: int, anchor: float, terms: Arr
 
 @helper
 def _log_likelihood(
-    blocks: Blocks,
+    blocks: RowBlocks,
     errors: Array,
     keys: Array,
     firsts: Array,
@@ -196,14 +196,14 @@ def _log_likelihood(
 ) -> float:
     """Return the log likelihood up to a constant, and fill in its gradient and each row's unweighted value.
 
-    `errors` (J, B, LANES) are those before the position's changes; a hidden one is taken at an end of its interval,
+    `errors` (J, B, LANES) are those before the position's changes; a latent one is taken at an end of its interval,
     and if that is a moving cut point, at zero. A row may be in the clusters whose `firsts` do not exceed its key,
     or if that is negative, in the one that it names. If asked, `labels` gets a draw of the rows' clusters.
     """
     (
         kinds,
-        shows,
-        hidden,
+        status,
+        integrated,
         columns,
         starts,
         weights,
@@ -226,18 +226,22 @@ def _log_likelihood(
         cuts[1, m] = math.exp(position[n_coefs + m - 1])
         cuts[0, m + 1] = cuts[0, m] + cuts[1, m]
     terms, own = (
-        np.empty((clusters, size + 2, size + 1), single),
-        np.empty((clusters, size + 4, LANES), single),
+        np.empty((clusters, size + 2, size + 1), np.float32),
+        np.empty((clusters, size + 4, LANES), np.float32),
     )
-    odds, moved = np.empty((clusters, LANES), single), np.empty((size + 1, LANES), single)
-    d_index, sums, found = np.empty((size + 1, LANES), single), np.empty((len(position), LANES), single), 0.0
+    odds, moved = np.empty((clusters, LANES), np.float32), np.empty((size + 1, LANES), np.float32)
+    d_index, sums, found = (
+        np.empty((size + 1, LANES), np.float32),
+        np.empty((len(position), LANES), np.float32),
+        0.0,
+    )
     for at in range(len(position)):
         store(sums, at, 0)
     for b in range(len(keys)):
-        h, weight, side, key = hidden[b], load(weights, b), load(sides, b), load(keys, b)
+        h, weight, side, key = integrated[b], load(weights, b), load(sides, b), load(keys, b)
         anchor, has_cuts = anchors[h] if h >= 0 else 0.0, h >= 0 and h == ordered
         if b == 0 or kinds[b] != kinds[b - 1]:
-            _fill_terms(position, shows[b], h, anchor, terms)
+            _fill_terms(position, status[b], h, anchor, terms)
         for k in range(size):
             error = load(errors, (k, b))
             for q in range(starts[k], starts[k + 1]):
@@ -249,11 +253,11 @@ def _log_likelihood(
             moved[h, i] += cuts[0, codes[b, i]]
             moved[size, i] = cuts[1, codes[b, i]]
 
-        top = spread(_BARRED)
+        top = broadcast(_IMPOSSIBLE)
         for c in range(clusters):
-            level, mean, root = spread(terms[c, size + 1, 0]), spread(0), terms[c, size + 1, 1]
+            level, mean, root = broadcast(terms[c, size + 1, 0]), broadcast(0), terms[c, size + 1, 1]
             for k in range(size):
-                if shows[b, k] != ABSENT:
+                if status[b, k] != ABSENT:
                     score = terms[c, k, size] + terms[c, k, k] * load(moved, k)
                     for p in range(size):
                         if parent[k, p]:
@@ -268,7 +272,7 @@ def _log_likelihood(
                 likeliest = load(moved, h) - 1 / root * mean
                 level -= 0.5 * anchor * likeliest * likeliest
                 for k in range(size):
-                    if shows[b, k] != ABSENT:
+                    if status[b, k] != ABSENT:
                         score = load(own, (c, k)) - terms[c, size, k] * mean
                         store(own, (c, k), score)
                         level -= 0.5 * score * score
@@ -280,12 +284,12 @@ def _log_likelihood(
                 store(own, (c, size + _MEAN), side * mean)
                 store(own, (c, size + _VARIANCE), variance)
                 store(own, (c, size + _FAR_END), far)
-            level = where((key >= firsts[c]) | (key == -1 - c), level, _BARRED)
+            level = where((key >= firsts[c]) | (key == -1 - c), level, _IMPOSSIBLE)
             store(odds, c, level)
             top = where(level > top, level, top)
-        whole = spread(0)
+        whole = broadcast(0)
         for c in range(clusters):
-            share = where(load(odds, c) > _BARRED, exp(load(odds, c) - top), 0)
+            share = where(load(odds, c) > _IMPOSSIBLE, exp(load(odds, c) - top), 0)
             if h >= 0:
                 share *= load(own, (c, size + _FACTOR))
             store(odds, c, share)
@@ -294,17 +298,20 @@ def _log_likelihood(
             store(labels, b, choose(odds, clusters, 0.0, whole * load(uniforms, b)))
         top += log(whole)
 
-        scale, d_hidden, d_width = weight / whole, spread(0), spread(0)
+        scale, d_latent, d_width = weight / whole, broadcast(0), broadcast(0)
         for c in range(clusters):
-            share, mean, doubt = scale * load(odds, c), spread(0), spread(0)
+            share, mean, weighted_variance = scale * load(odds, c), broadcast(0), broadcast(0)
             store(sums, at_masses + c, load(sums, at_masses + c) + share)
             if h >= 0:
-                mean, doubt = load(own, (c, size + _MEAN)), share * load(own, (c, size + _VARIANCE))
-                d_hidden += terms[c, size + 1, 1] * share * mean
+                mean, weighted_variance = (
+                    load(own, (c, size + _MEAN)),
+                    share * load(own, (c, size + _VARIANCE)),
+                )
+                d_latent += terms[c, size + 1, 1] * share * mean
                 d_width += terms[c, size + 1, 1] * share * load(own, (c, size + _FAR_END))
             for turn in range(size):
                 k = order[turn]
-                if shows[b, k] == ABSENT:
+                if status[b, k] == ABSENT:
                     continue
                 row, along = at_masses + clusters + (c * size + k) * (size + 1), terms[c, size, k]
                 score = load(own, (c, k)) + along * mean
@@ -314,14 +321,14 @@ def _log_likelihood(
                 store(sums, row + k, load(sums, row + k) + share)
                 for p in range(size):
                     if parent[k, p] or p == k:
-                        product = pull * load(own, (c, p)) + along * terms[c, size, p] * doubt
+                        product = pull * load(own, (c, p)) + along * terms[c, size, p] * weighted_variance
                         store(sums, row + p, load(sums, row + p) - product)
                         if p != h:
                             store(d_index, p, load(d_index, p) + terms[c, k, p] * pull)
         for k in range(size):
-            if shows[b, k] == ABSENT:
+            if status[b, k] == ABSENT:
                 continue
-            slope = d_hidden
+            slope = d_latent
             if k != h:
                 error = load(moved, k)
                 slope = load(d_index, k) + anchors[k] * weight * error
@@ -330,7 +337,7 @@ def _log_likelihood(
                 store(sums, q, load(sums, q) + slope * load(columns, (b, q)))
         store(values, b, top)
         found += total(weight * top)
-        store(d_index, 0, d_hidden)
+        store(d_index, 0, d_latent)
         store(d_index, 1, d_width)
         for i in range(LANES if has_cuts else 0):
             cuts[2, codes[b, i]] -= d_index[0, i]
@@ -345,7 +352,7 @@ def _log_likelihood(
 
 
 @helper
-def _add_log_prior(prior: Prior, clusters: int, position: Array, gradient: Array) -> float:
+def _add_log_prior(prior: CollapsedPrior, clusters: int, position: Array, gradient: Array) -> float:
     """Return the log prior, and complete a gradient whose entries for the masses hold their shares of the rows."""
     size, first, found = len(prior.powers), len(prior.means), 0.0
     for at in range(first):
@@ -374,9 +381,9 @@ def _add_log_prior(prior: Prior, clusters: int, position: Array, gradient: Array
 
 
 @helper
-def _fill_speeds(metric: Metric, clusters: int, position: Array, out: Array) -> None:
-    """Fill `out` with each coordinate's speed: about its standard deviation if all else were known."""
-    size, first, entries = metric.entries.shape[1], len(metric.owners), metric.entries
+def _fill_speeds(metric: MassMatrix, clusters: int, position: Array, out: Array) -> None:
+    """Fill `out` with each coordinate's speed, the inverse root of its mass: about its conditional s.d."""
+    size, first, entries = metric.entries.shape[1], len(metric.equations), metric.entries
     at, found, precisions = first + clusters, 0.0, np.zeros(size + 1)
     for c in range(clusters):
         mass, out[first + c] = _softplus(position[first + c]) ** 2, 0.5
@@ -390,13 +397,13 @@ def _fill_speeds(metric: Metric, clusters: int, position: Array, out: Array) -> 
                 at += 1
     for q in range(first):
         out[q] = 1 / math.sqrt(
-            metric.shifts[0, q] * precisions[metric.owners[q]] / found + metric.shifts[1, q]
+            metric.shifts[0, q] * precisions[metric.equations[q]] / found + metric.shifts[1, q]
         )
 
 
 @helper
-def _leap(
-    metric: Metric,
+def _kick_and_drift(
+    metric: MassMatrix,
     clusters: int,
     gradient: Array,
     kick: float,
@@ -410,7 +417,7 @@ def _leap(
     The masses set the speeds of W, and both those of the coefficients. Each moves while what sets its speed is at
     rest, in an order that reads the same backwards, so the step keeps volume and can be reversed.
     """
-    size, first, speeds = metric.entries.shape[1], len(metric.owners), np.empty(len(position))
+    size, first, speeds = metric.entries.shape[1], len(metric.equations), np.empty(len(position))
     entries = size * (size + 1)
     for stage in range(3 if drift else 1):
         _fill_speeds(metric, clusters, position, speeds)
@@ -448,11 +455,11 @@ def _kinetic(momentum: Array) -> float:
     return found
 
 
-@kernel
-def follow_path(
-    blocks: Blocks,
-    prior: Prior,
-    metric: Metric,
+@simd_kernel
+def leapfrog(
+    blocks: RowBlocks,
+    prior: CollapsedPrior,
+    metric: MassMatrix,
     errors: Array,
     keys: Array,
     firsts: Array,
@@ -479,7 +486,7 @@ def follow_path(
         value += _add_log_prior(prior, len(firsts), position, gradient)
         start = value - _kinetic(momentum) if at == 0 else start
         kick, drift = step / 2 if is_end else step, step if at < steps else 0.0
-        _leap(metric, len(firsts), gradient, kick, drift, position, momentum, forces[side])
+        _kick_and_drift(metric, len(firsts), gradient, kick, drift, position, momentum, forces[side])
         if not math.isfinite(value):
             return -math.inf
     return value - _kinetic(momentum) - start

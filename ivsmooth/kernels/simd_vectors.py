@@ -1,8 +1,7 @@
-"""Arithmetic on `LANES` single-precision numbers at once, for use inside kernels.
+"""A numba type for `LANES` np.float32-precision numbers in vector registers, and its operations in LLVM's instructions.
 
-The compiler will not vectorise a loop over rows that has loops over equations and clusters inside it. With this type
-such code reads as if it were for one row, and runs on the processor's vector registers. Each function's Python body
-says what it does, and serves when compilation is switched off.
+Each function's Python body says what it does, and serves when compilation is switched off. Kernels import them from
+`simd`, which falls back on `simd_scalars` if this file fails.
 """
 
 import math
@@ -15,32 +14,27 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
-from scipy import special
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ivsmooth._arrays import Array
+from ivsmooth.kernels.jit import strict_kernel
 
 LANES = 32
 Lanes = Any
-single = np.float32
-# A helper of kernels. It has no wrapper for Python, which could not hold lanes, and compiles faster for that.
-helper: Callable[[Any], Any] = register_jitable(
-    error_model="numpy", forceinline=True, fastmath={"contract", "nsz"}, no_cfunc_wrapper=True
-)
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 
 
-class _Numbers(types.Type):
+class _FloatVector(types.Type):
     pass
 
 
-class _Marks(types.Type):
+class _MaskVector(types.Type):
     pass
 
 
-_NUMBERS, _MARKS = _Numbers("ivsmooth.lanes"), _Marks("ivsmooth.marks")
-register_model(_Numbers)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
-register_model(_Marks)(
+_FLOAT_VECTOR, _MASK_VECTOR = _FloatVector("ivsmooth.lanes"), _MaskVector("ivsmooth.mask")
+register_model(_FloatVector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+register_model(_MaskVector)(
     lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.IntType(1), LANES))
 )
 
@@ -71,14 +65,16 @@ def _define(function: Any, typer: Callable[..., Any], build: Callable[..., Any],
 
 def _define_pair(function: Any, result: Any, build: Callable[..., Any]) -> None:
     def typer(a: Any, b: Any) -> Any:
-        return result if _NUMBERS in (a, b) else None
+        return result if _FLOAT_VECTOR in (a, b) else None
 
-    _define(function, typer, build, *[(_Numbers, types.Number)] * 2)
+    _define(function, typer, build, *[(_FloatVector, types.Number)] * 2)
 
 
 for _name, _method in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _function in (getattr(operator, _name), getattr(operator, f"i{_name}")):
-        _define_pair(_function, _NUMBERS, lambda b, x, y, m=_method: getattr(b, m)(x, y, flags=("contract",)))
+        _define_pair(
+            _function, _FLOAT_VECTOR, lambda b, x, y, m=_method: getattr(b, m)(x, y, flags=("contract",))
+        )
 for _function, _sign in {
     operator.lt: "<",
     operator.le: "<=",
@@ -86,25 +82,25 @@ for _function, _sign in {
     operator.ge: ">=",
     operator.eq: "==",
 }.items():
-    _define_pair(_function, _MARKS, lambda b, x, y, sign=_sign: b.fcmp_ordered(sign, x, y))
+    _define_pair(_function, _MASK_VECTOR, lambda b, x, y, sign=_sign: b.fcmp_ordered(sign, x, y))
 for _function, _method in {operator.and_: "and_", operator.or_: "or_"}.items():
     _define(
         _function,
-        lambda a, b: _MARKS if a == b == _MARKS else None,
+        lambda a, b: _MASK_VECTOR if a == b == _MASK_VECTOR else None,
         lambda b, x, y, m=_method: getattr(b, m)(x, y),
-        [_Marks],
-        [_Marks],
+        [_MaskVector],
+        [_MaskVector],
     )
 
 
-def spread(value: float) -> Lanes:
+def broadcast(value: float) -> Lanes:
     """Return lanes that all hold one number."""
-    return np.full(LANES, value, single)
+    return np.full(LANES, value, np.float32)
 
 
-def where(marks: Lanes, first: Lanes, second: Lanes) -> Lanes:
-    """Choose the first where the marks are true, and else the second."""
-    return np.where(marks, first, second)
+def where(mask: Lanes, first: Lanes, second: Lanes) -> Lanes:
+    """Choose the first where the mask is true, and else the second."""
+    return np.where(mask, first, second)
 
 
 def total(values: Lanes) -> float:
@@ -112,15 +108,18 @@ def total(values: Lanes) -> float:
     return float(values.sum())
 
 
-def _rounded(values: Lanes) -> Lanes:
+def rounded(values: Lanes) -> Lanes:
+    """Return the nearest whole numbers."""
     return np.floor(values + 0.5)
 
 
-def _power_of_two(whole: Lanes) -> Lanes:
+def power_of_two(whole: Lanes) -> Lanes:
+    """Return two to the power of whole numbers."""
     return np.exp2(whole)
 
 
-def _rounded_log2(values: Lanes) -> Lanes:
+def rounded_log2(values: Lanes) -> Lanes:
+    """Return the whole numbers nearest to the binary logarithms."""
     return np.round(np.log2(values))
 
 
@@ -145,24 +144,30 @@ def _build_power(builder: Any, whole: Any) -> Any:
 
 
 def _build_log2(builder: Any, values: Any) -> Any:
-    root_of_half = _integers(int(single(math.sqrt(0.5)).view(np.int32)))
+    root_of_half = _integers(int(np.float32(math.sqrt(0.5)).view(np.int32)))
     above = builder.sub(builder.bitcast(values, _INTEGERS), root_of_half)
     return builder.sitofp(builder.ashr(above, _integers(23)), _FLOATS)
 
 
-_define(spread, lambda value: _NUMBERS, lambda _, value: value, [types.Number])
-_define(where, lambda marks, a, b: _NUMBERS, ir.IRBuilder.select, [_Marks], *[(_Numbers, types.Number)] * 2)
-_define(total, lambda values: types.float64, _build_total, [_Numbers])
+_define(broadcast, lambda value: _FLOAT_VECTOR, lambda _, value: value, [types.Number])
+_define(
+    where,
+    lambda mask, a, b: _FLOAT_VECTOR,
+    ir.IRBuilder.select,
+    [_MaskVector],
+    *[(_FloatVector, types.Number)] * 2,
+)
+_define(total, lambda values: types.float64, _build_total, [_FloatVector])
 for _function, _build in (
-    (_rounded, _build_rounded),
-    (_power_of_two, _build_power),
-    (_rounded_log2, _build_log2),
+    (rounded, _build_rounded),
+    (power_of_two, _build_power),
+    (rounded_log2, _build_log2),
 ):
-    _define(_function, lambda values: _NUMBERS, _build, [_Numbers])
+    _define(_function, lambda values: _FLOAT_VECTOR, _build, [_FloatVector])
 
 
 def load(array: Array, at: Any) -> Lanes:
-    """Return ``array[at]`` from a contiguous single-precision array whose last axis has `LANES` entries."""
+    """Return ``array[at]`` from a contiguous np.float32-precision array whose last axis has `LANES` entries."""
     return array[at].copy()
 
 
@@ -191,7 +196,7 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.gep(builder.bitcast(array.data, _FLOATS.as_pointer()), [offset])
 
 
-type_callable(load)(lambda _: lambda array, at: _NUMBERS if _holds_lanes(array, at) else None)
+type_callable(load)(lambda _: lambda array, at: _FLOAT_VECTOR if _holds_lanes(array, at) else None)
 type_callable(store)(lambda _: lambda array, at, values: types.none if _holds_lanes(array, at) else None)
 
 
@@ -207,47 +212,21 @@ def _lower_store(context: Any, builder: Any, signature: Any, values: Any) -> Any
     return context.get_dummy_value()
 
 
-def _tail_series() -> tuple[float, ...]:
-    """Interpolate ``Phi(-x) exp(x^2 / 2) / t`` in ``2 t - 1``, where ``t = 4 / (4 + x)``."""
-
-    def scaled(s: Any) -> Any:
-        t = (s + 1) / 2
-        return special.erfcx((4 / t - 4) / math.sqrt(2)) / (2 * t)
-
-    return tuple(
-        np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, 9)).tolist()
-    )
+@strict_kernel
+def _use_every_operation(values: Array, out: Array) -> float:
+    x = load(values, (0, 0))
+    y = (x + 1) * x / broadcast(4) - power_of_two(rounded(x)) - rounded_log2(x)
+    store(out, 0, where((x < 1) | ((x >= 2) & (x <= 3)) | (x > 4) | (x == 0), y, -1))
+    return total(x)
 
 
-# Each function below has a relative error of a few parts in ten million.
-_TAIL, _LOG_2 = _tail_series(), math.log(2)
-
-
-@helper
-def exp(x: Lanes) -> Lanes:
-    """Return the exponential of an argument held between -40 and 70, so that a product of two stays in range."""
-    x = where(x < -40, -40, where(x > 70, 70, x))
-    power = _rounded(x * (1 / _LOG_2))
-    r = x - power * _LOG_2
-    return (
-        1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
-    ) * _power_of_two(power)
-
-
-@helper
-def log(x: Lanes) -> Lanes:
-    """Return the logarithm of positive, finite numbers."""
-    power = _rounded_log2(x)
-    rest = x * _power_of_two(0 - power)
-    ratio = (rest - 1) / (rest + 1)
-    s = ratio * ratio
-    return power * _LOG_2 + ratio * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * (2 / 9)))))
-
-
-@helper
-def scaled_tail(x: Lanes) -> Lanes:
-    """Return ``Phi(-x) exp(x^2 / 2)``, for `x` of at least zero."""
-    t, c = 4 / (4 + x), _TAIL
-    s = t + t - 1
-    high = c[5] + s * (c[6] + s * (c[7] + s * (c[8] + s * c[9])))
-    return t * (c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * high)))))
+def verify() -> None:
+    """Raise an error unless the operations compile, and then agree with their Python bodies."""
+    values = np.linspace(0.3, 5.2, LANES, dtype=np.float32)[None, None]
+    found, expected = np.empty((2, 1, LANES), np.float32)
+    python = getattr(
+        _use_every_operation, "py_func", _use_every_operation
+    )  # NUMBA_DISABLE_JIT leaves a function.
+    sums = _use_every_operation(values, found), python(values, expected)
+    if not (np.allclose(found, expected, atol=1e-4) and math.isclose(*sums, rel_tol=1e-5)):
+        raise ArithmeticError("The compiled vector operations give wrong numbers.")
