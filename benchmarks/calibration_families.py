@@ -230,7 +230,7 @@ def _binary_mixture(draw: Draw, kind: str = "iv") -> None:
     (labels, means, covs, e, u, precision), anchor = _anchored_clusters(draw), 3 / draw.rows
     index = draw.index("d~", "w", "z")
     draw.data["d"] = (index + u > 0).astype(int)
-    draw.data["y"] = draw.index("", *["d"] * (kind == "iv"), "w") + e
+    draw.data["y"] = draw.index("", *(["d"] if kind == "iv" else []), "w") + e
     if kind != "iv":
         other = (
             np.nan

@@ -31,7 +31,7 @@ def main() -> None:
     with threadpool_limits(1):
         for title, build, formula, data in cases:
             cells = []
-            for settings in [{"seed": 1, "n_jobs": 1}] + [{"method": "ml"}] * ("s(" not in formula):
+            for settings in [{"seed": 1, "n_jobs": 1}] + ([] if "s(" in formula else [{"method": "ml"}]):
                 times = []
                 for _ in range(3):
                     seconds, fit = timed(lambda: build(formula, data).fit(**settings, check=False))  # noqa: B023

@@ -142,7 +142,7 @@ def main() -> None:
         if len(found := trials(name, options, deadline)):
             cells, is_met = row_of(name, options.method or method_of(name), found)
             lines.append(f"| {' | '.join(cells[heading] for heading in shown)} |")
-            missed += [name] * (not is_met)
+            missed += [] if is_met else [name]
             print(lines[-1], found["failed"].explode().value_counts().to_dict(), flush=True)
     write_table(options.write, lines)
     if missed:

@@ -84,7 +84,7 @@ class World:
     @property
     def formula(self) -> str:
         """What is fitted."""
-        return f"{self.outcome} ~ x{' + fe(g)' * bool(self.panel)} + [s(d) ~ z]"
+        return f"{self.outcome} ~ x{(' + fe(g)' if self.panel else '')} + [s(d) ~ z]"
 
 
 def _bent(s: Shocks) -> Array:

@@ -134,7 +134,8 @@ def compared(title: str, data: pd.DataFrame, rscript: str) -> str:
             cells.append(f"no answer in {MOST_SECONDS} s")
             continue
         cells.append(
-            f"{seconds / own[0]:.1f}" + " (another answer)" * (not np.allclose(answer, own[1:], rtol=1e-4))
+            f"{seconds / own[0]:.1f}"
+            + ("" if np.allclose(answer, own[1:], rtol=1e-4) else " (another answer)")
         )
     used = data[[*CONTROLS, *{"y", "d", "z", "worker", *effects}]].memory_usage().sum() / 1e6
     return f"| {title} | {own[0]:.2f} s | {' | '.join(cells)} | {megabytes(ours, data, effects) / used:.1f} |"

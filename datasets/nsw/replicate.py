@@ -29,7 +29,7 @@ def effects(fit: ivs.MLResults) -> dict[str, str]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ivs.ReliabilityWarning)
             effect = fit.treatment_effect("att", outcome="re78", method=method)
-        cells[method] = f"{effect.value:.2f} ({effect.se:.2f})" + "*" * bool(caught)
+        cells[method] = f"{effect.value:.2f} ({effect.se:.2f})" + ("*" if caught else "")
     return cells
 
 

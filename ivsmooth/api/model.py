@@ -12,7 +12,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
-from ivsmooth.system.errors import ErrorLaw
+from ivsmooth.system.errors import ErrorDistribution
 from ivsmooth.system.priors import PriorTable
 from ivsmooth.system.system import System
 
@@ -42,7 +42,7 @@ class Model:
     kept: Array = _spec_property("rows.kept", "Which of the caller's rows are in use.")
     n_dropped: int = _spec_property("rows.n_dropped", "The number of the caller's rows not in use.")
     equations: tuple[Equation, ...] = _spec_property("equations", "The equations, in the formula's order.")
-    errors: ErrorLaw | None = _spec_property("as_written.errors", "The errors' joint distribution.")
+    errors: ErrorDistribution | None = _spec_property("as_written.errors", "The errors' joint distribution.")
     uncorrelated: frozenset[frozenset[int]] = _spec_property(
         "uncorrelated", "The pairs whose correlation is zero."
     )

@@ -10,7 +10,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._options import strict_keywords
 from ivsmooth.analysis.bounds.bounds import Bounds, attrition_bounds, instrument_bounds
 from ivsmooth.analysis.checks.assumptions import give_warnings
-from ivsmooth.analysis.instruments.clusters import cluster_doubts
+from ivsmooth.analysis.instruments.clusters import cluster_warnings
 from ivsmooth.api.binary import BinaryLaplaceResults, BinaryMCMCResults, BinaryMLResults
 from ivsmooth.api.curves import CurveResults
 from ivsmooth.api.laplace import LaplaceResults
@@ -21,9 +21,9 @@ from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.table import estimate
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
-from ivsmooth.spec.codes import wild_values_blamed
 from ivsmooth.spec.controls import warn_of_intercept
 from ivsmooth.spec.kinds import BUILDERS
+from ivsmooth.spec.missing_codes import explain_outlier_failures
 from ivsmooth.system.errors import DirichletProcess, StudentT
 from ivsmooth.system.priors import Priors
 
@@ -201,10 +201,10 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
         sampling["start_params"] = start_params
         errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, "small": small}
-        with wild_values_blamed(self.spec.equations):
+        with explain_outlier_failures(self.spec.equations):
             fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
         warn_of_intercept(fit.spec)
-        for text in cluster_doubts(fit):
+        for text in cluster_warnings(fit):
             warn(text, ReliabilityWarning)
         give_warnings(fit, check)
         return results_of(self, fit)

@@ -18,7 +18,7 @@ from ivsmooth.system.parameters import Parameters
 _SAFE_GROUP = 20
 
 
-def absorbed(spec: Spec) -> Spec:
+def absorb_fixed_effects(spec: Spec) -> Spec:
     """Restate fixed effects that the system absorbs as loadings on the other coefficients."""
     if not is_absorbable(spec.equations, spec.errors):
         return spec
@@ -42,7 +42,7 @@ def absorbed(spec: Spec) -> Spec:
     return restated
 
 
-def completed(spec: Spec, parameters: Parameters) -> Parameters:
+def restore_fixed_effects(spec: Spec, parameters: Parameters) -> Parameters:
     """Add the coefficients of the loadings, if the system has absorbed the fixed effects."""
     if not is_absorbable(spec.equations, spec.errors):
         return parameters
@@ -75,7 +75,7 @@ def incidental_bias(spec: Spec) -> list[str]:
 def n_coefficients(spec: Spec, vcov: Vcov) -> tuple[int, int]:
     """Return the numbers of the outcome's observations and coefficients, for the finite-sample factors."""
     outcome = spec.equations[0]
-    n, effects = spec.rows.size(outcome.rows), vcov.on(outcome.rows).counted(outcome.fixed_effects)
+    n, effects = spec.rows.size(outcome.rows), vcov.on(outcome.rows).absorbed_df(outcome.fixed_effects)
     if outcome.trials is not None and not vcov.is_sandwich:  # A sandwich sees only the rows' scores.
         n = round(n * float(np.average(outcome.trials, weights=spec.rows.counts)))
     return n, outcome.n_estimated + len(outcome.smooths) + len(outcome.response.ancillary.names) + effects

@@ -12,30 +12,31 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole, resolve_seed
-from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias
-from ivsmooth.estimators.approximation.effects import Effects
-from ivsmooth.estimators.approximation.fields import dense_levels, effects_of
+from ivsmooth.estimators.absorbed import absorb_fixed_effects, incidental_bias, restore_fixed_effects
+from ivsmooth.estimators.approximation.large_latent_model import dense_levels, latent_gaussian_model
+from ivsmooth.estimators.approximation.latent_model import LatentGaussianModel
 from ivsmooth.estimators.approximation.profiling import split_location
-from ivsmooth.estimators.approximation.proposal import Draws, Proposal, approximate
+from ivsmooth.estimators.approximation.proposal import LaplaceProposal, ProposalDraws, laplace_proposal
 from ivsmooth.estimators.details import LaplaceDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.importance import MAX_PARETO_K, ImportanceWeights
-from ivsmooth.estimators.mcmc.chains import one_thread
+from ivsmooth.estimators.mcmc.chains import single_blas_thread
 from ivsmooth.estimators.mcmc.diagnostics import MIN_ESS, effective_degrees
 from ivsmooth.estimators.mcmc.sampling import check_memory, most_draws, with_sandwich
-from ivsmooth.estimators.mcmc.state import State
-from ivsmooth.estimators.pace import seconds_of, step_seconds, warn_if_slow
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.slow_fits import newton_step_seconds, seconds_of, warn_if_slow
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
-from ivsmooth.spec.distinct import distinct
+from ivsmooth.spec.distinct import merge_identical_rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.parameters import Points
 
 _DRAWS, _FEWEST_PROPOSALS, _MOST_ROUNDS = 4000, 2000, 4
 _MOST_DENSE_LEVELS = 1000
-# All draws get weights if that costs no more than this, in units of `Effects.row_cost`; otherwise this many first.
+# All draws get weights if that costs no more than this, in units of `LatentGaussianModel.row_cost`;
+# otherwise this many first.
 _CHEAP, _FEW = 2e8, 400
 # Their weights are nearly even if their standard deviation is at most this share of their mean.
 _EVEN = 0.35
@@ -46,7 +47,7 @@ _UNIT = 4e-9
 class ImportanceSample(NamedTuple):
     """Draws from the posterior, the diagnostics of their importance weights, and the evidence that these estimate."""
 
-    draws: Draws
+    draws: ProposalDraws
     scored: int
     ess: float
     pareto_k: float
@@ -60,7 +61,7 @@ def why_no_laplace(spec: Spec) -> str | None:
     """Return why a model has no Laplace fit, if it has none."""
     if spec.errors is not None and spec.errors.kind == "dpm":
         return "cannot fit Dirichlet-process errors, whose clusters have no mode. Use method='mcmc', or errors='t'."
-    system = distinct(spec).spec.system
+    system = merge_identical_rows(spec).spec.system
     if not system.likelihood.tractable:
         return NO_LIKELIHOOD
     if (levels := dense_levels(system)) > _MOST_DENSE_LEVELS:
@@ -73,19 +74,19 @@ def why_no_laplace(spec: Spec) -> str | None:
 
 def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = None) -> Fit:
     """Return draws from the corrected approximation, and warn if the correction has failed."""
-    draws, seed, merged = check_whole("draws", draws, 1), resolve_seed(seed), distinct(spec)
+    draws, seed, merged = check_whole("draws", draws, 1), resolve_seed(seed), merge_identical_rows(spec)
     system, rng = merged.spec.system, np.random.default_rng(seed)
     most = most_draws(system)
     count = draws or min(_DRAWS, most)
     proposals = max(count, min(_FEWEST_PROPOSALS, most))
     check_memory(system, 2 * proposals)
-    with one_thread():
-        model = effects_of(system)
+    with single_blas_thread():
+        model = latent_gaussian_model(system)
         # Where a factorisation is costly, a few draws share each value of the hyperparameters.
         copies = 4 if model.solve_cost > 2e5 else 2 if model.solve_cost > 4e4 else 1
         copies = min(copies, proposals // 500)
         warn_if_slow(_expected_seconds(model, proposals // copies), "laplace", system)
-        if (proposal := approximate(model)) is None:
+        if (proposal := laplace_proposal(model)) is None:
             raise IVSmoothError(
                 "The posterior is zero at every starting point. Check the priors against the data's scale."
             )
@@ -94,7 +95,7 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
         parameters = system.parameters(points)
         named = system.named(parameters)
         effects, aux, log_variances = (values.mean(axis=0) for values in found.draws[:3])
-        mean = State(rng, points.coefs.mean(axis=0), aux, log_variances, model.fields(effects))
+        mean = ChainState(rng, points.coefs.mean(axis=0), aux, log_variances, model.fields(effects))
         record = LaplaceDetails(
             seed=seed,
             scored=found.scored,
@@ -108,7 +109,7 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
         failure = _convergence_failure(proposal, found, named)
         edf, cautions, posterior = effective_degrees(system, points, [mean]), incidental_bias(spec), None
         if vcov.is_sandwich:
-            posterior = completed(spec, parameters)
+            posterior = restore_fixed_effects(spec, parameters)
             parameters, more = with_sandwich(spec, merged, system, points, [mean], vcov, seed)
             named, cautions = system.named(parameters), cautions + more
     for text in cautions:
@@ -116,9 +117,9 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
     if failure:
         warn(failure, ConvergenceWarning)
     return Fit(
-        absorbed(spec),
+        absorb_fixed_effects(spec),
         "laplace",
-        completed(spec, parameters),
+        restore_fixed_effects(spec, parameters),
         named,
         Posterior(),
         vcov,
@@ -130,10 +131,10 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
     )
 
 
-def _expected_seconds(model: Effects, solves: int) -> float:
+def _expected_seconds(model: LatentGaussianModel, solves: int) -> float:
     system = model.system
     x, count = np.concatenate((system.start, system.likelihood.starts()[0])), len(system.variances)
-    step = step_seconds(model.density(np.zeros(model.size), model.start_variances), x)
+    step = newton_step_seconds(model.density(np.zeros(model.size), model.start_variances), x)
     solves, solve = solves + 60 * count, _UNIT * model.solve_cost
     if solves * solve > 10 and system.large:  # How far a sparse factor fills in cannot be foreseen.
         effects, aux = np.zeros((1, 1, model.size)), x[system.n_coefs :]
@@ -144,7 +145,7 @@ def _expected_seconds(model: Effects, solves: int) -> float:
     return step * (12 if count else 8) + solves * solve + _FEW * _UNIT * model.row_cost
 
 
-def _points(model: Effects, draws: Draws) -> Points:
+def _points(model: LatentGaussianModel, draws: ProposalDraws) -> Points:
     system = model.system
     kept = [
         values[:, term.kept] for term, values in zip(system.large, model.fields(draws.effects), strict=True)
@@ -155,7 +156,7 @@ def _points(model: Effects, draws: Draws) -> Points:
 
 
 def _importance_sample(
-    proposal: Proposal, rng: np.random.Generator, count: int, groups: int, copies: int
+    proposal: LaplaceProposal, rng: np.random.Generator, count: int, groups: int, copies: int
 ) -> ImportanceSample:
     """Draw in groups that share their hyperparameters, and draw more while the weights are worth too few."""
     draws = proposal.draw(rng, groups, copies)
@@ -171,7 +172,7 @@ def _importance_sample(
             break
         more = proposal.draw(rng, groups, copies)
         logs = np.append(logs, more.log_ratio + proposal.errors(more))
-        draws = Draws(*map(np.concatenate, zip(draws, more, strict=True)))
+        draws = ProposalDraws(*map(np.concatenate, zip(draws, more, strict=True)))
     else:
         weights = ImportanceWeights(logs, copies)
     return ImportanceSample(
@@ -187,7 +188,7 @@ def _importance_sample(
 
 
 def _shifted(
-    proposal: Proposal, draws: Draws, rng: np.random.Generator, count: int, copies: int
+    proposal: LaplaceProposal, draws: ProposalDraws, rng: np.random.Generator, count: int, copies: int
 ) -> ImportanceSample | None:
     """Resample the draws to the surrogate's posterior, and shift them as a few exact weights say, if those are even."""
     weights = ImportanceWeights(draws.log_ratio, copies)
@@ -221,12 +222,14 @@ def _shift(named: dict[str, Array], mode: dict[str, Array]) -> float:
     return float(max(gaps, default=0.0))
 
 
-def _convergence_failure(proposal: Proposal, found: ImportanceSample, named: dict[str, Array]) -> str | None:
+def _convergence_failure(
+    proposal: LaplaceProposal, found: ImportanceSample, named: dict[str, Array]
+) -> str | None:
     """Say why the fit cannot be trusted, if it cannot."""
     if proposal.missed:
         model, other = proposal.target, proposal.missed[0]
         effects, _, aux = split_location(other.point.location, model.size)
-        there = _points(model, Draws.at(effects, aux, other.log_variances))
+        there = _points(model, ProposalDraws.at(effects, aux, other.log_variances))
         values = model.system.named(model.system.parameters(there))
         telling = [name for name in values if name.startswith("rho(")] or values
         name = max(telling, key=lambda name: abs(values[name][0] - named[name].mean()))

@@ -8,8 +8,8 @@ import numpy as np
 from ivsmooth._arrays import Array, chunks
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.sandwich import Vcov
-from ivsmooth.spec.distinct import Merged, distinct
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.distinct import DistinctRows, merge_identical_rows
+from ivsmooth.spec.spec import Spec, memoized
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,7 +45,7 @@ class MergedVcov(Vcov):
         )
 
 
-def merged_vcov(vcov: Vcov, spec: Spec, merged: Merged) -> Vcov:
+def merged_vcov(vcov: Vcov, spec: Spec, merged: DistinctRows) -> Vcov:
     """Return what makes a model's sandwich from the scores of its distinct rows."""
     if merged.position is None or not vcov.is_sandwich:
         return vcov
@@ -60,7 +60,7 @@ def on_distinct_rows(fit: Fit) -> Fit:
     return _on_distinct_rows(fit) or fit
 
 
-@remembered
+@memoized
 def _on_distinct_rows(fit: Fit) -> Fit | None:
     spec, vcov = fit.spec, fit.vcov
     if (
@@ -70,7 +70,7 @@ def _on_distinct_rows(fit: Fit) -> Fit | None:
         or spec.rows.counts is not None
     ):
         return None
-    merged = distinct(spec, spec.rows.sampling, vcov.groups, vcov.second)
+    merged = merge_identical_rows(spec, spec.rows.sampling, vcov.groups, vcov.second)
     if merged.first is None:
         return None
     return replace(fit, spec=merged.spec, vcov=replace(vcov.on(merged.first), counts=merged.spec.rows.counts))

@@ -148,7 +148,7 @@ class Vcov:
             sums -= self.intersections.neighbours(scores)
         return sums
 
-    def counted(self, effects: Sequence[FixedEffects]) -> int:
+    def absorbed_df(self, effects: Sequence[FixedEffects]) -> int:
         """Return the degrees of freedom that fixed effects cost. Those nested in the clusters cost none."""
         nested = [
             term

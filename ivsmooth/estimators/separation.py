@@ -17,7 +17,7 @@ from ivsmooth._wording import listing
 from ivsmooth.exceptions import IVSmoothWarning, SeparationWarning
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 from ivsmooth.system.newton import Mode
 
 PendingWarning = tuple[str, type[IVSmoothWarning]]
@@ -36,7 +36,7 @@ class OneSided(NamedTuple):
     unbounded: list[str]
 
 
-@remembered
+@memoized
 def one_sided_stages(spec: Spec) -> dict[int, OneSided]:
     """Return, by position, the first stages in which some value of an instrument leaves no choice of treatment."""
     if spec.kind not in ("iv", "switching"):

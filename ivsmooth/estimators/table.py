@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._options import check_choice
-from ivsmooth.estimators.absorbed import absorbed
+from ivsmooth.estimators.absorbed import absorb_fixed_effects
 from ivsmooth.estimators.curves.control import fit_control
 from ivsmooth.estimators.curves.moments import fit_moments
-from ivsmooth.estimators.curves.restate import for_control, for_moments, why_no_control, why_no_moments
+from ivsmooth.estimators.curves.supported_models import (
+    for_control,
+    for_moments,
+    why_no_control,
+    why_no_moments,
+)
 from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails, SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
 from ivsmooth.estimators.linear.least_squares import fit_linear
-from ivsmooth.estimators.linear.projection import projected, why_no_ols, why_not_linear
+from ivsmooth.estimators.linear.projection import as_linear_iv, why_no_ols, why_not_linear
 from ivsmooth.estimators.mcmc.choice import why_no_sampler
 from ivsmooth.estimators.mcmc.sampling import sample
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
@@ -24,7 +29,7 @@ from ivsmooth.estimators.sandwich import choose_vcov
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.joint import check_joint
-from ivsmooth.spec.reduced import is_number, reduced
+from ivsmooth.spec.reduced import is_number, reduced_form_spec
 from ivsmooth.spec.spec import Spec
 
 SAMPLING = {
@@ -57,7 +62,7 @@ class Estimator:
         From a `Spec` as written to the one that its fits are of.
     cov_type : str or None
         Its default, unless there are sampling weights.
-    is_literal : bool
+    uses_first_stages_as_written : bool
         Whether it takes the first stages as written, so that a control missing there biases it.
     """
 
@@ -68,7 +73,7 @@ class Estimator:
     options: tuple[str, ...] = ()
     restate: Callable[[Spec], Spec] = lambda spec: spec
     cov_type: str | None = "nonrobust"
-    is_literal: bool = True
+    uses_first_stages_as_written: bool = True
 
 
 def _sampler(method: str) -> Estimator:
@@ -78,14 +83,14 @@ def _sampler(method: str) -> Estimator:
         partial(sample, method=method),
         partial(why_no_sampler, method),
         (*SAMPLING,),
-        restate=absorbed,
+        restate=absorb_fixed_effects,
         cov_type=None,
     )
 
 
 def _linear(method: str, title: str, label: str, cov_type: str = "nonrobust") -> Estimator:
     refusal = why_no_ols if method == "ols" else why_not_linear
-    restate = partial(projected, instrumented=method != "ols")
+    restate = partial(as_linear_iv, instrumented=method != "ols")
     return Estimator(
         title,
         label,
@@ -93,7 +98,7 @@ def _linear(method: str, title: str, label: str, cov_type: str = "nonrobust") ->
         refusal,
         restate=restate,
         cov_type=cov_type,
-        is_literal=False,
+        uses_first_stages_as_written=False,
     )
 
 
@@ -101,9 +106,17 @@ ESTIMATORS = {
     "mcmc": _sampler("mcmc"),
     "gibbs": _sampler("gibbs"),
     "hmc": _sampler("hmc"),
-    "ml": Estimator("maximum likelihood", "ML", maximize, why_no_maximum, ("start_params",), absorbed),
+    "ml": Estimator(
+        "maximum likelihood", "ML", maximize, why_no_maximum, ("start_params",), absorb_fixed_effects
+    ),
     "laplace": Estimator(
-        "Laplace's approximation", "Laplace", fit_laplace, why_no_laplace, ("draws", "seed"), absorbed, None
+        "Laplace's approximation",
+        "Laplace",
+        fit_laplace,
+        why_no_laplace,
+        ("draws", "seed"),
+        absorb_fixed_effects,
+        None,
     ),
     "ols": _linear("ols", "least squares", "OLS"),
     "2sls": _linear("2sls", "two-stage least squares", "2SLS"),
@@ -138,7 +151,7 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
         vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
     if reason := estimator.refusal(spec):
         raise IVSmoothError(f"method={method!r} {reason}")
-    if estimator.is_literal:
+    if estimator.uses_first_stages_as_written:
         check_joint(spec)
     return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options if name in options})
 
@@ -168,7 +181,7 @@ def fit_reduced_form(fit: Fit) -> Fit:
     """
     outcomes = fit.spec.as_written.outcomes
     keeps_family = not all(map(is_number, outcomes))
-    spec, outcome = reduced(fit.spec, keeps_family), outcomes[0]
+    spec, outcome = reduced_form_spec(fit.spec, keeps_family), outcomes[0]
     if (
         not outcome.response.is_additive
         and np.isfinite(outcome.response.thresholds()).any()

@@ -18,7 +18,7 @@ from ivsmooth.families.kinds import FAMILIES
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.limits import MAX_EXPRESSION_DEPTH
 from ivsmooth.formula.scanner import QUOTED, SHRINK, Token, scan, without_arm
-from ivsmooth.formula.scope import LagSpec, Refused, Scope, check_syntax, check_trusted
+from ivsmooth.formula.scope import LagSpec, Scope, UntrustedCodeError, check_syntax, check_trusted
 from ivsmooth.formula.transforms import BUILT_IN, PYTHON
 
 SMOOTHS = ("s", "te")
@@ -161,7 +161,7 @@ class _Resolver(ast.NodeTransformer):
         if self.scope.restricted:
             try:
                 check_trusted(tree, self.scope, self._describe)
-            except Refused as refusal:
+            except UntrustedCodeError as refusal:
                 raise self.error(f"A saved formula may not run code of its own, and {refusal}.") from None
         return tree
 
@@ -324,7 +324,7 @@ class _Resolver(ast.NodeTransformer):
 
 
 def check_storable(formula: str, scope: Scope) -> None:
-    """Raise `Refused` for a formula whose syntax no context would let a saved fit use."""
+    """Raise `UntrustedCodeError` for a formula whose syntax no context would let a saved fit use."""
     for token, following in pairwise(scan(formula)):
         if token.kind == "code":
             plain = without_arm(token)[0] if following.kind == "~" else token
@@ -332,5 +332,5 @@ def check_storable(formula: str, scope: Scope) -> None:
                 plain = colons_as_commas(plain)[0]
             try:
                 check_syntax(PythonTerm(plain, scope).tree)
-            except Refused as refusal:
-                raise Refused(f"in {token.text}, {refusal}") from None
+            except UntrustedCodeError as refusal:
+                raise UntrustedCodeError(f"in {token.text}, {refusal}") from None

@@ -16,7 +16,7 @@ from ivsmooth.formula.design import Columns, LinearTerms
 from ivsmooth.formula.expressions import Expression
 from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.fixed_effects import FixedEffects, identified
-from ivsmooth.formula.outcome import Outcome, Unseen
+from ivsmooth.formula.outcome import LatentOutcome, Outcome
 from ivsmooth.formula.plan import EquationSpec
 from ivsmooth.formula.smooths import Smooth, SmoothInputs
 
@@ -211,14 +211,14 @@ class Equation:
         return list(dict.fromkeys(column for item in self.expressions for column in item.columns))
 
 
-class Coding:
+class EquationCoding:
     """What an equation learns from data before its smooths are built: its response's type, levels and contrasts.
 
     The arms of a switching model share one, or only its `outcome` if they have their own terms.
     """
 
     def __init__(
-        self, spec: EquationSpec, frame: pd.DataFrame, outcome: Outcome | Unseen | None = None
+        self, spec: EquationSpec, frame: pd.DataFrame, outcome: Outcome | LatentOutcome | None = None
     ) -> None:
         self.spec = spec
         self.outcome = outcome or Outcome(spec.response, frame)

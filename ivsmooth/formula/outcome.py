@@ -163,7 +163,7 @@ class Outcome:
                 )
 
 
-class Unseen:
+class LatentOutcome:
     """The `Outcome` of an equation for an error's scale or correlation, which has no observed response."""
 
     has_alphabetical_order = False

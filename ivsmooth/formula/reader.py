@@ -21,7 +21,7 @@ from ivsmooth.formula.plan import Plan
 from ivsmooth.formula.scope import Scope
 
 
-class Table:
+class InputData:
     """A view of a frame or a dict of columns, which converts only the columns asked for.
 
     Attributes
@@ -103,17 +103,17 @@ class Reader:
             if lag.fitted_times is not None
         }
 
-    def read(self, table: Table, names: Iterable[str]) -> pd.DataFrame:
+    def read(self, table: InputData, names: Iterable[str]) -> pd.DataFrame:
         """Return the named columns of new data, on all its rows."""
         return pd.DataFrame({name: self._column(table, name) for name in names}, pd.RangeIndex(len(table)))
 
-    def _raw_column(self, table: Table, name: str) -> pd.Series:
+    def _raw_column(self, table: InputData, name: str) -> pd.Series:
         if name not in self.lags or name in table.names:
             return table.column(name)
         inputs = LagInputs(partial(self._column, table), partial(self._raw_column, table), table.index)
         return self.lags[name].values(inputs)
 
-    def _column(self, table: Table, name: str) -> pd.Series:
+    def _column(self, table: InputData, name: str) -> pd.Series:
         fitted = self.dtypes.get(name)
         categorical = isinstance(fitted, pd.CategoricalDtype)
         column = columns.take(columns.clean(self._raw_column(table, name), name, labels=categorical))
@@ -140,7 +140,7 @@ class Reader:
         return column
 
 
-def read_fitted(table: Table, plan: Plan, scope: Scope) -> tuple[dict[str, pd.Series], Reader]:
+def read_fitted(table: InputData, plan: Plan, scope: Scope) -> tuple[dict[str, pd.Series], Reader]:
     """Clean the columns that a formula mentions. They may still share memory with the caller's data."""
     labels, bare = _roles(plan, scope)
     if scope.restricted:

@@ -51,7 +51,7 @@ class LagSpec:
         return tuple(filter(None, (self.variable, *self.by, self.time)))
 
 
-class Restricted(dict[str, Any]):
+class UntrustedContext(dict[str, Any]):
     """A context under which the formula is not trusted: see `check_trusted`.
 
     With `first_release`, ``.`` and square brackets expand as they did in the files of format 1.
@@ -91,8 +91,8 @@ class Scope:
             raise FormulaError(f"context must be a dict of names, not {a_type(context)}.")
         self.columns = dict.fromkeys(columns)
         self.dot = dict.fromkeys(dot)
-        self.restricted = isinstance(context, Restricted)
-        self.first_release = isinstance(context, Restricted) and context.first_release
+        self.restricted = isinstance(context, UntrustedContext)
+        self.first_release = isinstance(context, UntrustedContext) and context.first_release
         self.used = Context()
         self.vectors: dict[str, Any] = {}
         self.lags: dict[str, LagSpec] = {}
@@ -165,25 +165,27 @@ def _yields_to_built_in(name: str, value: Any, own: Any, called: bool) -> bool:
     return callable(value) and str(getattr(value, "__module__", "")).partition(".")[0] in _SHADOWING_LIBRARIES
 
 
-class Refused(Exception):
+class UntrustedCodeError(Exception):
     """A saved formula holds code that is not on the allow-list."""
 
 
 def check_syntax(tree: ast.expr) -> None:
-    """Raise `Refused` unless an expression is made of arithmetic, attributes and plain calls."""
+    """Raise `UntrustedCodeError` unless an expression is made of arithmetic, attributes and plain calls."""
     for node in ast.walk(tree):
         if not isinstance(node, _NODES) or (isinstance(node, ast.Dict) and None in node.keys):
-            raise Refused(f"it holds Python syntax that is not allowed there ({type(node).__name__})")
+            raise UntrustedCodeError(
+                f"it holds Python syntax that is not allowed there ({type(node).__name__})"
+            )
         if isinstance(node, ast.keyword) and (node.arg is None or node.arg == "out" or node.arg[0] == "_"):
-            raise Refused(f"it passes the argument {node.arg or '**'}")
+            raise UntrustedCodeError(f"it passes the argument {node.arg or '**'}")
         if isinstance(node, ast.Name) and node.id.startswith("__"):
-            raise Refused(f"it uses the name {node.id}")
+            raise UntrustedCodeError(f"it uses the name {node.id}")
         if isinstance(node, ast.Call) and not isinstance(node.func, ast.Name | ast.Attribute):
-            raise Refused("it calls the result of another call")
+            raise UntrustedCodeError("it calls the result of another call")
 
 
 def check_trusted(tree: ast.expr, scope: Scope, describe: Callable[[ast.AST], str]) -> None:
-    """Raise `Refused` unless an expression is arithmetic and calls of listed or supplied functions."""
+    """Raise `UntrustedCodeError` unless an expression is arithmetic and calls of listed or supplied functions."""
     check_syntax(tree)
     callees = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     date_parts: set[int] = set()
@@ -218,7 +220,9 @@ def _check_attribute(node: ast.Attribute, scope: Scope, text: str, called: bool)
         else f"lambda value: value{key}"
     )
     example = "" if owner is not None else f", with {how}"
-    raise Refused(f"it uses {text}. If you trust that, pass it as context={{{key!r}: ...}}{example}")
+    raise UntrustedCodeError(
+        f"it uses {text}. If you trust that, pass it as context={{{key!r}: ...}}{example}"
+    )
 
 
 def _check_call(node: ast.Call, scope: Scope, text: str) -> None:
@@ -233,10 +237,12 @@ def _check_call(node: ast.Call, scope: Scope, text: str) -> None:
         if not callable(function):
             function = BUILT_IN.get(node.func.id, MISSING)
         if function is MISSING:
-            raise Refused(f"it calls {text}. If you trust that, pass it as context={{{text!r}: ...}}")
+            raise UntrustedCodeError(
+                f"it calls {text}. If you trust that, pass it as context={{{text!r}: ...}}"
+            )
     most = 1 if function is BUILT_IN["exp10"] else _most_arguments(function, name)
     if most is not None and (len(node.args) > most or (isinstance(function, np.ufunc) and node.keywords)):
-        raise Refused(f"it gives {text} arguments beyond its inputs")
+        raise UntrustedCodeError(f"it gives {text} arguments beyond its inputs")
 
 
 def _numpy(name: str) -> Any:

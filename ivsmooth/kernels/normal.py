@@ -112,7 +112,7 @@ def truncated_normal(lower: Array, upper: Array, rng: np.random.Generator) -> Ar
     return _quantiles(lower, upper, rng.random(len(lower)), False)
 
 
-def mirrored_normal(lower: Array, upper: Array, values: Array) -> Array:
+def antithetic_normal(lower: Array, upper: Array, values: Array) -> Array:
     """Move each standard normal value from quantile p of its interval to quantile 1 - p, which is as likely."""
     return _quantiles(lower, upper, values, True)
 

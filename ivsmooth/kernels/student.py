@@ -81,7 +81,7 @@ def _half(t: float, nu: float, log_peak: float, peak_slope: float, table: Array)
 
 
 @strict_kernel
-def student_law(x: Array, shapes: Array, out: Array) -> None:
+def student_distribution(x: Array, shapes: Array, out: Array) -> None:
     """Fill `out` (4, S, n) with the log cdf, log sf, log pdf and d(quantile)/d(nu) at `x` (S, n)."""
     table = np.empty((4, _TERMS))
     for s in range(x.shape[0]):

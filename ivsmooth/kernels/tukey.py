@@ -110,7 +110,7 @@ def _lower_half(x: float, a: float, b: float, s: float) -> tuple[float, float, f
 
 
 @strict_kernel
-def tukey_law(x: Array, shapes: Array, out: Array) -> None:
+def tukey_distribution(x: Array, shapes: Array, out: Array) -> None:
     """Fill `out` (5, S, n) with the log cdf, log sf, log pdf and d(quantile)/d(alpha, delta) at `x`."""
     knots = np.empty((2, _KNOTS, 2))
     for s in range(x.shape[0]):

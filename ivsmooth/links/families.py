@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.kernels.student import student_law, student_quantile
-from ivsmooth.kernels.tukey import tukey_law, tukey_quantile
+from ivsmooth.kernels.student import student_distribution, student_quantile
+from ivsmooth.kernels.tukey import tukey_distribution, tukey_quantile
 
 Shapes = Array | Sequence[float]
 
@@ -65,7 +65,7 @@ class GossetFamily(LinkFamily):
 
     def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
         """See `LinkFamily.log_terms`."""
-        return _run(student_law, 4, index, shapes)
+        return _run(student_distribution, 4, index, shapes)
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
         """See `LinkFamily.quantiles`."""
@@ -80,7 +80,7 @@ class PregibonFamily(LinkFamily):
 
     def log_terms(self, index: Array, shapes: Shapes = ()) -> Array:
         """See `LinkFamily.log_terms`."""
-        return _run(tukey_law, 5, index, shapes)
+        return _run(tukey_distribution, 5, index, shapes)
 
     def quantiles(self, p: Array, shapes: Shapes = ()) -> Array:
         """See `LinkFamily.quantiles`."""

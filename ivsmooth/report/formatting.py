@@ -7,7 +7,7 @@ WIDTH = 78
 _SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-4, 1e7
 
 
-def number(value: float, digits: int = 4, spread: float | None = None) -> str:
+def number(value: float, digits: int = 4, se: float | None = None) -> str:
     """Write a number to `digits` decimals, or to more or fewer if it is far from one.
 
     Parameters
@@ -15,7 +15,7 @@ def number(value: float, digits: int = 4, spread: float | None = None) -> str:
     value : float
     digits : int
         The decimals of a number near one.
-    spread : float, optional
+    se : float, optional
         The standard error. It sets the decimals, so that an estimate, its error and its interval agree in
         them, and the error keeps two significant digits.
     """
@@ -23,7 +23,7 @@ def number(value: float, digits: int = 4, spread: float | None = None) -> str:
         return "nan"
     if math.isinf(value):
         return "inf" if value > 0 else "-inf"
-    unit = spread if spread is not None and 0 < spread < math.inf else abs(value)
+    unit = se if se is not None and 0 < se < math.inf else abs(value)
     if unit == 0:
         return f"{0:.{digits}f}"
     magnitude = math.floor(math.log10(unit))

@@ -143,7 +143,7 @@ class Estimate(StrictMethods):
         return float(self.value)
 
     def __repr__(self) -> str:
-        value, se, lower, upper = (number(x, spread=self.se) for x in (self.value, self.se, *self.conf_int()))
+        value, se, lower, upper = (number(x, se=self.se) for x in (self.value, self.se, *self.conf_int()))
         se_name = "s.e." if self.draws is None else "s.d."
         line = f"{self.name}: {value} ({se_name} {se}), 95% interval [{lower}, {upper}]"
         return "\n".join([line, *wrapped(self.caveat)])

@@ -19,8 +19,8 @@ from ivsmooth.spec.predictors import PredictorBuilder, working_offset
 from ivsmooth.spec.priors import PriorLookup, regression_priors
 from ivsmooth.spec.rowwise import is_rowwise, rowwise_likelihood
 from ivsmooth.system.absorption import Absorber
-from ivsmooth.system.covariance import Covariance, Recursion
-from ivsmooth.system.errors import DirichletProcess, ErrorLaw, NormalErrors, StudentT
+from ivsmooth.system.covariance import Covariance, RecursiveOrder
+from ivsmooth.system.errors import DirichletProcess, ErrorDistribution, NormalErrors, StudentT
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.latent_likelihood import DF_NAME
 from ivsmooth.system.likelihood import Likelihood
@@ -42,7 +42,7 @@ def assemble(
     data: pd.DataFrame,
     *,
     priors: Priors | None,
-    errors: ErrorLaw,
+    errors: ErrorDistribution,
     uncorrelated: frozenset[frozenset[int]] = frozenset(),
     weights: Array | None = None,
     repeats: Array | None = None,
@@ -92,7 +92,7 @@ def assemble(
 
     observations, recursion = (
         Observations(values, codes, weights),
-        Recursion([p.rows for p in predictors], uncorrelated),
+        RecursiveOrder([p.rows for p in predictors], uncorrelated),
     )
     likelihood: Likelihood
     if is_rowwise(equations):
@@ -146,7 +146,7 @@ def _location_and_scale(
     return location, scale
 
 
-def is_absorbable(equations: Sequence[Equation], errors: ErrorLaw | None) -> bool:
+def is_absorbable(equations: Sequence[Equation], errors: ErrorDistribution | None) -> bool:
     """Say whether fixed effects can be taken out exactly: they are common to continuous, normal equations."""
     first, smooths = equations[0], [smooth for equation in equations for smooth in equation.smooths]
     groups = [term.spec for term in first.fixed_effects]

@@ -15,19 +15,19 @@ from ivsmooth._wording import count
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.formula.atoms import SmoothSpec
 from ivsmooth.formula.columns import describe_rows
-from ivsmooth.formula.equation import Coding, Equation
+from ivsmooth.formula.equation import Equation, EquationCoding
 from ivsmooth.formula.fixed_effects import FixedEffects, singletons
 from ivsmooth.formula.labels import warn_of_guessed_order
 from ivsmooth.formula.outcome import IntervalEnds, lacks_order
 from ivsmooth.formula.plan import EquationSpec, Plan, read_formula
-from ivsmooth.formula.reader import Table, frame_of, read_fitted
+from ivsmooth.formula.reader import InputData, frame_of, read_fitted
 from ivsmooth.formula.scope import Scope
 from ivsmooth.formula.weighted import attach_weights
-from ivsmooth.spec.codes import warn_of_missing_codes, wild_values_blamed
 from ivsmooth.spec.derived import warn_of_derived_columns
 from ivsmooth.spec.error_equations import check_free_correlations, error_masks, with_error_equations
 from ivsmooth.spec.identification import OrderCondition
 from ivsmooth.spec.implied_columns import drop_redundant_implied_columns
+from ivsmooth.spec.missing_codes import explain_outlier_failures, warn_of_missing_codes
 from ivsmooth.spec.origins import explain_far_origins
 from ivsmooth.spec.panel import warn_of_lags_in_a_panel
 from ivsmooth.spec.redundancy import passes_quick_rank_check, without_redundant_columns
@@ -63,7 +63,7 @@ class Builder:
     def build(self, formula: str, data: Any, context: Mapping[str, Any] | None) -> Spec:
         """Run every step."""
         errors = resolve_errors(self.options.get("errors", "normal"))
-        table = Table(data)
+        table = InputData(data)
         weights = read_weights(table, self.options)
         named = {column.name for column in weights.values()}
         scope = Scope(
@@ -100,7 +100,7 @@ class Builder:
         # The system refuses collinear columns, before any instrument is judged.
         if not passes_quick_rank_check(spec):
             joint = _with_latent_values(spec)
-            with wild_values_blamed(equations), explain_far_origins(joint):
+            with explain_outlier_failures(equations), explain_far_origins(joint):
                 _ = joint.system
         order.enforce(spec.data)
         warn_of_missing_codes(equations)
@@ -167,7 +167,7 @@ class Builder:
                 unwanted = np.logical_or.reduce(list(gaps.values()))
                 if self.options["missing"] == "raise":
                     raise DataError(
-                        f"Values are missing on {describe_rows(unwanted, frame.index)}: {describe_gaps(gaps)}. "
+                        f"Values are missing on {describe_rows(unwanted, frame.index)}: {describe_missing(gaps)}. "
                         "Fill them in, or pass missing='drop' to leave these rows out."
                     )
                 self.check_what_is_left(unwanted, gaps)
@@ -229,7 +229,7 @@ class Builder:
         if incomplete.all():
             raise DataError(
                 f"No rows are left, because each of the {len(incomplete):,} has a missing value: "
-                f"{describe_gaps(gaps)}. Leave the emptiest columns out of the formula."
+                f"{describe_missing(gaps)}. Leave the emptiest columns out of the formula."
             )
 
 
@@ -249,7 +249,7 @@ def bind_equation(plan: Plan, j: int, frame: pd.DataFrame, mask: Array) -> Equat
     spec = plan.equations[j]
     own = frame if mask.all() else frame.loc[mask, sorted(spec.all_variables)]
     prefix = f"{spec.name}~" if j else ""
-    return Coding(spec, own).bind(
+    return EquationCoding(spec, own).bind(
         own, np.flatnonzero(mask), name=spec.name, prefix=prefix, explains=plan.explains[j]
     )
 
@@ -262,7 +262,7 @@ def _with_latent_values(spec: Spec) -> Spec:
     )
 
 
-def describe_gaps(gaps: dict[str, Array], among: Array | None = None) -> str:
+def describe_missing(gaps: dict[str, Array], among: Array | None = None) -> str:
     """Count the missing values of each column, the emptiest first."""
     counts = {name: int((gap if among is None else gap & among).sum()) for name, gap in gaps.items()}
     ranked = sorted((name for name in counts if counts[name]), key=lambda name: (-counts[name], name))

@@ -14,7 +14,13 @@ from ivsmooth.exceptions import IdentificationWarning, warn
 from ivsmooth.formula.code import OFFSET
 from ivsmooth.formula.equation import Equation, complete_rows
 from ivsmooth.formula.smooths import Smooth
-from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
+from ivsmooth.spec.linear_dependence import (
+    at_most_rows,
+    is_spanned,
+    orthonormal_basis,
+    residualize,
+    spans_constant,
+)
 from ivsmooth.spec.spec import Spec
 
 _ALPHA = 0.001  # of the test that a term predicts an equation's response
@@ -92,11 +98,11 @@ def _omitted(spec: Spec, stage: Equation, is_first_stage: bool) -> list[str]:
     if not terms and not effects:
         return []
 
-    places = some(np.arange(len(stage.rows)), _ROWS)
+    places = at_most_rows(np.arange(len(stage.rows)), _ROWS)
     frame, y = spec.data.iloc[stage.rows[places]], stage.y[places]
     parts = [_basis_columns(smooth, frame) for smooth in stage.smooths if not smooth.term.by_group]
-    basis = span(np.hstack([np.ones((len(frame), 1)), stage.linear(frame), *parts]))
-    residual, omitted = beyond(y, basis), []
+    basis = orthonormal_basis(np.hstack([np.ones((len(frame), 1)), stage.linear(frame), *parts]))
+    residual, omitted = residualize(y, basis), []
     for term, used in terms.items():
         if not complete_rows(frame, used).all():
             continue  # It is seen only on selected rows, so it cannot be added.
@@ -152,7 +158,9 @@ def _numbers(column: pd.Series) -> Array:
 
 def _predicts(columns: Array, residual: Array, basis: Array) -> bool:
     """Apply the score test that is robust to heteroskedasticity."""
-    scores = span(span(beyond(columns[:, ~is_spanned(columns, basis)], basis)) * residual[:, None])
+    scores = orthonormal_basis(
+        orthonormal_basis(residualize(columns[:, ~is_spanned(columns, basis)], basis)) * residual[:, None]
+    )
     return bool(scores.size and special.chdtrc(scores.shape[1], np.sum(scores.sum(axis=0) ** 2)) < _ALPHA)
 
 

@@ -13,7 +13,13 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term, listing
 from ivsmooth.exceptions import IdentificationError, IdentificationWarning, warn
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.probe import ROUNDING_TOLERANCE, beyond, exact_combination, some, span
+from ivsmooth.spec.linear_dependence import (
+    ROUNDING_TOLERANCE,
+    at_most_rows,
+    exact_combination,
+    orthonormal_basis,
+    residualize,
+)
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import NormalErrors
 
@@ -106,7 +112,7 @@ def _endogenous_columns(spec: Spec) -> dict[str, Equation]:
 def _sample(spec: Spec) -> tuple[dict[str, pd.Series], list[str]]:
     """Return the columns that vary on some rows where all equations count, and which are exogenous."""
     rows = spec.equations[0].rows if len(spec.outcomes) == 1 else spec.equations[-1].rows
-    frame = spec.data.iloc[np.random.default_rng(0).permutation(some(rows, _ROWS))]
+    frame = spec.data.iloc[np.random.default_rng(0).permutation(at_most_rows(rows, _ROWS))]
     values = {}
     for name, column in frame.items():
         is_label = isinstance(column.dtype, pd.CategoricalDtype)
@@ -224,7 +230,9 @@ def _functions_of_two(
         for x in _numeric_codings(values[partner], len(d)):
             alone = [np.ones(len(d)), x - x.mean(), *([np.log(x)] if x.min() > 0 else [])]
             joint = [*forms, *(form * alone[1] for form in forms), *([d / x] if ratios and x.all() else [])]
-            residuals = np.abs(beyond(columns, span(np.column_stack(alone + joint)))).max(axis=0)
+            residuals = np.abs(residualize(columns, orthonormal_basis(np.column_stack(alone + joint)))).max(
+                axis=0
+            )
             for at in np.flatnonzero(residuals < 20 * ROUNDING_TOLERANCE * typical):
                 if names[at] != partner and _needs_more_than(
                     x, columns[:, at], np.column_stack(alone), typical[at]
@@ -251,7 +259,7 @@ def _needs_more_than(x: Array, column: Array, forms: Array, typical: float) -> b
     tied = np.diff(x[order]) == 0
     if 2 * tied.sum() > len(x) and not np.diff(column[order])[tied].any():
         return False
-    return bool(np.sum(np.abs(beyond(column, span(forms))) > 0.02 * typical) >= _SUPPORT)
+    return bool(np.sum(np.abs(residualize(column, orthonormal_basis(forms))) > 0.02 * typical) >= _SUPPORT)
 
 
 def _in_a_sum(values: dict[str, pd.Series], d: Array, names: list[str]) -> Derived:

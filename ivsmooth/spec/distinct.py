@@ -10,7 +10,7 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.rows import Rows
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 
 # Fewer rows than this take no time, and merging must remove at least this share of them.
 FEWEST_ROWS, _LEAST_SAVING = 5000, 0.4
@@ -19,7 +19,7 @@ _PAIRS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Merged:
+class DistinctRows:
     """A model on its distinct rows, whose likelihood, priors and weighted averages are those of all the rows.
 
     Attributes
@@ -37,7 +37,7 @@ class Merged:
     position: Array | None = None
 
 
-def distinct(spec: Spec, *keys: Array | None) -> Merged:
+def merge_identical_rows(spec: Spec, *keys: Array | None) -> DistinctRows:
     """Merge the rows that agree in every column of the formula, and in each of the `keys`.
 
     Sampling weights are averaged over the merged rows. For a sandwich to be right on those rows alone, pass the
@@ -46,11 +46,11 @@ def distinct(spec: Spec, *keys: Array | None) -> Merged:
     merged, given = _on_columns(spec), [key for key in keys if key is not None]
     if merged is not None and given:
         merged = _merged(spec, _codes([merged.position, *given]))
-    return merged or Merged(spec)
+    return merged or DistinctRows(spec)
 
 
-@remembered
-def _on_columns(spec: Spec) -> Merged | None:
+@memoized
+def _on_columns(spec: Spec) -> DistinctRows | None:
     size = len(spec.data)
     if size < FEWEST_ROWS:
         return None
@@ -89,7 +89,7 @@ def _on_rows(record: Any, size: int) -> dict[str, Array]:
     }
 
 
-def _merged(spec: Spec, position: Array) -> Merged | None:
+def _merged(spec: Spec, position: Array) -> DistinctRows | None:
     rows, size = spec.rows, int(position.max()) + 1
     if size > (1 - _LEAST_SAVING) * len(position):
         return None
@@ -99,7 +99,7 @@ def _merged(spec: Spec, position: Array) -> Merged | None:
     data = rows.data.take(first).reset_index(drop=True)
     few = Rows(data, data.index, np.ones(size, dtype=bool), sampling=sampling, counts=counts)
     equations = tuple(_restricted(equation, first, position) for equation in spec.equations)
-    return Merged(replace(spec, rows=few, equations=equations, source=None), first, position)
+    return DistinctRows(replace(spec, rows=few, equations=equations, source=None), first, position)
 
 
 def _restricted(equation: Equation, first: Array, position: Array) -> Equation:

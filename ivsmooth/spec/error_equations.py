@@ -11,14 +11,14 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, FormulaError, IdentificationError, IdentificationWarning, warn
 from ivsmooth.families.error_parameters import Correlation, ErrorParameter, Scale
-from ivsmooth.formula.equation import Coding, Equation
+from ivsmooth.formula.equation import Equation, EquationCoding
 from ivsmooth.formula.error_parts import ErrorPart
 from ivsmooth.formula.fixed_effects import FixedEffects
-from ivsmooth.formula.outcome import Unseen, lacks_order
+from ivsmooth.formula.outcome import LatentOutcome, lacks_order
 from ivsmooth.formula.plan import EquationSpec, Plan
 from ivsmooth.spec.identification import check_coarsened
-from ivsmooth.spec.probe import beyond, is_spanned, some, span
-from ivsmooth.system.error_chain import Chain, Place
+from ivsmooth.spec.linear_dependence import at_most_rows, is_spanned, orthonormal_basis, residualize
+from ivsmooth.system.vine import CVine, Place
 
 _PROBE_ROWS = 5_000
 # Zero is far from a scale's terms if they explain this share of a constant's sum of squares.
@@ -28,7 +28,7 @@ Finder = Callable[[str, str | None], list[int]]
 """From a response's name and an arm's label to the positions of the equations meant."""
 
 
-def chain_of(equations: Sequence[Equation]) -> Chain:
+def vine_of(equations: Sequence[Equation]) -> CVine:
     """Order the C-vine: a regressor's error before its outcome's, then those on more rows, then later equations'."""
     waiting, order = list(range(len(equations))), list[int]()
     while waiting:
@@ -36,7 +36,7 @@ def chain_of(equations: Sequence[Equation]) -> Chain:
         order.append(max(free, key=lambda j: (len(equations[j].rows), j)))
         waiting.remove(order[-1])
     most = len(equations[order[0]].rows)
-    return Chain(
+    return CVine(
         tuple(
             tuple(
                 k
@@ -83,7 +83,7 @@ def with_error_equations(
     """Give each part to the later of its equations in the C-vine. Without a label, it is for every arm."""
     if not plan.error_parts:
         return tuple(equations)
-    chain, bound = chain_of(equations), dict[Place, Equation]()
+    chain, bound = vine_of(equations), dict[Place, Equation]()
     for part, spec in plan.error_parts:
         for named in product(*(find(*each) for each in part.responses)):
             place = (named[0], named[0]) if len(named) == 1 else chain.place(named)
@@ -142,7 +142,7 @@ def _bind(
             name, owner, "fixed effects hold a constant" if spec.fixed_effects else "it has no terms"
         )
     parameter = (Scale if owner is partner else Correlation)(owner.name, partner.name)
-    bound = Coding(spec, own, Unseen(parameter)).bind(
+    bound = EquationCoding(spec, own, LatentOutcome(parameter)).bind(
         own, owner.rows, name=name, prefix=f"{name}~", explains=frozenset()
     )
     bound = replace(bound, fixed_effects=tuple(FixedEffects.learn(term, own) for term in spec.fixed_effects))
@@ -174,26 +174,28 @@ def _unpenalised(equation: Equation, frame: pd.DataFrame) -> Array:
 
 def _check_relative_scale(scale: Equation, owner: Equation, data: pd.DataFrame) -> None:
     """Refuse terms that a probit's coefficients could stand in for, since only their ratio to the scale is observed."""
-    frame = data.iloc[some(owner.rows, _PROBE_ROWS)]
+    frame = data.iloc[at_most_rows(owner.rows, _PROBE_ROWS)]
     terms = _unpenalised(scale, frame)
     terms, ones = terms[:, terms.any(axis=0)], np.ones((len(frame), 1))
     if not terms.shape[1]:
         return
-    if is_spanned(ones, span(terms))[0]:
+    if is_spanned(ones, orthonormal_basis(terms))[0]:
         raise _unidentified(scale.name, owner, "its terms add up to a constant")
     if (
         not owner.response.ancillary.names
     ):  # The gaps between cut points show a scale whatever the index does.
         rng, (linear, bases) = np.random.default_rng(0), owner.design(frame)
         index = sum(
-            part @ rng.standard_normal(part.shape[1]) for part in (span(linear), bases) if part is not None
+            part @ rng.standard_normal(part.shape[1])
+            for part in (orthonormal_basis(linear), bases)
+            if part is not None
         )
-        mean = span(np.hstack([_unpenalised(owner, frame), ones[:, : len(owner.absorbed)]]))
-        moves = span(span(terms) * np.reshape(index, (-1, 1)))
+        mean = orthonormal_basis(np.hstack([_unpenalised(owner, frame), ones[:, : len(owner.absorbed)]]))
+        moves = orthonormal_basis(orthonormal_basis(terms) * np.reshape(index, (-1, 1)))
         is_one_curve = len(owner.variables | scale.variables) == 1 and bool(owner.smooths)
-        if is_one_curve or np.linalg.svd(beyond(moves, mean), compute_uv=False).min(initial=1.0) < 1e-7:
+        if is_one_curve or np.linalg.svd(residualize(moves, mean), compute_uv=False).min(initial=1.0) < 1e-7:
             raise _unidentified(scale.name, owner, f"the terms of {owner.name!r} can undo any change in it")
-    if np.mean(beyond(ones, span(terms)) ** 2) < 1 - _FAR_FROM_ZERO:
+    if np.mean(residualize(ones, orthonormal_basis(terms)) ** 2) < 1 - _FAR_FROM_ZERO:
         warn(
             f"The error of {owner.name!r} has scale one where the terms of {scale.name} are zero, which is far from "
             "the data. The coefficients' size then rests on that extrapolation, and default priors distort them. "

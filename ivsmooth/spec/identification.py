@@ -15,7 +15,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import FormulaError, IdentificationError, IdentificationWarning, warn
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.probe import spans_constant
+from ivsmooth.spec.linear_dependence import spans_constant
 
 _SAMPLE_ROWS = 5_000
 _TOLERANCE = 1e-6

@@ -7,9 +7,15 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth.formula.algebra import term_name
-from ivsmooth.formula.equation import Coding, Equation
+from ivsmooth.formula.equation import Equation, EquationCoding
 from ivsmooth.formula.plan import EquationSpec, Plan
-from ivsmooth.spec.probe import beyond, is_spanned, some, span, spans_constant
+from ivsmooth.spec.linear_dependence import (
+    at_most_rows,
+    is_spanned,
+    orthonormal_basis,
+    residualize,
+    spans_constant,
+)
 
 
 def drop_redundant_implied_columns(
@@ -38,13 +44,13 @@ def _trimmed_first_stage(
             supplied.add("Intercept")
         else:
             own = frame.iloc[stage.rows]
-            stage = Coding(replace(spec, intercept=False), own).bind(
+            stage = EquationCoding(replace(spec, intercept=False), own).bind(
                 own, stage.rows, name=stage.name, prefix=stage.prefix, explains=stage.explains
             )
     if not supplied:
         return stage
     places = [at for term, found in stage.terms.items() if term in supplied - {"Intercept"} for at in found]
-    sample = some(stage.rows, 1_000 + 2 * len(stage.columns))
+    sample = at_most_rows(stage.rows, 1_000 + 2 * len(stage.columns))
     repeats = _spanned_columns(stage, frame, sample, places)
     if repeats and len(sample) < len(stage.rows):
         repeats = _spanned_columns(stage, frame, stage.rows, places)
@@ -56,11 +62,11 @@ def _spanned_columns(stage: Equation, frame: pd.DataFrame, rows: Array, places: 
     """Find the columns among `places` that add nothing, as the second of ``d:male + d:female`` does."""
     own = frame.iloc[rows]
     design = stage.linear(own)
-    basis = span(np.hstack([stage.absorbed.matrix(own), np.delete(design, places, axis=1)]))
+    basis = orthonormal_basis(np.hstack([stage.absorbed.matrix(own), np.delete(design, places, axis=1)]))
     repeats = set()
     for at in places:
         if is_spanned(design[:, [at]], basis)[0]:
             repeats.add(at)
         else:
-            basis = np.hstack([basis, span(beyond(design[:, [at]], basis))])
+            basis = np.hstack([basis, orthonormal_basis(residualize(design[:, [at]], basis))])
     return repeats

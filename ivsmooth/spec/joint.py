@@ -8,7 +8,7 @@ from ivsmooth.exceptions import IdentificationError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.controls import warn_of_omitted_controls
 from ivsmooth.spec.derived import check_derived_responses
-from ivsmooth.spec.probe import exact_combination, some
+from ivsmooth.spec.linear_dependence import at_most_rows, exact_combination
 from ivsmooth.spec.spec import Spec
 
 
@@ -26,10 +26,10 @@ def _check_linear_identity(spec: Spec) -> None:
     equations = [spec.equations[k] for k in positions]
     if len(spec.equations) == 1 or all(equation.response.limited for equation in equations):
         return
-    rows = some(equations[0].rows, 500 + 2 * sum(len(equation.columns) for equation in equations))
+    rows = at_most_rows(equations[0].rows, 500 + 2 * sum(len(equation.columns) for equation in equations))
     found = _identity(spec, equations, rows)
     if found and len(rows) < spec.nobs:
-        found = _identity(spec, equations, some(equations[0].rows, 100 * len(rows)))
+        found = _identity(spec, equations, at_most_rows(equations[0].rows, 100 * len(rows)))
     if not found:
         return
     involved, columns = found

@@ -13,7 +13,7 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.plan import Plan
 from ivsmooth.links.link import resolve_link
 from ivsmooth.spec.builder import Builder
-from ivsmooth.spec.codes import stray_values
+from ivsmooth.spec.missing_codes import stray_values
 from ivsmooth.spec.selection import SelectionBuilder
 from ivsmooth.spec.structure import check_distinct_responses, check_recursive, check_used
 from ivsmooth.spec.switching import SwitchingBuilder

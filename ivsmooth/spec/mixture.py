@@ -8,7 +8,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.exceptions import FormulaError, IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.priors import PriorLookup, base_measure
-from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
+from ivsmooth.system.covariance import Covariance, RecursiveOrder, RegressionPriors
 from ivsmooth.system.errors import DirichletProcess
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.observations import Observations
@@ -19,7 +19,7 @@ def mixture_likelihood(
     equations: Sequence[Equation],
     predictors: Sequence[Predictor],
     observations: Observations,
-    recursion: Recursion,
+    recursion: RecursiveOrder,
     sds: Array,
     errors: DirichletProcess,
     lookup: PriorLookup,

@@ -22,7 +22,7 @@ from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.design import Design
 from ivsmooth.system.predictor import CoefficientMap, LargeTerm, Predictor, SmoothColumns, Variance
 from ivsmooth.system.priors import InverseGamma, Normal
-from ivsmooth.terms.base import Shape
+from ivsmooth.terms.base import TermPrior
 from ivsmooth.terms.fields import IndependentField
 
 MAX_DENSE = 2000
@@ -33,7 +33,7 @@ _START_SIZE = 0.3
 
 
 @dataclass
-class _TermBasis:
+class _SmoothOnRows:
     """One smooth on an equation's rows.
 
     Attributes
@@ -50,7 +50,7 @@ class _TermBasis:
     span: slice
     basis: sparse.csr_array
     by: Array | None
-    shape: Shape
+    shape: TermPrior
     first_step: float | InverseGamma | None
     weights: Array | None
     free: list[Array] = field(default_factory=list)
@@ -230,7 +230,7 @@ class PredictorBuilder:
                 "random intercept, (1|g); or lower k."
             )
 
-    def _term_basis(self, smooth: Smooth) -> _TermBasis:
+    def _term_basis(self, smooth: Smooth) -> _SmoothOnRows:
         by, inputs = smooth.by(self.data.frame), smooth.inputs(self.data.frame)
         active = slice(None) if by is None else by != 0
         shape = smooth.term.shape(
@@ -238,7 +238,7 @@ class PredictorBuilder:
         )
         stepped = shape.field is not None and shape.field.first_step is not None
         first_step = self.lookup.find("first_step", self.equation, smooth.name) if stepped else None
-        term_basis = _TermBasis(
+        term_basis = _SmoothOnRows(
             smooth,
             self.equation.span(smooth),
             smooth.basis(self.data.frame),
@@ -251,7 +251,7 @@ class PredictorBuilder:
             term_basis.free = list(shape.trend.T)
         return term_basis
 
-    def _fixed_columns(self, term_bases: list[_TermBasis]) -> fixed_columns.FixedColumns:
+    def _fixed_columns(self, term_bases: list[_SmoothOnRows]) -> fixed_columns.FixedColumns:
         equation = self.equation
         leading = ["Intercept"] * self.n_absorbed + self.columns.names
         has_intercept = leading[:1] == ["Intercept"]
@@ -277,7 +277,7 @@ class PredictorBuilder:
         if (found := np.flatnonzero(fixed_columns.redundant(factor, has_intercept))).size:
             raise fixed_columns.refuse_redundant(factor, found[0], names, equation.name, len(self.data))
         for term_basis in reversed(term_bases):
-            if term_basis.by is not None and term_basis.smooth.term.holds_level:
+            if term_basis.by is not None and term_basis.smooth.term.absorbs_main_effect:
                 left = self._within(term_basis.by[:, None])[:, 0]
                 left = left - np.average(columns * left, axis=1, weights=self.weights) @ columns
                 if np.linalg.norm(left) > 1e-7 * np.linalg.norm(term_basis.by):
@@ -338,7 +338,7 @@ class PredictorBuilder:
             "tau2", name + label, unit, self.lookup.find("tau2", self.equation, name + label, name), columns
         )
 
-    def _add_penalised(self, term_basis: _TermBasis) -> None:
+    def _add_penalised(self, term_basis: _SmoothOnRows) -> None:
         name, first = term_basis.smooth.name, self.n_columns
         if term_basis.free:
             self.lookup.described[self.equation.prefix + name] = (
@@ -359,7 +359,7 @@ class PredictorBuilder:
         columns = slice(first, self.n_columns) if self.n_columns > first else None
         self.places.append(SmoothColumns(self.equation.prefix + name, len(term_basis.free), columns))
 
-    def _add_dense(self, term_basis: _TermBasis, root: Array) -> None:
+    def _add_dense(self, term_basis: _SmoothOnRows, root: Array) -> None:
         basis = (
             term_basis.basis
             if self.absorber is None
@@ -387,7 +387,7 @@ class PredictorBuilder:
         self.n_columns += count
         return slice(self.n_columns - count, self.n_columns)
 
-    def _add_field(self, term_basis: _TermBasis) -> None:
+    def _add_field(self, term_basis: _SmoothOnRows) -> None:
         prior, name, shape = term_basis.shape.field, term_basis.smooth.name, term_basis.shape
         assert prior is not None
         assert shape.level is not None
@@ -436,7 +436,7 @@ class PredictorBuilder:
         )
 
     def _reporting(
-        self, term_bases: list[_TermBasis], fixed: fixed_columns.FixedColumns, design: Design
+        self, term_bases: list[_SmoothOnRows], fixed: fixed_columns.FixedColumns, design: Design
     ) -> CoefficientMap:
         equation, n_linear, n_plain = self.equation, self.equation.n_estimated, len(self.plain)
         # Maps the original fixed coefficients to the reported ones.

@@ -9,7 +9,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import listing, suggestion
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
-from ivsmooth.system.covariance import Recursion, RegressionPriors
+from ivsmooth.system.covariance import RecursiveOrder, RegressionPriors
 from ivsmooth.system.errors import DirichletProcess
 from ivsmooth.system.mixture import BaseMeasure, default_cluster_scale
 from ivsmooth.system.priors import ConditionalCov, InverseWishart, Matrix, Priors, PriorTable, as_matrix
@@ -84,7 +84,7 @@ def _repeat_for_arms(scale: Matrix, size: int, together: int, what: str) -> Arra
 
 
 def regression_priors(
-    lookup: PriorLookup, recursion: Recursion, units: Array, unit_variance: Array, sds: Array
+    lookup: PriorLookup, recursion: RecursiveOrder, units: Array, unit_variance: Array, sds: Array
 ) -> RegressionPriors:
     """Return the priors of the error regressions.
 
@@ -125,7 +125,7 @@ def regression_priors(
 
 
 def base_measure(
-    lookup: PriorLookup, errors: DirichletProcess, recursion: Recursion, units: Array, sds: Array
+    lookup: PriorLookup, errors: DirichletProcess, recursion: RecursiveOrder, units: Array, sds: Array
 ) -> BaseMeasure:
     """Return the distribution of a cluster's covariance, or of each arm's with the treatment."""
     given, size, together = lookup.priors.cov, len(units), int(recursion.parent.sum(axis=1).max()) + 1

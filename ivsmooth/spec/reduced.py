@@ -32,7 +32,7 @@ def is_number(equation: Equation) -> bool:
     return bool((upper - lower).max() <= 2 * equation.y.std())
 
 
-def reduced(spec: Spec, keeps_family: bool = False) -> Spec:
+def reduced_form_spec(spec: Spec, keeps_family: bool = False) -> Spec:
     """Return the model's reduced form. Its outcome is a plain number, unless it `keeps_family`."""
     spec = spec.as_written
     if spec.kind not in ("iv", "switching"):

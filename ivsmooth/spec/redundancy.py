@@ -18,7 +18,7 @@ from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.origins import centred, far_origin_error, far_variables
 from ivsmooth.spec.rowwise import is_rowwise
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 from ivsmooth.system.absorption import Absorber
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.fixed_columns import CollinearError
@@ -76,7 +76,7 @@ class LinearColumns:
         return [position for at, position in enumerate(positions) if at not in kept]
 
 
-@remembered
+@memoized
 def outcome_columns(spec: Spec) -> LinearColumns:
     """Return the columns of all the equations that count on the first one's rows."""
     first = spec.equations[0]

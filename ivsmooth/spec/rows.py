@@ -11,7 +11,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula.columns import clean, describe_rows, require_numbers, take
 from ivsmooth.formula.labels import warn_of_labels
-from ivsmooth.formula.reader import Table, align
+from ivsmooth.formula.reader import InputData, align
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Rows:
         The caller's labels of all rows.
     kept : ndarray of bool
         Which of the caller's rows are in use.
-    table : Table or None
+    table : InputData or None
         The caller's data. A saved or pickled model does not have them.
     sampling, counts : ndarray or None
         The sampling weights, whose mean is one, and the frequencies.
@@ -37,7 +37,7 @@ class Rows:
     data: pd.DataFrame
     full_index: pd.Index
     kept: Array
-    table: Table | None = None
+    table: InputData | None = None
     sampling: Array | None = None
     counts: Array | None = None
     left_out: dict[str, int] = field(default_factory=dict)

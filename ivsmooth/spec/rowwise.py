@@ -10,11 +10,11 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
 from ivsmooth.exceptions import FormulaError, IVSmoothError
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.error_equations import chain_of, error_equations_of, place_of
+from ivsmooth.spec.error_equations import error_equations_of, place_of, vine_of
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder
 from ivsmooth.spec.priors import PriorLookup
-from ivsmooth.system.errors import DirichletProcess, ErrorLaw, StudentT
+from ivsmooth.system.errors import DirichletProcess, ErrorDistribution, StudentT
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.rowwise import LOG_SCALE_SD, ErrorLayout, RowwiseLikelihood
@@ -38,13 +38,13 @@ def rowwise_likelihood(
     observations: Observations,
     sds: Array,
     *,
-    errors: ErrorLaw,
+    errors: ErrorDistribution,
     uncorrelated: frozenset[frozenset[int]],
     lookup: PriorLookup,
 ) -> RowwiseLikelihood:
     """Add the errors' predictors to the responses', whose errors have the rough working scales `sds`."""
     _check(equations, observations, errors, lookup)
-    chain, weights = chain_of(equations), observations.weights
+    chain, weights = vine_of(equations), observations.weights
     zeros = frozenset(place for pair in uncorrelated if (place := chain.place(pair)))
     if not chain.are_plain_zeros(zeros):
         j, k = next(place for place in sorted(zeros) if chain.given(place))
@@ -91,7 +91,7 @@ def _feature(equations: Sequence[Equation]) -> str:
 
 
 def _check(
-    equations: Sequence[Equation], observations: Observations, errors: ErrorLaw, lookup: PriorLookup
+    equations: Sequence[Equation], observations: Observations, errors: ErrorDistribution, lookup: PriorLookup
 ) -> None:
     """Refuse what this likelihood does not cover."""
     feature, counts = _feature(equations), [each.name for each in equations if each.response.has_own_noise]

@@ -15,8 +15,8 @@ from ivsmooth.formula.factors import Factor
 from ivsmooth.formula.labels import is_evident_order
 from ivsmooth.formula.outcome import Outcome
 from ivsmooth.formula.plan import EquationSpec, Plan
-from ivsmooth.spec.builder import Builder, describe_gaps
-from ivsmooth.spec.codes import stray_values
+from ivsmooth.spec.builder import Builder, describe_missing
+from ivsmooth.spec.missing_codes import stray_values
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import check_distinct_responses, check_recursive, check_used, find_equations
 
@@ -114,7 +114,7 @@ class SelectionBuilder(Builder):
                 )
                 raise DataError(
                     f"No {noun} rows are left, because each of the {int(rows.sum()):,} has a missing value: "
-                    f"{describe_gaps(gaps, rows)}. A row is selected where {self._rule}. {cure}"
+                    f"{describe_missing(gaps, rows)}. A row is selected where {self._rule}. {cure}"
                 )
         super().check_what_is_left(incomplete, gaps)
 

@@ -16,15 +16,15 @@ from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation, complete_rows
 from ivsmooth.formula.fixed_effects import FixedEffects, identified
 from ivsmooth.formula.outcome import lacks_order
-from ivsmooth.formula.reader import Reader, Table
+from ivsmooth.formula.reader import InputData, Reader
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.assembly import assemble
-from ivsmooth.spec.error_equations import chain_of, error_equations_of
+from ivsmooth.spec.error_equations import error_equations_of, vine_of
 from ivsmooth.spec.links import assemble_binary
 from ivsmooth.spec.rows import Rows
-from ivsmooth.system.error_chain import Chain
-from ivsmooth.system.errors import ErrorLaw
+from ivsmooth.system.errors import ErrorDistribution
 from ivsmooth.system.system import System
+from ivsmooth.system.vine import CVine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -66,7 +66,7 @@ class Spec:
     rows: Rows
     reader: Reader
     equations: tuple[Equation, ...]
-    errors: ErrorLaw | None
+    errors: ErrorDistribution | None
     uncorrelated: frozenset[frozenset[int]] = frozenset()
     endogenous: dict[str, int] = field(default_factory=dict)
     instruments: dict[str, list[str]] = field(default_factory=dict)
@@ -106,9 +106,9 @@ class Spec:
         return (*self.equations, *self.error_equations)
 
     @cached_property
-    def chain(self) -> Chain:
+    def chain(self) -> CVine:
         """The order of the errors, which says what a partial correlation is given."""
-        return chain_of(self.equations)
+        return vine_of(self.equations)
 
     @cached_property
     def pooled_outcome(self) -> Equation:
@@ -210,7 +210,7 @@ class Spec:
     ) -> tuple[pd.DataFrame, Array, pd.Index]:
         """Clean new data as the fitted data were; return the frame, its complete rows, and their labels."""
         wanted = frozenset(variables)
-        table = Table(data)
+        table = InputData(data)
         frame = self.reader.read(table, sorted(wanted))
         if equations is None:
             equations = [equation for equation in self.equations if equation.variables == wanted] or [
@@ -253,7 +253,7 @@ def _warn_of_unidentified(equation: Equation, frame: pd.DataFrame) -> None:
         )
 
 
-def remembered(function: Function) -> Function:
+def memoized(function: Function) -> Function:
     """Cache a function's results in the `memo` of its first argument, a `Spec` or a `Fit`."""
 
     @functools.wraps(function)

@@ -14,12 +14,12 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
 from ivsmooth.exceptions import DataError, FormulaError
 from ivsmooth.families.base import Family
-from ivsmooth.formula.equation import Coding, Equation, complete_rows
+from ivsmooth.formula.equation import Equation, EquationCoding, complete_rows
 from ivsmooth.formula.outcome import Outcome
 from ivsmooth.formula.plan import EquationSpec, Plan
 from ivsmooth.formula.text import are_numbers
 from ivsmooth.spec.builder import Builder, bind_equation, with_endogenous
-from ivsmooth.spec.codes import stray_values
+from ivsmooth.spec.missing_codes import stray_values
 from ivsmooth.spec.spec import Spec
 from ivsmooth.spec.structure import check_distinct_responses
 
@@ -77,7 +77,7 @@ class SwitchingBuilder(Builder):
         _check_treatment(last, treatment.response, treatment.y)
         levels, shared = (
             treatment.response.categories,
-            None if specs[0].response.arm else Coding(specs[0], frame),
+            None if specs[0].response.arm else EquationCoding(specs[0], frame),
         )
         outcome = shared.outcome if shared else Outcome(specs[0].response, frame)
         self._arms = (
@@ -89,7 +89,7 @@ class SwitchingBuilder(Builder):
         for code, (spec, level) in enumerate(zip(self._arms, levels, strict=True)):
             rows = np.flatnonzero(treatment.y == code)
             own, name = frame[sorted(spec.all_variables)].iloc[rows], f"{spec.name}[{level}]"
-            coding = shared or Coding(spec, own, outcome)
+            coding = shared or EquationCoding(spec, own, outcome)
             _check_arm(
                 coding, own, f"the arm where {treatment.name} is {level!r} ({count(len(rows), 'row')})"
             )
@@ -155,7 +155,7 @@ def _arm_codes(arms: Sequence[EquationSpec], treatment: str, levels: Sequence[An
     return cast(list[int], codes)
 
 
-def _check_arm(coding: Coding, frame: pd.DataFrame, arm: str) -> None:
+def _check_arm(coding: EquationCoding, frame: pd.DataFrame, arm: str) -> None:
     """Refuse an arm whose rows cannot show the coefficients that the pooled rows call for."""
     response, y = coding.outcome.response, coding.outcome.values(frame)
     if np.ptp(y) == 0:

@@ -9,13 +9,13 @@ import pandas as pd
 
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula.columns import clean, describe_rows, require_numbers, take
-from ivsmooth.formula.reader import Table, align
+from ivsmooth.formula.reader import InputData, align
 from ivsmooth.spec.rows import Rows
 
 KEYWORDS = ("weights", "freq_weights")
 
 
-def read_weights(table: Table, options: Mapping[str, Any]) -> dict[str, pd.Series]:
+def read_weights(table: InputData, options: Mapping[str, Any]) -> dict[str, pd.Series]:
     """Return the weights that were given, by keyword, as floats on all the caller's rows."""
     found = {}
     for keyword in KEYWORDS:

@@ -20,7 +20,7 @@ _BLOCK = 32_768
 _MOST_NODES = 64
 
 
-class Batches:
+class BatchedLikelihood:
     """Evaluates points near a centre. Cross-products are taken about it, so that no digits cancel."""
 
     def __init__(self, form: NormalForm, centre: Array) -> None:

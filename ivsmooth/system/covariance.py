@@ -54,7 +54,7 @@ class RegressionPriors:
         return priors
 
 
-class Recursion:
+class RecursiveOrder:
     """Which errors each error is regressed on.
 
     Equations observed on more rows come first, and otherwise later equations of the formula do.
@@ -85,7 +85,7 @@ class Covariance:
 
     Parameters
     ----------
-    recursion : Recursion
+    recursion : RecursiveOrder
     unit_variance : (J,) bool
     scales : (J,)
         Each error's rough standard deviation.
@@ -93,7 +93,7 @@ class Covariance:
     """
 
     def __init__(
-        self, recursion: Recursion, unit_variance: Array, scales: Array, priors: RegressionPriors
+        self, recursion: RecursiveOrder, unit_variance: Array, scales: Array, priors: RegressionPriors
     ) -> None:
         self.recursion = recursion
         self.unit_variance = unit_variance

@@ -110,12 +110,12 @@ class DirichletProcess:
             set_matrix(self, "scale")
 
 
-ErrorLaw = NormalErrors | StudentT | DirichletProcess
+ErrorDistribution = NormalErrors | StudentT | DirichletProcess
 
 
-def resolve_errors(errors: Any) -> ErrorLaw:
+def resolve_errors(errors: Any) -> ErrorDistribution:
     """Turn the `errors` keyword into a distribution."""
-    if isinstance(errors, ErrorLaw):
+    if isinstance(errors, ErrorDistribution):
         return errors
     for distribution in (NormalErrors, StudentT, DirichletProcess):
         if isinstance(errors, str) and errors == distribution.kind:
@@ -126,6 +126,6 @@ def resolve_errors(errors: Any) -> ErrorLaw:
     )
 
 
-def fixed_df(errors: ErrorLaw) -> float | None:
+def fixed_df(errors: ErrorDistribution) -> float | None:
     """Return the degrees of freedom: infinite unless the errors are t, and None if they are estimated."""
     return errors.df if isinstance(errors, StudentT) else math.inf

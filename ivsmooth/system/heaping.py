@@ -8,7 +8,7 @@ import numpy as np
 from ivsmooth.exceptions import HeapingWarning, warn
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.mixture import MixtureLikelihood, default_cluster_scale
-from ivsmooth.system.observations import SEEN
+from ivsmooth.system.observations import OBSERVED
 from ivsmooth.system.system import System
 
 # A response is examined only if its three commonest values hold this share of the rows.
@@ -32,7 +32,7 @@ def heaped_responses(system: System) -> dict[str, float]:
         else default_cluster_scale(sds)
     )
     for j, predictor in enumerate(system.predictors):
-        seen = observations.codes[j] == SEEN
+        seen = observations.codes[j] == OBSERVED
         distinct, which = np.unique(observations.values[j, seen], return_inverse=True)
         counts = np.bincount(which, None if system.weights is None else system.weights[seen]).astype(float)
         rows = counts.sum()

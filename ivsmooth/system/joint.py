@@ -18,10 +18,10 @@ from ivsmooth.families.base import Family
 from ivsmooth.families.ordered import gap_score
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system.covariance import Covariance
-from ivsmooth.system.errors import ErrorLaw, NormalErrors, StudentT
+from ivsmooth.system.errors import ErrorDistribution, NormalErrors, StudentT
 from ivsmooth.system.latent_likelihood import MAX_STARTS, LatentLikelihood
 from ivsmooth.system.likelihood import Evaluation
-from ivsmooth.system.observations import ABSENT, SEEN, LikelihoodDerivatives, Observations
+from ivsmooth.system.observations import ABSENT, OBSERVED, LikelihoodDerivatives, Observations
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.predictor import Predictor
 
@@ -61,14 +61,14 @@ class JointLikelihood(LatentLikelihood):
         responses: Sequence[Family],
         observations: Observations,
         covariance: Covariance,
-        errors: ErrorLaw,
+        errors: ErrorDistribution,
     ) -> None:
         super().__init__(predictors, responses, observations, errors, covariance.size)
         self.covariance, self.gaps = covariance, self.ancillary_at
         self.absorbed, self.is_augmented = 0, True
-        self.tractable = observations.most_hidden <= 2
+        self.tractable = observations.most_unobserved <= 2
         self.is_normal = errors == NormalErrors()
-        self.is_linear_normal = self.is_normal and not observations.most_hidden
+        self.is_linear_normal = self.is_normal and not observations.most_unobserved
         self.has_row_variables = not self.is_linear_normal
         self.scales: Array | None = None
         # One table holds every equation's edges. Estimated ones start as zeros, and the first cut point stays there.
@@ -79,7 +79,7 @@ class JointLikelihood(LatentLikelihood):
 
     @cached_property
     def _log_jacobian(self) -> Array:
-        return -np.log(self.units) @ (self.observations.codes == SEEN)
+        return -np.log(self.units) @ (self.observations.codes == OBSERVED)
 
     def observe(self, observations: Observations) -> None:
         """Replace the rows."""
@@ -102,7 +102,7 @@ class JointLikelihood(LatentLikelihood):
         """See `Likelihood.bounded_sides`."""
         codes, edges = self.observations.codes[j], self.edges(np.zeros(self.n_aux))[j]
         codes = codes[codes != ABSENT]
-        return (codes == SEEN) | (np.abs(edges[[codes, codes + 1]]) < FAR)
+        return (codes == OBSERVED) | (np.abs(edges[[codes, codes + 1]]) < FAR)
 
     def _reported_edges(self, parameters: Parameters, point: int) -> Array:
         """Return the working edges at one point, for an index from which the cut points have taken the intercept."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
-from ivsmooth.system.errors import ErrorLaw, StudentT, fixed_df
+from ivsmooth.system.errors import ErrorDistribution, StudentT, fixed_df
 from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.parameters import Parameters
@@ -44,7 +44,7 @@ class LatentLikelihood(Likelihood):
         predictors: Sequence[Predictor],
         responses: Sequence[Family],
         observations: Observations,
-        errors: ErrorLaw,
+        errors: ErrorDistribution,
         n_covariance: int,
     ) -> None:
         self.names = [predictor.name for predictor in predictors]

@@ -88,7 +88,7 @@ class MixtureLikelihood(JointLikelihood):
 
     def complete(self, parameters: Parameters, points: Points, predictors: Sequence[Predictor]) -> Parameters:
         """Add the mixture, and move its centre into the intercepts and any free scale into the coefficients."""
-        mixture = windowed(self._mixture(points.clusters), self.anchors)
+        mixture = gaussian_tilted(self._mixture(points.clusters), self.anchors)
         centres, scales = moments(mixture)[0], np.ones((len(parameters), len(predictors)))
         scalars = dict(parameters.scalars)
         for j, (predictor, response) in enumerate(zip(predictors, self.responses, strict=True)):
@@ -141,7 +141,7 @@ class MixtureLikelihood(JointLikelihood):
         """Return the rows' log likelihoods under each draw of the mixture."""
         mixture = parameters.mixture
         assert mixture is not None
-        if not self.observations.most_hidden:
+        if not self.observations.most_unobserved:
             return _log_density(
                 mixture, (self.locations + self.units * self.observations.values[:, rows].T).T - index
             )
@@ -182,7 +182,7 @@ def moments(mixture: Mixture) -> tuple[Array, Array]:
     return mean, np.einsum("sc,scjk->sjk", mixture.weights, mixture.covs) + between
 
 
-def windowed(mixture: Mixture, precisions: Array) -> Mixture:
+def gaussian_tilted(mixture: Mixture, precisions: Array) -> Mixture:
     """Return the mixture with its density multiplied by ``exp(-precisions @ error ** 2 / 2)``."""
     if not precisions.any():
         return mixture

@@ -18,7 +18,7 @@ from ivsmooth.kernels.normal import FAR
 from ivsmooth.system import intervals
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.observations import SEEN
+from ivsmooth.system.observations import OBSERVED
 from ivsmooth.system.system import System
 
 _CHUNK_ROWS, _MOST_CELLS = 8192, 200
@@ -87,7 +87,7 @@ class NormalForm:
                 return None
             cells.append(
                 ResponseCell(
-                    slice(first, last), np.flatnonzero(own == SEEN).tolist(), bounds, len(unobserved) == 2
+                    slice(first, last), np.flatnonzero(own == OBSERVED).tolist(), bounds, len(unobserved) == 2
                 )
             )
         return cls(system, cells)

@@ -13,12 +13,12 @@ from ivsmooth.kernels import conditioning
 from ivsmooth.system import intervals
 
 # The codes of a latent value that is observed, and of a row outside its equation's sample.
-SEEN, ABSENT = -1, -2
+OBSERVED, ABSENT = -1, -2
 # Working arrays for this many rows stay in the processor's cache.
 _LONGEST_RUN = 8192
 
 
-class Run(NamedTuple):
+class ObservationPattern(NamedTuple):
     """Neighbouring rows, the equations whose latent values they observe, and those that they only bound."""
 
     rows: slice
@@ -53,7 +53,7 @@ class Observations:
     values : (J, rows)
         The latent values, where they are observed.
     codes : (J, rows)
-        `SEEN`, `ABSENT`, or the interval in which the latent value lies.
+        `OBSERVED`, `ABSENT`, or the interval in which the latent value lies.
     weights : (rows,) or None
         What multiplies each row's log likelihood.
     """
@@ -63,22 +63,24 @@ class Observations:
     weights: Array | None = None
 
     @cached_property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[ObservationPattern]:
         """The rows, split wherever their pattern changes."""
         kinds = np.minimum(self.codes, 0)
         changes = np.flatnonzero((kinds[:, 1:] != kinds[:, :-1]).any(axis=0)) + 1
         runs = []
         for first, last in pairwise([0, *changes.tolist(), kinds.shape[1]]):
             observed, unobserved = (
-                np.flatnonzero(kinds[:, first] == SEEN),
+                np.flatnonzero(kinds[:, first] == OBSERVED),
                 np.flatnonzero(kinds[:, first] == 0),
             )
             for start in range(first, last, _LONGEST_RUN):
-                runs.append(Run(slice(start, min(start + _LONGEST_RUN, last)), observed, unobserved))
+                runs.append(
+                    ObservationPattern(slice(start, min(start + _LONGEST_RUN, last)), observed, unobserved)
+                )
         return runs
 
     @property
-    def most_hidden(self) -> int:
+    def most_unobserved(self) -> int:
         """The largest number of unobserved latent values in one row."""
         return max(len(run.unobserved) for run in self.runs)
 
@@ -91,7 +93,7 @@ class Observations:
         return Observations(self.values[:, rows].copy(), self.codes[:, rows].copy())
 
     def condition(
-        self, run: Run, index: Array, cov: Array, edges: Array, values: Array | None = None
+        self, run: ObservationPattern, index: Array, cov: Array, edges: Array, values: Array | None = None
     ) -> ConditionalErrors:
         """Condition a run's unobserved values on its observed ones, which are in `values` if that is given."""
         rows, swept = run.rows.stop - run.rows.start, cov.copy()
@@ -151,7 +153,7 @@ class Observations:
 
     def _add_unobserved(
         self,
-        run: Run,
+        run: ObservationPattern,
         given: ConditionalErrors,
         df: float,
         precision: Array | None,

@@ -15,14 +15,14 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
 from ivsmooth.kernels.normal import FAR
-from ivsmooth.system.error_chain import Chain, Place, root_row, root_row_slopes
-from ivsmooth.system.errors import ErrorLaw
+from ivsmooth.system.errors import ErrorDistribution
 from ivsmooth.system.latent_likelihood import MAX_STARTS, LatentLikelihood
 from ivsmooth.system.likelihood import Evaluation
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.row_likelihood import ErrorDerivatives, ObservedErrors, RowLikelihood
+from ivsmooth.system.vine import CVine, Place, root_row, root_row_slopes
 
 LOG_SCALE_SD = 2.0
 """The prior standard deviation of a log scale about its rough value."""
@@ -40,7 +40,7 @@ class ErrorLayout:
 
     Attributes
     ----------
-    chain : Chain
+    chain : CVine
     varying : tuple of Place
         In the order of their predictors.
     zeros : frozenset of Place
@@ -48,7 +48,7 @@ class ErrorLayout:
         Each error's rough scale on the working scale.
     """
 
-    chain: Chain
+    chain: CVine
     varying: tuple[Place, ...]
     zeros: frozenset[Place]
     sds: Array
@@ -102,7 +102,7 @@ class RowwiseLikelihood(LatentLikelihood):
         responses: Sequence[Family],
         observations: Observations,
         layout: ErrorLayout,
-        errors: ErrorLaw,
+        errors: ErrorDistribution,
     ) -> None:
         self.predictors, self.layout, size = predictors, layout, len(responses)
         self._predictor_at = {place: size + at for at, place in enumerate(layout.varying)}

@@ -41,7 +41,7 @@ def subsample(system: System, size: int) -> System:
     return System(predictors, likelihood, system.order[kept], system.start, system.priors, weights)
 
 
-def only_start(system: System, log_variances: Array | None = None) -> Array | None:
+def start_from_subsample(system: System, log_variances: Array | None = None) -> Array | None:
     """Return a point near the maximum, if a subsample leaves no doubt that there is just one.
 
     On it every usual start must end at the same peak, and that must be a sharp one.

@@ -32,7 +32,7 @@ class Penalty:
 
 
 @dataclass(frozen=True)
-class Shape:
+class TermPrior:
     """A term's prior, as maps into its coefficients.
 
     Attributes
@@ -69,7 +69,7 @@ class Term(ABC):
         ``"ps"``, ``"rw2"``, ``"te"``, ``"re"`` or ``"mrf"``.
     size : int
         The number of coefficients.
-    holds_level : bool
+    absorbs_main_effect : bool
         Whether the term, when multiplied by another variable, takes that variable's main effect if the
         equation lacks it.
     by_group : bool
@@ -79,7 +79,7 @@ class Term(ABC):
     """
 
     kind: ClassVar[str]
-    holds_level: ClassVar[bool] = True
+    absorbs_main_effect: ClassVar[bool] = True
     by_group: ClassVar[bool] = False
     resolution: float = 0.0
     size: int
@@ -89,7 +89,7 @@ class Term(ABC):
         """Return the (rows, size) matrix that maps coefficients to the term's values."""
 
     @abstractmethod
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Return the prior's structure, given the inputs on the fitted rows and their weights."""
 
     @abstractmethod

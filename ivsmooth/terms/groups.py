@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, FormulaError
-from ivsmooth.terms.base import Inputs, Shape, Term
+from ivsmooth.terms.base import Inputs, Term, TermPrior
 from ivsmooth.terms.fields import GraphField, IndependentField
 
 
@@ -17,7 +17,7 @@ class GroupTerm(Term):
     """One coefficient for each level. A level that the fit has not seen gets zero."""
 
     by_group = True
-    holds_level = False
+    absorbs_main_effect = False
 
     def __init__(self, name: str, labels: Iterable[Any]) -> None:
         levels = pd.Index(list(labels), tupleize_cols=False).unique()
@@ -65,9 +65,11 @@ class RandomIntercept(GroupTerm):
                 "errors. Group by a variable that rows share."
             )
 
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Return the independent field."""
-        return Shape(np.empty((self.size, 0)), field=IndependentField(self.size), level=self._codes(inputs))
+        return TermPrior(
+            np.empty((self.size, 0)), field=IndependentField(self.size), level=self._codes(inputs)
+        )
 
 
 class SpatialField(GroupTerm):
@@ -99,7 +101,7 @@ class SpatialField(GroupTerm):
         listed = sparse.csr_array((np.ones(len(links)), links.T), shape=(self.size, self.size))
         self._adjacency = ((listed + listed.T) > 0).astype(float)
 
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Return the field on the graph of neighbours."""
         field = GraphField(self._adjacency)
-        return Shape(np.empty((self.size, 0)), field=field, level=self._codes(inputs), centred=True)
+        return TermPrior(np.empty((self.size, 0)), field=field, level=self._codes(inputs), centred=True)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ivsmooth._arrays import Array
-from ivsmooth.terms.base import Inputs, Shape, Term, require_distinct
+from ivsmooth.terms.base import Inputs, Term, TermPrior, require_distinct
 from ivsmooth.terms.fields import MarkovField
 
 # Every ordinate is sampled, but keeping more than this for each draw would fill the memory.
@@ -55,9 +55,9 @@ class MarkovSmooth(Term):
         weight = 1 / (self.knots[right] - self.knots[left])
         return self._pairs(left, right, -weight, weight)
 
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Return the process, and the straight line that the default prior frees from its variance."""
-        return Shape(
+        return TermPrior(
             trend=((self.knots - self.knots[0]) / np.ptp(self.knots))[:, None],
             field=MarkovField(self._points),
             level=np.searchsorted(self._points, inputs[0], side="right") - 1,

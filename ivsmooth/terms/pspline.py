@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 
 from ivsmooth._arrays import Array, mean_gram
 from ivsmooth.exceptions import FormulaError
-from ivsmooth.terms.base import Inputs, Penalty, Shape, Term, require_distinct, whole_number
+from ivsmooth.terms.base import Inputs, Penalty, Term, TermPrior, require_distinct, whole_number
 
 MAX_MARGIN = 30
 
@@ -84,13 +84,13 @@ class PSpline(Spline):
         differences = sparse.csr_array(np.diff(np.eye(self.size), axis=0))
         return sparse.csr_array(lower @ differences) * (self._segments / (self.high - self.low))
 
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Split the coefficients into a polynomial and the random walk's steps."""
         basis = self.basis(inputs)
         gram = mean_gram(basis, weights)
         steps = np.diff(np.eye(self.size), self.order, axis=0)
         polynomial = orthonormal(np.vander(np.linspace(-1, 1, self.size), self.order, increasing=True), gram)
-        return Shape(polynomial[:, 1:], (Penalty(residual(linalg.pinv(steps), polynomial, gram)),))
+        return TermPrior(polynomial[:, 1:], (Penalty(residual(linalg.pinv(steps), polynomial, gram)),))
 
 
 def orthonormal(directions: Array, gram: Array) -> Array:
@@ -135,7 +135,7 @@ class TensorProduct(Term):
         values = (left[:, :, None] * right[:, None, :]).ravel()
         return sparse.csr_array((values, columns, np.arange(rows + 1) * width), shape=(rows, a * b))
 
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Cross each margin's polynomial and penalised parts."""
         free, penalised = [], []
         for margin, x in zip(self.margins, inputs, strict=True):
@@ -151,7 +151,7 @@ class TensorProduct(Term):
             "[1:2]": (penalised[0], penalised[1]),
         }
         penalties = (Penalty(residual(np.kron(*pair), plane, gram), label) for label, pair in parts.items())
-        return Shape(residual(plane[:, 1:], plane[:, :1], gram), tuple(penalties))
+        return TermPrior(residual(plane[:, 1:], plane[:, :1], gram), tuple(penalties))
 
     def grid(self) -> Inputs:
         """Return a flattened mesh over the fitted ranges."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from ivsmooth._arrays import Array, mean_gram
-from ivsmooth.terms.base import Inputs, Penalty, Shape
+from ivsmooth.terms.base import Inputs, Penalty, TermPrior
 from ivsmooth.terms.pspline import Spline, orthonormal, residual
 
 
@@ -38,9 +38,9 @@ class UnevenSpline(Spline):
         differences = sparse.csr_array(np.diff(np.eye(self.size), axis=0) / self._spans[:, None])
         return sparse.csr_array(lower @ differences) / (self.high - self.low)
 
-    def shape(self, inputs: Inputs, weights: Array | None = None) -> Shape:
+    def shape(self, inputs: Inputs, weights: Array | None = None) -> TermPrior:
         """Split the coefficients into a line, and one ramp for each step of the slope."""
         gram, places = mean_gram(self.basis(inputs), weights), np.cumsum([0, *self._spans])
         line = orthonormal(np.column_stack([np.ones(self.size), places]), gram)
         ramps = np.maximum(places[:, None] - places[1:-1], 0) * np.sqrt(self._spans[1:] + self._spans[:-1])
-        return Shape(line[:, 1:], (Penalty(residual(ramps, line, gram)),))
+        return TermPrior(line[:, 1:], (Penalty(residual(ramps, line, gram)),))

@@ -8,9 +8,9 @@ import pytest
 
 import ivsmooth as ivs
 from ivsmooth.analysis.instruments.diagnostics import InstrumentTests
-from ivsmooth.analysis.instruments.sensitivity import Sensitivity
 from ivsmooth.analysis.links.shape import CredibleRegion, Profile
 from ivsmooth.analysis.predict.prediction import Prediction
+from ivsmooth.analysis.sensitivity import Sensitivity
 from ivsmooth.api import binary, comparison, curves, models, results
 from ivsmooth.api.coefficients import EquationResults
 from ivsmooth.api.members import assumptions, display, effects, inference, predictions

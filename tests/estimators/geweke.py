@@ -9,17 +9,17 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse, stats
 
-from ivsmooth.estimators.mcmc.hmc import Approximation, Tuning
+from ivsmooth.estimators.mcmc.hmc import HMCTuning, NormalLikelihood
 from ivsmooth.estimators.mcmc.mixture.hamiltonian import CollapsedHMCTuning
 from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSampler
 from ivsmooth.estimators.mcmc.samplers import GibbsSampler, SystemGradientSampler
-from ivsmooth.estimators.mcmc.state import Partition, State
+from ivsmooth.estimators.mcmc.state import ChainState, MixtureState
 from ivsmooth.families.binary import Binary
 from ivsmooth.families.censored import Censored
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.families.ordered import Ordered
 from ivsmooth.kernels.smoothing import HALF_T, INVERSE_GAMMA
-from ivsmooth.system.covariance import Covariance, Recursion, RegressionPriors
+from ivsmooth.system.covariance import Covariance, RecursiveOrder, RegressionPriors
 from ivsmooth.system.design import Design
 from ivsmooth.system.errors import DirichletProcess, NormalErrors, StudentT
 from ivsmooth.system.joint import JointLikelihood
@@ -99,7 +99,7 @@ class Experiment:
         nominal = [
             slice(0, 2) if eq.where is None else slice(eq.where[1], eq.where[1] + 1) for eq in case.equations
         ]
-        self.recursion = Recursion(nominal, case.uncorrelated)
+        self.recursion = RecursiveOrder(nominal, case.uncorrelated)
         self.scale = WISHART_EXCESS * (0.7 * np.eye(self.size) + 0.3)
         self.is_mixture = isinstance(case.law, DirichletProcess)
         self.anchors = ANCHOR * (self.unit & self.is_mixture)
@@ -281,10 +281,10 @@ class Experiment:
         # Any approximations must give an exact sampler, so these are made up, and there are two to jump between.
         size = system.n_coefs + system.likelihood.given_scales(None).n_aux
         fits = [
-            Approximation(w * np.eye(size) + 0.5, w * np.linspace(-0.3, 0.4, size) * s)
+            NormalLikelihood(w * np.eye(size) + 0.5, w * np.linspace(-0.3, 0.4, size) * s)
             for w, s in ((5, 1), (7, -1))
         ]
-        state.tuning["gradient"] = Tuning(fits[0], step=0.45)
+        state.tuning["gradient"] = HMCTuning(fits[0], step=0.45)
         return SystemGradientSampler(system, system.likelihood, self.case.method == "mcmc", fits).steps()
 
     def read(self, state, system):
@@ -349,11 +349,15 @@ class Experiment:
             theta = self.prior_draw()
         system = self.system(data)
         aux = np.zeros(system.likelihood.n_aux)
-        state = State(self.rng, np.concatenate(theta["coefs"]), aux, np.log(theta["tau2"]), theta["fields"])
+        state = ChainState(
+            self.rng, np.concatenate(theta["coefs"]), aux, np.log(theta["tau2"]), theta["fields"]
+        )
         if "labels" in theta:
             slopes, variances = np.zeros((1, self.size, self.size + 1)), np.ones((1, self.size))
             masses = np.full(1, float(ROWS))
-            state.partition = Partition(np.zeros(ROWS, int), masses, slopes, variances, 1.0, 1.0, self.scale)
+            state.partition = MixtureState(
+                np.zeros(ROWS, int), masses, slopes, variances, 1.0, 1.0, self.scale
+            )
         # Most of a smooth's coefficients are then held in units of their prior, as in a tuned chain.
         state.tuning = {f"leads {j}": np.zeros((2, 1)) for j in range(0, self.size, 2)}
         rows, burn = [], 50

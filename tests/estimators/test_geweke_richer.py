@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from ivsmooth.estimators.mcmc import fields
-from ivsmooth.estimators.mcmc.hmc import Approximation, Tuning
-from ivsmooth.estimators.mcmc.integrated import IntegratedSampler
+from ivsmooth.estimators.mcmc.collapsed_slices import CollapsedSliceSampler
+from ivsmooth.estimators.mcmc.hmc import HMCTuning, NormalLikelihood
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.families.binary import Binary
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.families.count import Count
@@ -17,12 +17,12 @@ from ivsmooth.families.interval import Interval
 from ivsmooth.kernels.smoothing import INVERSE_GAMMA
 from ivsmooth.system.curvature import RowCurvature
 from ivsmooth.system.design import Design
-from ivsmooth.system.error_chain import Chain
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.predictor import LargeTerm, Predictor, Variance
 from ivsmooth.system.rowwise import ErrorLayout, RowwiseLikelihood
 from ivsmooth.system.system import System
+from ivsmooth.system.vine import CVine
 from ivsmooth.terms.fields import IndependentField
 from tests.estimators import geweke
 from tests.estimators.geweke import Case, Eq, z_scores
@@ -33,7 +33,7 @@ X, LEVEL, EVERY_ROW = np.linspace(-1.5, 1.5, ROWS), np.arange(ROWS) % 2, slice(0
 
 class Shrunk(geweke.Experiment):
     def steps(self, system, state):
-        return IntegratedSampler(system).steps()
+        return CollapsedSliceSampler(system).steps()
 
 
 class Bracketed(geweke.Experiment):
@@ -86,7 +86,7 @@ class Treated:
             y, d = self.simulate(state)
             predictors = [predictor(d), predictor(X), *self.error_predictors(d)]
             codes = np.array([self.response.intervals(y), d], dtype=np.int32)
-            layout = ErrorLayout(Chain(((1,), ())), self.varying, frozenset(), np.ones(2))
+            layout = ErrorLayout(CVine(((1,), ())), self.varying, frozenset(), np.ones(2))
             likelihood = RowwiseLikelihood(
                 predictors,
                 [self.response, Binary()],
@@ -103,7 +103,7 @@ class Treated:
 
     def made_up(self, system):
         size = system.n_coefs + system.likelihood.n_aux
-        return [Approximation(1.5 * np.eye(size) + 0.1, np.linspace(-0.3, 0.3, size))]
+        return [NormalLikelihood(1.5 * np.eye(size) + 0.1, np.linspace(-0.3, 0.3, size))]
 
 
 class Counted(Treated):
@@ -111,7 +111,7 @@ class Counted(Treated):
 
     def prior_draw(self):
         aux = np.array([self.rng.standard_normal(), np.log(self.rng.rayleigh())])
-        return State(self.rng, SD * self.rng.standard_normal(4), aux, np.empty(0), [])
+        return ChainState(self.rng, SD * self.rng.standard_normal(4), aux, np.empty(0), [])
 
     def outcome(self, state, index, d, u, v):
         return 1.0 * self.rng.poisson(np.exp(index + state.aux[0] * u + np.exp(state.aux[1]) * v))
@@ -120,7 +120,7 @@ class Counted(Treated):
         return []
 
     def steps(self, system, state):
-        state.tuning["gradient"] = Tuning(self.made_up(system)[0], step=0.6)
+        state.tuning["gradient"] = HMCTuning(self.made_up(system)[0], step=0.6)
         return GradientSampler(system, self.made_up(system)).steps()
 
 
@@ -132,7 +132,7 @@ class Varying(Treated):
     def prior_draw(self):
         rng = self.rng
         tau2, aux = TAU2[1] / rng.gamma(TAU2[0], size=1), np.arctanh(rng.uniform(-1, 1, 1))
-        return State(
+        return ChainState(
             rng, SD * rng.standard_normal(6), aux, np.log(tau2), [np.sqrt(tau2) * rng.standard_normal(2)]
         )
 

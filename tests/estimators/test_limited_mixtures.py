@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import ivsmooth as ivs
 from ivsmooth.system.heaping import heaped_responses
-from ivsmooth.system.mixture import moments, windowed
+from ivsmooth.system.mixture import gaussian_tilted, moments
 from ivsmooth.system.parameters import Mixture
 
 TREATED = "y ~ d + x | d ~ z + x"
@@ -159,7 +159,7 @@ def test_a_window_on_a_mixture_is_a_mixture():
         law.weights[0, c] * stats.multivariate_normal(law.means[0, c], covs[0, c]).pdf(grid) for c in (0, 1)
     )
     weights = special.softmax(np.log(density) - grid**2 @ [0.2, 0.5] / 2)
-    mean, cov = moments(windowed(law, np.array([0.2, 0.5])))
+    mean, cov = moments(gaussian_tilted(law, np.array([0.2, 0.5])))
     np.testing.assert_allclose(mean[0], weights @ grid, atol=1e-8)
     np.testing.assert_allclose(cov[0], np.cov(grid.T, aweights=weights, bias=True), atol=1e-8)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import ivsmooth as ivs
-from ivsmooth.estimators import pace
+from ivsmooth.estimators import slow_fits
 from ivsmooth.spec import distinct, ordered_rows
 from tests.estimators.designs import MODELS, QUICK, assert_near, assert_same, build, study
 
@@ -87,7 +87,7 @@ def test_laplace_proposals_correct_a_skewed_posterior_exactly():
 )
 def test_a_slow_fit_says_so_once_and_names_a_faster_method(method, options, faster, monkeypatch):
     for name in ("SLOW", "_FEWEST_ROWS", "_QUICK_STEP"):
-        monkeypatch.setattr(pace, name, 0)
+        monkeypatch.setattr(slow_fits, name, 0)
     with pytest.warns(ivs.SlowFitWarning) as heard:
         build("treated", study()).fit(method, **options, check=False)
     (notice,) = (str(each.message) for each in heard if each.category is ivs.SlowFitWarning)
@@ -99,6 +99,6 @@ def test_a_slow_fit_says_so_once_and_names_a_faster_method(method, options, fast
 )
 def test_the_notice_rounds_its_estimate(seconds, amount):
     system = build("treated", study()).spec.system
-    assert not pace.warn_if_slow(59, "mcmc", system)
+    assert not slow_fits.warn_if_slow(59, "mcmc", system)
     with pytest.warns(ivs.SlowFitWarning, match=f"about {amount}"):
-        pace.warn_if_slow(seconds, "mcmc", system)
+        slow_fits.warn_if_slow(seconds, "mcmc", system)

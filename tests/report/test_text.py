@@ -48,14 +48,14 @@ def line(text, start):
 @given(st.floats(-100, 100), st.floats(1, 9.9), st.integers(-15, 15))
 def test_numbers_keep_their_meaning_in_any_unit(z, error, power):
     error *= 10.0**power
-    assert abs(float(number(z * error, spread=error)) - z * error) <= 0.051 * error
-    assert float(number(error, spread=error)) == pytest.approx(error, rel=0.051)
-    assert len(number(z * error, spread=error)) <= 12
+    assert abs(float(number(z * error, se=error)) - z * error) <= 0.051 * error
+    assert float(number(error, se=error)) == pytest.approx(error, rel=0.051)
+    assert len(number(z * error, se=error)) <= 12
 
 
 def test_special_numbers():
     assert [number(x) for x in (0.0, np.nan, -np.inf)] == ["0.0000", "nan", "-inf"]
-    assert number(-1e-9, spread=0.1) == "0.0000"
+    assert number(-1e-9, se=0.1) == "0.0000"
     assert [probability(0.0), probability(0.0, 2 / 500), probability(0.25)] == ["<0.001", "<0.004", "0.250"]
 
 

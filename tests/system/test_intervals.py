@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from ivsmooth.estimators.mcmc.gibbs.latent import truncated_pair
-from ivsmooth.kernels.normal import FAR, mirrored_normal, truncated_normal
+from ivsmooth.kernels.normal import FAR, antithetic_normal, truncated_normal
 from ivsmooth.system.intervals import bivariate_t_cdf, interval, rectangle
 
 quick = settings(derandomize=True, deadline=None, max_examples=60)
@@ -57,7 +57,7 @@ def test_truncated_draws_and_their_mirror_images_have_the_right_law(low, high):
     lower, upper, law = np.full(4000, low), np.full(4000, high), stats.truncnorm(low, high)
     draws = truncated_normal(lower, upper, np.random.default_rng(0))
     assert stats.kstest(draws, law.cdf).pvalue > 1e-3
-    np.testing.assert_allclose(law.cdf(mirrored_normal(lower, upper, draws)), law.sf(draws), atol=1e-8)
+    np.testing.assert_allclose(law.cdf(antithetic_normal(lower, upper, draws)), law.sf(draws), atol=1e-8)
 
 
 @pytest.mark.parametrize("rho", [-0.97, 0.0, 0.8])

@@ -43,7 +43,7 @@ def test_values_gradients_and_hessians_are_those_of_the_rows(frame, name, weight
     np.testing.assert_allclose(fast.value_and_gradient(x)[1], gradient, atol=1e-6)
     np.testing.assert_allclose(fast.information(x), plain.information(x, central=True), rtol=1e-5, atol=1e-3)
     expected = [plain.data_part(point)[0] for point in points]
-    np.testing.assert_allclose(batches.Batches(form, centre)(points), expected, rtol=1e-10)
+    np.testing.assert_allclose(batches.BatchedLikelihood(form, centre)(points), expected, rtol=1e-10)
 
 
 def test_other_likelihoods_have_no_normal_form(frame):

@@ -16,7 +16,7 @@ from ivsmooth.analysis.checks.verdicts import (
     overidentification_check,
     second_maximum_check,
 )
-from ivsmooth.analysis.instruments.strength import instrument_findings, regressors_of, weakness
+from ivsmooth.analysis.instruments.strength import instrument_findings, regressors_of, weak_instrument_warning
 from ivsmooth.estimators.details import LinearDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
@@ -25,7 +25,7 @@ from ivsmooth.exceptions import AssumptionWarning, IVSmoothWarning, WeakInstrume
 from ivsmooth.report.checks import Check
 from ivsmooth.report.curve import Curve
 from ivsmooth.report.inference import Estimate
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 
 Effect = TypeVar("Effect", Estimate, Curve)
 
@@ -69,7 +69,7 @@ def is_checked(fit: Fit) -> bool:
     return is_joint(fit) or fit.method == "control"
 
 
-@remembered
+@memoized
 def findings(fit: Fit) -> Findings:
     """Make every check that bears on a fit."""
     fit = on_distinct_rows(fit)
@@ -217,7 +217,7 @@ def _crash_message(checks: Sequence[Check]) -> str:
     )
 
 
-def doubt(fit: Fit) -> str | None:
+def check_warning_text(fit: Fit) -> str | None:
     """Return the text of the warnings of failed and of crashed checks, for a summary to repeat."""
     return " ".join(filter(None, [_failure_message(fit), _crash_message(findings(fit).checks)])) or None
 
@@ -225,7 +225,7 @@ def doubt(fit: Fit) -> str | None:
 def give_warnings(fit: Fit, check: bool) -> None:
     """Warn of weak instruments and, with `check`, of failed checks. A check that crashed gets a warning of its own."""
     checks = _check_instruments(fit)
-    if any(each.passed is False for each in checks) and (message := weakness(fit)):
+    if any(each.passed is False for each in checks) and (message := weak_instrument_warning(fit)):
         warn(message, WeakInstrumentWarning)
     if check and is_checked(fit):
         checks = findings(fit).checks

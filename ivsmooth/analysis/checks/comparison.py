@@ -14,7 +14,7 @@ from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.estimators.merged import on_distinct_rows
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, silenced, warn
 from ivsmooth.report.inference import Estimate
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 
 THIS_FIT, OLS = "this fit", "OLS"
 
@@ -34,7 +34,7 @@ class EffectComparison(NamedTuple):
         return f"{self.fitted.name.replace('coefficient', 'effect')} of {self.name}"
 
 
-@remembered
+@memoized
 def compare_effects(fit: Fit) -> list[EffectComparison]:
     """Return the effects of the endogenous regressors or, under selection alone, the outcome's first slopes."""
     fit = on_distinct_rows(fit)

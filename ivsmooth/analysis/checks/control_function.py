@@ -12,7 +12,7 @@ from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
 from ivsmooth.analysis.checks.verdicts import CheckResult, p_text, with_se
 from ivsmooth.estimators.curves.moments import fit_moments
-from ivsmooth.estimators.curves.restate import endogenous_columns
+from ivsmooth.estimators.curves.supported_models import endogenous_columns
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IdentificationError
@@ -48,7 +48,7 @@ def moment_conditions_check(fit: Fit) -> CheckResult:
     if test.pvalue >= ALPHA:
         return CheckResult(True, f'The residuals meet the conditions of fit("moments") ({p}).', *figures)
     try:
-        other = fit_moments(spec.as_written, fit.vcov, draws=_DRAWS, seed=0, second_opinion=False)
+        other = fit_moments(spec.as_written, fit.vcov, draws=_DRAWS, seed=0, cross_check=False)
     except IdentificationError as error:
         raise NotCheckable(str(error)) from None
     finding = f'The residuals break the conditions of fit("moments") ({p})'

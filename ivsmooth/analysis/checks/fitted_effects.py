@@ -11,7 +11,7 @@ from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.effects.treatment import treatment_effect
 from ivsmooth.analysis.instruments.strength import regressors_of
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.linear.design import Block, Chunk, linear_blocks
+from ivsmooth.estimators.linear.design import Chunk, ColumnBlock, linear_blocks
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
@@ -32,7 +32,7 @@ def endogenous_equations(spec: Spec) -> list[Equation]:
     return [] if spec.kind in ("sur", "binary") else regressors_of(spec)
 
 
-def slope_blocks(equation: Equation) -> list[Block]:
+def slope_blocks(equation: Equation) -> list[ColumnBlock]:
     """Return a column for each term that has one estimated slope. That of a curve is its argument."""
     estimated = equation.column_names[: equation.n_estimated]
     blocks = [
@@ -42,7 +42,7 @@ def slope_blocks(equation: Equation) -> list[Block]:
     ]
     for smooth in equation.smooths:
         if is_curve(smooth) and smooth.by_name is None:
-            blocks.append(Block(smooth.name, [smooth.name], smooth.columns, partial(_argument, smooth)))
+            blocks.append(ColumnBlock(smooth.name, [smooth.name], smooth.columns, partial(_argument, smooth)))
     return blocks
 
 

@@ -23,7 +23,7 @@ from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
 from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 from ivsmooth.system.intervals import MODERATE, bivariate_t_cdf, moderate_normal_cdf
 from ivsmooth.system.mixture import typical_indices
 
@@ -81,7 +81,7 @@ class _NormalTruncation(Truncation):
         return np.array([moderate_normal_cdf(*component) for component in zip(a, b, rho, strict=True)])
 
 
-@remembered
+@memoized
 def normal_components(fit: Fit) -> NormalComponents:
     """Return the fitted error distribution: a t by quadrature over its scale, and a mixture pooled over a few draws."""
     points, centre = fit.parameters, fit.uncertainty.centre
@@ -148,7 +148,7 @@ def columns_and_index(fit: Fit, j: int, positions: Array) -> tuple[Array, Array]
     return (linear[at], index[at]) if np.array_equal(rows[at], positions) else _evaluate(fit, j, positions)
 
 
-@remembered
+@memoized
 def _on_subsample(fit: Fit, j: int) -> tuple[Array, Array, Array]:
     rows, own = np.unique(subsample_rows(fit)), fit.spec.equations[j].rows
     rows = rows if len(own) == fit.spec.nobs else rows[np.isin(rows, own)]

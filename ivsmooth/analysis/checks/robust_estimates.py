@@ -26,7 +26,7 @@ from ivsmooth.analysis.checks.residuals import conditioning_equations, response_
 from ivsmooth.analysis.checks.selection_series import SelectionSeries
 from ivsmooth.analysis.checks.thresholds import CORROBORATING_ALPHA
 from ivsmooth.analysis.instruments.diagnostics import overidentification
-from ivsmooth.analysis.instruments.strength import outcome_view
+from ivsmooth.analysis.instruments.strength import outcome_design
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
     IVDesign,
@@ -39,13 +39,13 @@ from ivsmooth.estimators.linear.design import (
 )
 from ivsmooth.estimators.linear.effective_clusters import clusters_of_each
 from ivsmooth.estimators.linear.least_squares import solve
-from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.exceptions import IdentificationError
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.reduced import is_number
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 
 _SELECTION_TERM = "selection term"
 
@@ -96,7 +96,7 @@ def is_reportable(spec: Spec, j: int) -> bool:
     return all(is_number(spec.equations[k]) for k in _arms(spec, j))
 
 
-@remembered
+@memoized
 def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
     """Estimate outcome `j`'s effects under fewer assumptions; in a switching model, both arms' together."""
     spec, design = with_written_spec(fit).spec, _design(with_written_spec(fit), j)
@@ -136,7 +136,7 @@ def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
     return RobustEstimates(method, effects, is_reportable(spec, j), test)
 
 
-@remembered
+@memoized
 def least_squares_estimates(fit: Fit, j: int) -> list[Estimate]:
     """Estimate the same effects by least squares, as if nothing were endogenous or selected."""
     design = _design(with_written_spec(fit), j)
@@ -147,7 +147,7 @@ def least_squares_estimates(fit: Fit, j: int) -> list[Estimate]:
 
 def linear_overidentification(fit: Fit) -> Overidentification | None:
     """Test the spare instruments of a linear fit, in the equation that it fitted; None if there are none."""
-    form = ReducedForm(literal_design(fit.spec.as_written, True), fit.vcov)
+    form = ReducedForm(linear_design(fit.spec.as_written, True), fit.vcov)
     values, influence = _two_stage(form)
     return _overidentification(form, fit.vcov, np.sqrt(_variances(form, influence, values)))
 
@@ -160,7 +160,7 @@ def _design(fit: Fit, j: int) -> IVDesign:
     """Return the regression for outcome `j`. With no endogenous regressor, its single slopes are the regressors."""
     spec, equation = fit.spec, fit.spec.equations[j]
     if endogenous := endogenous_equations(spec):
-        design = outcome_view(fit)
+        design = outcome_design(fit)
         design.controls = [block for block in design.controls if block.term != _SELECTION_TERM]
         for at, each in enumerate(endogenous if spec.kind != "switching" else ()):
             if level_difference(each) != 1:

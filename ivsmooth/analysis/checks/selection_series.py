@@ -111,7 +111,7 @@ class SelectionSeries:
         view.controls += [given_block(f"nonlinear {k}", each) for k, each in enumerate(self._nonlinear_terms)]
         view.outcome = [given_block("working", working)]
         form = self._probit = ReducedForm(view, Vcov())
-        change = working - form.within.times(form.residual_recipes(np.ones((1, 1)), form.n_controls))[:, 0]
+        change = working - form.within.times(form.to_residuals(np.ones((1, 1)), form.n_controls))[:, 0]
         change = change / self._scale
         self._index = self._index + change
         return np.asarray(change)
@@ -125,7 +125,7 @@ class SelectionSeries:
         if self._probit is None:
             return np.zeros(len(influence))
         probit, rows, n_controls = self._probit, form.view.rows, form.n_controls
-        fitted = -form.residual_recipes(residual, n_controls)[:, 0]
+        fitted = -form.to_residuals(residual, n_controls)[:, 0]
         last = sum(len(block.names) for block in form.view.controls)
         a, b, c, *more = fitted[last - len(self.terms) : last]
         a = a + sum(size * each[rows] for size, each in zip(more, self._loadings, strict=True))

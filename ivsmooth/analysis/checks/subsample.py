@@ -11,7 +11,7 @@ from ivsmooth._linalg import inverse_root
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 
 # These keep the checks' time to a fraction of the fit's. A wide design gets fewer rows, down to a floor.
 _MAX_ROWS, _MAX_CELLS, _MIN_ROWS = 20_000, 2_000_000, 4_000
@@ -25,7 +25,7 @@ _TIE_BREAK = 1e-10
 _CONSTANT = 1e-9
 
 
-@remembered
+@memoized
 def subsample_rows(fit: Fit) -> Array:
     """Return the observations' rows or, if they are many, a fixed random share. Small groups stay whole."""
     spec, rng = fit.spec, np.random.default_rng(0)

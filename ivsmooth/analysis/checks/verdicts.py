@@ -102,7 +102,7 @@ def with_se(estimate: Estimate) -> str:
     """Write an estimate with its standard error, to two digits of the latter."""
     digits = max(1 - math.floor(math.log10(estimate.se)), 0) if 1e-4 < estimate.se < 1e6 else None
     value, se = (
-        number(x, spread=estimate.se) if digits is None else f"{x:,.{digits}f}"
+        number(x, se=estimate.se) if digits is None else f"{x:,.{digits}f}"
         for x in (estimate.value, estimate.se)
     )
     return f"{value} (s.e. {se})"

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole
 from ivsmooth.analysis.checks.replicates import Replicate, Replicator
-from ivsmooth.analysis.predict.error_law import (
+from ivsmooth.analysis.predict.error_distribution import (
     error_density,
     error_residuals,
     region_heights,
-    require_error_law,
+    require_error_distribution,
 )
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
@@ -50,7 +50,7 @@ def plot_errors(fit: Fit) -> Figure:
     if spec.kind == "binary":
         raise IVSmoothError("In a binary-choice model the link is the errors' law, so there is none to plot.")
     if fit.is_semiparametric:
-        require_error_law(fit, "plot_errors")
+        require_error_distribution(fit, "plot_errors")
     points = fit.points(_MOST_DRAWS) if fit.has_draws else fit.parameters.take(slice(1))
     densities = _densities(points)
     count = len(spec.equations)
@@ -160,7 +160,7 @@ def _draw_pair(
 
 def plot_ppc(fit: Fit, count: int, seed: int | None) -> Figure:
     """Draw each response's observed distribution over the range of the replicated ones."""
-    require_error_law(fit, "plot_ppc")
+    require_error_distribution(fit, "plot_ppc")
     check_whole("replicates", count, 2, optional=False)
     replicator, spec = Replicator(fit, np.random.default_rng(check_whole("seed", seed, 0))), fit.spec
     observed, replicates = replicator.observed(), list(replicator.replicates(count))

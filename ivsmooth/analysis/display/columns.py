@@ -37,9 +37,9 @@ from ivsmooth.report.columns import (
     ParameterEstimate,
     ParameterKind,
 )
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 
-_reduced = remembered(fit_reduced_form)
+_reduced = memoized(fit_reduced_form)
 
 
 def fit_column(fit: Fit, alpha: float, observed: bool) -> FitColumn:

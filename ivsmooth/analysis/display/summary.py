@@ -3,8 +3,8 @@
 import numpy as np
 
 from ivsmooth._options import check_alpha
-from ivsmooth.analysis.display.answers import effects_notes, effects_section, verdict_fact
 from ivsmooth.analysis.display.dummy_blocks import dummy_blocks
+from ivsmooth.analysis.display.effects import effects_notes, effects_section, verdict_fact
 from ivsmooth.analysis.display.summary_facts import method_facts, model_facts
 from ivsmooth.analysis.display.summary_notes import summary_notes
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
@@ -48,7 +48,7 @@ def _parameter_cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[
     if not fit.named:
         return [], {}
     table, tails = fit.uncertainty.table(fit.matrix, list(fit.named), alpha), fit.uncertainty.tail(fit.matrix)
-    rows = {name: [number(x, spread=row[1]) for x in row] for name, *row in table.itertuples()}
+    rows = {name: [number(x, se=row[1]) for x in row] for name, *row in table.itertuples()}
     ends = interval_headings(alpha)
     if fit.has_draws:
         for name, tail in zip(rows, tails, strict=True):
@@ -62,7 +62,7 @@ def _parameter_cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[
         return [*(["mean", "s.d."] if fit.is_bayesian else ["estimate", "s.e."]), *ends, "tail"], rows
     for name in shape_names(fit) if fit.spec.kind == "binary" else ():
         se, interval = min(table.loc[name, "sd"], 1.0), link_intervals(fit, alpha).loc[name]
-        rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, spread=se) for end in interval)]
+        rows[name][1:] = [rows[name][1].replace("nan", ""), *(number(end, se=se) for end in interval)]
     for name, z, p in zip(rows, table["mean"] / table["sd"], tails, strict=True):
         rows[name] += ["", ""] if is_positive(name) else [f"{z:.2f}", probability(p)]
         if np.isnan(z) and fit.spec.kind != "binary":  # It is at a bound, of which a warning tells.
@@ -134,7 +134,7 @@ def _smooth_table(fit: Fit, equation: Equation, alpha: float) -> tuple[list[str]
             )
         if is_curve(smooth):
             slope = estimate_of(fit.uncertainty, average_slope(fit, equation, smooth), name)
-            row += [number(x, spread=slope.se) for x in (slope.value, *slope.conf_int(alpha))]
+            row += [number(x, se=slope.se) for x in (slope.value, *slope.conf_int(alpha))]
         else:
             row += [""] * len(slope_headings)
         rows.append(row)

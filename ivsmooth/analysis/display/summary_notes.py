@@ -1,15 +1,15 @@
 """The notes under a summary, which explain its tables and repeat the fit's warnings."""
 
 from ivsmooth._wording import listing
-from ivsmooth.analysis.checks.assumptions import doubt
+from ivsmooth.analysis.checks.assumptions import check_warning_text
 from ivsmooth.analysis.effects.slopes import is_curve
-from ivsmooth.analysis.instruments.clusters import cluster_doubts
-from ivsmooth.analysis.instruments.strength import weakness
-from ivsmooth.analysis.links.shape import scale_spread, uses_profile
+from ivsmooth.analysis.instruments.clusters import cluster_warnings
+from ivsmooth.analysis.instruments.strength import weak_instrument_warning
+from ivsmooth.analysis.links.shape import relative_sd_of_scale, uses_profile
 from ivsmooth.estimators.details import MCMCDetails, MLDetails, TwoStepDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.linear.projection import departures
-from ivsmooth.estimators.ml.starts import describe_rival
+from ivsmooth.estimators.linear.projection import linear_model_notes
+from ivsmooth.estimators.ml.starts import describe_other_maximum
 from ivsmooth.estimators.separation import noncompliance_notes
 from ivsmooth.spec.error_equations import error_equations_of, place_of
 from ivsmooth.spec.spec import Spec
@@ -27,7 +27,7 @@ def summary_notes(fit: Fit) -> list[str]:
     if fit.is_semiparametric:
         notes += _semiparametric_notes(fit)
     elif spec.errors is None and not spec.is_reduced:
-        notes += departures(spec.as_written, bool(spec.endogenous))
+        notes += linear_model_notes(spec.as_written, bool(spec.endogenous))
     notes += [*spec.notes, *_error_equation_notes(spec)]
     notes += dict.fromkeys(filter(None, (each.response.coefficient_note for each in spec.outcomes)))
     if isinstance(fit.details, MLDetails | TwoStepDetails) or fit.is_bayesian:
@@ -50,8 +50,8 @@ def summary_notes(fit: Fit) -> list[str]:
         and not any("than one maximum" in each for each in fit.warnings)
     ):
         estimates = {name: float(values[0]) for name, values in fit.named.items()}
-        notes.append(describe_rival(fit.details.llf, estimates, fit.details.other_maxima[0]))
-    warnings = [weakness(fit), *fit.warnings, *cluster_doubts(fit), doubt(fit)]
+        notes.append(describe_other_maximum(fit.details.llf, estimates, fit.details.other_maxima[0]))
+    warnings = [weak_instrument_warning(fit), *fit.warnings, *cluster_warnings(fit), check_warning_text(fit)]
     return notes + [f"Warning: {each}" for each in warnings if each]
 
 
@@ -62,11 +62,11 @@ def _link_notes(fit: Fit) -> list[str]:
             "The coefficients' common scale varies greatly with the link's shape, so a few draws can "
             "dominate their means. Prefer their intervals, draws.median() and marginal_effects()."
         )
-        return [note] if scale_spread(fit) > 0.5 else []
+        return [note] if relative_sd_of_scale(fit) > 0.5 else []
     notes = []
     if uses_profile(fit):
         notes.append("The link's interval is from the profile likelihood; see profile() and test_link().")
-    if scale_spread(fit) > 0.2:
+    if relative_sd_of_scale(fit) > 0.2:
         notes.append(
             "The coefficients share a scale that depends on the uncertain shape, which makes every z "
             "small. To judge a regressor, see marginal_effects()."

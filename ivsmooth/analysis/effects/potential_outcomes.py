@@ -19,7 +19,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.estimand import N_NODES, SINGLE_ARM_KINDS, Arm, Estimand
 from ivsmooth.analysis.effects.population import Population
-from ivsmooth.analysis.predict.error_law import as_mixture
+from ivsmooth.analysis.predict.error_distribution import as_mixture
 from ivsmooth.analysis.predict.latent import Latent, Truncation, cdf, pdf, quantile
 from ivsmooth.analysis.predict.matrix import LazyMatrix
 from ivsmooth.analysis.predict.row_errors import RowErrors

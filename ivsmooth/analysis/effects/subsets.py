@@ -13,7 +13,7 @@ from ivsmooth._wording import as_term, count, listing
 from ivsmooth.exceptions import DataError, IVSmoothWarning, warn
 from ivsmooth.formula.columns import clean, take
 from ivsmooth.formula.labels import warn_of_labels, warn_of_text
-from ivsmooth.formula.reader import Table, align
+from ivsmooth.formula.reader import InputData, align
 from ivsmooth.formula.text import misread
 from ivsmooth.spec.spec import Spec
 
@@ -36,7 +36,7 @@ def subset_mask(spec: Spec, data: Any, subset: Any) -> Array:
         names = [*spec.data.columns, *(spec.rows.table.names if spec.rows.table is not None else ())]
         column = partial(spec.rows.column, what="subset")
     else:
-        table = Table(data)
+        table = InputData(data)
         names, column = table.names, table.column
 
     if not isinstance(subset, str):

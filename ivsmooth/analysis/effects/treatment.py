@@ -31,7 +31,7 @@ from ivsmooth.analysis.effects.potential_outcomes import (
     PotentialOutcomes,
 )
 from ivsmooth.analysis.effects.ratios import wants_ratio
-from ivsmooth.analysis.predict.error_law import require_error_law
+from ivsmooth.analysis.predict.error_distribution import require_error_distribution
 from ivsmooth.analysis.predict.latent import Latent, pdf, quantile
 from ivsmooth.analysis.predict.matrix import LazyMatrix, difference
 from ivsmooth.analysis.predict.prediction import error_quantiles
@@ -74,7 +74,7 @@ def treatment_effect(fit: Fit, kind: str, scale: str = "difference", **asked: An
 
 def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
     """Return the differences between the potential outcomes' quantiles."""
-    require_error_law(fit, "quantile_effects")
+    require_error_distribution(fit, "quantile_effects")
     grid, estimand = _unit_grid(q, "q"), find_estimand(fit, check_kind(kind), **asked)
     name = f"quantile effect of {estimand.contrast.label}{_POPULATION_SUFFIXES.get(estimand.kind, '')}"
     return Curve(
@@ -87,7 +87,7 @@ def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
 
 def mte(fit: Fit, u: Any, **asked: Any) -> Curve:
     """Return the marginal treatment effect."""
-    require_error_law(fit, "mte")
+    require_error_distribution(fit, "mte")
     grid = np.arange(1, 50) / 50 if u is None else _unit_grid(u, "u")
     estimand = find_estimand(fit, "mte", **asked)
     name = f"MTE of {_treatment_and_outcome(estimand)}"
@@ -96,7 +96,7 @@ def mte(fit: Fit, u: Any, **asked: Any) -> Curve:
 
 def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
     """Return both potential outcomes' densities, or their levels' probabilities."""
-    require_error_law(fit, "predictive_densities")
+    require_error_distribution(fit, "predictive_densities")
     estimand = find_estimand(fit, check_kind(kind), **asked)
     contrast, response, whom = (
         estimand.contrast,

@@ -24,7 +24,7 @@ from ivsmooth.analysis.evidence.runs import (
     variance_of_mean,
 )
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 
 _PILOT_EVERY = 16
 
@@ -55,7 +55,7 @@ class BridgeEstimator(EvidenceEstimator):
         quadratic = self._quadratics[self._proposal.region(hyper)]
         return ConditionalNormal(quadratic, hyper[: self._n_aux], hyper[self._n_aux :])
 
-    def _read(self, state: State) -> list[float]:
+    def _read(self, state: ChainState) -> list[float]:
         draw = self._chains.draw(state)
         weight = self._schedule.reverse_weight(self._normal(draw.hyper), draw.effects, self._rng)
         return [weight - self._proposal.log_density(draw.hyper), *draw.hyper]

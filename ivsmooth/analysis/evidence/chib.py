@@ -31,9 +31,15 @@ from ivsmooth.analysis.evidence.runs import (
     variance_of_mean,
 )
 from ivsmooth.estimators.mcmc.gibbs.coefficients import draw_field_variances
-from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass, Products
+from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass, GibbsStatistics
 from ivsmooth.estimators.mcmc.samplers import GradientSampler, Sampler
-from ivsmooth.estimators.mcmc.state import State, Step, cholesky, forward, log_diagonal
+from ivsmooth.estimators.mcmc.state import (
+    ChainState,
+    SamplerStep,
+    cholesky,
+    forward_substitution,
+    triangular_log_det,
+)
 from ivsmooth.system.curvature import dense_gram, dense_totals
 from ivsmooth.system.joint import JointLikelihood
 
@@ -46,7 +52,7 @@ class VarianceBlock(ABC):
     def __init__(self, target: JointDensity, likelihood: JointLikelihood, positions: list[int]) -> None:
         self.positions, self._target, self._likelihood = positions, target, likelihood
 
-    def conditional(self, state: State) -> Callable[[Array], float]:
+    def conditional(self, state: ChainState) -> Callable[[Array], float]:
         """Return the block's log full conditional density, less a constant."""
         log_mass, others = self._log_mass(state), state.log_variances.copy()
         variances = [self._target.system.variances[at] for at in self.positions]
@@ -58,10 +64,10 @@ class VarianceBlock(ABC):
         return log_density
 
     @abstractmethod
-    def _log_mass(self, state: State) -> Callable[[Array], float]:
+    def _log_mass(self, state: ChainState) -> Callable[[Array], float]:
         """Return the completed data's log likelihood, as a function of all the log variances."""
 
-    def _completed(self, state: State) -> tuple[Array, Array]:
+    def _completed(self, state: ChainState) -> tuple[Array, Array]:
         """Return the completed data's (J, J, n) precisions and (J, n) scores for the index."""
         system, observations = self._target.system, self._likelihood.observations
         cov = self._likelihood.covariance.unpack(state.aux)[0]
@@ -80,7 +86,7 @@ class VarianceBlock(ABC):
 class DenseVariances(VarianceBlock):
     """The variances of all dense terms, with every equation's dense coefficients integrated out."""
 
-    def _log_mass(self, state: State) -> Callable[[Array], float]:
+    def _log_mass(self, state: ChainState) -> Callable[[Array], float]:
         system = self._target.system
         weights, scores = self._completed(state)
         gram = dense_gram(system, weights)
@@ -89,8 +95,8 @@ class DenseVariances(VarianceBlock):
         def log_mass(log_variances: Array) -> float:
             precision = system.prior_precision(log_variances)
             factor = cholesky(gram + np.diag(precision))
-            half = forward(factor, linear)
-            return 0.5 * (half @ half + np.log(precision).sum()) - log_diagonal(factor)
+            half = forward_substitution(factor, linear)
+            return 0.5 * (half @ half + np.log(precision).sum()) - triangular_log_det(factor)
 
         return log_mass
 
@@ -103,13 +109,13 @@ class FieldVariances(VarianceBlock):
         self._own = target.system.variances_of[self._j]
         super().__init__(target, likelihood, [self._own.start + place for place in self._term.variances])
 
-    def _level_sums(self, state: State) -> tuple[Array, Array]:
+    def _level_sums(self, state: ChainState) -> tuple[Array, Array]:
         j, term, rows = self._j, self._term, self._target.system.predictors[self._j].rows
         weights, scores = self._completed(state)
         diagonal = term.totals(weights[j, j, rows] * term.multiplier)
         return diagonal, term.totals(scores[j, rows]) + diagonal * state.fields[self._at]
 
-    def _log_mass(self, state: State) -> Callable[[Array], float]:
+    def _log_mass(self, state: ChainState) -> Callable[[Array], float]:
         diagonal, linear = self._level_sums(state)
 
         def log_mass(log_variances: Array) -> float:
@@ -119,7 +125,7 @@ class FieldVariances(VarianceBlock):
 
         return log_mass
 
-    def move(self, state: State) -> None:
+    def move(self, state: ChainState) -> None:
         """Draw the variances, and then the term."""
         term, own, (diagonal, linear) = self._term, state.log_variances[self._own], self._level_sums(state)
         draw_field_variances(self._target.system.predictors[self._j], term, diagonal, linear, own, state.rng)
@@ -149,27 +155,27 @@ class Ordinate(ABC):
         self._at_point = proposal.log_density(self.point)
 
     @abstractmethod
-    def pin(self, state: State) -> None:
+    def pin(self, state: ChainState) -> None:
         """Put the block at its point."""
 
     @abstractmethod
-    def _current(self, state: State) -> Array:
+    def _current(self, state: ChainState) -> Array:
         """Return the block's value."""
 
     @abstractmethod
-    def _log_gain(self, state: State, values: Array) -> float:
+    def _log_gain(self, state: ChainState, values: Array) -> float:
         """Return the rise in the log posterior from moving the block to other values."""
 
-    def _log_acceptance(self, state: State, values: Array, odds: float) -> float:
+    def _log_acceptance(self, state: ChainState, values: Array, odds: float) -> float:
         log_ratio = self._log_gain(state, values) + odds
         return -math.inf if math.isnan(log_ratio) else min(log_ratio, 0.0)
 
-    def log_transition_to(self, state: State) -> float:
+    def log_transition_to(self, state: ChainState) -> float:
         """Return the log density of a step to the point."""
         odds = self._proposal.log_density(self._current(state)) - self._at_point
         return self._log_acceptance(state, self.point, odds) + self._at_point
 
-    def log_acceptance_from(self, state: State) -> float:
+    def log_acceptance_from(self, state: ChainState) -> float:
         """Return the log chance of accepting one proposal, from a state that is at the point."""
         values = self._proposal.draw(state.rng)
         return self._log_acceptance(state, values, self._at_point - self._proposal.log_density(values))
@@ -182,14 +188,14 @@ class VarianceOrdinate(Ordinate):
         super().__init__(proposal)
         self._block = block
 
-    def pin(self, state: State) -> None:
+    def pin(self, state: ChainState) -> None:
         """Put the block at its point."""
         state.log_variances[self._block.positions] = self.point
 
-    def _current(self, state: State) -> Array:
+    def _current(self, state: ChainState) -> Array:
         return state.log_variances[self._block.positions]
 
-    def _log_gain(self, state: State, values: Array) -> float:
+    def _log_gain(self, state: ChainState, values: Array) -> float:
         log_density = self._block.conditional(state)
         return log_density(values) - log_density(self._current(state))
 
@@ -206,14 +212,14 @@ class ErrorOrdinate(Ordinate):
         self._chains = chains
         self._pinned = ConditionalNormal(quadratic, self.point, chains.states[0].log_variances.copy())
 
-    def pin(self, state: State) -> None:
+    def pin(self, state: ChainState) -> None:
         """Put the block at its point."""
         state.aux[:] = self.point
 
-    def _current(self, state: State) -> Array:
+    def _current(self, state: ChainState) -> Array:
         return state.aux
 
-    def _log_gain(self, state: State, values: Array) -> float:
+    def _log_gain(self, state: ChainState, values: Array) -> float:
         draw = self._chains.draw(state)
         here, there = self._pinned.at(draw.aux), self._pinned.at(values)
         shifted = draw.effects - here.mean + there.mean
@@ -237,7 +243,7 @@ class _EffectsMove:
         self._quadratic, self._schedule = quadratic, AnnealingSchedule(steps=3)
         self._normal: ConditionalNormal | None = None
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         quadratic, target = self._quadratic, self._quadratic.target
         if self._normal is None:
             self._normal = ConditionalNormal(quadratic, state.aux.copy(), state.log_variances.copy())
@@ -254,7 +260,7 @@ class ChibEstimator(EvidenceEstimator):
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator) -> None:
         system, likelihood = sampler.system, cast(JointLikelihood, sampler.system.likelihood)
-        self._rng, self._target, products = rng, JointDensity(system), Products.of(system, likelihood)
+        self._rng, self._target, products = rng, JointDensity(system), GibbsStatistics.of(system, likelihood)
         everything = frozenset({"aux", "variances"})
         self._complete = GibbsPass(system, likelihood, products, equations=[], held=everything)
         moves = sampler.moves() if isinstance(sampler, GradientSampler) else []
@@ -271,14 +277,14 @@ class ChibEstimator(EvidenceEstimator):
             self._hold(ordinate, [gibbs, *free, *moves])
         main = [training[at] for at in np.flatnonzero(labels == np.bincount(labels).argmax())]
         quadratic = FittedQuadratic(self._target, main, rng)
-        last: list[Step] = [GibbsPass(system, likelihood, products, held=everything)]
-        if likelihood.observations.most_hidden and likelihood.is_normal:
+        last: list[SamplerStep] = [GibbsPass(system, likelihood, products, held=everything)]
+        if likelihood.observations.most_unobserved and likelihood.is_normal:
             last.append(_EffectsMove(quadratic))
         if likelihood.n_aux:
             self._hold(ErrorOrdinate(CopulaMixture(aux, labels), quadratic, self._runs[-1].chains), last)
         self._tailor(self._runs[-1].chains.sample(_TAILORING_DRAWS, thin=2))
 
-    def _hold(self, ordinate: Ordinate, steps: list[Step]) -> None:
+    def _hold(self, ordinate: Ordinate, steps: list[SamplerStep]) -> None:
         self._runs[-1].free = ordinate
         self._runs.append(_ReducedRun(self._runs[-1].chains.reduced(steps, ordinate.pin), ordinate))
 
@@ -296,7 +302,7 @@ class ChibEstimator(EvidenceEstimator):
         self._log_weight = float(np.median(pairs, axis=0).mean())
         self._proposed: list[float] = []
 
-    def _read(self, run: _ReducedRun, state: State) -> list[float]:
+    def _read(self, run: _ReducedRun, state: ChainState) -> list[float]:
         """Return the held block's log acceptance, the free one's log transition density, and the hyperparameters."""
         if isinstance(run.held, VarianceOrdinate) or isinstance(run.free, VarianceOrdinate):
             self._complete(state)

@@ -166,7 +166,7 @@ def _maximum_rows(fits: Fits, notes: Notes) -> dict[Any, dict[str, float]]:
 
 
 @dataclass(frozen=True)
-class _ObservedResponse:
+class _ComparedResponse:
     """One response on all of a model's rows.
 
     Attributes
@@ -185,7 +185,7 @@ class _ObservedResponse:
     is_label: bool
 
     @classmethod
-    def of(cls, name: str, equations: list[Equation], n_rows: int) -> _ObservedResponse:
+    def of(cls, name: str, equations: list[Equation], n_rows: int) -> _ComparedResponse:
         measure, values, trials = np.full(n_rows, _ABSENT), np.zeros(n_rows), np.ones(n_rows)
         for equation in equations:
             response, y, rows = equation.response, equation.y, equation.rows
@@ -194,12 +194,12 @@ class _ObservedResponse:
             trials[rows] = 1 if equation.trials is None else equation.trials
         return cls(name, measure, values, trials, equations[0].response.has_levels and (trials == 1).all())
 
-    def take(self, rows: Array) -> _ObservedResponse:
-        return _ObservedResponse(
+    def take(self, rows: Array) -> _ComparedResponse:
+        return _ComparedResponse(
             self.name, self.measure[rows], self.values[rows], self.trials[rows], self.is_label
         )
 
-    def difference(self, other: _ObservedResponse) -> str | None:
+    def difference(self, other: _ComparedResponse) -> str | None:
         """Say how another response differs from this one, if it does."""
         present = self.measure != _ABSENT
         if (present != (other.measure != _ABSENT)).any():
@@ -218,18 +218,18 @@ class _ObservedResponse:
         return None if same else "has different values"
 
 
-def _responses(spec: Spec) -> list[_ObservedResponse]:
+def _responses(spec: Spec) -> list[_ComparedResponse]:
     equations = list(spec.equations)
     if spec.kind != "switching":
-        return [_ObservedResponse.of(equation.name, [equation], spec.nobs) for equation in equations]
+        return [_ComparedResponse.of(equation.name, [equation], spec.nobs) for equation in equations]
     *arms, treatment = equations
     return [
-        _ObservedResponse.of(spec.outcome_name, arms, spec.nobs),
-        _ObservedResponse.of(treatment.name, [treatment], spec.nobs),
+        _ComparedResponse.of(spec.outcome_name, arms, spec.nobs),
+        _ComparedResponse.of(treatment.name, [treatment], spec.nobs),
     ]
 
 
-def _mismatch(mine: list[_ObservedResponse], theirs: list[_ObservedResponse]) -> str | None:
+def _mismatch(mine: list[_ComparedResponse], theirs: list[_ComparedResponse]) -> str | None:
     left = list(theirs)
     for response in mine:
         match = next((at for at, other in enumerate(left) if response.difference(other) is None), None)

@@ -17,12 +17,12 @@ from ivsmooth._options import StrictMethods, check_whole
 from ivsmooth.analysis.evidence.marginal_likelihood import FEWEST_DRAWS, lacks_likelihood
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.importance import pareto_smooth
-from ivsmooth.estimators.mcmc.chains import one_thread
+from ivsmooth.estimators.mcmc.chains import single_blas_thread
 from ivsmooth.estimators.mcmc.diagnostics import diagnose
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.assembly import is_absorbable
 from ivsmooth.spec.rows import Rows
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 from ivsmooth.system.parameters import Parameters
 from ivsmooth.system.system import System
 
@@ -125,7 +125,7 @@ def loo(fit: Fit, draws: int | None) -> LeaveOneOut:
     return copy.deepcopy(found)
 
 
-@remembered
+@memoized
 def leave_one_out(fit: Fit, draws: int | None) -> LeaveOneOut:
     """Score a fit's rows on at most `draws` of its draws."""
     points = fit.as_sampled.points(draws or min(max(_VALUES // fit.spec.nobs, _FEWEST), _MOST))
@@ -162,7 +162,7 @@ def score_rows(
     """
     scores = np.empty((3, system.n_rows))
     mild = _MILD_WEIGHT if system.n_rows > MANY_ROWS else 0.0
-    with one_thread(), np.errstate(all="ignore"):
+    with single_blas_thread(), np.errstate(all="ignore"):
         for rows, values in system.row_log_likelihood(parameters):
             scores[:, rows] = _score_chunk(
                 values, efficiency, mild, np.ones(len(rows)) if sampling is None else sampling[rows]

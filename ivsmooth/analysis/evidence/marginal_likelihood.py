@@ -14,7 +14,7 @@ from ivsmooth.estimators.mcmc.weighting import augmented_system, sampled_system
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.rowwise import is_rowwise
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 
 EVIDENCE_METHODS = ("auto", "bridge", "chib")
 FEWEST_DRAWS = 100
@@ -85,7 +85,7 @@ def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None = Non
     return _estimated(fit, method == "chib", draws, record.seed if seed is None else seed)
 
 
-@remembered
+@memoized
 def _estimated(fit: Fit, by_chib: bool, draws: int | None, seed: int) -> LogEvidence:
     # The second word keeps the streams apart from the fit's chains, and from the other method's.
     system = augmented_system(fit.spec) if by_chib else sampled_system(fit.spec, "mcmc")

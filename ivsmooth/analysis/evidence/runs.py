@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.chains import one_thread
+from ivsmooth.estimators.mcmc.chains import single_blas_thread
 from ivsmooth.estimators.mcmc.choice import choose_sampler
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.state import State, Step
+from ivsmooth.estimators.mcmc.state import ChainState, SamplerStep
 from ivsmooth.exceptions import ignoring_warnings_from, silenced
 from ivsmooth.system.system import System
 
@@ -52,7 +52,7 @@ class PosteriorDraw(NamedTuple):
 class ShortChains:
     """A few chains that share one list of steps."""
 
-    def __init__(self, system: System, states: list[State], steps: Sequence[Step]) -> None:
+    def __init__(self, system: System, states: list[ChainState], steps: Sequence[SamplerStep]) -> None:
         self.system, self.states, self.steps = system, states, steps
 
     @classmethod
@@ -65,7 +65,7 @@ class ShortChains:
         chains.run(1, chains.draw, thin=sampler.warmup)
         return chains
 
-    def reduced(self, steps: Sequence[Step], pin: Callable[[State], None]) -> "ShortChains":
+    def reduced(self, steps: Sequence[SamplerStep], pin: Callable[[ChainState], None]) -> "ShortChains":
         """Branch off chains in which `pin` has set what the steps hold."""
         states = copy.deepcopy(self.states)
         for state, parent in zip(states, self.states, strict=True):
@@ -75,15 +75,15 @@ class ShortChains:
         chains.run(1, chains.draw, thin=_SETTLING_SWEEPS)
         return chains
 
-    def draw(self, state: State) -> PosteriorDraw:
+    def draw(self, state: ChainState) -> PosteriorDraw:
         """Copy a state's parameters."""
         effects = np.concatenate((state.coefs - self.system.prior_mean, *state.fields))
         return PosteriorDraw(effects, state.aux.copy(), state.log_variances.copy())
 
-    def run(self, count: int, read: Callable[[State], T], thin: int = 1) -> list[list[T]]:
+    def run(self, count: int, read: Callable[[ChainState], T], thin: int = 1) -> list[list[T]]:
         """Return, for each chain, `count` readings that lie `thin` sweeps apart."""
 
-        def next_reading(state: State) -> T:
+        def next_reading(state: ChainState) -> T:
             for _ in range(thin):
                 for step in self.steps:
                     step(state)
@@ -184,7 +184,7 @@ class EvidenceEstimator(ABC):
     @classmethod
     def run(cls, system: System, rng: np.random.Generator, draws: int | None = None) -> LogEvidence:
         """Estimate with a number of draws or, without one, until the error is small or a cap is reached."""
-        with one_thread(), np.errstate(all="ignore"):
+        with single_blas_thread(), np.errstate(all="ignore"):
             estimator, done, wanted = cls(choose_sampler(system), rng), 0, draws or _FIRST_DRAWS
             while True:
                 estimator.extend(wanted - done)

@@ -23,13 +23,13 @@ from ivsmooth.analysis.predict.matrix import fitted_index
 from ivsmooth.estimators.details import LinearDetails, MLDetails, TwoStepDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import given_block
-from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, refit
 from ivsmooth.exceptions import IVSmoothError, silenced
 from ivsmooth.formula.equation import Equation
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
-from ivsmooth.spec.probe import some
+from ivsmooth.spec.linear_dependence import at_most_rows
 from ivsmooth.spec.rowwise import is_rowwise
 from ivsmooth.spec.spec import Spec
 
@@ -159,7 +159,9 @@ def _varying_correlation_test(
     spec = fit.spec
     angles = [
         fitted_index(
-            each, spec.data.iloc[some(each.rows, _BAND_ROWS)], fit.parameters.all_coefs[spec.position(each)]
+            each,
+            spec.data.iloc[at_most_rows(each.rows, _BAND_ROWS)],
+            fit.parameters.all_coefs[spec.position(each)],
         )
         for each in varying
     ]
@@ -193,7 +195,7 @@ def _fitted_control_test(fit: Fit, regressors: Any) -> HypothesisTest:
 
 def _wu_hausman(fit: Fit, regressors: Any) -> HypothesisTest:
     """Test that the endogenous columns are exogenous, by Wu and Hausman's augmented regression."""
-    view, names = literal_design(fit.spec.as_written, True), list(fit.spec.endogenous)
+    view, names = linear_design(fit.spec.as_written, True), list(fit.spec.endogenous)
     if len(chosen(regressors, "endogenous regressor", names)) < len(names):
         raise IVSmoothError(
             f"After {ESTIMATORS[fit.method].label} the endogenous columns are tested together. To test some of "

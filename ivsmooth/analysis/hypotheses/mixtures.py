@@ -10,7 +10,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.analysis.hypotheses.terms import band_test
-from ivsmooth.analysis.predict.error_law import control_function, error_residuals
+from ivsmooth.analysis.predict.error_distribution import control_function, error_residuals
 from ivsmooth.analysis.predict.latent import Truncation, pdf
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.report.inference import HypothesisTest

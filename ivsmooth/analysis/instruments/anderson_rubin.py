@@ -47,10 +47,10 @@ class ConfidenceSet(StrictMethods):
 
     def __repr__(self) -> str:
         widths = [upper - lower for lower, upper in self.intervals]
-        spread = min(widths, default=0.0) / 4
+        se = min(widths, default=0.0) / 4
         pieces = (
-            f"{'[' if lower > -np.inf else '('}{number(lower, spread=spread)}, "
-            f"{number(upper, spread=spread)}{']' if upper < np.inf else ')'}"
+            f"{'[' if lower > -np.inf else '('}{number(lower, se=se)}, "
+            f"{number(upper, se=se)}{']' if upper < np.inf else ')'}"
             for lower, upper in self.intervals
         )
         return " and ".join(pieces) or "empty"

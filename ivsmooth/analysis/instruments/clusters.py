@@ -14,7 +14,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array, triangular
 from ivsmooth._wording import count, listing
-from ivsmooth.analysis.instruments.strength import first_stage_warning, outcome_view
+from ivsmooth.analysis.instruments.strength import first_stage_warning, outcome_design
 from ivsmooth.analysis.predict.information import row_information
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
@@ -26,14 +26,14 @@ from ivsmooth.estimators.linear.effective_clusters import (
     clusters_of_each,
     rejection_rate,
 )
-from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.merged import on_distinct_rows
 from ivsmooth.estimators.sandwich import FEW_CLUSTERS
 from ivsmooth.estimators.uncertainty import DeltaMethod, critical_value
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 
 # Beside an endogenous regressor the controls are seldom reported, so it takes a worse test to be warned of.
 _MOST_SIZE_OF_A_CONTROL = 0.2
@@ -48,7 +48,7 @@ class _Influence(NamedTuple):
     coefs: Array
 
 
-def cluster_doubts(fit: Fit) -> list[str]:
+def cluster_warnings(fit: Fit) -> list[str]:
     """Return the warnings about the clusters behind the outcome's coefficients, and behind the first stage's F."""
     return (
         [*filter(None, [_coefficient_warning(fit), _two_way_warning(fit), first_stage_warning(fit)])]
@@ -57,7 +57,7 @@ def cluster_doubts(fit: Fit) -> list[str]:
     )
 
 
-@remembered
+@memoized
 def _coefficient_warning(fit: Fit) -> str | None:
     labels = fit.vcov.n_clusters
     few: dict[str, EffectiveClusters] = {}
@@ -149,13 +149,13 @@ def _effective_number(fit: Fit, values: Array, parameters: Sequence[str]) -> flo
     return fit.vcov.n_clusters
 
 
-@remembered
+@memoized
 def _influences(fit: Fit) -> list[_Influence]:
     if (merged := on_distinct_rows(fit)) is not fit:
         return _influences(merged)
     spec = fit.spec
     if isinstance(fit.details, LinearDetails):
-        views = [("", literal_design(spec if spec.is_reduced else spec.as_written, fit.method != "ols"))]
+        views = [("", linear_design(spec if spec.is_reduced else spec.as_written, fit.method != "ols"))]
     elif spec.kind in ("sur", "binary"):
         views = [(each.prefix, _informative(fit, _own_view(fit, each), [each])) for each in spec.equations]
     else:
@@ -170,7 +170,7 @@ def _own_view(fit: Fit, equation: Equation) -> IVDesign:
 
 def _instrumented_view(fit: Fit) -> IVDesign:
     """Return the outcome's regression, with its own endogenous columns where the instruments are enough for them."""
-    view, spec = outcome_view(fit, indicators=False, main_effects=False), fit.spec
+    view, spec = outcome_design(fit, indicators=False, main_effects=False), fit.spec
     endogenous = spec.explained_by(confounded(spec))
     blocks = [block for block in linear_blocks(spec.pooled_outcome) if block.variables & endogenous]
     are_enough = len(view.regressors) <= len(names_of(blocks)) <= len(names_of(view.instruments))

@@ -26,7 +26,7 @@ from ivsmooth.analysis.instruments.strength import (
     fitted_form,
     forms_of,
     many_finding,
-    outcome_view,
+    outcome_design,
     strength_of,
 )
 from ivsmooth.analysis.instruments.tf import TF_LEVELS, tf_interval
@@ -329,7 +329,7 @@ def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
     elif names_of(blocks) != form.names:
 
         def as_written(indicators: bool) -> IVDesign:
-            return replace(outcome_view(fit, indicators, main_effects=False), regressors=blocks)
+            return replace(outcome_design(fit, indicators, main_effects=False), regressors=blocks)
 
         form = fitted_form(as_written, vcov)
     has_shape = not notes and (outcome.response.is_additive and is_number(outcome))

@@ -26,8 +26,8 @@ from ivsmooth.analysis.predict.matrix import central_point, fitted_index
 from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
-    Block,
     Chunk,
+    ColumnBlock,
     IVDesign,
     add_terms,
     confounded,
@@ -37,7 +37,7 @@ from ivsmooth.estimators.linear.design import (
     linear_blocks,
     response_block,
 )
-from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.merged import on_distinct_rows
 from ivsmooth.estimators.sandwich import Vcov
@@ -45,7 +45,7 @@ from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.report.formatting import f_text
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 
 WEAK = 10.0
 COLUMNS = [
@@ -66,7 +66,7 @@ def regressors_of(spec: Spec) -> list[Equation]:
     return [equation for equation in candidates if equation.explains & used or spec.kind == "switching"]
 
 
-def outcome_view(fit: Fit, indicators: bool = True, main_effects: bool = True) -> IVDesign:
+def outcome_design(fit: Fit, indicators: bool = True, main_effects: bool = True) -> IVDesign:
     """Return the outcome's regression, with the endogenous responses as its regressors."""
     spec = fit.spec
     arms, endogenous = spec.outcomes, regressors_of(spec)
@@ -100,7 +100,7 @@ def _pooled_effects(spec: Spec, rows: Array, equation: Equation) -> tuple[FixedE
     return tuple(FixedEffects.learn(term.spec, spec.data) for term in equation.fixed_effects)
 
 
-def selection_view(spec: Spec, indicators: bool = True) -> IVDesign:
+def selection_design(spec: Spec, indicators: bool = True) -> IVDesign:
     """Return the linear regression of selection on its own equation's terms."""
     rule, included = spec.equations[-1], spec.outcome_variables
     view = IVDesign(
@@ -144,15 +144,15 @@ def forms_of(fit: Fit, vcov: Vcov) -> list[ReducedForm]:
     if spec.kind in ("sur", "binary"):
         return []
     if spec.errors is None and not any(equation.smooths for equation in spec.equations):
-        form = ReducedForm(literal_design(spec.as_written, True), vcov)
+        form = ReducedForm(linear_design(spec.as_written, True), vcov)
         return [form] if form.names else []  # An endogenous offset needs no instrument.
     if regressors_of(spec):
-        forms.append(fitted_form(lambda indicators: outcome_view(fit, indicators), vcov))
+        forms.append(fitted_form(lambda indicators: outcome_design(fit, indicators), vcov))
     rule = spec.equations[-1]
     # A censored response shows its error on the selected rows, so it needs no instrument.
     needs_one = rule.response.has_levels and len(spec.equations) - 1 in confounded(spec)
     if spec.kind == "selection" and needs_one:
-        forms.append(fitted_form(lambda indicators: selection_view(spec, indicators), vcov))
+        forms.append(fitted_form(lambda indicators: selection_design(spec, indicators), vcov))
     return [form for form in forms if form.n_instruments]
 
 
@@ -201,7 +201,7 @@ class Strength(NamedTuple):
     unclustered: pd.Series
 
 
-class Finding(NamedTuple):
+class InstrumentFinding(NamedTuple):
     """The answer to one question about the instruments. `advice` is empty if it `passed`."""
 
     name: str
@@ -211,7 +211,7 @@ class Finding(NamedTuple):
     advice: str
 
 
-@remembered
+@memoized
 def _strength(fit: Fit) -> Strength:
     if (merged := on_distinct_rows(fit)) is not fit:
         return _strength(merged)
@@ -244,7 +244,7 @@ def first_stage_f(fit: Fit) -> tuple[pd.Series, pd.Series, str]:
     return _strength(fit)[:3]
 
 
-def instrument_findings(fit: Fit) -> list[Finding]:
+def instrument_findings(fit: Fit) -> list[InstrumentFinding]:
     """Ask whether the instruments are weak and, if there are at least five, whether they are too many.
 
     The statistics are the lowest effective F, and the bias in standard errors. Without an F the list is empty.
@@ -264,13 +264,13 @@ def instrument_findings(fit: Fit) -> list[Finding]:
             else f"The {figure}."
         )
         advice = "See test_instruments()." if is_weak and values is not unclustered else ""
-        findings.append(Finding("weak instruments", float(values.min()), not is_weak, text, advice))
+        findings.append(InstrumentFinding("weak instruments", float(values.min()), not is_weak, text, advice))
     if many is not None:
         findings.append(many_finding(many, fit.vcov, is_weak))
     return findings
 
 
-def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> Finding:
+def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> InstrumentFinding:
     """Word what many instruments do. Weak ones leave their bias too uncertain to be called small."""
     name, lead = "many instruments", f"The {many.n_columns:,} instruments"
     size = f"the effect of {many.regressor} by about {many.bias:.1f} standard errors"
@@ -282,19 +282,21 @@ def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> Finding:
             f"{lead} do not bias this method, but its standard error of {many.regressor} leaves out their noise, and "
             f"should be about {many.error_ratio:.2f} times as large (Bekker, 1994)."
         )
-        return Finding(name, many.bias, False, text, "Use the CLR set of test_instruments(), or fit('jive').")
+        return InstrumentFinding(
+            name, many.bias, False, text, "Use the CLR set of test_instruments(), or fit('jive')."
+        )
     elif many.is_corrected:
-        return Finding(
+        return InstrumentFinding(
             name, many.bias, True, f"This method removes the bias from {many.n_columns:,} instruments.", ""
         )
     elif is_weak or np.isnan(many.bias):
         text = f"{lead} are many for their strength, which pulls the estimate towards least squares."
     else:
-        return Finding(name, many.bias, True, f"{lead} bias {size}, which matters little.", "")
-    return Finding(name, many.bias, False, text, advice_for_many(vcov))
+        return InstrumentFinding(name, many.bias, True, f"{lead} bias {size}, which matters little.", "")
+    return InstrumentFinding(name, many.bias, False, text, advice_for_many(vcov))
 
 
-def weakness(fit: Fit) -> str | None:
+def weak_instrument_warning(fit: Fit) -> str | None:
     """Word the warning of weak or many instruments, if one is due."""
     return (
         " ".join(f"{each.text} {each.advice}" for each in instrument_findings(fit) if not each.passed) or None
@@ -386,7 +388,7 @@ def add_main_effects(view: IVDesign, equation: Equation, endogenous: frozenset[s
             view.controls.append(block)
 
 
-def _of_smooth(view: IVDesign, smooth: Smooth, endogenous: frozenset[str]) -> Block | None:
+def _of_smooth(view: IVDesign, smooth: Smooth, endogenous: frozenset[str]) -> ColumnBlock | None:
     if smooth.term.by_group or not smooth.columns & endogenous:
         return None
     spec = smooth.source.spec
@@ -397,24 +399,26 @@ def _of_smooth(view: IVDesign, smooth: Smooth, endogenous: frozenset[str]) -> Bl
     if axes:
         return curve_block(view, Margin(smooth, axes, keeps_by), is_control=True)
     if keeps_by:
-        return Block(smooth.name, [smooth.name], smooth.columns, partial(_multiplier, smooth))
+        return ColumnBlock(smooth.name, [smooth.name], smooth.columns, partial(_multiplier, smooth))
     return None
 
 
-def _of_linear(view: IVDesign, equation: Equation, block: Block, endogenous: frozenset[str]) -> Block | None:
+def _of_linear(
+    view: IVDesign, equation: Equation, block: ColumnBlock, endogenous: frozenset[str]
+) -> ColumnBlock | None:
     """Return an interaction with an endogenous category, such as ``C(d):x``, with all rows in one level."""
     held = block.variables & endogenous
     if not held or held == block.variables or not held <= equation.level_variables:
         return None
     row = view.data[sorted(held)].iloc[equation.rows[:1]]
-    return Block(block.term, block.names, block.variables, partial(_in_one_level, block, row))
+    return ColumnBlock(block.term, block.names, block.variables, partial(_in_one_level, block, row))
 
 
 def _multiplier(smooth: Smooth, chunk: Chunk) -> Array:
     return np.asarray(smooth.by(chunk.frame), dtype=float)[:, None]
 
 
-def _in_one_level(block: Block, row: pd.DataFrame, chunk: Chunk) -> Array:
+def _in_one_level(block: ColumnBlock, row: pd.DataFrame, chunk: Chunk) -> Array:
     first = np.zeros(len(chunk.frame), dtype=int)
     frame = chunk.frame.assign(**{name: row[name].array.take(first) for name in row})
     return block.values(Chunk(frame, chunk.rows))

@@ -24,7 +24,7 @@ from ivsmooth.analysis.links.shape import (
 from ivsmooth.estimators.absorbed import n_coefficients
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.ml.links import fit_held
+from ivsmooth.estimators.ml.links import fit_fixed_shape
 from ivsmooth.estimators.sandwich import Vcov, definite_meat
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, UnavailableError, warn
@@ -265,7 +265,7 @@ def _ratio_tests(fit: Fit) -> list[_TestRow]:
     if len(shape_names(fit)) == 2:
         return [_chi2_row("logit", test, 2 * (llf - shape_fits(fit).logit.value), 2)]
     system = fit.spec.system
-    probit = fit_held(system, link_likelihood(fit).held(PROBIT), shape_fits(fit).logit.x)
+    probit = fit_fixed_shape(system, link_likelihood(fit).held(PROBIT), shape_fits(fit).logit.x)
     *_, statistic, _, pvalue = _chi2_row("probit", test, 2 * (llf - probit.value), 1)
     # The probit is on the family's boundary, so under it half of all samples give a statistic of zero.
     boundary = ("probit", test, statistic, 1, 1.0 if statistic < 1e-4 else pvalue / 2)

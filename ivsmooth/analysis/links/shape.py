@@ -22,7 +22,7 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.ml.links import LIMITS, ShapeProfile
 from ivsmooth.exceptions import IVSmoothError, UnavailableError
 from ivsmooth.links.link import Link
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 from ivsmooth.system.link import LinkLikelihood
 from ivsmooth.system.parameters import Parameters
 
@@ -279,7 +279,7 @@ def credible_region(fit: Fit, alpha: float) -> CredibleRegion:
     return CredibleRegion(shapes_of(fit), alpha)
 
 
-@remembered
+@memoized
 def profile(fit: Fit) -> Profile:
     """Return the profile likelihood of a maximum's estimated shape."""
     if not (names := shape_names(fit)):
@@ -330,7 +330,7 @@ def working_coefs(fit: Fit) -> Array:
     )
 
 
-@remembered
+@memoized
 def shape_fits(fit: Fit) -> ShapeProfile:
     """Return the fits at held shapes, which start from the maximum."""
     fits = ShapeProfile(fit.spec.system)
@@ -366,14 +366,14 @@ def probabilities_at(fit: Fit, points: Parameters) -> Iterator[tuple[slice, Arra
         yield part, equation.response.mean(Latent.at(points, 0, index))
 
 
-@remembered
+@memoized
 def fitted_probabilities(fit: Fit) -> Array:
     """Return the fitted rows' probabilities: posterior means, or values at the estimate."""
     points = fit.parameters if fit.has_draws else fit.parameters.take(slice(1))
     return np.concatenate([values.mean(axis=0) for _, values in probabilities_at(fit, points)])
 
 
-def scale_spread(fit: Fit) -> float:
+def relative_sd_of_scale(fit: Fit) -> float:
     """Return the relative uncertainty of the scale that an estimated shape gives all coefficients."""
     likelihood = link_likelihood(fit)
     if likelihood.anchors is None:

@@ -18,7 +18,7 @@ from ivsmooth.analysis.predict.row_errors import error_equations_for
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.reader import Table
+from ivsmooth.formula.reader import InputData
 from ivsmooth.spec.spec import Spec
 
 
@@ -133,7 +133,7 @@ def _predict_arms(
     if arm is not None and not given_selection:
         return predict_equation(fit, arms[levels.index(arm)], data, which)
 
-    if data is not None and not treatment.response_variables <= set(Table(data).names):
+    if data is not None and not treatment.response_variables <= set(InputData(data).names):
         raise DataError(
             f"The data do not give the treatment {treatment.name!r}, which says in which arm a row is. Add it"
             + ("." if given_selection else f", or choose one arm for all rows with arm=, from {levels}.")

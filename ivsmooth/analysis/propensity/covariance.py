@@ -15,7 +15,7 @@ from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.table import refit
 from ivsmooth.exceptions import silenced
 from ivsmooth.formula.fixed_effects import absorber_of
-from ivsmooth.spec.spec import remembered
+from ivsmooth.spec.spec import memoized
 from ivsmooth.system.absorption import Absorber
 
 _MOST_DRAWS = 2000
@@ -23,7 +23,7 @@ _MOST_DRAWS = 2000
 _LEAST_VARIANCE = 1e-12
 
 
-@remembered
+@memoized
 def _with_full_rank(fit: Fit) -> Fit:
     """Return a maximum whose covariance spans every parameter, as that from a few clusters does not."""
     if fit.vcov.has_independent_rows:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ivsmooth.analysis.checks.assumptions import findings
 from ivsmooth.analysis.hypotheses.endogeneity import endogeneity_test, selection_test
 from ivsmooth.analysis.instruments.diagnostics import InstrumentTests, instrument_tests
-from ivsmooth.analysis.instruments.sensitivity import Sensitivity, sensitivity
+from ivsmooth.analysis.sensitivity import Sensitivity, sensitivity
 from ivsmooth.api.members.base import ResultsBase
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError

@@ -14,7 +14,7 @@ from ivsmooth.analysis.hypotheses.restrictions import (
     wald_test,
 )
 from ivsmooth.analysis.hypotheses.terms import linearity_test, term_test
-from ivsmooth.analysis.instruments.wild_bootstrap import WildBootstrap, wild_bootstrap
+from ivsmooth.analysis.hypotheses.wild_bootstrap import WildBootstrap, wild_bootstrap
 from ivsmooth.api.members.base import ResultsBase
 from ivsmooth.report.inference import Estimate, HypothesisTest
 

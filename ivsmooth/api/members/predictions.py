@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ivsmooth.analysis.hypotheses.contrasts import smooth_difference
-from ivsmooth.analysis.predict.error_law import control_function
+from ivsmooth.analysis.predict.error_distribution import control_function
 from ivsmooth.analysis.predict.fixed_effects import fixed_effects
 from ivsmooth.analysis.predict.outcome import predict_outcome, residuals
 from ivsmooth.analysis.predict.prediction import Prediction

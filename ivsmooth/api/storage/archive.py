@@ -50,7 +50,7 @@ def read(path: Path) -> tuple[dict[str, Any], list[Array]]:
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
             raise _foreign(
-                path, " It looks like a pickle, which pickle.load opens." * start.startswith(b"\x80")
+                path, " It looks like a pickle, which pickle.load opens." if start.startswith(b"\x80") else ""
             )
         try:
             with zipfile.ZipFile(file) as archive:

@@ -22,9 +22,9 @@ from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, silenced, warn
 from ivsmooth.formula.code import check_storable
 from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.scope import Refused, Restricted, Scope
+from ivsmooth.formula.scope import Scope, UntrustedCodeError, UntrustedContext
 from ivsmooth.spec.kinds import BUILDERS
-from ivsmooth.spec.reduced import reduced
+from ivsmooth.spec.reduced import reduced_form_spec
 from ivsmooth.spec.spec import Spec
 
 _CURE = "Pass the functions that it was fitted with as context=, or use the release that saved it."
@@ -64,7 +64,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     archive.write(Path(path).expanduser(), content, encode.arrays)
     try:
         check_storable(spec.formula, Scope(spec.data.columns, spec.nobs, {}))
-    except Refused as refusal:
+    except UntrustedCodeError as refusal:
         warn(
             f"load will refuse this file, because it runs no code from a file, and {refusal}. Compute that term as "
             "a column of the data or in a named function, and fit again; or pickle the results.",
@@ -116,7 +116,7 @@ def _rebuilt(
         ),
     )
     if saved["is_reduced"]:
-        spec = reduced(spec, keeps_family=saved["layout"][0]["response"] != "continuous")
+        spec = reduced_form_spec(spec, keeps_family=saved["layout"][0]["response"] != "continuous")
     fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
     fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
@@ -211,7 +211,7 @@ def restore(
     if reserved := {"np", "contr"}.intersection(saved or {}):
         raise IVSmoothError(f"A saved fit may not redefine {min(reserved)}.")
     # The saved values win: a list of the same name in the caller's context would change the model.
-    names = Restricted({**(context or {}), **(saved or {})})
+    names = UntrustedContext({**(context or {}), **(saved or {})})
     names.first_release = first_release
     with silenced():  # They were given when it was first built.
         return BUILDERS[kind](options).build(formula, data, names)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.approximation.effects import Effects
+from ivsmooth.estimators.approximation.latent_model import LatentGaussianModel
 from ivsmooth.estimators.approximation.profiling import (
     ProfilePoint,
     is_short,
@@ -25,7 +25,7 @@ from ivsmooth.estimators.approximation.surrogate import Surrogate
 from ivsmooth.estimators.approximation.tabulated import find_peak
 from ivsmooth.system.newton import find_modes, line_search, longest_step
 from ivsmooth.system.normal_form import density_of
-from ivsmooth.system.subsample import only_start
+from ivsmooth.system.subsample import start_from_subsample
 
 # A search ends when no hyperparameter would move by this many standard deviations.
 _MOST_ROUNDS, _SETTLED = 20, 0.4
@@ -57,10 +57,10 @@ class MarginalMode(NamedTuple):
     near_boundary: bool
 
 
-def marginal_modes(model: Effects) -> list[MarginalMode]:
+def marginal_modes(model: LatentGaussianModel) -> list[MarginalMode]:
     """Search from each joint mode and, if the best result may be at a boundary, from the likelihood's own starts."""
     system = model.system
-    if (near := only_start(system, model.start_variances)) is not None:
+    if (near := start_from_subsample(system, model.start_variances)) is not None:
         return _search_all(model, [near])
     joint = find_modes(density_of(system, model.start_variances))
     modes = _search_all(model, [mode.x for mode in [mode for mode in joint if mode.converged] or joint[:1]])
@@ -72,11 +72,11 @@ def marginal_modes(model: Effects) -> list[MarginalMode]:
     return modes
 
 
-def _search_all(model: Effects, starts: Sequence[Array]) -> list[MarginalMode]:
+def _search_all(model: LatentGaussianModel, starts: Sequence[Array]) -> list[MarginalMode]:
     return [mode for x in starts if (mode := _search(model, x)) is not None and mode.log_mass > -math.inf]
 
 
-def _search(model: Effects, x: Array) -> MarginalMode | None:
+def _search(model: LatentGaussianModel, x: Array) -> MarginalMode | None:
     """Ascend from a density's vector, in the smoothing variances and the auxiliary parameters by turns."""
     log_variances, n_coefs = model.start_variances, model.system.n_coefs
     location, scales = np.zeros(2 * model.size + model.n_aux), np.ones(len(log_variances))
@@ -103,7 +103,9 @@ def _search(model: Effects, x: Array) -> MarginalMode | None:
     return MarginalMode(point, log_variances, scales, log_mass, settled and point.converged, near_boundary)
 
 
-def _step_in_aux(model: Effects, point: ProfilePoint, log_variances: Array) -> ProfilePoint | None:
+def _step_in_aux(
+    model: LatentGaussianModel, point: ProfilePoint, log_variances: Array
+) -> ProfilePoint | None:
     """Take a Newton step on the marginal posterior, unless it would be negligible or gain nothing.
 
     The profile's Hessian stands in for the marginal's. Where the profile is flat it suggests far too long a step, so
@@ -122,13 +124,13 @@ def _step_in_aux(model: Effects, point: ProfilePoint, log_variances: Array) -> P
 
 
 def _log_marginal_along(
-    model: Effects, location: Array, step: Array, log_variances: Array, length: float
+    model: LatentGaussianModel, location: Array, step: Array, log_variances: Array, length: float
 ) -> tuple[float, ProfilePoint | None]:
     point = maximize_effects(model, location + length * step, log_variances)
     return (point.log_marginal if point is not None and point.converged else -math.inf), point
 
 
-def _log_det_gradient(model: Effects, point: ProfilePoint, log_variances: Array) -> Array:
+def _log_det_gradient(model: LatentGaussianModel, point: ProfilePoint, log_variances: Array) -> Array:
     """Return the derivative of a point's `log_det` in the auxiliary parameters, by forward differences."""
     gradient, (axes, sds) = np.zeros(model.n_aux), principal_axes(point)
     for axis, sd in zip(axes.T, sds, strict=True):

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite
-from ivsmooth.estimators.approximation.effects import Effects, LikelihoodGradient
+from ivsmooth.estimators.approximation.latent_model import LatentGaussianModel, LikelihoodGradient
 from ivsmooth.system.newton import line_search, longest_step
 
 _ITERATIONS = 40
@@ -85,7 +85,7 @@ def _newton_step(information: Array, gradient: Array, free: Array) -> Array:
 
 
 def maximize_effects(
-    model: Effects,
+    model: LatentGaussianModel,
     location: Array,
     log_variances: Array,
     free: Array | None = None,
@@ -153,7 +153,7 @@ def principal_axes(point: ProfilePoint) -> tuple[Array, Array]:
     return axes, 1 / np.sqrt(np.maximum(np.abs(values), 0.1))
 
 
-def is_short(model: Effects, sd: float) -> bool:
+def is_short(model: LatentGaussianModel, sd: float) -> bool:
     """Say whether an axis is so short that the Hessian is constant along it, and the best effects are linear."""
     return bool((model.size * sd) ** 2 / 8 + model.system.sizes.max() * sd**4 < 0.1)
 
@@ -163,7 +163,7 @@ class ProfileTrace:
 
     Parameters
     ----------
-    model : Effects
+    model : LatentGaussianModel
     centre : ProfilePoint
     log_variances : array
     position : int
@@ -181,7 +181,9 @@ class ProfileTrace:
         The derivatives of the location and, last, of the log posterior beyond each end.
     """
 
-    def __init__(self, model: Effects, centre: ProfilePoint, log_variances: Array, position: int) -> None:
+    def __init__(
+        self, model: LatentGaussianModel, centre: ProfilePoint, log_variances: Array, position: int
+    ) -> None:
         axes, sds = principal_axes(centre)
         self.axis, self.sd = axes[:, position], float(sds[position])
         # The centre maximises the marginal posterior. Tilting makes it a stationary point of the profile too.
@@ -217,7 +219,7 @@ class ProfileTrace:
 
     def _extend(
         self,
-        model: Effects,
+        model: LatentGaussianModel,
         points: dict[float, ProfilePoint],
         log_variances: Array,
         step: float,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.approximation.effects import Effects
+from ivsmooth.estimators.approximation.latent_model import LatentGaussianModel
 from ivsmooth.estimators.approximation.marginal_modes import MarginalMode, marginal_modes
 from ivsmooth.estimators.approximation.profiling import ProfileTrace, split_location
 from ivsmooth.estimators.approximation.skewness import WhitenedDeviations, measure_skewness
@@ -19,7 +19,7 @@ from ivsmooth.estimators.approximation.tabulated import TabulatedDensity, find_p
 _NEGLIGIBLE, _MISSED = 6.0, 2.5
 
 
-class Draws(NamedTuple):
+class ProposalDraws(NamedTuple):
     """S points. A point's log importance weight is `log_ratio` plus its log likelihood less `surrogate`."""
 
     effects: Array
@@ -29,32 +29,32 @@ class Draws(NamedTuple):
     surrogate: Array
 
     @classmethod
-    def at(cls, effects: Array, aux: Array, log_variances: Array) -> "Draws":
+    def at(cls, effects: Array, aux: Array, log_variances: Array) -> "ProposalDraws":
         """Return one point, which has no weight."""
         return cls(effects[None], aux[None], log_variances[None], np.zeros(1), np.zeros(1))
 
-    def take(self, points: Array | slice) -> "Draws":
+    def take(self, points: Array | slice) -> "ProposalDraws":
         """Return some of the points."""
-        return Draws(*(values[points] for values in self))
+        return ProposalDraws(*(values[points] for values in self))
 
 
-class Proposal:
+class LaplaceProposal:
     """Draws from the approximation around the mode that holds the most mass, and their importance weights.
 
     Attributes
     ----------
-    target : Effects
+    target : LatentGaussianModel
     converged : bool
         Whether Newton's method found the effects' maximum at that mode.
     stuck_at_boundary : bool
         Whether the search for that mode gave up far out in the range of an auxiliary parameter.
-    mode : Draws
+    mode : ProposalDraws
         The hyperparameters' mode, and the effects' mean there.
     missed : list of MarginalMode
         The other modes that hold some of the posterior and that the draws do not reach.
     """
 
-    def __init__(self, target: Effects, modes: Sequence[MarginalMode]) -> None:
+    def __init__(self, target: LatentGaussianModel, modes: Sequence[MarginalMode]) -> None:
         main, n_aux = max(modes, key=lambda mode: mode.log_mass), target.n_aux
         self.target, self.converged = target, main.point.converged
         self.stuck_at_boundary = main.near_boundary and not main.converged
@@ -69,7 +69,7 @@ class Proposal:
         peak, scales = find_peak(surrogate.log_marginal, centre, scales)
         self._hyper = TabulatedDensity(surrogate.log_marginal, peak, scales)
         means, _, aux = split_location(surrogate(peak[None]).locations[0], target.size)
-        self.mode = Draws.at(means, aux, peak[n_aux:])
+        self.mode = ProposalDraws.at(means, aux, peak[n_aux:])
         others = [mode for mode in modes if mode is not main and mode.log_mass > main.log_mass - _NEGLIGIBLE]
         self.missed = [
             mode for mode in others if not self._log_weight(mode) < self._log_weight(main) + _MISSED
@@ -82,13 +82,13 @@ class Proposal:
         ratio = given.log_marginal - self._hyper.log_density(hyper) - given.values[0]
         return float((ratio + self.target.values(effects, aux, mode.log_variances[None]))[0])
 
-    def draw(self, rng: np.random.Generator, count: int, copies: int = 1) -> Draws:
+    def draw(self, rng: np.random.Generator, count: int, copies: int = 1) -> ProposalDraws:
         """Return `copies` points at each of `count` independent values of the hyperparameters."""
         hyper, white = self._hyper.draw(rng, count), self._deviations.draw(rng, count * copies)
         with np.errstate(all="ignore"):
             given = self._surrogate(hyper, white.reshape(count, copies, -1), rng)
         log_ratio = given.log_marginal - self._hyper.log_density(hyper)
-        return Draws(
+        return ProposalDraws(
             given.draws.reshape(-1, self.target.size),
             split_location(given.locations, self.target.size)[2].repeat(copies, axis=0),
             hyper[:, self.target.n_aux :].repeat(copies, axis=0),
@@ -96,7 +96,7 @@ class Proposal:
             given.values.ravel(),
         )
 
-    def errors(self, draws: Draws) -> Array:
+    def errors(self, draws: ProposalDraws) -> Array:
         """Return the log likelihood less its surrogate, which takes a pass over the rows."""
         errors = np.full(len(draws.aux), -np.inf)
         with np.errstate(all="ignore"):
@@ -106,7 +106,7 @@ class Proposal:
         return errors
 
 
-def approximate(target: Effects, max_steps: int | None = None) -> Proposal | None:
+def laplace_proposal(target: LatentGaussianModel, max_steps: int | None = None) -> LaplaceProposal | None:
     """Return the approximation, unless the posterior is zero at every starting point.
 
     With `max_steps`, also return None once that many Newton steps are spent, or if the main mode is not found.
@@ -117,5 +117,5 @@ def approximate(target: Effects, max_steps: int | None = None) -> Proposal | Non
             return None
         if max_steps is not None and not max(modes, key=lambda mode: mode.log_mass).point.converged:
             return None
-        proposal = Proposal(target, modes)
+        proposal = LaplaceProposal(target, modes)
     return proposal if target.steps_left >= 0 else None

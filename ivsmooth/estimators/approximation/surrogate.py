@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.approximation.effects import Effects
+from ivsmooth.estimators.approximation.latent_model import LatentGaussianModel
 from ivsmooth.estimators.approximation.profiling import ProfilePoint, ProfileTrace, split_location
 
 # Curvatures with this many entries in all stay in the processor's cache.
@@ -43,7 +43,9 @@ class ConditionalEffects(NamedTuple):
 class Surrogate:
     """An expansion about the centre plus the traces' changes. Without traces it holds the centre's `aux`."""
 
-    def __init__(self, model: Effects, centre: ProfilePoint, traces: Sequence[ProfileTrace] = ()) -> None:
+    def __init__(
+        self, model: LatentGaussianModel, centre: ProfilePoint, traces: Sequence[ProfileTrace] = ()
+    ) -> None:
         self.model, self.centre, self.traces = model, centre, traces
         self._tilt: tuple[Array, Array] | None = None
         self._curvatures = np.vstack([centre.curvature, *(trace.curvatures for trace in traces)])
@@ -80,7 +82,10 @@ class Surrogate:
         rng: np.random.Generator | None = None,
         given: Array | None = None,
     ) -> ConditionalEffects:
-        """Evaluate at (S, d) points. See `Effects.solve` for `white` and `rng`; `given` effects replace the draws."""
+        """Evaluate at (S, d) points.
+
+        See `LatentGaussianModel.solve` for `white` and `rng`. Any `given` effects replace the draws.
+        """
         step = max(_CELLS // self._curvatures.shape[1], 1)
         pieces = []
         for at in range(0, len(hyper), step):

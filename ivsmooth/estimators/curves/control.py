@@ -26,7 +26,7 @@ from ivsmooth.estimators.curves.fit_from_draws import (
     strata,
 )
 from ivsmooth.estimators.curves.outcome import fit_outcome
-from ivsmooth.estimators.curves.restate import endogenous_columns, for_control
+from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_control
 from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.block_design import BlockDesign

@@ -5,7 +5,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
 from ivsmooth.estimators.curves.instruments import FEW_VALUES, CandidateSplines, MomentFunctions
-from ivsmooth.estimators.curves.restate import endogenous_columns, why_no_control
+from ivsmooth.estimators.curves.supported_models import endogenous_columns, why_no_control
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.separation import PendingWarning

@@ -22,7 +22,7 @@ from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.ranks import Ranks, knot_insertion, unit_spline
-from ivsmooth.estimators.curves.restate import endogenous_columns
+from ivsmooth.estimators.curves.supported_models import endogenous_columns
 from ivsmooth.estimators.glm.block_design import BlockDesign, orthonormal, spans
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import fit_glm

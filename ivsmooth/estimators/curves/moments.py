@@ -28,7 +28,7 @@ from ivsmooth.estimators.curves.instruments import (
     choose_moments,
     written_instruments,
 )
-from ivsmooth.estimators.curves.restate import endogenous_columns, for_moments
+from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_moments
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
@@ -36,7 +36,7 @@ from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.smoothing import SmoothingPosterior, SmoothingPrior
 from ivsmooth.estimators.glm.term_bases import equation_terms, response_less_offset, with_offsets_and_effects
 from ivsmooth.estimators.linear.least_squares import fit_linear
-from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.separation import PendingWarning
@@ -52,7 +52,7 @@ _CURVE_PRIOR = SmoothingPrior(power=0.4, scale=0.7, df=6.0)
 _MOST_BIAS = 0.2
 
 
-class _Estimate(NamedTuple):
+class _MomentEstimate(NamedTuple):
     """The (S, size) draws of the outcome's coefficients, the smooths' edf, and the moments in words."""
 
     coefs: Array
@@ -62,7 +62,7 @@ class _Estimate(NamedTuple):
 
 
 def fit_moments(
-    spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None, second_opinion: bool = True
+    spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None, cross_check: bool = True
 ) -> Fit:
     """Fit the outcome's equation to its moment conditions, and perhaps compare it with a control function."""
     options, sample = DrawOptions.read(draws, seed), EstimationSample.of(spec.rows, vcov)
@@ -81,7 +81,7 @@ def fit_moments(
     )
     facts = [("Moments", description)]
     try:
-        pending += compare_with_control(spec, equation, coefs, sample) if second_opinion else []
+        pending += compare_with_control(spec, equation, coefs, sample) if cross_check else []
     except (DataError, IdentificationError):
         facts.append(("Cross-check", "not made, since method='control' refuses these data"))
     details = SemiparametricDetails(seed=options.seed, facts=facts, controls={})
@@ -111,14 +111,14 @@ def _linear_restrictions(spec: Spec) -> int | None:
     """Count the over-identifying restrictions; None if the model has smooths, or too few instruments as written."""
     if spec.smooth_names:
         return None
-    form = ReducedForm(literal_design(spec, True), Vcov())
+    form = ReducedForm(linear_design(spec, True), Vcov())
     surplus = int(form.n_instruments) - len(form.names)
     return surplus if surplus >= 0 else None
 
 
 def _linear(
     spec: Spec, equation: Equation, sample: EstimationSample, options: DrawOptions, n_restrictions: int
-) -> _Estimate:
+) -> _MomentEstimate:
     """Draw from the sampling distribution of two-step GMM or, if its weights could bias it, from that of 2SLS."""
 
     def draws(method: str) -> Array:
@@ -133,10 +133,10 @@ def _linear(
         coefs = draws("2sls")
         # Each restriction adds a bias of about the skewness of the errors' sum (Newey and Smith, 2004).
         if n_restrictions * _skewness_of_sum(_residuals(equation, coefs, sample), sample) > _MOST_BIAS:
-            return _Estimate(
+            return _MomentEstimate(
                 coefs, {}, "the instruments as written, by 2SLS, since skewed errors bias GMM", []
             )
-    return _Estimate(draws("gmm"), {}, "the instruments as written, which is two-step GMM", [])
+    return _MomentEstimate(draws("gmm"), {}, "the instruments as written, which is two-step GMM", [])
 
 
 def _skewness_of_sum(residuals: Array, sample: EstimationSample) -> float:
@@ -183,7 +183,7 @@ def _conditions(
 
 def _quasi_posterior(
     spec: Spec, equation: Equation, sample: EstimationSample, options: DrawOptions
-) -> _Estimate:
+) -> _MomentEstimate:
     design, moments, pending = _conditions(spec, equation, sample)
     y = design.columns.demean(response_less_offset(equation, sample))
     smoothing, cov = _solve(design, moments, y, design.residual_sd(y, equation.name))
@@ -200,7 +200,7 @@ def _quasi_posterior(
     pending += [(text, ReliabilityWarning) for text in vcov_warnings(sample.vcov, omitted, {})]
     size, controls = len(moments.loadings), moments.n_controls
     description = f"{count(size - controls, 'function')} of the instruments, {controls} of the controls"
-    return _Estimate(coefs, design.edf(smoothing), description, pending)
+    return _MomentEstimate(coefs, design.edf(smoothing), description, pending)
 
 
 def _solve(

@@ -66,12 +66,12 @@ class EstimationSample:
 
     def small_sample_factor(self, equation: Equation, edf: float) -> float:
         """Return the factor by which ``small=True`` multiplies an equation's covariance."""
-        counted = min(round(edf) + self.vcov.counted(equation.fixed_effects), self.size - 1)
+        counted = min(round(edf) + self.vcov.absorbed_df(equation.fixed_effects), self.size - 1)
         return self.vcov.factor(self.size, counted)
 
     def df(self, equation: Equation, edf: float) -> int | None:
         """Return the degrees of freedom of the draws' t distribution, or None if they are to be normal."""
-        counted = round(edf) + self.vcov.counted(equation.fixed_effects)
+        counted = round(edf) + self.vcov.absorbed_df(equation.fixed_effects)
         return max(self.vcov.df(self.size, counted), 1) if self.vcov.small else None
 
     def mean(self, values: Array) -> Array:

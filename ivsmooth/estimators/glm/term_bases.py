@@ -112,7 +112,7 @@ def _smooth_term(equation: Equation, smooth: Smooth, sample: EstimationSample) -
         basis,
         shape.trend,
         tuple(roots),
-        np.ones(smooth.term.size) if by is not None and smooth.term.holds_level else None,
+        np.ones(smooth.term.size) if by is not None and smooth.term.absorbs_main_effect else None,
         smooth.columns,
         float(sample.weights[active].sum() / sample.weights.sum()),
         np.eye(equation.size, smooth.term.size, -equation.span(smooth).start),

@@ -57,7 +57,7 @@ class Chunk:
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnBlock:
     """Columns with the name of their term, the data columns behind them, and any linear terms that they are."""
 
     term: str
@@ -81,10 +81,10 @@ class IVDesign:
 
     source: Rows
     rows: Array
-    controls: list[Block] = field(default_factory=list)
-    instruments: list[Block] = field(default_factory=list)
-    regressors: list[Block] = field(default_factory=list)
-    outcome: list[Block] = field(default_factory=list)
+    controls: list[ColumnBlock] = field(default_factory=list)
+    instruments: list[ColumnBlock] = field(default_factory=list)
+    regressors: list[ColumnBlock] = field(default_factory=list)
+    outcome: list[ColumnBlock] = field(default_factory=list)
     clusters: Smooth | None = None
     has_indicators: bool = False
     notes: list[str] = field(default_factory=list)
@@ -92,7 +92,7 @@ class IVDesign:
     pool: tuple[Within, list[int]] | None = None
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[ColumnBlock]:
         """Controls, instruments, regressors and the outcome, in that order."""
         return [*self.controls, *self.instruments, *self.regressors, *self.outcome]
 
@@ -121,12 +121,12 @@ class IVDesign:
         return stacked(self.blocks, Chunk(self.data.iloc[rows], rows))
 
 
-def names_of(blocks: Sequence[Block]) -> list[str]:
+def names_of(blocks: Sequence[ColumnBlock]) -> list[str]:
     """Return the names of the blocks' columns."""
     return [name for block in blocks for name in block.names]
 
 
-def stacked(blocks: Sequence[Block], chunk: Chunk) -> Array:
+def stacked(blocks: Sequence[ColumnBlock], chunk: Chunk) -> Array:
     """Return the blocks' columns side by side."""
     matrix, at = np.empty((len(chunk.frame), len(names_of(blocks))), order="F"), 0
     for block in blocks:
@@ -146,14 +146,14 @@ def confounded(spec: Spec) -> list[int]:
     return sorted(found)
 
 
-def constant_block() -> Block:
+def constant_block() -> ColumnBlock:
     """Return the column of ones."""
-    return Block("Intercept", ["Intercept"], frozenset(), _ones)
+    return ColumnBlock("Intercept", ["Intercept"], frozenset(), _ones)
 
 
-def given_block(name: str, values: Array) -> Block:
+def given_block(name: str, values: Array) -> ColumnBlock:
     """Return one column, from its values on all the model's rows."""
-    return Block(name, [name], frozenset(), partial(_on_rows, values))
+    return ColumnBlock(name, [name], frozenset(), partial(_on_rows, values))
 
 
 def on_all_rows(spec: Spec, equations: Sequence[Equation], values: Sequence[Array]) -> Array:
@@ -166,16 +166,16 @@ def on_all_rows(spec: Spec, equations: Sequence[Equation], values: Sequence[Arra
     return full
 
 
-def response_block(spec: Spec, equations: Sequence[Equation], name: str, coded: bool = False) -> Block:
+def response_block(spec: Spec, equations: Sequence[Equation], name: str, coded: bool = False) -> ColumnBlock:
     """Return the response of one equation, or of all arms, as the data's numbers or else `coded` 0, 1, ..."""
     own = [equation.y if coded else equation.response.as_written(equation.y) for equation in equations]
     return given_block(name, on_all_rows(spec, equations, own))
 
 
-def linear_blocks(equation: Equation) -> list[Block]:
+def linear_blocks(equation: Equation) -> list[ColumnBlock]:
     """Return an equation's linear terms."""
     return [
-        Block(
+        ColumnBlock(
             term,
             [equation.column_names[i] for i in found],
             equation.column_variables[found[0]],
@@ -191,15 +191,15 @@ def add_terms(
     view: IVDesign, equation: Equation, skipped: frozenset[str], included: frozenset[str], indicators: bool
 ) -> None:
     """Add an equation's terms: as controls if they use only `included` columns, and else as instruments."""
-    terms: list[Block | Smooth] = [*linear_blocks(equation), *equation.smooths]
+    terms: list[ColumnBlock | Smooth] = [*linear_blocks(equation), *equation.smooths]
     usable = [term for term in terms if not _variables(term) & skipped]
     # Beside a real instrument, group effects are a nuisance; as idle instruments they would only lower F.
     groups_serve = all(_variables(term) <= included or _is_groups(term) for term in usable)
     for term in usable:
         is_control = _variables(term) <= included or (_is_groups(term) and not groups_serve)
         blocks = view.controls if is_control else view.instruments
-        if isinstance(term, Block):
-            block: Block | None = term
+        if isinstance(term, ColumnBlock):
+            block: ColumnBlock | None = term
         elif _is_groups(term):
             most = _MOST_CONTROL_GROUPS * indicators if is_control else _MOST_INSTRUMENT_GROUPS
             block = _group_block(view, term, most, is_control)
@@ -209,19 +209,19 @@ def add_terms(
             blocks.append(block)
 
 
-def _variables(term: Block | Smooth) -> frozenset[str]:
-    return term.variables if isinstance(term, Block) else term.columns
+def _variables(term: ColumnBlock | Smooth) -> frozenset[str]:
+    return term.variables if isinstance(term, ColumnBlock) else term.columns
 
 
-def _is_groups(term: Block | Smooth) -> bool:
-    return not isinstance(term, Block) and term.term.by_group
+def _is_groups(term: ColumnBlock | Smooth) -> bool:
+    return not isinstance(term, ColumnBlock) and term.term.by_group
 
 
-def _group_block(view: IVDesign, smooth: Smooth, most: int, is_control: bool) -> Block | None:
+def _group_block(view: IVDesign, smooth: Smooth, most: int, is_control: bool) -> ColumnBlock | None:
     if smooth.term.size <= most:
         view.has_indicators |= is_control
         names = [f"{smooth.name}[{level}]" for level in smooth.term.grid()[0]]
-        return Block(smooth.name, names, smooth.columns, partial(_indicators, smooth))
+        return ColumnBlock(smooth.name, names, smooth.columns, partial(_indicators, smooth))
     if view.clusters is None or smooth.term.size < view.clusters.term.size:
         view.clusters = smooth
     if not is_control:
@@ -229,7 +229,7 @@ def _group_block(view: IVDesign, smooth: Smooth, most: int, is_control: bool) ->
     return None
 
 
-def curve_block(view: IVDesign, smooth: _SmoothLike, is_control: bool) -> Block:
+def curve_block(view: IVDesign, smooth: _SmoothLike, is_control: bool) -> ColumnBlock:
     """Return a curve or surface as a few unpenalised columns."""
     sizes = (CONTROL_SIZE, INSTRUMENT_SIZE)
     if len(smooth.variables) > 1:
@@ -247,7 +247,7 @@ def curve_block(view: IVDesign, smooth: _SmoothLike, is_control: bool) -> Block:
     # The constant is a control already, unless it is multiplied by something.
     first = int(by is None)
     names = [f"{smooth.name}[{k}]" for k in range(first, (size + 1) ** len(all_knots))]
-    return Block(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, all_knots, first))
+    return ColumnBlock(smooth.name, names, smooth.columns, partial(_spline_columns, smooth, all_knots, first))
 
 
 def _spline_columns(smooth: _SmoothLike, all_knots: list[Array], first: int, chunk: Chunk) -> Array:

@@ -23,7 +23,7 @@ from ivsmooth._linalg import covariance_root, matrix_power
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import names_of
-from ivsmooth.estimators.linear.projection import check_rank, literal_design, projected
+from ivsmooth.estimators.linear.projection import as_linear_iv, check_rank, linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
@@ -104,7 +104,7 @@ def _liml(problem: _OutcomeRegression, fuller: float = 0.0) -> _LinearSolution:
         )
     signal = linalg.solve_triangular(form.noise, form.coefs.T, trans="T")
     kappa = 1 + max(float(np.linalg.eigvalsh(signal @ signal.T)[0]), 0.0)
-    free = form.n_rows - problem.size - Vcov().counted(form.view.fixed_effects)
+    free = form.n_rows - problem.size - Vcov().absorbed_df(form.view.fixed_effects)
     return _k_class(problem, kappa - fuller / free)
 
 
@@ -163,9 +163,7 @@ def _jive(problem: _OutcomeRegression) -> _LinearSolution:
         own = ReducedForm(form.view.reweighted(factors), Vcov(counts=form.view.source.counts))
         leverages = _leverages(own)
     targets = np.eye(len(form.names) + 1)[:, :-1]
-    short, long = (
-        own.within.times(own.residual_recipes(targets, k)) for k in (own.n_controls, len(own.kept))
-    )
+    short, long = (own.within.times(own.to_residuals(targets, k)) for k in (own.n_controls, len(own.kept)))
     fitted = short - long * ((1 - leverages[0]) / (1 - leverages[1]))[:, None]
     fitted = usable[:, None] * _less_controls(own, fitted)[0]
     fitted /= np.sqrt(weights_or_ones(within.weights, within.n_rows) @ np.square(fitted))
@@ -235,14 +233,14 @@ def solve(form: ReducedForm, method: str) -> tuple[Array, Array]:
 
 def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     """Fit a linear model."""
-    form = ReducedForm(literal_design(spec, method != "ols"), vcov)
+    form = ReducedForm(linear_design(spec, method != "ols"), vcov)
     if form.names:
         check_rank(form, method)
-    problem, linear = _OutcomeRegression(form), projected(spec, method != "ols")
+    problem, linear = _OutcomeRegression(form), as_linear_iv(spec, method != "ols")
     solution, size, n = _SOLVERS[method](problem), problem.size, form.n_rows
     stages = np.eye(len(form.names) + 1)[:, :-1]
     to_residuals = np.column_stack(
-        [form.lifted(problem.to_residual(solution.coefs)), form.residual_recipes(stages, size)]
+        [form.lifted(problem.to_residual(solution.coefs)), form.to_residuals(stages, size)]
     )
     noise = form.within.triangle @ to_residuals
     error_cov = noise.T @ noise / n
@@ -274,7 +272,7 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     named = dict(zip(names, np.hstack(points).T, strict=True))
     points[0] = np.hstack([points[0], np.tile(outcome.held, (len(points[0]), 1))])
     if vcov.small:
-        free = n - np.array([len(factor) for factor in factors]) - Vcov().counted(form.view.fixed_effects)
+        free = n - np.array([len(factor) for factor in factors]) - Vcov().absorbed_df(form.view.fixed_effects)
         error_cov = error_cov * n / np.sqrt(np.outer(free, free))
     parameters = Parameters(
         tuple(with_absorbed(coefs, form.view.fixed_effects) for coefs in points),

@@ -25,7 +25,7 @@ from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, with_loadings
 from ivsmooth.spec.redundancy import outcome_columns, why_no_plain_columns
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.spec import Spec, memoized
 from ivsmooth.system.errors import NormalErrors
 
 _UNRELATED = 1e-9
@@ -86,8 +86,8 @@ def _why_not_outcome(smooths: list[str], outcome: Equation) -> str | None:
     return None
 
 
-@remembered
-def literal_design(spec: Spec, instrumented: bool = True) -> IVDesign:
+@memoized
+def linear_design(spec: Spec, instrumented: bool = True) -> IVDesign:
     """Split the columns into controls, instruments and endogenous regressors; or take the outcome's alone."""
     outcome, stages = spec.equations[0], spec.equations[1:] if instrumented else ()
     endogenous = spec.explained_by(confounded(spec) if instrumented else ())
@@ -132,7 +132,7 @@ def check_rank(form: ReducedForm, method: str) -> None:
             + ". Add more to the first stage, such as z:x for d:x or I(z**2) for I(d**2); or use "
             "method='ml' or 'mcmc', which need an instrument only for each variable."
         )
-    if form.n_rows <= len(form.kept) + width + Vcov().counted(form.view.fixed_effects):
+    if form.n_rows <= len(form.kept) + width + Vcov().absorbed_df(form.view.fixed_effects):
         raise IdentificationError(
             f"{form.n_rows:,} rows are too few for {len(form.kept):,} controls and instruments"
             f"{' and the fixed effects' if form.view.fixed_effects else ''}. Use fewer."
@@ -145,9 +145,9 @@ def check_rank(form: ReducedForm, method: str) -> None:
         )
 
 
-def projected(spec: Spec, instrumented: bool = True) -> Spec:
+def as_linear_iv(spec: Spec, instrumented: bool = True) -> Spec:
     """Return the model as the linear equations that least squares fits, with no distribution for their errors."""
-    outcome, form = spec.equations[0], ReducedForm(literal_design(spec, instrumented), Vcov())
+    outcome, form = spec.equations[0], ReducedForm(linear_design(spec, instrumented), Vcov())
     exogenous = sum((block.columns for block in [*form.view.controls, *form.view.instruments]), Columns(()))
     exogenous, endogenous = exogenous.take(form.kept), spec.explained_by(confounded(spec))
     place = dict(zip(names_of(form.view.blocks), form.view.columns[1], strict=True))
@@ -194,10 +194,10 @@ def projected(spec: Spec, instrumented: bool = True) -> Spec:
     )
 
 
-def departures(spec: Spec, instrumented: bool) -> list[str]:
+def linear_model_notes(spec: Spec, instrumented: bool) -> list[str]:
     """Say where the fit differs from the model as written."""
     outcome, stages = spec.equations[0], spec.equations[1:] if instrumented else ()
-    form = ReducedForm(literal_design(spec, instrumented), Vcov())
+    form = ReducedForm(linear_design(spec, instrumented), Vcov())
     used = [
         *(block.term for block in form.view.controls),
         *form.instruments,

@@ -58,7 +58,7 @@ class ReducedForm:
         self.n_dropped = exogenous - first - self.n_instruments
         self.coefs, self.noise = self.triangle[self.n_controls : size, size:], self.triangle[size:, size:]
         self.vcov = vcov.on(view.rows)
-        self.n_effects = self.vcov.counted(view.fixed_effects)
+        self.n_effects = self.vcov.absorbed_df(view.fixed_effects)
         self.df = min(self.n_rows - size - self.n_effects, self.vcov.df(self.n_rows, size + self.n_effects))
 
     def under(self, vcov: Vcov) -> "ReducedForm":
@@ -99,7 +99,7 @@ class ReducedForm:
         size = len(self.kept)
         return linalg.solve_triangular(self.triangle[:size, :size], np.eye(size))
 
-    def residual_recipes(self, weights: Array, n_regressors: int) -> Array:
+    def to_residuals(self, weights: Array, n_regressors: int) -> Array:
         """Return the coefficients that give (targets, m) combinations' residuals on the first exogenous columns."""
         fitted = self.orthonormal[:, :n_regressors] @ self.triangle[:n_regressors, len(self.kept) :] @ weights
         return self.lifted(np.vstack([-fitted, weights]))
@@ -126,7 +126,7 @@ class ReducedForm:
         that those fit exactly would add nothing, so it is given the average residual variance.
         """
         to_exogenous = self.lifted(self.orthonormal)
-        to_residuals = self.residual_recipes(weights, n_regressors)
+        to_residuals = self.to_residuals(weights, n_regressors)
         exact = np.zeros((self.n_instruments,) * 2)
         row_weights = self.within.weights
         counts = self.vcov.counts

@@ -12,7 +12,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.state import State, Step
+from ivsmooth.estimators.mcmc.state import ChainState, SamplerStep
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
 
@@ -30,14 +30,14 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_thread() -> Any:
+def single_blas_thread() -> Any:
     """Limit BLAS to one thread, which is faster on small matrices and rounds alike in every process."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def advance(
-    sampler: Sampler, state: State, sweeps: int, thin: int, steps: list[Step] | None = None
-) -> tuple[State, Points]:
+    sampler: Sampler, state: ChainState, sweeps: int, thin: int, steps: list[SamplerStep] | None = None
+) -> tuple[ChainState, Points]:
     """Run some sweeps, keeping every `thin`-th after the warm-up. The state is updated and returned."""
     system, steps = sampler.system, steps or sampler.steps()
     count = max(state.sweeps + sweeps - state.warmup, 0) // thin - max(state.sweeps - state.warmup, 0) // thin
@@ -47,7 +47,7 @@ def advance(
     kept = [np.empty((count, term.span.stop - term.span.start)) for term in system.large]
     clusters, at = [], 0
     # A diverging proposal overflows on its way to being rejected.
-    with one_thread(), np.errstate(over="ignore", invalid="ignore"):
+    with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
         for _ in range(sweeps):
             for step in steps:
                 step(state)
@@ -63,7 +63,7 @@ def advance(
     return state, Points(coefs, aux, log_variances, kept, clusters)
 
 
-def _add_row_weights(state: State, system: System) -> None:
+def _add_row_weights(state: ChainState, system: System) -> None:
     weights = state.scales if state.partition is None else state.partition.precisions(system)
     if weights is not None:
         state.tuning["row_weights"] = state.tuning.get("row_weights", 0) + weights
@@ -84,7 +84,7 @@ def join(parts: Sequence[Points], every: int = 1) -> Points:
     )
 
 
-def row_weights(system: System, states: Sequence[State]) -> Array | None:
+def row_weights(system: System, states: Sequence[ChainState]) -> Array | None:
     """Return each of the model's rows' mean precision in the first equation, relative to the median row."""
     if "row_weights" not in states[0].tuning:
         return None
@@ -94,8 +94,8 @@ def row_weights(system: System, states: Sequence[State]) -> Array | None:
 
 
 def _advance_numbered(
-    chain: int, sampler: Sampler, state: State, sweeps: int, thin: int
-) -> tuple[int, State, Points]:
+    chain: int, sampler: Sampler, state: ChainState, sweeps: int, thin: int
+) -> tuple[int, ChainState, Points]:
     return chain, *advance(sampler, state, sweeps, thin)
 
 
@@ -130,7 +130,7 @@ class ChainRunner(ExitStack):
     def __init__(
         self,
         sampler: Sampler,
-        states: list[State],
+        states: list[ChainState],
         n_jobs: int | None,
         progress: bool | None,
         expect: Callable[[float], None],
@@ -138,7 +138,7 @@ class ChainRunner(ExitStack):
         super().__init__()
         self.sampler, self.states, self._expect = sampler, states, expect
         self.points: list[list[Points]] = [[] for _ in states]
-        self._steps: list[Step] = sampler.steps()
+        self._steps: list[SamplerStep] = sampler.steps()
         configured = _configured_jobs() if n_jobs != 1 else None
         self._is_forced, self._n_jobs = configured not in (None, 1), n_jobs or configured or -1
         self._progress = _is_interactive() if progress is None else progress
@@ -177,7 +177,7 @@ class ChainRunner(ExitStack):
 
         return int(min(effective_n_jobs(self._n_jobs), len(self.states)))
 
-    def _chunk_length(self, state: State, sweeps: int, seconds: float) -> int:
+    def _chunk_length(self, state: ChainState, sweeps: int, seconds: float) -> int:
         batch = self.sampler.batch_size
         return min(sweeps - state.sweeps, batch * max(int(seconds / self._seconds_per_sweep / batch), 1))
 
@@ -214,7 +214,9 @@ class ChainRunner(ExitStack):
                 for c, n in waiting.items()
             ]
             try:
-                with one_thread():  # Threads share the limit, so the first to finish must not lift it.
+                with (
+                    single_blas_thread()
+                ):  # Threads share the limit, so the first to finish must not lift it.
                     for chain, state, points in self._pool(tasks):
                         self.states[chain] = state
                         self.points[chain].append(points)

@@ -2,11 +2,11 @@
 
 from typing import cast
 
-from ivsmooth.estimators.approximation.fields import dense_levels, effects_of
+from ivsmooth.estimators.approximation.large_latent_model import dense_levels, latent_gaussian_model
+from ivsmooth.estimators.mcmc.collapsed_slices import CollapsedSliceSampler
 from ivsmooth.estimators.mcmc.fields import FieldSampler
 from ivsmooth.estimators.mcmc.independence import IndependenceSampler, try_laplace_proposals
-from ivsmooth.estimators.mcmc.integrated import IntegratedSampler
-from ivsmooth.estimators.mcmc.links import LargeTermSampler, LinkSampler
+from ivsmooth.estimators.mcmc.links import LinkFieldSampler, LinkSampler
 from ivsmooth.estimators.mcmc.samplers import (
     GibbsSampler,
     GradientSampler,
@@ -14,7 +14,7 @@ from ivsmooth.estimators.mcmc.samplers import (
     SystemGradientSampler,
     gibbs_mixes_well,
 )
-from ivsmooth.spec.distinct import distinct
+from ivsmooth.spec.distinct import merge_identical_rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
@@ -50,11 +50,11 @@ def choose_sampler(system: System, method: str = "mcmc", *, try_laplace: bool = 
 
         return MixtureSampler(system)
     if is_free and likelihood.is_linear_normal and _has_shrinkage_funnel(system):
-        return IntegratedSampler(system)
+        return CollapsedSliceSampler(system)
     if is_free and try_laplace and (independence := _independence_sampler(system)):
         return independence
     if likelihood.has_link:
-        return LargeTermSampler(system) if system.large else LinkSampler(system)
+        return LinkFieldSampler(system) if system.large else LinkSampler(system)
     if not likelihood.has_gibbs:
         return FieldSampler(system) if system.large else GradientSampler(system)
     if method == "hmc" or (likelihood.has_row_variables and not likelihood.is_augmented):
@@ -66,7 +66,7 @@ def choose_sampler(system: System, method: str = "mcmc", *, try_laplace: bool = 
 
 def why_no_sampler(method: str, spec: Spec) -> str | None:
     """Return why a method cannot sample a model, if it cannot."""
-    likelihood = distinct(spec).spec.system.likelihood
+    likelihood = merge_identical_rows(spec).spec.system.likelihood
     if method == "gibbs" and likelihood.has_link:
         return "does not apply: ivsmooth.binary has no Gibbs sampler, since it needs no latent data. Use method='mcmc'."
     if method == "gibbs" and not likelihood.has_gibbs:
@@ -99,7 +99,7 @@ def _independence_sampler(system: System) -> IndependenceSampler | None:
         or sum(term.field.size for term in system.large) + dense_levels(system) > _MOST_LEVELS
     ):
         return None
-    target = effects_of(system)
+    target = latent_gaussian_model(system)
     # Only about every second proposal need be accepted, so each must cost under half of the other sampler's draw.
     if 2 * (target.solve_cost + target.row_cost) >= _cost_of_effective_draw(system, target.size):
         return None
@@ -111,7 +111,7 @@ def _cost_of_effective_draw(system: System, n_unknowns: int) -> float:
     likelihood, cost = system.likelihood, 80_000 + 100 * system.n_rows + n_unknowns**2
     if likelihood.has_gibbs and gibbs_mixes_well(likelihood):
         return cost / 2
-    if likelihood.has_gibbs and likelihood.observations.most_hidden == 2:
+    if likelihood.has_gibbs and likelihood.observations.most_unobserved == 2:
         # A large term is then drawn given two latent values a row, which hold it back for tens of sweeps.
         return cost * (40 if system.large else 4)
     return cost

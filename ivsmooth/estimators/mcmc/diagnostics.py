@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.exceptions import ignoring_warnings_from, silenced
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.parameters import Points
@@ -50,7 +50,7 @@ def has_converged(diagnostics: dict[str, Array]) -> bool:
     return bool((diagnostics["ess_bulk"] >= MIN_ESS).all() and not (diagnostics["rhat"] > MAX_RHAT).any())
 
 
-def _information(system: System, state: State) -> Array:
+def _information(system: System, state: ChainState) -> Array:
     """Return each equation's mean information for its index in one row."""
     likelihood = system.likelihood
     if state.partition is not None:
@@ -71,7 +71,7 @@ def _error_covariance(system: System, aux: Array) -> Array:
     return cast(JointLikelihood, system.likelihood).covariance.unpack(aux)[0]
 
 
-def effective_degrees(system: System, points: Points, states: Sequence[State]) -> dict[str, float]:
+def effective_degrees(system: System, points: Points, states: Sequence[ChainState]) -> dict[str, float]:
     """Return each smooth's share of the trace of its equation's smoother, at the median smoothing variances."""
     if not system.variances:
         return {}

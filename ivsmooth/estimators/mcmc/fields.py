@@ -15,7 +15,13 @@ from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.hmc import VarianceWalk, Whitening
 from ivsmooth.estimators.mcmc.integrator import PhasePoint, equal_steps, split_leapfrog
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
-from ivsmooth.estimators.mcmc.state import State, Step, acceptance_probability, accepts, forward
+from ivsmooth.estimators.mcmc.state import (
+    ChainState,
+    SamplerStep,
+    acceptance_probability,
+    accepts,
+    forward_substitution,
+)
 from ivsmooth.system.curvature import RowCurvature, dense_totals
 from ivsmooth.system.density import Density
 from ivsmooth.system.hessian import BlockCholesky, BlockHessian
@@ -126,7 +132,7 @@ class GaussianPreconditioner:
         self.covariance, self._response = cholesky.levels, cholesky.response
         self._mean = self.times_covariance(self._linear)
         self.whitening = Whitening(
-            cholesky.factor, forward(cholesky.factor, linear - self._linear @ self._response)
+            cholesky.factor, forward_substitution(cholesky.factor, linear - self._linear @ self._response)
         )
         self._log_jacobian = -0.5 * (cholesky.log_det + np.log(prior).sum())
 
@@ -154,7 +160,9 @@ class GaussianPreconditioner:
         value += 0.5 * (curved @ levels - mean @ linear + z @ z) - residual @ linear + self._log_jacobian
         d_residual = self.term.totals(density.last.d_index[self._own]) - linear + curved
         gradient += residual @ between - d_residual @ self._response
-        return PhasePoint(position, value, np.concatenate((forward(factor, gradient) + z, d_residual)))
+        return PhasePoint(
+            position, value, np.concatenate((forward_substitution(factor, gradient) + z, d_residual))
+        )
 
 
 class FieldSampler(GradientSampler):
@@ -169,18 +177,18 @@ class FieldSampler(GradientSampler):
             curvature.weights[j, j] = np.maximum(curvature.weights[j, j], 0)
         return curvature
 
-    def _quadratic(self, state: State) -> QuadraticLikelihood:
+    def _quadratic(self, state: ChainState) -> QuadraticLikelihood:
         density, x = Density(self.system, state.log_variances, state.fields), _position(state)
         return QuadraticLikelihood.matching(density, x, self.row_curvature(density, x))
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> ChainState:
         """Start the dense parameters as usual, and the large terms at zero."""
         state = super().start(rng)
         self.approach_mode(state)
         state.tuning = {"large": FieldTuning.of(self.system, self._quadratic(state))}
         return state
 
-    def approach_mode(self, state: State) -> None:
+    def approach_mode(self, state: ChainState) -> None:
         """Take damped Newton steps, since from far out in the tails every Hamiltonian move would be rejected."""
         system, size = self.system, self.system.n_coefs
 
@@ -200,11 +208,11 @@ class FieldSampler(GradientSampler):
                 x, state.fields = found[2]
                 state.coefs, state.aux = x[:size], x[size:]
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return the one step."""
         return [self._sweep]
 
-    def _sweep(self, state: State) -> None:
+    def _sweep(self, state: ChainState) -> None:
         system = self.system
         tuning: FieldTuning = state.tuning["large"]
         if state.is_warming and state.sweeps:
@@ -221,14 +229,14 @@ class FieldSampler(GradientSampler):
             update.finish()
 
 
-def _position(state: State) -> Array:
+def _position(state: ChainState) -> Array:
     return np.concatenate((state.coefs, state.aux))
 
 
 class _TermUpdate:
     """One large term's moves in a sweep, made in the coordinates of a `GaussianPreconditioner`."""
 
-    def __init__(self, system: System, at: int, state: State) -> None:
+    def __init__(self, system: System, at: int, state: ChainState) -> None:
         self.system, self.at, self.state = system, at, state
         self.tuning: FieldTuning = state.tuning["large"]
         self.normal, x = self._preconditioner(state.log_variances), _position(state)

@@ -13,14 +13,14 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.integrator import PhasePoint, equal_steps, split_leapfrog
 from ivsmooth.estimators.mcmc.state import (
-    State,
+    ChainState,
     acceptance_probability,
     accepts,
-    backward,
+    backward_substitution,
     cholesky,
-    forward,
-    log_diagonal,
+    forward_substitution,
     slice_draw,
+    triangular_log_det,
 )
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood
@@ -36,14 +36,14 @@ _REFITS = (0.1, 0.3, 0.6)
 
 
 @dataclass(frozen=True)
-class Approximation:
+class NormalLikelihood:
     """A normal log likelihood, ``linear @ x - x @ information @ x / 2``."""
 
     information: Array
     linear: Array
 
     @classmethod
-    def at(cls, mode: Mode, density: Density) -> "Approximation":
+    def at(cls, mode: Mode, density: Density) -> "NormalLikelihood":
         """Return the one that puts the density's maximum at the mode."""
         return cls(mode.information, mode.information @ mode.x + density.precision * (mode.x - density.mean))
 
@@ -52,7 +52,7 @@ class Approximation:
         precision = self.information.copy()
         precision.ravel()[:: len(precision) + 1] += density.precision
         factor = cholesky(precision)
-        return Whitening(factor, forward(factor, self.linear + density.precision * density.mean))
+        return Whitening(factor, forward_substitution(factor, self.linear + density.precision * density.mean))
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,11 @@ class Whitening:
 
     def point(self, z: Array) -> Array:
         """Return the point with these coordinates."""
-        return backward(self.factor, z + self.shift)
+        return backward_substitution(self.factor, z + self.shift)
 
 
 @dataclass
-class Tuning:
+class HMCTuning:
     """What the gradient move learns in the warm-up.
 
     Attributes
@@ -85,7 +85,7 @@ class Tuning:
         The auxiliary parameters since the last fit.
     """
 
-    approximation: Approximation
+    approximation: NormalLikelihood
     step: float = 0.6
     inflation: float = 1.0
     aux_draws: list[Array] = field(default_factory=list)
@@ -107,9 +107,9 @@ class _DenseMove:
             and system.likelihood.given_scales(None) is system.likelihood
         )
         self._density: Density | None = None
-        self._whitenings: dict[int, tuple[Approximation, Whitening]] = {}
+        self._whitenings: dict[int, tuple[NormalLikelihood, Whitening]] = {}
 
-    def density(self, state: State, log_variances: Array | None = None) -> Density:
+    def density(self, state: ChainState, log_variances: Array | None = None) -> Density:
         """Return the density that the move keeps."""
         if self._density is None or not self._is_constant:
             log_variances = state.log_variances if log_variances is None else log_variances
@@ -118,7 +118,7 @@ class _DenseMove:
             )
         return self._density
 
-    def whitening(self, approximation: Approximation, density: Density) -> Whitening:
+    def whitening(self, approximation: NormalLikelihood, density: Density) -> Whitening:
         """Return the approximate posterior's coordinates."""
         if not self._is_constant:
             return approximation.posterior(density)
@@ -126,17 +126,17 @@ class _DenseMove:
             self._whitenings[id(approximation)] = approximation, approximation.posterior(density)
         return self._whitenings[id(approximation)][1]
 
-    def position(self, state: State, density: Density) -> Array:
+    def position(self, state: ChainState, density: Density) -> Array:
         """Return the state as the density's vector."""
         return np.concatenate((state.coefs, state.aux[: density.likelihood.n_aux]))
 
-    def move_to(self, x: Array, state: State) -> None:
+    def move_to(self, x: Array, state: ChainState) -> None:
         """Write the density's vector into the state."""
         size = len(state.coefs)
         state.coefs[:], state.aux[: len(x) - size] = x[:size], x[size:]
 
 
-class GradientMove(_DenseMove):
+class HamiltonianMove(_DenseMove):
     """Hamiltonian Monte Carlo that follows the normal approximation exactly, and needs gradients only for the rest.
 
     Where the approximation is good, two or three gradients give a nearly independent draw in any dimension.
@@ -145,9 +145,9 @@ class GradientMove(_DenseMove):
     # The density, point, value and gradient where the last move ended, which the next one often starts from.
     _known: tuple[Density, bytes, float, Array] | None = None
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
-        tuning: Tuning = state.tuning["gradient"]
+        tuning: HMCTuning = state.tuning["gradient"]
         density, rng = self.density(state), state.rng
         x = self.position(state, density)
         if state.is_warming:
@@ -160,7 +160,10 @@ class GradientMove(_DenseMove):
 
         def whitened(z: Array, x: Array, value: float, gradient: Array) -> PhasePoint:
             return PhasePoint(
-                z, value + 0.5 * z.dot(z), forward(whitening.factor, gradient) + z, (x, value, gradient)
+                z,
+                value + 0.5 * z.dot(z),
+                forward_substitution(whitening.factor, gradient) + z,
+                (x, value, gradient),
             )
 
         def evaluate(z: Array) -> PhasePoint:
@@ -180,14 +183,16 @@ class GradientMove(_DenseMove):
             change = math.exp(rate * (acceptance_probability(log_ratio) - _TARGET_ACCEPTANCE))
             tuning.step = min(max(tuning.step * change, 0.01), 1.3 * _QUARTER_TURN)
 
-    def _learn(self, tuning: Tuning, density: Density, x: Array, state: State) -> None:
+    def _learn(self, tuning: HMCTuning, density: Density, x: Array, state: ChainState) -> None:
         n_coefs = len(state.coefs)
         tuning.aux_draws.append(x[n_coefs:])
         if state.sweeps not in [int(share * state.warmup) for share in _REFITS]:
             return
         if not self._is_constant:
             mode = find_mode(density, x, tolerance=0.05, iterations=8)
-            tuning.approximation = Approximation.at(mode, density) if mode.converged else tuning.approximation
+            tuning.approximation = (
+                NormalLikelihood.at(mode, density) if mode.converged else tuning.approximation
+            )
         if len(tuning.aux_draws) >= 40 and len(x) > n_coefs:
             factor = self.whitening(tuning.approximation, density).factor[n_coefs:, n_coefs:]
             variance = np.linalg.eigvalsh(np.atleast_2d(np.cov((np.array(tuning.aux_draws) @ factor).T)))[-1]
@@ -205,7 +210,7 @@ class VarianceWalk:
         All of them, with the one at `position` moved.
     """
 
-    def __init__(self, state: State, position: int, steps: dict[int, float], first_step: float) -> None:
+    def __init__(self, state: ChainState, position: int, steps: dict[int, float], first_step: float) -> None:
         self._state, self._position, self._steps = state, position, steps
         self.log_variances = state.log_variances.copy()
         # Steps of nearly one length either way mix better than normal ones, most of which are short.
@@ -231,12 +236,15 @@ class VarianceMove(_DenseMove):
     They keep their coordinates in the approximate posterior, so in effect they are integrated out.
     """
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
-        tuning: Tuning = state.tuning["gradient"]
+        tuning: HMCTuning = state.tuning["gradient"]
         density = self.density(state)
         whitening, x = self.whitening(tuning.approximation, density), self.position(state, density)
-        z, current = whitening.whiten(x), density.value_and_gradient(x)[0] - log_diagonal(whitening.factor)
+        z, current = (
+            whitening.whiten(x),
+            density.value_and_gradient(x)[0] - triangular_log_det(whitening.factor),
+        )
         for at, variance in enumerate(self.system.variances):
             if variance.columns is None:
                 continue
@@ -244,7 +252,7 @@ class VarianceMove(_DenseMove):
             density = self.density(state, walk.log_variances)
             whitening = self.whitening(tuning.approximation, density)
             x = whitening.point(z)
-            value = density.value_and_gradient(x)[0] - log_diagonal(whitening.factor)
+            value = density.value_and_gradient(x)[0] - triangular_log_det(whitening.factor)
             if walk.accept(self.system, value - current):
                 current = value
                 self.move_to(x, state)
@@ -253,11 +261,11 @@ class VarianceMove(_DenseMove):
 class ModeJump(_DenseMove):
     """A move between the posterior's modes that keeps a point's coordinates relative to its mode."""
 
-    def __init__(self, system: System, approximations: Sequence[Approximation]) -> None:
+    def __init__(self, system: System, approximations: Sequence[NormalLikelihood]) -> None:
         super().__init__(system)
         self._approximations = approximations
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
         density = self.density(state)
         x = self.position(state, density)
@@ -273,13 +281,15 @@ class ModeJump(_DenseMove):
             return
         log_ratio = density.value_and_gradient(proposal)[0] - density.value_and_gradient(x)[0]
         if accepts(
-            log_ratio + log_diagonal(whitenings[source].factor) - log_diagonal(whitenings[target].factor),
+            log_ratio
+            + triangular_log_det(whitenings[source].factor)
+            - triangular_log_det(whitenings[target].factor),
             state.rng,
         ):
             self.move_to(proposal, state)
 
 
-class Stretch:
+class ScaleMove:
     """Multiplies an equation's index, cut points and large terms' standard deviations by one factor.
 
     The factor is drawn from the observed-data posterior, since latent values would pin it.
@@ -288,7 +298,7 @@ class Stretch:
     def __init__(self, system: System, likelihood: JointLikelihood, j: int) -> None:
         self._system, self._likelihood, self._j = system, likelihood, j
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
         system, j, predictor = self._system, self._j, self._system.predictors[self._j]
         likelihood, gaps = self._likelihood.given_scales(state.scales), self._likelihood.gaps.get(j, slice(0))

@@ -14,13 +14,13 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite
 from ivsmooth.estimators.mcmc.fields import FieldSampler
-from ivsmooth.estimators.mcmc.hmc import Approximation, GradientMove
+from ivsmooth.estimators.mcmc.hmc import HamiltonianMove, NormalLikelihood
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
 from ivsmooth.estimators.mcmc.state import (
-    State,
-    Step,
+    ChainState,
+    SamplerStep,
     cholesky,
-    log_diagonal,
+    triangular_log_det,
 )
 from ivsmooth.links.link import UNIT
 from ivsmooth.system.curvature import RowCurvature
@@ -50,7 +50,7 @@ def marginal_shape_mode(density: Density) -> Mode:
         mode = find_mode(density, start, iterations=20, within=np.eye(len(start), size))
         precision = density.precision[:size]
         information = make_positive_definite(density.information(mode.x)[:size, :size], precision)
-        log_mass = mode.value - log_diagonal(cholesky(information + np.diag(precision)))
+        log_mass = mode.value - triangular_log_det(cholesky(information + np.diag(precision)))
         if log_mass > best_log_mass:
             best_log_mass, best = log_mass, mode.x
         return -max(log_mass, -1e300)
@@ -70,21 +70,21 @@ class LinkSampler(GradientSampler):
     def _has_funnel(self) -> bool:
         return cast(LinkLikelihood, self.system.likelihood).given is not None
 
-    def _approximate_modes(self) -> list[Approximation]:
+    def _approximate_modes(self) -> list[NormalLikelihood]:
         if not self._has_funnel:
             return super()._approximate_modes()
         centre = marginal_shape_mode(self._density)
         if centre.value == -math.inf:
             return super()._approximate_modes()
-        return [Approximation.at(centre, self._density)]
+        return [NormalLikelihood.at(centre, self._density)]
 
-    def moves(self) -> list[Step]:
+    def moves(self) -> list[SamplerStep]:
         """Return the usual moves and, under given priors, an occasional one in shorter steps."""
         if not self._has_funnel:
             return super().moves()
-        move = GradientMove(self.system)
+        move = HamiltonianMove(self.system)
 
-        def short_steps(state: State) -> None:
+        def short_steps(state: ChainState) -> None:
             # Steps tuned to the bulk are rejected in the funnel's neck, where a chain would otherwise stick.
             if not state.is_warming and state.sweeps % _SHORT_STEPS_EVERY == 0:
                 tuning = state.tuning["gradient"]
@@ -95,7 +95,7 @@ class LinkSampler(GradientSampler):
         return [*super().moves(), short_steps]
 
 
-class LargeTermSampler(FieldSampler, LinkSampler):
+class LinkFieldSampler(FieldSampler, LinkSampler):
     """The sampler of large terms, with a link's expected information."""
 
     def row_curvature(self, density: Density, x: Array) -> RowCurvature:
@@ -109,5 +109,5 @@ class LargeTermSampler(FieldSampler, LinkSampler):
         weights, mixed = information * scale**2, information * scale * moves
         return RowCurvature(weights[None, None], mixed[:, None], direct)
 
-    def approach_mode(self, state: State) -> None:
+    def approach_mode(self, state: ChainState) -> None:
         """Stay: a binary response's log likelihood has no steep tails."""

@@ -18,7 +18,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite, matrix_power, positive_part
 from ivsmooth.estimators.mcmc.mixture.jackknife import by_jackknife
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.scores import Partialled, error_ratios, score_meat
 from ivsmooth.system.density import Density
@@ -37,10 +37,10 @@ _PROBES = 24
 _FEWEST_DF = 3
 
 
-def rescaled(
+def sandwich_draws(
     system: System,
     points: Points,
-    states: Sequence[State],
+    states: Sequence[ChainState],
     vcov: Vcov,
     factor: float,
     seed: int,
@@ -106,7 +106,7 @@ def rescaled(
     return system.parameters(points), error_ratios(system, sandwich_root, whiten)
 
 
-def _mean_fields(system: System, points: Points, states: Sequence[State]) -> list[Array]:
+def _mean_fields(system: System, points: Points, states: Sequence[ChainState]) -> list[Array]:
     """Return each large term's mean: over the draws if they keep all its levels, or else over the chains' ends."""
     return [
         kept.mean(axis=0)

@@ -6,15 +6,22 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass, Products
-from ivsmooth.estimators.mcmc.hmc import Approximation, GradientMove, ModeJump, Stretch, Tuning, VarianceMove
-from ivsmooth.estimators.mcmc.state import State, Step, log_diagonal
+from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass, GibbsStatistics
+from ivsmooth.estimators.mcmc.hmc import (
+    HamiltonianMove,
+    HMCTuning,
+    ModeJump,
+    NormalLikelihood,
+    ScaleMove,
+    VarianceMove,
+)
+from ivsmooth.estimators.mcmc.state import ChainState, SamplerStep, triangular_log_det
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.system.density import Density
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.newton import find_modes
-from ivsmooth.system.observations import SEEN
+from ivsmooth.system.observations import OBSERVED
 from ivsmooth.system.system import System
 
 # Chains start this many approximate posterior standard deviations apart.
@@ -50,7 +57,7 @@ class Sampler(ABC):
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> ChainState:
         """Return a dispersed starting state."""
         system = self.system
         rows = np.concatenate(
@@ -61,7 +68,9 @@ class Sampler(ABC):
         dispersion = is_fixed / np.sqrt(rows + system.prior_precision(log_variances))
         coefs = system.start + _DISPERSION * dispersion * rng.standard_normal(system.n_coefs)
         aux = system.likelihood.starts()[0] + 0.5 * rng.standard_normal(system.likelihood.n_aux)
-        return State(rng, coefs, aux, log_variances, [np.zeros(term.field.size) for term in system.large])
+        return ChainState(
+            rng, coefs, aux, log_variances, [np.zeros(term.field.size) for term in system.large]
+        )
 
     def start_variances(self) -> Array:
         """Return the smoothing variances around which chains start."""
@@ -72,7 +81,7 @@ class Sampler(ABC):
         return None
 
     @abstractmethod
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return the steps of one sweep, with work space of their own."""
 
 
@@ -84,13 +93,13 @@ class GibbsSampler(Sampler):
     ) -> None:
         super().__init__(system)
         self._likelihood, self._held = likelihood, held
-        self._products = Products.of(system, likelihood)
-        has_latent = likelihood.observations.most_hidden > 0
+        self._products = GibbsStatistics.of(system, likelihood)
+        has_latent = likelihood.observations.most_unobserved > 0
         self.uses_cross_products = self._products.cross_products is not None and not has_latent
         self.description = "Gibbs on cross-products" if self.uses_cross_products else "Gibbs"
         self.warmup = 250 if gibbs_mixes_well(likelihood) else 1000
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return the one Gibbs pass."""
         return [GibbsPass(self.system, self._likelihood, self._products, held=self._held)]
 
@@ -101,23 +110,23 @@ class GradientSampler(Sampler):
     description = "HMC"
     warmup = 300
 
-    def __init__(self, system: System, approximations: list[Approximation] | None = None) -> None:
+    def __init__(self, system: System, approximations: list[NormalLikelihood] | None = None) -> None:
         super().__init__(system)
         self._density = Density(system, self.start_variances(), (), system.likelihood.given_scales(None))
         self.approximations = approximations or self._approximate_modes()
 
-    def _approximate_modes(self) -> list[Approximation]:
+    def _approximate_modes(self) -> list[NormalLikelihood]:
         """Return a normal approximation at each mode that holds any mass, the heaviest first."""
-        found = [(mode, Approximation.at(mode, self._density)) for mode in find_modes(self._density)]
+        found = [(mode, NormalLikelihood.at(mode, self._density)) for mode in find_modes(self._density)]
         if not found:
             raise IVSmoothError(
                 "The posterior is zero at every starting point. Check the priors against the data's scale."
             )
         found = [(mode, fit) for mode, fit in found if mode.converged] or found[:1]
-        masses = [mode.value - log_diagonal(fit.posterior(self._density).factor) for mode, fit in found]
+        masses = [mode.value - triangular_log_det(fit.posterior(self._density).factor) for mode, fit in found]
         return [found[at][1] for at in np.argsort(masses)[::-1] if masses[at] > max(masses) - _NEGLIGIBLE]
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> ChainState:
         """Start from a widened normal approximation at the main mode."""
         state = super().start(rng)
         whitening = self.approximations[0].posterior(self._density)
@@ -133,15 +142,15 @@ class GradientSampler(Sampler):
             dispersion /= 2
         size = self.system.n_coefs
         state.coefs, state.aux[: len(x) - size] = x[:size].copy(), x[size:]
-        state.tuning["gradient"] = Tuning(self.approximations[0])
+        state.tuning["gradient"] = HMCTuning(self.approximations[0])
         return state
 
-    def moves(self) -> list[Step]:
+    def moves(self) -> list[SamplerStep]:
         """Return the moves that hold the smoothing variances."""
         jumps = [ModeJump(self.system, self.approximations)] if len(self.approximations) > 1 else []
-        return [*jumps, GradientMove(self.system)]
+        return [*jumps, HamiltonianMove(self.system)]
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return those moves, and one for the smoothing variances."""
         has_dense = any(variance.columns for variance in self.system.variances)
         return [*self.moves(), *([VarianceMove(self.system)] if has_dense else [])]
@@ -155,23 +164,25 @@ class SystemGradientSampler(GradientSampler):
         system: System,
         likelihood: JointLikelihood,
         full_pass: bool,
-        approximations: list[Approximation] | None = None,
+        approximations: list[NormalLikelihood] | None = None,
     ) -> None:
         super().__init__(system, approximations)
         self._likelihood, self._full_pass = likelihood, full_pass
         self._needs_pass = bool(system.large) or likelihood.has_scales
-        self._products = Products.of(system, likelihood) if full_pass or self._needs_pass else Products()
+        self._products = (
+            GibbsStatistics.of(system, likelihood) if full_pass or self._needs_pass else GibbsStatistics()
+        )
         if full_pass or self._needs_pass:
             self.description = "HMC and Gibbs"
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return the steps. The Gibbs pass starts by drawing the latent values that the moves left stale."""
         if not self._full_pass and not self._needs_pass:
             return super().steps()
         chosen = None if self._full_pass else [j for j, p in enumerate(self.system.predictors) if p.large]
         gibbs = GibbsPass(self.system, self._likelihood, self._products, constrained=False, equations=chosen)
         stretches = [
-            Stretch(self.system, self._likelihood, j)
+            ScaleMove(self.system, self._likelihood, j)
             for j, predictor in enumerate(self.system.predictors)
             if predictor.large
             and self._likelihood.responses[j].has_levels
@@ -183,7 +194,7 @@ class SystemGradientSampler(GradientSampler):
         if self._needs_pass or self.system.variances or self.system.n_rows < _MANY_ROWS:
             return [gibbs, *stretches, *self.moves()]
 
-        def occasional_gibbs(state: State) -> None:
+        def occasional_gibbs(state: ChainState) -> None:
             # Here the pass only rescues a chain from a tail in which gradient moves are rejected.
             if state.tuning["gradient"].is_rough or state.sweeps % _GIBBS_EVERY == 0:
                 gibbs(state)
@@ -194,4 +205,4 @@ class SystemGradientSampler(GradientSampler):
 def gibbs_mixes_well(likelihood: Likelihood) -> bool:
     """Say whether at least half of each equation's latent values are observed, so that few must be imputed."""
     codes = likelihood.observations.codes
-    return bool(((codes >= 0).sum(axis=1) <= (codes == SEEN).sum(axis=1)).all())
+    return bool(((codes >= 0).sum(axis=1) <= (codes == OBSERVED).sum(axis=1)).all())

@@ -9,26 +9,37 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_whole, resolve_seed
-from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
+from ivsmooth.estimators.absorbed import (
+    absorb_fixed_effects,
+    incidental_bias,
+    n_coefficients,
+    restore_fixed_effects,
+)
 from ivsmooth.estimators.details import MCMCDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.mcmc.chains import ChainRunner, available_memory, join, one_thread, row_weights
+from ivsmooth.estimators.mcmc.chains import (
+    ChainRunner,
+    available_memory,
+    join,
+    row_weights,
+    single_blas_thread,
+)
 from ivsmooth.estimators.mcmc.choice import choose_sampler
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS, diagnose, effective_degrees, has_converged
-from ivsmooth.estimators.mcmc.robust import rescaled
+from ivsmooth.estimators.mcmc.robust import sandwich_draws
 from ivsmooth.estimators.mcmc.samplers import (
     Sampler,
 )
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.estimators.mcmc.weighting import sampled_rows, sampled_system
 from ivsmooth.estimators.merged import merged_vcov
-from ivsmooth.estimators.pace import SlowFitMonitor
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
+from ivsmooth.estimators.slow_fits import SlowFitMonitor
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
-from ivsmooth.spec.distinct import Merged
-from ivsmooth.spec.spec import Spec, remembered
+from ivsmooth.spec.distinct import DistinctRows
+from ivsmooth.spec.spec import Spec, memoized
 from ivsmooth.system.heaping import warn_if_heaped
 from ivsmooth.system.parameters import Parameters, Points
 from ivsmooth.system.system import System
@@ -60,7 +71,7 @@ class _FinishedRun(NamedTuple):
     points: Points
     parameters: Parameters
     named: dict[str, Array]
-    states: list[State]
+    states: list[ChainState]
     details: MCMCDetails
     converged: bool
     warning: str | None
@@ -119,7 +130,7 @@ def sample(
     options = _RunOptions(chains, length, draws is None, warmup, thin, seed, n_jobs, progress)
     monitor = SlowFitMonitor(system)
 
-    with one_thread():
+    with single_blas_thread():
         sampler = choose_sampler(system, method, try_laplace=True)
         finished = _run(sampler, options, monitor)
         if finished.warning and options.is_automatic and sampler.max_extension < math.inf:
@@ -127,7 +138,7 @@ def sample(
         points, parameters, named, states, details, converged, warning = finished
         edf, notes, posterior = effective_degrees(system, points, states), incidental_bias(spec), None
         if vcov.is_sandwich:
-            posterior = completed(spec, parameters)
+            posterior = restore_fixed_effects(spec, parameters)
             parameters, more = with_sandwich(spec, merged, system, points, states, vcov, seed)
             named, notes = system.named(parameters), notes + more
     for text in notes:
@@ -135,9 +146,9 @@ def sample(
     if warning:
         warn(warning, ConvergenceWarning)
     return Fit(
-        absorbed(spec),
+        absorb_fixed_effects(spec),
         "mcmc",
-        completed(spec, parameters),
+        restore_fixed_effects(spec, parameters),
         named,
         Posterior(),
         vcov,
@@ -199,13 +210,19 @@ def _run(sampler: Sampler, options: _RunOptions, monitor: SlowFitMonitor) -> _Fi
 
 
 def with_sandwich(
-    spec: Spec, merged: Merged, system: System, points: Points, states: list[State], vcov: Vcov, seed: int
+    spec: Spec,
+    merged: DistinctRows,
+    system: System,
+    points: Points,
+    states: list[ChainState],
+    vcov: Vcov,
+    seed: int,
 ) -> tuple[Parameters, list[str]]:
     """Return draws of the merged rows' posterior rescaled to the sandwich of all the rows, and any warnings of it."""
     n, k = n_coefficients(spec, vcov)
     factor = cluster_factor(vcov, n, k)
     own, slopes = merged_vcov(vcov, spec, merged), spec.equations[0].slopes
-    parameters, ratios = rescaled(system, points, states, own, factor, seed, slopes)
+    parameters, ratios = sandwich_draws(system, points, states, own, factor, seed, slopes)
     return parameters, vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
 
 
@@ -251,7 +268,7 @@ def _convergence_warning(
     return f"The chains have not converged after {sweeps:,} sweeps each: {', and '.join(problems)}. {advice}"
 
 
-@remembered
+@memoized
 def chain_diagnostics(fit: Fit) -> pd.DataFrame:
     """Tabulate every diagnostic for each reported parameter, on the draws as they were sampled."""
     sampled = fit.named if fit.posterior is None else fit.spec.system.named(fit.posterior)

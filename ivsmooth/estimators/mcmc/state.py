@@ -15,7 +15,7 @@ from ivsmooth.system.system import System
 
 
 @dataclass
-class Partition:
+class MixtureState:
     """A Dirichlet-process mixture's state: the rows' clusters, their parameters, and the hyperparameters.
 
     Attributes
@@ -74,7 +74,7 @@ class Partition:
 
 
 @dataclass
-class State:
+class ChainState:
     """A chain's position on the working scale. It is small, and travels between processes.
 
     Steps keep nothing of their own between sweeps, so the draws do not depend on where a run is cut.
@@ -101,7 +101,7 @@ class State:
     fields: list[Array]
     latent: Array | None = None
     scales: Array | None = None
-    partition: Partition | None = None
+    partition: MixtureState | None = None
     sweeps: int = 0
     warmup: int = 0
     tuning: dict[str, Any] = field(default_factory=dict)
@@ -112,7 +112,7 @@ class State:
         return self.sweeps < self.warmup
 
 
-Step = Callable[[State], None]
+SamplerStep = Callable[[ChainState], None]
 
 
 def slice_draw(
@@ -140,7 +140,7 @@ def acceptance_probability(log_ratio: float) -> float:
     return math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
 
 
-def singular() -> IdentificationError:
+def singular_precision_error() -> IdentificationError:
     """Return the error for a precision matrix that cannot be factorised."""
     return IdentificationError(
         "The posterior precision of the coefficients is singular to rounding error. Some terms are nearly "
@@ -152,20 +152,20 @@ def cholesky(precision: Array) -> Array:
     """Return the lower Cholesky factor of a symmetric matrix."""
     factor, failed = lapack.dpotrf(precision.T, 1)
     if failed:
-        raise singular()
+        raise singular_precision_error()
     return factor
 
 
-def forward(factor: Array, vector: Array) -> Array:
+def forward_substitution(factor: Array, vector: Array) -> Array:
     """Multiply by the inverse of a lower triangular factor."""
     return blas.dtrsv(factor, vector, 1, 0, 1, 0)
 
 
-def backward(factor: Array, vector: Array) -> Array:
+def backward_substitution(factor: Array, vector: Array) -> Array:
     """Multiply by the inverse of a lower triangular factor's transpose."""
     return blas.dtrsv(factor, vector, 1, 0, 1, 1)
 
 
-def log_diagonal(factor: Array) -> float:
+def triangular_log_det(factor: Array) -> float:
     """Return a triangular factor's log determinant."""
     return float(np.log(factor.diagonal()).sum())

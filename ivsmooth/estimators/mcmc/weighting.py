@@ -12,7 +12,7 @@ import numpy as np
 
 from ivsmooth._arrays import weights_or_ones
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.spec.distinct import Merged, distinct
+from ivsmooth.spec.distinct import DistinctRows, merge_identical_rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.system import System
 
@@ -29,13 +29,13 @@ def _needs_augmentation(system: System, method: str) -> bool:
     )
 
 
-def sampled_rows(spec: Spec, method: str) -> Merged:
+def sampled_rows(spec: Spec, method: str) -> DistinctRows:
     """Merge identical rows, unless the sampler would draw something for each observation."""
-    merged = distinct(spec)
+    merged = merge_identical_rows(spec)
     system = merged.spec.system
     # Gradient moves could do without the scales of t errors, but the results report them for each row.
     has_t_errors = system.likelihood.has_gibbs and not system.likelihood.is_normal
-    return Merged(spec) if has_t_errors or _needs_augmentation(system, method) else merged
+    return DistinctRows(spec) if has_t_errors or _needs_augmentation(system, method) else merged
 
 
 def sampled_system(spec: Spec, method: str) -> System:

@@ -51,7 +51,9 @@ def shape_likelihood(system: System) -> LinkLikelihood:
     return replace(likelihood, priors=tuple(DEFAULTS[name] for name in names), limits=limits)
 
 
-def fit_held(system: System, likelihood: LinkLikelihood, start: Array, tolerance: float = _TOLERANCE) -> Mode:
+def fit_fixed_shape(
+    system: System, likelihood: LinkLikelihood, start: Array, tolerance: float = _TOLERANCE
+) -> Mode:
     """Maximise a likelihood that has no shape to estimate.
 
     Under a bounded support the start may make the data impossible. It is then drawn towards a constant index.
@@ -82,7 +84,7 @@ class ShapeProfile:
     def __init__(self, system: System) -> None:
         self.system, self.likelihood = system, shape_likelihood(system)
         self.limits = np.array([LIMITS[name] for name in self.likelihood.link.estimated])
-        self.logit = fit_held(system, self.likelihood.held(LOGIT), system.start)
+        self.logit = fit_fixed_shape(system, self.likelihood.held(LOGIT), system.start)
         self._points: list[Array] = []
         self._coefs: list[Array] = []
 
@@ -100,7 +102,8 @@ class ShapeProfile:
             starts.append(self._coefs[int(np.square(np.array(self._points) - point).sum(axis=1).argmin())])
         tolerance = _TOLERANCE if thorough else _ROUGH
         best = max(
-            (fit_held(self.system, held, start, tolerance) for start in starts), key=lambda mode: mode.value
+            (fit_fixed_shape(self.system, held, start, tolerance) for start in starts),
+            key=lambda mode: mode.value,
         )
         self.remember(np.concatenate([best.x, point]))
         return best
@@ -220,8 +223,10 @@ def _fixed_link(spec: Spec, density: Density, chosen: Mode | None) -> SearchResu
     # The working index is about the same under every link, so a logit on it gives a start.
     centre = special.logit(counts.successes.sum() / counts.trials.sum())
     location = 0.0 if system.predictors[0].constant is None else centre
-    logit = fit_held(system, replace(likelihood, link=LOGIT, location=location, scale=UNIT), system.start)
-    modes = [fit_held(system, likelihood, start, _PRECISE) for start in (logit.x, system.start)]
+    logit = fit_fixed_shape(
+        system, replace(likelihood, link=LOGIT, location=location, scale=UNIT), system.start
+    )
+    modes = [fit_fixed_shape(system, likelihood, start, _PRECISE) for start in (logit.x, system.start)]
     mode = chosen or max(modes, key=lambda mode: mode.value + 1e-7 * mode.converged)
     pending = _separation(spec, logit) or _edge_warnings(system, mode, likelihood.link.fixed)
     return SearchResult(density, mode, pending, (), modes)

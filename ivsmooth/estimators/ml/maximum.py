@@ -11,14 +11,18 @@ from scipy import linalg
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite
-from ivsmooth.estimators.absorbed import absorbed, completed, incidental_bias, n_coefficients
+from ivsmooth.estimators.absorbed import (
+    absorb_fixed_effects,
+    incidental_bias,
+    n_coefficients,
+    restore_fixed_effects,
+)
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.merged import merged_vcov
 from ivsmooth.estimators.ml.links import SearchResult, search_shapes
 from ivsmooth.estimators.ml.profiled import ProfiledDensity
 from ivsmooth.estimators.ml.starts import as_local_maxima, climb_from, second_maximum_warning
-from ivsmooth.estimators.pace import step_seconds, warn_if_slow
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor, error_ratios, score_meat
 from ivsmooth.estimators.separation import (
@@ -29,10 +33,11 @@ from ivsmooth.estimators.separation import (
     unbounded_names,
     without_standard_errors,
 )
+from ivsmooth.estimators.slow_fits import newton_step_seconds, warn_if_slow
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.fixed_effects import rank_of
-from ivsmooth.spec.distinct import distinct
+from ivsmooth.spec.distinct import merge_identical_rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.density import Density
 from ivsmooth.system.errors import NormalErrors
@@ -40,7 +45,7 @@ from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes
 from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.parameters import Points
-from ivsmooth.system.subsample import only_start
+from ivsmooth.system.subsample import start_from_subsample
 
 _TOLERANCE, _ITERATIONS = 1e-11, 100
 # A working parameter with less information than this has run to a limit.
@@ -61,7 +66,7 @@ def why_no_maximum(spec: Spec) -> str | None:
             f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc', or an unpenalised basis such as "
             "bs(x, df=5)."
         )
-    system = distinct(spec).spec.system
+    system = merge_identical_rows(spec).spec.system
     if spec.kind == "binary" and system.large and system.likelihood.n_aux:
         return "cannot estimate a link's shape beside fe(). Use a fixed link, C(g), or method='mcmc'."
     if system.likelihood.is_mixture:
@@ -71,7 +76,7 @@ def why_no_maximum(spec: Spec) -> str | None:
 
 def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
     """Return the best maximum, or the one that a start leads to, and give the warnings that it calls for."""
-    merged = distinct(spec)
+    merged = merge_identical_rows(spec)
     search = search_shapes if spec.kind == "binary" and not merged.spec.system.large else _search
     density, mode, pending, at_limit, others = search(merged.spec, start_params)
     system, (n, k) = density.system, n_coefficients(spec, vcov)
@@ -132,9 +137,9 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
         rank_of(each.fixed_effects) - bool(system.large) for each in spec.equations if each.fixed_effects
     )
     return Fit(
-        absorbed(spec),
+        absorb_fixed_effects(spec),
         "ml",
-        completed(spec, parameters),
+        restore_fixed_effects(spec, parameters),
         named,
         DeltaMethod(step, vcov.df(n, k) if vcov.small else None, n_subtracted),
         vcov,
@@ -173,8 +178,8 @@ def _search(spec: Spec, start: Any) -> SearchResult:
     density = ProfiledDensity(system) if system.large else density_of(system)
     chosen = None if start is None else climb_from(density, start, _TOLERANCE, _ITERATIONS)
     known = [chosen] if chosen else []
-    near, starts = only_start(system), density.likelihood.starts()
-    step = step_seconds(density, np.concatenate((system.start, starts[0])) if near is None else near)
+    near, starts = start_from_subsample(system), density.likelihood.starts()
+    step = newton_step_seconds(density, np.concatenate((system.start, starts[0])) if near is None else near)
     warn_if_slow(step * (_STEPS_A_START * len(starts) if near is None else _STEPS_A_START), "ml", system)
     found = [] if near is None else [find_mode(density, near, _TOLERANCE, _ITERATIONS, known=known)]
     if not (found and found[0].converged):

@@ -122,7 +122,7 @@ def second_maximum_warning(
     if not others or others[0]["llf"] < llf - _CLEARLY_LOWER:
         return []
     return [
-        f"The likelihood has more than one maximum. {describe_rival(llf, estimates, others[0])} "
+        f"The likelihood has more than one maximum. {describe_other_maximum(llf, estimates, others[0])} "
         + (
             "This fit is the one that start_params led to; leave it out to get the higher."
             if others[0]["llf"] > llf
@@ -132,7 +132,7 @@ def second_maximum_warning(
     ]
 
 
-def describe_rival(llf: float, estimates: Mapping[str, float], other: LocalMaximum) -> str:
+def describe_other_maximum(llf: float, estimates: Mapping[str, float], other: LocalMaximum) -> str:
     """Say how high another maximum is, and where."""
     gap, there = other["llf"] - llf, other["params"]
     revealing = [name for name in there if name.startswith(("rho(", "nu(", "alpha(", "delta("))]

@@ -217,7 +217,9 @@ def _variance_factor(regression: StepRegression, vcov: Vcov) -> float:
     """Return the degrees-of-freedom correction of a linear equation's error variance, if ``small=True``."""
     n, equation = regression.sample.size, regression.equation
     return (
-        n / max(n - equation.n_estimated - Vcov().counted(equation.fixed_effects), 1) if vcov.small else 1.0
+        n / max(n - equation.n_estimated - Vcov().absorbed_df(equation.fixed_effects), 1)
+        if vcov.small
+        else 1.0
     )
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import ivsmooth as ivs
-from ivsmooth.analysis.predict.error_law import error_density, region_heights
+from ivsmooth.analysis.predict.error_distribution import error_density, region_heights
 from ivsmooth.system.parameters import Mixture
 from tests.support import assert_mean_of, fit_by_hand
 

@@ -11,7 +11,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions
 from ivsmooth.estimators.mcmc.gibbs.moments import RowMoments
-from ivsmooth.estimators.mcmc.state import State, singular, slice_draw
+from ivsmooth.estimators.mcmc.state import ChainState, singular_precision_error, slice_draw
 from ivsmooth.kernels.block import draw_block
 from ivsmooth.kernels.relaxation import overrelax
 from ivsmooth.system.predictor import LargeTerm, Predictor
@@ -49,7 +49,7 @@ class DenseCoefficientDraw:
         self._no_uniforms = np.empty((0, *_SLICES))
 
     def draw(
-        self, gram: Array, linear: Array, first: int, state: State, slopes: Array | None = None
+        self, gram: Array, linear: Array, first: int, state: ChainState, slopes: Array | None = None
     ) -> Array:
         """Draw from a log likelihood ``linear @ x - x @ gram @ x / 2``, whose `first` unknowns are slopes.
 
@@ -81,7 +81,7 @@ class DenseCoefficientDraw:
             self._small,
         )
         if not is_regular:
-            raise singular()
+            raise singular_precision_error()
         if slopes is not None:
             split, coefs = first + self._n_fixed, state.coefs[self._coefs]
             overrelax(gram, linear, split, self._prior, slopes, coefs, _RELAXATION, self._vectors[0])
@@ -135,7 +135,9 @@ class LargeTermDraw:
         self.takes_penalised = affordable or design.size == design.n_fixed
         self._width = design.size if self.takes_penalised else design.n_fixed
 
-    def level_sums(self, state: State, regressions: ErrorRegressions) -> tuple[Array, Array, Array, Array]:
+    def level_sums(
+        self, state: ChainState, regressions: ErrorRegressions
+    ) -> tuple[Array, Array, Array, Array]:
         """Return the levels' precisions and scores, their products with the dense unknowns, and current slopes.
 
         The scores are taken at the current coefficients and field, with the joint slopes at zero.
@@ -181,7 +183,7 @@ class LargeTermDraw:
         gram: Array,
         linear: Array,
         block: DenseCoefficientDraw,
-        state: State,
+        state: ChainState,
         regressions: ErrorRegressions,
         relaxes: bool = False,
     ) -> Array:

@@ -15,7 +15,14 @@ from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.coefficients import DenseCoefficientDraw, LargeTermDraw
 from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions
 from ivsmooth.estimators.mcmc.gibbs.moments import Moments, RowMoments
-from ivsmooth.estimators.mcmc.state import State, accepts, cholesky, forward, log_diagonal, slice_draw
+from ivsmooth.estimators.mcmc.state import (
+    ChainState,
+    accepts,
+    cholesky,
+    forward_substitution,
+    slice_draw,
+    triangular_log_det,
+)
 from ivsmooth.kernels import regressions as kernels
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.mixture import MixtureLikelihood
@@ -92,7 +99,7 @@ class EquationDraw:
         self._relaxes = self._is_mixture and len(self._passes) == 1
         self._joint_places: dict[int, Array] = {}
 
-    def __call__(self, state: State, regressions: ErrorRegressions, mirror: bool = False) -> None:
+    def __call__(self, state: ChainState, regressions: ErrorRegressions, mirror: bool = False) -> None:
         """Update the state and the regressions; with `mirror`, the variance takes an antithetic move."""
         j = self.j
         sums = self._moments.collect(j, self.involved, state)
@@ -148,7 +155,7 @@ class EquationDraw:
         self,
         sums: tuple[Array, Array],
         factor: float,
-        state: State,
+        state: ChainState,
         regressions: ErrorRegressions,
         curvature: Array | None = None,
     ) -> tuple[Array, Array]:
@@ -186,7 +193,7 @@ class EquationDraw:
         large: LargeTermDraw | None,
         sums: tuple[Array, Array],
         factor: float,
-        state: State,
+        state: ChainState,
         regressions: ErrorRegressions,
         relaxes: bool = False,
     ) -> None:
@@ -214,18 +221,18 @@ class EquationDraw:
             places = self._joint_places[len(slopes)] = np.concatenate(parts)
         return slopes.take(places)
 
-    def _log_evidence(self, gram: Array, linear: Array, state: State) -> float:
+    def _log_evidence(self, gram: Array, linear: Array, state: ChainState) -> float:
         """Integrate the normal equations' unknowns out, up to a constant that they do not change."""
         precision = self._predictor.prior_precision(state.log_variances[self._variances])
         first = len(linear) - len(precision)
         factor = cholesky(gram + np.diag(np.concatenate((np.zeros(first), precision))))
-        half = forward(
+        half = forward_substitution(
             factor, linear + np.concatenate((np.zeros(first), precision * self._predictor.prior_mean))
         )
-        return 0.5 * float(half @ half) - log_diagonal(factor)
+        return 0.5 * float(half @ half) - triangular_log_det(factor)
 
     def _move_first_stages(
-        self, sums: tuple[Array, Array], factor: float, state: State, regressions: ErrorRegressions
+        self, sums: tuple[Array, Array], factor: float, state: ChainState, regressions: ErrorRegressions
     ) -> tuple[Array, Array]:
         """Propose each first stage afresh, and accept or reject it with this equation's coefficients integrated out."""
         current = self._log_evidence(*self._normal_equations(sums, factor, state, regressions), state)
@@ -244,7 +251,7 @@ class EquationDraw:
         return self._moments.collect(self.j, self.involved, state)
 
     def _draw_constrained(
-        self, sums: tuple[Array, Array], state: State, regressions: ErrorRegressions
+        self, sums: tuple[Array, Array], state: ChainState, regressions: ErrorRegressions
     ) -> None:
         """Slice-sample this equation's covariance coordinates with its dense coefficients integrated out."""
         j, involved, moments = self.j, self.involved, self._moments

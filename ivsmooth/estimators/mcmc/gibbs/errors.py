@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.state import State, slice_draw
+from ivsmooth.estimators.mcmc.state import ChainState, slice_draw
 from ivsmooth.kernels.regressions import fill_weights
 from ivsmooth.system.covariance import RegressionPriors
 from ivsmooth.system.joint import JointLikelihood
@@ -59,7 +59,7 @@ class ScaleDraw:
         ]
         self._draws_df = likelihood.estimates_df and "aux" not in held
 
-    def __call__(self, state: State, regressions: ErrorRegressions, errors: Array) -> None:
+    def __call__(self, state: ChainState, regressions: ErrorRegressions, errors: Array) -> None:
         """Update the state."""
         residuals = errors[:-1] - regressions.slopes[0] @ errors
         distance = (1 / regressions.variances[0]) @ (self._present * residuals * residuals)

@@ -10,17 +10,22 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.state import State, slice_draw
+from ivsmooth.estimators.mcmc.state import ChainState, slice_draw
 from ivsmooth.families.ordered import gap_log_prior
-from ivsmooth.kernels.normal import FAR, mirrored_normal, truncated_normal
+from ivsmooth.kernels.normal import FAR, antithetic_normal, truncated_normal
 from ivsmooth.system.intervals import interval
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.observations import Observations, Run
+from ivsmooth.system.observations import ObservationPattern, Observations
 from ivsmooth.system.system import System
 
 
 def draw_latent(
-    observations: Observations, index: Array, cov: Array, edges: Array, state: State, mirror: bool = False
+    observations: Observations,
+    index: Array,
+    cov: Array,
+    edges: Array,
+    state: ChainState,
+    mirror: bool = False,
 ) -> None:
     """Update `state.latent`.
 
@@ -36,18 +41,20 @@ def draw_latent(
             draw_run(observations, run, index, cov, edges, state, mirror)
 
 
-def with_one_latent(run: Run, j: int) -> Run:
+def with_one_latent(run: ObservationPattern, j: int) -> ObservationPattern:
     """Return the run as if all its latent values but one were observed."""
-    return Run(run.rows, np.concatenate((run.observed, run.unobserved[run.unobserved != j])), np.array([j]))
+    return ObservationPattern(
+        run.rows, np.concatenate((run.observed, run.unobserved[run.unobserved != j])), np.array([j])
+    )
 
 
 def draw_run(
     observations: Observations,
-    run: Run,
+    run: ObservationPattern,
     index: Array,
     cov: Array,
     edges: Array,
-    state: State,
+    state: ChainState,
     mirror: bool = False,
 ) -> None:
     """Draw a run's one or two unobserved values given its observed ones."""
@@ -60,7 +67,7 @@ def draw_run(
     sds = [math.sqrt(given.swept[j, j]) for j in run.unobserved]
     if len(sds) == 1 and mirror:
         current = (state.latent[run.unobserved[0], run.rows] - mean[0]) / sds[0]
-        scores = [mirrored_normal(lower[0], upper[0], current if root is None else current * root)]
+        scores = [antithetic_normal(lower[0], upper[0], current if root is None else current * root)]
     elif len(sds) == 1:
         scores = [truncated_normal(lower[0], upper[0], state.rng)]
     else:
@@ -126,7 +133,7 @@ class CutPointDraw:
         cov = sample_cut_points(np.bincount(self._codes))[1]
         self._directions = np.linalg.cholesky(cov / len(self._codes)).T
 
-    def __call__(self, state: State, index: Array, cov: Array) -> None:
+    def __call__(self, state: ChainState, index: Array, cov: Array) -> None:
         """Update the cut points, the intercept that holds the first, and then the equation's latent values."""
         j, likelihood = self._j, self._likelihood
         predictor, gaps, edges = self._system.predictors[j], likelihood.gaps[j], likelihood.edges(state.aux)

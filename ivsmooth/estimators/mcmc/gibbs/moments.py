@@ -11,11 +11,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ivsmooth._arrays import Array, weights_or_ones
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.kernels.cross_products import fill_curvature, fill_error_sums
 from ivsmooth.system.design import overlap
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.observations import SEEN, Observations
+from ivsmooth.system.observations import OBSERVED, Observations
 from ivsmooth.system.system import System
 
 # With this few entries, one dense product costs less than the calls of several sparse ones.
@@ -27,19 +27,19 @@ class Moments(Protocol):
 
     index: Array
 
-    def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
+    def collect(self, j: int, involved: Array, state: ChainState) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves, by regression and cluster."""
 
-    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: ChainState, gram: Array) -> None:
         """Write the design's cross-product, under (involved, clusters) weights, at the end of a zero `gram`."""
 
-    def fill_index(self, j: int, state: State) -> None:
+    def fill_index(self, j: int, state: ChainState) -> None:
         """Recompute equation j's `index` wherever latent values need it."""
 
-    def update(self, j: int, state: State) -> None:
+    def update(self, j: int, state: ChainState) -> None:
         """Take note of equation j's new coefficients."""
 
-    def refresh(self, state: State) -> None:
+    def refresh(self, state: ChainState) -> None:
         """Take note of new latent values."""
 
 
@@ -62,39 +62,39 @@ class RowMoments:
         self.errors = np.zeros((len(self.index) + 1, system.n_rows))
         self.errors[-1] = 1
 
-    def fill_index(self, j: int, state: State) -> None:
+    def fill_index(self, j: int, state: ChainState) -> None:
         """Recompute equation j's index."""
         self._system.fill_index(j, state.coefs, state.fields, self.index)
 
-    def update(self, j: int, state: State) -> None:
+    def update(self, j: int, state: ChainState) -> None:
         """Recompute equation j's index and errors."""
         self.fill_index(j, state)
         self._update_errors(j, state)
 
-    def refresh(self, state: State) -> None:
+    def refresh(self, state: ChainState) -> None:
         """Recompute all the errors from the index."""
         for j in range(len(self.index)):
             self._update_errors(j, state)
 
-    def _update_errors(self, j: int, state: State) -> None:
+    def _update_errors(self, j: int, state: ChainState) -> None:
         rows, values = self._rows[j], self._values if state.latent is None else state.latent
         np.subtract(values[j, rows], self.index[j, rows], out=self.errors[j, rows])
 
-    def row_factors(self, state: State) -> Array | None:
+    def row_factors(self, state: ChainState) -> Array | None:
         """Return each row's weight times its scale."""
         weights = self._system.weights
         return (
             state.scales if weights is None else weights if state.scales is None else weights * state.scales
         )
 
-    def _squares(self, rows: slice, state: State) -> tuple[Array, Array]:
+    def _squares(self, rows: slice, state: ChainState) -> tuple[Array, Array]:
         """Return some rows' errors times their scales, and their weighted cross-products."""
         errors = self.errors[:, rows]
         factors = self.row_factors(state)
         weighted = errors if factors is None else errors * factors[rows]
         return weighted, weighted @ errors.T
 
-    def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
+    def collect(self, j: int, involved: Array, state: ChainState) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves."""
         design = self._system.predictors[j].design
         size = len(self.errors)
@@ -109,7 +109,7 @@ class RowMoments:
                 products[i, 0] = design.project(weighted, rows)
         return products, squares
 
-    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: ChainState, gram: Array) -> None:
         """Write the design's weighted cross-product into the last rows and columns of `gram`."""
         design = self._system.predictors[j].design
         block = gram[-design.size :, -design.size :]
@@ -119,7 +119,7 @@ class RowMoments:
         else:
             block[:] = design.cross(design, self.row_weights(j, involved, weights, state), design.rows)
 
-    def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
+    def row_weights(self, j: int, involved: Array, weights: Array, state: ChainState) -> Array:
         """Distribute each regression's weights over equation j's rows, and add them up."""
         factors = self.row_factors(state)
         total = np.zeros(self._system.n_rows)
@@ -155,7 +155,7 @@ class CrossProducts:
         own = [predictor.rows for predictor in system.predictors]
         spans = [rows for j, rows in enumerate(own) if rows not in own[:j]]
         covers = np.array([[overlap(span, rows) == span for rows in own] for span in spans])
-        size, values = system.n_coefs, np.where(observations.codes == SEEN, observations.values, 0.0)
+        size, values = system.n_coefs, np.where(observations.codes == OBSERVED, observations.values, 0.0)
         designs = np.zeros((len(spans), size, size))
         responses = np.zeros((len(spans), len(own), size + len(own)))
         weights = weights_or_ones(system.weights, system.n_rows)
@@ -206,7 +206,7 @@ class CrossMoments:
         self._change = np.zeros(self._responses.shape[1:])
         self.index = np.zeros(observations.values.shape if with_latent else (0, 0))
 
-    def fill_index(self, j: int, state: State) -> None:
+    def fill_index(self, j: int, state: ChainState) -> None:
         """Recompute equation j's index, at least on the rows with an unobserved value."""
         if self._is_small:
             for part in self._latent_rows:
@@ -215,7 +215,7 @@ class CrossMoments:
         elif j in self._indexed:
             self._system.fill_index(j, state.coefs, state.fields, self.index)
 
-    def refresh(self, state: State) -> None:
+    def refresh(self, state: ChainState) -> None:
         """Add the products of the latent values just drawn."""
         if state.latent is None:
             return
@@ -241,7 +241,7 @@ class CrossMoments:
             self._workspace[key] = self._products.span_of[involved], products, squares
         return self._workspace[key]
 
-    def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
+    def collect(self, j: int, involved: Array, state: ChainState) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves, valid until the next call."""
         spans, products, squares = self._workspace_of(j, involved)
         fixed = self._products
@@ -260,12 +260,12 @@ class CrossMoments:
         )
         return products, squares
 
-    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: ChainState, gram: Array) -> None:
         """Write the design's weighted cross-product into the last rows and columns of `gram`."""
         at = self._system.coefs_of[j]
         fill_curvature(
             self._workspace_of(j, involved)[0], weights, self._products.designs, at.start, at.stop, gram
         )
 
-    def update(self, j: int, state: State) -> None:
+    def update(self, j: int, state: ChainState) -> None:
         """Do nothing: the sums are taken from the coefficients as they are."""

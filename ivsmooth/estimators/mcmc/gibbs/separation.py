@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.kernels.normal import FAR, truncated_normal
 from ivsmooth.system.design import Design
 from ivsmooth.system.joint import JointLikelihood
@@ -78,13 +78,13 @@ class SeparationMove:
     ) -> None:
         self._system, self._likelihood, self.directions = system, likelihood, directions
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state. Any index that was computed from it is left stale."""
         stride = -(-len(self.directions) // _MOST_PER_SWEEP)
         for direction in self.directions[state.sweeps % stride :: stride] if stride else ():
             self._shift(direction, state)
 
-    def _shift(self, direction: SeparatingDirection, state: State) -> None:
+    def _shift(self, direction: SeparatingDirection, state: ChainState) -> None:
         assert state.latent is not None
         j, size = direction.equation, len(direction.coefs)
         predictor, coefs = self._system.predictors[j], state.coefs[self._system.coefs_of[j]][:size]

@@ -15,9 +15,9 @@ from ivsmooth.estimators.mcmc.gibbs.separation import (
     SeparationMove,
     separating_directions,
 )
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.system.joint import JointLikelihood
-from ivsmooth.system.observations import SEEN
+from ivsmooth.system.observations import OBSERVED
 from ivsmooth.system.system import System
 
 _EVERYTHING = frozenset({"aux", "variances"})
@@ -26,7 +26,7 @@ _STRONG = 100.0
 
 
 @dataclass(frozen=True)
-class Products:
+class GibbsStatistics:
     """What a Gibbs pass needs of the data and never changes, computed once for all chains.
 
     Attributes
@@ -46,7 +46,7 @@ class Products:
     separating: list[SeparatingDirection] = field(default_factory=list)
 
     @classmethod
-    def of(cls, system: System, likelihood: JointLikelihood) -> "Products":
+    def of(cls, system: System, likelihood: JointLikelihood) -> "GibbsStatistics":
         """Make the one pass over the rows."""
         found = cls(
             weak=weak_first_stages(system, likelihood), separating=separating_directions(system, likelihood)
@@ -84,7 +84,7 @@ class GibbsPass:
         self,
         system: System,
         likelihood: JointLikelihood,
-        products: Products,
+        products: GibbsStatistics,
         *,
         constrained: bool = True,
         equations: list[int] | None = None,
@@ -107,7 +107,7 @@ class GibbsPass:
         separating = [each for each in products.separating if equations is None or each.equation in equations]
         self._separation = SeparationMove(system, likelihood, separating)
         self._counts = (system.sizes - likelihood.absorbed).astype(float)[None]
-        self._has_latent = observations.most_hidden > 0
+        self._has_latent = observations.most_unobserved > 0
         self._scales = ScaleDraw(likelihood, held) if not likelihood.is_normal else None
         moves_aux = constrained and "aux" not in held
         self._cuts = [CutPointDraw(system, likelihood, j) for j in likelihood.gaps if moves_aux]
@@ -119,7 +119,7 @@ class GibbsPass:
             and likelihood.covariance.is_conjugate(equation.j)
         ]
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
         regressions = self.draw_errors(state)
         if self._censored:
@@ -133,7 +133,7 @@ class GibbsPass:
             equation(state, regressions)
         self._separation(state)
 
-    def draw_errors(self, state: State) -> ErrorRegressions:
+    def draw_errors(self, state: ChainState) -> ErrorRegressions:
         """Draw the augmented data: the latent values, and the rows' scales under t errors."""
         if self._has_latent and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
@@ -141,7 +141,7 @@ class GibbsPass:
             self._moments.fill_index(j, state)
         return self._draw_given_index(state, mirror=False)
 
-    def _draw_given_index(self, state: State, mirror: bool) -> ErrorRegressions:
+    def _draw_given_index(self, state: ChainState, mirror: bool) -> ErrorRegressions:
         likelihood = self._likelihood
         cov, slopes, variances = likelihood.covariance.unpack(state.aux)
         regressions = ErrorRegressions(
@@ -186,7 +186,9 @@ def weak_first_stages(system: System, likelihood: JointLikelihood) -> frozenset[
             continue
         rows = predictor.rows
         observed = [
-            int(p) for p in np.flatnonzero(recursion.free[j]) if (observations.codes[p, rows] == SEEN).all()
+            int(p)
+            for p in np.flatnonzero(recursion.free[j])
+            if (observations.codes[p, rows] == OBSERVED).all()
         ]
         if not observed:
             continue

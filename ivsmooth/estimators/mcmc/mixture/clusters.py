@@ -11,7 +11,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.errors import ErrorRegressions
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
-from ivsmooth.estimators.mcmc.state import Partition, State
+from ivsmooth.estimators.mcmc.state import ChainState, MixtureState
 from ivsmooth.kernels import mixture as kernels
 from ivsmooth.system.covariance import RegressionPriors
 from ivsmooth.system.errors import ConleyPrior
@@ -25,7 +25,7 @@ def _prior_mean(prior: float | Gamma | ConleyPrior) -> float:
     )
 
 
-def prior_squares(partition: Partition) -> Array:
+def prior_squares(partition: MixtureState) -> Array:
     """Return the base measure as cross-products of the errors and a constant."""
     squares = np.zeros((len(partition.scale) + 1,) * 2)
     squares[:-1, :-1], squares[-1, -1] = partition.scale, partition.precision
@@ -46,10 +46,10 @@ class MixtureDraw:
             self._places[k, : free.sum() + 2] = [*np.flatnonzero(free), size, k]
         self._priors = RegressionPriors.inverse_wishart(self._free, self._dfs.min(), self._base.scale)
 
-    def one_cluster(self) -> Partition:
+    def one_cluster(self) -> MixtureState:
         """Return one cluster of uncorrelated errors with their rough scales."""
         process, size = self._process, self._size
-        return Partition(
+        return MixtureState(
             np.zeros(self._moments.errors.shape[1], dtype=np.int64),
             np.full(1, float(self._rows)),
             np.zeros((1, size, size + 1)),
@@ -59,7 +59,7 @@ class MixtureDraw:
             self._base.scale,
         )
 
-    def seed_clusters(self, count: int, partition: Partition, rng: np.random.Generator) -> None:
+    def seed_clusters(self, count: int, partition: MixtureState, rng: np.random.Generator) -> None:
         """Choose `count` rows at random, and put every row in a cluster with the nearest of them."""
         errors = self._moments.errors[:-1]
         scores = errors / errors.std(axis=1, keepdims=True)
@@ -73,7 +73,7 @@ class MixtureDraw:
         normals = rng.standard_normal((*sizes.shape, self._size))
         self._draw_regressions(squares, prior_squares(partition), gammas, normals, partition)
 
-    def draw_latent(self, state: State, turns: Array) -> None:
+    def draw_latent(self, state: ChainState, turns: Array) -> None:
         """Draw these equations' latent values in turn. Each row's first unobserved one need not be current."""
         likelihood, moments, partition = self._likelihood, self._moments, state.partition
         assert partition is not None
@@ -93,7 +93,7 @@ class MixtureDraw:
             moments.errors,
         )
 
-    def __call__(self, state: State) -> ErrorRegressions:
+    def __call__(self, state: ChainState) -> ErrorRegressions:
         """Update the state's partition, and return its clusters for the equations to update in place."""
         partition, moments = state.partition, self._moments
         assert partition is not None
@@ -121,7 +121,7 @@ class MixtureDraw:
         return ErrorRegressions(partition.slopes, partition.variances, np.empty(0), self._priors)
 
     def _draw_regressions(
-        self, squares: Array, prior: Array, gammas: Array, normals: Array, partition: Partition
+        self, squares: Array, prior: Array, gammas: Array, normals: Array, partition: MixtureState
     ) -> None:
         partition.slopes, partition.variances = (
             np.zeros((*gammas.shape, self._size + 1)),
@@ -131,7 +131,7 @@ class MixtureDraw:
             squares, prior, self._places, gammas, normals, partition.slopes, partition.variances
         )
 
-    def _draw_hyperparameters(self, partition: Partition, rng: np.random.Generator) -> None:
+    def _draw_hyperparameters(self, partition: MixtureState, rng: np.random.Generator) -> None:
         process, clusters, rows = self._process, len(partition.variances), self._rows
         if isinstance(process.precision, Gamma):
             distance = (partition.slopes[:, :, -1] ** 2 / partition.variances).sum()

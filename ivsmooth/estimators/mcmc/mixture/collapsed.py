@@ -8,7 +8,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
-from ivsmooth.estimators.mcmc.state import Partition, State
+from ivsmooth.estimators.mcmc.state import ChainState, MixtureState
 from ivsmooth.kernels.mixture import LATENT
 from ivsmooth.kernels.mixture_hmc import OPEN, CollapsedPrior, MassMatrix, RowBlocks, leapfrog
 from ivsmooth.kernels.simd import LANES
@@ -104,7 +104,7 @@ class CollapsedRows:
         self.blocks.widths[self._latent_blocks] = np.minimum(upper - lower, OPEN)
         self.blocks.closed[:] = (self.blocks.widths < OPEN).any(axis=1)
 
-    def errors(self, state: State) -> Array:
+    def errors(self, state: ChainState) -> Array:
         """Return the (J, B, LANES) errors."""
         if self._follows_cuts:
             self._set_intervals(self._likelihood.edges(state.aux))
@@ -113,7 +113,7 @@ class CollapsedRows:
         errors[self._integrated, self._latent_blocks] = self._ends - index
         return errors
 
-    def keys(self, partition: Partition, rng: np.random.Generator) -> tuple[Array, Array]:
+    def keys(self, partition: MixtureState, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return the rows' keys, with the row that each cluster keeps naming it, and those rows' own keys."""
         labels = partition.labels
         keys, firsts = rng.random(len(labels)), np.ones(len(partition.masses))
@@ -126,7 +126,7 @@ class CollapsedRows:
         """Copy (B, LANES) values to the system's rows."""
         out[self._real] = values[self._is_real]
 
-    def row_values(self, state: State, errors: Array, keys: tuple[Array, Array]) -> tuple[Array, Array]:
+    def row_values(self, state: ChainState, errors: Array, keys: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return each row's log likelihood, up to a constant of its own, and a draw of its cluster."""
         assert state.partition is not None
         size, gaps = len(errors), state.aux[self.gaps]
@@ -164,7 +164,7 @@ def collapsed_layouts(
     `columns` are the (P, n) columns whose coefficients move, and `equations` their equations.
     """
     with_latent = np.flatnonzero((moments.status == LATENT).any(axis=0)).tolist()
-    takes_turns = likelihood.observations.most_hidden > 1 or len(likelihood.gaps) > 1
+    takes_turns = likelihood.observations.most_unobserved > 1 or len(likelihood.gaps) > 1
     # Only the first in turn moves its cut points.
     turns = np.array(sorted(with_latent, key=lambda j: j not in likelihood.gaps), dtype=np.int64)
     return [
@@ -173,14 +173,14 @@ def collapsed_layouts(
     ]
 
 
-def whitened(partition: Partition) -> Array:
+def whitened(partition: MixtureState) -> Array:
     """Return the masses' coordinates and then the clusters' W, as `kernels.mixture_hmc` describes them."""
     roots, size = np.sqrt(partition.masses), partition.variances.shape[1]
     whiten = (np.eye(size, size + 1) - partition.slopes) / np.sqrt(partition.variances)[:, :, None]
     return np.concatenate((roots + np.log(-np.expm1(-roots)), whiten.ravel()))
 
 
-def unwhiten(values: Array, partition: Partition) -> None:
+def unwhiten(values: Array, partition: MixtureState) -> None:
     """Set the clusters from what `whitened` returns."""
     clusters, size = partition.variances.shape
     whiten = values[clusters:].reshape(clusters, size, size + 1)

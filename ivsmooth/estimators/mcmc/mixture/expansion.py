@@ -6,7 +6,7 @@ import numpy as np
 
 from ivsmooth.estimators.mcmc.mixture.clusters import prior_squares
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
-from ivsmooth.estimators.mcmc.state import State, slice_draw
+from ivsmooth.estimators.mcmc.state import ChainState, slice_draw
 from ivsmooth.families.ordered import gap_log_prior
 from ivsmooth.system.mixture import MixtureLikelihood, term_variances
 from ivsmooth.system.system import System
@@ -26,7 +26,7 @@ class ParameterExpansion:
         # A cluster's density and Jacobian together fall with this power of the factor.
         self._power = likelihood.regression_dfs[j] + likelihood.covariance.recursion.free[:, j].sum()
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state. The moments' errors must be current, and are left stale."""
         system, predictor, j, partition = self._system, self._predictor, self._j, state.partition
         assert partition is not None

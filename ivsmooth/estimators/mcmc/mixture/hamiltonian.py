@@ -15,7 +15,7 @@ from ivsmooth.estimators.mcmc.gibbs.latent import sample_cut_points
 from ivsmooth.estimators.mcmc.mixture.clusters import prior_squares
 from ivsmooth.estimators.mcmc.mixture.collapsed import CollapsedRows, collapsed_layouts, unwhiten, whitened
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
-from ivsmooth.estimators.mcmc.state import State, acceptance_probability, accepts, cholesky
+from ivsmooth.estimators.mcmc.state import ChainState, acceptance_probability, accepts, cholesky
 from ivsmooth.families.ordered import GAP_MEAN, GAP_SD
 from ivsmooth.kernels.mixture_hmc import CollapsedPrior, MassMatrix, leapfrog
 from ivsmooth.system.mixture import MixtureLikelihood
@@ -85,7 +85,7 @@ class CollapsedHMC:
         self._powers = likelihood.regression_dfs + free.sum(axis=1) + 1
         self._entries = np.column_stack([free + 2 * np.eye(size), np.ones(size)])
         self._entry_priors = self._entries * np.append(self._powers, 1.0)
-        length = _LENGTH if likelihood.observations.most_hidden else _LENGTH_IF_OBSERVED
+        length = _LENGTH if likelihood.observations.most_unobserved else _LENGTH_IF_OBSERVED
         self._length = float(np.clip(length * math.sqrt(system.sizes.max()), _SHORTEST, _LONGEST))
 
     def _information(self, gram: Array, layout: CollapsedRows) -> tuple[Array, Array]:
@@ -107,11 +107,11 @@ class CollapsedHMC:
         information = np.block([[gram, shared], [shared.T, slopes.T @ cuts @ slopes]])
         return information, np.append(self._equations, np.full(slopes.shape[1], j))
 
-    def layout(self, state: State) -> CollapsedRows:
+    def layout(self, state: ChainState) -> CollapsedRows:
         """Return the rows as this sweep takes them."""
         return self._layouts[state.sweeps % len(self._layouts)]
 
-    def _start(self, state: State) -> CollapsedHMCTuning:
+    def _start(self, state: ChainState) -> CollapsedHMCTuning:
         """Give a chain its first tuning."""
         tuning = state.tuning["collapsed"] = CollapsedHMCTuning(
             0.3, np.ones(len(self._powers)), np.ones(self._entries.shape)
@@ -129,7 +129,7 @@ class CollapsedHMC:
             directions, equations, shifts, np.array([self._entries * tuning.entries, self._entry_priors])
         )
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
         system, partition, rng = self._system, state.partition, state.rng
         assert partition is not None
@@ -170,7 +170,12 @@ class CollapsedHMC:
             unwhiten(position[len(means) :], partition)
 
     def _tune(
-        self, tuning: CollapsedHMCTuning, state: State, acceptance: float, forces: Array, equations: Array
+        self,
+        tuning: CollapsedHMCTuning,
+        state: ChainState,
+        acceptance: float,
+        forces: Array,
+        equations: Array,
     ) -> None:
         """Adapt the step to an acceptance rate, and the metric so that each scaled gradient has mean square one."""
         assert state.partition is not None

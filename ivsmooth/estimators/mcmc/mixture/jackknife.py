@@ -15,7 +15,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._linalg import matrix_power, positive_part
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.exceptions import IVSmoothError
-from ivsmooth.system.mixture import MixtureLikelihood, moments, windowed
+from ivsmooth.system.mixture import MixtureLikelihood, gaussian_tilted, moments
 from ivsmooth.system.parameters import Mixture, Parameters, Points
 from ivsmooth.system.system import System
 
@@ -38,7 +38,7 @@ class _Coordinates:
         self._parent = likelihood.covariance.recursion.parent
         self._has_scale = np.array([not each.has_levels for each in likelihood.responses])
         window = np.array([each.limited for each in likelihood.responses]) / likelihood.units**2
-        self._centre, cov = moments(windowed(cast(Mixture, parameters.mixture), window))
+        self._centre, cov = moments(gaussian_tilted(cast(Mixture, parameters.mixture), window))
         self._slopes = np.zeros(cov.shape)
         for j, parents in enumerate(map(np.flatnonzero, self._parent)):
             among = cov[:, parents][:, :, parents]
@@ -135,7 +135,7 @@ def by_jackknife(
     first, second = influence if system.weights is None else system.weights[:, None] * influence
     ordered = replace(vcov, counts=None).on(system.order)
     meat = (ordered.meat(first + second) - ordered.meat(first - second)) / 4
-    if likelihood.observations.most_hidden:
+    if likelihood.observations.most_unobserved:
         # The clusters' prior then settles much, so all the variance that the rows do not explain is kept.
         explained = first.T @ influence[1]
         priors = positive_part(np.eye(rank) - (explained + explained.T) / 2)

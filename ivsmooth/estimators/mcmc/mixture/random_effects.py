@@ -10,15 +10,15 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.mixture.collapsed import CollapsedRows
-from ivsmooth.estimators.mcmc.state import Partition, State
+from ivsmooth.estimators.mcmc.state import ChainState, MixtureState
 from ivsmooth.system.mixture import MixtureLikelihood
-from ivsmooth.system.observations import SEEN
+from ivsmooth.system.observations import OBSERVED
 from ivsmooth.system.system import System
 
 _ROUNDS = 2
 
 
-def _largest_cluster(partition: Partition, j: int) -> tuple[float, float]:
+def _largest_cluster(partition: MixtureState, j: int) -> tuple[float, float]:
     """Return error j's mean and variance in the cluster of greatest weight."""
     c = partition.masses.argmax()
     inverse = np.linalg.inv(np.eye(partition.variances.shape[1]) - partition.slopes[c, :, :-1])[j]
@@ -33,10 +33,10 @@ class RandomEffectMove:
         self._rows = rows = system.predictors[j].rows
         self._weights = np.ones(rows.stop - rows.start) if system.weights is None else system.weights[rows]
         # A latent value may be stale, so only observed responses inform the proposal.
-        self._observed = self._weights * (likelihood.observations.codes[j, rows] == SEEN)
+        self._observed = self._weights * (likelihood.observations.codes[j, rows] == OBSERVED)
         self._sizes = self._term.totals(self._observed * self._term.multiplier)
 
-    def __call__(self, state: State, layout: CollapsedRows) -> None:
+    def __call__(self, state: ChainState, layout: CollapsedRows) -> None:
         """Update the effects and the labels. The layout's moments must be current, and are left stale."""
         term, rows, rng, partition = self._term, self._rows, state.rng, state.partition
         assert partition is not None

@@ -12,7 +12,7 @@ from ivsmooth.estimators.mcmc.mixture.hamiltonian import CollapsedHMC
 from ivsmooth.estimators.mcmc.mixture.random_effects import RandomEffectMove
 from ivsmooth.estimators.mcmc.mixture.sums import ClusterMoments
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.state import State, Step
+from ivsmooth.estimators.mcmc.state import ChainState, SamplerStep
 from ivsmooth.system.mixture import MixtureLikelihood
 from ivsmooth.system.system import System
 from ivsmooth.terms.fields import IndependentField
@@ -34,14 +34,14 @@ class MixtureSampler(Sampler):
         self.likelihood = cast(MixtureLikelihood, system.likelihood)
         self.weak = weak_first_stages(system, self.likelihood)
         self.separating = separating_directions(system, self.likelihood)
-        self.uses_hmc = uses_hmc or self.likelihood.observations.most_hidden > 0
+        self.uses_hmc = uses_hmc or self.likelihood.observations.most_unobserved > 0
         self.description = "HMC and Gibbs" if self.uses_hmc else "Gibbs"
 
     def fallback(self) -> Sampler | None:
         """Return the same with the Hamiltonian move."""
         return None if self.uses_hmc else MixtureSampler(self.system, uses_hmc=True)
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return the one sweep."""
         return [MixtureSweep(self)]
 
@@ -51,7 +51,7 @@ class MixtureSweep:
 
     def __init__(self, sampler: MixtureSampler) -> None:
         self._system, self._likelihood = system, likelihood = sampler.system, sampler.likelihood
-        self._has_latent, self._uses_hmc = likelihood.observations.most_hidden > 0, sampler.uses_hmc
+        self._has_latent, self._uses_hmc = likelihood.observations.most_unobserved > 0, sampler.uses_hmc
         self._moments = moments = ClusterMoments(system, likelihood)
         self._clusters = MixtureDraw(likelihood, moments)
         self._effect_moves = [
@@ -71,13 +71,16 @@ class MixtureSweep:
             if each.has_levels
         ]
         self._separation = SeparationMove(system, likelihood, sampler.separating)
-        self._last: tuple[State | None, int] = None, 0  # The state and sweep whose errors the moments hold.
+        self._last: tuple[ChainState | None, int] = (
+            None,
+            0,
+        )  # The state and sweep whose errors the moments hold.
 
     @cached_property
     def _hmc(self) -> CollapsedHMC:
         return CollapsedHMC(self._system, self._likelihood, self._moments)
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: ChainState) -> None:
         """Update the state."""
         if self._has_latent and state.latent is None:
             state.latent = self._likelihood.observations.values.copy()
@@ -107,6 +110,6 @@ class MixtureSweep:
             expansion(state)
         self._last = state, state.sweeps + 1
 
-    def _draw_latent(self, state: State) -> None:
+    def _draw_latent(self, state: ChainState) -> None:
         if self._has_latent:
             self._clusters.draw_latent(state, self._hmc.layout(state).turns)

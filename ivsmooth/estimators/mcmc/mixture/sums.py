@@ -6,7 +6,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.moments import RowMoments
-from ivsmooth.estimators.mcmc.state import State
+from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.kernels import mixture as kinds
 from ivsmooth.kernels.cluster_sums import cluster_sums, sort_rows, weighted_gram
 from ivsmooth.system.design import Design
@@ -46,7 +46,7 @@ class ClusterMoments(RowMoments):
         self._columns = [_columns(predictor.design) for predictor in system.predictors]
         self._involving: dict[bytes, tuple[Array, Array]] = {}
 
-    def recompute(self, state: State) -> None:
+    def recompute(self, state: ChainState) -> None:
         """Recompute every index and error."""
         for j in range(len(self.index)):
             self.update(j, state)
@@ -62,7 +62,7 @@ class ClusterMoments(RowMoments):
             self._involving[key] = self._counted[involved], self._counted[involved].T.astype(float)
         return self._involving[key]
 
-    def collect(self, j: int, involved: Array, state: State) -> tuple[Array, Array]:
+    def collect(self, j: int, involved: Array, state: ChainState) -> tuple[Array, Array]:
         """Return the errors' products with the design and with themselves."""
         squares, products, basis = cluster_sums(
             *self._sorted, self._runs_of(involved)[0], self.errors, self.weights, *self._columns[j]
@@ -72,7 +72,7 @@ class ClusterMoments(RowMoments):
             products = np.concatenate((products, penalised.reshape(*basis.shape[:3], -1)), axis=3)
         return products, squares
 
-    def fill_curvature(self, j: int, involved: Array, weights: Array, state: State, gram: Array) -> None:
+    def fill_curvature(self, j: int, involved: Array, weights: Array, state: ChainState, gram: Array) -> None:
         """Write the design's weighted cross-product into the last rows and columns of `gram`."""
         assert state.partition is not None
         design, precisions = self._system.predictors[j].design, self._runs_of(involved)[1] @ weights
@@ -84,7 +84,7 @@ class ClusterMoments(RowMoments):
             block[fixed:, :fixed], block[:fixed, fixed:] = half[:, :fixed], half[:, :fixed].T
             block[fixed:, fixed:] = half[:, fixed:] @ design.root
 
-    def row_weights(self, j: int, involved: Array, weights: Array, state: State) -> Array:
+    def row_weights(self, j: int, involved: Array, weights: Array, state: ChainState) -> Array:
         """Distribute each regression's weights over equation j's rows, and add them up."""
         assert state.partition is not None
         total, labels = np.empty(self._system.n_rows), state.partition.labels

@@ -17,7 +17,14 @@ from scipy.linalg import lapack
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.gibbs.moments import CrossProducts
 from ivsmooth.estimators.mcmc.samplers import Sampler
-from ivsmooth.estimators.mcmc.state import State, Step, accepts, backward, singular, slice_draw
+from ivsmooth.estimators.mcmc.state import (
+    ChainState,
+    SamplerStep,
+    accepts,
+    backward_substitution,
+    singular_precision_error,
+    slice_draw,
+)
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.system import System
 
@@ -44,7 +51,7 @@ class _Marginal(NamedTuple):
     between: Array
 
 
-class IntegratedSampler(Sampler):
+class CollapsedSliceSampler(Sampler):
     """Slice moves on the marginal posterior of the errors' covariance and the variances."""
 
     description = "slices, with the coefficients integrated out"
@@ -77,7 +84,7 @@ class IntegratedSampler(Sampler):
         self._is_slope = np.zeros(likelihood.n_aux + len(groups), dtype=bool)
         self._is_slope[self._covariance.at[self._covariance.recursion.free]] = True
 
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[SamplerStep]:
         """Return the one step."""
         return [self._sweep]
 
@@ -119,7 +126,7 @@ class IntegratedSampler(Sampler):
         gain = found.value - current.value + log_jacobian + (new**2 - old**2) / (2 * _JUMP_SD**2)
         return (proposal, found) if accepts(gain, rng) else (point, current)
 
-    def _sweep(self, state: State) -> None:
+    def _sweep(self, state: ChainState) -> None:
         rng = state.rng
         with np.errstate(all="ignore"):
             point, latest = self._jump(np.concatenate((state.aux, state.log_variances)), rng)
@@ -142,13 +149,15 @@ class IntegratedSampler(Sampler):
                     rate = max(0.05, 0.5 / (1 + 0.1 * state.sweeps))
                     widths[at] = min((1 - rate) * widths[at] + rate * wanted, _WIDEST)
         if latest.value == -math.inf:
-            raise singular()
+            raise singular_precision_error()
         state.aux[:], state.log_variances[:] = point[: len(state.aux)], point[len(state.aux) :]
         self._draw_coefs(latest, state)
 
-    def _draw_coefs(self, at: _Marginal, state: State) -> None:
+    def _draw_coefs(self, at: _Marginal, state: ChainState) -> None:
         size, rng = len(self._rest), state.rng
-        rest = backward(at.factor[:size, :size], at.factor[size, :size] + rng.standard_normal(size))
+        rest = backward_substitution(
+            at.factor[:size, :size], at.factor[size, :size] + rng.standard_normal(size)
+        )
         linear = at.between[:, size:].sum(axis=1) - at.between[:, :size] @ rest
         shrunk = (linear + np.sqrt(at.diagonal) * rng.standard_normal(len(linear))) / at.diagonal
         state.coefs[self._rest], state.coefs[self._shrunk] = rest, self._axes @ shrunk

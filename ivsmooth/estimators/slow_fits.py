@@ -23,7 +23,7 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def step_seconds(density: Density, x: Array) -> float:
+def newton_step_seconds(density: Density, x: Array) -> float:
     """Return the time of one Newton step, or zero if that is plainly short."""
     if density.system.n_rows < _FEWEST_ROWS:
         return 0.0

@@ -55,7 +55,7 @@ class WildSampler:
         self.signal, self.noise = fitted[controls:], left.T @ left
         self.is_liml = method in ("liml", "fuller")
         self.fuller = (1.0 if method == "fuller" else 0.0) / (
-            form.n_rows - size - Vcov().counted(form.view.fixed_effects)
+            form.n_rows - size - Vcov().absorbed_df(form.view.fixed_effects)
         )
 
         to_exogenous = np.zeros((len(order), size))

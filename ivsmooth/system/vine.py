@@ -16,7 +16,7 @@ from ivsmooth._arrays import Array
 Place = tuple[int, int]
 
 
-class Chain(NamedTuple):
+class CVine(NamedTuple):
     """A C-vine. `parents` holds, for each equation, the earlier ones that are observed whenever it is."""
 
     parents: tuple[tuple[int, ...], ...]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import ivsmooth as ivs
-from ivsmooth.analysis.instruments import wild_bootstrap, wild_samples
+from ivsmooth.analysis.hypotheses import wild_bootstrap, wild_samples
 from ivsmooth.system import within
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
@@ -99,7 +99,7 @@ def test_every_sample_matches_a_refit_row_by_row(terms, null, method, options, m
     assert (test.pvalue, test.reps) == (min(1, 2 * min(above, below)) if len(null) == 1 else above, 63)
     if len(null) == 1:  # The sample of the data themselves has the fit's own statistic.
         factor = res.record.vcov.factor(
-            len(frame), 2 + res.record.vcov.counted(res.model.equations[0].fixed_effects)
+            len(frame), 2 + res.record.vcov.absorbed_df(res.model.equations[0].fixed_effects)
         )
         assert test.statistic == pytest.approx(expected[0] / (np.sqrt(factor) if "fe(" in terms else 1))
 

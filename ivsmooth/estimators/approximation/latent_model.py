@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite
-from ivsmooth.system.batches import Batches
+from ivsmooth.system.batches import BatchedLikelihood
 from ivsmooth.system.density import Density
 from ivsmooth.system.normal_form import NormalForm, density_of
 from ivsmooth.system.system import System
@@ -59,7 +59,7 @@ class Solutions(NamedTuple):
     deviations: Array
 
 
-class Effects:
+class LatentGaussianModel:
     """The latent Gaussian model of a system whose terms are all dense.
 
     Attributes
@@ -78,7 +78,7 @@ class Effects:
         logs = np.log([system.prior_precision(point) for point in np.eye(count + 1, count, -1)])
         self._log_precision, self._loadings = logs[0], np.round(logs[1:] - logs[0])
         self._form = NormalForm.of(system)
-        self._batches: Batches | None = None
+        self._batches: BatchedLikelihood | None = None
         self._is_shifted = system.likelihood.prior_shift(system.variances, self.start_variances) is not None
         self.solve_cost = 3000 + 5 * self.size**2 + self.size**3 / 100
         self.row_cost = _PLAIN_COST * (system.n_rows + 500)
@@ -167,7 +167,7 @@ class Effects:
     def prepare(self, effects: Array, aux: Array) -> None:
         """Get ready to evaluate many points near this one."""
         if self._form is not None:
-            self._batches = Batches(self._form, self.position(effects, aux))
+            self._batches = BatchedLikelihood(self._form, self.position(effects, aux))
 
     def values(self, effects: Array, aux: Array, log_variances: Array) -> Array:
         """Return the value alone at S points."""

@@ -17,12 +17,12 @@ from ivsmooth._options import check_alpha, check_choice, check_whole, resolve_se
 from ivsmooth._wording import listing
 from ivsmooth.analysis.hypotheses.expressions import Hypothesis
 from ivsmooth.analysis.hypotheses.restrictions import t_test, wald_test
+from ivsmooth.analysis.hypotheses.wild_samples import KEPT_CELLS, WildSampler
 from ivsmooth.analysis.instruments.anderson_rubin import ConfidenceSet
 from ivsmooth.analysis.instruments.inversion import accepted_set, search_grid
-from ivsmooth.analysis.instruments.wild_samples import KEPT_CELLS, WildSampler
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import names_of
-from ivsmooth.estimators.linear.projection import literal_design
+from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, silenced, warn
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
@@ -116,7 +116,7 @@ def wild_bootstrap(
         usual = t_test(fit, text) if len(table) == 1 else wald_test(fit, text)
 
     spec = fit.spec if fit.spec.is_reduced else fit.spec.as_written
-    form = ReducedForm(literal_design(spec, fit.method != "ols"), fit.vcov)
+    form = ReducedForm(linear_design(spec, fit.method != "ols"), fit.vcov)
     names = names_of(form.view.blocks)
     tested = [at for at in range(form.n_controls) if names[form.kept[at]] in table]
     sampler = WildSampler(form, tested, fit.method)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.approximation.effects import (
+from ivsmooth.estimators.approximation.latent_model import (
     JITTER,
-    Effects,
+    LatentGaussianModel,
     LikelihoodCurvature,
     Solutions,
 )
@@ -20,7 +20,7 @@ from ivsmooth.system.system import System
 _LARGEST_LOG_VARIANCE = 60
 
 
-class LargeLatentModel(Effects):
+class LargeLatentModel(LatentGaussianModel):
     """A flat curvature holds the blocks of a `BlockHessian`, one after another."""
 
     def __init__(self, system: System) -> None:
@@ -37,18 +37,18 @@ class LargeLatentModel(Effects):
             )
 
     def fields(self, effects: Array) -> list[Array]:
-        """See `Effects.fields`."""
+        """See `LatentGaussianModel.fields`."""
         return [effects[..., self._n_dense :][..., span] for span in self._terms.spans]
 
     def density(self, effects: Array, log_variances: Array) -> Density:
-        """See `Effects.density`."""
+        """See `LatentGaussianModel.density`."""
         return Density(self.system, log_variances, self.fields(effects))
 
     def _level_gradient(self, density: Density) -> Array:
         return self._terms.totals(density.last.d_index)
 
     def curvature(self, effects: Array, aux: Array, log_variances: Array) -> LikelihoodCurvature:
-        """See `Effects.curvature`."""
+        """See `LatentGaussianModel.curvature`."""
         rows = self.density(effects, log_variances).row_curvature(self.position(effects, aux))
         dense, between, levels = self._terms.hessian(rows._replace(weights=made_convex(rows.weights)))
         size = self._n_dense
@@ -68,7 +68,7 @@ class LargeLatentModel(Effects):
         )
 
     def times(self, curvatures: Array, vectors: Array) -> Array:
-        """See `Effects.times`."""
+        """See `LatentGaussianModel.times`."""
         return np.array(
             [self._hessian(flat).times(own.T).T for flat, own in zip(curvatures, vectors, strict=True)]
         )
@@ -81,7 +81,7 @@ class LargeLatentModel(Effects):
         white: Array | None = None,
         rng: np.random.Generator | None = None,
     ) -> Solutions:
-        """See `Effects.solve`."""
+        """See `LatentGaussianModel.solve`."""
         count, copies = len(vectors), 0 if white is None else white.shape[1]
         out = Solutions(np.zeros(vectors.shape), np.full(count, np.nan), np.zeros((count, copies, self.size)))
         for s, (flat, own) in enumerate(zip(curvatures, log_variances, strict=True)):
@@ -104,6 +104,6 @@ def dense_levels(system: System) -> int:
     return sum(fields[k].size for k in dense_terms(fields))
 
 
-def effects_of(system: System) -> Effects:
+def latent_gaussian_model(system: System) -> LatentGaussianModel:
     """Return a system's latent Gaussian model, with the algebra that suits it."""
-    return LargeLatentModel(system) if system.large else Effects(system)
+    return LargeLatentModel(system) if system.large else LatentGaussianModel(system)

@@ -38,8 +38,8 @@ def effects_section(fit: Fit, alpha: float) -> list[Section]:
             *(None if each is None else each.value for each in others),
         ]
         errors = [fitted.se, None, None, *(None if each is None else each.se for each in others)]
-        rows.append([effect.label, *("" if x is None else number(x, spread=fitted.se) for x in values)])
-        rows.append(["", *("" if x is None else f"({number(x, spread=fitted.se)})" for x in errors)])
+        rows.append([effect.label, *("" if x is None else number(x, se=fitted.se) for x in values)])
+        rows.append(["", *("" if x is None else f"({number(x, se=fitted.se)})" for x in errors)])
     scale = " as observed" if is_number(fit.spec.equations[0]) else ""
     title = f"Effects on {fit.spec.outcome_name}{scale}, with standard errors"
     return [Section(title, ["", THIS_FIT, *interval_headings(alpha), *methods], rows)] if rows else []

@@ -22,7 +22,7 @@ from ivsmooth.system.parameters import Mixture, Parameters
 _SIMULATIONS = 4000
 
 
-def require_error_law(fit: Fit, name: str) -> None:
+def require_error_distribution(fit: Fit, name: str) -> None:
     """Refuse a fit that assumes no error distribution. `name` is the method that needs one."""
     if fit.spec.errors is None:
         raise IVSmoothError(
@@ -89,7 +89,7 @@ def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None
     """Return the mean of one equation's error as a function of another's."""
     if fit.is_semiparametric:
         return fitted_control_function(fit, given, grid, outcome)
-    require_error_law(fit, "control_function")
+    require_error_distribution(fit, "control_function")
     names = [equation.name for equation in fit.spec.equations]
     if len(names) == 1:
         raise IVSmoothError(

@@ -9,28 +9,28 @@ from ivsmooth.formula.equation import Equation
 ROUNDING_TOLERANCE = 1e-5  # A relative residual this small is rounding, even of single-precision data.
 
 
-def some(rows: Array, size: int) -> Array:
+def at_most_rows(rows: Array, size: int) -> Array:
     """Return at most `size` rows, always the same ones. A fixed step could fall in with the data's pattern."""
     if len(rows) <= size:
         return rows
     return rows[np.sort(np.random.default_rng(0).choice(len(rows), size, replace=False))]
 
 
-def span(matrix: Array) -> Array:
+def orthonormal_basis(matrix: Array) -> Array:
     """Return an orthonormal basis of some columns, which may be dependent."""
     norms = np.linalg.norm(matrix, axis=0)
     vectors, sizes, _ = np.linalg.svd(matrix[:, norms > 0] / norms[norms > 0], full_matrices=False)
     return vectors[:, sizes > 1e-9]
 
 
-def beyond(columns: Array, basis: Array) -> Array:
+def residualize(columns: Array, basis: Array) -> Array:
     """Return the residuals of some columns after regression on an orthonormal basis."""
     return columns - basis @ (basis.T @ columns)
 
 
 def is_spanned(columns: Array, basis: Array) -> Array:
     """Mark the columns that lie in the span of an orthonormal basis, up to rounding error."""
-    residuals = np.linalg.norm(beyond(columns, basis), axis=0)
+    residuals = np.linalg.norm(residualize(columns, basis), axis=0)
     variation = np.linalg.norm(columns - columns.mean(axis=0), axis=0)
     return residuals <= ROUNDING_TOLERANCE * variation + 1e-10 * np.linalg.norm(columns, axis=0)
 
@@ -39,8 +39,8 @@ def spans_constant(equation: Equation, data: pd.DataFrame) -> bool:
     """Say whether an equation has an intercept, or columns that add up to one."""
     if "Intercept" in equation.terms or equation.absorbed or equation.fixed_effects:
         return True
-    design = equation.linear(data.iloc[some(equation.rows, 1_000 + 2 * len(equation.columns))])
-    return bool(is_spanned(np.ones((len(design), 1)), span(design))[0])
+    design = equation.linear(data.iloc[at_most_rows(equation.rows, 1_000 + 2 * len(equation.columns))])
+    return bool(is_spanned(np.ones((len(design), 1)), orthonormal_basis(design))[0])
 
 
 def exact_combination(y: Array, columns: Array) -> Array | None:

@@ -55,7 +55,7 @@ def warn_of_missing_codes(equations: Iterable[Equation]) -> None:
 
 
 @contextmanager
-def wild_values_blamed(equations: Iterable[Equation]) -> Iterator[None]:
+def explain_outlier_failures(equations: Iterable[Equation]) -> Iterator[None]:
     """Name the real cause when a smooth's columns are collinear because an outlier stretches its knots."""
     try:
         yield
