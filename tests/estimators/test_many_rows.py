@@ -25,7 +25,7 @@ def test_merged_rows_give_the_fit_of_all_the_rows(census, name, monkeypatch):
     def fitted():
         model = build(name, census, weights="w")
         fit = model.fit("ml", cov_type="cluster", groups="town", check=False)
-        return fit, len(distinct.distinct(model.spec).spec.data)
+        return fit, len(distinct.merge_identical_rows(model.spec).spec.data)
 
     merged, few = fitted()
     monkeypatch.setattr(distinct, "FEWEST_ROWS", 10**9)
