@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.exceptions import IVSmoothError, ignoring_warnings_from, silenced
+from ivsmooth.exceptions import IVSmoothError, silenced
 
 # Weights can be trusted if Pareto's k is at most this, or if none holds more than this share of them all.
 MAX_PARETO_K, _SMALL_SHARE = 0.7, 0.002
@@ -19,13 +19,13 @@ def pareto_smooth(log_weights: Array, efficiency: float = 1.0) -> tuple[Array, f
 
     `efficiency` is the draws' effective sample size over their number.
     """
-    from arviz_stats.base import array_stats
+    from ivsmooth.estimators.array_stats import array_stats
 
     count = len(log_weights)
     tail = int(3 * math.sqrt(count / efficiency)) if count * efficiency > 225 else count // 5
     if tail < _SHORTEST_TAIL or np.count_nonzero(log_weights == log_weights.max()) >= tail:
         return None
-    with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
+    with silenced():
         smoothed, shape = array_stats.psislw(-log_weights, r_eff=efficiency)
     return smoothed, float(shape)
 

@@ -43,10 +43,10 @@ def clean(column: pd.Series, name: str, *, labels: bool = False, bare: bool = Fa
     if dtype.kind == "f":
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
     if dtype.kind == "b":
-        return column.astype("boolean")
+        return column.astype(pd.BooleanDtype())
     if dtype.kind in "iu":
         if dtype.kind == "i" or not (column >= 2**63).any():
-            return column.astype("Int64")
+            return column.astype(pd.Int64Dtype())
         return _clean_objects(column, name, labels, bare)
     if dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Use their real part, or their modulus.")
@@ -163,7 +163,7 @@ def take(column: pd.Series, rows: Array | None = None) -> pd.Series:
     if column.dtype.kind not in "bi" or isinstance(column.dtype, np.dtype):
         return column
     if not column.hasnans:
-        return column.astype(bool if column.dtype.kind == "b" else np.int64)
+        return column.astype(np.dtype(bool if column.dtype.kind == "b" else np.int64))
     if column.dtype.kind == "i" and (column.abs() > _EXACT_INTEGERS).any():
         codes, values = pd.factorize(column, sort=True)  # long identifiers, which floats would merge
         return _categories(codes, values.tolist(), ordered=False)

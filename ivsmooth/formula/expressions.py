@@ -152,8 +152,9 @@ def _operand(column: pd.Series) -> pd.Series:
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         plain_text = not column.dtype.ordered and column.dtype.categories.inferred_type == "string"
-        return column.astype(object) if plain_text else column.copy()
-    return column.astype(float).copy() if column.dtype.kind in "biuf" else column.copy()
+        return column.astype(np.dtype(object)) if plain_text else column.copy()
+    # Given a type and not a dtype, pandas switches warnings off for a moment, which is not safe in threads.
+    return column.astype(np.dtype(float)).copy() if column.dtype.kind in "biuf" else column.copy()
 
 
 @functools.lru_cache(maxsize=4096)

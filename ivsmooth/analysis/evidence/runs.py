@@ -14,7 +14,7 @@ from ivsmooth.estimators.mcmc.chains import single_blas_thread
 from ivsmooth.estimators.mcmc.choice import choose_sampler
 from ivsmooth.estimators.mcmc.samplers import Sampler
 from ivsmooth.estimators.mcmc.state import ChainState, SamplerStep
-from ivsmooth.exceptions import ignoring_warnings_from, silenced
+from ivsmooth.exceptions import silenced
 from ivsmooth.system.system import System
 
 CHAINS = 2
@@ -99,11 +99,11 @@ class ShortChains:
 
 def effective_size(values: Array) -> float:
     """Return the effective size of (chains, draws) values for their mean; chains that disagree lower it."""
-    from arviz_stats.base import array_stats
+    from ivsmooth.estimators.array_stats import array_stats
 
     if not values.std() > 0:
         return float(values.size)
-    with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
+    with silenced():
         size = float(array_stats.ess((values - values.mean()) / values.std(), method="mean"))
     return min(size, values.size) if size > 0 else 1.0
 

@@ -42,7 +42,7 @@ from ivsmooth.estimators.linear.design import (
 from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, rejection_rate
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, is_nested
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import level, probability
 from ivsmooth.report.inference import LEVEL, P_VALUE, HypothesisTest, verdict
@@ -277,6 +277,8 @@ def instrument_tests(
             "equation which the outcome's excludes."
         )
     tests, form = first_stage_report(forms, alpha), forms[0]
+    for text in (text for each in forms for text in _size_notes(each)):
+        warn(text, ReliabilityWarning)
     if (many := many_instruments(fit, form)) is not None:
         finding = many_finding(many, form.vcov, bool((tests.effective_f < WEAK).any()))
         tests = replace(tests, notes=(f"{finding.text} {finding.advice}".strip(), *tests.notes))

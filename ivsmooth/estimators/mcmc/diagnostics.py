@@ -8,7 +8,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.mcmc.state import ChainState
-from ivsmooth.exceptions import ignoring_warnings_from, silenced
+from ivsmooth.exceptions import silenced
 from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.parameters import Points
 from ivsmooth.system.system import System
@@ -24,7 +24,7 @@ def diagnose(draws: Array, columns: tuple[str, ...] = COLUMNS) -> dict[str, Arra
     R-hat is the rank-normalised split one (Vehtari and others, 2021), so one chain has it too. The
     inefficiency is the number of kept draws for each effective one.
     """
-    from arviz_stats.base import array_stats
+    from ivsmooth.estimators.array_stats import array_stats
 
     chains, length, size = draws.shape
     if length < 8:
@@ -33,7 +33,7 @@ def diagnose(draws: Array, columns: tuple[str, ...] = COLUMNS) -> dict[str, Arra
     sd = draws.std(axis=(0, 1))
     scores = np.moveaxis((draws - draws.mean(axis=(0, 1))) / np.where(sd > 0, sd, 1), 2, 0)
     halves = scores[:, :, : length // 2 * 2].reshape(size, 2, -1) if chains == 1 else scores
-    with silenced(), ignoring_warnings_from("arviz_stats|numpy"):
+    with silenced():
         bulk = np.asarray(array_stats.ess(scores, method="bulk"), dtype=float)
         estimators = {
             "ess_bulk": lambda: bulk,

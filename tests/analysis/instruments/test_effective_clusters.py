@@ -91,6 +91,8 @@ def test_a_joint_test_warns_of_many_restrictions_and_refuses_too_many():
     res = ivs.sur("y ~ x + C(h)", DATA).fit("ols", **BY_G)
     assert "24 restrictions" in said(lambda: res.test_term("C(h)"))[1]
     assert not said(lambda: res.wald_test("C(h)[T.1] = 0, x = 0"))[1]
+    many = said(lambda: ivs.iv("y ~ [d ~ z + C(h)]", DATA).fit("2sls", check=False, **BY_G))[0]
+    assert "first stage's F tends to be too large" in said(many.test_instruments)[1]
     with (
         pytest.warns(ivs.ReliabilityWarning),
         pytest.raises(ivs.IVSmoothError, match="not fewer than the 12 clusters"),
