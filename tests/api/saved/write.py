@@ -101,6 +101,11 @@ def fits():
     yield "selection-mixture", ivs.selection("wage ~ x | d ~ z + x", data, errors="dpm").fit(**RUN)
     yield "iv-maxima", ivs.iv("y ~ [d ~ w]", data).fit("ml")
 
+    two_way = {"cov_type": "cluster", "groups": ["group", "kind"]}
+    yield "iv-two-way", ivs.iv("y ~ x + kind + [dose ~ z]", data).fit("2sls", **two_way)
+    opened = data.assign(hi=data["hi"].where(data["hi"] < 3))
+    yield "iv-open-reduced", ivs.iv("interval(lo, hi) ~ x + [dose ~ z]", opened).fit("ml").reduced_form()
+
 
 def answers(res):
     """Return what a saved fit must give again, as lists of numbers by name."""
