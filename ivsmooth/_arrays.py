@@ -1,6 +1,7 @@
 """The array type, and the few operations on arrays that every layer uses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -29,9 +30,21 @@ def indicators(codes: Array, size: int, values: Array | None = None) -> "sparse.
     return sparse.csr_array((values, codes, np.arange(len(codes) + 1, dtype=codes.dtype)), (len(codes), size))
 
 
+def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
+    """Return the places of blocks of some sizes that follow one another."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
 def weights_or_ones(weights: Array | None, n_rows: int) -> Array:
     """Return the rows' weights, which are all one where there are none."""
     return np.ones(n_rows) if weights is None else weights
+
+
+def weights_on(weights: Array | None, rows: Array | slice) -> Array:
+    """Return `weights_or_ones` at some positions, or on a slice that has both ends."""
+    if weights is None:
+        return np.ones(rows.stop - rows.start if isinstance(rows, slice) else len(rows))
+    return weights[rows]
 
 
 def triangular(matrix: Array) -> Array:

@@ -7,13 +7,12 @@ those give no determinant and no draws.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, consecutive_slices
 from ivsmooth.terms.fields import Field
 
 # Conjugate gradients stop at this relative residual, at a direction with this little curvature, or after this many.
@@ -35,7 +34,7 @@ class LevelLayout:
 
     def __init__(self, fields: Sequence[Field], cells: Array = _NO_CELLS) -> None:
         self.fields, self.cells = fields, cells
-        self.spans = [slice(*ends) for ends in pairwise(accumulate((f.size for f in fields), initial=0))]
+        self.spans = consecutive_slices(each.size for each in fields)
         self.size = sum(field.size for field in fields)
 
     @cached_property

@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_on
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system import intervals
 from ivsmooth.system.density import Density
@@ -123,7 +123,7 @@ class NormalForm:
 
     def weights(self, rows: slice) -> Array:
         """Return some rows' weights."""
-        return np.ones(rows.stop - rows.start) if self.system.weights is None else self.system.weights[rows]
+        return weights_on(self.system.weights, rows)
 
     def known(self, cell: ResponseCell, rows: slice) -> Array:
         """Return the (J + 1, rows) residuals that zero coefficients leave; an unobserved value counts as zero."""

@@ -6,11 +6,10 @@ distribution (Chib, Greenberg and Jeliazkov, 2009).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, consecutive_slices
 from ivsmooth.system.design import overlap
 from ivsmooth.system.likelihood import Likelihood
 from ivsmooth.system.parameters import Parameters, Points
@@ -18,10 +17,6 @@ from ivsmooth.system.predictor import Predictor
 from ivsmooth.system.priors import PriorTable
 
 _CHUNK_VALUES = 4_000_000
-
-
-def _slices(sizes: Iterator[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 class System:
@@ -66,9 +61,9 @@ class System:
         self.sizes = np.array(
             [p.rows.stop - p.rows.start if weights is None else weights[p.rows].sum() for p in predictors]
         )
-        self.coefs_of = _slices(predictor.design.size for predictor in predictors)
-        self.variances_of = _slices(len(predictor.variances) for predictor in predictors)
-        self.large_of = _slices(len(predictor.large) for predictor in predictors)
+        self.coefs_of = consecutive_slices(predictor.design.size for predictor in predictors)
+        self.variances_of = consecutive_slices(len(predictor.variances) for predictor in predictors)
+        self.large_of = consecutive_slices(len(predictor.large) for predictor in predictors)
         self.n_coefs = self.coefs_of[-1].stop
         self.variances = [variance for predictor in predictors for variance in predictor.variances]
         self.large = [term for predictor in predictors for term in predictor.large]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_on
 from ivsmooth.analysis.predict.latent import Latent
 from ivsmooth.analysis.predict.matrix import ModelMatrix, fitted_index
 from ivsmooth.analysis.predict.row_errors import RowErrors
@@ -75,7 +75,7 @@ class Replicator:
         self.size = len(self._rows)
         if counts is not None:
             self._rows = np.searchsorted(np.cumsum(counts), self._rows, "right")
-        self._weights = np.ones(len(self._rows)) if sampling is None else sampling[self._rows]
+        self._weights = weights_on(sampling, self._rows)
         self._frame = spec.data.iloc[self._rows].reset_index(drop=True)
         self._centres = [fit.uncertainty.centre(coefs) for coefs in fit.parameters.coefs]
         self._regressors = {j: spec.regressors(j) for j in range(len(equations))}

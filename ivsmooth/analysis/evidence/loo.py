@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_on
 from ivsmooth._options import StrictMethods, check_whole
 from ivsmooth.analysis.evidence.marginal_likelihood import FEWEST_DRAWS, lacks_likelihood
 from ivsmooth.estimators.fit import Fit
@@ -164,9 +164,7 @@ def score_rows(
     mild = _MILD_WEIGHT if system.n_rows > MANY_ROWS else 0.0
     with single_blas_thread(), np.errstate(all="ignore"):
         for rows, values in system.row_log_likelihood(parameters):
-            scores[:, rows] = _score_chunk(
-                values, efficiency, mild, np.ones(len(rows)) if sampling is None else sampling[rows]
-            )
+            scores[:, rows] = _score_chunk(values, efficiency, mild, weights_on(sampling, rows))
     return RowScores(*scores)
 
 

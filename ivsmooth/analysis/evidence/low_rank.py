@@ -6,12 +6,11 @@ the dense coefficients, and the strongest few others. Annealing makes up for wha
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, consecutive_slices
 from ivsmooth._linalg import covariance_root
 from ivsmooth.system.hessian import BlockHessian
 from ivsmooth.system.levels import LevelBlock, LevelCovariance, LevelLayout
@@ -34,7 +33,7 @@ class LowRankLevels(LevelBlock):
     def __init__(self, layout: LevelLayout, diagonal: Array, bases: Sequence[Array], coupling: Array) -> None:
         super().__init__(layout, diagonal, np.empty(0))
         self._bases, self._coupling, self._scales = bases, coupling, np.sqrt(diagonal)[:, None]
-        self._places = [slice(*ends) for ends in pairwise(accumulate((b.shape[1] for b in bases), initial=0))]
+        self._places = consecutive_slices(basis.shape[1] for basis in bases)
         self._root = covariance_root(np.eye(len(coupling)) + coupling).T
 
     def _reduce(self, columns: Array) -> Array:

@@ -20,10 +20,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, consecutive_slices
 from ivsmooth.estimators.curves.ranks import Ranks, knot_insertion, unit_spline
 from ivsmooth.estimators.curves.supported_models import endogenous_columns
-from ivsmooth.estimators.glm.block_design import BlockDesign, orthonormal, spans
+from ivsmooth.estimators.glm.block_design import BlockDesign, orthonormal
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
@@ -222,7 +222,7 @@ def choose_moments(
     raw_norms = every.raw_norms(sample.weights)
     gram, widths = every.gram(sample.weights), [sum(block.shape[1] for block in group) for group in blocks]
     own, as_written, of_instruments, of_fits, of_controls = (
-        np.eye(every.width)[:, span] for span in spans(widths)
+        np.eye(every.width)[:, span] for span in consecutive_slices(widths)
     )
     own = own @ design.transform
     controls = orthonormal(own[:, exogenous], gram)

@@ -4,15 +4,14 @@ Unlike a system's `Design`, they absorb fixed effects without making a spline's 
 can be demeaned again under each iteration's weights.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, consecutive_slices
 from ivsmooth.system.absorption import Absorber
 
 _CHUNK_CELLS = 400_000
@@ -24,12 +23,6 @@ def row_chunks(n_rows: int, width: int, least: int = 1) -> Iterator[slice]:
     """Split the rows into chunks that stay near the processor's cache."""
     step = max(_CHUNK_CELLS // max(width, 1), 2 * width, least)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
-
-
-def spans(sizes: Sequence[int]) -> list[slice]:
-    """Return consecutive slices of these sizes."""
-    ends = np.cumsum([0, *sizes]).tolist()
-    return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)
@@ -60,7 +53,7 @@ class BlockDesign:
     @property
     def spans(self) -> list[slice]:
         """Each block's place among the columns."""
-        return spans([block.shape[1] for block in self.blocks])
+        return consecutive_slices([block.shape[1] for block in self.blocks])
 
     def within(self, absorber: Absorber | None) -> "BlockDesign":
         """Return the blocks less an absorber's fixed effects."""

@@ -12,9 +12,9 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, consecutive_slices
 from ivsmooth._linalg import matrix_power, positive_part
-from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks, spans
+from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root
@@ -178,7 +178,7 @@ def stack_scores(
         # The symmetric root is continuous in the data, so rounding cannot change a seed's draws.
         root, n_subtracted = matrix_power(cov, 0.5), 0
     root = linalg.solve_triangular(whitening.T, root.T).T
-    places = spans([step.transform.shape[1] for step in steps])
+    places = consecutive_slices([step.transform.shape[1] for step in steps])
     return StackedScores(
         {step: root[:, span] for step, span in zip(steps, places, strict=True)}, n_subtracted
     )
@@ -201,10 +201,14 @@ class _StackedEquations:
 
     def __init__(self, steps: Sequence[Step], sample: EstimationSample) -> None:
         self._steps, self._sample = _with_ancestors(steps), sample
-        self._raw = dict(zip(self._steps, spans([step.columns.width for step in self._steps]), strict=True))
+        self._raw = dict(
+            zip(self._steps, consecutive_slices([step.columns.width for step in self._steps]), strict=True)
+        )
         self._transform = linalg.block_diag(*(step.transform for step in self._steps))
         identity, sizes = np.eye(self._transform.shape[1]), [step.transform.shape[1] for step in self._steps]
-        self._own = {step: identity[:, span] for step, span in zip(self._steps, spans(sizes), strict=True)}
+        self._own = {
+            step: identity[:, span] for step, span in zip(self._steps, consecutive_slices(sizes), strict=True)
+        }
         jacobians, totals = self._derivatives()
         self.adjusted = dict(self._own)
         for (step, earlier), jacobian in jacobians.items():

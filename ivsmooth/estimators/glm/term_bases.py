@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._arrays import Array, triangular
-from ivsmooth.estimators.glm.block_design import spans
+from ivsmooth._arrays import Array, consecutive_slices, triangular
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.smoothing import SmoothingPrior
 from ivsmooth.formula.equation import Equation
@@ -91,7 +90,7 @@ def _linear_terms(equation: Equation, sample: EstimationSample, marked: frozense
     rotation = linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(size))
     to_equation = np.zeros((equation.size, size))
     to_equation[order] = rotation
-    places = spans([size - sum(is_marked), sum(is_marked)])
+    places = consecutive_slices([size - sum(is_marked), sum(is_marked)])
     return [
         TermBasis.linear(columns @ rotation[:, span], variables=used, to_equation=to_equation[:, span])
         for span, used in zip(places, (frozenset(), marked), strict=True)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from ivsmooth._arrays import Array, triangular
+from ivsmooth._arrays import Array, triangular, weights_or_ones
 from ivsmooth._linalg import is_positive_semidefinite, quadratic_form
 from ivsmooth.estimators.linear.design import IVDesign, names_of
 from ivsmooth.estimators.linear.effective_clusters import EffectiveClusters, clusters_of_all
@@ -128,14 +128,14 @@ class ReducedForm:
         to_exogenous = self.lifted(self.orthonormal)
         to_residuals = self.to_residuals(weights, n_regressors)
         exact = np.zeros((self.n_instruments,) * 2)
-        row_weights = self.within.weights
+        row_weights = weights_or_ones(self.within.weights, self.within.n_rows)
         counts = self.vcov.counts
 
         def scores() -> Iterator[tuple[slice, Array]]:
             for part, matrix in self.within.chunks():
                 exogenous, residuals = matrix @ to_exogenous, matrix @ to_residuals
                 instruments, fitted_by = exogenous[:, self.n_controls :], exogenous[:, :n_regressors]
-                own = np.ones(len(matrix)) if row_weights is None else row_weights[part]
+                own = row_weights[part]
                 each = own if counts is None else own / counts[part]
                 alone = each * np.einsum("nk,nk->n", fitted_by, fitted_by) > _FITTED_EXACTLY
                 exact[:] += instruments[alone].T * own[alone] @ instruments[alone]

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.exceptions import silenced
 from ivsmooth.system.joint import JointLikelihood
@@ -60,11 +60,7 @@ def _information(system: System, state: ChainState) -> Array:
         share = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
         return share / np.diag(_error_covariance(system, state.aux))
     scores = likelihood.evaluate(system.index(state.coefs, state.fields), state.aux).d_index
-    return (
-        np.square(scores)
-        @ (np.ones(system.n_rows) if system.weights is None else 1 / system.weights)
-        / system.sizes
-    )
+    return np.square(scores) @ (1 / weights_or_ones(system.weights, system.n_rows)) / system.sizes
 
 
 def _error_covariance(system: System, aux: Array) -> Array:

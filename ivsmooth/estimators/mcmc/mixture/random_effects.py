@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weights_on
 from ivsmooth.estimators.mcmc.mixture.collapsed import CollapsedRows
 from ivsmooth.estimators.mcmc.state import ChainState, MixtureState
 from ivsmooth.system.mixture import MixtureLikelihood
@@ -31,7 +31,7 @@ class RandomEffectMove:
     def __init__(self, system: System, likelihood: MixtureLikelihood, j: int, at: int) -> None:
         self._system, self._j, self._at, self._term = system, j, at, system.large[at]
         self._rows = rows = system.predictors[j].rows
-        self._weights = np.ones(rows.stop - rows.start) if system.weights is None else system.weights[rows]
+        self._weights = weights_on(system.weights, rows)
         # A latent value may be stale, so only observed responses inform the proposal.
         self._observed = self._weights * (likelihood.observations.codes[j, rows] == OBSERVED)
         self._sizes = self._term.totals(self._observed * self._term.multiplier)
