@@ -37,7 +37,7 @@ from ivsmooth.spec.spec import memoized
 
 # Beside an endogenous regressor the controls are seldom reported, so it takes a worse test to be warned of.
 _MOST_SIZE_OF_A_CONTROL = 0.2
-_ADVICE = "After least squares, 2SLS or LIML, wild_bootstrap() gives a test that does not reject too often."
+_ADVICE = "After least squares, 2SLS or LIML, wild_bootstrap() gives a more reliable test."
 
 
 class _Influence(NamedTuple):
