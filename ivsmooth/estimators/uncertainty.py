@@ -174,14 +174,17 @@ class DeltaMethod(Uncertainty):
             (values[1 : half + 1] - values[half + 1 :]) / (2 * self.step), [half - self.n_subtracted]
         )
 
+    def _variances(self, values: Array) -> list[Array]:
+        return [np.square(root).sum(axis=0) for root in self._roots(values)]
+
     def sd(self, values: Array) -> Array:
         """Return the standard errors."""
-        added, subtracted = (np.square(root).sum(axis=0) for root in self._roots(values))
+        added, subtracted = self._variances(values)
         return np.sqrt(np.where(added > subtracted, added - subtracted, added))
 
     def is_conservative(self, values: Array) -> Array:
         """Mark the values whose two-way variance is not positive."""
-        added, subtracted = (np.square(root).sum(axis=0) for root in self._roots(values))
+        added, subtracted = self._variances(values)
         return (added <= subtracted) & (subtracted > 0)
 
     def cov(self, values: Array) -> Array:

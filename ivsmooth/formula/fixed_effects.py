@@ -35,8 +35,8 @@ class FixedEffects:
     fitted, fitted_by : ndarray, ndarray or None
         The group of each of the equation's rows, and what a slope multiplies there.
     loadings : (groups, size) or None
-    ranks : dict
-        The ranks of the sets of terms that begin with this one, as far as they have been needed.
+    absorbers : dict
+        The unweighted absorbers of the sets of terms that begin with this one, as far as they have been needed.
     """
 
     spec: SmoothSpec
@@ -46,7 +46,7 @@ class FixedEffects:
     fitted: Array
     fitted_by: Array | None
     loadings: Array | None = None
-    ranks: dict[tuple[SmoothSpec, ...], int] = field(default_factory=dict)
+    absorbers: dict[tuple[SmoothSpec, ...], Absorber] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, spec: SmoothSpec, frame: pd.DataFrame) -> "FixedEffects":
@@ -87,7 +87,7 @@ class FixedEffects:
         by = None if self.fitted_by is None else self.fitted_by[rows]
         loadings = None if self.loadings is None else self.loadings[found]
         return replace(
-            self, levels=self.levels[found], fitted=codes, fitted_by=by, loadings=loadings, ranks={}
+            self, levels=self.levels[found], fitted=codes, fitted_by=by, loadings=loadings, absorbers={}
         )
 
     @property
@@ -186,21 +186,26 @@ def groupings_of(terms: Sequence[FixedEffects], frame: pd.DataFrame) -> list[Gro
     return [Grouping(term.codes(frame), len(term.levels), term.multiplier(frame)) for term in terms]
 
 
+def _unweighted_absorber(terms: Sequence[FixedEffects]) -> Absorber:
+    """Return the one absorber of some terms, which keeps its rank and its null vector once it has found them."""
+    known, key = terms[0].absorbers, tuple(term.spec for term in terms)
+    if key not in known:
+        known[key] = cast(Absorber, absorber_of(terms, None))
+    return known[key]
+
+
 def rank_of(terms: Sequence[FixedEffects]) -> int:
     """Return the number of effects that their equation's rows tell apart."""
     if len(terms) < 2:
         return sum(len(term.levels) for term in terms)
-    key = tuple(term.spec for term in terms)
-    if key not in terms[0].ranks:
-        terms[0].ranks[key] = cast(Absorber, absorber_of(terms, None)).rank
-    return terms[0].ranks[key]
+    return _unweighted_absorber(terms).rank
 
 
 def identified(terms: Sequence[FixedEffects], frame: pd.DataFrame) -> Array:
     """Mark the usable rows whose effects have a known sum, as those of groups that no rows connect do not."""
     if len(terms) < 2:
         return np.ones(len(frame), dtype=bool)
-    return cast(Absorber, absorber_of(terms, None)).identifies(groupings_of(terms, frame))
+    return _unweighted_absorber(terms).identifies(groupings_of(terms, frame))
 
 
 def with_loadings(terms: Sequence[FixedEffects], effects: Sequence[Array]) -> tuple[FixedEffects, ...]:

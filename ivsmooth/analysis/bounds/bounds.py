@@ -13,7 +13,7 @@ from ivsmooth.analysis.bounds.balke_pearl import balke_pearl_bounds
 from ivsmooth.analysis.bounds.experiment import Experiment, Linearised
 from ivsmooth.analysis.bounds.lee import lee_bounds
 from ivsmooth.analysis.instruments.clusters import warn_of_test_size
-from ivsmooth.estimators.linear.effective_clusters import clusters_of_each
+from ivsmooth.estimators.linear.effective_clusters import clusters_of_contrast
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, definite_meat, vcov_warnings
 from ivsmooth.estimators.uncertainty import critical_value, tail_below
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
@@ -21,7 +21,6 @@ from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import number
 from ivsmooth.spec.reduced import is_number
 from ivsmooth.spec.spec import Spec
-from ivsmooth.system.within import Within
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,7 +212,5 @@ def _warn_of_clusters(experiment: Experiment, vcov: Vcov) -> None:
     if vcov.ways:
         size, shares = len(experiment.arm), experiment.shares
         chances = np.bincount(experiment.cell, shares * experiment.arm) / np.bincount(experiment.cell, shares)
-        contrast = (experiment.arm - chances[experiment.cell])[:, None]
-        within = Within(lambda part: contrast[part].copy(), (size, 1), size * shares, None)
-        (clusters,) = clusters_of_each(within, np.ones((1, 1)), vcov)
+        clusters = clusters_of_contrast(experiment.arm - chances[experiment.cell], size * shares, vcov)
         warn_of_test_size(clusters.number, vcov.n_clusters, 1, f"{experiment.name} has no effect")

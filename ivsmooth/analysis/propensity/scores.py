@@ -20,12 +20,11 @@ from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, mat
 from ivsmooth.analysis.propensity.covariance import ScoreCovariance
 from ivsmooth.estimators.absorbed import n_coefficients
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, clusters_of_each, rejection_rate
+from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, clusters_of_contrast, rejection_rate
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, definite_meat
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.labels import warn_of_text
 from ivsmooth.report.inference import Estimate
-from ivsmooth.system.within import Within
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,9 +104,7 @@ def _variance(influence: Array, weights: Array, vcov: Vcov, n: int) -> float:
 def _check_clusters(rows: _WeightedArms, vcov: Vcov, estimand: str) -> None:
     """Warn if a few clusters hold most of an arm's weight, as when one cluster alone is treated."""
     weights = rows.weights * rows.counts
-    contrast = (rows.treated - np.average(rows.treated, weights=weights))[:, None]
-    columns = Within(lambda part: contrast[part], contrast.shape, weights, None)
-    (clusters,) = clusters_of_each(columns, np.ones((1, 1)), vcov)
+    clusters = clusters_of_contrast(rows.treated - np.average(rows.treated, weights=weights), weights, vcov)
     if rejection_rate(clusters.number, vcov.n_clusters, 1) > MOST_SIZE:
         warn(
             f"The standard error of the {estimand} rests on {clusters.number:.1f} effective clusters, of "

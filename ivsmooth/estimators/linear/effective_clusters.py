@@ -69,6 +69,12 @@ def clusters_of_each(within: Within, coefs: Array, vcov: Vcov) -> list[Effective
     return [min(ways) for ways in zip(*found, strict=True)]
 
 
+def clusters_of_contrast(contrast: Array, weights: Array, vcov: Vcov) -> EffectiveClusters:
+    """Count the clusters behind a comparison of two arms, given the rows' centred indicator of one arm."""
+    within = Within(lambda part: contrast[part, None], (len(contrast), 1), weights, None)
+    return clusters_of_each(within, np.ones((1, 1)), vcov)[0]
+
+
 def clusters_of_all(within: Within, coefs: Array, vcov: Vcov) -> EffectiveClusters:
     """Count the clusters behind a joint test of (columns, q) combinations that are orthonormal over the rows."""
     if coefs.shape[1] == 1:
