@@ -18,10 +18,11 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        ``"wage2"``, ``"card"``, ``"mroz"``, ``"nsw"``, ``"airfare"``, ``"fish"`` and ``"fertil2"`` are installed
-        with the package. ``"angrist_lavy"``, ``"china_shock"``, ``"quarter_of_birth"``, ``"engel"``, ``"weco"``
-        and ``"beetles"`` are downloaded on first use and checked against their hashes, unless they are in the
-        folder that the environment variable ``IVSMOOTH_DATA`` names.
+        ``"wage2"``, ``"card"``, ``"mroz"``, ``"nsw"``, ``"airfare"``, ``"fish"``, ``"fertil2"`` and ``"pensions"``
+        are installed with the package. ``"angrist_lavy"``, ``"china_shock"`` with its ``"china_shares"``,
+        ``"quarter_of_birth"``, ``"engel"``, ``"job_corps"``, ``"bail"``, ``"hiv"``, ``"vitamin_d"``, ``"weco"`` and
+        ``"beetles"`` are downloaded on first use and checked against their hashes, unless they are in the folder
+        that the environment variable ``IVSMOOTH_DATA`` names.
 
     Returns
     -------

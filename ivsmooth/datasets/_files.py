@@ -97,6 +97,11 @@ def cache_folder() -> Path:
     return Path(pooch.os_cache("ivsmooth"))
 
 
+_CHINA = RemoteFile(
+    "kolesarm/ShiftShareSE/e3a2d81677e52496ba95f37c00bb4fcb501b962a/data",
+    "ADH.rda",
+    "53fb767413c02c1cbafb4e02dc4253c4d1ebf86959e178feeb050824012eb51e",
+)
 FILES = {
     "angrist_lavy": (
         RemoteFile(
@@ -106,13 +111,8 @@ FILES = {
             _CLASS_SIZE, "final5.dta", "bf443edee9033926b4e74dc2c17a98b04405b899735bf4c372e0e6d468431a54"
         ),
     ),
-    "china_shock": (
-        RemoteFile(
-            "kolesarm/ShiftShareSE/e3a2d81677e52496ba95f37c00bb4fcb501b962a/data",
-            "ADH.rda",
-            "53fb767413c02c1cbafb4e02dc4253c4d1ebf86959e178feeb050824012eb51e",
-        ),
-    ),
+    "china_shock": (_CHINA,),
+    "china_shares": (_CHINA,),
     "quarter_of_birth": (
         RemoteFile(
             "kolesarm/ManyIV/0b82852cd2cbd6f48b0223be01443ef5443566b2/data",
@@ -133,6 +133,34 @@ FILES = {
     "beetles": (
         RemoteFile(
             _GLMX, "BeetleMortality.rda", "e74eb70f7ce02c7a50573352043a74212d87b8b3fe9f3dd3965a79b22ded14bf"
+        ),
+    ),
+    "job_corps": (
+        RemoteFile(
+            "cran/causalweight/5dcd6d7b449480b5a893eab242f9259ca6862563/data",
+            "JC.RData",
+            "648193776d404c5f1a487722868bdcc4b58ae21e453ad4a066c409cfb8115e16",
+        ),
+    ),
+    "bail": (
+        RemoteFile(
+            "kylebutts/jive/393e4b8e376d2a905db73df48ab457c525beff01/data",
+            "stevenson.rda",
+            "6c0c079eb9deae6770623d853270691352cf4dfcca33b65078de79b0d6c2a72e",
+        ),
+    ),
+    "hiv": (
+        RemoteFile(
+            "cran/SemiParBIVProbit/af25f44453e38a8f195aa4783cd091e713cfb5ec/data",
+            "hiv.RData",
+            "8d110033ab049c6364991814010762fb875031f1ecc6e750cd227d661580f3cb",
+        ),
+    ),
+    "vitamin_d": (
+        RemoteFile(
+            "cran/ivtools/a15604198cc5b8cc9ae00c82e6640d1481e595bf/data",
+            "VitD.RData",
+            "74e82eb478385707713e30421f703416d13d3f90d01d06c3923c9d46473b6372",
         ),
     ),
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,15 +63,41 @@ def _classes(grade: int, path: Path) -> pd.DataFrame:
     return classes[plausible & studied & classes["reading"].notna()]
 
 
-def _from_r(name: str, element: str | None = None) -> pd.DataFrame:
+def _as_stored(values: Any, attributes: Any) -> Any:
+    return values
+
+
+def _r_object(name: str) -> Any:
     import rdata
 
     (file,) = FILES[name]
-    (frame,) = rdata.read_rda(file.fetch(), default_encoding="ascii").values()
-    frame = frame if element is None else frame[element]
+    # Dates stay numbers of days, and R's record of omitted rows stays a plain vector.
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _as_stored, "omit": _as_stored}
+    (content,) = rdata.read_rda(file.fetch(), default_encoding="ascii", constructor_dict=classes).values()
+    return content
+
+
+def _from_r(name: str, element: str | None = None) -> pd.DataFrame:
+    frame = _r_object(name) if element is None else _r_object(name)[element]
     plain = {"i": np.int64, "b": bool}
-    types = {column: plain[dtype.kind] for column, dtype in frame.dtypes.items() if dtype.kind in plain}
+    types = {
+        column: float if values.hasnans else plain[values.dtype.kind]
+        for column, values in frame.items()
+        if values.dtype.kind in plain
+    }
     return frame.astype(types).rename(columns=str).reset_index(drop=True)
+
+
+def _china_shares() -> pd.DataFrame:
+    study = _r_object("china_shares")
+    return pd.DataFrame(study["W"], columns=pd.Index(study["sic"].astype(np.int64), name="sic"))
+
+
+def _bail() -> pd.DataFrame:
+    bail = _from_r("bail")
+    return bail.assign(
+        judge=bail["judge_pre"].astype(np.int64), date=pd.to_datetime(bail["bailDate"], unit="D")
+    )
 
 
 def _beetles() -> pd.DataFrame:
@@ -92,4 +119,10 @@ LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "angrist_lavy": _angrist_lavy,
     "weco": lambda: _from_r("weco"),
     "beetles": _beetles,
+    "china_shares": _china_shares,
+    "pensions": lambda: _wooldridge("401ksubs"),
+    "job_corps": lambda: _from_r("job_corps"),
+    "bail": _bail,
+    "hiv": lambda: _from_r("hiv"),
+    "vitamin_d": lambda: _from_r("vitamin_d"),
 }

@@ -20,6 +20,11 @@ ROWS |= {
     "china_shock": 1444,
     "quarter_of_birth": 329_509,
     "engel": 1655,
+    "pensions": 9275,
+    "job_corps": 9240,
+    "bail": 331_971,
+    "hiv": 6416,
+    "vitamin_d": 2571,
 }
 
 
@@ -36,6 +41,13 @@ def test_added_columns(dataset):
     mroz = dataset("mroz")
     np.testing.assert_allclose(mroz.root_hours**2, mroz.hours)
     np.testing.assert_allclose(mroz.nwinc * 10, mroz.nwifeinc)
+
+
+def test_the_china_shares_line_up_with_the_study(dataset):
+    shares, china = dataset("china_shares"), dataset("china_shock")
+    assert shares.shape == (len(china), 770)
+    shocks = np.linalg.lstsq(shares, china.IV)[0]
+    np.testing.assert_allclose(shares @ shocks, china.IV, atol=1e-3)
 
 
 def test_beetles(dataset):
