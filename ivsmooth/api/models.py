@@ -17,9 +17,9 @@ from ivsmooth.api.laplace import LaplaceResults
 from ivsmooth.api.model import Model, model_of
 from ivsmooth.api.results import ClassicalResults, MCMCResults, MLResults, Results
 from ivsmooth.api.storage.fits import read_fit
+from ivsmooth.estimators.auto import estimate
 from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.table import estimate
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.controls import warn_of_intercept
 from ivsmooth.spec.kinds import BUILDERS
@@ -124,6 +124,8 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         n_jobs: int | None = None,
         progress: bool | None = None,
         start_params: Any = None,
+        learner: Any = None,
+        folds: int = 5,
         cov_type: str | None = None,
         groups: Any = None,
         time: Any = None,
@@ -136,6 +138,8 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         Parameters
         ----------
         method : str
+            ``"auto"`` picks the estimator that answers the formula with the fewest assumptions, with robust standard
+            errors; the results' ``method`` names it, and the summary says what it estimates and assumes.
             ``"mcmc"`` picks the fastest exact sampler, and ``"gibbs"`` and ``"hmc"`` force one. ``"ml"`` is
             maximum likelihood, for models without penalised terms. ``"ols"`` fits the outcome's equation alone.
             ``"2sls"``, ``"liml"``, ``"fuller"``, ``"gmm"`` and ``"jive"`` fit a linear `IVModel`. ``"twostep"`` is
@@ -159,6 +163,11 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         start_params : dict or Series, optional
             For ``"ml"``: values to start from, by the names in ``params``. The parameters that are left out are first
             fitted to them. The fit is the maximum reached from there, and it warns if its usual starts find a higher.
+        learner : object or dict, optional
+            For ``"dml"``: any object with scikit-learn's ``fit`` and ``predict``, or a dict of them by response. The
+            default is an additive model.
+        folds : int
+            For ``"dml"``: the parts into which the rows are split for cross-fitting.
         cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
             The kind of standard errors. After a sampler the draws are rescaled to it. The default is
             ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``, ``"control"`` and
@@ -199,7 +208,7 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         if not isinstance(check, bool | np.bool_):
             raise IVSmoothError(f"check must be True or False, not {check!r}.")
         sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
-        sampling["start_params"] = start_params
+        sampling |= {"start_params": start_params, "learner": learner, "folds": folds}
         errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, "small": small}
         with explain_outlier_failures(self.spec.equations):
             fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
@@ -207,7 +216,10 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         for text in cluster_warnings(fit):
             warn(text, ReliabilityWarning)
         give_warnings(fit, check)
-        return results_of(self, fit)
+        written = fit.spec.as_written  # "auto" may have answered a simpler formula.
+        return results_of(
+            self if written is self.spec.as_written else model_of(_MODELS[written.kind], written), fit
+        )
 
 
 class JointModel(EstimableModel[MCMCResults, MLResults]):

@@ -69,6 +69,11 @@ class Results(
     bic = unavailable("bic", _NEEDS_MAXIMUM)
 
     @property
+    def method(self) -> str:
+        """The name of the estimator that ran, as `fit` takes it. After ``"auto"``, the one that it chose."""
+        return self.record.method
+
+    @property
     def nobs(self) -> int:
         """The number of rows used, unselected ones included."""
         return self.record.nobs

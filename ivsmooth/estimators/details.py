@@ -132,4 +132,11 @@ class SemiparametricDetails:
     stability: tuple[float, bool] | None = None
 
 
+@dataclass(frozen=True)
+class AutoChoice:
+    """The mark of a fit whose method ``"auto"`` chose. `design` is what it was chosen for, as a summary words it."""
+
+    design: str
+
+
 Details = MCMCDetails | LaplaceDetails | MLDetails | LinearDetails | TwoStepDetails | SemiparametricDetails

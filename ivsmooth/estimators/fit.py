@@ -7,7 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.details import Details, LaplaceDetails, MCMCDetails, SemiparametricDetails
+from ivsmooth.estimators.details import (
+    AutoChoice,
+    Details,
+    LaplaceDetails,
+    MCMCDetails,
+    SemiparametricDetails,
+)
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
 from ivsmooth.spec.spec import Spec
@@ -43,6 +49,8 @@ class Fit:
         Those that the fit gave, for the summary to repeat.
     takes_effects_as_known : bool
         Whether its predictions leave out the error of absorbed fixed effects, as they did when it was saved.
+    choice : AutoChoice or None
+        Set if ``"auto"`` chose the method.
     """
 
     spec: Spec
@@ -57,6 +65,7 @@ class Fit:
     edf: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     takes_effects_as_known: bool = False
+    choice: AutoChoice | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property

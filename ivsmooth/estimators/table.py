@@ -1,13 +1,12 @@
 """The table of estimators."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ivsmooth._options import check_choice
 from ivsmooth.estimators.absorbed import absorb_fixed_effects
 from ivsmooth.estimators.curves.control import fit_control
 from ivsmooth.estimators.curves.moments import fit_moments
@@ -25,7 +24,7 @@ from ivsmooth.estimators.linear.projection import as_linear_iv, why_no_ols, why_
 from ivsmooth.estimators.mcmc.choice import why_no_sampler
 from ivsmooth.estimators.mcmc.sampling import sample
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
-from ivsmooth.estimators.sandwich import choose_vcov
+from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.joint import check_joint
@@ -43,6 +42,8 @@ SAMPLING = {
 }
 """The samplers' options, with their defaults."""
 
+_OTHER_OPTIONS = {"start_params": None, "learner": None, "folds": 5}
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -57,7 +58,7 @@ class Estimator:
     refusal : function
         From a `Spec` to the reason why it cannot be fitted, worded to follow the method's name; or None.
     options : tuple of str
-        Those of `SAMPLING` that it takes, or ``start_params``.
+        Those of `SAMPLING` that it takes, and any of ``start_params``, ``learner`` and ``folds``.
     restate : function
         From a `Spec` as written to the one that its fits are of.
     cov_type : str or None
@@ -134,19 +135,24 @@ ESTIMATORS = {
 }
 
 
-def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any) -> Fit:
-    """Check the keywords of a model's `fit`, and run the estimator. `errors` holds those of `choose_vcov`."""
-    check_choice("method", method, list(ESTIMATORS))
-    estimator = ESTIMATORS[method]
+def check_options(method: str, taken: Sequence[str], options: Mapping[str, Any]) -> None:
+    """Refuse the options of a model's `fit` that were given, and that a method has no use for."""
     for name, value in options.items():
-        default = SAMPLING.get(name)
-        if name in estimator.options or value is default or (isinstance(value, int) and value == default):
+        default = (SAMPLING | _OTHER_OPTIONS).get(name)
+        if name in taken or value is default or (isinstance(value, int) and value == default):
             continue
         if name not in SAMPLING:
-            raise IVSmoothError(f"{name}= belongs to method='ml', and not to method={method!r}. Remove it.")
-        lack = "runs no chains" if "draws" in estimator.options else "draws nothing"
+            owner = "ml" if name == "start_params" else "dml"
+            raise IVSmoothError(
+                f"{name}= belongs to method={owner!r}, and not to method={method!r}. Remove it."
+            )
+        lack = "runs no chains" if "draws" in taken else "draws nothing"
         raise IVSmoothError(f"{name}= belongs to the samplers, and method={method!r} {lack}. Remove it.")
-    vcov = choose_vcov(spec, **errors)
+
+
+def run_estimator(spec: Spec, method: str, vcov: Vcov, **options: Any) -> Fit:
+    """Run an estimator with those of the options that it takes, or say why it cannot fit the model."""
+    estimator = ESTIMATORS[method]
     if vcov.cov_type is None:
         vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
     if reason := estimator.refusal(spec):

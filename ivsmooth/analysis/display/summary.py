@@ -3,6 +3,7 @@
 import numpy as np
 
 from ivsmooth._options import check_alpha
+from ivsmooth.analysis.display.auto import auto_facts
 from ivsmooth.analysis.display.dummy_blocks import dummy_blocks
 from ivsmooth.analysis.display.effects import effects_notes, effects_section, verdict_fact
 from ivsmooth.analysis.display.summary_facts import method_facts, model_facts
@@ -36,7 +37,7 @@ def summarize(fit: Fit, alpha: float, fold: bool) -> Summary:
     spec = fit.spec
     model = "Regression" if spec.kind == "sur" and len(spec.equations) == 1 else _MODELS[spec.kind]
     title = f"{'Reduced form' if spec.is_reduced else model}, by {ESTIMATORS[fit.method].title}"
-    facts = [*model_facts(fit), *method_facts(fit), *verdict_fact(fit)]
+    facts = [*auto_facts(fit, alpha), *model_facts(fit), *method_facts(fit), *verdict_fact(fit)]
     blocks = [dummy_blocks(spec, equation) if fold else {} for equation in spec.all_equations]
     sections = [*effects_section(fit, alpha), *_sections(fit, alpha, blocks)]
     folded = ["Folded columns are in params, and in summary(fold=False)."] if any(blocks) else []

@@ -17,7 +17,7 @@ import pandas as pd
 
 from ivsmooth import links
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.details import Details, MCMCDetails
+from ivsmooth.estimators.details import AutoChoice, Details, MCMCDetails
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
 from ivsmooth.links.priors import InverseUniform, LogNormal, Uniform
@@ -30,7 +30,7 @@ _RECORDS: dict[str, type] = {
     record.__name__: record
     for group in (
         get_args(Details),
-        (Vcov, Posterior, DeltaMethod, Parameters, Mixture),
+        (AutoChoice, Vcov, Posterior, DeltaMethod, Parameters, Mixture),
         (
             Priors,
             Normal,

@@ -1,0 +1,160 @@
+"""``fit("auto")``: the estimator that answers a formula with the fewest assumptions.
+
+The choice depends on the formula and the design, and never on the answers. An interval that follows a comparison of
+answers, or a passed test, can be far too short (Guggenberger, 2010; Armstrong and Kolesár, 2021).
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ivsmooth._options import check_choice
+from ivsmooth._wording import listing
+from ivsmooth.estimators.details import AutoChoice
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import confounded
+from ivsmooth.estimators.sandwich import Vcov, choose_vcov
+from ivsmooth.estimators.table import ESTIMATORS, check_options, run_estimator
+from ivsmooth.exceptions import IdentificationError, IdentificationWarning, warn
+from ivsmooth.spec.rewriting import with_observed_outcome, with_one_outcome_equation, with_straight_effects
+from ivsmooth.spec.spec import Spec
+
+_OPTIONS = ("draws", "seed", "learner", "folds", "n_jobs", "progress")
+"""The options that it takes, and hands to those estimators that have a use for them."""
+
+# From this many instruments on, the bias of 2SLS can matter although the first-stage F is above 10.
+_MANY_INSTRUMENTS = 10
+_LIKELIHOOD = ("ml", "mcmc")
+_SIMPLER = (
+    (with_one_outcome_equation, "the compliers' effect"),
+    (with_observed_outcome, "the effect on the outcome as it is recorded"),
+    (with_straight_effects, "an average slope in place of the curve"),
+)
+
+
+def candidates(spec: Spec) -> tuple[str, tuple[str, ...]]:
+    """Describe a model's design, and list the estimators that suit it, with the fewest assumptions first."""
+    outcome, response = spec.equations[0], spec.equations[0].response
+    if spec.kind == "binary" or not (stages := confounded(spec)) or spec.kind == "sur":
+        is_plain = len(spec.equations) == 1 and spec.kind != "binary" and not response.is_probability
+        simple = ("ols", "control") if not response.limited else ("control",)
+        return "a regression with nothing endogenous", (*(simple if is_plain else ()), *_LIKELIHOOD)
+    if spec.kind == "selection":
+        return "a selected sample", ("control",)
+    if spec.kind == "switching":
+        return "an effect that differs with the resistance to treatment", ("control",)
+    if response.kind == "survival":
+        return "a survival time", ("control",)
+    linear = ("jive", "2sls") if _has_many_instruments(spec) else ("2sls",)
+    if response.kind == "count":
+        return "a count", ("moments", "control", *linear)
+    endogenous = spec.explained_by(stages)
+    if any(smooth.columns & endogenous for smooth in outcome.smooths):
+        return "a curve in an endogenous regressor", ("control", "moments")
+    if response.limited and not outcome.fixed_effects and ESTIMATORS["control"].refusal(spec) is None:
+        return f"a {response.kind} outcome of a continuous regressor", ("control", "moments")
+    if spec.smooth_names:
+        return "a straight effect beside smooth terms", ("dml", "moments", "control")
+    if _is_binary_design(spec) and not outcome.fixed_effects and outcome.variables - endogenous:
+        return "a binary treatment and a binary instrument, with controls", ("dml", "2sls")
+    design = "a straight effect with many instruments" if len(linear) > 1 else "a straight effect"
+    return design, (*linear, "moments", "control")
+
+
+def _has_many_instruments(spec: Spec) -> bool:
+    return len({name for names in spec.instruments.values() for name in names}) >= _MANY_INSTRUMENTS
+
+
+def _is_binary_design(spec: Spec) -> bool:
+    """Tell whether one treatment and its one instrument take two values each."""
+    if len(spec.equations) != 2:
+        return False
+    outcome, stage = spec.equations
+    excluded = sorted(stage.variables - outcome.variables)
+    return len(excluded) == 1 and spec.data[excluded[0]].nunique() == 2 == len(np.unique(stage.y))
+
+
+def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:
+    """Run the first estimator that takes the model and that the data allow; or else answer a simpler question."""
+    _check_exclusions(spec)
+    vcov = replace(vcov, cov_type=vcov.cov_type or "robust")
+    obstacles: list[str] = []
+    failure: IdentificationError | None = None
+    for model, instead in _models(spec):
+        design, methods = candidates(model)
+        for method in methods:
+            if method not in ESTIMATORS:
+                continue
+            if reason := ESTIMATORS[method].refusal(model):
+                obstacles.append(f"method={method!r} {reason}")
+                continue
+            try:
+                fit = run_estimator(model, method, vcov, **options)
+            except IdentificationError as error:
+                failure = failure or error
+                continue
+            cause = str(failure) if failure else obstacles[0] if instead else ""
+            return _with_choice(fit, design, instead, cause, is_forced=failure is not None)
+    if failure is not None:
+        raise failure
+    method = next(each for each in _LIKELIHOOD if each == "mcmc" or ESTIMATORS[each].refusal(spec) is None)
+    fit = run_estimator(spec, method, vcov, **options)
+    return _with_choice(fit, "a model that no other estimator takes", "", obstacles[0], is_forced=True)
+
+
+def _models(spec: Spec) -> Iterator[tuple[Spec, str]]:
+    """Yield the model, and then ever simpler ones, each with what it gives instead."""
+    yield spec, ""
+    given = []
+    for simplify, instead in _SIMPLER:
+        if (simpler := simplify(spec)) is not None:
+            spec = simpler
+            given.append(instead)
+            yield spec, " and ".join(given)
+
+
+def _with_choice(fit: Fit, design: str, instead: str, cause: str, is_forced: bool) -> Fit:
+    """Record the choice, and warn if the data, or the lack of an estimator, forced a weaker answer."""
+    text = ""
+    if instead or is_forced:
+        what = f"{instead}, from {fit.spec.formula!r}" if instead else f"method={fit.method!r} instead"
+        # The rest of an estimator's message advises other methods, and this is one.
+        text = f"fit('auto') gives {what}. The reason: {cause.split('. ')[0].rstrip('.')}."
+        warn(text, IdentificationWarning)
+    return replace(fit, choice=AutoChoice(design), warnings=(*filter(None, [text]), *fit.warnings))
+
+
+def _check_exclusions(spec: Spec) -> None:
+    """Refuse a model that only an error distribution could identify, and name what the data can give."""
+    if spec.kind in ("sur", "binary"):
+        return
+    last, stages = len(spec.equations) - 1, confounded(spec)
+    lacking = [
+        spec.equations[k].name for k in stages if not spec.instruments.get(spec.equations[k].name, True)
+    ]
+    if lacking:
+        raise IdentificationError(
+            f"There is no instrument for {listing(lacking)}, so only an assumed error distribution could identify its "
+            "effect. Add to its equation a variable that the outcome's leaves out. Without one, the data give the "
+            "association given the controls: fit the outcome's equation with ivsmooth.sur."
+        )
+    rule = spec.equations[last]
+    excluded = rule.variables - spec.outcome_variables - spec.explained_by(stages)
+    if spec.kind == "selection" and last in stages and rule.response.has_levels and not excluded:
+        raise IdentificationError(
+            f"Every variable in the equation for {rule.name!r} is also in the outcome's, so only an assumed error "
+            "distribution could correct for selection. Add one that moves selection alone. Without one, the "
+            "model's bounds() gives Lee's bounds on the effect of a binary regressor that was randomised."
+        )
+
+
+def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any) -> Fit:
+    """Check the keywords of a model's `fit`, and run the estimator. `errors` holds those of `choose_vcov`."""
+    check_choice("method", method, [*ESTIMATORS, "auto"])
+    check_options(method, _OPTIONS if method == "auto" else ESTIMATORS[method].options, options)
+    vcov = choose_vcov(spec, **errors)
+    return (
+        fit_auto(spec, vcov, **options) if method == "auto" else run_estimator(spec, method, vcov, **options)
+    )

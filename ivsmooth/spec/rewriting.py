@@ -1,0 +1,84 @@
+"""Other formulas for a model's rows, and the simpler models that ask less of the data."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from ivsmooth.exceptions import DataError, silenced
+from ivsmooth.formula.parser import spanning, split_equations
+from ivsmooth.formula.scanner import scan
+from ivsmooth.spec.kinds import BUILDERS
+from ivsmooth.spec.spec import Spec
+
+_ERROR_PART = re.compile(r"(sigma|rho)\s*\(")
+_ARM = re.compile(r"\[[^\[\]]*\]$")
+
+
+def with_formula(spec: Spec, formula: str, kind: str | None = None, **options: Any) -> Spec:
+    """Build another formula, in the same columns, on a model's rows and with its weights and other options."""
+    spec = spec.as_written
+    with silenced():  # The data's own warnings were given when the model was built.
+        other = BUILDERS[kind or spec.kind](spec.options | options).build(
+            formula, spec.data, spec.context_used | spec.reader.lag_times
+        )
+    if other.nobs != spec.nobs:
+        raise DataError(f"The formula {formula} cannot use all the rows of {spec.formula}.")
+    return replace(other, rows=replace(spec.rows, data=other.data))
+
+
+def _equations(spec: Spec) -> list[tuple[str, str]]:
+    """Return the two sides of each equation as typed, without those of the errors' scales and correlations."""
+    sides = (
+        (spanning(left[:-1]).text, spanning(right[:-1]).text)
+        for left, right in split_equations(scan(spec.formula))
+    )
+    return [(left, right) for left, right in sides if not _ERROR_PART.match(left)]
+
+
+def _joined(equations: list[tuple[str, str]]) -> str:
+    return " | ".join(f"{left} ~ {right}" for left, right in equations)
+
+
+def _spelled(spec: Spec, name: str) -> str:
+    return f"`{name}`" if name in spec.data and not name.isidentifier() else name
+
+
+def with_one_outcome_equation(spec: Spec) -> Spec | None:
+    """Turn a switching model into the instrumental-variable model of its treatment's effect."""
+    if spec.kind != "switching":
+        return None
+    *arms, treatment = _equations(spec)
+    terms = dict.fromkeys([_spelled(spec, spec.equations[-1].name), *(right for _, right in arms)])
+    outcome = _ARM.sub("", arms[0][0]), " + ".join(terms)
+    return with_formula(spec, _joined([outcome, treatment]), "iv", priors=None, uncorrelated=None)
+
+
+def with_observed_outcome(spec: Spec) -> Spec | None:
+    """Take a censored outcome, or an ordered one whose levels are numbers, as the number that was recorded."""
+    outcome, ((_, right), *others) = spec.equations[0], _equations(spec)
+    is_recorded = all(spec.data[name].dtype.kind in "iuf" for name in outcome.response_variables)
+    if spec.kind == "switching" or outcome.response.kind not in ("censored", "ordered") or not is_recorded:
+        return None
+    return with_formula(spec, _joined([(_spelled(spec, outcome.name), right), *others]), priors=None)
+
+
+def with_straight_effects(spec: Spec) -> Spec | None:
+    """Replace the outcome's curves in endogenous regressors by lines."""
+    if spec.kind != "iv":
+        return None
+    endogenous, (left, right), *others = spec.explained_by(spec.endogenous.values()), *_equations(spec)
+    curves = {
+        "".join(each.variables[0].split()): each.variables[0]
+        for each in spec.equations[0].smooths
+        if len(each.variables) == 1 and each.by_name is None and each.columns & endogenous
+    }
+    straight = right
+    for token in reversed(scan(right)):
+        text = "".join(token.text.replace("`", "").split())
+        for key, name in curves.items():
+            if text.startswith((f"s({key})", f"s({key},")) and ",by=" not in text:
+                term = _spelled(spec, name) if name in spec.data else f"I({name})"
+                straight = straight[: token.start] + term + straight[token.end :]
+    return (
+        None if straight == right else with_formula(spec, _joined([(left, straight), *others]), priors=None)
+    )
