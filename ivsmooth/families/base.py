@@ -11,7 +11,7 @@ Arrays of ancillary parameters are (S, names), for S parameter points.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
@@ -33,7 +33,8 @@ class ResponseColumn:
     where : str
         How messages begin, such as "The response 'y'".
     numbers : ndarray or None
-        Its values, unless they are labels; (2, rows) for a response of two variables.
+        Its values, unless they are labels; (2, rows) for an interval, and (3, rows) for a survival
+        time with its event and its entry.
     levels : function
         Returns its distinct values in order.
     describe_rows : function
@@ -104,6 +105,9 @@ class Family(ABC):
         Whether its labels mean nothing until the data order them.
     is_probability : bool
         Whether its mean is the probability of an event.
+    is_survival : bool
+        Whether it is a time to an event, coded with a minus sign where it is censored. Its rows may enter late, and
+        its mean is that of the family that `at_time` returns.
     fits_least_squares : bool
         Whether a linear estimator may take it as its outcome.
     has_own_noise : bool
@@ -131,6 +135,7 @@ class Family(ABC):
     has_levels: ClassVar[bool] = False
     needs_order: ClassVar[bool] = False
     is_probability: ClassVar[bool] = False
+    is_survival: ClassVar[bool] = False
     fits_least_squares: ClassVar[bool] = False
     has_own_noise: ClassVar[bool] = False
     has_gibbs: ClassVar[bool] = False
@@ -169,6 +174,10 @@ class Family(ABC):
     @abstractmethod
     def learn(cls, column: ResponseColumn, **options: Any) -> "Family":
         """Return the family of these data, or refuse them."""
+
+    def shared_by(self, arms: Sequence[tuple[str, Array]]) -> "Family":
+        """Return the family that suits every arm of a switching model, given their names and coded responses."""
+        return self
 
     def code(self, numbers: Array) -> Array:
         """Return numbers from the data as they are modelled."""
@@ -243,6 +252,10 @@ class Family(ABC):
                 d_log_jacobian[has_density] @ np.diff(self.log_jacobian(y[has_density], pair), axis=0)[0]
             )
         return score / (2 * _STEP)
+
+    def measurement(self, y: Array, entry: Array | None = None) -> "Measurement":
+        """Return what the likelihood calls on some rows at every point. A family can prepare its work there."""
+        return Measurement(self, y)
 
     def integrated_likelihood(self, y: Any, mean: Any, sd: Any, *event: Any) -> Array:
         """Return the log probability of a response that `has_own_noise`, given a normal latent value's moments.
@@ -350,6 +363,25 @@ class Family(ABC):
     def mean_label(self, name: str) -> str:
         """Name the expected response."""
         return name
+
+
+class Measurement:
+    """A family's `bounds`, `log_jacobian` and `ancillary_score` on rows that are all observed, or all bounded."""
+
+    def __init__(self, family: Family, y: Array) -> None:
+        self._family, self._y = family, y
+
+    def bounds(self, ancillary: Array) -> Array:
+        """See `Family.bounds`."""
+        return self._family.bounds(self._y, ancillary)
+
+    def log_jacobian(self, ancillary: Array) -> Array:
+        """See `Family.log_jacobian`."""
+        return self._family.log_jacobian(self._y, ancillary)
+
+    def score(self, coordinates: Array, d_bounds: Array, d_log_jacobian: Array) -> Array:
+        """See `Family.ancillary_score`."""
+        return self._family.ancillary_score(self._y, coordinates, d_bounds, d_log_jacobian)
 
 
 def level_text(level: object) -> str:

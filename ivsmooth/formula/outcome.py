@@ -53,6 +53,33 @@ class IntervalEnds:
         return np.asarray((lower == -np.inf) & (upper == np.inf))
 
 
+class SurvivalTimes:
+    """The variables of ``survival(time, event, entry=)``."""
+
+    def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
+        self._factors = []
+        for noun, item in zip(("time", "event", "entry"), spec.expressions, strict=False):
+            self._factors.append(factor := Factor.learn(item, frame, f"The {noun} {item.name!r}"))
+            if factor.fields is not None:
+                raise FormulaError(f"{factor.where} has {factor.width} columns, where one is needed.")
+            if factor.levels is not None:
+                cure = f"Say which is the event, as in {item.spelling} == {factor.levels[-1]!r}."
+                raise DataError(
+                    f"{factor.where} must be numbers, but holds {listing(factor.levels)}. "
+                    + (cure if noun == "event" else "Convert it first.")
+                )
+
+    def entry(self, frame: pd.DataFrame) -> Array | None:
+        """Return the times of entry, if the formula gives any."""
+        return self._factors[2].numbers(frame) if len(self._factors) > 2 else None
+
+    def numbers(self, frame: pd.DataFrame) -> Array:
+        """Return the (3, rows) times, events and entries."""
+        numbers = np.zeros((3, len(frame)))
+        numbers[: len(self._factors)] = [factor.numbers(frame) for factor in self._factors]
+        return numbers
+
+
 class Outcome:
     """Infers a response's type from its rows, and codes it on any others.
 
@@ -69,11 +96,12 @@ class Outcome:
     def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
         self._where = f"The response {spec.name!r}"
-        self._failures, self._ends = None, None if spec.upper is None else IntervalEnds(spec)
-        if self._ends is not None:
+        self._failures, self._times = None, SurvivalTimes(spec, frame) if spec.kind == "survival" else None
+        self._parts = self._times if spec.upper is None else IntervalEnds(spec)
+        if self._parts is not None:
             rows = partial(describe_rows, index=frame.index)
             self.response = FAMILIES[str(spec.kind)].learn(
-                ResponseColumn(self._where, self._ends.numbers(frame), list, rows), **dict(spec.options)
+                ResponseColumn(self._where, self._parts.numbers(frame), list, rows), **dict(spec.options)
             )
             return
         self._factor = Factor.learn(spec.expression, frame, self._where)
@@ -89,8 +117,8 @@ class Outcome:
     def values(self, frame: pd.DataFrame) -> Array:
         """Return the response as floats: codes 0, 1, ... if it has levels, or the count of successes."""
         response = self.response
-        if self._ends is not None:
-            return response.code(self._ends.numbers(frame))
+        if self._parts is not None:
+            return response.code(self._parts.numbers(frame))
         if response.has_levels and self._failures is None:
             codes, found = self._factor.labels(frame)
             known = {level: float(code) for code, level in enumerate(response.categories)}
@@ -109,6 +137,10 @@ class Outcome:
     def trials(self, frame: pd.DataFrame) -> Array | None:
         """Return successes plus failures, for a response written so."""
         return None if self._failures is None else self._factor.numbers(frame) + self._failures.numbers(frame)
+
+    def entry(self, frame: pd.DataFrame) -> Array | None:
+        """Return the times of entry, for a survival time that has them."""
+        return None if self._times is None else self._times.entry(frame)
 
     def _learn(self, frame: pd.DataFrame) -> Family:
         named = FAMILIES.get(self.spec.kind or "")
@@ -178,6 +210,8 @@ class LatentOutcome:
     def trials(self, frame: pd.DataFrame) -> None:
         """Return None."""
         return None
+
+    entry = trials
 
 
 def lacks_order(name: str, levels: Sequence[Any]) -> str:

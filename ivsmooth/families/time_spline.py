@@ -1,0 +1,143 @@
+"""The increasing function h of a survival model ``h(time) = index + error``.
+
+Against log time, the log of its slope is linear between knots and constant beyond them. So h is increasing at any
+parameters, has a closed form and inverse, and does not depend on the unit of time. With one knot it is a log-normal
+model. Unlike a sum of monotone basis functions, it cannot run to a boundary where each knot has events near it.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array
+from ivsmooth.families.ancillary import AncillaryParameters
+
+# The prior standard deviations of the mean log slope, and of its change from one knot to the next.
+_MEAN_SD, _STEP_SD = 2.0, 0.75
+# Below this, a series replaces a quotient that would lose its digits.
+_SMALL = 1e-5
+
+
+class Located(NamedTuple):
+    """Times, by their segment and their distance in log time from the knot that begins it.
+
+    Segment 0 lies before the first knot and is measured back from it. Segment k begins at knot k - 1.
+    """
+
+    segment: Array
+    offset: Array
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSpline(AncillaryParameters):
+    """The parameters are h at the middle knot, and its slope at each. The coordinates are the slopes' logs.
+
+    Attributes
+    ----------
+    knots : (K,)
+        In log time.
+    rough_slope : float
+        Where every slope starts.
+    """
+
+    knots: Array = field(kw_only=True)
+    rough_slope: float = field(kw_only=True, default=1.0)
+
+    @classmethod
+    def on(cls, knots: Array, rough_slope: float = 1.0) -> "TimeSpline":
+        """Return the spline with these knots."""
+        names = ("level", *(f"slope{k + 1}" for k in range(len(knots))))
+        return cls(names, knots=knots, rough_slope=rough_slope)
+
+    @property
+    def size(self) -> int:
+        return len(self.knots)
+
+    def values(self, coordinates: Array, intercept: Array) -> Array:
+        return np.column_stack([-intercept, np.exp(coordinates)])
+
+    def start(self, y: Array) -> Array:
+        return np.full(self.size, math.log(self.rough_slope))
+
+    def log_prior(self, coordinates: Array) -> tuple[float, Array]:
+        mean, steps = coordinates.mean() / _MEAN_SD, np.diff(coordinates) / _STEP_SD
+        constant = (
+            math.log(_MEAN_SD) + len(steps) * math.log(_STEP_SD) + self.size * math.log(2 * math.pi) / 2
+        )
+        gradient = np.diff(steps, prepend=0.0, append=0.0) / _STEP_SD - mean / (_MEAN_SD * self.size)
+        return float(-0.5 * (mean**2 + steps @ steps) - constant), gradient
+
+    def describe_prior(self, equation: str) -> dict[str, str]:
+        logs = (
+            f"their logs have a Normal(0, {_MEAN_SD:g}) mean, and Normal(0, {_STEP_SD:g}) steps between knots"
+        )
+        return {f"slopes({equation})": f"default: the level is about the mean index, and {logs}"}
+
+    @cached_property
+    def _widths(self) -> Array:
+        return np.diff(self.knots)
+
+    def locate(self, times: Array) -> Located:
+        """Place positive, finite times among the knots."""
+        logs = np.log(times)
+        segment = np.searchsorted(self.knots, logs, "right")
+        return Located(segment, logs - self.knots[np.maximum(segment - 1, 0)])
+
+    def _segments(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """Return the (S, segments) height and slope with which each segment begins, and the log slope's growth."""
+        heights, slopes, growth = np.zeros((3, len(parameters), self.size + 1))
+        slopes[:, 0], slopes[:, 1:] = parameters[:, 1], parameters[:, 1:]
+        steps = np.log(slopes[:, 2:] / slopes[:, 1:-1])
+        growth[:, 1:-1] = steps / self._widths
+        heights[:, 2:] = np.cumsum(slopes[:, 1:-1] * self._widths * special.exprel(steps), axis=1)
+        heights += parameters[:, :1] - heights[:, 1 + self.size // 2, None]
+        return heights, slopes, growth
+
+    def height(self, at: Located, parameters: Array) -> Array:
+        """Return the (S, times) values of h."""
+        height, slope, growth = (each.take(at.segment, axis=1) for each in self._segments(parameters))
+        return height + slope * at.offset * special.exprel(growth * at.offset)
+
+    def log_slope(self, at: Located, parameters: Array) -> Array:
+        """Return the (S, times) logs of its slope against log time."""
+        _, slopes, growth = self._segments(parameters)
+        return np.log(slopes).take(at.segment, axis=1) + growth.take(at.segment, axis=1) * at.offset
+
+    def inverse(self, values: Array, parameters: Array) -> Array:
+        """Return the times at which h takes (S, rows) values."""
+        heights, slopes, growth = self._segments(parameters)
+        segment = sum(values >= height[:, None] for height in heights.T[1:])
+        height, slope, rate = (np.take_along_axis(each, segment, 1) for each in (heights, slopes, growth))
+        straight = (values - height) / slope
+        offset = np.divide(np.log1p(rate * straight), rate, out=straight, where=rate != 0)
+        with np.errstate(over="ignore"):
+            return np.exp(self.knots[np.maximum(segment - 1, 0)] + offset)
+
+    def height_score(self, at: Located, coordinates: Array, weights: Array) -> Array:
+        """Return the gradient in the coordinates of a weighted sum of `height`."""
+        _, slopes, growth = (each[0] for each in self._segments(self.at(coordinates)))
+        # A whole segment counts for the times beyond it, as seen from the middle knot.
+        totals, inner = np.bincount(at.segment, weights, self.size + 1), np.arange(1, self.size)
+        beyond = totals.sum() * (inner > self.size // 2) - np.cumsum(totals)[inner]
+        segment, offset = np.append(at.segment, inner), np.append(at.offset, self._widths)
+        weights, rise = np.append(weights, beyond) * offset, growth.take(segment) * offset
+        mean = special.exprel(rise)
+        d_mean = mean + np.divide(1 - mean, rise, out=-0.5 - rise / 6, where=abs(rise) > _SMALL)
+        return self._to_knots(segment, weights * mean, weights * offset * d_mean, slopes)
+
+    def log_slope_score(self, at: Located, weights: Array) -> Array:
+        """Return the gradient in the coordinates of a weighted sum of `log_slope`."""
+        return self._to_knots(at.segment, weights, weights * at.offset, 1.0)
+
+    def _to_knots(self, segment: Array, d_start: Array, d_growth: Array, factors: Array | float) -> Array:
+        """Sum derivatives in the segments' first log slope and in its growth, and carry them to the coordinates."""
+        start, growth = (factors * np.bincount(segment, each, self.size + 1) for each in (d_start, d_growth))
+        score, through_growth = start[1:], growth[1:-1] / self._widths
+        score[0] += start[0]
+        score[1:] += through_growth
+        score[:-1] -= through_growth
+        return score
