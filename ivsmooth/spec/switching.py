@@ -94,7 +94,8 @@ class SwitchingBuilder(Builder):
                 coding, own, f"the arm where {treatment.name} is {level!r} ({count(len(rows), 'row')})"
             )
             arms.append(coding.bind(own, rows, name=name, prefix=f"{name}~", explains=plan.explains[0]))
-        return [*arms, treatment]
+        family = outcome.response.shared_by([(arm.name, arm.y) for arm in arms])
+        return [*(replace(arm, response=family) for arm in arms), treatment]
 
     def written(self, plan: Plan) -> list[EquationSpec]:
         return [*self._arms, plan.equations[-1]]
