@@ -1,0 +1,197 @@
+"""A response's regression on its own terms and a smooth in the resistance, on the rows of one arm.
+
+A continuous response is linear in the smooth's mean between the row's resistances. If its variance changes with the
+regressors, so may that mean, as it does when they scale the whole error. One penalised column allows for that.
+
+A binary response has a probit at each resistance, and a count an exponential mean. The mean of those between the
+row's resistances is fitted by Gauss-Newton steps, each of which is a penalised GLM.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.curves.outcome import fit_outcome
+from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
+from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
+from ivsmooth.estimators.glm.responses import NormalResponse
+from ivsmooth.estimators.glm.smoothing import SmoothingPrior
+from ivsmooth.estimators.glm.term_bases import TermBasis
+from ivsmooth.estimators.selection import resistance
+from ivsmooth.estimators.selection.added_terms import all_terms
+from ivsmooth.estimators.selection.resistance import COARSE, LINE, MeanFunction
+from ivsmooth.formula.equation import Equation
+
+_NONLINEAR_PRIOR = SmoothingPrior(scale=0.5)
+# Priors whose variance is all but fixed. The first keeps a probit finite where its errors' correlation nears one. The
+# second is for a covariance with the resistance's normal score, which cannot exceed the error's standard deviation.
+_LINE_PRIOR, _SCALING_PRIOR = (SmoothingPrior(power=50, df=50, scale=scale) for scale in (2.0, 1.0))
+# The step in the score's index for a derivative. It is wide enough to smooth over the cells.
+_INDEX_STEP = 0.125
+# Gauss-Newton stops at a step whose squared length, in standard errors, is below the second figure.
+_ITERATIONS, _CLOSE = 30, 1e-2
+
+
+class ArmRegression:
+    """One equation, fitted on rows whose resistance lies on one side of their propensity score.
+
+    Parameters
+    ----------
+    equation : Equation
+        With its response on the sample's rows.
+    sample : EstimationSample
+    score_index : (rows,)
+        The index of the propensity score's probit.
+    is_selected : bool
+        Whether the resistance lies below the score.
+    top : float
+        The smooth has mean zero over the resistances up to this.
+    controls : sequence of TermBasis
+        The control functions of endogenous regressors.
+    allows_scaling : bool
+        Whether the smooth may change with the error's standard deviation.
+
+    Attributes
+    ----------
+    fit : GLMFit
+    converged : bool
+    score_slope : (rows,)
+        The derivative of the fit's index in the score's.
+    control_slope : (rows,) or float
+        Its derivative in a control function.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        sample: EstimationSample,
+        score_index: Array,
+        is_selected: bool,
+        top: float,
+        controls: Sequence[TermBasis] = (),
+        allows_scaling: bool = False,
+    ) -> None:
+        self.equation, self.sample, self.is_selected = equation, sample, is_selected
+        self._score_index, own = score_index, all_terms(equation, sample)
+        self._n_own = len(own)
+        self._scaling_term: TermBasis | None = None
+        self._smooth_terms = self._resistance_terms(top)
+        self.fit = self._regress([*own, *controls, *self._smooth_terms])
+        self.converged, self._scale_coefs = True, np.zeros(equation.size + 1)
+        self.control_slope: Array | float = 1.0
+        if equation.response.is_additive:
+            self._fit_additive(allows_scaling)
+        else:
+            self._fit_nonlinear(MeanFunction.of(equation.response))
+
+    def _interval(self, shift: float = 0.0) -> tuple[Array | float, Array | float]:
+        return resistance.arm_interval(resistance.propensity(self._score_index + shift), self.is_selected)
+
+    def _regress(self, terms: list[TermBasis]) -> GLMFit:
+        # The fixed effects are among the terms, and so are not to be absorbed.
+        return fit_outcome(replace(self.equation, fixed_effects=()), terms, self.sample)
+
+    def _resistance_terms(self, top: float) -> list[TermBasis]:
+        """Return the smooth's line and its nonlinear part, whose directions map to the same basis."""
+        # The B-splines sum to one, so a constant comes off all their coefficients alike.
+        means, name = resistance.mean_basis(0.0, top), f"resistance({self.equation.name})"
+        self._line, root = (each - means @ each for each in (LINE[:, None], resistance.penalty_root()))
+        basis = resistance.mean_basis(*self._interval())
+        line = TermBasis.linear(basis @ self._line, name)
+        if self.equation.response.is_probability:
+            line = replace(
+                line, unpenalised=np.eye(1, 0), roots=(np.eye(1),), rescaled=False, prior=_LINE_PRIOR
+            )
+        return [line, TermBasis(name, basis, root[:, :0], (root,), rescaled=False, prior=_NONLINEAR_PRIOR)]
+
+    def _differentiate(self, index: Callable[[Array | float, Array | float], Array]) -> None:
+        above, below = (index(*self._interval(shift)) for shift in (_INDEX_STEP, -_INDEX_STEP))
+        self.score_slope = (above - below) / (2 * _INDEX_STEP)
+
+    def _fit_additive(self, allows_scaling: bool) -> None:
+        design, sample, scales = self.fit.design, self.sample, np.zeros(1)
+        if allows_scaling:
+            sizes = np.abs(self.fit.residuals) / sample.mean(np.abs(self.fit.residuals))
+            coefs = fit_glm(design, NormalResponse(sizes, 1.0)).coefs
+            scales = design.times(coefs * self.in_equation)
+            self._scale_coefs = np.r_[design.to_equation() @ coefs, -sample.mean(scales)]
+            scales = scales - sample.mean(scales)
+            column = (scales * (self._smooth_terms[1].basis @ LINE))[:, None]
+            term = TermBasis("", column, np.eye(1, 0), (np.eye(1),), rescaled=False, prior=_SCALING_PRIOR)
+            self._scaling_term, self.fit = term, self._regress([*design.terms, term])
+        smooth, scaling = self._smooth(self.fit.coefs), self._scaling(self.fit.coefs)
+        values = np.array([smooth, LINE]) @ resistance.FINE.basis.T
+
+        def index(lower: Array | float, upper: Array | float) -> Array:
+            own, line = resistance.FINE.integral(values, lower, upper) / (upper - lower)
+            return np.asarray(own + scaling * scales * line)
+
+        self._differentiate(index)
+
+    def _fit_nonlinear(self, function: MeanFunction) -> None:
+        """Iterate from the first fit, whose columns are the derivatives at a smooth of zero."""
+        fit, weights = self.fit, self.sample.weights
+        first, own = fit.design, fit.design.term_of < len(fit.design.terms) - len(self._smooth_terms)
+        known = fit.index - first.times(fit.coefs)
+        for _ in range(_ITERATIONS):
+            rest = known + first.times(fit.coefs * own)
+            index, slope, columns = self._linearised(function, rest, self._smooth(fit.coefs))
+            blocks = [_scaled(block, slope) for block in first.columns.blocks[:-2]]
+            design = replace(first, columns=BlockDesign((*blocks, columns @ self._line, columns)))
+            fit = fit_glm(design, fit.response, start=replace(fit, index=index))
+            self.converged = (weights * fit.curvature) @ (fit.index - index) ** 2 < _CLOSE * fit.dispersion
+            if self.converged:
+                break
+        self.fit, self.control_slope = fit, slope
+        values = self._smooth(fit.coefs)[None] @ COARSE.basis.T
+        self._differentiate(
+            lambda lower, upper: function.inverse(
+                function.integral(rest[None], values, lower, upper)[0] / (upper - lower)
+            )
+        )
+
+    def _linearised(self, function: MeanFunction, rest: Array, smooth: Array) -> tuple[Array, Array, Array]:
+        """Return the index that gives each row's mean, and its derivatives in the `rest` and in the smooth."""
+        lower, upper = np.broadcast_arrays(*self._interval())
+        index, columns = np.empty(len(rest)), np.empty((len(rest), len(smooth)))
+        for part in row_chunks(len(rest), COARSE.count):
+            shares = np.array([*COARSE.overlaps(lower[part], upper[part])]) / (upper - lower)[part]
+            in_cells = rest[part] + (COARSE.basis @ smooth)[:, None]
+            index[part] = function.inverse(np.sum(shares * function.mean(in_cells), axis=0))
+            columns[part] = (shares * function.slope(in_cells) / function.slope(index[part])).T @ COARSE.basis
+        return index, columns.sum(axis=1), columns
+
+    def _smooth(self, working: Array) -> Array:
+        line, rest = (self.coefs_of(term, working) for term in self._smooth_terms)
+        return np.asarray(line * self._line[:, 0] + rest)
+
+    def _scaling(self, working: Array) -> Array:
+        term = self._scaling_term
+        return np.zeros_like(working[..., :1]) if term is None else self.coefs_of(term, working)
+
+    @property
+    def in_equation(self) -> Array:
+        """Marks the working columns of the equation's own terms."""
+        return self.fit.design.term_of < self._n_own
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the smooth in the resistance."""
+        return self.fit.design.edf(self.fit.smoothing)[self._smooth_terms[0].name]
+
+    def coefs_of(self, term: TermBasis, working: Array) -> Array:
+        """Return the coefficients of one term's basis, given working coefficients."""
+        design = self.fit.design
+        return np.asarray(working @ design.to_term([each is term for each in design.terms].index(True)).T)
+
+    def resistance_coefs(self, working: Array) -> Array:
+        """Return the outcome's entry of `Parameters.resistance` at (S, k) working coefficients."""
+        return np.hstack([self._smooth(working), self._scaling(working) * self._scale_coefs])
+
+
+def _scaled(block: Array, factors: Array) -> Array:
+    return sparse.diags_array(factors) @ block if sparse.issparse(block) else factors[:, None] * block
