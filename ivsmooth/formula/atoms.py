@@ -64,6 +64,8 @@ class ResponseSpec:
         None where the type is left to the data.
     failures, upper : Expression or None
         The second variable of ``successes + failures``, and of ``interval(lower, upper)``.
+    event, entry : Expression or None
+        Those of ``survival(time, event, entry=)``.
     arm : str or None
         The label in ``y[1]``.
     """
@@ -74,11 +76,13 @@ class ResponseSpec:
     failures: Expression | None = None
     upper: Expression | None = None
     arm: str | None = None
+    event: Expression | None = None
+    entry: Expression | None = None
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        """The response, or the two variables that make it."""
-        return tuple(filter(None, (self.expression, self.failures, self.upper)))
+        """The response, or the variables that make it."""
+        return tuple(filter(None, (self.expression, self.failures, self.upper, self.event, self.entry)))
 
     @property
     def name(self) -> str:
@@ -191,7 +195,7 @@ def _read_offset(code: PythonTerm, call: ast.Call) -> Expression:
 
 def _read_response(code: PythonTerm, call: ast.Call) -> ResponseSpec:
     keywords, family = _keywords(code, call), FAMILIES[str(callee(call))]
-    count = family.n_variables
+    count, entry = family.n_variables, keywords.pop("entry", None) if family.is_survival else None
     positional = dict(zip(family.options, call.args[count:], strict=False))
     unknown = set(keywords) - (set(family.options) - set(positional))
     if unknown or not count <= len(call.args) <= count + len(family.options):
@@ -202,4 +206,11 @@ def _read_response(code: PythonTerm, call: ast.Call) -> ResponseSpec:
     except FormulaError as fault:
         raise code.token.error(str(fault)) from None
     first, *second = map(code.expression, call.args[:count])
+    if family.is_survival:
+        is_late = entry is not None and not isinstance(entry, ast.Constant)
+        if isinstance(entry, ast.Constant) and entry.value not in (None, 0):
+            raise code.token.error("entry= takes a variable without quotes, as in entry=age.")
+        return ResponseSpec(
+            first, family.kind, event=second[0], entry=code.expression(entry) if entry and is_late else None
+        )
     return ResponseSpec(first, family.kind, tuple(options.items()), upper=next(iter(second), None))

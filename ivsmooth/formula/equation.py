@@ -38,8 +38,12 @@ class Equation:
         The response on those rows: values, codes 0, 1, ... for levels, or counts of successes.
     trials : ndarray or None
         Successes plus failures on those rows, for a response written so.
+    entry : ndarray or None
+        The times from which those rows are at risk, for a survival time with delayed entry.
     observed : function
         Returns the response on any frame's rows, coded as `y` is.
+    observed_entry : function or None
+        Returns `entry` on any frame's rows.
     response_variables : frozenset of str
         The data columns used on the left.
     explains : frozenset of str
@@ -81,6 +85,8 @@ class Equation:
     shrunk: dict[str, str] = field(default_factory=dict)
     error_equations: tuple["Equation", ...] = ()
     has_alphabetical_order: bool = False
+    entry: Array | None = None
+    observed_entry: Callable[[pd.DataFrame], Array | None] | None = None
 
     @property
     def column_names(self) -> list[str]:
@@ -253,6 +259,8 @@ class EquationCoding:
             explains=explains,
             columns=self.columns,
             trials=self.outcome.trials(frame),
+            entry=self.outcome.entry(frame),
+            observed_entry=self.outcome.entry,
             absorbed=self.absorbed,
             held=(1.0,) * len(self.spec.offsets),
             shrunk=self.spec.shrunk,

@@ -303,8 +303,17 @@ def _of_outcomes(specs: Sequence[EquationSpec]) -> list[Product]:
 
 
 def _check_intervals(specs: Sequence[EquationSpec]) -> None:
-    """Refuse an interval's end as another equation's regressor."""
+    """Refuse an interval's end, or a survival time, as another equation's regressor."""
     for spec in specs:
+        if event := spec.response.event:
+            for other in specs:
+                # A part of the time may be a regressor, as age is beside survival(age + years, event).
+                whole = (each.variables for each in (spec.response.expression, event))
+                if used := next((names for names in whole if names <= other.variables), None):
+                    raise FormulaError(
+                        f"The equation for {other.name!r} uses {min(used)!r}, which is part of a survival time. That "
+                        "time is not known where it is censored, so it cannot be a regressor. Remove it."
+                    )
         lower, upper = spec.response.expression, spec.response.upper
         ends = lower.variables ^ upper.variables if upper else frozenset()
         for other in specs:
@@ -331,6 +340,8 @@ def _explained(specs: Sequence[EquationSpec]) -> tuple[frozenset[str], ...]:
     explains = []
     for spec in specs:
         own = spec.response.variables
+        if spec.response.entry:  # A time of entry is given, and not explained.
+            own = own - spec.response.entry.variables or own
         free = own - spec.variables
         if not free:
             raise FormulaError(
