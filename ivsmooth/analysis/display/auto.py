@@ -59,9 +59,10 @@ def _reading(fit: Fit) -> tuple[str, str]:
             f"{valid} The equations and the errors' joint distribution are as written.",
         )
     if spec.kind == "selection":
+        bias = f"Selection biases {y} only through a smooth function of its probability."
         return (
             f"The regressors' effects on {y} in the whole population, selected or not.",
-            f"{valid if excluded else ''} Selection biases {y} only through a smooth function of its probability.".strip(),
+            f"{valid} {bias}" if excluded else bias,
         )
     if spec.kind == "switching":
         return (

@@ -1,12 +1,12 @@
-"""Tests that stay reliable with few clusters: the wild restricted efficient bootstrap.
+"""Tests that stay reliable with few clusters or influential rows: the wild restricted efficient bootstrap.
 
 The samples obey the null. Their first stages are the efficient ones, which control for the null's error (Davidson
-and MacKinnon, 2010), and each cluster's errors in all equations are multiplied by one random weight.
+and MacKinnon, 2010), and the errors of each cluster, or each row, are multiplied by one random weight in all equations.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from ivsmooth._options import check_alpha, check_choice, check_whole, resolve_se
 from ivsmooth._wording import listing
 from ivsmooth.analysis.hypotheses.expressions import Hypothesis
 from ivsmooth.analysis.hypotheses.restrictions import t_test, wald_test
-from ivsmooth.analysis.hypotheses.wild_samples import KEPT_CELLS, WildSampler
+from ivsmooth.analysis.hypotheses.wild_samples import WildSampler
 from ivsmooth.analysis.instruments.anderson_rubin import ConfidenceSet
 from ivsmooth.analysis.instruments.inversion import accepted_set, search_grid
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import names_of
 from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.table import refit
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, silenced, warn
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
 
@@ -103,13 +104,21 @@ def wild_bootstrap(
 ) -> WildBootstrap:
     """Test linear restrictions on the outcome's coefficients."""
     _check_fit(fit)
+    if (
+        not fit.vcov.is_sandwich
+    ):  # The samples keep each row's variance, so the statistic must allow for that.
+        with silenced():
+            fit = refit(replace(fit, vcov=replace(fit.vcov, cov_type="robust")), fit.spec.as_written)
+    n_units = fit.vcov.n_clusters or fit.nobs
     reps, seed = check_whole("reps", reps, 19, optional=False), resolve_seed(seed)
-    if reps * fit.vcov.n_clusters > _MOST_WEIGHTS or reps > _MOST_REPS:
-        most = min(_MOST_WEIGHTS // fit.vcov.n_clusters, _MOST_REPS)
-        raise IVSmoothError(f"reps={reps:,} is too many: with these clusters, take at most {most:,}.")
+    if reps * n_units > _MOST_WEIGHTS or reps > _MOST_REPS:
+        most = min(_MOST_WEIGHTS // n_units, _MOST_REPS)
+        raise IVSmoothError(
+            f"reps={reps:,} is too many: with these {'clusters' if fit.vcov.ways else 'rows'}, take at most {most:,}."
+        )
     check_choice("tails", tails, ("equal", "symmetric"))
     if weights is None:
-        weights = "rademacher" if fit.vcov.n_clusters >= _LEAST_FOR_SIGNS else "webb"
+        weights = "rademacher" if n_units >= _LEAST_FOR_SIGNS else "webb"
     check_choice("weights", weights, list(_WEIGHTS))
     table, values, relation = _linear_restrictions(fit, text)
     with silenced():  # Their warning of few clusters recommends this test.
@@ -128,11 +137,10 @@ def wild_bootstrap(
     )
     unit = np.linalg.norm(rows, axis=1)
     weights_of, count = _weights(_WEIGHTS[weights], sampler.n_clusters, reps, seed)
-    kept = (
-        list(sampler.samples(weights_of, count)) if count * sampler.cells_per_sample <= KEPT_CELLS else None
-    )
 
-    def pvalue(values: Array, relation: str) -> float:
+    kept_samples = cache(partial(sampler.kept_samples, weights_of, count))
+
+    def pvalue(values: Array, relation: str, kept: Sequence[Any] = ()) -> float:
         samples = kept or sampler.samples(weights_of, count)
         found = np.concatenate(
             [sampler.statistics(each, rows / unit[:, None], values / unit) for each in samples]
@@ -145,7 +153,7 @@ def wild_bootstrap(
     def invert(alpha: float) -> ConfidenceSet:
         @cache
         def margin(value: float) -> float:
-            return pvalue(np.array([value]), "=") - alpha * (1 - _TIE)
+            return pvalue(np.array([value]), "=", kept_samples()) - alpha * (1 - _TIE)
 
         if (1 + (tails == "equal")) / count >= alpha:
             raise IVSmoothError(
@@ -161,8 +169,9 @@ def wild_bootstrap(
     found = pvalue(values, {"=": "=", ">": "<", "<": ">"}[relation])
     finding = "the restriction fails" if len(rows) == 1 else "some of the restrictions fail"
     kind = f"{count - 1:,} samples" + (", all there are" if count <= reps else "")
+    name = f"Wild cluster bootstrap ({n_units:,} clusters, " if fit.vcov.ways else "Wild bootstrap ("
     return WildBootstrap(
-        f"Wild cluster bootstrap ({sampler.n_clusters:,} clusters, {weights.title()} weights, {kind})",
+        f"{name}{weights.title()} weights, {kind})",
         usual.null,
         usual.statistic,
         found,
@@ -182,9 +191,15 @@ def _check_fit(fit: Fit) -> None:
             f"wild_bootstrap() needs a linear fit by {listing(_METHODS)}, and this one is by {fit.method!r}. Use, "
             "for example, fit('2sls', cov_type='cluster', groups=...)."
         )
-    if not fit.vcov.ways:
+    if not (fit.vcov.ways or fit.vcov.has_independent_rows):
         raise IVSmoothError(
-            "wild_bootstrap() resamples clusters, so fit with cov_type='cluster' and groups=."
+            f"wild_bootstrap() resamples independent rows or clusters, which cov_type={fit.vcov.cov_type!r} does not "
+            "have. Use t_test(), or fit with cov_type='cluster' and groups=."
+        )
+    if not fit.vcov.ways and fit.vcov.counts is not None and (fit.vcov.counts > 1).any():
+        raise IVSmoothError(
+            "Without clusters, wild_bootstrap() gives each observation a weight of its own, so it cannot take "
+            "freq_weights=. Repeat the rows instead."
         )
 
 

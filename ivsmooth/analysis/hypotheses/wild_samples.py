@@ -14,8 +14,10 @@ from scipy import linalg
 from ivsmooth._arrays import Array, chunks, indicators, triangular, weights_or_ones
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, is_nested
+from ivsmooth.exceptions import IVSmoothError
 
 KEPT_CELLS = 30_000_000
+_MOST_CELLS = 250_000_000  # 2 GB
 
 
 class _BootstrapSamples(NamedTuple):
@@ -28,11 +30,14 @@ class _BootstrapSamples(NamedTuple):
     totals : (samples, instruments, parts)
     noise : (samples, parts, parts)
         The cross-products of what the instruments leave of them.
+    meat : (samples, terms, terms) or None
+        The clusters' cross-products of every term that a score can have under any null. It replaces `by_cell`.
     """
 
     by_cell: Array
     totals: Array
     noise: Array
+    meat: Array | None = None
 
 
 class WildSampler:
@@ -40,7 +45,7 @@ class WildSampler:
 
     The targets are the regressors and then the outcome, scaled to a length of one. Every error under any null is a
     combination of the parts: what the instruments leave of each target, and what they fit of it. The cells are
-    the clusters, or the intersections of two ways.
+    the clusters, or the intersections of two ways. Without clusters, each row is one.
     """
 
     def __init__(self, form: ReducedForm, tested: list[int], method: str) -> None:
@@ -71,7 +76,8 @@ class WildSampler:
     def _read_rows(
         self, form: ReducedForm, to_controls: Array, to_instruments: Array, to_parts: Array
     ) -> None:
-        within, ways = form.within, sorted(form.vcov.ways, key=lambda way: way[1])
+        within = form.within
+        ways = sorted(form.vcov.ways, key=lambda way: way[1]) or [(np.arange(within.n_rows), within.n_rows)]
         # Of two ways, the one with fewer clusters takes the weights (MacKinnon, Nielsen and Webb, 2021).
         (groups, self.n_clusters), (others, n_others) = ways[0], ways[-1]
         cells, pairs = pd.factorize(groups.astype(np.int64) * n_others + others)
@@ -81,6 +87,11 @@ class WildSampler:
         ]
         weights = weights_or_ones(within.weights, within.n_rows)
         to_all, width = np.hstack([to_parts, to_controls]), to_parts.shape[1]
+        if len(pairs) * (to_instruments.shape[1] + width) * to_all.shape[1] > _MOST_CELLS:
+            raise IVSmoothError(
+                f"wild_bootstrap() cannot hold {len(pairs):,} rows or clusters with this many instruments and "
+                "controls. With so many, t_test() is reliable."
+            )
         by_cell = np.zeros((len(pairs), to_instruments.shape[1], to_all.shape[1]))
         by_cluster = np.zeros((self.n_clusters, width, to_all.shape[1]))
         for part, matrix in within.chunks():
@@ -144,6 +155,32 @@ class WildSampler:
             sums = by_cell.sum(axis=1)
             yield _BootstrapSamples(by_cell, sums, noise - sums.mT @ sums)
 
+    def kept_samples(self, weights_of: Callable[[slice], Array], count: int) -> list[_BootstrapSamples]:
+        """Return the samples for testing many nulls, in the smaller of their forms; none if neither fits in memory."""
+        samples, condensed_size = self.samples(weights_of, count), (3 * self.signal.size) ** 2
+        if count * min(condensed_size, self.cells_per_sample) > KEPT_CELLS:
+            return []
+        if condensed_size >= self.cells_per_sample:
+            return list(samples)
+        return [_BootstrapSamples(*map(np.concatenate, zip(*map(self._condensed, samples), strict=True)))]
+
+    def _condensed(self, draws: _BootstrapSamples) -> _BootstrapSamples:
+        """Sum over the clusters once, so that each further null costs the same however many there are."""
+        fixed = self._cell_parts[:, :, len(self.noise) :]
+        fixed = np.broadcast_to(fixed, (len(draws.noise), *fixed.shape))
+        terms = np.concatenate([draws.by_cell, fixed], axis=3).reshape(*fixed.shape[:2], -1)
+        return draws._replace(by_cell=np.empty(0), meat=self._meat(terms))
+
+    def _meat(self, scores: Array) -> Array:
+        """Return the clusters' cross-products of (samples, cells, k) scores."""
+        meat = scores.mT @ scores
+        if not self._ways:
+            return meat
+        size, cells, width = scores.shape
+        flat = scores.transpose(1, 0, 2).reshape(cells, -1)
+        first, second = ((way.T @ flat).reshape(-1, size, width).transpose(1, 0, 2) for way in self._ways)
+        return first.mT @ first + second.mT @ second - meat
+
     def null_error(self, rows: Array, values: Array) -> Array:
         """Return the combination of the targets that is the error, by LIML under ``rows @ effects == values``."""
         fixed = np.r_[-np.linalg.lstsq(rows, values)[0], 1]
@@ -164,27 +201,33 @@ class WildSampler:
         gram = signal.mT @ signal
         if self.is_liml:
             noise = mix.T @ draws.noise @ mix
-            largest = np.linalg.eigvals(_inverse(gram + noise) @ noise).real.max(axis=1)
+            largest = _largest_eigenvalue(_inverse(gram + noise) @ noise)
             gram = gram - (1 / largest - self.fuller - 1)[:, None, None] * noise
         inverse = _inverse(gram[:, :-1, :-1])
         effects = inverse @ gram[:, :-1, -1:]
         residual = np.concatenate([-effects, np.ones((len(effects), 1, 1))], axis=1)
-        shape = (len(effects), *self._cell_parts.shape[:2])
-        moments = draws.by_cell.reshape(len(effects), -1, len(mix)) @ (mix @ residual)
-        fixed = self._cell_parts[:, :, len(eye) :].reshape(-1, len(eye)) @ (eye - moved)
-        moments = (moments[:, :, 0] + residual[:, :, 0] @ fixed.T).reshape(shape)
-        scores = moments @ (signal[:, :, :-1] @ inverse @ rows.T)
-        cov = scores.mT @ scores
-        if self._ways:
-            flat = scores.transpose(1, 0, 2).reshape(shape[1], -1)
-            sums = [
-                (way.T @ flat).reshape(-1, len(effects), len(rows)).transpose(1, 0, 2) for way in self._ways
-            ]
-            cov = sums[0].mT @ sums[0] + sums[1].mT @ sums[1] - cov
+        directions = signal[:, :, :-1] @ inverse @ rows.T
+        if draws.meat is None:
+            moments = draws.by_cell.reshape(len(effects), -1, len(mix)) @ (mix @ residual)
+            fixed = self._cell_parts[:, :, len(eye) :].reshape(-1, len(eye)) @ (eye - moved)
+            moments = moments[:, :, 0] + residual[:, :, 0] @ fixed.T
+            cov = self._meat(moments.reshape(draws.by_cell.shape[:3]) @ directions)
+        else:
+            loadings = np.vstack([mix, eye - moved]) @ residual
+            loadings = (directions[:, :, None] * loadings[:, None]).reshape(len(effects), -1, len(rows))
+            cov = loadings.mT @ draws.meat @ loadings
         gaps = rows @ effects - values[:, None]
         if len(rows) == 1:
             return gaps[:, 0, 0] / np.sqrt(np.where(cov > 0, cov, np.nan)[:, 0, 0])
         return np.where(np.linalg.eigvalsh(cov)[:, 0] > 0, (gaps.mT @ _inverse(cov) @ gaps)[:, 0, 0], np.nan)
+
+
+def _largest_eigenvalue(matrices: Array) -> Array:
+    if matrices.shape[1] != 2:
+        return np.linalg.eigvals(matrices).real.max(axis=1)
+    # One regressor is the usual case, and LAPACK's overhead would be most of an interval's time.
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    return (a + d) / 2 + np.sqrt(np.maximum((a - d) ** 2 / 4 + b * c, 0))
 
 
 def _inverse(matrices: Array) -> Array:

@@ -69,10 +69,10 @@ class InferenceMembers(ResultsBase):
         weights: str | None = None,
         tails: str = "equal",
     ) -> WildBootstrap:
-        """Test linear restrictions by the wild cluster bootstrap, which stays reliable with few clusters.
+        """Test linear restrictions by the wild bootstrap, which stays reliable with few clusters or influential rows.
 
-        It is Davidson and MacKinnon's (2010) restricted efficient bootstrap, and needs a clustered fit by ``"ols"``,
-        ``"2sls"``, ``"liml"`` or ``"fuller"``.
+        It is Davidson and MacKinnon's (2010) restricted efficient bootstrap, and needs a fit by ``"ols"``, ``"2sls"``,
+        ``"liml"`` or ``"fuller"``. It resamples the fit's clusters; or else its rows, with the robust statistic.
 
         Parameters
         ----------

@@ -158,8 +158,7 @@ def test_frequencies_saving_and_memory_limits_change_nothing(tmp_path, monkeypat
     assert "12 clusters, Rademacher weights, 999 samples" in str(test)
     res.save(tmp_path / "fit")
     repeated = ivs.iv(formula, frame.loc[frame.index.repeat(frame["w"])]).fit("liml", **CLUSTERED)
-    for module in (wild_bootstrap, wild_samples):
-        monkeypatch.setattr(module, "KEPT_CELLS", 0)
+    monkeypatch.setattr(wild_samples, "KEPT_CELLS", 0)
     for other in (repeated, ivs.load(tmp_path / "fit")):
         assert other.wild_bootstrap("d = 0.2", seed=test.seed).pvalue == test.pvalue
 
@@ -176,7 +175,6 @@ def test_what_cannot_be_bootstrapped_is_refused():
     model = ivs.iv("y ~ x + [d ~ z1 + z2]", sample())
     res = model.fit("2sls", **CLUSTERED)
     for call, cause in [
-        (lambda: model.fit("2sls", cov_type="robust").wild_bootstrap("d = 0"), "cov_type='cluster'"),
         (lambda: model.fit("jive", **CLUSTERED).wild_bootstrap("d = 0"), "linear fit by"),
         (lambda: res.wild_bootstrap("d / x = 1"), "linear restrictions"),
         (lambda: res.wild_bootstrap("abs(d) = 1"), "linear restrictions"),
@@ -192,3 +190,41 @@ def test_what_cannot_be_bootstrapped_is_refused():
     ]:
         with pytest.raises(ivs.IVSmoothError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "nonrobust"])
+def test_without_clusters_each_row_has_a_sign_of_its_own(cov_type):
+    frame = sample(clusters=9, n=9, strength=3)
+    model = ivs.iv("y ~ x + [d ~ z1]", frame)
+    test = model.fit("2sls", cov_type=cov_type).wild_bootstrap("d = 0.1", weights="rademacher")
+    t = refitted(frame, ["d"], ["z1"], {"d": 0.1})
+    assert (test.reps, test.statistic) == (511, pytest.approx(t[0]))
+    assert test.pvalue == 2 * min((t >= t[0]).mean(), (t <= t[0]).mean())
+    assert "cluster" not in str(test)
+
+
+@pytest.mark.parametrize(
+    ("terms", "method", "errors"),
+    [
+        ("[d ~ z1]", "2sls", {"cov_type": "robust"}),
+        ("fe(t) + [d ~ z1 + z2]", "liml", {"cov_type": "robust"}),
+        ("[d ~ z1]", "2sls", {"cov_type": "cluster", "groups": ["g", "t"]}),
+    ],
+)
+def test_the_interval_from_condensed_samples_ends_where_the_test_rejects(terms, method, errors):
+    res = ivs.iv(f"y ~ x + {terms}", sample(clusters=30, strength=1.5)).fit(method, **errors)
+    lower, upper = res.wild_bootstrap("d = 0", seed=3).conf_int()
+    step = 1e-3 * (upper - lower)
+    pvalues = [
+        res.wild_bootstrap(f"d = {value}", seed=3).pvalue
+        for value in np.add.outer([lower, upper], [-step, step]).flat
+    ]
+    assert [each >= 0.05 for each in pvalues] == [False, True, True, False]
+
+
+def test_rows_that_are_not_independent_units_are_refused():
+    frame = sample().assign(period=range(150))
+    with pytest.raises(ivs.IVSmoothError, match="independent rows or clusters"):
+        ivs.iv("y ~ [d ~ z1]", frame).fit("2sls", cov_type="hac", time="period").wild_bootstrap("d = 0")
+    with pytest.raises(ivs.IVSmoothError, match="Repeat the rows"):
+        ivs.iv("y ~ [d ~ z1]", frame, freq_weights="w").fit("2sls").wild_bootstrap("d = 0")
