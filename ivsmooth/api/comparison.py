@@ -16,7 +16,7 @@ from ivsmooth.analysis.display.other_packages.dispatch import other_packages_col
 from ivsmooth.analysis.evidence.comparison import comparison
 from ivsmooth.api.results import Results
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.report.columns import FitColumn
 from ivsmooth.report.markup import as_label
 from ivsmooth.report.patterns import Patterns, RowOptions
@@ -108,6 +108,7 @@ def table(
     indicate: Mapping[str, Patterns] | None = None,
     rename: Mapping[str, str] | None = None,
     scale: str = "fitted",
+    exponentiate: bool | Sequence[bool] = False,
     first_stage: bool | None = None,
     reduced_form: bool = False,
     layout: str = "panels",
@@ -147,6 +148,9 @@ def table(
     scale : {"fitted", "observed"}
         Show the coefficients; or each variable's average effect on the observed response, as `marginal_effects` gives
         it, and a switching model's ATE. Other packages' fits keep their coefficients.
+    exponentiate : bool or list of bool
+        Show the outcome's coefficients as odds, rate or hazard ratios, for all fits or for each. An interval is the
+        coefficient's own, exponentiated; a standard error is the ratio times the coefficient's.
     first_stage : bool, optional
         True gives first stages and selection equations a place of their own, and False leaves them out. By default
         they follow the outcome's rows, as in ``educ~nearc4``.
@@ -200,7 +204,7 @@ def table(
             )
     if label is not None and (not caption or not re.fullmatch(r"[\w:./ +-]+", str(label))):
         raise IVSmoothError(f"label= needs a caption, and a key such as 'tab:main', but is {label!r}.")
-    columns, headings = _columns(results, names, scale, alpha)
+    columns, headings = _columns(results, names, scale, alpha, exponentiate)
     options = TableOptions(
         None if first_stage is None else bool(first_stage),
         bool(reduced_form),
@@ -231,6 +235,7 @@ def plot_coefficients(
     order: Patterns = None,
     rename: Mapping[str, str] | None = None,
     scale: str = "fitted",
+    exponentiate: bool | Sequence[bool] = False,
     alpha: float = 0.05,
     ax: Axes | None = None,
 ) -> Figure:
@@ -238,7 +243,7 @@ def plot_coefficients(
 
     Parameters
     ----------
-    results, names, keep, drop, order, rename, scale
+    results, names, keep, drop, order, rename, scale, exponentiate
         As for `table`.
     params : list of str, optional
         The exact names to draw. By default the outcome's coefficients, without the intercept.
@@ -260,11 +265,13 @@ def plot_coefficients(
     """
     from ivsmooth.report.plots.coefficients import plot_estimates
 
-    columns, headings = _columns(results, names, scale, alpha)
+    columns, headings = _columns(results, names, scale, alpha, exponentiate)
     return plot_estimates(columns, headings, rename, RowOptions(params, keep, drop, order), alpha, ax)
 
 
-def _columns(results: Any, names: Any, scale: str, alpha: float) -> tuple[list[FitColumn], list[str]]:
+def _columns(
+    results: Any, names: Any, scale: str, alpha: float, exponentiate: Any
+) -> tuple[list[FitColumn], list[str]]:
     """Return each fit as a table sees it, and its heading."""
     check_alpha(alpha)
     check_choice("scale", scale, ("fitted", "observed"))
@@ -284,7 +291,30 @@ def _columns(results: Any, names: Any, scale: str, alpha: float) -> tuple[list[F
         else other_packages_column(fit, alpha)
         for fit in fits
     ]
-    return columns, headings
+    flags = list(exponentiate) if pd.api.types.is_list_like(exponentiate) else [exponentiate] * len(fits)
+    if len(flags) != len(fits) or any(flag not in (True, False) for flag in flags):
+        raise IVSmoothError(
+            f"exponentiate must be True, False, or one of them for each fit, not {exponentiate!r}."
+        )
+    return [
+        _as_ratios(column, heading) if flag else column
+        for column, heading, flag in zip(columns, headings, flags, strict=True)
+    ], headings
+
+
+def _as_ratios(column: FitColumn, heading: str) -> FitColumn:
+    if column.has_average_effects:
+        raise IVSmoothError(
+            "scale='observed' gives differences, whose exponentials mean nothing. For a ratio of means, use "
+            "treatment_effect(scale='ratio')."
+        )
+    if column.latent_scale in ("probit", "latent"):
+        warn(
+            f"The coefficients of {heading} are on a {column.latent_scale} scale, so their exponentials are not odds, "
+            "risk or hazard ratios. For a ratio, use treatment_effect() with scale='ratio' or 'odds'.",
+            IVSmoothWarning,
+        )
+    return column.exponentiated()
 
 
 def _listed(labels: Any) -> list[str]:

@@ -155,7 +155,7 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
             Iterations to discard at the start of each chain.
         chains, thin : int
         seed : int, optional
-            The same seed gives the same draws, whatever `n_jobs` is.
+            The same seed gives the same draws, whatever `n_jobs` is. Without one, ``"auto"`` takes 0.
         n_jobs : int, optional
             How many chains run at once.
         progress : bool, optional

@@ -80,6 +80,8 @@ def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:
     """Run the first estimator that takes the model and that the data allow; or else answer a simpler question."""
     _check_exclusions(spec)
     vcov = replace(vcov, cov_type=vcov.cov_type or "robust")
+    if options.get("seed") is None:  # Whoever runs the same call should get the number that was published.
+        options["seed"] = 0
     obstacles: list[str] = []
     failure: IdentificationError | None = None
     for model, instead in _models(spec):

@@ -1,9 +1,12 @@
 """A fit as a regression table sees it, whatever package made it: plain numbers and words."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from ivsmooth.report.spelling import canonical
 
@@ -17,7 +20,7 @@ class ParameterEstimate(NamedTuple):
     """One parameter's numbers, which are NaN where they are unknown or have no meaning.
 
     An ``"edf"`` has only its estimate, and there is no `pvalue` where zero is no sensible null. `latent` marks an
-    effect on a latent index.
+    effect on a latent index, and `is_ratio` a coefficient that was exponentiated.
     """
 
     estimate: float
@@ -27,6 +30,7 @@ class ParameterEstimate(NamedTuple):
     pvalue: float
     kind: ParameterKind = "coefficient"
     latent: bool = False
+    is_ratio: bool = False
 
 
 EstimatesByName = dict[str, ParameterEstimate]
@@ -91,6 +95,30 @@ class FitColumn:
     def statistic(self, name: str) -> Any:
         """Return a statistic, or None."""
         return self.statistics[name]() if name in self.statistics else None
+
+    @property
+    def outcome_coefficients(self) -> list[str]:
+        """The names of the outcomes' coefficients and average slopes, without any cut points."""
+        others = {equation.prefix + name for equation in self.auxiliary for name in equation.estimates}
+        return [
+            name
+            for name, each in self.estimates.items()
+            if each.kind in ("coefficient", "slope")
+            and name not in others
+            and not re.fullmatch(r"cut\d+\(.*\)", name)
+        ]
+
+    def exponentiated(self) -> "FitColumn":
+        """Return the outcomes' coefficients as ratios. Their intervals and p-values are those of the coefficients."""
+        estimates = dict(self.estimates)
+        for name in self.outcome_coefficients:
+            each = estimates[name]
+            with np.errstate(over="ignore"):
+                ratio, lower, upper = np.exp([each.estimate, each.lower, each.upper]).tolist()
+            estimates[name] = ParameterEstimate(
+                ratio, ratio * each.se, lower, upper, each.pvalue, each.kind, False, True
+            )
+        return replace(self, estimates=estimates)
 
 
 def first_spellings(names_by_fit: Iterable[Iterable[str]]) -> dict[str, str]:

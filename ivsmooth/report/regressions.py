@@ -180,6 +180,8 @@ class TableBuilder:
 
     def _scale_of(self, at: int) -> str:
         """Return a column's cell in the row that says on which scale its effects are."""
+        if any(each.is_ratio for *_, each in self._shown_in(at)):
+            return "ratio"
         latent = {each.latent for *_, each in self._shown_in(at) if each.kind in ("coefficient", "slope")}
         if len(latent) == 1:
             return "latent" if latent.pop() else "observed"
@@ -228,7 +230,9 @@ class TableBuilder:
 
     def _footer(self, statistics: StatisticRows) -> list[Row]:
         labels, stats = self._labels, self._options.stats
-        rows: list[Row] = [[labels.of("Scale"), *self._scales]] if "latent" in self._scales else []
+        rows: list[Row] = (
+            [[labels.of("Scale"), *self._scales]] if {"latent", "ratio"} & set(self._scales) else []
+        )
         leading = list(takewhile(lambda name: name in _OF_SPECIFICATION, stats))
         for name in leading:
             rows += self._statistic_rows(statistics, name)
@@ -296,6 +300,8 @@ class TableBuilder:
             mark for scale, mark in (("latent", "Latent"), ("as marked", _DAGGER)) if scale in self._scales
         ]:
             notes.append(f"{' and '.join(marks)}: an effect on a latent index, not on the observed response")
+        if "ratio" in self._scales:
+            notes.append("Ratio: the outcome's coefficients, and no other parameters, are exponentiated")
         if any(each.kind != "edf" and math.isnan(each.se) and math.isnan(each.lower) for each in shown):
             notes.append(
                 "An estimate that stands alone is unbounded or at a bound, or its package gives no error"
@@ -306,7 +312,8 @@ class TableBuilder:
             notes.append("edf: a term's effective degrees of freedom")
         if options.stars:
             stars = ", ".join("*" * (k + 1) for k in range(len(options.stars)))
-            notes.append(f"{stars}: the {', '.join(map(level, options.stars))} interval excludes zero")
+            null = "zero, or for a ratio one" if "ratio" in self._scales else "zero"
+            notes.append(f"{stars}: the {', '.join(map(level, options.stars))} interval excludes {null}")
         return [f"{note}." for note in notes]
 
     def _numbers(self) -> pd.DataFrame:

@@ -1,10 +1,10 @@
 """Several fits' estimates and intervals, in one panel."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -35,6 +35,12 @@ def plot_estimates(
     labels.refuse_unused()
     if not rows:
         raise IVSmoothError("There is no coefficient to draw. Name some with params= or keep=.")
+    shown = {label: [each for each in row if each] for label, row in rows.items()}
+    if has_ratios := any(each.is_ratio for row in shown.values() for each in row):
+        for label in (label for label, row in shown.items() if not all(each.is_ratio for each in row)):
+            raise IVSmoothError(
+                f"{label} is not exponentiated, so it cannot share an axis with ratios. Leave it out."
+            )
     if ax is None:
         height = 1.3 + len(rows) * (0.2 + 0.14 * len(fits))
         figure, (ax,) = panels(1, size=(6.4, float(np.clip(height, 2.2, 60))))
@@ -53,9 +59,12 @@ def plot_estimates(
             ax.hlines(y, each.lower, each.upper, color=style["color"], linewidth=1.5)
             ax.plot(each.estimate, y, markersize=5, markerfacecolor="white" if each.latent else None, **style)
         has_latent.append(any(each.latent for _, each in points))
-    ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
+    ax.axvline(1 if has_ratios else 0, color=GREY, linewidth=0.6, zorder=0)
     ax.set_yticks(range(len(rows)), [literal(label) for label in rows])
     what = "average effect" if all(fit.has_average_effects for fit in fits) else "estimate"
+    if has_ratios:
+        what = "ratio"
+        _log_axis(ax)
     xlabel = f"{what}, with {level(alpha)} interval"
     if any(has_latent):
         xlabel += "\n(hollow: on a latent index)"
@@ -74,14 +83,20 @@ def plot_estimates(
     return figure
 
 
+def _log_axis(ax: Axes) -> None:
+    """Give a ratio and its inverse the same distance from one, with ticks that are plain numbers."""
+    ax.set_xscale("log")
+    lowest, highest = ax.get_xlim()
+    steps = (1,) if highest > 300 * lowest else (1, 2, 5)
+    ax.xaxis.set_major_locator(
+        ticker.LogLocator(subs=steps) if highest > 8 * lowest else ticker.MaxNLocator(6)
+    )
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
 def _slopes(fit: FitColumn) -> list[str]:
     """Return the outcomes' slopes. An intercept would set the axis, and hide them."""
-    others = {equation.prefix + name for equation in fit.auxiliary for name in equation.estimates}
     return [
-        name
-        for name, each in fit.estimates.items()
-        if each.kind in ("coefficient", "slope")
-        and name not in others
-        and name.rpartition("~")[2] not in ("Intercept", "const")
-        and not re.fullmatch(r"cut\d+\(.*\)", name)
+        name for name in fit.outcome_coefficients if name.rpartition("~")[2] not in ("Intercept", "const")
     ]
