@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth._wording import listing
 from ivsmooth.exceptions import DataError, FormulaError, IdentificationError, IdentificationWarning, warn
 from ivsmooth.families.error_parameters import Correlation, ErrorParameter, Scale
 from ivsmooth.formula.equation import Equation, EquationCoding
@@ -99,10 +100,36 @@ def with_error_equations(
                 raise part.place.error(f"{name} has two equations. Keep one.")
             _check_variables(part, spec, equations, place)
             bound[place] = _bind(name, spec, equations, place, frame)
-    return tuple(
+    found = tuple(
         replace(each, error_equations=tuple(bound[place] for place in chain.places(j) if place in bound))
         for j, each in enumerate(equations)
     )
+    warn_of_instruments_in_errors(found)
+    return found
+
+
+def warn_of_instruments_in_errors(equations: Sequence[Equation]) -> None:
+    """Warn if the outcome's variance or correlation depends on a variable that its mean excludes as an instrument."""
+    first, last = equations[0], equations[-1]
+    is_on_some_rows = len(first.rows) < len(last.rows)
+    if not is_on_some_rows and not any(_uses(first, each) for each in equations[1:]):
+        return  # Seemingly unrelated regressions have no instruments.
+    outcomes = [first, *(each for each in equations[1:-1] if is_on_some_rows and each.name.endswith("]"))]
+    included = frozenset().union(
+        *(each.variables for each in outcomes), *(each.explains for each in equations)
+    )
+    excluded = frozenset().union(*(each.variables for each in equations)) - included
+    names = {each.name for each in outcomes}
+    for part in error_equations_of(equations):
+        parameter = cast(ErrorParameter, part.response)
+        if (used := sorted(part.variables & excluded)) and {parameter.owner, parameter.partner} & names:
+            warn(
+                f"{part.name} depends on the excluded instrument {listing(used)}, which then acts on the outcome "
+                "directly. The effect can come to rest on the model's form in place of the instrument, and be far "
+                'off. Remove it from that part, or use fit("auto"), which needs no such part.',
+                IdentificationWarning,
+            )
+            return
 
 
 def _check_variables(
