@@ -11,6 +11,8 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count
 from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.error_equations import warn_of_instruments_in_errors
+from ivsmooth.spec.rewriting import with_formula
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import ErrorDistribution
 from ivsmooth.system.priors import PriorTable
@@ -88,6 +90,32 @@ class Model:
         Model
         """
         return cls(formula, data, **options)  # type: ignore[call-arg]
+
+    def respecify(self, formula: str | None = None, *, errors: Any = None) -> Self:
+        """Return another model of the same rows, with the same weights, priors and other options.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A new formula, in the columns that this one uses.
+        errors : str, StudentT or DirichletProcess, optional
+            A new distribution for the errors.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> wages = ivs.datasets.load("wage2")
+        >>> model = ivs.iv("lwage ~ exper + [educ ~ meduc]", wages)
+        >>> model.respecify("lwage ~ s(exper) + [educ ~ meduc]").nobs == model.nobs
+        True
+        """
+        options = {} if errors is None else {"errors": errors}
+        spec = with_formula(self.spec, self.formula if formula is None else formula, **options)
+        warn_of_instruments_in_errors(spec.equations)
+        return model_of(type(self), spec)
 
     def prepare(
         self, data: Any, variables: Iterable[str], equations: Sequence[Equation] | None = None

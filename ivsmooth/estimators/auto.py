@@ -106,6 +106,15 @@ def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:
     return _with_choice(fit, "a model that no other estimator takes", "", obstacles[0], is_forced=True)
 
 
+def first_choice(spec: Spec) -> str | None:
+    """Name the estimator that `fit_auto` would try first; None if only a likelihood takes the model."""
+    for model, _ in _models(spec):
+        for method in candidates(model)[1]:
+            if method in ESTIMATORS and method not in _LIKELIHOOD and not ESTIMATORS[method].refusal(model):
+                return method
+    return None
+
+
 def _models(spec: Spec) -> Iterator[tuple[Spec, str]]:
     """Yield the model, and then ever simpler ones, each with what it gives instead."""
     yield spec, ""
