@@ -27,6 +27,20 @@ def endogenous_columns(spec: Spec) -> frozenset[str]:
     return spec.explained_by(range(1, len(spec.equations)))
 
 
+def why_no_dense_fit(equation: Equation) -> str | None:
+    """Return why a penalised GLM cannot fit an equation's terms, or None if it can."""
+    for name in equation.shrunk_columns:
+        return f"cannot fit {equation.prefix}{name}. Use method='mcmc'; or, for a linear effect, 'liml' or 'jive'."
+    for smooth in equation.smooths:
+        if smooth.term.kind not in ("ps", "te") and smooth.size > _MOST_LEVELS:
+            cure = "fe() or cov_type='cluster'" if smooth.term.by_group else "the default basis of s()"
+            return (
+                f"takes terms with at most {_MOST_LEVELS} levels, and {equation.prefix}{smooth.name} has "
+                f"more. Use {cure} in its place, or method='mcmc'."
+            )
+    return None
+
+
 def _why_neither(spec: Spec) -> str | None:
     outcome = spec.equations[0]
     if spec.kind != "iv":
@@ -42,15 +56,8 @@ def _why_neither(spec: Spec) -> str | None:
                 f"needs an instrument for {equation.name!r}: a variable in its equation that the outcome's does "
                 "not use."
             )
-        for name in equation.shrunk_columns:
-            return f"cannot fit {equation.prefix}{name}. Use method='mcmc'; or, for a linear effect, 'liml' or 'jive'."
-        for smooth in equation.smooths:
-            if smooth.term.kind not in ("ps", "te") and smooth.size > _MOST_LEVELS:
-                cure = "fe() or cov_type='cluster'" if smooth.term.by_group else "the default basis of s()"
-                return (
-                    f"takes terms with at most {_MOST_LEVELS} levels, and {equation.prefix}{smooth.name} has "
-                    f"more. Use {cure} in its place, or method='mcmc'."
-                )
+        if reason := why_no_dense_fit(equation):
+            return reason
         for term in equation.fixed_effects:
             if term.name not in [own.name for own in outcome.fixed_effects]:
                 return (
