@@ -11,7 +11,6 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.error_equations import warn_of_instruments_in_errors
 from ivsmooth.spec.rewriting import with_formula
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import ErrorDistribution
@@ -114,7 +113,6 @@ class Model:
         """
         options = {} if errors is None else {"errors": errors}
         spec = with_formula(self.spec, self.formula if formula is None else formula, **options)
-        warn_of_instruments_in_errors(spec.equations)
         return model_of(type(self), spec)
 
     def prepare(

@@ -17,7 +17,7 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.estimators.table import ESTIMATORS, check_options, run_estimator
-from ivsmooth.exceptions import IdentificationError, IdentificationWarning, warn
+from ivsmooth.exceptions import IdentificationError, IdentificationWarning, silenced, warn
 from ivsmooth.spec.rewriting import with_observed_outcome, with_one_outcome_equation, with_straight_effects
 from ivsmooth.spec.spec import Spec
 
@@ -120,7 +120,9 @@ def _models(spec: Spec) -> Iterator[tuple[Spec, str]]:
     yield spec, ""
     given = []
     for simplify, instead in _SIMPLER:
-        if (simpler := simplify(spec)) is not None:
+        with silenced():  # The data's own warnings were given when the model was built.
+            simpler = simplify(spec)
+        if simpler is not None:
             spec = simpler
             given.append(instead)
             yield spec, " and ".join(given)

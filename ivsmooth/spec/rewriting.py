@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from ivsmooth.exceptions import DataError, silenced
+from ivsmooth.exceptions import DataError
 from ivsmooth.formula.parser import spanning, split_equations
 from ivsmooth.formula.scanner import scan
 from ivsmooth.spec.kinds import BUILDERS
@@ -17,10 +17,8 @@ _ARM = re.compile(r"\[[^\[\]]*\]$")
 def with_formula(spec: Spec, formula: str, kind: str | None = None, **options: Any) -> Spec:
     """Build another formula, in the same columns, on a model's rows and with its weights and other options."""
     spec = spec.as_written
-    with silenced():  # The data's own warnings were given when the model was built.
-        other = BUILDERS[kind or spec.kind](spec.options | options).build(
-            formula, spec.data, spec.context_used | spec.reader.lag_times
-        )
+    builder = BUILDERS[kind or spec.kind](spec.options | options)
+    other = builder.build(formula, spec.data, spec.context_used | spec.reader.lag_times)
     if other.nobs != spec.nobs:
         raise DataError(f"The formula {formula} cannot use all the rows of {spec.formula}.")
     return replace(other, rows=replace(spec.rows, data=other.data))
