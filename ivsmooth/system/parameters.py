@@ -58,6 +58,9 @@ class Parameters:
     outcome_law : Mixture or None
         The estimated distribution of the first equation's error alone, where the model assumes none.
     error_coefs : one (S, size) for each equation of a scale or a correlation
+    resistance : one (S, any) for each outcome
+        After a control function in the propensity score, the error's mean given the resistance: a smooth's
+        coefficients, then those of the equation's terms and of a constant in what multiplies its normal score.
     """
 
     coefs: tuple[Array, ...]
@@ -68,6 +71,7 @@ class Parameters:
     mixture: Mixture | None = None
     outcome_law: Mixture | None = None
     error_coefs: tuple[Array, ...] = ()
+    resistance: tuple[Array, ...] = ()
 
     def __len__(self) -> int:
         return len(self.cov)
@@ -88,6 +92,7 @@ class Parameters:
             None if self.mixture is None else self.mixture.take(points),
             None if self.outcome_law is None else self.outcome_law.take(points),
             tuple(coefs[points] for coefs in self.error_coefs),
+            tuple(coefs[points] for coefs in self.resistance),
         )
 
 
