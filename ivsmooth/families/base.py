@@ -18,6 +18,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from ivsmooth._arrays import Array, weighted_sd
+from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.ancillary import AncillaryParameters
 
 # The step of the central differences in the ancillary parameters' coordinates.
@@ -312,6 +313,10 @@ class Family(ABC):
     @abstractmethod
     def mean_slope(self, latent: LatentDistribution) -> Array:
         """Return the derivative of `mean` in the index."""
+
+    def at_time(self, time: Any, restricted: bool) -> "Family":
+        """Return the family whose mean is a survival time's risk by a time, or its mean restricted to that."""
+        raise IVSmoothError("time= and restricted= need an outcome written as survival(time, event).")
 
     def residuals(self, y: Array, latent: LatentDistribution) -> Array:
         """Return the (S, rows) departures of coded responses from their `mean`."""

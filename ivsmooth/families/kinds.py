@@ -7,9 +7,10 @@ from ivsmooth.families.continuous import Continuous
 from ivsmooth.families.count import Count
 from ivsmooth.families.interval import Interval
 from ivsmooth.families.ordered import Ordered
+from ivsmooth.families.survival import Survival
 
 FAMILIES: dict[str, type[Family]] = {
-    family.kind: family for family in (Binary, Ordered, Censored, Interval, Count, Continuous)
+    family.kind: family for family in (Binary, Ordered, Censored, Interval, Count, Survival, Continuous)
 }
 
 

@@ -4,8 +4,9 @@ A response is coded as its time, with a minus sign where that is censored.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from scipy import special
 from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth._wording import count
 from ivsmooth.exceptions import DataError, IVSmoothError
+from ivsmooth.families.ancillary import AncillaryParameters
 from ivsmooth.families.base import Family, LatentDistribution, Measurement, ResponseColumn
+from ivsmooth.families.risks import RestrictedMean, Risk
 from ivsmooth.families.time_spline import TimeSpline
 
 _EXACT, _GROUPED, _CENSORED = -1, 0, 1
@@ -27,6 +30,8 @@ _NARROW = 2e-3
 _FEWEST_BETWEEN_KNOTS = 5
 # An earliest entry before this share of the median event time counts as the origin.
 _NEAR_ORIGIN = 0.05
+# A restricted mean is integrated by this rule, between this many quantiles of the event times.
+_RULE, _N_QUANTILES = np.polynomial.legendre.leggauss(3), 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +74,7 @@ class Survival(Family):
     )
 
     @property
-    def ancillary(self) -> TimeSpline:
+    def ancillary(self) -> AncillaryParameters:
         return self.spline
 
     @classmethod
@@ -165,6 +170,50 @@ class Survival(Family):
 
     def mean_slope(self, latent: LatentDistribution) -> Array:
         return self.mean(latent)
+
+    def at_time(self, time: Any, restricted: bool) -> Family:
+        if isinstance(time, bool) or not isinstance(time, Real) or math.isnan(time):
+            raise IVSmoothError(
+                f"time= must be one number, up to the end of follow-up at {self.follow_up:g}, and not {time!r}. "
+                "For many times, use survival_curves()."
+            )
+        if float(time) > self.follow_up * (1 + 1e-5):
+            raise IVSmoothError(
+                f"time={time:g} is beyond the follow-up, which ends at {self.follow_up:g}. The data say nothing of "
+                "later times, so choose an earlier one."
+            )
+        if float(time) <= self.origin:
+            start = f"the earliest entry, which is {self.origin:g}" if self.origin else "zero"
+            raise IVSmoothError(f"time={time:g} must be after {start}. Nobody is at risk until then.")
+        return (RestrictedMean if restricted else Risk)(self, float(time))
+
+    def risk(self, latent: LatentDistribution, time: float, slope: bool = False) -> Array:
+        """See `SurvivalFunction.risk`."""
+        return self._sum_of_risks(latent, np.array([time]), np.ones(1), slope)
+
+    def time_lost(self, latent: LatentDistribution, time: float, slope: bool = False) -> Array:
+        """See `SurvivalFunction.time_lost`."""
+        before = np.append(self.event_times[self.event_times < time], time)
+        edges = np.unique(np.r_[self.origin, np.quantile(before, np.linspace(0, 1, _N_QUANTILES))])
+        halves, (nodes, weights) = np.diff(edges)[:, None] / 2, _RULE
+        times = edges[:-1, None] + halves * (1 + nodes)
+        return self._sum_of_risks(latent, times.ravel(), (halves * weights).ravel(), slope)
+
+    def _sum_of_risks(self, latent: LatentDistribution, times: Array, weights: Array, slope: bool) -> Array:
+        start, *heights = self.transform(np.r_[self.origin, times], latent.ancillary).T[:, :, None]
+
+        def total(function: Callable[[Array], Array]) -> Any:
+            return sum(weight * function(height) for weight, height in zip(weights, heights, strict=True))
+
+        if not self.origin:
+            return -total(latent.density) if slope else weights.sum() - total(latent.above)
+        alive = np.maximum(latent.above(start), 1e-300)
+        later = total(latent.above) / alive
+        return (
+            (later * latent.density(start) - total(latent.density)) / alive
+            if slope
+            else weights.sum() - later
+        )
 
     def describe(self, y: Array) -> str:
         return f"survival time, {count(int(np.sum(y > 0)), 'event')}, {int(np.sum(y < 0)):,} censored"

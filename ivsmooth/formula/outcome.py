@@ -70,8 +70,13 @@ class SurvivalTimes:
                 )
 
     def entry(self, frame: pd.DataFrame) -> Array | None:
-        """Return the times of entry, if the formula gives any."""
-        return self._factors[2].numbers(frame) if len(self._factors) > 2 else None
+        """Return the times of entry, if the formula gives any. Off the equation's rows they may be missing."""
+        if len(self._factors) < 3:
+            return None
+        factor, entry = self._factors[2], np.full(len(frame), np.nan)
+        if (given := frame[list(factor.expression.columns)].notna().all(axis=1).to_numpy()).any():
+            entry[given] = factor.numbers(frame[given])
+        return entry
 
     def numbers(self, frame: pd.DataFrame) -> Array:
         """Return the (3, rows) times, events and entries."""
@@ -96,7 +101,7 @@ class Outcome:
     def __init__(self, spec: ResponseSpec, frame: pd.DataFrame) -> None:
         self.spec = spec
         self._where = f"The response {spec.name!r}"
-        self._failures, self._times = None, SurvivalTimes(spec, frame) if spec.kind == "survival" else None
+        self._failures, self._times = None, None if spec.event is None else SurvivalTimes(spec, frame)
         self._parts = self._times if spec.upper is None else IntervalEnds(spec)
         if self._parts is not None:
             rows = partial(describe_rows, index=frame.index)

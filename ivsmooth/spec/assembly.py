@@ -13,6 +13,7 @@ from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
+from ivsmooth.spec.delayed_entry import entry_times
 from ivsmooth.spec.mixture import mixture_likelihood
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder, working_offset
@@ -90,10 +91,9 @@ def assemble(
         if not is_rowwise(equations):
             values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
 
-    observations, recursion = (
-        Observations(values, codes, weights),
-        RecursiveOrder([p.rows for p in predictors], uncorrelated),
-    )
+    entry = entry_times(equations, data)
+    observations = Observations(values, codes, weights, None if entry is None else entry[order])
+    recursion = RecursiveOrder([p.rows for p in predictors], uncorrelated)
     likelihood: Likelihood
     if is_rowwise(equations):
         likelihood = rowwise_likelihood(

@@ -10,10 +10,12 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
 from ivsmooth.exceptions import FormulaError, IVSmoothError
 from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.delayed_entry import SurvivalPaths
 from ivsmooth.spec.error_equations import error_equations_of, place_of, vine_of
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder
 from ivsmooth.spec.priors import PriorLookup
+from ivsmooth.system.delayed_entry import DelayedEntryLikelihood
 from ivsmooth.system.errors import DirichletProcess, ErrorDistribution, StudentT
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.predictor import Predictor
@@ -80,14 +82,19 @@ def rowwise_likelihood(
         described += "and that on its own is Rayleigh(1)"
     lookup.described["error covariance"] = described
     layout, responses = ErrorLayout(chain, tuple(places), zeros, sds), [each.response for each in equations]
-    return RowwiseLikelihood([*predictors, *added], responses, observations, layout, errors)
+    predictors = [*predictors, *added]
+    if observations.entry is None:
+        return RowwiseLikelihood(predictors, responses, observations, layout, errors)
+    paths = SurvivalPaths(equations, data.take(order).reset_index(drop=True), predictors).arguments()
+    return DelayedEntryLikelihood(predictors, responses, observations, layout, errors, **paths)
 
 
 def _feature(equations: Sequence[Equation]) -> str:
     """Name what makes the system need this likelihood."""
     if varying := error_equations_of(equations):
         return f"an equation for {varying[0].name}"
-    return f"a {next(each.response.kind for each in equations if not each.response.has_gibbs)}"
+    response = next(each.response for each in equations if not each.response.has_gibbs)
+    return "a survival time" if response.is_survival else f"a {response.kind}"
 
 
 def _check(
@@ -97,8 +104,12 @@ def _check(
     feature, counts = _feature(equations), [each.name for each in equations if each.response.has_own_noise]
     if isinstance(errors, DirichletProcess):
         raise FormulaError(
-            f"Dirichlet-process errors ('dpm') do not go with {feature}. Use one of the two, and compare the fits "
-            "by loo()."
+            f"Dirichlet-process errors ('dpm') do not go with {feature}. "
+            + (
+                "Its baseline already frees the shape of its distribution: use errors='normal' or 't'."
+                if any(each.response.is_survival for each in equations)
+                else "Use one of the two, and compare the fits by loo()."
+            )
         )
     if counts and isinstance(errors, StudentT):
         raise FormulaError(

@@ -42,18 +42,31 @@ class RowCurvature(NamedTuple):
 
 def dense_totals(system: System, rows: Array) -> Array:
     """Return the dense designs' products with (J, n) values of the rows."""
-    parts = [p.design.project(rows[j : j + 1, p.rows], p.rows)[0] for j, p in enumerate(system.predictors)]
-    return np.concatenate(parts)
+    totals = np.zeros(system.n_coefs)
+    for j, (design, at) in enumerate(system.designs):
+        totals[at] += design.project(rows[j : j + 1, design.rows], design.rows)[0]
+    return totals
 
 
 def dense_gram(system: System, weights: Array) -> Array:
     """Return the cross-product of all dense columns under symmetric (J, J, n) weights."""
     gram = np.zeros((system.n_coefs, system.n_coefs))
-    for j, (own, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
-        for k, other in enumerate(system.predictors[: j + 1]):
-            if rows := overlap(own.rows, other.rows):
-                gram[at, system.coefs_of[k]] = own.design.cross(other.design, weights[j, k, rows], rows)
+    for j, own in enumerate(weights):
+        add_gram_rows(system, j, own, gram)
     return np.tril(gram) + np.tril(gram, -1).T
+
+
+def add_gram_rows(system: System, j: int, weights: Array, gram: Array) -> None:
+    """Add one design's cross-products with itself and those before it, under (J, n) weights, to a lower triangle."""
+    own, at = system.designs[j]
+    for k, (other, other_at) in enumerate(system.designs[: j + 1]):
+        if rows := overlap(own.rows, other.rows):
+            block = own.cross(other, weights[k, rows], rows)
+            gram[at, other_at] += block
+            if (
+                k < j and other_at.start >= at.start
+            ):  # An index change shares an earlier design's coefficients.
+                gram[other_at, at] += block.T
 
 
 def made_convex(weights: Array) -> Array:

@@ -7,8 +7,7 @@ from itertools import islice
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.system.curvature import RowCurvature, dense_totals
-from ivsmooth.system.design import overlap
+from ivsmooth.system.curvature import RowCurvature, add_gram_rows, dense_totals
 from ivsmooth.system.likelihood import Evaluation, Likelihood
 from ivsmooth.system.system import System
 
@@ -118,13 +117,8 @@ class Density:
         system, differences = self.system, self._differences(x, central)
         information = np.zeros((self.size, self.size))
         with np.errstate(all="ignore"):
-            for j, (own, at) in enumerate(zip(system.predictors, system.coefs_of, strict=True)):
-                weights, _ = next(differences)
-                for k, other in enumerate(system.predictors[: j + 1]):
-                    if rows := overlap(own.rows, other.rows):
-                        information[at, system.coefs_of[k]] = own.design.cross(
-                            other.design, weights[k, rows], rows
-                        )
+            for j in range(len(system.designs)):
+                add_gram_rows(system, j, next(differences)[0], information)
             for row, difference in enumerate(differences, start=system.n_coefs):
                 information[row] = self._gradient(*difference)
         information = np.tril(information) + np.tril(information, -1).T
@@ -133,12 +127,12 @@ class Density:
     def row_weights(self, x: Array) -> Array:
         """Return the `weights` of `row_curvature` alone, which takes fewer passes over the rows."""
         with np.errstate(all="ignore"):
-            rows = [d_index for d_index, _ in islice(self._differences(x, True), len(self.system.predictors))]
+            rows = [d_index for d_index, _ in islice(self._differences(x, True), len(self.system.designs))]
             return _symmetric(_finite(rows))
 
     def row_curvature(self, x: Array, central: bool = True) -> RowCurvature:
         """Return minus the Hessian row by row, from which large terms get theirs. What is not finite counts as zero."""
-        size, n_indexes = self.system.n_coefs, len(self.system.predictors)
+        size, n_indexes = self.system.n_coefs, len(self.system.designs)
         with np.errstate(all="ignore"):
             rows, aux = map(_finite, zip(*self._differences(x, central), strict=True))
         direct = self.shift_information(x)

@@ -91,15 +91,11 @@ class LargeTerms:
         system = self._system
         between = np.zeros((self.size, len(curvature.direct)))
         for k, (j, span) in enumerate(zip(self.equations, self.spans, strict=True)):
-            for other, at, weights in zip(
-                system.predictors, system.coefs_of, curvature.weights[j], strict=True
-            ):
+            for (other, at), weights in zip(system.designs, curvature.weights[j], strict=True):
                 if overlap(self._rows[k], other.rows):
                     values = weights[other.rows] * self._multipliers[k, other.rows]
                     labels = self._levels[k, other.rows]
-                    between[span, at] = other.design.totals(labels, span.stop - span.start, values[None])[
-                        :, 0
-                    ]
+                    between[span, at] += other.totals(labels, span.stop - span.start, values[None])[:, 0]
         for column, values in enumerate(curvature.mixed, start=system.n_coefs):
             between[:, column] = self.totals(values)
         dense = curvature.dense_block(system) if dense is None else dense

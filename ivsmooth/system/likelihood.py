@@ -8,7 +8,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
 from ivsmooth.system.observations import Observations
 from ivsmooth.system.parameters import Parameters, Points
-from ivsmooth.system.predictor import Predictor, Variance
+from ivsmooth.system.predictor import IndexChange, Predictor, Variance
 
 NO_LIKELIHOOD = (
     "needs the likelihood, which is not available when more than two of a row's responses are binary, ordered "
@@ -55,6 +55,8 @@ class Likelihood(ABC):
         Empty under a link, which has no latent values.
     observations : Observations
         What the rows reveal of those responses' latent values.
+    index_changes : sequence of IndexChange
+        What it needs besides the predictors' indexes. They follow those, as more rows of the index.
     has_link : bool
         Whether it is a `LinkLikelihood`.
     has_gibbs : bool
@@ -75,6 +77,7 @@ class Likelihood(ABC):
     tractable: bool = True
     responses: Sequence[Family] = ()
     observations: Observations
+    index_changes: Sequence[IndexChange] = ()
     has_link: bool = False
     has_gibbs: bool = False
     is_mixture: bool = False

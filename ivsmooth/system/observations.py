@@ -15,7 +15,7 @@ from ivsmooth.system import intervals
 # The codes of a latent value that is observed, and of a row outside its equation's sample.
 OBSERVED, ABSENT = -1, -2
 # Working arrays for this many rows stay in the processor's cache.
-_LONGEST_RUN = 8192
+LONGEST_RUN = 8192
 
 
 class ObservationPattern(NamedTuple):
@@ -56,11 +56,14 @@ class Observations:
         `OBSERVED`, `ABSENT`, or the interval in which the latent value lies.
     weights : (rows,) or None
         What multiplies each row's log likelihood.
+    entry : (rows,) or None
+        The times to which the rows had to survive, under delayed entry.
     """
 
     values: Array
     codes: Array
     weights: Array | None = None
+    entry: Array | None = None
 
     @cached_property
     def runs(self) -> list[ObservationPattern]:
@@ -73,9 +76,9 @@ class Observations:
                 np.flatnonzero(kinds[:, first] == OBSERVED),
                 np.flatnonzero(kinds[:, first] == 0),
             )
-            for start in range(first, last, _LONGEST_RUN):
+            for start in range(first, last, LONGEST_RUN):
                 runs.append(
-                    ObservationPattern(slice(start, min(start + _LONGEST_RUN, last)), observed, unobserved)
+                    ObservationPattern(slice(start, min(start + LONGEST_RUN, last)), observed, unobserved)
                 )
         return runs
 
@@ -90,7 +93,8 @@ class Observations:
 
     def window(self, rows: slice) -> "Observations":
         """Return some of the rows, without their weights."""
-        return Observations(self.values[:, rows].copy(), self.codes[:, rows].copy())
+        entry = None if self.entry is None else self.entry[rows]
+        return Observations(self.values[:, rows].copy(), self.codes[:, rows].copy(), entry=entry)
 
     def condition(
         self, run: ObservationPattern, index: Array, cov: Array, edges: Array, values: Array | None = None

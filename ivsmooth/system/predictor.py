@@ -144,6 +144,25 @@ class CoefficientMap:
 
 
 @dataclass(frozen=True)
+class IndexChange:
+    """How an equation's index would change under other values of its regressors, on all the system's rows.
+
+    Attributes
+    ----------
+    equation : int
+    design, offset
+        The change is ``design @ coefs + offset``, in that equation's working coefficients.
+    reported : sparse (rows, size)
+        The same for its reported coefficients.
+    """
+
+    equation: int
+    design: Design
+    offset: Array
+    reported: sparse.csr_array
+
+
+@dataclass(frozen=True)
 class Predictor:
     """An equation's index, ``design @ coefs`` plus its large terms, on the working scale.
 

@@ -5,7 +5,7 @@ optimisers move on the observed-data likelihood.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.families.base import Family
+from ivsmooth.families.base import Family, Measurement
 from ivsmooth.kernels.normal import FAR
 from ivsmooth.system.errors import ErrorDistribution
 from ivsmooth.system.latent_likelihood import MAX_STARTS, LatentLikelihood
@@ -54,7 +54,7 @@ class ErrorLayout:
     sds: Array
 
 
-class _Measurement(NamedTuple):
+class _Measured(NamedTuple):
     """What a response reveals on some rows: (2, rows) working bounds, and the log Jacobian if they are equal."""
 
     bounds: Array
@@ -69,7 +69,8 @@ class _RowGroup(NamedTuple):
     observed, noisy, bounded : list of int
         The equations whose latent values are observed, measured with noise, and known to lie in intervals.
     y : (J, rows)
-    measured : equation to _Measurement
+    measurements : equation to Measurement
+    measured : equation to _Measured
         For the families that have no parameters to change it.
     """
 
@@ -78,12 +79,43 @@ class _RowGroup(NamedTuple):
     noisy: list[int]
     bounded: list[int]
     y: Array
-    measured: dict[int, _Measurement]
+    measurements: dict[int, Measurement]
+    measured: dict[int, _Measured]
 
     @property
     def equations(self) -> list[int]:
         """All the equations, in the order of `ObservedErrors`."""
         return [*self.observed, *self.noisy, *self.bounded]
+
+
+class WorkingPoint(NamedTuple):
+    """The parameters as the rows' likelihood takes them.
+
+    Attributes
+    ----------
+    index : (J, n)
+    constants : (J, J)
+        The C-vine's coordinates that have no equation.
+    ancillary : equation to (1, names)
+    df : float
+    by_loadings : set of int
+        The errors whose coordinates are their loadings.
+    """
+
+    index: Array
+    constants: Array
+    ancillary: Mapping[int, Array]
+    df: float
+    by_loadings: set[int]
+
+
+class CovarianceRoot(NamedTuple):
+    """The (m, m, rows or 1) root of some errors' covariance, with the coordinates and entries that it is made of."""
+
+    order: list[int]
+    coordinates: dict[int, list[Any]]
+    entries: dict[Place, Any]
+    matrix: Array
 
 
 class RowwiseLikelihood(LatentLikelihood):
@@ -130,27 +162,29 @@ class RowwiseLikelihood(LatentLikelihood):
         for run in observations.runs:
             noisy = [j for j in run.unobserved.tolist() if self.responses[j].has_own_noise]
             bounded = [j for j in run.unobserved.tolist() if j not in noisy]
-            group = _RowGroup(
-                run.rows, run.observed.tolist(), noisy, bounded, observations.values[:, run.rows], {}
-            )
-            fixed = {j: np.empty((1, 0)) for j in [*group.observed, *bounded] if j not in self.ancillary_at}
+            observed, y = run.observed.tolist(), observations.values[:, run.rows]
+            entry = None if observations.entry is None else observations.entry[run.rows]
+            measurements = {j: self.responses[j].measurement(y[j], entry) for j in [*observed, *bounded]}
+            group = _RowGroup(run.rows, observed, noisy, bounded, y, measurements, {})
+            fixed = {j: np.empty((1, 0)) for j in measurements if j not in self.ancillary_at}
             groups.append(group._replace(measured=self._measure(group, fixed)))
         return groups
 
-    def _measure(self, group: _RowGroup, ancillary: Mapping[int, Array]) -> dict[int, _Measurement]:
+    def _measure(self, group: _RowGroup, ancillary: Mapping[int, Array]) -> dict[int, _Measured]:
         """Add to what a group has `measured` the responses whose (1, names) ancillary parameters are given."""
         measured = dict(group.measured)
         for j in ancillary.keys() & group.equations:
-            response, y = self.responses[j], group.y[j]
-            bounds = (response.bounds(y, ancillary[j])[:, 0] - self.locations[j]) / self.units[j]
+            measurement = group.measurements[j]
+            bounds = (measurement.bounds(ancillary[j])[:, 0] - self.locations[j]) / self.units[j]
             log_jacobian: Array | float = 0.0
             if j in group.observed:
-                log_jacobian = response.log_jacobian(y, ancillary[j])[0] - math.log(self.units[j])
-            measured[j] = _Measurement(np.clip(bounds, -FAR, FAR, out=bounds), log_jacobian)
+                log_jacobian = measurement.log_jacobian(ancillary[j])[0] - math.log(self.units[j])
+            measured[j] = _Measured(np.clip(bounds, -FAR, FAR, out=bounds), log_jacobian)
         return measured
 
-    def _ancillary(self, aux: Array) -> dict[int, Array]:
-        return {j: self.responses[j].ancillary.at(aux[at]) for j, at in self.ancillary_at.items()}
+    def _point(self, index: Array, aux: Array, df: float) -> WorkingPoint:
+        ancillary = {j: self.responses[j].ancillary.at(aux[at]) for j, at in self.ancillary_at.items()}
+        return WorkingPoint(index, self._constants(aux), ancillary, df, self._by_loadings)
 
     def _constants(self, aux: Array) -> Array:
         """Return the (..., J, J) working coordinates that (..., n_aux) parameters hold, and zero at the others."""
@@ -164,19 +198,10 @@ class RowwiseLikelihood(LatentLikelihood):
         at, (j, k) = self._predictor_at[place], place
         return self.locations[at] + self.units[at] * index - (math.log(self.units[j]) if j == k else 0.0)
 
-    def _row_likelihood(
-        self,
-        group: _RowGroup,
-        index: Array,
-        entries: Mapping[Place, Any],
-        ancillary: Mapping[int, Array],
-        df: float,
-    ) -> tuple[RowLikelihood, Array]:
+    def _row_likelihood(self, group: _RowGroup, point: WorkingPoint) -> tuple[RowLikelihood, CovarianceRoot]:
         """Return a group's likelihood, Jacobians included, and the root of its `equations`' covariance."""
-        order, measured, index = group.equations, self._measure(group, ancillary), index[:, group.rows]
-        root = np.zeros((len(order), len(order), max(map(np.size, entries.values()))))
-        for (j, k), entry in entries.items():
-            root[order.index(j), order.index(k)] = entry
+        measured, index = self._measure(group, point.ancillary), point.index[:, group.rows]
+        root = self._root(group.equations, group.rows, point)
         errors, ends = (
             np.empty((len(group.observed), index.shape[1])),
             np.empty((2, len(group.bounded), index.shape[1])),
@@ -188,22 +213,45 @@ class RowwiseLikelihood(LatentLikelihood):
         noisy = next(
             ((self.responses[j], group.y[j], self.locations[j] + index[j]) for j in group.noisy), None
         )
-        rows = RowLikelihood(ObservedErrors(errors, noisy, ends), np.einsum("akn,bkn->abn", root, root), df)
+        cov = np.einsum("akn,bkn->abn", root.matrix, root.matrix)
+        rows = RowLikelihood(ObservedErrors(errors, noisy, ends), cov, point.df)
         for j in group.observed:
             rows.values += measured[j].log_jacobian
         return rows, root
 
-    def _coordinates(self, group: _RowGroup, index: Array, constants: Array) -> dict[int, list[Any]]:
-        """Return the coordinates of each error on a group's rows."""
-        return {
+    def _root(self, order: list[int], rows: slice, point: WorkingPoint) -> CovarianceRoot:
+        """Return the root on some rows for some errors, which must include each one's parents."""
+        coordinates = {
             j: [
-                self._coordinate(place, index[self._predictor_at[place], group.rows])
+                self._coordinate(place, point.index[self._predictor_at[place], rows])
                 if place in self._predictor_at
-                else constants[place]
+                else point.constants[place]
                 for place in self.layout.chain.places(j)
             ]
-            for j in group.equations
+            for j in order
         }
+        entries = self._entries(coordinates, point.by_loadings)
+        matrix = np.zeros((len(order), len(order), max(map(np.size, entries.values()))))
+        for (j, k), entry in entries.items():
+            matrix[order.index(j), order.index(k)] = entry
+        return CovarianceRoot(order, coordinates, entries, matrix)
+
+    def _carry_root(self, root: CovarianceRoot, d_root: Array, rows: slice, total: Evaluation) -> None:
+        """Add derivatives in a root to those in its coordinates' indexes and constants."""
+        order, entries = root.order, root.entries
+        d_root = d_root if root.matrix.shape[2] > 1 else d_root.sum(axis=2, keepdims=True)
+        for j, own in root.coordinates.items():
+            places = self.layout.chain.places(j)
+            d_row = [d_root[order.index(j), order.index(k)] for _, k in places]
+            if j in self._by_loadings:
+                d_own = [*d_row[:-1], d_row[-1] * np.exp(2 * own[-1]) / entries[j, j]]
+            else:
+                d_own = root_row_slopes(own, [entries[place] for place in places], d_row)
+            for place, slope in zip(places, d_own, strict=True):
+                if (at := self._predictor_at.get(place)) is not None:
+                    total.d_index[at, rows] += self.units[at] * slope
+                elif place in self._aux_at:
+                    total.d_aux[self._aux_at[place]] += slope.sum()
 
     def _entries(self, coordinates: Mapping[int, list[Any]], by_loadings: set[int]) -> dict[Place, Any]:
         """Return the root's entries. For the errors in `by_loadings`, the coordinates are the loadings."""
@@ -217,30 +265,15 @@ class RowwiseLikelihood(LatentLikelihood):
             entries |= dict(zip(self.layout.chain.places(j), row, strict=True))
         return entries
 
-    def _unweighted(
-        self,
-        groups: list[_RowGroup],
-        index: Array,
-        constants: Array,
-        ancillary: Mapping[int, Array],
-        df: float,
-        by_loadings: set[int],
-    ) -> Array:
+    def _unweighted(self, groups: list[_RowGroup], point: WorkingPoint) -> Array:
         """Return the rows' log likelihoods."""
-        values = np.empty(index.shape[1])
-        for group in groups:
-            entries = self._entries(self._coordinates(group, index, constants), by_loadings)
-            values[group.rows] = self._row_likelihood(group, index, entries, ancillary, df)[0].values
-        return values
+        return np.concatenate([self._row_likelihood(group, point)[0].values for group in groups])
 
     def _weighted(self, values: Array) -> Array:
         return values if self.observations.weights is None else values * self.observations.weights
 
     def _rows_at_df(self, index: Array, aux: Array, df: float) -> Array:
-        constants, ancillary = self._constants(aux), self._ancillary(aux)
-        return self._weighted(
-            self._unweighted(self._groups, index, constants, ancillary, df, self._by_loadings)
-        )
+        return self._weighted(self._unweighted(self._groups, self._point(index, aux, df)))
 
     def row_terms(self, index: Array, aux: Array) -> Array:
         """Return each row's weighted log likelihood, with every constant."""
@@ -252,35 +285,24 @@ class RowwiseLikelihood(LatentLikelihood):
 
     def evaluate(self, index: Array, aux: Array) -> Evaluation:
         """Evaluate the likelihood and the prior, with their derivatives."""
-        weights, constants, ancillary = self.observations.weights, self._constants(aux), self._ancillary(aux)
-        values, d_index, d_aux = np.empty(index.shape[1]), np.zeros(index.shape), np.zeros(self.n_aux)
+        weights, point = self.observations.weights, self._point(index, aux, self.df(aux))
+        total = Evaluation(
+            np.empty(index.shape[1]), np.zeros(index.shape), np.zeros(self.n_aux), *self._log_prior(aux)
+        )
         for group in self._groups:
-            order, coordinates = group.equations, self._coordinates(group, index, constants)
-            entries = self._entries(coordinates, self._by_loadings)
-            rows, root = self._row_likelihood(group, index, entries, ancillary, self.df(aux))
-            values[group.rows], derivatives = rows.values, rows.derivatives()
+            rows, root = self._row_likelihood(group, point)
+            total.rows[group.rows], derivatives = rows.values, rows.derivatives()
             if weights is not None:
                 derivatives = ErrorDerivatives(*(part * weights[group.rows] for part in derivatives))
-            d_index[order, group.rows] = derivatives.d_index
-            d_cov = derivatives.d_cov if root.shape[2] > 1 else derivatives.d_cov.sum(axis=2, keepdims=True)
-            d_root = 2 * np.einsum("abn,bkn->akn", d_cov, root)
-            for j, own in coordinates.items():
-                places = self.layout.chain.places(j)
-                d_row = [d_root[order.index(j), order.index(k)] for _, k in places]
-                if j in self._by_loadings:
-                    d_own = [*d_row[:-1], d_row[-1] * np.exp(2 * own[-1]) / entries[j, j]]
-                else:
-                    d_own = root_row_slopes(own, [entries[place] for place in places], d_row)
-                for place, slope in zip(places, d_own, strict=True):
-                    if (at := self._predictor_at.get(place)) is not None:
-                        d_index[at, group.rows] = self.units[at] * slope
-                    elif place in self._aux_at:
-                        d_aux[self._aux_at[place]] += slope.sum()
-            for j in ancillary.keys() & order:
-                d_aux[self.ancillary_at[j]] += self._ancillary_score(group, j, aux, derivatives)
+            total.d_index[root.order, group.rows] = derivatives.d_index
+            d_cov = derivatives.d_cov
+            d_cov = d_cov if root.matrix.shape[2] > 1 else d_cov.sum(axis=2, keepdims=True)
+            self._carry_root(root, 2 * np.einsum("abn,bkn->akn", d_cov, root.matrix), group.rows, total)
+            for j in point.ancillary.keys() & root.order:
+                total.d_aux[self.ancillary_at[j]] += self._ancillary_score(group, j, aux, derivatives)
         if self.estimates_df:
-            d_aux[-1] = self._df_score(partial(self._rows_at_df, index, aux), aux)
-        return Evaluation(self._weighted(values), d_index, d_aux, *self._log_prior(aux))
+            total.d_aux[-1] = self._df_score(partial(self._rows_at_df, index, aux), aux)
+        return total._replace(rows=self._weighted(total.rows))
 
     def _ancillary_score(self, group: _RowGroup, j: int, aux: Array, derivatives: ErrorDerivatives) -> Array:
         """Return the derivatives of a group's weighted log likelihood in one family's coordinates."""
@@ -292,7 +314,7 @@ class RowwiseLikelihood(LatentLikelihood):
         else:
             d_bounds = derivatives.d_ends[:, group.bounded.index(j)]
         coordinates = aux[self.ancillary_at[j]]
-        return self.responses[j].ancillary_score(y, coordinates, d_bounds / self.units[j], d_log_jacobian)
+        return group.measurements[j].score(coordinates, d_bounds / self.units[j], d_log_jacobian)
 
     def _log_prior(self, aux: Array) -> tuple[float, Array]:
         """Every correlation is uniform. So a count's loadings are standard normal, and its own is Rayleigh."""
@@ -377,15 +399,22 @@ class RowwiseLikelihood(LatentLikelihood):
 
     def row_values(self, index: Array, parameters: Parameters, rows: slice) -> Array:
         """Return the rows' log likelihoods at each point."""
-        groups, units = self._row_groups(self.observations.window(rows)), self.units[: len(self.responses)]
-        index = (index - self.locations[:, None]) / self.units[:, None]
+        groups = self._row_groups(self.observations.window(rows))
+        return np.array(
+            [self._unweighted(groups, point) for point in self._reported_points(index, parameters)]
+        )
+
+    def _reported_points(self, index: Array, parameters: Parameters) -> Iterator[WorkingPoint]:
+        """Yield each point, given the (S, J, rows) index on the data's scale."""
+        units, size = self.units[: len(self.responses)], len(self.units)
+        index = np.hstack(
+            [(index[:, :size] - self.locations[:, None]) / self.units[:, None], index[:, size:]]
+        )
         constants = self.layout.chain.coordinates(parameters.cov / np.outer(units, units))
-        values = np.empty((len(index), index.shape[2]))
         for s in range(len(index)):
             ancillary = {j: parameters.cuts[j][s, None] for j in self.ancillary_at}
             df = math.inf if parameters.df is None else float(parameters.df[s])
-            values[s] = self._unweighted(groups, index[s], constants[s], ancillary, df, set())
-        return values
+            yield WorkingPoint(index[s], constants[s], ancillary, df, set())
 
     def _without_overdispersion(self, point: Parameters) -> int | None:
         """Return the count whose error has no variance of its own at a point, if there is one."""

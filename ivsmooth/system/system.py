@@ -39,6 +39,8 @@ class System:
     ----------
     coefs_of, variances_of, large_of : one slice for each equation
         Its place among all the working coefficients, the smoothing variances and the large terms.
+    designs : one (Design, slice) for each row of the index
+        With the place of the coefficients that it multiplies.
     sizes : (J,)
         The sum of the weights of each equation's rows.
     """
@@ -65,6 +67,12 @@ class System:
         self.variances_of = consecutive_slices(len(predictor.variances) for predictor in predictors)
         self.large_of = consecutive_slices(len(predictor.large) for predictor in predictors)
         self.n_coefs = self.coefs_of[-1].stop
+        self.designs = [
+            (predictor.design, at) for predictor, at in zip(predictors, self.coefs_of, strict=True)
+        ]
+        self.designs += [
+            (change.design, self.coefs_of[change.equation]) for change in likelihood.index_changes
+        ]
         self.variances = [variance for predictor in predictors for variance in predictor.variances]
         self.large = [term for predictor in predictors for term in predictor.large]
         self.prior_mean = np.concatenate([predictor.prior_mean for predictor in predictors])
@@ -75,7 +83,7 @@ class System:
 
     def field_index(self, fields: Sequence[Array]) -> Array:
         """Return the large terms' part of the (J, n) working index."""
-        index = np.zeros((len(self.predictors), self.n_rows))
+        index = np.zeros((len(self.designs), self.n_rows))
         for j, predictor in enumerate(self.predictors):
             for term, values in zip(predictor.large, fields[self.large_of[j]], strict=True):
                 index[j, predictor.rows] += term.times(values)
@@ -98,9 +106,12 @@ class System:
 
     def index(self, coefs: Array, fields: Sequence[Array] = ()) -> Array:
         """Return the (J, n) working index."""
-        index = np.zeros((len(self.predictors), self.n_rows))
-        for j in range(len(index)):
+        index = np.zeros((len(self.designs), self.n_rows))
+        for j in range(len(self.predictors)):
             self.fill_index(j, coefs, fields, index)
+        for j, change in enumerate(self.likelihood.index_changes, start=len(self.predictors)):
+            change.design.times(coefs[self.coefs_of[change.equation]], index[j])
+            index[j] += change.offset
         return index
 
     def parameters(self, points: Points) -> Parameters:
@@ -130,13 +141,15 @@ class System:
 
     def row_log_likelihood(self, parameters: Parameters) -> Iterator[tuple[Array, Array]]:
         """Yield some of the model's rows at a time, with their (S, rows) log likelihoods."""
-        step = max(_CHUNK_VALUES // (len(parameters) * len(self.predictors)), 16)
+        step = max(_CHUNK_VALUES // (len(parameters) * len(self.designs)), 16)
         step = min(step, 20_000)
         for start in range(0, self.n_rows, step):
             rows = slice(start, min(start + step, self.n_rows))
-            index = np.zeros((len(parameters), len(self.predictors), rows.stop - start))
+            index = np.zeros((len(parameters), len(self.designs), rows.stop - start))
             for j, predictor in enumerate(self.predictors):
                 if shared := overlap(rows, predictor.rows):
                     local = slice(shared.start - start, shared.stop - start)
                     index[:, j, local] = predictor.reported_index(parameters.all_coefs[j], shared)
+            for j, change in enumerate(self.likelihood.index_changes, start=len(self.predictors)):
+                index[:, j] = parameters.coefs[change.equation] @ change.reported[rows].T
             yield self.order[rows], self.likelihood.row_values(index, parameters, rows)

@@ -60,6 +60,7 @@ def _information(system: System, state: ChainState) -> Array:
         share = np.array([0.5 if response.has_levels else 1.0 for response in likelihood.responses])
         return share / np.diag(_error_covariance(system, state.aux))
     scores = likelihood.evaluate(system.index(state.coefs, state.fields), state.aux).d_index
+    scores = scores[: len(system.predictors)]
     return np.square(scores) @ (1 / weights_or_ones(system.weights, system.n_rows)) / system.sizes
 
 
