@@ -68,6 +68,12 @@ def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
         raise IVSmoothError(f"{option}={value!r} is not known. {suggestion(str(value), choices)}")
 
 
+def check_flag(option: str, value: Any) -> None:
+    """Refuse a value that is not True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise IVSmoothError(f"{option} must be True or False, not {value!r}.")
+
+
 def check_whole(option: str, value: Any, lowest: int, optional: bool = True) -> Any:
     """Return a large enough whole number as an int, or None if that is allowed."""
     if value is None and optional:
