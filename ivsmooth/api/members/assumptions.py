@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ivsmooth.analysis.checks.assumptions import findings
 from ivsmooth.analysis.hypotheses.endogeneity import endogeneity_test, selection_test
 from ivsmooth.analysis.instruments.diagnostics import InstrumentTests, instrument_tests
 from ivsmooth.analysis.sensitivity import Sensitivity, sensitivity
 from ivsmooth.api.members.base import ResultsBase
-from ivsmooth.estimators.fit import Fit
+from ivsmooth.api.members.checks import checks_of
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.checks import Checks
 from ivsmooth.report.inference import HypothesisTest
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class AssumptionMembers(ResultsBase):
@@ -33,7 +28,7 @@ class AssumptionMembers(ResultsBase):
         Returns
         -------
         Checks
-            Prints in plain words, and has ``passed``, ``to_frame()`` and ``plot()``.
+            Prints in plain words, and has ``passed``, ``suggestions``, ``to_frame()`` and ``plot()``.
 
         Examples
         --------
@@ -41,7 +36,7 @@ class AssumptionMembers(ResultsBase):
         >>> ivs.iv("lwage ~ exper + [educ ~ meduc]", wages).fit("ml").check().passed
         True
         """
-        return Checks(*findings(self.record), partial(_plot_checks, self.record))
+        return checks_of(self.model, self.record)
 
     def test_endogeneity(self, regressors: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that the outcome's error is uncorrelated with those of the endogenous regressors.
@@ -157,9 +152,3 @@ class AssumptionMembers(ResultsBase):
         """
         measure = (lambda fit: effect(type(self)(self.model, fit))) if callable(effect) else effect
         return sensitivity(self.record, instrument, direct_effects, measure, alpha, n_jobs)
-
-
-def _plot_checks(fit: Fit) -> Figure:
-    from ivsmooth.analysis.display.checks import plot_checks
-
-    return plot_checks(fit)
