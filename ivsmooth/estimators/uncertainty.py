@@ -4,6 +4,7 @@ Every array of values has the points on its first axis. So a prediction, curve o
 a function of the parameters, and serves posterior draws and the delta method alike.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ from ivsmooth._options import check_alpha
 _BAND_SIMULATIONS = 10_000
 _ROUNDING = 1e-11
 
+Bounds = tuple[float, float]
+UNBOUNDED: Bounds = (-np.inf, np.inf)
+POSITIVE: Bounds = (0.0, np.inf)
+
 
 def critical_value(alpha: float, df: int | None) -> float:
     """Return the two-sided critical value of the t distribution, or without `df` of the normal one."""
@@ -31,10 +36,53 @@ def tail_below(scores: Array, df: int | None) -> Array:
     return special.ndtr(scores) if df is None else special.stdtr(df, scores)
 
 
+def to_link(values: Array, bounds: Bounds) -> Array:
+    """Return the log of values with a lower bound, the log odds of those with two bounds, or else the values."""
+    lowest, highest = bounds
+    if np.isinf(lowest):
+        return values
+    if np.isinf(highest):
+        return np.log(np.maximum(values - lowest, 1e-300))
+    return special.logit(np.clip((values - lowest) / (highest - lowest), 1e-300, 1 - 1e-16))
+
+
+def from_link(values: Array, bounds: Bounds) -> Array:
+    """Invert `to_link`."""
+    lowest, highest = bounds
+    if np.isinf(lowest):
+        return values
+    with np.errstate(over="ignore"):
+        return lowest + (np.exp(values) if np.isinf(highest) else (highest - lowest) * special.expit(values))
+
+
+def link_slope(values: Array, bounds: Bounds) -> Array:
+    """Return the derivative of `to_link`."""
+    if np.isinf(bounds[0]):
+        return np.ones_like(values)
+    return 1 / np.maximum(values - bounds[0], 1e-150) + 1 / np.maximum(bounds[1] - values, 1e-150)
+
+
 class Uncertainty(ABC):
     """Turns values at S points into estimates, standard errors, intervals and bands."""
 
     df: int | None = None
+
+    @property
+    def plain(self) -> "Uncertainty":
+        """The same reading of the points, for values with no bounds."""
+        return self
+
+    def apart(self) -> "Uncertainty":
+        """Return a copy. Estimates are compared only if one object reads both, since only then do they share points."""
+        return copy.copy(self)
+
+    def within(self, bounds: Bounds) -> "Uncertainty":
+        """Return the same reading of the points, for values that lie between bounds."""
+        return self.plain if np.isinf(bounds[0]) else Bounded(self.plain, bounds)
+
+    def of_ratios(self) -> "Bounded":
+        """Return the same reading of the points, for ratios."""
+        return Bounded(self.plain, POSITIVE, is_ratio=True)
 
     @abstractmethod
     def centre(self, values: Array) -> Array:
@@ -61,7 +109,14 @@ class Uncertainty(ABC):
         """Return values whose errors also have an independent normal part. It is right for one value at a time."""
 
     @abstractmethod
-    def _curves(self, values: Array) -> Array:
+    def with_joint_noise(self, values: Array, root: Array, seed: int) -> Array:
+        """Return (S, m) values whose errors also have an independent normal part, of covariance ``root.T @ root``.
+
+        Two parts that are added in turn need different seeds.
+        """
+
+    @abstractmethod
+    def curves(self, values: Array) -> Array:
         """Return whole curves from the distribution of the values."""
 
     def sd(self, values: Array) -> Array:
@@ -97,7 +152,7 @@ class Uncertainty(ABC):
         above = np.where(upper - centre > _ROUNDING * sd, upper - centre, sd)[free]
         columns, needed = np.flatnonzero(free), np.zeros(1)
         for part in chunks(len(columns), _BAND_SIMULATIONS):
-            gaps = self._curves(values[:, columns[part]]) - centre[columns[part]]
+            gaps = self.curves(values[:, columns[part]]) - centre[columns[part]]
             needed = np.maximum(needed, np.maximum(gaps / above[part], -gaps / below[part]).max(axis=1))
         # The last factor keeps the curve that sets the scale inside the band, whatever the rounding.
         scale = np.quantile(needed, 1 - alpha, method="inverted_cdf") * (1 + 1e-12)
@@ -137,8 +192,23 @@ class Posterior(Uncertainty):
         ranks = np.random.default_rng(0).permutation(len(values))
         return values + np.multiply.outer(special.ndtri((ranks + 0.5) / len(values)), sd)
 
-    def _curves(self, values: Array) -> Array:
+    def with_joint_noise(self, values: Array, root: Array, seed: int) -> Array:
+        """Add fixed normal scores. If the draws are many enough, these are exactly uncorrelated with the values."""
+        size, width = len(values), 1 + values.shape[1] + len(root)
+        scores = np.random.default_rng(seed).standard_normal((size, len(root)))
+        if size >= 2 * width:
+            basis = np.linalg.qr(np.column_stack([np.ones(size), values, scores]))[0]
+            scores = basis[:, width - len(root) :] * np.sqrt(size - 1)
+        return values + scores @ root
+
+    def curves(self, values: Array) -> Array:
+        """Return the draws."""
         return values
+
+
+@dataclass(frozen=True)
+class NormalDraws(Posterior):
+    """The points are draws from an estimator's normal approximation, which may stray where no true value lies."""
 
 
 @dataclass(frozen=True)
@@ -207,6 +277,11 @@ class DeltaMethod(Uncertainty):
             values, [1, half + 1], [values[0] + self.step * sd, values[0] - self.step * sd], axis=0
         )
 
+    def with_joint_noise(self, values: Array, root: Array, seed: int) -> Array:
+        """Add a pair of neighbours for each row of the root."""
+        moves, places = self.step * np.vstack([root, -root]), np.repeat([1, len(values) // 2 + 1], len(root))
+        return np.insert(values, places, values[0] + moves, axis=0)
+
     def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
         """Return the Wald intervals."""
         check_alpha(alpha)
@@ -222,7 +297,8 @@ class DeltaMethod(Uncertainty):
         """Return None."""
         return None
 
-    def _curves(self, values: Array) -> Array:
+    def curves(self, values: Array) -> Array:
+        """Simulate from the normal or t distribution."""
         root = self.root(values)
         if self.n_subtracted:
             root = root * self.sd(values) / np.linalg.norm(root, axis=0)
@@ -232,6 +308,89 @@ class DeltaMethod(Uncertainty):
         if self.df is not None:
             scores /= np.sqrt(rng.chisquare(self.df, (_BAND_SIMULATIONS, 1)) / self.df)
         return values[0] + scores @ root
+
+
+@dataclass(frozen=True)
+class Bounded(Uncertainty):
+    """Reads values that lie between bounds, whose Wald intervals and bands are made on the scale of `to_link`.
+
+    A ratio is tested against one. Draws from a normal approximation estimate it by their geometric mean, which is the
+    ratio at the estimates, however wide they are.
+    """
+
+    unbounded: Uncertainty
+    bounds: Bounds
+    is_ratio: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", self.unbounded.df)
+
+    @property
+    def plain(self) -> Uncertainty:
+        """The reading of the points that this one bounds."""
+        return self.unbounded
+
+    def centre(self, values: Array) -> Array:
+        """Return the point estimates."""
+        if self._is_geometric:
+            return np.exp(self.plain.centre(np.log(values)))
+        return self.plain.centre(values)
+
+    def root(self, values: Array) -> Array:
+        """Return a root of the covariance."""
+        return self.plain.root(self._linearised(values))
+
+    def sd(self, values: Array) -> Array:
+        """Return the standard deviations."""
+        return self.plain.sd(self._linearised(values))
+
+    def cov(self, values: Array) -> Array:
+        """Return the covariance of (S, m) values."""
+        return self.plain.cov(self._linearised(values))
+
+    def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the quantiles of draws, or else Wald intervals for the link."""
+        if isinstance(self.plain, Posterior):
+            return self.plain.interval(values, alpha)
+        return self._from_link(values, self.plain.interval(to_link(values, self.bounds), alpha))
+
+    def band(self, values: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the link's band, widened to hold the pointwise intervals."""
+        lower, upper = self._from_link(values, self.plain.band(to_link(values, self.bounds), alpha))
+        below, above = self.interval(values, alpha)
+        return np.minimum(lower, below), np.maximum(upper, above)
+
+    def tail(self, values: Array) -> Array:
+        """Return the two-sided tail probabilities."""
+        return self.plain.tail(np.log(values) if self.is_ratio else values)
+
+    def draws(self, values: Array) -> Array | None:
+        """Return the values if they are draws."""
+        return self.plain.draws(values)
+
+    def with_noise(self, values: Array, sd: Array) -> Array:
+        """See `Uncertainty.with_noise`."""
+        return self.plain.with_noise(values, sd)
+
+    def with_joint_noise(self, values: Array, root: Array, seed: int) -> Array:
+        """See `Uncertainty.with_joint_noise`."""
+        return self.plain.with_joint_noise(values, root, seed)
+
+    def curves(self, values: Array) -> Array:
+        """Return whole curves, which stay within the bounds."""
+        return from_link(self.plain.curves(to_link(values, self.bounds)), self.bounds)
+
+    @property
+    def _is_geometric(self) -> bool:
+        return self.is_ratio and isinstance(self.plain, NormalDraws)
+
+    def _linearised(self, values: Array) -> Array:
+        return self.centre(values) * np.log(values) if self._is_geometric else values
+
+    def _from_link(self, values: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The link's clipping must not leave a value at a bound outside its interval.
+        centre, (lower, upper) = self.centre(values), (from_link(end, self.bounds) for end in ends)
+        return np.minimum(lower, centre), np.maximum(upper, centre)
 
 
 def neighbour_moves(root: Array, step: float) -> Array:

@@ -1,14 +1,29 @@
 """What an analysis returns about one quantity: an estimate with its uncertainty, or a test."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods, check_alpha
-from ivsmooth.estimators.uncertainty import Posterior, Uncertainty, critical_value
+from ivsmooth.estimators.uncertainty import (
+    POSITIVE,
+    UNBOUNDED,
+    Bounded,
+    Bounds,
+    Posterior,
+    Uncertainty,
+    critical_value,
+    from_link,
+    link_slope,
+    tail_below,
+    to_link,
+)
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.report.contrasts import compare, comparison_name
 from ivsmooth.report.formatting import number, probability, wrapped
 
 P_VALUE = "p-value"
@@ -106,7 +121,15 @@ class Estimate(StrictMethods):
     caveat : str
         The failed checks of the model on which it rests, if there are any.
     is_ratio : bool
-        Whether it is a ratio of two means. Without draws, its interval is then made for its logarithm.
+        Whether it is a ratio. Without draws, its interval is then made for its logarithm.
+    bounds : pair of float
+        Those of a mean, such as 0 and 1. Without draws, its interval is made for its log or its log odds.
+    means : dict of Estimate
+        For a treatment effect, the mean outcome at each of the treatment's two levels, if the fit has them.
+    note : str
+        What the interval allows for, and how to read the number.
+    points, uncertainty
+        Its values at the fit's draws, or at an estimate and its neighbours, and what reads them. `contrast` uses them.
     """
 
     name: str
@@ -116,6 +139,11 @@ class Estimate(StrictMethods):
     df: int | None = None
     caveat: str = ""
     is_ratio: bool = False
+    bounds: Bounds = UNBOUNDED
+    means: Mapping[Any, "Estimate"] = field(default_factory=dict)
+    note: str = ""
+    points: Array | None = None
+    uncertainty: Uncertainty | None = None
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the equal-tailed interval of the draws or, without draws, the normal or t interval.
@@ -133,11 +161,50 @@ class Estimate(StrictMethods):
         if self.draws is not None:
             lower, upper = Posterior().interval(self.draws, alpha)
             return float(lower), float(upper)
-        half_width = critical_value(alpha, self.df) * self.se
-        if self.is_ratio:
-            log_half_width = half_width / self.value
-            return self.value * math.exp(-log_half_width), self.value * math.exp(log_half_width)
-        return self.value - half_width, self.value + half_width
+        bounds, value = POSITIVE if self.is_ratio else self.bounds, np.array(self.value)
+        half_width = critical_value(alpha, self.df) * self.se * link_slope(value, bounds)
+        lower, upper = from_link(to_link(value, bounds) + np.array([-half_width, half_width]), bounds)
+        return float(lower), float(upper)
+
+    @property
+    def pvalue(self) -> float:
+        """The two-sided p-value against zero, or for a ratio against one. With draws it is their tail probability."""
+        if self.draws is not None:
+            return float(Posterior().tail(self.draws - self.is_ratio))
+        gap = self.value * np.log(self.value) if self.is_ratio else self.value
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(2 * tail_below(-np.abs(gap) / np.array(self.se), self.df))
+
+    def contrast(self, other: "Estimate", scale: str = "difference") -> "Estimate":
+        """Compare this with another estimate from the same fit, allowing for their correlation.
+
+        Parameters
+        ----------
+        other : Estimate
+        scale : {"difference", "ratio", "odds"}
+            This less the other, this over the other, or the ratio of their odds.
+
+        Returns
+        -------
+        Estimate
+        """
+        if not isinstance(other, Estimate):
+            raise IVSmoothError(f"contrast() needs another Estimate from the same fit, not {other!r}.")
+        if (
+            self.uncertainty is None
+            or other.uncertainty is None
+            or self.points is None
+            or other.points is None
+            or self.uncertainty.plain is not other.uncertainty.plain
+            or len(self.points) != len(other.points)
+        ):
+            raise IVSmoothError(
+                "The correlation of these two estimates is not known: they come from different fits, or one has an "
+                "error beyond that of the fit's parameters. To compare subgroups, compute them in one call with by=."
+            )
+        values, uncertainty = compare(self.uncertainty, self.points, other.points, scale)
+        name = comparison_name(f"({self.name})", f"({other.name})", scale)
+        return estimate_of(uncertainty, values, name, caveat=self.caveat or other.caveat)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -146,15 +213,21 @@ class Estimate(StrictMethods):
         value, se, lower, upper = (number(x, se=self.se) for x in (self.value, self.se, *self.conf_int()))
         se_name = "s.e." if self.draws is None else "s.d."
         line = f"{self.name}: {value} ({se_name} {se}), 95% interval [{lower}, {upper}]"
-        return "\n".join([line, *wrapped(self.caveat)])
+        means = (f"  {each!r}" for each in self.means.values())
+        return "\n".join([line, *means, *wrapped(self.note), *wrapped(self.caveat)])
 
 
-def estimate_of(uncertainty: Uncertainty, values: Array, name: str) -> Estimate:
-    """Summarise a quantity's (S,) values at a fit's points."""
+def estimate_of(uncertainty: Uncertainty, values: Array, name: str, **others: Any) -> Estimate:
+    """Summarise a quantity's (S,) values at a fit's points. `others` are further fields."""
+    if isinstance(uncertainty, Bounded):
+        others |= {"bounds": uncertainty.bounds, "is_ratio": uncertainty.is_ratio}
     return Estimate(
         name,
         float(uncertainty.centre(values)),
         float(uncertainty.sd(values)),
         uncertainty.draws(values),
         uncertainty.df,
+        points=np.array(values),
+        uncertainty=uncertainty,
+        **others,
     )

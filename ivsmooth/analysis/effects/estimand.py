@@ -1,6 +1,6 @@
 """Which effect is meant: a treatment at two levels, a population and, for compliers, an instrument."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, cast
@@ -12,7 +12,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import change_in, listing, not_found
 from ivsmooth.analysis.effects.changes import check_not_absorbed
 from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, observed_values
-from ivsmooth.analysis.effects.subsets import names_in
+from ivsmooth.analysis.effects.subsets import keyword_of, names_in
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
 from ivsmooth.analysis.predict.row_errors import error_equations_for
 from ivsmooth.estimators.fit import Fit
@@ -80,7 +80,7 @@ def find_contrast(
 
     `needs_levels` names the request, if a continuous treatment does not define it.
     """
-    name = _choose_treatment(spec, treatment)
+    name = choose_treatment(spec, treatment)
     k, outcome = spec.endogenous.get(name), spec.equations[0]
     own = None if k is None else spec.equations[k]
     if own is not None and spec.kind == "switching":
@@ -88,7 +88,7 @@ def find_contrast(
         first, second = (Arm(labels[code], code, code, {}) for code in _codes(name, labels, levels))
         return TreatmentContrast(name, spec.outcome_name, k, None, (first, second), ())
 
-    column = name if own is None else _column_of(own)
+    column = name if own is None else column_of_treatment(own)
     check_not_absorbed([outcome], column)
     others = tuple(sorted(set(spec.endogenous.values()) - {k}))
     for other in (spec.equations[j] for j in others):
@@ -149,7 +149,8 @@ def find_instrument(
     return label, (settings[0], settings[1])
 
 
-def _choose_treatment(spec: Spec, treatment: str | None) -> str:
+def choose_treatment(spec: Spec, treatment: str | None) -> str:
+    """Return the treatment's name: its equation's if it has one, and otherwise its column's."""
     outcome = spec.equations[0]
     if spec.kind == "switching":
         endogenous = choices = list(spec.endogenous)
@@ -174,7 +175,8 @@ def _choose_treatment(spec: Spec, treatment: str | None) -> str:
     return treatment
 
 
-def _column_of(equation: Equation) -> str:
+def column_of_treatment(equation: Equation) -> str:
+    """Return the data column that sets an endogenous treatment."""
     if len(equation.response_variables) > 1:
         raise IVSmoothError(
             f"The treatment {equation.name} is made of several columns, so it cannot be set by itself. "
@@ -258,6 +260,7 @@ class Estimand:
     instrument_settings: tuple[Setting, ...]
     subset: Any
     data: Any
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def outcome(self) -> Equation:
@@ -330,7 +333,7 @@ class Estimand:
         columns = {name for k in responses if k is not None for name in spec.equations[k].explains}
         if named := [name for name in names_in(self.subset) if name in columns]:
             raise IVSmoothError(
-                f"subset= uses the response {named[0]!r}. Rows chosen by a response differ in their "
+                f"{keyword_of(self.subset)} uses the response {named[0]!r}. Rows chosen by a response differ in their "
                 "unobservables too, which an average over their covariates would miss. Choose by covariates; "
                 "for the treated or the untreated, use kind='att' or kind='atu'."
             )
@@ -448,7 +451,7 @@ def _without_error_distribution(
         is_defined, label = True, find_instrument(written, own, instrument, values)[0]
     if not is_defined or (kind != "ate" and spec.equations[0].response.limited):
         raise IVSmoothError(
-            f"{_request_text(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
+            f"{_request_text(kind)} needs an error distribution here, which method={fit.method!r} does not fit. Use "
             "method='ml' or 'mcmc'; or kind='ate', for the effect that the outcome's equation implies."
         )
     return Estimand(fit, kind, replace(contrast, equation=None, others=()), label, (), subset, data)

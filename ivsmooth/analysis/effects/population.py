@@ -17,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.effects.subsets import subset_mask
+from ivsmooth.analysis.effects.subsets import in_group, subset_mask
 from ivsmooth.analysis.predict.matrix import LazyMatrix, Setting, central_point, with_values
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.uncertainty import UNBOUNDED, Bounds, from_link, to_link
 from ivsmooth.exceptions import DataError, IVSmoothWarning, warn
 from ivsmooth.formula.equation import Equation, complete_rows
 from ivsmooth.spec.spec import Spec
@@ -28,12 +29,20 @@ from ivsmooth.system.parameters import Parameters
 _PROBE_ROWS = 20_000
 
 
+class NoRowsError(DataError):
+    """No row is chosen."""
+
+
 @dataclass(frozen=True)
 class Population:
-    """Prepared, complete rows, each of which stands for `counts` people."""
+    """Prepared, complete rows, each of which stands for `counts` people.
+
+    Until they are merged or sampled, `places` holds their positions among the rows from which they were chosen.
+    """
 
     frame: pd.DataFrame
     counts: Array
+    places: Array | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -49,7 +58,8 @@ class Population:
             raise DataError(f"There are no rows to average over: {problem}.")
         if keep.all():
             return self
-        return Population(self.frame[keep].reset_index(drop=True), self.counts[keep])
+        places = None if self.places is None else self.places[keep]
+        return Population(self.frame[keep].reset_index(drop=True), self.counts[keep], places)
 
     def merged(self) -> Population:
         """Return each distinct row once."""
@@ -88,11 +98,12 @@ def choose_rows(
     also: Iterable[str] = (),
     setting: Setting | None = None,
     among: Array | None = None,
+    weights: Array | None = None,
 ) -> Population:
     """Return the chosen rows on which the equations' terms, and the columns `also`, have values.
 
     The columns in `setting` are given by the caller, so the rows need not have them. `among` holds the
-    positions of the only rows that may be chosen.
+    positions of the only rows that may be chosen. `weights` replace the fit's sampling weights.
     """
     setting = setting or {}
     used = frozenset().union(*(equation.variables for equation in equations))
@@ -113,9 +124,18 @@ def choose_rows(
             equation.check_levels(filled[chosen & complete & ~usable])
         complete &= usable
 
-    sizes = [each for each in (equations[0].trials, spec.rows.weights) if each is not None and data is None]
-    rows = Population(frame, reduce(np.multiply, sizes, np.ones(len(frame))))
-    rows.where(chosen, "the data have none" if subset is None else "subset= chooses none")
+    own = (
+        (equations[0].trials, spec.rows.weights if weights is None else spec.rows.counts)
+        if data is None
+        else ()
+    )
+    sizes = [each for each in (*own, weights) if each is not None]
+    rows = Population(frame, reduce(np.multiply, sizes, np.ones(len(frame))), np.arange(len(frame)))
+    if not rows.counts[chosen].any():
+        cause = "the data have none" if subset is None else "subset= chooses none"
+        cause = "none of those chosen shows this outcome" if among is not None else cause
+        cause = "all of those chosen have zero weight" if chosen.any() else cause
+        raise NoRowsError(f"There are no rows to average over{in_group(subset)}: {cause}.")
     rows = rows.where(chosen & complete, f"none has usable values of all of {sorted(needed)}")
     if lost := int(np.sum(chosen & ~complete)):
         warn(
@@ -157,11 +177,20 @@ class Averager:
         self._fit, self._rows, self._equation, self._setting = fit, rows, equation, setting
 
     def evaluate(
-        self, measure: Measure, cost: float, n_components: int = 1, points: Parameters | None = None
+        self,
+        measure: Measure,
+        cost: float,
+        n_components: int = 1,
+        points: Parameters | None = None,
+        *,
+        bounds: Bounds = UNBOUNDED,
+        tangent: Measure | None = None,
     ) -> Array:
         """Return (S, m) values at all the fit's points, or at those given.
 
         Each row and point takes `cost` work for each of the `n_components` mixture components that are held at once.
+        A sample is corrected within the values' `bounds`. If `tangent` gives the linear change in their link from the
+        central point, that part too comes from all rows.
         """
         fit, rows = self._fit, self._rows
         points = fit.parameters if points is None else points
@@ -176,7 +205,15 @@ class Averager:
         values = np.vstack([function(block) for block in blocks])
         if sample is rows:
             return values
-        return values + measure(self.sample(most))(self.centre) - function(self.centre)
+        everyone, corrected = self.sample(most), to_link(values, bounds)
+        for sign, own, level in (
+            (1, everyone, measure(everyone)(self.centre)),
+            (-1, sample, function(self.centre)),
+        ):
+            corrected = corrected + sign * to_link(level, bounds)
+            if tangent is not None:
+                corrected += sign * tangent(own)(points)
+        return from_link(corrected, bounds)
 
     def _fewest_rows(self, n_points: int) -> int:
         equations = self._fit.spec.all_equations

@@ -1,42 +1,56 @@
-"""Effects as ratios of two means: rate ratios for a count, and risk ratios for a binary outcome."""
+"""Which outcomes' means may be compared by a ratio or an odds ratio, and how a fit's points are read for that."""
 
 from typing import Any
 
 import numpy as np
 
+from ivsmooth._arrays import Array
 from ivsmooth._options import check_choice
+from ivsmooth.analysis.effects.outcome_scale import back_transformation
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.uncertainty import NormalDraws, Uncertainty
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
+from ivsmooth.report.contrasts import SCALES, check_comparable
+from ivsmooth.spec.spec import memoized
 
 
-def wants_ratio(scale: Any, fit: Fit, equation: Equation) -> bool:
-    """Read the keyword `scale`, and refuse a ratio of means that need not be positive."""
-    check_choice("scale", scale, ("difference", "ratio"))
-    if scale == "ratio" and equation.response.mean_range[0] != 0:
-        raise IVSmoothError(_why_no_ratio(fit, equation))
-    return bool(scale == "ratio")
+@memoized
+def uncertainty_of(fit: Fit) -> Uncertainty:
+    """Return what reads a fit's points: one object for each fit, by which its estimates know one another."""
+    return NormalDraws() if fit.has_draws and not fit.is_bayesian else fit.uncertainty
 
 
-def _why_no_ratio(fit: Fit, equation: Equation) -> str:
-    """Explain the refusal by the response as the user wrote it, which a linear estimator restates as continuous."""
-    written = next((each for each in fit.spec.as_written.equations if each.name == equation.name), equation)
-    name, response, y = written.name, written.response, written.y
-    if response.mean_range[0] == 0:
-        return (
-            f"scale='ratio' needs fitted means that are positive, and method={fit.method!r} fits the {response.kind} "
-            f"response {name!r} by a linear equation, whose means need not be. Use method='mcmc', or "
+def check_scale(scale: Any, equation: Equation) -> None:
+    """Read the keyword `scale`, and refuse a ratio that has no meaning for a response."""
+    check_choice("scale", scale, SCALES)
+    response, name = equation.response, equation.name
+    if scale == "difference" or response.mean_range == (0, 1):
+        return
+    if scale == "odds" and not (response.is_additive and equation.y.min() >= 0 and equation.y.max() <= 1):
+        raise IVSmoothError(
+            f"scale='odds' needs means that are probabilities, and those of {name!r} are not. Use scale='ratio' or "
+            "'difference'."
+        )
+    if response.has_levels:
+        raise IVSmoothError(
+            f"scale='ratio' needs an outcome whose zero has a meaning, and {name!r} is {response.kind} here. Use "
             "scale='difference'."
         )
-    cure = "Use scale='difference'."
-    if response.is_observed and not response.limited:
-        if len(np.unique(y)) == 2:
-            cure = f"For a risk ratio, write binary({name}) and use method='mcmc'."
-        elif (y >= 0).all() and (y == np.round(y)).all():
-            cure = f"For a rate ratio, write count({name}) and use method='mcmc'."
-        elif (y > 0).all():
-            cure = "For an effect in proportions, model its logarithm."
-    return (
-        f"scale='ratio' needs a count or a binary outcome, whose means are positive, and {name!r} is {response.kind} "
-        f"here. {cure}"
-    )
+    if np.isinf(response.mean_range[0]) and back_transformation(equation) is not None:
+        raise IVSmoothError(
+            f"A ratio of two means of {name} would change with the outcome's units. For the ratio of its own means, "
+            "add back_transform=True."
+        )
+
+
+def check_means(uncertainty: Uncertainty, means: Array, scale: str, equation: Equation) -> None:
+    """Refuse a ratio of means that are not positive; if the response takes negative values, not clearly so."""
+    check_comparable(uncertainty, means, scale)
+    if np.isinf(equation.response.mean_range[0]) and equation.y.min() < 0:
+        lower = uncertainty.interval(means, 0.05)[0].min()
+        if lower <= 0:
+            raise IVSmoothError(
+                f"scale={scale!r} needs means that are positive. {equation.name!r} takes negative values, and the "
+                f"interval of one mean reaches {lower:.3g} here. Use scale='difference'."
+            )

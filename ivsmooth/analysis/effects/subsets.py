@@ -1,7 +1,8 @@
-"""Reading ``subset=``: a mask, the name of one, or a condition on columns that are cleaned as a formula's are."""
+"""Reading ``subset=`` and ``by=``: masks, names, and conditions on columns that are cleaned as a formula's are."""
 
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,8 +22,89 @@ _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.@])([^\W\d]\w*)""")
 _ASKS_FOR_GAPS = re.compile(r"\.\s*(isna|isnull|notna|notnull|fillna)\b|\b(\w+)\s*[=!]=\s*\2\b")
 
 
+# More groups than this are taken for the values of a continuous variable.
+_MOST_GROUPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """One group of ``by=``, which stands in for ``subset=``: the rows that have its code, and the columns used."""
+
+    codes: Array
+    code: int
+    names: list[str]
+    label: Any
+
+
+def subgroups(spec: Spec, data: Any, subset: Any, by: Any) -> tuple[pd.Index | None, list[Any]]:
+    """Return the groups' labels, and the subset that chooses each. Without `by`, that is `subset` itself."""
+    if by is None:
+        return None, [subset]
+    is_several = isinstance(by, list | tuple) and 0 < len(by) < 5 and all(isinstance(x, str) for x in by)
+    columns = {}
+    for each in by if is_several else [by]:
+        name = each if isinstance(each, str) else getattr(each, "name", None) or "group"
+        columns[name] = take(clean(column_on_rows(spec, data, each, "by"), str(name)))
+    frame = pd.DataFrame(columns)
+    chosen = np.ones(len(frame), dtype=bool) if subset is None else subset_mask(spec, data, subset)
+    known = chosen & frame.notna().all(axis=1).to_numpy()
+    if not known.any():
+        cause = f"{listing(columns)} is missing on all of them" if chosen.any() else "subset= chooses none"
+        raise DataError(f"There are no rows to average over: {cause}.")
+    if lost := int(np.sum(chosen & ~known)):
+        warn(
+            f"{listing(columns)} is missing on {count(lost, 'row')}, which are in no group of by=.",
+            IVSmoothWarning,
+        )
+    grouped = frame[known].groupby(list(columns), observed=True)
+    if grouped.ngroups > _MOST_GROUPS:
+        raise DataError(
+            f"by= makes {grouped.ngroups:,} groups from {listing(columns)}, and takes at most {_MOST_GROUPS}. For a "
+            "continuous variable, pass classes of it, such as pd.qcut(data[name], 4)."
+        )
+    codes = np.full(len(frame), -1)
+    codes[known] = grouped.ngroup()
+    names = [*names_in(subset), *map(str, columns)]
+    labels = grouped.size().index
+    return labels, [Subgroup(codes, code, names, label) for code, label in enumerate(labels.tolist())]
+
+
+def keyword_of(subset: Any) -> str:
+    """Name the keyword that chose some rows."""
+    return "by= or subset=" if isinstance(subset, Subgroup) else "subset="
+
+
+def where(subset: Any) -> str:
+    """Return the end of an estimate's name that gives its condition."""
+    return f", where {subset}" if isinstance(subset, str) else ""
+
+
+def in_group(subset: Any) -> str:
+    """Name a group of ``by=`` for a message."""
+    return f" in the group {subset.label!r}" if isinstance(subset, Subgroup) else ""
+
+
+def crossed(first: pd.Index, second: pd.Index) -> pd.Index:
+    """Return every label of one index joined with every label of another."""
+    parts = first.repeat(len(second)), second[np.tile(np.arange(len(second)), len(first))]
+    return pd.MultiIndex.from_arrays(
+        [each.get_level_values(k) for each in parts for k in range(each.nlevels)]
+    )
+
+
+def column_on_rows(spec: Spec, data: Any, values: Any, keyword: str) -> pd.Series:
+    """Return a named column of `data` or of the model's own rows, or values that are given beside them."""
+    if data is None:
+        return spec.rows.column(values, keyword)
+    table = InputData(data)
+    column = table.column(values) if isinstance(values, str) else align(values, table.index, keyword)
+    return column.reset_index(drop=True)
+
+
 def names_in(subset: Any) -> list[str]:
     """Return what could be column names in a query; nothing for a mask."""
+    if isinstance(subset, Subgroup):
+        return subset.names
     if not isinstance(subset, str):
         return []
     found = (quoted or bare for quoted, bare in _TOKEN.findall(subset))
@@ -31,6 +113,8 @@ def names_in(subset: Any) -> list[str]:
 
 def subset_mask(spec: Spec, data: Any, subset: Any) -> Array:
     """Mark the chosen rows of `data` or, without it, of the model's own."""
+    if isinstance(subset, Subgroup):
+        return np.asarray(subset.codes == subset.code)
     column: Callable[[str], pd.Series]
     if data is None:
         names = [*spec.data.columns, *(spec.rows.table.names if spec.rows.table is not None else ())]
@@ -40,7 +124,7 @@ def subset_mask(spec: Spec, data: Any, subset: Any) -> Array:
         names, column = table.names, table.column
 
     if not isinstance(subset, str):
-        values = spec.rows.column(subset, "subset") if data is None else align(subset, table.index, "subset")
+        values = column_on_rows(spec, data, subset, "subset")
     elif subset in names:
         values = column(subset)
     else:

@@ -5,7 +5,6 @@ that average at one quantile of the resistance to treatment (Heckman and Vytlaci
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,13 +23,13 @@ from ivsmooth.analysis.effects.estimand import (
     enters_alone,
     find_estimand,
 )
+from ivsmooth.analysis.effects.expected import ExpectedResponse
 from ivsmooth.analysis.effects.population import CURVE_DRAWS, Measure, Population, cdf_cost
 from ivsmooth.analysis.effects.potential_outcomes import (
     ArmDistributions,
     OutcomeDistribution,
     PotentialOutcomes,
 )
-from ivsmooth.analysis.effects.ratios import wants_ratio
 from ivsmooth.analysis.predict.error_distribution import require_error_distribution
 from ivsmooth.analysis.predict.latent import Latent, pdf, quantile
 from ivsmooth.analysis.predict.matrix import LazyMatrix, difference
@@ -40,9 +39,10 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.report.curve import Curve, LevelCurve
 from ivsmooth.report.inference import Estimate, estimate_of
+from ivsmooth.spec.spec import memoized
 from ivsmooth.system.parameters import Parameters
 
-_POPULATION_SUFFIXES = {
+POPULATION_SUFFIXES = {
     "att": ", treated",
     "atu": ", untreated",
     "late": ", compliers",
@@ -56,27 +56,44 @@ _GRID_POINTS, _GRID_TAIL = 81, 0.002
 _COUNT_POINTS, _COUNT_QUANTILE, _COUNT_COST = 13, 0.98, 60
 
 
-def treatment_effect(fit: Fit, kind: str, scale: str = "difference", **asked: Any) -> Estimate:
-    """Return an average effect. `asked` holds the other arguments of `find_estimand`."""
+def treatment_effect(fit: Fit, kind: str, **asked: Any) -> Estimate:
+    """Return an average effect by itself. `asked` holds the other arguments of `find_estimand`."""
     estimand = find_estimand(fit, check_kind(kind), **asked)
-    is_ratio = wants_ratio(scale, fit, estimand.outcome)
-    name = f"{EFFECT_NAMES[estimand.kind]} of {_treatment_and_outcome(estimand)}"
-    if is_ratio:
-        name += ", as a ratio"
-    if estimand.instrument is not None:
-        name += f", by {estimand.instrument}"
-    if isinstance(estimand.subset, str):
-        name += f", where {estimand.subset}"
-    if is_ratio:
-        return replace(estimate_of(fit.uncertainty, _checked(_mean_ratio(estimand)), name), is_ratio=True)
-    return estimate_of(fit.uncertainty, _checked(_mean_effect(estimand)), name)
+    return estimate_of(fit.uncertainty, mean_effect(estimand), effect_name(estimand))
+
+
+def effect_name(estimand: Estimand, suffix: str = "") -> str:
+    """Name an average effect."""
+    name = f"{EFFECT_NAMES[estimand.kind]} of {_treatment_and_outcome(estimand)}{suffix}"
+    return name if estimand.instrument is None else f"{name}, by {estimand.instrument}"
+
+
+def mean_effect(estimand: Estimand) -> Array:
+    """Return the (S,) average effects in the estimand's population."""
+    return _checked(_mean_effect(estimand))
+
+
+@memoized
+def arm_means(estimand: Estimand) -> Array:
+    """Return the (S, 2) means of the two potential outcomes in the estimand's population."""
+    estimand.check_subset()
+    fit, arms, response = estimand.fit, estimand.contrast.arms, estimand.outcome.response
+    if estimand.treatment is None and not estimand.contrast.others:
+        surfaces = (ExpectedResponse(fit, fit.spec.equations[arm.equation]) for arm in arms)
+        return np.column_stack(
+            [each.average(estimand.rows, arm.setting) for each, arm in zip(surfaces, arms, strict=True)]
+        )
+    measure = _in_each_arm(estimand, lambda potential, *_: potential.average(response.mean)[:, None])
+    return estimand.averager.evaluate(
+        measure, _cost(estimand), estimand.n_components, bounds=response.mean_range
+    )
 
 
 def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
     """Return the differences between the potential outcomes' quantiles."""
     require_error_distribution(fit, "quantile_effects")
     grid, estimand = _unit_grid(q, "q"), find_estimand(fit, check_kind(kind), **asked)
-    name = f"quantile effect of {estimand.contrast.label}{_POPULATION_SUFFIXES.get(estimand.kind, '')}"
+    name = f"quantile effect of {estimand.contrast.label}{POPULATION_SUFFIXES.get(estimand.kind, '')}"
     return Curve(
         _checked(_quantile_differences(estimand, grid)),
         pd.Index(grid, name="quantile"),
@@ -101,7 +118,7 @@ def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
     contrast, response, whom = (
         estimand.contrast,
         estimand.outcome.response,
-        _POPULATION_SUFFIXES.get(estimand.kind, ""),
+        POPULATION_SUFFIXES.get(estimand.kind, ""),
     )
 
     def index(at: Any) -> pd.Index:
@@ -146,7 +163,6 @@ def _checked(values: Array) -> Array:
 
 
 def _mean_effect(estimand: Estimand) -> Array:
-    """Return the (S,) average effects in the estimand's population."""
     if (constant := _constant_effect(estimand)) is not None:
         return constant
     if estimand.shares_error and estimand.kind not in COMPLIER_KINDS:
@@ -156,20 +172,10 @@ def _mean_effect(estimand: Estimand) -> Array:
     is_centred = not estimand.error_variables & estimand.fit.spec.explained_by(estimand.contrast.others)
     if estimand.treatment is None and estimand.outcome.response.is_additive and is_centred:
         return _index_effect(estimand)
-
-    def measure(rows: Population) -> Callable[[Parameters], Array]:
-        outcomes = PotentialOutcomes(estimand, rows)
-        return lambda points: _mean_difference(estimand, outcomes.distributions(points))[:, None]
-
-    return estimand.averager.evaluate(measure, _cost(estimand), estimand.n_components)[:, 0]
-
-
-def _mean_ratio(estimand: Estimand) -> Array:
-    """Return the (S,) ratios of the second potential outcome's mean to the first's."""
-    estimand.check_subset()
-    mean = estimand.outcome.response.mean
-    measure = _in_each_arm(estimand, lambda potential, *_: np.log(potential.average(mean))[:, None])
-    return np.exp(np.diff(estimand.averager.evaluate(measure, _cost(estimand), estimand.n_components))[:, 0])
+    if not estimand.shares_error:
+        return np.diff(arm_means(estimand))[:, 0]
+    measure = _in_each_arm(estimand, lambda potential, *_: potential.centre()[:, None])
+    return np.diff(estimand.averager.evaluate(measure, _cost(estimand), estimand.n_components))[:, 0]
 
 
 def _mte(estimand: Estimand, resistance: Array) -> Array:

@@ -83,6 +83,36 @@ class Hypothesis:
             raise IVSmoothError(f"{self.text!r} lists several functions. Give one at a time.")
         return self._finite(self._parts[0])
 
+    @property
+    def lower_bound(self) -> float:
+        """The bound of a function such as ``exp(x)`` or ``100 * (exp(x) - 1)``; otherwise minus infinity."""
+        return self._lower_bound(self._parts[0])
+
+    def _lower_bound(self, node: ast.expr) -> float:
+        """Return c if the function is c plus an exponential."""
+        if isinstance(node, ast.Call):
+            return 0.0 if ast.unparse(node.func) == "exp" else -np.inf
+        if not isinstance(node, ast.BinOp):
+            return -np.inf
+        left, right = (
+            None if _KEY.search(ast.unparse(x)) else self._evaluate(x) for x in (node.left, node.right)
+        )
+        first, second = self._lower_bound(node.left), self._lower_bound(node.right)
+        # A positive constant is an exponential too.
+        are_exponentials = [
+            (bound == 0 if x is None else x > 0) for x, bound in ((left, first), (right, second))
+        ]
+        match node.op:
+            case ast.Mult() | ast.Div() if all(are_exponentials):
+                return 0.0
+            case ast.Pow() if are_exponentials[0]:
+                return 0.0
+            case ast.Add() | ast.Sub() | ast.Mult() | ast.Div() if right is not None and right > 0:
+                return float(_ARITHMETIC[type(node.op)](first, right))
+            case ast.Add() | ast.Mult() if left is not None and left > 0:
+                return float(_ARITHMETIC[type(node.op)](left, second))
+        return -np.inf
+
     def restrictions(self) -> list[Restriction]:
         """Return each relation; a bare function equals zero, and ``a = b = c`` is two."""
         return [restriction for part in self._parts for restriction in self._restrictions(part)]

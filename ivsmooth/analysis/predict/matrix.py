@@ -126,10 +126,14 @@ def with_values(frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:
 
 def central_point(fit: Fit) -> Parameters:
     """Return the estimate or the posterior mean, as one point. A mixture's clusters are those of one draw."""
-    points = fit.parameters
+    return combined_point(fit.parameters, fit.uncertainty.centre)
+
+
+def combined_point(points: Parameters, combine: Callable[[Array], Array]) -> Parameters:
+    """Return one point, at which each parameter is a function of its values at all points."""
 
     def middle(values: Array) -> Array:
-        return np.asarray(fit.uncertainty.centre(values))[None]
+        return np.asarray(combine(values))[None]
 
     return replace(
         points.take(slice(0, 1)),

@@ -16,7 +16,6 @@ from ivsmooth.analysis.predict.latent import Latent, MixtureLatent, quantile, tr
 from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
 from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.uncertainty import Posterior, Uncertainty
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.base import Family
 from ivsmooth.formula.equation import Equation
@@ -228,7 +227,7 @@ class Prediction(StrictMethods):
         bounds = {"mean": self._response.mean_range, "linear": (-np.inf, np.inf)}.get(self._which, (0.0, 1.0))
         for places, values in self._chunks():
             mean[places], sd[places] = uncertainty.centre(values), uncertainty.sd(values)
-            lower[places], upper[places] = interval_within(uncertainty, values, alpha, bounds)
+            lower[places], upper[places] = uncertainty.within(bounds).interval(values, alpha)
         if all(target.is_linear(self._which) for target in self._targets):
             mean[:, 0] = self.predicted_mean.to_numpy()  # Exact over all draws, not only the thinned ones.
         return [mean, sd, lower, upper]
@@ -277,24 +276,6 @@ class Prediction(StrictMethods):
         mean = latent.mean()
         typical = self._response.inverse_transform(mean[:1], latent.ancillary[:1])[0]
         return self._fit.uncertainty.sd(mean - self._response.transform(typical, latent.ancillary))
-
-
-def interval_within(
-    uncertainty: Uncertainty, values: Array, alpha: float, bounds: tuple[float, float]
-) -> tuple[Array, Array]:
-    """Return intervals for bounded values. A Wald interval is made for their log or their log odds, to stay inside."""
-    lowest, highest = bounds
-    if isinstance(uncertainty, Posterior) or np.isinf(lowest):
-        return uncertainty.interval(values, alpha)
-    if np.isinf(highest):
-        below, above = lowest + np.exp(
-            uncertainty.interval(np.log(np.maximum(values - lowest, 1e-300)), alpha)
-        )
-    else:
-        odds = special.logit(np.clip((values - lowest) / (highest - lowest), 1e-300, 1 - 1e-16))
-        below, above = lowest + (highest - lowest) * special.expit(uncertainty.interval(odds, alpha))
-    # The clipping must not leave a value at a bound outside its interval.
-    return np.minimum(below, values[0]), np.maximum(above, values[0])
 
 
 def even_uniforms(size: int) -> Array:

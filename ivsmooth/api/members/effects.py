@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from ivsmooth.analysis.checks.assumptions import with_caveat
+from ivsmooth.analysis.effects.average_effects import average_effects
 from ivsmooth.analysis.effects.marginal import marginal_effects
-from ivsmooth.analysis.effects.treatment import mte, predictive_densities, quantile_effects, treatment_effect
-from ivsmooth.api.members.base import ResultsBase
+from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
+from ivsmooth.analysis.effects.treatment import mte, predictive_densities, quantile_effects
+from ivsmooth.api.members.means import MeanMembers
 from ivsmooth.report.curve import Curve
-from ivsmooth.report.inference import Estimate
 
 
-class EffectMembers(ResultsBase):
+class EffectMembers(MeanMembers):
     """Treatment effects and marginal effects."""
 
     def treatment_effect(
@@ -29,7 +28,13 @@ class EffectMembers(ResultsBase):
         subset: Any = None,
         data: Any = None,
         scale: str = "difference",
-    ) -> Estimate:
+        by: Any = None,
+        given_selection: bool = False,
+        unselected: float | None = None,
+        back_transform: bool = False,
+        time: float | None = None,
+        restricted: bool = False,
+    ) -> Any:
         """Return the average effect of the treatment on the outcome, in some population.
 
         The effect is on the expected response: for a binary outcome, on its probability. Every term that
@@ -55,14 +60,17 @@ class EffectMembers(ResultsBase):
             ``"age < 30"``.
         data : DataFrame or dict of columns, optional
             Rows to average over, in place of the fitted ones.
-        scale : {"difference", "ratio"}
+        scale : {"difference", "ratio", "odds"}
             How the two potential outcomes' means are compared. For a count the ratio is the rate ratio, and for a
-            binary outcome the risk ratio.
+            binary outcome the risk ratio. ``"odds"`` is the ratio of the two means' odds.
+        by, given_selection, unselected, back_transform, time, restricted
+            The subgroups and the outcome that is averaged, as for `average_prediction`.
 
         Returns
         -------
-        Estimate
-            Its uncertainty is that of the parameters; the rows are taken as given.
+        Estimate or Estimates
+            The second with `by`. Its ``means`` holds the two potential outcomes' means. Its uncertainty is that of
+            the parameters; the rows are taken as given.
 
         Examples
         --------
@@ -71,10 +79,14 @@ class EffectMembers(ResultsBase):
         >>> res.treatment_effect("att", subset="black == 1").name
         'ATT of college on lwage, where black == 1'
         """
-        effect = treatment_effect(
+        effect = average_effects(
             self.record,
             kind,
             scale,
+            by,
+            OutcomeScale(back_transform, time, restricted),
+            given_selection,
+            unselected,
             treatment=treatment,
             levels=levels,
             instrument=instrument,
@@ -207,7 +219,12 @@ class EffectMembers(ResultsBase):
         data: Any = None,
         alpha: float = 0.05,
         scale: str = "difference",
-    ) -> pd.DataFrame:
+        by: Any = None,
+        unselected: float | None = None,
+        back_transform: bool = False,
+        time: float | None = None,
+        restricted: bool = False,
+    ) -> Any:
         """Return each variable's average partial effect on the expected response.
 
         A variable acts through every term that uses it, with the equation's other variables held fixed.
@@ -229,14 +246,17 @@ class EffectMembers(ResultsBase):
             The rows to average over, as for `treatment_effect`.
         alpha : float
             One minus the intervals' coverage.
-        scale : {"difference", "ratio"}
-            With ``"ratio"``, for a count or a binary response, the factor by which the mean over the rows changes. A
-            derivative is that of the mean's logarithm, exponentiated. A count's plain term has ``exp(coefficient)``.
+        scale : {"difference", "ratio", "odds"}
+            With ``"ratio"``, the factor by which the mean over the rows changes, and with ``"odds"`` that for its odds.
+            A derivative is that of their logarithm, exponentiated. A count's plain term has ``exp(coefficient)``.
+        by, unselected, back_transform, time, restricted
+            The subgroups and the outcome that is averaged, as for `average_prediction`.
 
         Returns
         -------
-        pandas.DataFrame
-            Indexed by variable, with ``mean``, ``sd``, ``lower`` and ``upper``.
+        pandas.DataFrame or Estimates
+            Indexed by variable, with ``mean``, ``sd``, ``lower`` and ``upper``. With `by`, `Estimates` whose labels
+            are the groups, each followed by the variable if there are several.
 
         Examples
         --------
@@ -245,4 +265,18 @@ class EffectMembers(ResultsBase):
         >>> res.marginal_effects("educ")["mean"].round(2).to_dict()
         {'educ': 0.15}
         """
-        return marginal_effects(self.record, variables, equation, given_selection, subset, data, alpha, scale)
+        outcome = OutcomeScale(back_transform, time, restricted)
+        effects = marginal_effects(
+            self.record,
+            variables,
+            equation,
+            given_selection,
+            subset,
+            data,
+            alpha,
+            scale,
+            by,
+            unselected,
+            outcome,
+        )
+        return effects if by is None else with_caveat(self.record, effects)

@@ -1,0 +1,106 @@
+"""Average treatment effects as they are reported: for each subgroup, on any scale, and with the two arms' means."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.effects.estimand import Estimand, check_kind, find_estimand
+from ivsmooth.analysis.effects.linear_means import observed_arm_means, uses_observed_means
+from ivsmooth.analysis.effects.means import MeanRequest, described
+from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
+from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
+from ivsmooth.analysis.effects.sampling_error import absorbed_cov, with_errors
+from ivsmooth.analysis.effects.subsets import subgroups, where
+from ivsmooth.analysis.effects.treatment import POPULATION_SUFFIXES, arm_means, effect_name, mean_effect
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import IVSmoothError, silenced
+from ivsmooth.report.contrasts import SCALE_SUFFIXES, compare
+from ivsmooth.report.estimates import estimates_of
+
+
+class ArmMeans(NamedTuple):
+    """The (S, groups, 2) means of the two potential outcomes, and whether they have errors beyond the parameters'."""
+
+    values: Array
+    has_own_errors: bool = False
+
+
+def average_effects(
+    fit: Fit,
+    kind: str,
+    scale: str,
+    by: Any,
+    outcome: OutcomeScale,
+    given_selection: Any,
+    unselected: Any,
+    **asked: Any,
+) -> Any:
+    """Return an `Estimate`, or with `by` `Estimates`. `asked` holds the other arguments of `find_estimand`."""
+    request = MeanRequest.read(outcome.applied_to(fit), asked["data"], None, given_selection, unselected)
+    labels, subsets = subgroups(fit.spec, request.data, asked["subset"], by)
+    estimands = [find_estimand(request.fit, check_kind(kind), **asked | {"subset": each}) for each in subsets]
+    first, uncertainty = estimands[0], uncertainty_of(fit)
+    check_scale(scale, first.outcome)
+
+    effects, found = _effects_and_means(request, estimands, needs_means=scale != "difference")
+    arms = {}
+    if found is not None:
+        means = found.values
+        of_means = (uncertainty.apart() if found.has_own_errors else uncertainty).within(
+            request.surfaces[0].bounds
+        )
+        for side, arm in enumerate(first.contrast.arms):
+            name = f"Mean at {described({first.contrast.name: arm.level})}{POPULATION_SUFFIXES.get(first.kind, '')}"
+            arms[arm.level] = estimates_of(of_means, means[:, :, side], name, labels)
+        if scale != "difference":
+            check_means(of_means, means, scale, first.outcome)
+            effects, uncertainty = compare(of_means, means[:, :, 1], means[:, :, 0], scale)
+    selection = request.outcome_name.removeprefix(first.outcome.response.mean_label(first.contrast.outcome))
+    name = effect_name(first, selection + SCALE_SUFFIXES[scale]) + where(asked["subset"])
+    return estimates_of(uncertainty, effects, name, labels, means=arms)
+
+
+def _effects_and_means(
+    request: MeanRequest, estimands: list[Estimand], needs_means: bool
+) -> tuple[Array, ArmMeans | None]:
+    """Return the groups' (S, groups) effects and, if the fit has them, their arms' means."""
+    if request.given_selection or request.unselected is not None:
+        means = np.stack([_means_with_selection(request, each) for each in estimands], axis=1)
+        return np.diff(means)[:, :, 0], ArmMeans(means)
+    effects = np.column_stack([mean_effect(each) for each in estimands])
+    if needs_means:
+        return effects, _means(estimands, effects)
+    try:
+        with silenced():  # The effects have given any warnings about their rows.
+            return effects, _means(estimands, effects)
+    except (
+        IVSmoothError
+    ):  # A difference can be known where its two means are not. Asking for a ratio says why.
+        return effects, None
+
+
+def _means(estimands: list[Estimand], effects: Array) -> ArmMeans:
+    first = estimands[0]
+    if uses_observed_means(first):
+        return ArmMeans(observed_arm_means(estimands, effects), True)
+    means = np.stack([arm_means(each) for each in estimands], axis=1)
+    if not np.isfinite(means).all():
+        raise IVSmoothError("The two means are not finite at some plausible values of the parameters.")
+    if (
+        first.outcome.response.is_additive
+    ):  # Its effect is exact, where the means may come from a sample of the rows.
+        means[:, :, 1] = means[:, :, 0] + effects
+    cov = absorbed_cov(first.fit, [each.regressors for each in estimands])
+    return ArmMeans(means) if cov is None else ArmMeans(with_errors(first.fit.uncertainty, means, cov), True)
+
+
+def _means_with_selection(request: MeanRequest, estimand: Estimand) -> Array:
+    """Return the (S, 2) means among the selected, or of a two-part outcome, where the treatment moves selection too."""
+    contrast = estimand.contrast
+    if contrast.column is None:
+        raise IVSmoothError(
+            "In a switching model, kind='att' and kind='atu' give the effects given selection."
+        )
+    settings = ({contrast.column: np.ravel(arm.setting[contrast.column])[0]} for arm in contrast.arms)
+    return np.column_stack([request.mean(estimand.subset, each).at_points() for each in settings])

@@ -1,0 +1,160 @@
+"""What is averaged: the outcome as it was fitted, in the units of a logged variable, or as a risk by some time.
+
+Every mean and effect averages ``equation.response.mean``. So a change of scale is a copy of the fit whose outcome has
+another family, and all of them follow it.
+"""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ivsmooth._arrays import Array, weights_or_ones
+from ivsmooth._options import check_flag
+from ivsmooth.analysis.predict.latent import Latent
+from ivsmooth.analysis.predict.matrix import LazyMatrix, central_point
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.scores import cluster_factor
+from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.spec import memoized
+
+_LOGARITHM = re.compile(r"(?:(?:np|numpy)\.)?log(?P<kind>1p|2|10)?\((?P<inside>.*)\)")
+_RATES = {"2": np.log(2), "10": np.log(10)}
+_SMEARING = "smearing factor"
+
+
+@dataclass(frozen=True)
+class BackTransformed(Family):
+    """The variable ``exp(rate * latent) - shift``, of which a continuous response is the logarithm."""
+
+    name: str
+    rate: float
+    shift: float
+    kind = "back-transformed"
+
+    @property
+    def mean_range(self) -> tuple[float, float]:  # type: ignore[override]
+        """The variable is above minus its shift."""
+        return 0.0 - self.shift, np.inf
+
+    @classmethod
+    def learn(cls, column: ResponseColumn, **options: Any) -> Family:
+        """Refuse: only `OutcomeScale` makes this family."""
+        raise NotImplementedError("No formula names this family.")
+
+    def mean(self, latent: LatentDistribution) -> Array:
+        """Return the mean under the error distribution, times any smearing factor."""
+        factor = latent.scalars.get(_SMEARING, np.ones(1))[:, None]
+        return factor * latent.exp_mean(self.rate) - self.shift
+
+    def mean_slope(self, latent: LatentDistribution) -> Array:
+        """Return its derivative in the index."""
+        return self.rate * (self.mean(latent) + self.shift)
+
+    @property
+    def mean_cost(self) -> int:
+        """One exponential."""
+        return 1
+
+    def mean_label(self, name: str) -> str:
+        """Name the variable itself."""
+        return self.name
+
+
+@dataclass(frozen=True)
+class OutcomeScale:
+    """The keywords that say on which scale the outcome is averaged."""
+
+    back_transform: Any = False
+    time: Any = None
+    restricted: Any = False
+
+    def applied_to(self, fit: Fit) -> Fit:
+        """Return the fit with the outcome that they ask for."""
+        check_flag("back_transform", self.back_transform)
+        check_flag("restricted", self.restricted)
+        if self.time is not None or self.restricted:
+            raise IVSmoothError("time= and restricted= need an outcome written as survival(time, event).")
+        return _back_transformed(fit) if self.back_transform else fit
+
+
+def with_outcome_families(fit: Fit, families: list[Family]) -> Fit:
+    """Return the fit with another family for the outcome, or for each arm's."""
+    spec = fit.spec
+    outcomes = (replace(each, response=family) for each, family in zip(spec.outcomes, families, strict=True))
+    return replace(fit, spec=replace(spec, equations=(*outcomes, *spec.equations[len(families) :])))
+
+
+def back_transformation(equation: Equation) -> BackTransformed | None:
+    """Return the family that undoes a response's logarithm, if it is written as one."""
+    found = _LOGARITHM.fullmatch(re.sub(r"(?<=\))\[.*\]$", "", equation.name))
+    if found is None or equation.response_column is not None or not _is_one_argument(found["inside"]):
+        return None
+    name, shift = found["inside"], float(found["kind"] == "1p")
+    for pattern in (r"(?P<name>\w+) \+ (?P<shift>[\d.]+)", r"(?P<shift>[\d.]+) \+ (?P<name>\w+)"):
+        if shifted := re.fullmatch(pattern, name):
+            name, shift = shifted["name"], shift + float(shifted["shift"])
+    return BackTransformed(name, _RATES.get(found["kind"], 1.0), shift)
+
+
+def _is_one_argument(text: str) -> bool:
+    """Tell ``log(a / (b + c))`` from ``log(a) - log(b)``, which also ends with a bracket."""
+    return bool((np.cumsum([(each == "(") - (each == ")") for each in text]) >= 0).all())
+
+
+@memoized
+def _back_transformed(fit: Fit) -> Fit:
+    spec, outcome = fit.spec, fit.spec.equations[0]
+    if (family := back_transformation(outcome)) is None:
+        raise IVSmoothError(
+            "back_transform=True needs an outcome written in the formula as np.log(y) or np.log1p(y), and it is "
+            f"{spec.outcome_name!r}. If that column holds logarithms, write it so, and fit again."
+        )
+    if outcome.response.limited:
+        raise IVSmoothError(
+            f"back_transform=True needs a continuous outcome, and {spec.outcome_name} is {outcome.response.kind}."
+        )
+    if fit.parameters.df is not None:
+        raise IVSmoothError(
+            f"Under t errors {family.name} has no finite mean, since their tails outgrow the logarithm. Fit with "
+            "errors='normal' or errors='dpm'."
+        )
+    # An absorbed effect's own error inflates its exponential, and deflates the residuals by about as much.
+    is_absorbed = any(term.loadings is not None for term in outcome.fixed_effects)
+    if spec.errors is None or is_absorbed:
+        fit = _with_smearing(fit, family)
+    return with_outcome_families(fit, [family] * len(spec.outcomes))
+
+
+def _with_smearing(fit: Fit, family: BackTransformed) -> Fit:
+    """Scale the mean of ``exp(error)`` to that of the residuals (Duan, 1983), whose own error joins the points.
+
+    Smearing takes the errors to be independent of the instruments and controls. The error of their mean is then
+    unrelated to that of the slopes.
+    """
+    spec, outcome, points = fit.spec, fit.spec.equations[0], replace(fit.parameters, outcome_law=None)
+    if spec.kind in ("selection", "switching"):
+        raise IVSmoothError(
+            f"In a {spec.kind} model the residuals are those of selected rows, so they do not give the mean of "
+            f"{family.name}. back_transform=True needs an error distribution here: use method='ml' or 'mcmc'."
+        )
+    design, centre = LazyMatrix.at(outcome, spec.data.iloc[outcome.rows]), central_point(fit).coefs[0]
+    weights = weights_or_ones(spec.rows.weights_of(outcome.rows), len(outcome.rows))
+    residuals, shares = family.rate * (outcome.y - design.index(centre)[0]), weights / weights.sum()
+    at_centre = special.logsumexp(residuals, b=shares)
+    tilted = shares * np.exp(residuals - at_centre)
+    logs = at_centre - family.rate * (points.coefs[0] - centre) @ design.mean(tilted)
+    logs -= np.log(Latent.at(points, 0, np.zeros((len(points), 1))).exp_mean(family.rate)[:, 0])
+
+    vcov = fit.vcov.on(outcome.rows)
+    variance = vcov.meat((tilted - shares)[:, None]).item() * cluster_factor(
+        vcov, spec.rows.size(outcome.rows), 1
+    )
+    logs = fit.uncertainty.with_noise(logs, np.sqrt(max(variance, 0.0)))
+    places = fit.uncertainty.with_noise(np.arange(len(points), dtype=float), np.zeros(())).astype(int)
+    points = points.take(places)
+    return replace(fit, parameters=replace(points, scalars=points.scalars | {_SMEARING: np.exp(logs)}))
