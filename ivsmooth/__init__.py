@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     )
     from ivsmooth.api.results import MCMCResults, MLResults, Results
     from ivsmooth.report.curve import Curve
+    from ivsmooth.report.estimates import Estimates
     from ivsmooth.report.inference import Estimate
     from ivsmooth.report.markup import Latex
 
@@ -62,6 +63,7 @@ __all__ = [
     "DataError",
     "DirichletProcess",
     "Estimate",
+    "Estimates",
     "ExtrapolationWarning",
     "FormulaError",
     "Gamma",
@@ -111,6 +113,7 @@ _LAZY = {
     "api.models": "BinaryModel IVModel SURModel SelectionModel SwitchingModel binary iv load selection sur switching",
     "api.results": "MCMCResults MLResults Results",
     "report.curve": "Curve",
+    "report.estimates": "Estimates",
     "report.inference": "Estimate",
     "report.markup": "Latex",
 }

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.effects.ratios import uncertainty_of
 from ivsmooth.analysis.hypotheses.expressions import Hypothesis, Restriction, require_finite
 from ivsmooth.analysis.instruments.clusters import check_clusters
 from ivsmooth.estimators.fit import Fit
@@ -174,9 +175,12 @@ def posterior_probability(fit: Fit, event: str | Sequence[str] | Callable[..., A
 def estimate_function(fit: Fit, function: str | Callable[..., Any]) -> Estimate:
     """Estimate a function of the parameters."""
     if callable(function):
-        return estimate_of(fit.uncertainty, _apply(fit, function), _name_of(function))
+        return estimate_of(uncertainty_of(fit), _apply(fit, function), _name_of(function))
     expression = Hypothesis(function, fit.named)
-    return estimate_of(fit.uncertainty, expression.value(), expression.text)
+    values, lowest, plain = expression.value(), expression.lower_bound, uncertainty_of(fit)
+    return estimate_of(
+        plain.of_ratios() if lowest == 0 else plain.within((lowest, np.inf)), values, expression.text
+    )
 
 
 def _stacked(restrictions: Sequence[Restriction]) -> tuple[Array, list[str]]:
