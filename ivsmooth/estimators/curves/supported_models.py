@@ -126,7 +126,7 @@ def for_control(spec: Spec) -> Spec:
     equations = (_with_finer_curves(outcome, spec), *stages)
     return replace(
         spec,
-        equations=tuple(_with_absorbed_effects(equation, spec.rows) for equation in equations),
+        equations=tuple(with_absorbed_effects(equation, spec.rows) for equation in equations),
         errors=None,
         source=spec.as_written,
     )
@@ -136,7 +136,7 @@ def for_moments(spec: Spec) -> Spec:
     """Return the model that ``"moments"`` fits: the outcome's equation of `for_control` alone, as a plain number."""
     outcome = _with_finer_curves(spec.equations[0], spec)
     outcome = replace(outcome, response=Continuous(), y=outcome.response.as_written(outcome.y))
-    equations = (_with_absorbed_effects(outcome, spec.rows),)
+    equations = (with_absorbed_effects(outcome, spec.rows),)
     return replace(spec, equations=equations, errors=None, endogenous={}, source=spec.as_written)
 
 
@@ -158,7 +158,7 @@ def _with_finer_curves(equation: Equation, spec: Spec) -> Equation:
     return replace(equation, smooths=[refined(smooth) for smooth in equation.smooths])
 
 
-def _with_absorbed_effects(equation: Equation, rows: Rows) -> Equation:
+def with_absorbed_effects(equation: Equation, rows: Rows) -> Equation:
     """Write the fixed effects as those of the response, less those of each column times its coefficient."""
     absorber = absorber_of(equation.fixed_effects, rows.weights)
     if absorber is None:

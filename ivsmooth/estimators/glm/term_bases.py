@@ -98,6 +98,12 @@ def _linear_terms(equation: Equation, sample: EstimationSample, marked: frozense
 
 
 def _smooth_term(equation: Equation, smooth: Smooth, sample: EstimationSample) -> TermBasis:
+    to_equation = np.eye(equation.size, smooth.term.size, -equation.span(smooth).start)
+    return replace(smooth_term(smooth, sample), name=equation.prefix + smooth.name, to_equation=to_equation)
+
+
+def smooth_term(smooth: Smooth, sample: EstimationSample) -> TermBasis:
+    """Return a penalised term by itself, outside any equation."""
     frame = sample.frame
     by, inputs, basis = smooth.by(frame), smooth.inputs(frame), smooth.basis(frame)
     active = slice(None) if by is None else by != 0
@@ -107,14 +113,13 @@ def _smooth_term(equation: Equation, smooth: Smooth, sample: EstimationSample) -
         root = shape.field.root()
         roots = [root - sample.mean(basis) @ root if shape.centred and by is None else root]
     return TermBasis(
-        equation.prefix + smooth.name,
+        smooth.name,
         basis,
         shape.trend,
         tuple(roots),
         np.ones(smooth.term.size) if by is not None and smooth.term.absorbs_main_effect else None,
         smooth.columns,
         float(sample.weights[active].sum() / sample.weights.sum()),
-        np.eye(equation.size, smooth.term.size, -equation.span(smooth).start),
     )
 
 
