@@ -71,10 +71,10 @@ class AdditiveBasis:
                 term.unpenalised if term.level is None else np.column_stack([term.unpenalised, term.level])
             )
             add_line(smooth.name, term.basis, trend / np.sqrt(sample.mean((term.basis @ trend) ** 2)))
-        numbers = _numbers(terms, linear) if adds_splines else []
+        numbers = numbers_among(terms, linear) if adds_splines else []
         most = np.clip(_ALL_SEGMENTS // max(len(numbers), 1), _FEWEST_SEGMENTS, _MOST_SEGMENTS)
         for at in numbers:
-            spline, root = _spline(linear[:, at], sample, min(int(sample.size**0.25) + 1, most))
+            spline, root = spline_of(linear[:, at], sample, min(int(sample.size**0.25) + 1, most))
             name = terms.columns.names[at] if len(numbers) <= _MOST_VARIANCES else ""
             curves.setdefault(name, []).append((len(blocks), root))
             blocks.append(spline)
@@ -107,7 +107,7 @@ def _standardised(columns: Array, sample: EstimationSample) -> tuple[Array, Arra
     return columns / np.where(sds > 0, sds, 1.0), identity
 
 
-def _numbers(terms: TermSet, linear: Array) -> list[int]:
+def numbers_among(terms: TermSet, linear: Array) -> list[int]:
     """Return one linear column for each number that has no smooth: the bare one, if the formula has it."""
     smoothed = [smooth.columns for smooth in terms.smooths if smooth.by_name is None]
     chosen: dict[frozenset[str], int] = {}
@@ -119,7 +119,7 @@ def _numbers(terms: TermSet, linear: Array) -> list[int]:
     return list(chosen.values())
 
 
-def _spline(x: Array, sample: EstimationSample, segments: int) -> tuple[sparse.csr_array, Array]:
+def spline_of(x: Array, sample: EstimationSample, segments: int) -> tuple[sparse.csr_array, Array]:
     """Return a cubic spline's basis, and the root of a prior on its second differences and its slope."""
     ranks = Ranks.of(x, sample.weights)
     # Knots halfway between even ones and quantiles serve a skewed number, its tails, and a jump beside a heap.
