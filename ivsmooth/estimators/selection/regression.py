@@ -81,6 +81,7 @@ class ArmRegression:
         self._scaling_term: TermBasis | None = None
         self._smooth_terms = self._resistance_terms(top)
         self.fit = self._regress([*own, *controls, *self._smooth_terms])
+        self._first_design = self.fit.design
         self.converged, self._scale_coefs = True, np.zeros(equation.size + 1)
         self.control_slope: Array | float = 1.0
         if equation.response.is_additive:
@@ -127,7 +128,7 @@ class ArmRegression:
         values = np.array([smooth, LINE]) @ resistance.FINE.basis.T
 
         def index(lower: Array | float, upper: Array | float) -> Array:
-            own, line = resistance.FINE.integral(values, lower, upper) / (upper - lower)
+            own, line = resistance.FINE.integrals([values], lower, upper)[0] / (upper - lower)
             return np.asarray(own + scaling * scales * line)
 
         self._differentiate(index)
@@ -135,7 +136,7 @@ class ArmRegression:
     def _fit_nonlinear(self, function: MeanFunction) -> None:
         """Iterate from the first fit, whose columns are the derivatives at a smooth of zero."""
         fit, weights = self.fit, self.sample.weights
-        first, own = fit.design, fit.design.term_of < len(fit.design.terms) - len(self._smooth_terms)
+        first, own = self._first_design, fit.design.term_of < len(fit.design.terms) - len(self._smooth_terms)
         known = fit.index - first.times(fit.coefs)
         for _ in range(_ITERATIONS):
             rest = known + first.times(fit.coefs * own)
@@ -182,6 +183,24 @@ class ArmRegression:
     def edf(self) -> float:
         """The effective degrees of freedom of the smooth in the resistance."""
         return self.fit.design.edf(self.fit.smoothing)[self._smooth_terms[0].name]
+
+    def interactions(self) -> Array:
+        """Return a column that would matter if the smooth changed with the regressors.
+
+        It is the resistance's mean normal score, times the part of the score's index that the regressors predict.
+        Such a change is the one that biases their coefficients.
+        """
+        design, mean = self._first_design, self.sample.mean
+        free = (design.term_of < self._n_own) & (np.arange(design.size) < design.n_unpenalised)
+        predicted = np.zeros(design.size)
+        predicted[free] = np.linalg.solve(
+            design.gram[np.ix_(free, free)], design.project(self._score_index)[free]
+        )
+        part = design.times(predicted)
+        part, line = part - mean(part), self._smooth_terms[1].basis @ LINE
+        # Without regressors it is a constant, up to rounding, and then there is nothing to test.
+        bounded = np.tanh(part / (2 * np.sqrt(mean(part**2)))) if free.sum() > 1 else np.zeros(len(part))
+        return np.asarray(bounded * (line - mean(line)) * self.control_slope)[:, None]
 
     def coefs_of(self, term: TermBasis, working: Array) -> Array:
         """Return the coefficients of one term's basis, given working coefficients."""

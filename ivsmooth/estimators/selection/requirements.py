@@ -100,7 +100,10 @@ def _why_no_selection(spec: Spec) -> str | None:
         )
     for stage in stages:
         if not excluded_variables(spec, stage):
-            return f"needs an instrument for {stage.name!r}: a variable in its equation that the outcome's does not use."
+            return (
+                f"needs an instrument for {stage.name!r}: a variable in its equation that the outcome's does "
+                "not use."
+            )
         is_straight = spec.equations[0].response.is_additive and not has_curve_in(spec.equations[0], stage)
         if not (stage.response.is_additive or (stage.response.fits_least_squares and is_straight)):
             return (

@@ -4,9 +4,10 @@ The basis is a cubic spline in the resistance's normal score, continued as a lin
 is the joint normal model. Integrals are sums over cells, within each of which the smooth is taken to be constant.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -72,16 +73,17 @@ class Cells:
         for start, end in zip(self.edges[:-1], self.edges[1:], strict=True):
             yield np.clip(upper, start, end) - np.clip(lower, start, end)
 
-    def integral(self, values: Array, lower: Array | float, upper: Array | float) -> Array:
-        """Integrate (S, count) values between resistances that broadcast to (S, rows)."""
-        totals = np.pad(np.cumsum(values * self.widths, axis=1), ((0, 0), (1, 0)))
-
-        def up_to(end: Array) -> Array:
+    def integrals(self, curves: Sequence[Array], lower: Array | float, upper: Array | float) -> list[Array]:
+        """Integrate each of some (S, count) values between resistances that broadcast to (S, rows)."""
+        results: list[Any] = [0.0] * len(curves)
+        for sign, end in ((1, np.atleast_2d(upper)), (-1, np.atleast_2d(lower))):
             cell = np.clip(np.searchsorted(self.edges, end) - 1, 0, self.count - 1)
-            before, own = (np.take_along_axis(each, cell, axis=1) for each in (totals, values))
-            return np.asarray(before + own * (end - self.edges[cell]))
-
-        return up_to(np.atleast_2d(upper)) - up_to(np.atleast_2d(lower))
+            for at, values in enumerate(curves):
+                # Within a cell the integral from zero is a line in its upper end.
+                intercepts = np.cumsum(values * self.widths, axis=1) - values * self.edges[1:]
+                own = np.take_along_axis(intercepts, cell, 1) + np.take_along_axis(values, cell, 1) * end
+                results[at] = results[at] + sign * own
+        return results
 
 
 FINE, COARSE = Cells(302), Cells(32)
@@ -90,13 +92,18 @@ FINE, COARSE = Cells(302), Cells(32)
 
 def mean_basis(lower: Array | float, upper: Array | float) -> Array:
     """Return the (rows, `SIZE`) means of the basis between two resistances."""
-    return np.asarray(FINE.integral(FINE.basis.T, lower, upper) / (upper - lower)).T
+    return np.asarray(FINE.integrals([FINE.basis.T], lower, upper)[0] / (upper - lower)).T
 
 
-def variance(first: Array, second: Array) -> Array:
+def covariance(first: Array, second: Array) -> Array:
     """Return the covariance over the population of two smooths, given their (S, `SIZE`) coefficients."""
     centred = COARSE.basis - COARSE.widths @ COARSE.basis
     return np.asarray(np.sum(first @ (centred.T * COARSE.widths @ centred) * second, axis=-1))
+
+
+def noise_variance(smooth: Array) -> Array:
+    """Return the (S, 1) variances that smooths leave to the rest of an error whose own is one."""
+    return 1 - covariance(smooth, smooth)[:, None]
 
 
 def penalty_root() -> Array:

@@ -13,8 +13,9 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, residual_distribution
+from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws
 from ivsmooth.estimators.curves.outcome import fit_outcome
+from ivsmooth.estimators.curves.stability import joint_information, score_test
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
@@ -26,6 +27,7 @@ from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.added_terms import all_terms
 from ivsmooth.estimators.selection.endogenous import ResidualControl
+from ivsmooth.estimators.selection.parameters import join_draws
 from ivsmooth.estimators.selection.regression import ArmRegression
 from ivsmooth.estimators.selection.requirements import first_stages, for_score_control
 from ivsmooth.estimators.selection.support import common_support, highest_resistance
@@ -33,10 +35,6 @@ from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import ConvergenceWarning, IdentificationError, ReliabilityWarning, SeparationWarning
 from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.spec import Spec
-from ivsmooth.system.parameters import Parameters
-
-# The smooth may have at most this share of a binary outcome's error variance, which leaves the rest a density.
-_MOST_EXPLAINED = 0.98
 
 
 def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None) -> Fit:
@@ -57,7 +55,10 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
     # The ridge that keeps a separated probit finite is no source of error: those rows' scores are zero or one.
     first = replace(Step.of(score), variance=np.diag(score.dispersion**2 * score.smoothing.prior_noise))
     middle = [Step.of(each.stage.fit, [_through_score(each.stage, first)]) for each in controls]
-    last = [_outcome_step(each, first, controls, middle) for each in outcomes]
+    tested = [each.interactions() for each in outcomes]
+    last = [
+        _outcome_step(each, first, controls, middle, own) for each, own in zip(outcomes, tested, strict=True)
+    ]
     reported = [
         step if fit is control.stage.fit else Step.of(fit)
         for fit, control, step in zip(stages, controls, middle, strict=True)
@@ -80,17 +81,19 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
         for each, step, own in zip(outcomes, last, of_priors, strict=True)
     ]
     earlier = [
-        (fit.coefs + shared @ stacked.coefficient_root(step)) @ fit.design.to_equation().T
+        (fit, fit.coefs + shared @ stacked.coefficient_root(step))
         for fit, step in zip([*stages, score], reported, strict=True)
     ]
-    parameters = _parameters(spec, outcomes, controls, working, earlier, stages)
+    parameters = join_draws(spec, [*zip(outcomes, working, strict=True)], earlier, controls, top)
 
     fits = [*(each.fit for each in outcomes), *stages, score]
     edf = {name: value for fit in fits for name, value in fit.design.edf(fit.smoothing).items()}
     shapes = (f"{each.equation.name}: edf {each.edf:.1f}" for each in outcomes)
     facts.append(("Control function", f"a smooth in the resistance, for {'; '.join(shapes)}"))
     curves = {each.stage.equation.name: each.curve(outcomes[0], working[0]) for each in controls}
-    details = SemiparametricDetails(options.seed, facts, curves)
+    stability = _test_stability(outcomes, tested, [stacked.roots[step] for step in last])
+    facts.append(("Stability", "p < 0.001" if stability[0] < 0.001 else f"p = {stability[0]:.3f}"))
+    details = SemiparametricDetails(options.seed, facts, curves, stability)
     pending += [(text, ReliabilityWarning) for text in vcov_warnings(vcov, 1.0, {})]
     pending += [
         (_not_converged(each.equation), ConvergenceWarning) for each in outcomes if not each.converged
@@ -102,7 +105,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
 
 def _fit_score(rule: Equation, sample: EstimationSample) -> tuple[GLMFit, list[PendingWarning]]:
     """Fit the propensity score. Rows that it predicts perfectly are only a warning, unless they are all the rows."""
-    perfect = f"The terms of {rule.name!r} predict it perfectly, so no rows with the same propensity score differ in it."
+    perfect = f"The terms of {rule.name!r} predict it perfectly, so every propensity score is 0 or 1."
     try:
         design = PenalisedDesign.of(all_terms(rule, sample), sample)
         fit = fit_glm(design, ProbitResponse(rule.y), rule.offset(sample.frame))
@@ -161,77 +164,42 @@ def _through_score(regression: ArmRegression, score: Step) -> Dependence:
 
 
 def _outcome_step(
-    outcome: ArmRegression, score: Step, controls: Sequence[ResidualControl], stages: Sequence[Step]
+    outcome: ArmRegression,
+    score: Step,
+    controls: Sequence[ResidualControl],
+    stages: Sequence[Step],
+    tested: Array,
 ) -> Step:
-    """Return an outcome's estimating equations. Its prior adds its noise later, in the draws."""
+    """Return an outcome's estimating equations, with the scores of some `tested` columns.
+
+    Its prior adds its noise later, in the draws.
+    """
     fit, sample, design = outcome.fit, outcome.sample, outcome.fit.design
     # A first stage's residual falls as its index rises, which the score moves too.
     slopes = [fit.curvature * outcome.control_slope * each.slope(outcome) for each in controls]
     of_score = -fit.curvature * outcome.score_slope
     for each, slope in zip(controls, slopes, strict=True):
         of_score = of_score + slope * each.stage.score_slope
-    step = Step.of(fit, [Dependence(score, of_score), *map(Dependence, stages, slopes)])
+    step = Step.of(fit, [Dependence(score, of_score), *map(Dependence, stages, slopes)], tested)
     if not sample.vcov.is_sandwich:
-        return replace(step, variance=fit.dispersion**2 * fit.smoothing.precision)
+        return replace(step, variance=fit.dispersion**2 * joint_information(fit, tested))
     root = design.transform @ covariance_root(fit.bread).T
     variances = fit.residuals**2 + fit.curvature * sample.mean(fit.residuals**2) / sample.mean(fit.curvature)
     lost = sample.leverage_meat(design.columns, root, fit.curvature, variances)
-    return replace(step, variance=design.transform.T @ lost @ design.transform)
+    return replace(step, variance=np.pad(design.transform.T @ lost @ design.transform, (0, tested.shape[1])))
 
 
-def _parameters(
-    spec: Spec,
-    outcomes: Sequence[ArmRegression],
-    controls: Sequence[ResidualControl],
-    working: Sequence[Array],
-    earlier: Sequence[Array],
-    stages: Sequence[GLMFit],
-) -> Parameters:
-    """Join the draws. An error's variance is that on its own rows, and no covariance is estimated."""
-    size, coefs, smooths, variances, distribution = len(working[0]), [], [], [], None
-    for outcome, draws in zip(outcomes, working, strict=True):
-        fit, response, sample = outcome.fit, outcome.equation.response, outcome.sample
-        own, smooth = draws @ fit.design.to_equation().T, outcome.resistance_coefs(draws)
-        if response.is_probability:
-            rest = sum((each.values(outcome, fit.coefs) for each in controls), np.zeros(len(sample)))
-            own, smooth = _on_unit_scale(own, smooth, float(sample.mean(rest**2) - sample.mean(rest) ** 2))
-            variances.append(1.0)
-        elif response.is_additive:
-            errors = fit.residuals + fit.design.times(fit.coefs * ~outcome.in_equation)
-            errors = errors - sample.mean(errors)
-            variances.append(float(sample.mean(errors**2)))
-            distribution = residual_distribution(errors, sample, size) if spec.kind == "selection" else None
-        else:
-            excess = sample.mean(fit.residuals**2 - outcome.equation.y) / sample.mean(fit.curvature**2)
-            variances.append(float(np.log1p(max(excess, 1e-6))))
-        coefs.append(own)
-        smooths.append(smooth)
-    variances += [float(fit.design.sample.mean(fit.residuals**2)) for fit in stages]
-    coefs += earlier
-    for equation, own in zip(spec.equations, coefs, strict=True):
-        own[:, equation.n_estimated : len(equation.columns)] = equation.held
-    cov = np.where(np.eye(len(coefs)), [*variances, 1.0], np.nan)
-    return Parameters(
-        tuple(coefs),
-        (np.empty((size, 0)),) * len(coefs),
-        np.tile(cov, (size, 1, 1)),
-        outcome_law=distribution,
-        resistance=tuple(smooths),
-    )
-
-
-def _on_unit_scale(coefs: Array, smooths: Array, other_variance: float) -> tuple[Array, Array]:
-    """Rescale a probit's draws so that the whole error has variance one, as in the joint model.
-
-    The change of scale is linearised. Otherwise each draw's own wiggles would add to that variance.
-    """
-    smooth = smooths[:, : resistance.SIZE]
-    centre = smooth.mean(axis=0)
-    total = 1 + other_variance + resistance.variance(centre, centre)
-    change = resistance.variance(smooth - centre, centre)[:, None] / total
-    coefs, smooths = ((each - change * each.mean(axis=0)) / np.sqrt(total) for each in (coefs, smooths))
-    explained = resistance.variance(smooths[:, : resistance.SIZE], smooths[:, : resistance.SIZE])
-    return coefs, smooths / np.sqrt(np.maximum(explained / _MOST_EXPLAINED, 1))[:, None]
+def _test_stability(
+    outcomes: Sequence[ArmRegression], tested: Sequence[Array], roots: Sequence[Array]
+) -> tuple[float, bool]:
+    """Return Bonferroni's p-value of the arms' score tests, and whether all of them pass."""
+    results = [
+        score_test(
+            each.fit, own, joint_information(each.fit, own), root / each.fit.dispersion, each.in_equation
+        )
+        for each, own, root in zip(outcomes, tested, roots, strict=True)
+    ]
+    return min(1.0, len(results) * min(pvalue for pvalue, _ in results)), all(holds for _, holds in results)
 
 
 def _not_converged(equation: Equation) -> str:

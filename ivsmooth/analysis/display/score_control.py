@@ -1,0 +1,33 @@
+"""What a summary says of a control function in the propensity score."""
+
+from ivsmooth.analysis.predict.given_score import score_range
+from ivsmooth.estimators.fit import Fit
+
+
+def score_control_notes(fit: Fit) -> list[str]:
+    """Say what the fit assumes, what it leaves unidentified, and where it departs from the model as written."""
+    spec, written = fit.spec, fit.spec.as_written
+    y, rule, response = spec.outcome_name, spec.equations[-1].name, spec.equations[0].response
+    notes = [
+        f"Assumed: {rule} follows one threshold in a propensity score, and the mean of the error of {y} changes with "
+        "the resistance in the same way on all rows. Stability: a test of that. Numbers entered as lines also have a "
+        "penalised nonlinearity, which predictions and effects include."
+    ]
+    if spec.kind == "switching":
+        notes.append(
+            "Each intercept is a mean over all resistances, so it is extrapolated beyond the common support."
+        )
+    elif score_range(fit)[1] < 1:
+        notes.append(
+            f"The intercept is left out: it is identified only where the score reaches 1. For the mean of {y} among "
+            "the selected, pass given_selection=True."
+        )
+    if response.is_probability:
+        notes.append("Coefficients and curves are those of the latent outcome, whose error has variance one.")
+    if not written.equations[-1].response.has_levels:
+        notes.append(
+            f"The equation for {rule} is a probit for whether it {written.equations[-1].response.selection_rule}."
+        )
+    pairs = zip(written.equations[:-1], spec.equations, strict=False)
+    notes += [f"{own.name} has a linear first stage." for each, own in pairs if each.response != own.response]
+    return notes

@@ -1,0 +1,100 @@
+"""From the regressions' draws to a fit's `Parameters`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.estimators.curves.fit_from_draws import residual_distribution
+from ivsmooth.estimators.glm.irls import GLMFit
+from ivsmooth.estimators.selection import resistance
+from ivsmooth.estimators.selection.endogenous import ResidualControl
+from ivsmooth.estimators.selection.regression import ArmRegression
+from ivsmooth.estimators.selection.resistance import COARSE
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.parameters import Mixture, Parameters
+
+# The smooth may have at most this share of a binary outcome's error variance, which leaves the rest a density.
+_MOST_EXPLAINED = 0.98
+# The cells are pooled at these positions, into strata that are each summed up by one normal distribution.
+_STRATA = np.array([0, 9, 12, 14, 16, 18, 20, 23])
+_LEAST_VARIANCE = 1e-6
+
+
+def join_draws(
+    spec: Spec,
+    outcomes: Sequence[tuple[ArmRegression, Array]],
+    earlier: Sequence[tuple[GLMFit, Array]],
+    controls: Sequence[ResidualControl],
+    top: float,
+) -> Parameters:
+    """Join each equation's (S, k) working coefficients. An error's variance is that on its own rows."""
+    response, size = spec.equations[0].response, len(outcomes[0][1])
+    coefs, smooths, variances, distribution = [], [], [], None
+    for outcome, working in outcomes:
+        fit, mean = outcome.fit, outcome.sample.mean
+        own, smooth = working @ fit.design.to_equation().T, outcome.resistance_coefs(working)
+        rest = sum((each.values(outcome, fit.coefs) for each in controls), np.zeros(len(outcome.sample)))
+        if response.is_additive:
+            errors = fit.residuals + fit.design.times(fit.coefs * ~outcome.in_equation)
+            variances.append(float(mean((errors - mean(errors)) ** 2)))
+            if spec.kind == "selection":
+                distribution = residual_distribution(errors - mean(errors), outcome.sample, size)
+        elif response.is_probability:
+            own, smooth = _on_unit_scale(own, smooth, float(mean((rest - mean(rest)) ** 2)))
+            variances.append(1.0)
+        else:
+            # An endogenous regressor is set from outside, so its control function is averaged over.
+            smooth[:, : resistance.SIZE] += np.log(mean(np.exp(rest)))
+            excess = mean(fit.residuals**2 - outcome.equation.y) / mean(fit.curvature**2)
+            variances.append(float(np.log1p(max(excess, _LEAST_VARIANCE))))
+        coefs.append(own)
+        smooths.append(smooth)
+    if not response.is_additive:
+        distribution = _error_distribution(smooths, variances, response.is_probability, top)
+    coefs += [working @ fit.design.to_equation().T for fit, working in earlier]
+    variances += [float(fit.design.sample.mean(fit.residuals**2)) for fit, _ in earlier[:-1]]
+    for equation, own in zip(spec.equations, coefs, strict=True):
+        own[:, equation.n_estimated : len(equation.columns)] = equation.held
+    cov = np.tile(np.where(np.eye(len(coefs)), [*variances, 1.0], np.nan), (size, 1, 1))
+    cuts = (np.empty((size, 0)),) * len(coefs)
+    return Parameters(tuple(coefs), cuts, cov, outcome_law=distribution, resistance=tuple(smooths))
+
+
+def _on_unit_scale(coefs: Array, smooths: Array, other_variance: float) -> tuple[Array, Array]:
+    """Rescale a probit's draws so that the whole error has variance one, as in the joint model.
+
+    The change of scale is linearised. Otherwise each draw's own wiggles would add to that variance.
+    """
+    smooth = smooths[:, : resistance.SIZE]
+    centre = smooth.mean(axis=0)
+    total = 1 + other_variance + resistance.covariance(centre, centre)
+    change = resistance.covariance(smooth - centre, centre)[:, None] / total
+    coefs, smooths = ((each - change * each.mean(axis=0)) / np.sqrt(total) for each in (coefs, smooths))
+    explained = 1 - resistance.noise_variance(smooths[:, : resistance.SIZE])
+    return coefs, smooths / np.sqrt(np.maximum(explained / _MOST_EXPLAINED, 1))
+
+
+def _error_distribution(
+    smooths: Sequence[Array], variances: Sequence[float], is_binary: bool, top: float
+) -> Mixture:
+    """Return the distributions of limited outcomes' errors, over the resistances up to `top`."""
+    widths = np.array([*COARSE.overlaps(0.0, top)])
+    starts = _STRATA[widths[_STRATA] > 0]
+    shares = np.add.reduceat(widths, starts)
+
+    def within_strata(values: Array) -> Array:
+        return np.asarray(np.add.reduceat(values * widths, starts, axis=1) / shares)
+
+    size = len(smooths[0])
+    means = np.empty((size, len(starts), len(smooths)))
+    covs = np.zeros((*means.shape, len(smooths)))
+    for j, (coefs, variance) in enumerate(zip(smooths, variances, strict=True)):
+        values = coefs[:, : resistance.SIZE] @ COARSE.basis.T
+        if is_binary:
+            means[:, :, j] = within_strata(values)
+            noise = resistance.noise_variance(coefs[:, : resistance.SIZE])
+            covs[:, :, j, j] = noise + within_strata(values**2) - means[:, :, j] ** 2
+        else:
+            means[:, :, j], covs[:, :, j, j] = np.log(within_strata(np.exp(values))) - variance / 2, variance
+    return Mixture(np.tile(shares / top, (size, 1)), means, covs, np.zeros(size))
