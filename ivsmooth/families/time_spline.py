@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth.families.ancillary import AncillaryParameters
@@ -19,7 +18,9 @@ from ivsmooth.families.ancillary import AncillaryParameters
 # The prior standard deviations of the mean log slope, and of its change from one knot to the next.
 _MEAN_SD, _STEP_SD = 2.0, 0.75
 # Below this, a series replaces a quotient that would lose its digits.
-_SMALL = 1e-5
+_SMALL = 1e-4
+# This stands for a growth of zero, so that one formula serves straight segments too.
+_NO_GROWTH = 1e-100
 
 
 class Located(NamedTuple):
@@ -30,6 +31,14 @@ class Located(NamedTuple):
 
     segment: Array
     offset: Array
+
+
+class Segments(NamedTuple):
+    """The (S, segments) height and slope with which each begins, and the growth of its log slope in log time."""
+
+    heights: Array
+    slopes: Array
+    growth: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,57 +96,66 @@ class TimeSpline(AncillaryParameters):
         segment = np.searchsorted(self.knots, logs, "right")
         return Located(segment, logs - self.knots[np.maximum(segment - 1, 0)])
 
-    def _segments(self, parameters: Array) -> tuple[Array, Array, Array]:
-        """Return the (S, segments) height and slope with which each segment begins, and the log slope's growth."""
+    def segments(self, parameters: Array) -> Segments:
+        """Return the pieces of h at (S, names) parameters."""
         heights, slopes, growth = np.zeros((3, len(parameters), self.size + 1))
         slopes[:, 0], slopes[:, 1:] = parameters[:, 1], parameters[:, 1:]
-        steps = np.log(slopes[:, 2:] / slopes[:, 1:-1])
-        growth[:, 1:-1] = steps / self._widths
-        heights[:, 2:] = np.cumsum(slopes[:, 1:-1] * self._widths * special.exprel(steps), axis=1)
+        growth[:, 1:-1] = np.log(slopes[:, 2:] / slopes[:, 1:-1]) / self._widths
+        growth[growth == 0] = _NO_GROWTH
+        rises = slopes[:, 1:-1] * np.expm1(growth[:, 1:-1] * self._widths) / growth[:, 1:-1]
+        heights[:, 2:] = rises.cumsum(axis=1)
         heights += parameters[:, :1] - heights[:, 1 + self.size // 2, None]
-        return heights, slopes, growth
+        return Segments(heights, slopes, growth)
 
     def height(self, at: Located, parameters: Array) -> Array:
         """Return the (S, times) values of h."""
-        height, slope, growth = (each.take(at.segment, axis=1) for each in self._segments(parameters))
-        return height + slope * at.offset * special.exprel(growth * at.offset)
+        heights, slopes, growth = self.segments(parameters)
+        values = np.expm1(growth.take(at.segment, axis=1) * at.offset)
+        return heights.take(at.segment, axis=1) + (slopes / growth).take(at.segment, axis=1) * values
 
     def log_slope(self, at: Located, parameters: Array) -> Array:
         """Return the (S, times) logs of its slope against log time."""
-        _, slopes, growth = self._segments(parameters)
+        _, slopes, growth = self.segments(parameters)
         return np.log(slopes).take(at.segment, axis=1) + growth.take(at.segment, axis=1) * at.offset
 
     def inverse(self, values: Array, parameters: Array) -> Array:
         """Return the times at which h takes (S, rows) values."""
-        heights, slopes, growth = self._segments(parameters)
+        heights, slopes, growth = self.segments(parameters)
         segment = sum(values >= height[:, None] for height in heights.T[1:])
         height, slope, rate = (np.take_along_axis(each, segment, 1) for each in (heights, slopes, growth))
-        straight = (values - height) / slope
-        offset = np.divide(np.log1p(rate * straight), rate, out=straight, where=rate != 0)
+        offset = np.log1p(rate * (values - height) / slope) / rate
         with np.errstate(over="ignore"):
             return np.exp(self.knots[np.maximum(segment - 1, 0)] + offset)
 
     def height_score(self, at: Located, coordinates: Array, weights: Array) -> Array:
         """Return the gradient in the coordinates of a weighted sum of `height`."""
-        _, slopes, growth = (each[0] for each in self._segments(self.at(coordinates)))
+        _, slopes, growth = (each[0] for each in self.segments(self.at(coordinates)))
+        totals, whole = self._totals(at, weights).cumsum(), np.zeros(self.size + 1)
         # A whole segment counts for the times beyond it, as seen from the middle knot.
-        totals, inner = np.bincount(at.segment, weights, self.size + 1), np.arange(1, self.size)
-        beyond = totals.sum() * (inner > self.size // 2) - np.cumsum(totals)[inner]
-        segment, offset = np.append(at.segment, inner), np.append(at.offset, self._widths)
-        weights, rise = np.append(weights, beyond) * offset, growth.take(segment) * offset
-        mean = special.exprel(rise)
-        d_mean = mean + np.divide(1 - mean, rise, out=-0.5 - rise / 6, where=abs(rise) > _SMALL)
-        return self._to_knots(segment, weights * mean, weights * offset * d_mean, slopes)
+        beyond, whole[1:-1] = totals[-1] * (np.arange(len(totals)) > self.size // 2) - totals, self._widths
+        rise, whole_rise = np.expm1(growth.take(at.segment) * at.offset), np.expm1(growth * whole)
+        d_start, moments = (
+            (self._totals(at, weights * rise) + beyond * whole_rise) / growth,
+            weights * at.offset,
+        )
+        d_growth = self._totals(at, moments * (1 + rise)) + beyond * whole * (1 + whole_rise) - d_start
+        d_growth /= growth
+        if (is_small := abs(growth * whole) < _SMALL)[1:-1].any():
+            squares = self._totals(at, moments * at.offset * (0.5 + rise / 3))
+            d_growth[is_small] = (squares + beyond * whole**2 * (0.5 + whole_rise / 3))[is_small]
+        return self._to_knots(slopes * d_start, slopes * d_growth)
 
     def log_slope_score(self, at: Located, weights: Array) -> Array:
         """Return the gradient in the coordinates of a weighted sum of `log_slope`."""
-        return self._to_knots(at.segment, weights, weights * at.offset, 1.0)
+        return self._to_knots(self._totals(at, weights), self._totals(at, weights * at.offset))
 
-    def _to_knots(self, segment: Array, d_start: Array, d_growth: Array, factors: Array | float) -> Array:
-        """Sum derivatives in the segments' first log slope and in its growth, and carry them to the coordinates."""
-        start, growth = (factors * np.bincount(segment, each, self.size + 1) for each in (d_start, d_growth))
-        score, through_growth = start[1:], growth[1:-1] / self._widths
-        score[0] += start[0]
+    def _totals(self, at: Located, values: Array) -> Array:
+        return np.bincount(at.segment, values, self.size + 1).astype(float, copy=False)
+
+    def _to_knots(self, d_start: Array, d_growth: Array) -> Array:
+        """Carry derivatives in each segment's first log slope, and in its growth, to the coordinates."""
+        score, through_growth = d_start[1:], d_growth[1:-1] / self._widths
+        score[0] += d_start[0]
         score[1:] += through_growth
         score[:-1] -= through_growth
         return score

@@ -151,7 +151,7 @@ class DelayedEntryLikelihood(RowwiseLikelihood):
             total.rows[rows] -= weights * survival
             for path, measurements, own in zip(self._paths, part.measurements, probabilities, strict=True):
                 factor = -weights * np.exp(own.likelihood.values - survival)
-                d_means, d_cov, d_ends = (factor * each for each in own.likelihood.derivatives())
+                d_means, d_cov, d_ends = own.likelihood.derivatives(factor)
                 for at, (j, measurement) in enumerate(measurements.items()):
                     total.d_index[j, rows] += d_means[at]
                     if (place := self.ancillary_at.get(j)) is not None:

@@ -21,6 +21,8 @@ _SUFFICIENT_INCREASE = 1e-4
 _ROUNDING, _TINY_GAIN = 1e-14, 1e-5
 # Auxiliary parameters are of unit scale and their likelihood is flat far out, so none moves further in one step.
 _LONGEST_AUX_STEP = 1.5
+# A Hessian costs one or two gradients for each auxiliary parameter. From this many, most steps only update it.
+_MANY_AUX, _SECANT_STEPS = 6, 25
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,17 @@ def find_mode(
     x, precise = start.copy(), tolerance < 1e-6
     value, gradient = density.value_and_gradient(x)
     information = np.eye(len(x))
-    n_coefs = density.system.n_coefs
+    n_coefs, updates = density.system.n_coefs, _updates_hessian(density) and value > -math.inf
+    if updates:
+        rough = (
+            known[0].information if known else np.nan_to_num(density.information(x), posinf=0.0, neginf=0.0)
+        )
+        information = make_positive_definite(rough, density.precision)
     for _ in range(iterations if value > -math.inf else 0):
+        if updates:
+            x, value, gradient = _secant_steps(
+                density, (x, value, gradient), information, tolerance, within, known
+            )
         if reached := next((mode for mode in known if _is_approaching(mode, density, x, value)), None):
             return reached
         # A difference that fails in one parameter must not spoil the step in the others.
@@ -132,6 +143,37 @@ def find_mode(
     return Mode(x, value, information, False)
 
 
+def _updates_hessian(density: Density) -> bool:
+    return density.likelihood.n_aux >= _MANY_AUX and not density.likelihood.has_gibbs
+
+
+def _secant_steps(
+    density: Density,
+    start: tuple[Array, float, Array],
+    information: Array,
+    tolerance: float,
+    within: Array | None,
+    known: Sequence[Mode],
+) -> tuple[Array, float, Array]:
+    """Climb from a point, with its value and gradient, by BFGS updates of an earlier Hessian."""
+    (x, value, gradient), size = start, density.system.n_coefs
+    span = np.eye(len(x)) if within is None else within
+    inverse = span @ np.linalg.solve(span.T @ (information + np.diag(density.precision)) @ span, span.T)
+    for _ in range(_SECANT_STEPS):
+        gain = (step := inverse @ gradient) @ gradient
+        if gain < tolerance / 10 or any(_is_approaching(mode, density, x, value) for mode in known):
+            break
+        along = partial(_along, density, x, step)
+        if (found := line_search(along, value, gain, longest=longest_step(step[size:]), trials=8)) is None:
+            break
+        step, change = found[0] * step, gradient - found[2]
+        x, value, gradient = x + step, found[1], found[2]
+        if (curvature := step @ change) > 0:
+            factor = np.eye(len(x)) - np.outer(step, change) / curvature
+            inverse = factor @ inverse @ factor.T + np.outer(step, step) / curvature
+    return x, value, gradient
+
+
 def _along(density: Density, x: Array, step: Array, length: float) -> tuple[float, Array]:
     return density.value_and_gradient(x + length * step)
 
@@ -153,7 +195,7 @@ def find_modes(
         coefs = modes[0].x[:n_coefs] if modes else density.system.start
         start = np.concatenate((coefs, aux))
         if modes:  # Fitting the coefficients first keeps the search in this start's basin.
-            start = find_mode(density, start, 0.1, 2, within=np.eye(len(start), n_coefs)).x
+            start = _with_coefs_fitted(density, start, modes[0])
         mode = find_mode(density, start, tolerance, iterations, known=[*known, *modes])
         if mode.value > -math.inf:
             modes.append(mode)
@@ -166,6 +208,19 @@ def find_modes(
         ).value > -math.inf:
             modes.append(mode)
     return distinct_modes(sorted(modes, key=lambda mode: -mode.value))
+
+
+def _with_coefs_fitted(density: Density, start: Array, first: Mode) -> Array:
+    """Fit a start's coefficients roughly, and where Hessians are costly, all that it shares with the first start."""
+    size = density.system.n_coefs
+    if not _updates_hessian(density):
+        return find_mode(density, start, 0.1, 2, within=np.eye(len(start), size)).x
+    is_free = np.r_[np.ones(size, dtype=bool), start[size:] == density.likelihood.starts()[0]]
+    x, within = np.where(is_free, first.x, start), np.eye(len(start))[:, is_free]
+    value, gradient = density.value_and_gradient(x)
+    if value == -math.inf:
+        return start
+    return _secant_steps(density, (x, value, gradient), first.information, 10.0, within, ())[0]
 
 
 def distinct_modes(modes: Sequence[Mode]) -> list[Mode]:

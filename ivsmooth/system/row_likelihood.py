@@ -19,7 +19,7 @@ _NEAREST_ONE = 1 - 1e-14
 
 
 class ErrorDerivatives(NamedTuple):
-    """Derivatives in the (m, n) index, the (m, m, n) covariance, and the (2, bounded, n) ends of the intervals."""
+    """Derivatives in the (m, n) index, the covariance, and the (2, bounded, n) ends of the intervals."""
 
     d_index: Array
     d_cov: Array
@@ -63,7 +63,7 @@ class RowLikelihood:
             swept -= slopes[:, None] * swept[k]
             swept[k] = swept[:, k] = slopes
             swept[k, k] = -1 / pivot
-        self._swept, self._products = swept, (swept[:, :n_observed] * observed.errors).sum(axis=1)
+        self._swept, self._products = swept, np.einsum("mkn,kn->mn", swept[:, :n_observed], observed.errors)
         self._distance = distance = -(self._products[:n_observed] * observed.errors).sum(axis=0)
         if math.isinf(df):
             self.values = -0.5 * (distance + log_det + n_observed * math.log(2 * math.pi))
@@ -99,8 +99,8 @@ class RowLikelihood:
             values, self._d_bounds[0], self._d_bounds[1] = intervals.interval(lower[0], upper[0], df)
             self.values += values
 
-    def derivatives(self) -> ErrorDerivatives:
-        """Return the derivatives of `values`."""
+    def derivatives(self, weights: Array | None = None) -> ErrorDerivatives:
+        """Return the derivatives of `values` times weights. Those in a covariance that the rows share are summed."""
         n_observed, swept, sds = self._n_observed, self._swept, self._sds
         d_ends = self._d_bounds * self._factor
         d_means, d_log_sds = -d_ends.sum(axis=0), -(self._d_bounds * self._bounds).sum(axis=0)
@@ -115,13 +115,25 @@ class RowLikelihood:
         contrasts[:, n_observed:] = np.eye(len(sds))[:, :, None]
         solved = -self._products
         solved[n_observed:] = 0
-        d_errors = (contrasts * d_means[:, None]).sum(axis=0)
-        half = (0.25 * precision * solved + 0.5 * d_errors)[:, None] * solved
-        half[:n_observed, :n_observed] += 0.25 * swept[:n_observed, :n_observed]
-        units = contrasts / sds[:, None]
+        d_errors = np.einsum("kmn,kn->mn", contrasts, d_means)
+        is_shared, d_index = swept.shape[2] == 1, precision * solved + d_errors
+
+        def weighted(values: Array) -> Array:
+            return values if weights is None else weights * values
+
+        def total(values: Array) -> Array:
+            return weighted(values).sum(axis=-1, keepdims=True) if is_shared else weighted(values)
+
+        left = weighted(0.25 * (d_index + d_errors))
+        half = (left @ solved.T)[:, :, None] if is_shared else left[:, None] * solved
+        half[:n_observed, :n_observed] += (
+            0.25 * swept[:n_observed, :n_observed] * total(np.ones(left.shape[1]))
+        )
+        units, d_log_sds = contrasts / sds[:, None], total(d_log_sds)
         if len(sds) == 2:
-            d_log_sds = d_log_sds - self._rho * self._d_rho
-            half += 0.5 * self._d_rho * units[0, :, None] * units[1]
+            d_rho = total(self._d_rho)
+            d_log_sds = d_log_sds - self._rho * d_rho
+            half += 0.5 * d_rho * units[0, :, None] * units[1]
         for unit, d_log_sd in zip(units, d_log_sds, strict=True):
             half += 0.25 * d_log_sd * unit[:, None] * unit
-        return ErrorDerivatives(precision * solved + d_errors, half + half.transpose(1, 0, 2), d_ends)
+        return ErrorDerivatives(weighted(d_index), half + half.transpose(1, 0, 2), weighted(d_ends))

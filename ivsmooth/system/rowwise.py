@@ -291,13 +291,10 @@ class RowwiseLikelihood(LatentLikelihood):
         )
         for group in self._groups:
             rows, root = self._row_likelihood(group, point)
-            total.rows[group.rows], derivatives = rows.values, rows.derivatives()
-            if weights is not None:
-                derivatives = ErrorDerivatives(*(part * weights[group.rows] for part in derivatives))
-            total.d_index[root.order, group.rows] = derivatives.d_index
-            d_cov = derivatives.d_cov
-            d_cov = d_cov if root.matrix.shape[2] > 1 else d_cov.sum(axis=2, keepdims=True)
-            self._carry_root(root, 2 * np.einsum("abn,bkn->akn", d_cov, root.matrix), group.rows, total)
+            derivatives = rows.derivatives(None if weights is None else weights[group.rows])
+            total.rows[group.rows], total.d_index[root.order, group.rows] = rows.values, derivatives.d_index
+            d_root = 2 * np.einsum("abn,bkn->akn", derivatives.d_cov, root.matrix)
+            self._carry_root(root, d_root, group.rows, total)
             for j in point.ancillary.keys() & root.order:
                 total.d_aux[self.ancillary_at[j]] += self._ancillary_score(group, j, aux, derivatives)
         if self.estimates_df:
