@@ -25,6 +25,8 @@ from ivsmooth.estimators.mcmc.choice import why_no_sampler
 from ivsmooth.estimators.mcmc.sampling import sample
 from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.selection.requirements import for_score_control, why_no_score_control
+from ivsmooth.estimators.selection.score_control import fit_score_control
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.joint import check_joint
@@ -103,6 +105,16 @@ def _linear(method: str, title: str, label: str, cov_type: str = "nonrobust") ->
     )
 
 
+def _by_kind(of_residual: Callable[..., Any], of_score: Callable[..., Any]) -> Callable[..., Any]:
+    """Join the two control functions: in a first stage's residual, and in the propensity score."""
+
+    def either(spec: Spec, *args: Any, **options: Any) -> Any:
+        function = of_score if spec.kind in ("selection", "switching") else of_residual
+        return function(spec, *args, **options)
+
+    return either
+
+
 ESTIMATORS = {
     "mcmc": _sampler("mcmc"),
     "gibbs": _sampler("gibbs"),
@@ -127,7 +139,13 @@ ESTIMATORS = {
     "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE"),
     "twostep": Estimator("two steps", "Two-step", fit_two_steps, why_no_two_steps),
     "control": Estimator(
-        "a control function", "Control", fit_control, why_no_control, ("draws", "seed"), for_control, "robust"
+        "a control function",
+        "Control",
+        _by_kind(fit_control, fit_score_control),
+        _by_kind(why_no_control, why_no_score_control),
+        ("draws", "seed"),
+        _by_kind(for_control, for_score_control),
+        "robust",
     ),
     "moments": Estimator(
         "moment conditions", "Moments", fit_moments, why_no_moments, ("draws", "seed"), for_moments, "robust"

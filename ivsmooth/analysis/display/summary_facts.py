@@ -118,7 +118,7 @@ def _semiparametric_facts(fit: Fit, details: SemiparametricDetails) -> Facts:
     errors = _standard_errors(fit, "homoskedastic")
     return [
         *details.facts,
-        ("Std. errors", f"{errors}, counting the first stage" if details.controls else errors),
+        ("Std. errors", f"{errors}, counting the first stage" if len(fit.spec.equations) > 1 else errors),
         ("Draws", f"{len(fit.parameters):,} independent; seed {details.seed}"),
     ]
 
