@@ -1,6 +1,6 @@
 """The sandwich of a fit that was made on distinct rows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -35,14 +35,20 @@ class MergedVcov(Vcov):
 
     def meat_of(self, parts: Iterable[tuple[slice, Array]]) -> Array:
         """See `Vcov.meat_of`."""
+        if not self.whole.has_independent_rows:
+            return self.whole.meat_of(self._shared_out(parts))
         scores = np.concatenate([scores for _, scores in parts])
-        if self.whole.has_independent_rows:
-            counts = 1.0 if self.whole.counts is None else self.whole.counts
-            return (scores.T * np.bincount(self.position, self.share**2 / counts)) @ scores
-        return self.whole.meat_of(
-            (part, self.share[part, None] * scores[self.position[part]])
-            for part in chunks(len(self.position), scores.shape[1])
-        )
+        counts = 1.0 if self.whole.counts is None else self.whole.counts
+        return (scores.T * np.bincount(self.position, self.share**2 / counts)) @ scores
+
+    def cluster_totals(self, parts: Iterable[tuple[slice, Array]]) -> Array:
+        """See `Vcov.cluster_totals`."""
+        return self.whole.cluster_totals(self._shared_out(parts))
+
+    def _shared_out(self, parts: Iterable[tuple[slice, Array]]) -> Iterator[tuple[slice, Array]]:
+        scores = np.concatenate([scores for _, scores in parts])
+        for part in chunks(len(self.position), scores.shape[1]):
+            yield part, self.share[part, None] * scores[self.position[part]]
 
 
 def merged_vcov(vcov: Vcov, spec: Spec, merged: DistinctRows) -> Vcov:

@@ -119,6 +119,26 @@ class Rows:
             column = align(values, self.full_index, what)
         return (column[self.kept] if self.n_dropped else column).reset_index(drop=True)
 
+    def whole_column(self, values: Any, what: str) -> pd.Series:
+        """Return a `column` on all the caller's rows. It is missing on those of which nothing is known."""
+        if isinstance(values, str) and self.table is not None:
+            return self.table.column(values)
+        if isinstance(values, str) or (hasattr(values, "__len__") and len(values) == len(self)):
+            known = self.column(values, what).set_axis(np.flatnonzero(self.kept))
+            return known.reindex(pd.RangeIndex(len(self.kept)))
+        return align(values, self.full_index, what)
+
+    def split_columns(self, given: Any) -> list[Any]:
+        """Split a keyword that may hold several columns. A list as long as the data holds one column's values."""
+        if isinstance(given, pd.DataFrame):
+            return [column for _, column in given.items()]
+        if len(getattr(given, "shape", ())) == 2:
+            return list(np.asarray(given).T)
+        is_several = isinstance(given, list | tuple) and 0 < len(given) < min(len(self), 5)
+        if is_several and all(isinstance(each, str) or np.ndim(each) == 1 for each in given):
+            return list(given)
+        return [] if given is None else [given]
+
     def group_codes(self, groups: Any) -> Array | None:
         """Return an integer code for each row's cluster."""
         if groups is None:

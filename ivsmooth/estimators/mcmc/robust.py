@@ -81,13 +81,12 @@ def sandwich_draws(
             if term.variances and not isinstance(term.field, IndependentField):
                 probes[at] = _probes(large, at, rng)
         directions = terms, np.hstack([large.response, *(solved for _, solved in probes.values())])
-    meat = factor * score_meat(posterior, x, vcov, directions)
-
     prior = np.diag(posterior.precision)
     root = np.linalg.cholesky(
         make_positive_definite((curvature + curvature.T) / 2, posterior.precision) + prior
     )
     whiten = np.linalg.inv(root)
+    meat = factor * score_meat(posterior, x, vcov, whiten, directions)
     protected = system.predictors[0].reporting.matrix[list(slopes)] @ whiten[:, system.coefs_of[0]].T
     from_scores = positive_part(whiten @ meat[: len(x), : len(x)] @ whiten.T, protected)
     from_priors = positive_part(whiten @ (curvature - from_data + prior) @ whiten.T)

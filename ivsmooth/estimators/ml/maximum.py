@@ -91,7 +91,7 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
         partialled = (large.terms, large.response) if large else None
 
         def whitened_meat(kind: Vcov) -> Array:
-            meat = score_meat(density, mode.x, merged_vcov(kind, spec, merged), partialled)
+            meat = score_meat(density, mode.x, merged_vcov(kind, spec, merged), model_root, partialled)
             return model_root @ meat @ model_root.T
 
         root, n_subtracted = sandwich_root(whitened_meat, vcov)
