@@ -56,7 +56,7 @@ class Parameters:
         Smoothing variances and link shapes, under their public names.
     mixture : Mixture or None
     outcome_law : Mixture or None
-        The estimated distribution of the first equation's error alone, where the model assumes none.
+        The estimated distribution of the outcome's error alone, or of each arm's, where the model assumes none.
     error_coefs : one (S, size) for each equation of a scale or a correlation
     resistance : one (S, any) for each outcome
         After a control function in the propensity score, the error's mean given the resistance: a smooth's
@@ -80,6 +80,11 @@ class Parameters:
     def all_coefs(self) -> tuple[Array, ...]:
         """The coefficients of the responses' equations, and then of the errors'."""
         return (*self.coefs, *self.error_coefs)
+
+    def mixture_of(self, j: int) -> Mixture | None:
+        """Return the mixture that equation `j`'s error follows, if there is one."""
+        estimated = self.outcome_law
+        return self.mixture or (estimated if estimated and j < estimated.means.shape[2] else None)
 
     def take(self, points: Array | slice) -> "Parameters":
         """Return the parameters at some of the points."""

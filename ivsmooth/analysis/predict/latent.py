@@ -205,7 +205,7 @@ class Latent:
             return cls(index, np.zeros((len(points), 1)), None, np.empty((len(points), 0)), points.scalars)
         scale = np.sqrt(points.cov[:, j, j, None]) if errors is None else errors.scale(j)
         cuts = points.cuts[j]
-        if (mixture := points.mixture or (points.outcome_law if j == 0 else None)) is not None:
+        if (mixture := points.mixture_of(j)) is not None:
             assert not isinstance(truncation, Truncation)
             is_centred = points.mixture is None
             return MixtureLatent(
