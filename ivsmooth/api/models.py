@@ -39,6 +39,14 @@ class _CovarianceOptions(TypedDict, total=False):
     groups: Any
     time: Any
     lags: int | None
+    strata: Any
+    fpc: Any
+    lonely_psu: str | None
+    coords: Any
+    cutoff: float | None
+    kernel: str | None
+    shares: Any
+    sectors: Any
     small: bool | None
     check: bool
 
@@ -130,6 +138,14 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
+        strata: Any = None,
+        fpc: Any = None,
+        lonely_psu: str | None = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        kernel: str | None = None,
+        shares: Any = None,
+        sectors: Any = None,
         small: bool | None = None,
         check: bool = True,
     ) -> Results:
@@ -168,19 +184,39 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
             default is an additive model.
         folds : int
             For ``"dml"``: the parts into which the rows are split for cross-fitting.
-        cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
-            The kind of standard errors. After a sampler the draws are rescaled to it. The default is
+        cov_type : str, optional
+            The kind of standard errors: ``"nonrobust"``, ``"robust"``, ``"cluster"``, ``"jackknife"``, ``"survey"``,
+            ``"hac"``, ``"driscoll_kraay"``, ``"conley"`` or ``"shift_share"``.
+            After a sampler the draws are rescaled to it. The default is
             ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``, ``"control"`` and
             ``"moments"``.
         groups : str, array-like or list of them, optional
             The clusters: the name of any column of the data, or one label for each row; two for two ways.
-            Under ``"hac"``, the units of a panel.
+            Under ``"hac"``, the units of a panel; under ``"survey"``, the primary sampling units.
         time : str or array-like, optional
-            Each row's period or date, for ``"hac"``.
+            Each row's period or date, for ``"hac"``, ``"driscoll_kraay"``, and ``"conley"`` in a panel.
         lags : int, optional
             The most periods over which errors are correlated. By default ``4 * (periods / 100) ** (2 / 9)``.
+        strata : str or array-like, optional
+            A survey's strata. The labels of `groups` may repeat across them.
+        fpc : str, array-like or float, optional
+            The number of sampling units in the population of each row's stratum, or the share of them sampled.
+        lonely_psu : {"fail", "adjust", "average", "certainty", "remove"}, optional
+            What a stratum with one sampling unit adds to the variance: by default an error; or its unit's square about
+            the overall mean, or the other strata's average; or, for the last two, nothing.
+        coords : list of two str, or (rows, 2) array-like, optional
+            The latitude and then the longitude in degrees, for ``"conley"``.
+        cutoff : float, optional
+            The distance along the globe, in kilometres, up to which errors may be correlated.
+        kernel : {"uniform", "bartlett"}, optional
+            Whether all pairs within `cutoff` count in full, which is the default, or less the further apart they are.
+        shares : DataFrame, array, sparse matrix or list of str, optional
+            Each row's share in each sector, for ``"shift_share"``.
+        sectors : array-like, optional
+            A label for each column of `shares`. Those with the same label may have correlated shocks.
         small : bool, optional
-            Use finite-sample factors and t and F distributions, as fixest does. By default, only with ``fe()``.
+            Use finite-sample factors and t and F distributions, as fixest does. By default, only with ``fe()``, the
+            jackknife or a survey.
         check : bool
             Whether a joint fit or a control function tests its assumptions now. Either way the estimates are the
             same, and the results' ``check()`` reports the tests.
@@ -210,6 +246,14 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         sampling = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
         sampling |= {"start_params": start_params, "learner": learner, "folds": folds}
         errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, "small": small}
+        errors |= {
+            "strata": strata,
+            "fpc": fpc,
+            "lonely_psu": lonely_psu,
+            "shares": shares,
+            "sectors": sectors,
+        }
+        errors |= {"coords": coords, "cutoff": cutoff, "kernel": kernel}
         with explain_outlier_failures(self.spec.equations):
             fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
         warn_of_intercept(fit.spec)
@@ -288,6 +332,7 @@ class IVModel(JointModel):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
+        **design: Any,
     ) -> Bounds:
         """Return Balke and Pearl's bounds on the average effect of a binary treatment on a binary outcome.
 
@@ -302,6 +347,8 @@ class IVModel(JointModel):
             tightens them and allows the chance of assignment to differ between the cells.
         cov_type, groups, time, lags
             As for `fit`.
+        **design
+            Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns
         -------
@@ -317,7 +364,7 @@ class IVModel(JointModel):
             self.spec.as_written,
             treatment,
             by,
-            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags},
+            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design},
         )
 
 
@@ -382,6 +429,7 @@ class SelectionModel(JointModel):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
+        **design: Any,
     ) -> Bounds:
         """Return Lee's bounds on the average effect of a binary regressor that was randomised.
 
@@ -397,6 +445,8 @@ class SelectionModel(JointModel):
             tightens them and allows the chance of assignment to differ between the cells.
         cov_type, groups, time, lags
             As for `fit`.
+        **design
+            Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns
         -------
@@ -407,7 +457,7 @@ class SelectionModel(JointModel):
             self.spec.as_written,
             treatment,
             by,
-            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags},
+            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design},
         )
 
     @strict_keywords

@@ -27,6 +27,7 @@ from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.selection.requirements import for_score_control, why_no_score_control
 from ivsmooth.estimators.selection.score_control import fit_score_control
+from ivsmooth.estimators.standard_errors import vcov_for
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.joint import check_joint
@@ -177,6 +178,7 @@ def run_estimator(spec: Spec, method: str, vcov: Vcov, **options: Any) -> Fit:
         raise IVSmoothError(f"method={method!r} {reason}")
     if estimator.uses_first_stages_as_written:
         check_joint(spec)
+    vcov = vcov_for(spec, method, vcov)
     return estimator.fit(spec, vcov, **{name: options[name] for name in estimator.options if name in options})
 
 

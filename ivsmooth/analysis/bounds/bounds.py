@@ -13,6 +13,7 @@ from ivsmooth.analysis.bounds.balke_pearl import balke_pearl_bounds
 from ivsmooth.analysis.bounds.experiment import Experiment, Linearised
 from ivsmooth.analysis.bounds.lee import lee_bounds
 from ivsmooth.analysis.instruments.clusters import warn_of_test_size
+from ivsmooth.estimators.jackknife import left_out_influence
 from ivsmooth.estimators.linear.effective_clusters import clusters_of_contrast
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, definite_meat, vcov_warnings
 from ivsmooth.estimators.uncertainty import critical_value, tail_below
@@ -190,10 +191,13 @@ def _with_errors(
     vcov = choose_vcov(spec, small=False, **errors)
     if not vcov.is_sandwich:
         raise IVSmoothError(
-            "Bounds assume no error distribution, so cov_type must be 'robust', 'cluster' or 'hac'."
+            "Bounds assume no error distribution, so they cannot take cov_type='nonrobust'. Use 'robust'."
         )
     n, n_cells = spec.rows.size(), len(experiment.labels)
-    variances = [definite_meat(vcov, bound.influence[:, None])[0, 0] for bound in bounds]
+    influences = (
+        left_out_influence(vcov, bound.influence, experiment.shares, experiment.arm) for bound in bounds
+    )
+    variances = [definite_meat(vcov, each[:, None])[0, 0] for each in influences]
     lower_se, upper_se = np.sqrt(vcov.factor(n, 2 * n_cells) * np.array(variances)).tolist()
     _warn_of_clusters(experiment, vcov)
     within = f" within each of the {n_cells:,} cells" if n_cells > 1 else ""

@@ -210,11 +210,8 @@ def _is_instrumented(fit: Fit) -> bool:
 
 
 def _errors(fit: Fit) -> str:
-    vcov = fit.vcov
-    if vcov.time is not None:
-        return f"Newey-West ({vcov.lags})"
-    if vcov.is_sandwich:
-        return "clustered" if vcov.ways else "robust"
+    if fit.vcov.is_sandwich:
+        return fit.vcov.kind.label
     return "posterior" if fit.is_bayesian else "classical"
 
 

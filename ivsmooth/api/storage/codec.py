@@ -18,7 +18,7 @@ import pandas as pd
 from ivsmooth import links
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.details import AutoChoice, Details, MCMCDetails
-from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.sandwich import DESIGNS, Vcov
 from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
 from ivsmooth.links.priors import InverseUniform, LogNormal, Uniform
 from ivsmooth.system.errors import ConleyPrior, DirichletProcess, NormalErrors, StudentT
@@ -30,6 +30,7 @@ _RECORDS: dict[str, type] = {
     record.__name__: record
     for group in (
         get_args(Details),
+        DESIGNS,
         (AutoChoice, Vcov, Posterior, DeltaMethod, Parameters, Mixture),
         (
             Priors,
