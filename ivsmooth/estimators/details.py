@@ -133,10 +133,34 @@ class SemiparametricDetails:
 
 
 @dataclass(frozen=True)
+class DMLDetails(SemiparametricDetails):
+    """A fit by double machine learning. It holds what was learned about the fitted rows, and no learner.
+
+    Attributes
+    ----------
+    predictions : (7, nobs) or None
+        For the LATE, the out-of-fold predictions that `ArmScores` reads.
+    se : float
+        The standard error of the first effect, which its draws exceed if they follow a t distribution.
+    """
+
+    predictions: Array | None = None
+    se: float = 0.0
+
+
+@dataclass(frozen=True)
 class AutoChoice:
     """The mark of a fit whose method ``"auto"`` chose. `design` is what it was chosen for, as a summary words it."""
 
     design: str
 
 
-Details = MCMCDetails | LaplaceDetails | MLDetails | LinearDetails | TwoStepDetails | SemiparametricDetails
+Details = (
+    MCMCDetails
+    | LaplaceDetails
+    | MLDetails
+    | LinearDetails
+    | TwoStepDetails
+    | SemiparametricDetails
+    | DMLDetails
+)

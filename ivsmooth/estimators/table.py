@@ -17,6 +17,8 @@ from ivsmooth.estimators.curves.supported_models import (
     why_no_moments,
 )
 from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails, SemiparametricDetails
+from ivsmooth.estimators.dml.fit import fit_dml
+from ivsmooth.estimators.dml.roles import for_dml, why_no_dml
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
 from ivsmooth.estimators.linear.least_squares import fit_linear
@@ -150,6 +152,16 @@ ESTIMATORS = {
     ),
     "moments": Estimator(
         "moment conditions", "Moments", fit_moments, why_no_moments, ("draws", "seed"), for_moments, "robust"
+    ),
+    "dml": Estimator(
+        "double machine learning",
+        "DML",
+        fit_dml,
+        why_no_dml,
+        ("draws", "seed", "learner", "folds"),
+        for_dml,
+        "robust",
+        uses_first_stages_as_written=False,
     ),
 }
 
