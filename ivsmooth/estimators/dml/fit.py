@@ -72,7 +72,6 @@ def fit_dml(
         effect.facts,
         {},
         predictions=None if late_design(spec) is None else effect.cross_fit.predictions,
-        se=float(np.linalg.norm(of_effects[:, 0])),
     )
     texts = vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
     pending = [*effect.pending, *((text, ReliabilityWarning) for text in texts)]

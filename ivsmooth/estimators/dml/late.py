@@ -37,6 +37,11 @@ class ArmScores:
         """The probability of the instrument's higher value."""
         return self.predictions[0]
 
+    @property
+    def indexes(self) -> list[Array]:
+        """What was learned of the controls: the outcome's mean, the propensity score, and each arm's share treated."""
+        return [self.predictions[_OUTCOME].mean(axis=0), self.propensity, *self.predictions[_TREATMENT]]
+
     @cached_property
     def inverse_probabilities(self) -> Array:
         """The (2, rows) weights of each arm of the instrument, which are zero in the other."""
@@ -84,7 +89,8 @@ def learn_treatment(
     design: BinaryDesign, learners: Learners, folds: Folds, rng: np.random.Generator
 ) -> CrossFit:
     """Cross-fit the propensity score and the treatment alone, which is all that the compliers' profile needs."""
-    check_arms(design, folds)
+    if learners.has_controls:
+        check_arms(design, folds)
     regressions = [
         learners.propensity(design.instrument, design.z),
         learners.by_arm(design.treatment, design.d),
@@ -94,7 +100,7 @@ def learn_treatment(
         scores = ArmScores(design, folds.sample, predictions).compliers
         return np.asarray(scores - folds.sample.mean(scores))[:, None]
 
-    return cross_fit(regressions, influence, folds, rng, learners.most_splits, design.z)
+    return cross_fit(regressions, influence, folds, rng, learners.most_splits if learners.has_controls else 1, design.z)
 
 
 def estimate_late(
@@ -110,7 +116,7 @@ def estimate_late(
     sample, d, z = folds.sample, design.d, design.z
     if learners.has_controls:
         check_arms(design, folds)
-    unit = column[d == 1][0] - column[d == 0][0]
+    unit = design.step_in(column)
     regressions = [
         learners.propensity(design.instrument, z),
         learners.by_arm(design.treatment, d),

@@ -51,7 +51,7 @@ def poor_share(propensity: Array, z: Array, sample: EstimationSample, weights: A
 
 
 def overlap_warnings(
-    design: BinaryDesign, propensity: Array, sample: EstimationSample, weights: Array
+    design: BinaryDesign, propensity: Array, sample: EstimationSample, weights: Array, where: str = ""
 ) -> list[PendingWarning]:
     """Warn of poor overlap on the rows that have weights, or refuse them if most have it."""
     share, (lowest, highest) = (
@@ -59,7 +59,7 @@ def overlap_warnings(
         good_overlap(design.z, sample),
     )
     finding = (
-        f"Overlap is poor: the controls all but decide {design.instrument!r} on {share:.0%} of the rows, whose "
+        f"Overlap is poor{where}: the controls all but decide {design.instrument!r} on {share:.0%} of the rows, whose "
         f"propensity score is outside [{lowest:.2g}, {highest:.3g}]."
     )
     if share > _MOST:

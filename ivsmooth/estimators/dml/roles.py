@@ -55,6 +55,10 @@ class BinaryDesign:
     d: Array
     z: Array
 
+    def step_in(self, column: Array) -> float:
+        """Return how far the treatment moves its column in the outcome's equation."""
+        return float(column[self.d.argmax()] - column[self.d.argmin()])
+
 
 @dataclass(frozen=True)
 class Roles:
