@@ -20,6 +20,7 @@ from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, mat
 from ivsmooth.analysis.propensity.covariance import ScoreCovariance
 from ivsmooth.estimators.absorbed import n_coefficients
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.jackknife import left_out_influence
 from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, clusters_of_contrast, rejection_rate
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, definite_meat
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
@@ -71,7 +72,7 @@ def propensity_effect(
         score_cov = ScoreCovariance(fit, np.arange(len(values)))
         weights = weights_or_ones(fit.spec.rows.weights, fit.spec.nobs)
         effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, score_cov, weights)
-        variance = _variance(influence, weights, vcov, fit.nobs)
+        variance = _variance(influence, weights, rows.treated, vcov, fit.nobs)
     else:
         at = rows.observations
         effect, variance, added = matching_effect(
@@ -95,10 +96,12 @@ def propensity_effect(
     return Estimate(name, effect, float(np.sqrt(variance)), df=df)
 
 
-def _variance(influence: Array, weights: Array, vcov: Vcov, n: int) -> float:
+def _variance(influence: Array, weights: Array, treated: Array, vcov: Vcov, n: int) -> float:
     """Return the variance of a sum of the rows' influences, with the finite-sample factor for one mean."""
     centred = influence - weights * influence.sum() / weights.sum()
-    return definite_meat(vcov, centred[:, None]).item() * vcov.factor(n, 1)
+    return definite_meat(
+        vcov, left_out_influence(vcov, centred, weights, treated)[:, None]
+    ).item() * vcov.factor(n, 1)
 
 
 def _check_clusters(rows: _WeightedArms, vcov: Vcov, estimand: str) -> None:
