@@ -76,6 +76,10 @@ class BlockDesign:
             self.absorber.subtract(chunk, part, self.effects)
         return chunk
 
+    def scores(self, part: slice, residuals: Array) -> Array:
+        """Return some rows' scores, given all the rows' residuals."""
+        return np.asarray(self.rows(part) * residuals[part, None])
+
     def times(self, coefs: Array) -> Array:
         """Return ``X @ coefs`` for a vector."""
         total = np.zeros(len(self))

@@ -139,6 +139,7 @@ def fit_glm(
         common = float(rows.curvature) if weighted_by is None else 1.0
         working_residuals = rows.residuals / rows.curvature
         information, gradient = common * working.gram, common * working.project(working_residuals)
+        information -= response.profiled_information(working.columns, working.transform, index)
         gradient[scale] += n_uncensored / coefs[scale]
         information[scale, scale] += n_uncensored / coefs[scale] ** 2
         dispersion = _dispersion(response, design, rows, smoothing)

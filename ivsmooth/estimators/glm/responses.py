@@ -8,13 +8,16 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
+from ivsmooth.estimators.glm.block_design import BlockDesign
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.term_bases import TermBasis
 
 # Perfectly predicted rows keep this much curvature, so that the weighted cross-products can still be factorised.
-_LEAST_CURVATURE = 1e-12
+LEAST_CURVATURE = 1e-12
 # Relative to the response's own. With less, a curve that interpolates would lose its penalty in rounding errors.
 _LEAST_DISPERSION = 1e-8
+# The log of a mean or a hazard that is estimated to be zero, relative to the usual one.
+LOG_OF_NONE = -30.0
 
 
 class IndexDerivatives(NamedTuple):
@@ -53,6 +56,10 @@ class GLMResponse(ABC):
     def start(self, design: PenalisedDesign, offset: Array | float) -> tuple[Array, Array]:
         """Return the coefficients to start from, and their index without the offset."""
         return np.zeros(design.size), np.zeros(len(design.sample))
+
+    def profiled_information(self, columns: BlockDesign, transform: Array, index: Array) -> Array | float:
+        """Return the information on ``columns @ transform`` that is lost to parameters which are profiled out."""
+        return 0.0
 
     @abstractmethod
     def derivatives(self, index: Array) -> IndexDerivatives:
@@ -101,7 +108,7 @@ class ProbitResponse(GLMResponse):
         margins = signs * index
         log_likelihood = special.log_ndtr(margins)
         mills = np.exp(-(margins**2 + np.log(2 * np.pi)) / 2 - log_likelihood)
-        curvature = np.clip(mills * (mills + margins), _LEAST_CURVATURE, 1)
+        curvature = np.clip(mills * (mills + margins), LEAST_CURVATURE, 1)
         return IndexDerivatives(log_likelihood, signs * mills, curvature)
 
 
@@ -115,7 +122,7 @@ class LogitResponse(GLMResponse):
         """See `GLMResponse.derivatives`."""
         signs = 2 * self.y - 1
         other = special.expit(-signs * index)
-        curvature = np.maximum(other * (1 - other), _LEAST_CURVATURE)
+        curvature = np.maximum(other * (1 - other), LEAST_CURVATURE)
         return IndexDerivatives(special.log_expit(signs * index), signs * other, curvature)
 
 
@@ -132,13 +139,22 @@ class PoissonResponse(GLMResponse):
 
     def start(self, design: PenalisedDesign, offset: Array | float) -> tuple[Array, Array]:
         """See `GLMResponse.start`."""
-        return design.least_squares(np.log((self.y + design.sample.mean(self.y)) / 2) - offset)
+        expected = np.broadcast_to(np.exp(offset - np.max(offset)), len(self.y))
+        expected = expected * design.sample.mean(self.y) / design.sample.mean(expected)
+        coefs, index = design.least_squares(np.log((self.y + expected) / 2) - offset)
+        # The effect of a group of zeros has no finite estimate, and Newton's steps would lower it only one at a time.
+        is_empty = [
+            (np.bincount(term.fitted, self.y) == 0)[term.fitted]
+            for term in design.fixed_effects
+            if term.slope is None
+        ]
+        return coefs, index + LOG_OF_NONE * np.sum(is_empty, axis=0)
 
     def derivatives(self, index: Array) -> IndexDerivatives:
         """See `GLMResponse.derivatives`."""
         with np.errstate(over="ignore"):  # The line search rejects an infinite mean.
             mean = np.exp(index)
-        curvature = np.maximum(mean, _LEAST_CURVATURE * self.y.mean())
+        curvature = np.maximum(mean, LEAST_CURVATURE * self.y.mean())
         return IndexDerivatives(self.y * index - mean, self.y - mean, curvature)
 
 

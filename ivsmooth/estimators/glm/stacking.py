@@ -17,6 +17,7 @@ from ivsmooth._linalg import matrix_power, positive_part
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit
+from ivsmooth.estimators.jackknife import left_out_residuals
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root
 
 
@@ -110,6 +111,18 @@ class Step:
         )
         variance = self.sample.dispersion(self.residuals**2) / self.sample.mean(self.curvature)
         return np.asarray(root / np.sqrt(variance or 1.0))
+
+    @cached_property
+    def for_sandwich(self) -> Array:
+        """The residuals, or under the jackknife those of each cluster at the fit that leaves it out."""
+        if not self.sample.vcov.is_jackknife:
+            return self.residuals
+        root = self.transform[:, : len(self.bread)] @ np.linalg.cholesky(self.bread)
+        columns = np.vstack(
+            [self.columns.rows(part) @ root for part in row_chunks(len(self.sample), len(root))]
+        )
+        slopes = self.curvature[:, None] * columns
+        return left_out_residuals(self.sample.vcov, columns, self.residuals, self.sample.weights, slopes)
 
     def own_rows(self, part: slice) -> slice:
         """Return the step's rows that are in a slice of the model's."""
@@ -256,7 +269,7 @@ class _StackedEquations:
             # A Tobit's Jacobian is one more raw column, which adds to the score of its inverse scale.
             scales = [(step, *step.scale_score) for step in self._steps if step.scale_score]
             transform = np.vstack([transform, *(self._own[step][:, at] for step, at, _ in scales)])
-            residuals = {step: step.residuals for step in self._steps}
+            residuals = {step: step.for_sandwich for step in self._steps}
             meat = sample.meat(
                 partial(self._scores, residuals, {step: own for step, _, own in scales}), transform
             )
@@ -273,7 +286,7 @@ class _StackedEquations:
         own_rows = {step: step.own_rows(part) for step in residuals}
         places = {step: step.places_in(positions, own) for step, own in own_rows.items()}
         for step, own in own_rows.items():
-            chunk[places[step], self._raw[step]] = step.columns.rows(own) * residuals[step][own, None]
+            chunk[places[step], self._raw[step]] = step.columns.scores(own, residuals[step])
         for later, step, absorber, effects in self._through_effects:
             if step in residuals:
                 own = own_rows[step]

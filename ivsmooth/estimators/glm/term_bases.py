@@ -84,7 +84,8 @@ def _linear_terms(equation: Equation, sample: EstimationSample, marked: frozense
     is_marked = [bool(used & marked) for used in equation.column_variables[:size]]
     order = sorted(range(size), key=lambda at: (is_marked[at], names[at] != "Intercept", names[at]))
     columns = equation.linear(sample.frame)[:, order]
-    if equation.fixed_effects:  # They stand for the intercept, and a far origin would cost digits.
+    # Fixed effects and a baseline hazard stand for the intercept, and a far origin would cost digits.
+    if equation.fixed_effects or equation.response.is_survival:
         columns = columns - sample.mean(columns)
     triangle = triangular(columns * np.sqrt(sample.weights / sample.weights.sum())[:, None])
     rotation = linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(size))
