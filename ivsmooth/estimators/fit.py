@@ -51,6 +51,10 @@ class Fit:
         Whether its predictions leave out the error of absorbed fixed effects, as they did when it was saved.
     choice : AutoChoice or None
         Set if ``"auto"`` chose the method.
+    loadings : name to (groups, size)
+        Those of the fixed effects of a nonlinear regression, which `spec` holds too but the data alone do not give.
+    stratum_hazards : (strata, times) or None
+        In a stratified Cox model, the log of each stratum's cumulative baseline hazard over the pooled one.
     """
 
     spec: Spec
@@ -66,6 +70,8 @@ class Fit:
     warnings: tuple[str, ...] = ()
     takes_effects_as_known: bool = False
     choice: AutoChoice | None = None
+    loadings: dict[str, Array] = field(default_factory=dict)
+    stratum_hazards: Array | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -97,7 +103,8 @@ class Fit:
     @property
     def of_written_model(self) -> "Fit":
         """A fit by a control function or by moments with the equations as written, to judge its instruments by."""
-        return replace(self, spec=self.spec.as_written) if self.is_semiparametric else self
+        is_restated = self.is_semiparametric or (self.method == "twostep" and self.spec.errors is None)
+        return replace(self, spec=self.spec.as_written) if is_restated else self
 
     @property
     def matrix(self) -> Array:
