@@ -6,18 +6,30 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import matrix_power
 from ivsmooth.estimators.glm.irls import GLMFit
+from ivsmooth.estimators.glm.stacking import Step
 
 # The check fails if its test rejects at this level, and the answer would move by this share of its size.
 _ALPHA, _MATERIAL = 0.01, 0.05
+# Columns that keep less than this share of their information lie in the span of the others.
+_SPANNED = 1e-6
 
 
 def joint_information(outcome: GLMFit, interactions: Array) -> Array:
     """Return the (k + q, k + q) precision that the outcome's regression would have with q more columns."""
-    design, weights = outcome.design, outcome.design.weights / outcome.dispersion
-    cross = np.column_stack([design.project(column) for column in interactions.T]) / outcome.dispersion
-    return np.block(
-        [[outcome.smoothing.precision, cross], [cross.T, interactions.T * weights @ interactions]]
-    )
+    design, k, step = outcome.design, outcome.design.size, Step.of(outcome, extra=interactions)
+    cross = np.reshape([design.project(column) for column in interactions.T], (-1, k)).T
+    whole = np.block([[design.gram, cross], [cross.T, interactions.T * design.weights @ interactions]])
+    whole -= outcome.response.profiled_information(step.columns, step.transform, outcome.index)
+    whole /= outcome.dispersion
+    whole[:k, :k] = outcome.smoothing.precision
+    return whole
+
+
+def is_testable(outcome: GLMFit, information: Array) -> bool:
+    """Tell whether the interactions add to the outcome's terms, as they do not if an instrument has too few values."""
+    k = outcome.design.size
+    own, cross = np.trace(information[k:, k:]), information[:k, k:]
+    return bool(own - np.trace(cross.T @ outcome.smoothing.covariance @ cross) > _SPANNED * own)
 
 
 def score_test(
