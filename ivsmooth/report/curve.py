@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -121,6 +121,47 @@ class Curve(StrictMethods):
     def __repr__(self) -> str:
         title = f"{self.name} at {count(len(self.grid), 'point')}"
         return "\n".join([title, self.to_frame().to_string(max_rows=10), *wrapped(self.caveat)])
+
+
+class ScoreDistribution(NamedTuple):
+    """Propensity scores: their common support, and each arm's weight in some bins."""
+
+    support: tuple[float, float]
+    bins: Array
+    untreated: Array
+    treated: Array
+
+
+class MTECurve(Curve):
+    """A marginal treatment effect, which the data show only within the propensity scores' common support.
+
+    Attributes
+    ----------
+    support : pair of float
+        The lowest and the highest score that at least five rows of each arm reach.
+    """
+
+    def __init__(
+        self, values: Array, grid: pd.Index, name: str, uncertainty: Uncertainty, scores: ScoreDistribution
+    ) -> None:
+        super().__init__(values, grid, name, uncertainty)
+        self.support, self._scores = scores.support, scores
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
+        """Draw the curve above the scores' histograms, and mark what is extrapolated. See `Curve.plot`."""
+        from ivsmooth.report.plots.curves import CurvePlotData
+        from ivsmooth.report.plots.mte import plot_mte
+
+        curve, (support, bins, untreated, treated) = (
+            CurvePlotData(self.to_frame(alpha), self.name, (), False, False),
+            self._scores,
+        )
+        return plot_mte(curve, support, bins, (untreated, treated), ax, alpha)
+
+    def __repr__(self) -> str:
+        low, high = self.support
+        extent = f"is from {low:.2f} to {high:.2f}" if low < high else "is empty"
+        return f"{super().__repr__()}\nThe common support {extent}. The rest is extrapolated."
 
 
 class LevelCurve(Curve):

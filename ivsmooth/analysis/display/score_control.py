@@ -1,7 +1,31 @@
 """What a summary says of a control function in the propensity score."""
 
+from ivsmooth.analysis.effects.estimand import EFFECT_NAMES, find_estimand
+from ivsmooth.analysis.effects.given_resistance import weight_outside_support
+from ivsmooth.analysis.effects.treatment import mean_effect
 from ivsmooth.analysis.predict.given_score import score_range
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.exceptions import DataError, silenced
+from ivsmooth.report.document import Section
+from ivsmooth.report.formatting import interval_headings, number
+from ivsmooth.report.inference import estimate_of
+
+
+def average_effects_section(fit: Fit, alpha: float) -> Section:
+    """Tabulate the averages of a fitted MTE, each with the share of its weight that is extrapolated."""
+    rows = []
+    for kind in ("ate", "att", "atu"):
+        with silenced():  # Warnings about the rows are for those who ask for an effect.
+            estimand = find_estimand(fit, kind, treatment=None, levels=None, subset=None, data=None)
+            try:
+                effect = estimate_of(fit.uncertainty, mean_effect(estimand), kind)
+            except DataError:  # With terms of their own, one arm's rows may all lack the other's regressors.
+                continue
+        cells = (number(x, se=effect.se) for x in (effect.value, effect.se, *effect.conf_int(alpha)))
+        rows.append([EFFECT_NAMES[kind], *cells, f"{weight_outside_support(estimand):.0%}"])
+    outcome = fit.spec.equations[0].response.mean_label(fit.spec.outcome_name)
+    title = f"Effects of {fit.spec.equations[-1].name} on {outcome}: averages of mte()"
+    return Section(title, ["", "estimate", "s.e.", *interval_headings(alpha), "outside support"], rows)
 
 
 def score_control_notes(fit: Fit) -> list[str]:

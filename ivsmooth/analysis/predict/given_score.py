@@ -25,6 +25,8 @@ from ivsmooth.system.parameters import Parameters
 
 Resistance = Array | float
 _MOST_ROWS = 100_000
+# A larger share of extrapolated weight gets a warning.
+_MUCH_EXTRAPOLATED = 0.2
 
 
 def has_resistance(fit: Fit, equation: Equation | None = None) -> bool:
@@ -34,9 +36,20 @@ def has_resistance(fit: Fit, equation: Equation | None = None) -> bool:
     )
 
 
+def integrates_mte(fit: Fit) -> bool:
+    """Tell whether a fit's treatment effects are integrals of a fitted MTE."""
+    return has_resistance(fit) and fit.spec.kind == "switching"
+
+
 def scaling_coefs(points: Parameters, j: int) -> Array:
     """Return the coefficients of outcome `j`'s terms in what multiplies the resistance's normal score."""
     return points.resistance[j][:, SIZE:-1]
+
+
+def arm_probability(score_index: Array, edges: tuple[int, int]) -> Array:
+    """Return the probability that the score's probit lies between two of its edges."""
+    lower, upper = resistance.arm_interval(resistance.propensity(score_index), edges[0] == 1)
+    return np.asarray(upper - lower)
 
 
 @dataclass(frozen=True)
@@ -112,7 +125,28 @@ def score_range(fit: Fit) -> tuple[float, float]:
     return 0.0, highest_resistance(scores, rule.y == 1, spec.rows)
 
 
-def _lacks_level(fit: Fit, equation: Equation) -> bool:
+def share_outside(fit: Fit, lower: Resistance, upper: Resistance, density: Array) -> float:
+    """Return the share of the weight, with this density between each row's resistances, outside `score_range`."""
+    ends = score_range(fit)
+    inside = np.clip(upper, *ends) - np.clip(lower, *ends)
+    return float(max(1 - np.sum(density * inside) / np.sum(density * (upper - lower)), 0.0))
+
+
+def describe_extrapolation(fit: Fit, share: float, subject: str) -> str:
+    """Say that a share of some weight is outside the common support; and warn, if it is much."""
+    low, high = score_range(fit)
+    text = f"{share:.0%} of {subject} lies outside the common support, from {low:.2f} to {high:.2f}."
+    if share > _MUCH_EXTRAPOLATED:
+        warn(
+            f"This effect is partly an extrapolation of the MTE: {text} The data identify mte() within that range, "
+            "treatment_effect('late'), and policy_effect() for a policy that stays within it.",
+            ExtrapolationWarning,
+        )
+    return text
+
+
+def lacks_level(fit: Fit, equation: Equation) -> bool:
+    """Tell whether an equation is a selected outcome whose level in the population is not identified."""
     return fit.spec.kind == "selection" and has_resistance(fit, equation) and score_range(fit)[1] < 1
 
 
@@ -125,19 +159,34 @@ def _reach(fit: Fit) -> str:
 
 def require_level(fit: Fit, equation: Equation) -> None:
     """Refuse a population's mean that only an extrapolation to a propensity score of one could give."""
-    if _lacks_level(fit, equation):
+    if lacks_level(fit, equation):
         raise IdentificationError(
             f"{_reach(fit)}. The data give differences between rows, and the mean of those selected: pass "
             "given_selection=True. The joint model, fit(), extrapolates by its error distribution."
         )
+    warn_of_level(fit, equation)
 
 
-def warn_of_level(fit: Fit, equation: Equation) -> None:
-    """Say for whom predictions or effects are, if they depend on a level that is unknown for the population."""
-    if _lacks_level(fit, equation):
+def warn_of_level(fit: Fit, equation: Equation, scale: str | None = None) -> None:
+    """Warn if predictions, or effects on a `scale`, depend on a level that the propensity scores leave open."""
+    response = equation.response
+    cancels = "difference" if response.is_additive else "ratio" if response.has_own_noise else ""
+    if scale == cancels or not has_resistance(fit, equation):
+        return
+    low, high = score_range(fit)
+    if lacks_level(fit, equation):
         warn(
-            f"{_reach(fit)}. These values are for the {score_range(fit)[1]:.0%} who are readiest to be selected. For "
-            "the rows that are selected, pass given_selection=True.",
+            f"{_reach(fit)}. These values are for the {high:.0%} who are readiest to be selected. For the rows that "
+            "are selected, pass given_selection=True.",
+            ExtrapolationWarning,
+        )
+    elif (
+        fit.spec.kind == "switching"
+        and (share := (low, 1 - high)[fit.spec.position(equation)]) > _MUCH_EXTRAPOLATED
+    ):
+        warn(
+            f"The mean of {equation.name} is extrapolated for the {share:.0%} of people whom no propensity score "
+            "brings into that arm. For the rows that are in it, pass given_selection=True.",
             ExtrapolationWarning,
         )
 

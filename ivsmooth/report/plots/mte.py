@@ -1,0 +1,59 @@
+"""The marginal treatment effect, over the propensity scores that support it."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ivsmooth._arrays import Array
+from ivsmooth.report.plots.curves import CurvePlotData, plot_curve
+from ivsmooth.report.plots.style import ACCENT, GREY, INK, SERIES, figure_and_axes
+
+# The histograms take this share of the axes' height.
+_HEIGHT = 0.14
+
+
+def plot_mte(
+    curve: CurvePlotData,
+    support: tuple[float, float],
+    bins: Array,
+    counts: tuple[Array, Array],
+    ax: Axes | None,
+    alpha: float,
+) -> Figure:
+    """Draw the curve above each arm's histogram of scores, and dash it where it leaves their common support."""
+    figure, ax = figure_and_axes(ax)
+    first = len(ax.lines)
+    plot_curve(curve, ax, alpha)
+    (low, high), mean = support, curve.frame["mean"].sort_index()
+    x = mean.index.to_numpy(dtype=float)
+    if len(x) > 1 and (x[0] < low or x[-1] > high):
+        ax.lines[first].set(linestyle="dashed", linewidth=1.2)
+        if (start := max(low, x[0])) < (end := min(high, x[-1])):
+            inside = np.r_[start, x[(x > start) & (x < end)], end]
+            ax.plot(inside, np.interp(inside, x, mean), color=INK, linewidth=1.8)
+    label = f"extrapolated: common support is {low:.2f} to {high:.2f}"
+    spans = [(0, low), (high, 1)] if low < high else [(0, 1)]
+    for span, text in zip(
+        spans, (label if low < high else "extrapolated: no common support", None), strict=False
+    ):
+        ax.axvspan(*span, facecolor="none", edgecolor=GREY, hatch="////", linewidth=0, alpha=0.35, label=text)
+    tallest = max(each.max() for each in counts)
+    for own, colour, arm in zip(counts, (ACCENT, SERIES[2]), ("untreated", "treated"), strict=True):
+        heights = _HEIGHT * np.r_[own, own[-1]] / tallest
+        ax.fill_between(
+            bins,
+            heights,
+            step="post",
+            transform=ax.get_xaxis_transform(),
+            color=colour,
+            alpha=0.45,
+            linewidth=0,
+            label=f"scores of the {arm}",
+        )
+    # Room below for the histograms, and above for the legend.
+    bottom, top = curve.frame["band_lower"].min(), curve.frame["band_upper"].max()
+    if (height := top - bottom) > 0:
+        ax.set_ylim(bottom - 0.3 * height, top + 0.45 * height)
+    ax.set(xlim=(0, 1), xlabel="resistance, and propensity score")
+    ax.legend(loc="upper center", ncols=2, fontsize="x-small", edgecolor="none", framealpha=0.85)
+    return figure
