@@ -93,9 +93,24 @@ class MLDetails:
 
 @dataclass(frozen=True)
 class LinearDetails:
-    """A fit by least squares or linear instrumental variables. `kappa` is a k-class estimator's constant."""
+    """A fit by least squares or linear instrumental variables.
+
+    Attributes
+    ----------
+    kappa : float or None
+        A k-class estimator's constant.
+    has_bekker_errors : bool
+        Whether LIML's or Fuller's standard errors count the noise of many instruments.
+    left_out_way : int or None
+        The way of clustering whose clusters JIVE left out; None if it left out rows.
+    n_fitted_exactly : int
+        The observations that JIVE gave no weight, because they have no first stage without themselves.
+    """
 
     kappa: float | None = None
+    has_bekker_errors: bool = False
+    left_out_way: int | None = None
+    n_fitted_exactly: int = 0
 
 
 @dataclass(frozen=True)

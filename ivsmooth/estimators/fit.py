@@ -11,6 +11,7 @@ from ivsmooth.estimators.details import (
     AutoChoice,
     Details,
     LaplaceDetails,
+    LinearDetails,
     MCMCDetails,
     SemiparametricDetails,
 )
@@ -98,7 +99,8 @@ class Fit:
     def nobs(self) -> int:
         """The number of observations that some equation counts on."""
         equations = self.spec.equations
-        return self.spec.rows.size(equations[0].rows if len(equations) == 1 else None)
+        dropped = self.details.n_fitted_exactly if isinstance(self.details, LinearDetails) else 0
+        return self.spec.rows.size(equations[0].rows if len(equations) == 1 else None) - dropped
 
     @property
     def of_written_model(self) -> "Fit":

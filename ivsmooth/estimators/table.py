@@ -139,7 +139,7 @@ ESTIMATORS = {
     "liml": _linear("liml", "limited-information maximum likelihood", "LIML"),
     "fuller": _linear("fuller", "Fuller's modified LIML", "Fuller"),
     "gmm": _linear("gmm", "two-step GMM", "GMM", cov_type="robust"),
-    "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE"),
+    "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE", cov_type="robust"),
     "twostep": Estimator("two steps", "Two-step", fit_two_steps, why_no_two_steps),
     "control": Estimator(
         "a control function",

@@ -87,9 +87,8 @@ def _sections(fit: Fit, alpha: float, blocks: list[dict[str, list[str]]]) -> lis
             if trials is None
             else f"successes in {trials.sum():,.0f} trials"
         )
-        title = (
-            f"{_role(fit.spec, j)}: {equation.name} ({response}; {fit.spec.rows.size(equation.rows):,} rows)"
-        )
+        n_rows = min(fit.spec.rows.size(equation.rows), fit.nobs)
+        title = f"{_role(fit.spec, j)}: {equation.name} ({response}; {n_rows:,} rows)"
         if rows:
             tables.append(Section(title, ["", *headings], rows))
         if equation.smooths:
