@@ -22,6 +22,7 @@ from ivsmooth.analysis.effects.subsets import crossed, subgroups, where
 from ivsmooth.analysis.evidence.loo import why_no_loo
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.exceptions import silenced
 from ivsmooth.formula.reader import InputData
 from ivsmooth.report.estimates import estimates_of
 
@@ -34,7 +35,7 @@ def average_prediction(
 ) -> Any:
     """Return the mean outcome, or `Estimates` of several. `asked` holds the other arguments of `MeanRequest.read`."""
     request = MeanRequest.read(outcome.applied_to(fit), **asked)
-    population = _is_survey(fit) and request.data is None if population is None else population
+    population = fit.vcov.is_survey and request.data is None if population is None else population
     check_flag("population", population)
     (groups, subsets), (labels, settings) = subgroups(fit.spec, request.data, subset, by), settings_in(at)
     means = [request.mean(each, setting) for each in subsets for setting in settings]
@@ -59,16 +60,12 @@ def average_prediction(
     return estimates_of(uncertainty.within(means[0].bounds), values, name, labels, note=note)
 
 
-def _is_survey(fit: Fit) -> bool:
-    return False
-
-
 def _rows_error(
     fit: Fit, request: MeanRequest, outcome: OutcomeScale, means: list[OutcomeMean], values: Array
 ) -> tuple[Array, Array, str]:
     """Return the covariance of the means' errors from their rows, that with their values, and a note on them."""
     size = fit.spec.nobs if request.data is None else len(InputData(request.data).index)
-    terms = row_terms(size, [each.on_rows() for each in means])
+    terms = row_terms(fit.vcov if request.data is None else Vcov(), size, (each.on_rows() for each in means))
     unrelated = np.zeros((len(means), len(means)))
     if request.data is not None:
         return (
@@ -87,7 +84,8 @@ def _rows_error(
     if why_no_loo(fit):
         return cov, unrelated, f"{_SAMPLED_ROWS}, which it takes to be uncorrelated."
     if fit.posterior is not None:
-        sampled = outcome.applied_to(fit.as_sampled)
+        with silenced():  # The fit itself has given any warnings.
+            sampled = outcome.applied_to(fit.as_sampled)
         values = np.column_stack([each.of(sampled).at_points() for each in means])
     return cov, cov_by_draws(fit, terms, values), f"{_SAMPLED_ROWS}."
 

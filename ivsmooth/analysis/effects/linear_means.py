@@ -48,7 +48,7 @@ def _of_arm(estimands: list[Estimand], side: int) -> tuple[Array, Array, Array]:
     for each in estimands:
         rows = choose_rows(fit.spec, None, each.subset, [outcome], among=in_arm)
         observed.append((np.asarray(rows.places), rows.shares, outcome.y[rows.places]))
-    terms = row_terms(fit.spec.nobs, observed)
+    terms = row_terms(fit.vcov, fit.spec.nobs, observed)
 
     def effects(other: Fit) -> Array:
         # The rows keep their weights: only the coefficients' covariance with the means is wanted.

@@ -6,25 +6,31 @@ another family, and all of them follow it.
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._options import check_flag
+from ivsmooth.analysis.effects.expected import ExpectedResponse
+from ivsmooth.analysis.effects.sampling_error import sampling_cov
 from ivsmooth.analysis.predict.latent import Latent
 from ivsmooth.analysis.predict.matrix import LazyMatrix, central_point
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.scores import cluster_factor
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
 from ivsmooth.formula.equation import Equation
-from ivsmooth.spec.spec import memoized
+from ivsmooth.spec.spec import Spec, memoized
+from ivsmooth.system.parameters import Mixture
 
 _LOGARITHM = re.compile(r"(?:(?:np|numpy)\.)?log(?P<kind>1p|2|10)?\((?P<inside>.*)\)")
 _RATES = {"2": np.log(2), "10": np.log(10)}
 _SMEARING = "smearing factor"
+# A back-transformed mean is doubted if the observed one is this share away from it, and this many standard errors.
+# These leave out that the fit follows the data, so a true model is doubted far less often than they suggest.
+_LARGEST_GAP, _GAP_IN_ERRORS = 0.05, 2.0
+_SHARE_UNCHANGED = 0.99
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,11 @@ class OutcomeScale:
         check_flag("restricted", self.restricted)
         if self.time is not None or self.restricted:
             raise IVSmoothError("time= and restricted= need an outcome written as survival(time, event).")
-        return _back_transformed(fit) if self.back_transform else fit
+        if not self.back_transform:
+            return fit
+        if doubt := _doubt(fit):
+            warn(doubt, ReliabilityWarning)
+        return _back_transformed(fit)
 
 
 def with_outcome_families(fit: Fit, families: list[Family]) -> Fit:
@@ -127,7 +137,25 @@ def _back_transformed(fit: Fit) -> Fit:
     is_absorbed = any(term.loadings is not None for term in outcome.fixed_effects)
     if spec.errors is None or is_absorbed:
         fit = _with_smearing(fit, family)
+    elif fit.parameters.mixture is not None:
+        mixture = _without_wild_clusters(fit.parameters.mixture, len(spec.outcomes), family.rate)
+        fit = replace(fit, parameters=replace(fit.parameters, mixture=mixture))
     return with_outcome_families(fit, [family] * len(spec.outcomes))
+
+
+def _without_wild_clusters(mixture: Mixture, n_outcomes: int, rate: float) -> Mixture:
+    """Lighten any cluster that alone adds more to the mean of ``exp(error)`` than nearly every draw has in all.
+
+    A cluster of a few rows takes its variance from the prior, under which that mean has no finite expectation. So a few
+    draws would set the posterior mean. The quantiles that make an interval hardly move.
+    """
+    j = np.arange(n_outcomes)
+    logs = rate * mixture.means[:, :, j] + rate**2 * mixture.covs[:, :, j, j] / 2
+    highest = np.quantile(
+        special.logsumexp(logs, axis=1, b=mixture.weights[:, :, None]), _SHARE_UNCHANGED, axis=0
+    )
+    weights = np.minimum(mixture.weights, np.exp(np.minimum(highest - logs, 0)).min(axis=2))
+    return replace(mixture, weights=weights / weights.sum(axis=1, keepdims=True))
 
 
 def _with_smearing(fit: Fit, family: BackTransformed) -> Fit:
@@ -150,11 +178,50 @@ def _with_smearing(fit: Fit, family: BackTransformed) -> Fit:
     logs = at_centre - family.rate * (points.coefs[0] - centre) @ design.mean(tilted)
     logs -= np.log(Latent.at(points, 0, np.zeros((len(points), 1))).exp_mean(family.rate)[:, 0])
 
-    vcov = fit.vcov.on(outcome.rows)
-    variance = vcov.meat((tilted - shares)[:, None]).item() * cluster_factor(
-        vcov, spec.rows.size(outcome.rows), 1
-    )
-    logs = fit.uncertainty.with_noise(logs, np.sqrt(max(variance, 0.0)))
+    logs = fit.uncertainty.with_noise(logs, _sd_of_sum(fit, outcome, tilted - shares))
     places = fit.uncertainty.with_noise(np.arange(len(points), dtype=float), np.zeros(())).astype(int)
     points = points.take(places)
     return replace(fit, parameters=replace(points, scalars=points.scalars | {_SMEARING: np.exp(logs)}))
+
+
+def _sd_of_sum(fit: Fit, outcome: Equation, terms: Array) -> Array:
+    """Return the standard error of a sum over an equation's rows."""
+    on_all_rows = np.bincount(outcome.rows, terms, fit.spec.nobs)[:, None]
+    return np.sqrt(np.maximum(sampling_cov(fit.vcov, on_all_rows, fit.nobs)[0, 0], 0.0))
+
+
+@memoized
+def _doubt(fit: Fit) -> str | None:
+    """Word any gap between the back-transformed means and the outcome as it was observed.
+
+    Those means rest on the error's whole distribution and above all on its upper tail, where the slopes do not.
+    """
+    scaled, spec = _back_transformed(fit), fit.spec
+    endogenous = spec.explained_by(spec.endogenous.values())
+    for outcome in scaled.spec.outcomes:
+        family, frame = cast(BackTransformed, outcome.response), spec.data.iloc[outcome.rows]
+        surface = ExpectedResponse(scaled, outcome, spec.kind in ("selection", "switching"))
+        ratios = np.exp(family.rate * outcome.y) / (surface.on_rows(frame) + family.shift)
+        # Rows count as they do in a mean, but for their endogenous regressors, which move with their errors.
+        setting = {
+            name: frame[name].sort_values().iloc[[len(frame) // 2]] for name in endogenous & outcome.variables
+        }
+        sizes = surface.on_rows(frame, setting) + family.shift
+        sizes *= weights_or_ones(spec.rows.weights_of(outcome.rows), len(frame))
+        ratio = np.average(ratios, weights=sizes)
+        se = _sd_of_sum(fit, outcome, sizes * (ratios - ratio) / sizes.sum()) / ratio
+        if abs(np.log(ratio)) > max(_LARGEST_GAP, _GAP_IN_ERRORS * se):
+            return (
+                f"On the fitted rows, {family.name} averages {abs(ratio - 1):.0%} {'more' if ratio > 1 else 'less'} "
+                f"than the back-transformed model predicts, so its means may be that far off. {_cure(spec, family)}"
+            )
+    return None
+
+
+def _cure(spec: Spec, family: BackTransformed) -> str:
+    if family.shift:
+        return "If it has many zeros, fit its positive values by selection(), and pass unselected=0."
+    variance = f"an equation for sigma({spec.outcome_name})"
+    if spec.errors is None:
+        return f"Smearing gives all rows one error distribution. Try method='ml' with {variance}."
+    return f"Its mean rests on the error's variance and tails. Try {variance}, or errors='dpm'."

@@ -5,7 +5,7 @@ the estimates'. That covariance is the estimates' derivative when each row's wei
 neighbours' terms, which is the infinitesimal jackknife. One refit gives it, whatever the estimator.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from ivsmooth._linalg import covariance_root
 from ivsmooth.analysis.effects.population import Population
 from ivsmooth.analysis.predict.matrix import LazyMatrix, central_point, combined_point
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.jackknife import left_out_influence
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.table import refit
@@ -30,13 +31,15 @@ _STEP, _STEP_WITH_DRAWS = 0.01, 0.2
 _RANK_TOLERANCE = 1e-6
 
 
-def row_terms(size: int, rows: Sequence[tuple[Array, Array, Array]]) -> sparse.csr_array:
+def row_terms(vcov: Vcov, size: int, means: Iterable[tuple[Array, Array, Array]]) -> sparse.csr_array:
     """Return the (size, m) terms of the errors of m means, given each one's positions, shares and values."""
-    columns = (
-        sparse.csc_array((shares * (values - shares @ values), places, [0, len(places)]), shape=(size, 1))
-        for places, shares, values in rows
-    )
-    return sparse.csr_array(sparse.hstack(list(columns)))
+    columns = []
+    for places, shares, values in means:
+        terms, weights = (
+            np.bincount(places, each, size) for each in (shares * (values - shares @ values), shares)
+        )
+        columns.append(sparse.csc_array(left_out_influence(vcov, terms, weights)[:, None]))
+    return sparse.csr_array(sparse.hstack(columns))
 
 
 def sampling_cov(vcov: Vcov, terms: sparse.csr_array | Array, n: int) -> Array:
@@ -49,7 +52,9 @@ def sampling_cov(vcov: Vcov, terms: sparse.csr_array | Array, n: int) -> Array:
 
 def cov_by_refits(fit: Fit, terms: sparse.csr_array, estimates: Callable[[Fit], Array]) -> Array:
     """Return the (k, m) covariance of some estimates with the sums of (rows, m) terms."""
-    spec, centre, columns = fit.spec.as_written, estimates(fit), []
+    spec, columns = fit.spec.as_written, []
+    with silenced():  # The fit itself has given any warnings.
+        centre = estimates(fit)
     for column in terms.T:
         own = column.toarray().reshape(-1, 1)
         direction = fit.vcov.neighbours(own)[:, 0]
@@ -60,7 +65,7 @@ def cov_by_refits(fit: Fit, terms: sparse.csr_array, estimates: Callable[[Fit], 
         step = (_STEP_WITH_DRAWS if fit.has_draws else _STEP) / size
         sampling = weights_or_ones(spec.rows.sampling, spec.nobs) * (1 + step * direction)
         rows = replace(spec.rows, sampling=sampling / np.average(sampling, weights=spec.rows.counts))
-        with silenced():  # The fit itself has given any warnings.
+        with silenced():
             columns.append((estimates(refit(fit, replace(spec, rows=rows))) - centre) / step)
     return cluster_factor(fit.vcov, fit.nobs, 1) * np.column_stack(columns)
 

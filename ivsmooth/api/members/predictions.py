@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.hypotheses.contrasts import smooth_difference
 from ivsmooth.analysis.predict.error_distribution import control_function
 from ivsmooth.analysis.predict.fixed_effects import fixed_effects
@@ -13,6 +14,7 @@ from ivsmooth.analysis.predict.outcome import predict_outcome, residuals
 from ivsmooth.analysis.predict.prediction import Prediction
 from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.api.members.base import ResultsBase
+from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.curve import Curve
 
 
@@ -30,7 +32,15 @@ class PredictionMembers(ResultsBase):
         return residuals(self.record, self.record.spec.outcomes)
 
     def predict(
-        self, data: Any = None, *, which: str = "mean", given_selection: bool = False, arm: Any = None
+        self,
+        data: Any = None,
+        *,
+        which: str = "mean",
+        given_selection: bool = False,
+        arm: Any = None,
+        back_transform: bool = False,
+        time: float | None = None,
+        restricted: bool = False,
     ) -> Any:
         """Predict the outcome from its own equation, with every regressor set to its value in the row.
 
@@ -45,6 +55,8 @@ class PredictionMembers(ResultsBase):
             Condition on the row's being selected or, in a switching model, on its own treatment.
         arm : label, optional
             In a switching model, the treatment level whose outcome to predict; by default each row's own.
+        back_transform, time, restricted
+            The scale of the expected response, as for `average_prediction`.
 
         Returns
         -------
@@ -64,7 +76,11 @@ class PredictionMembers(ResultsBase):
         >>> res.predict({"educ": [12, 16], "exper": [10, 10]}).round(1).tolist()
         [6.5, 7.1]
         """
-        return self.get_prediction(data, which=which, given_selection=given_selection, arm=arm).predicted_mean
+        outcome = OutcomeScale(back_transform, time, restricted)
+        if which != "mean" and outcome != OutcomeScale():
+            raise IVSmoothError("back_transform=, time= and restricted= go only with which='mean'.")
+        fit = self.record if outcome == OutcomeScale() else outcome.applied_to(self.record)
+        return predict_outcome(fit, data, which, given_selection, arm).predicted_mean
 
     def get_prediction(
         self, data: Any = None, *, which: str = "mean", given_selection: bool = False, arm: Any = None
