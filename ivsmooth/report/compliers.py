@@ -36,7 +36,12 @@ class Compliers(Summary):
 
 
 def compliers_report(
-    treatment: str, names: Sequence[str], estimates: Array, ses: Array, facts: list[tuple[str, str]], notes: list[str]
+    treatment: str,
+    names: Sequence[str],
+    estimates: Array,
+    ses: Array,
+    facts: list[tuple[str, str]],
+    notes: list[str],
 ) -> Compliers:
     """Lay out the (1 + columns, 4) shares and means, with each standard error beneath."""
     labels, rows = ["share", *names], []
@@ -44,7 +49,9 @@ def compliers_report(
         scale = np.nanmax(errors, initial=0.0) or 1.0
         rows.append([label, *("" if np.isnan(x) else number(x, se=scale) for x in values)])
         rows.append(["", *(f"({number(x, se=scale)})" if x > 0 else "" for x in errors)])
-    section = Section("Shares and means, with standard errors", ["", *(each.replace("_", "-") for each in _TYPES)], rows)
+    section = Section(
+        "Shares and means, with standard errors", ["", *(each.replace("_", "-") for each in _TYPES)], rows
+    )
     headings = [each + suffix for each in _TYPES for suffix in ("", "_se")]
     numbers = pd.DataFrame(np.stack([estimates, ses], axis=2).reshape(len(labels), -1), labels, headings)
     return Compliers(f"Compliers with {treatment}", facts, [section], notes, numbers)

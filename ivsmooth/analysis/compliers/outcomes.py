@@ -1,4 +1,4 @@
-"""The compliers' potential outcomes in any groups of rows: their means, and their quantiles (Frölich and Melly, 2013)."""
+"""The compliers' potential outcomes in any groups of rows: their means and quantiles (Frölich and Melly, 2013)."""
 
 from collections.abc import Sequence
 
@@ -58,7 +58,9 @@ def _noise(fit: Fit, influence: Array) -> Array:
     scores = arm_scores(fit)
     column = fit.spec.equations[0].columns.take(effect_positions(fit.spec.as_written)).vector(fit.spec.data)
     numerator, weights = _effect_scores(fit)[:, None] / scores.design.step_in(column), scores.sample.weights
-    return shared_noise(fit, influence, weights * ratio_of_means(numerator, scores.compliers, weights)[1][:, 0])
+    return shared_noise(
+        fit, influence, weights * ratio_of_means(numerator, scores.compliers, weights)[1][:, 0]
+    )
 
 
 def complier_means(fit: Fit, groups: Sequence[Array]) -> Array:
@@ -107,8 +109,17 @@ class _RegressionContrast:
 
     def __init__(self, scores: ArmScores, rows: Array) -> None:
         own, self._inverse = scores.sample.weights[rows], scores.inverse_probabilities[:, rows]
-        outcome, *others = (2 * (ranks := Ranks.of(each[rows], own)).shares[ranks.codes] - 1 for each in scores.indexes)
-        columns = [np.ones(len(rows)), outcome, *others, outcome**2, outcome**3, *(outcome * each for each in others)]
+        outcome, *others = (
+            2 * (ranks := Ranks.of(each[rows], own)).shares[ranks.codes] - 1 for each in scores.indexes
+        )
+        columns = [
+            np.ones(len(rows)),
+            outcome,
+            *others,
+            outcome**2,
+            outcome**3,
+            *(outcome * each for each in others),
+        ]
         counts = scores.sample.weights[rows] / scores.sample.sampling_weights[rows]
         smaller = min(counts @ (each > 0) for each in self._inverse)
         self._columns = np.column_stack(columns[: 1 + int(smaller // _ROWS_PER_COLUMN)])
@@ -123,5 +134,8 @@ class _RegressionContrast:
     def scores(self, values: Array) -> Array:
         """Return the rows' scores for (rows, m) values."""
         means = (self._columns @ (solver @ values) for solver in self._solvers)
-        low, high = (mean + inverse[:, None] * (values - mean) for mean, inverse in zip(means, self._inverse, strict=True))
+        low, high = (
+            mean + inverse[:, None] * (values - mean)
+            for mean, inverse in zip(means, self._inverse, strict=True)
+        )
         return np.asarray(high - low)

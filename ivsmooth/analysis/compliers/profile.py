@@ -44,7 +44,9 @@ def _doubly_robust_profile(fit: Fit, values: Array) -> tuple[Array, Array, str]:
             warn(text, category)
     # The instrument's higher value may be the one that discourages.
     fewer, more = scores.treated if sample.mean(scores.compliers) > 0 else scores.treated[::-1]
-    estimates, ses = zip(*(_means(values, each, sample) for each in (more - fewer, fewer, 1 - more)), strict=True)
+    estimates, ses = zip(
+        *(_means(values, each, sample) for each in (more - fewer, fewer, 1 - more)), strict=True
+    )
     note = (
         f"Compliers take {design.treatment} under one value of {design.instrument} and not under the other. The "
         f"estimates are doubly robust, and assume that nobody does the reverse and that {design.instrument} moves "
@@ -78,9 +80,15 @@ def _read_columns(spec: Spec, columns: Any) -> pd.DataFrame:
     roles = roles_of(spec)
     if columns is None:
         controls = {name for used in roles.controls.columns.variables for name in used}
-        controls |= {name for each in roles.controls.smooths if not each.term.by_group for name in each.columns}
-        names = list(dict.fromkeys(name for each in spec.equations for name in each.variable_order if name in controls))
-    elif isinstance(columns, str) or (np.iterable(columns) and all(isinstance(each, str) for each in columns)):
+        controls |= {
+            name for each in roles.controls.smooths if not each.term.by_group for name in each.columns
+        }
+        names = list(
+            dict.fromkeys(name for each in spec.equations for name in each.variable_order if name in controls)
+        )
+    elif isinstance(columns, str) or (
+        np.iterable(columns) and all(isinstance(each, str) for each in columns)
+    ):
         names = [columns] if isinstance(columns, str) else list(columns)
     else:
         raise IVSmoothError("columns= takes the name of a column of the data, or a list of them.")

@@ -32,5 +32,8 @@ def arm_scores(fit: Fit) -> ArmScores:
         return ArmScores(design, sample, fit.details.predictions)
     # A fixed seed, so that a fit always gives the same report.
     controls, rng = roles_of(spec).controls, np.random.default_rng(0)
-    learners, folds = Learners({}, controls, sample, rng, design.z), Folds.read(None, spec.rows, sample, controls)
+    learners, folds = (
+        Learners({}, controls, sample, rng, design.z),
+        Folds.read(None, spec.rows, sample, controls),
+    )
     return ArmScores(design, sample, learn_treatment(design, learners, folds, rng).predictions)

@@ -17,6 +17,16 @@ def uses_complier_scores(estimand: Estimand) -> bool:
     return estimand.kind == "late" and is_doubly_robust(estimand.fit)
 
 
+def population_note(estimand: Estimand) -> str:
+    """Say, of any other population's effect in a doubly robust fit, that the data did not give it."""
+    if estimand.kind == "late" or not is_doubly_robust(estimand.fit):
+        return ""
+    return (
+        "This takes the effect of all the compliers to hold for everyone, which the instrument cannot show. "
+        "kind='late' assumes no such thing, and estimates a subgroup's own effect."
+    )
+
+
 def doubly_robust_means(estimands: Sequence[Estimand]) -> Array:
     """Return the compliers' (S, groups, 2) means at the treatment's two levels."""
     first = estimands[0]
@@ -33,16 +43,15 @@ def doubly_robust_quantile_effects(estimand: Estimand, q: Array) -> Array:
     if estimand.kind != "late":
         raise IVSmoothError("method='dml' identifies the quantiles of the compliers alone. Pass kind='late'.")
     if (outcome := estimand.fit.spec.as_written.equations[0]).response.has_levels:
-        raise IVSmoothError(f"{outcome.name!r} is binary, so it has no quantile effects. Use treatment_effect('late').")
+        raise IVSmoothError(
+            f"{outcome.name!r} is binary, so it has no quantile effects. Use treatment_effect('late')."
+        )
     return np.diff(complier_quantiles(estimand.fit, _weights(estimand), q)[:, _arms(estimand)], axis=1)[:, 0]
 
 
 def _arms(estimand: Estimand) -> list[int]:
     """Return whether each of the levels compared is the lower or the higher."""
-    spec, contrast = estimand.fit.spec.as_written, estimand.contrast
-    if contrast.arms[0].code is not None:
-        return [int(arm.code or 0) for arm in contrast.arms]
-    raise IVSmoothError(f"The compliers' effect compares the two levels of {spec.equations[1].name!r}.")
+    return [int(arm.code == 1) for arm in estimand.contrast.arms]
 
 
 def _weights(estimand: Estimand) -> Array:

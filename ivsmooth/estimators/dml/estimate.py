@@ -18,7 +18,8 @@ class EffectEstimate:
     instruments, errors : (rows, k), (rows,)
         Where the effect is the same on all rows, the influence is their product.
     first_stages : (rows, k)
-        Each column's score, whose mean is zero if the instruments do not move it.
+        The slope of each effect's estimating equation on each row. Its mean is one, and is uncertain if the
+        instruments are weak.
     cross_fit : CrossFit
     facts, pending
         Its lines in a summary, and its warnings.

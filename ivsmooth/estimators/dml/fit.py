@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import covariance_root
+from ivsmooth._linalg import covariance_root, inverse_root
 from ivsmooth.estimators.curves.draws import DrawOptions
 from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, residual_distribution
 from ivsmooth.estimators.details import DMLDetails
@@ -24,6 +24,7 @@ from ivsmooth.estimators.glm.responses import NormalResponse
 from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
 from ivsmooth.estimators.glm.term_bases import equation_terms, response_less_offset, with_offsets_and_effects
 from ivsmooth.estimators.sandwich import Vcov, definite_meat, vcov_warnings
+from ivsmooth.estimators.sandwich.shift_share import ShiftShareDesign
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IVSmoothWarning, ReliabilityWarning, WeakInstrumentWarning
 from ivsmooth.formula.equation import Equation
@@ -48,6 +49,8 @@ def fit_dml(
     equation = fitted.equations[0]
     regressors = equation.columns.take(positions).matrix(sample.frame)
     effect = _estimate_effect(spec, equation, regressors, sample, learner, folds, options.seed)
+    if vcov.is_shift_share:
+        sample = replace(sample, vcov=(vcov := _with_shift_share(spec, sample, effect)))
 
     own, _, *smooths = equation_terms(equation, sample, roles_of(spec).endogenous)
     design = PenalisedDesign.of([own, *smooths], sample, equation.fixed_effects)
@@ -121,6 +124,16 @@ def _estimate_effect(
     return replace(effect, facts=[*effect.facts, *_learning_facts(effect, learners, split)], pending=pending)
 
 
+def _with_shift_share(spec: Spec, sample: EstimationSample, effect: EffectEstimate) -> Vcov:
+    """Restate shift-share errors for the instruments and residuals that the learners leave."""
+    design, weights = sample.vcov.design, sample.weights
+    assert isinstance(design, ShiftShareDesign)
+    z = effect.instruments @ inverse_root(effect.instruments.T * weights @ effect.instruments)
+    left = effect.cross_fit.predictions[: 1 + z.shape[1]].T
+    errors = left - z @ (z.T * weights @ left)
+    return replace(sample.vcov, design=design.of(z, errors, design.variables, spec.rows))
+
+
 def first_stage_f(scores: Array, sample: EstimationSample, weights: Array) -> float:
     """Return the squared t statistic of the weighted mean of a first stage's scores."""
     deviations = weights * (scores - weights @ scores / weights.sum())
@@ -146,7 +159,10 @@ def _covariance_roots(
 ) -> tuple[Array, Array]:
     """Return columns of one root of a covariance: for the scores of the `rest` of the equation, and for the effects."""
     design, sample = rest.design, rest.design.sample
-    steps = [Step.of_mean(each, sample) for each in effect.influence.T]
+    steps = [
+        replace(Step.of_mean(each, sample), curvature=slopes)
+        for each, slopes in zip(effect.influence.T, effect.first_stages.T, strict=True)
+    ]
     variance, lost = sample.mean(rest.residuals**2), np.zeros((design.size, design.size))
     if sample.vcov.is_sandwich and design.blocks:
         root = design.transform @ covariance_root(rest.bread).T

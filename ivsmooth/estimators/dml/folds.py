@@ -50,7 +50,7 @@ class Folds:
     @classmethod
     def read(cls, folds: Any, rows: Rows, sample: EstimationSample, controls: TermSet) -> "Folds":
         """Check the keyword of `fit`: a number of folds, or each row's."""
-        groups, given = sample.vcov.groups, None
+        groups, given = sample.vcov.fold_groups, None
         if groups is not None and _has_cluster_dummies(controls, rows.data, groups):
             groups = None
         if folds is None or isinstance(folds, Number):

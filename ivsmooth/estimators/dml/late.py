@@ -100,7 +100,9 @@ def learn_treatment(
         scores = ArmScores(design, folds.sample, predictions).compliers
         return np.asarray(scores - folds.sample.mean(scores))[:, None]
 
-    return cross_fit(regressions, influence, folds, rng, learners.most_splits if learners.has_controls else 1, design.z)
+    return cross_fit(
+        regressions, influence, folds, rng, learners.most_splits if learners.has_controls else 1, design.z
+    )
 
 
 def estimate_late(
@@ -147,5 +149,5 @@ def estimate_late(
         ("Overlap", describe_overlap(design, scores.propensity, sample)),
     ]
     return EffectEstimate(
-        late, influence, instruments, errors, scores.compliers[:, None], fitted, facts, pending
+        late, influence, instruments, errors, scores.compliers[:, None] / share, fitted, facts, pending
     )

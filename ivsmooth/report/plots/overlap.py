@@ -26,7 +26,9 @@ def plot_overlap(
     edges = np.linspace(0, 1, _BINS + 1)
     for arm, sign, colour in ((1, 1, INK), (0, -1, ACCENT)):
         shares = np.histogram(propensity.clip(0, 1), edges, weights=arms[arm])[0] / arms[arm].sum()
-        ax.stairs(sign * shares, edges, fill=True, color=colour, alpha=0.8, label=literal(f"{name} = {levels[arm]}"))
+        ax.stairs(
+            sign * shares, edges, fill=True, color=colour, alpha=0.8, label=literal(f"{name} = {levels[arm]}")
+        )
     ax.axvspan(0, good[0], color=GREY, alpha=0.15, linewidth=0, label="poor overlap")
     ax.axvspan(good[1], 1, color=GREY, alpha=0.15, linewidth=0)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * abs(share):g}%"))
