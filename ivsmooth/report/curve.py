@@ -10,7 +10,7 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods
 from ivsmooth._wording import count
-from ivsmooth.estimators.uncertainty import Uncertainty
+from ivsmooth.estimators.uncertainty import Bounded, Uncertainty
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.report.formatting import wrapped
 
@@ -113,10 +113,17 @@ class Curve(StrictMethods):
         from ivsmooth.report.plots.curves import CurvePlotData, plot_curve
 
         return plot_curve(
-            CurvePlotData(self.to_frame(alpha), self.name, self._rug, self._groups, self._by_levels),
+            CurvePlotData(
+                self.to_frame(alpha), self.name, self._rug, self._groups, self._by_levels, self._null
+            ),
             ax,
             alpha,
         )
+
+    @property
+    def _null(self) -> float:
+        """The value that means no effect."""
+        return float(isinstance(self._uncertainty, Bounded) and self._uncertainty.is_ratio)
 
     def __repr__(self) -> str:
         title = f"{self.name} at {count(len(self.grid), 'point')}"

@@ -30,6 +30,8 @@ class CurvePlotData(NamedTuple):
         The data's values of each of its variables.
     groups, by_levels : bool
         Whether the grid holds the labels of groups, and whether it has one curve for each level of a category.
+    null : float
+        The value that means no effect: one for a ratio.
     """
 
     frame: pd.DataFrame
@@ -37,6 +39,7 @@ class CurvePlotData(NamedTuple):
     rug: tuple[Array, ...]
     groups: bool
     by_levels: bool
+    null: float = 0.0
 
 
 def plot_curve(curve: CurvePlotData, ax: Axes | None, alpha: float) -> Figure:
@@ -70,8 +73,8 @@ def _draw_lines(ax: Axes, curve: CurvePlotData, frame: pd.DataFrame, alpha: floa
         ax.legend(lines, labels, title=title, frameon=False, fontsize="small", title_fontsize="small")
     else:
         _draw_line(ax, frame, INK, alpha)
-    if frame["band_lower"].min() <= 0 <= frame["band_upper"].max():
-        ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+    if frame["band_lower"].min() <= curve.null <= frame["band_upper"].max():
+        ax.axhline(curve.null, color=GREY, linewidth=0.6, zorder=0)
     if curve.rug:
         x = frame.index.get_level_values(-1)
         rug = np.unique(curve.rug[0])
@@ -108,7 +111,7 @@ def _draw_groups(ax: Axes, curve: CurvePlotData, frame: pd.DataFrame, alpha: flo
             )
     ax.use_sticky_edges = False
     ax.plot(ranks, frame["mean"], "o", color=INK, markersize=4 if few else 1.5)
-    ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+    ax.axhline(curve.null, color=GREY, linewidth=0.6, zorder=0)
     names = ", ".join(literal(name) for name in frame.index.names if name is not None)
     if few:
         labels = [literal(label) for label in frame.index]
