@@ -13,6 +13,7 @@ from ivsmooth.analysis.display.arviz import to_arviz
 from ivsmooth.analysis.evidence.marginal_likelihood import criterion
 from ivsmooth.api.coefficients import NEEDS_DRAWS, EquationResults, Equations, draws_frame
 from ivsmooth.api.members.assumptions import AssumptionMembers
+from ivsmooth.api.members.compliers import ComplierMembers
 from ivsmooth.api.members.display import DisplayMembers
 from ivsmooth.api.members.effects import EffectMembers
 from ivsmooth.api.members.evidence import EvidenceMembers
@@ -45,7 +46,13 @@ def unavailable(name: str, reason: str) -> Any:
 
 
 class Results(
-    PredictionMembers, EffectMembers, InferenceMembers, AssumptionMembers, EvidenceMembers, DisplayMembers
+    PredictionMembers,
+    EffectMembers,
+    ComplierMembers,
+    InferenceMembers,
+    AssumptionMembers,
+    EvidenceMembers,
+    DisplayMembers,
 ):
     """A fitted model. Each kind of estimator returns a subclass, which adds what only it has.
 

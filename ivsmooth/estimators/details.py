@@ -155,12 +155,9 @@ class DMLDetails(SemiparametricDetails):
     ----------
     predictions : (7, nobs) or None
         For the LATE, the out-of-fold predictions that `ArmScores` reads.
-    se : float
-        The standard error of the first effect, which its draws exceed if they follow a t distribution.
     """
 
     predictions: Array | None = None
-    se: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from ivsmooth._wording import listing
 from ivsmooth.analysis.checks.assumptions import check_warning_text
+from ivsmooth.analysis.display.dml import dml_notes
 from ivsmooth.analysis.display.score_control import score_control_notes
 from ivsmooth.analysis.effects.slopes import is_curve
 from ivsmooth.analysis.instruments.clusters import cluster_warnings
@@ -79,6 +80,8 @@ def _semiparametric_notes(fit: Fit) -> list[str]:
     """Say what the fit assumes, and where it departs from the model as written."""
     written, outcome = fit.spec.as_written, fit.spec.equations[0]
     notes = ["tail: twice the share of draws with the less likely sign."]
+    if fit.method == "dml":
+        return notes + dml_notes(fit)
     if fit.parameters.resistance:
         return notes + score_control_notes(fit)
     if len(fit.spec.equations) > 1:
