@@ -12,6 +12,7 @@ import pandas as pd
 
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
+from ivsmooth.analysis.predict.error_distribution import require_error_distribution
 from ivsmooth.analysis.predict.matrix import ModelMatrix, warn_of_extrapolation
 from ivsmooth.analysis.predict.prediction import Prediction, PredictionTarget, SelectionCondition
 from ivsmooth.analysis.predict.row_errors import error_equations_for
@@ -52,6 +53,8 @@ def predict_equation(
 ) -> Prediction:
     """Predict one equation on every row that has its regressors; `with_scale`, those of its error's scale too."""
     _check_which(equation, which, ["mean", "linear", "prob"])
+    if which == "prob" and equation.response.has_own_noise:
+        require_error_distribution(fit, "With which='prob', predict")
     needed = _needed(fit.spec, equation, False, which, with_scale)
     rows = predicted_rows(fit.spec, data, needed)
     whole = (

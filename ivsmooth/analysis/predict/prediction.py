@@ -11,6 +11,7 @@ from scipy import special
 
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._options import StrictMethods, check_alpha
+from ivsmooth.analysis.predict.error_distribution import require_error_distribution
 from ivsmooth.analysis.predict.fixed_effects import leverage_of_effects
 from ivsmooth.analysis.predict.latent import Latent, MixtureLatent, quantile, truncation_by_last
 from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
@@ -160,6 +161,8 @@ class Prediction(StrictMethods):
         check_alpha(alpha)
         if not obs:
             return self._frame(dict(zip(["lower", "upper"], self._statistics(alpha)[2:], strict=True)))
+        if self._response.has_own_noise:
+            require_error_distribution(self._fit, "With obs=True, conf_int")
         if not self._has_observations:
             raise IVSmoothError(
                 "Only which='mean' of a continuous, censored or count response has an interval for a new "
@@ -193,6 +196,8 @@ class Prediction(StrictMethods):
 
     @property
     def _has_observations(self) -> bool:
+        if self._response.has_own_noise and self._fit.spec.errors is None:  # Only its mean was fitted.
+            return False
         return self._which == "mean" and self._response.is_observed and not self._response.has_levels
 
     def _blank(self) -> Array:
