@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.effects.doubly_robust import doubly_robust_means, population_note, uses_complier_scores
 from ivsmooth.analysis.effects.estimand import Estimand, check_kind, find_estimand
 from ivsmooth.analysis.effects.linear_means import observed_arm_means, uses_observed_means
 from ivsmooth.analysis.effects.means import MeanRequest, described
@@ -58,13 +59,16 @@ def average_effects(
             effects, uncertainty = compare(of_means, means[:, :, 1], means[:, :, 0], scale)
     selection = request.outcome_name.removeprefix(first.outcome.response.mean_label(first.contrast.outcome))
     name = effect_name(first, selection + SCALE_SUFFIXES[scale]) + where(asked["subset"])
-    return estimates_of(uncertainty, effects, name, labels, means=arms)
+    return estimates_of(uncertainty, effects, name, labels, means=arms, note=population_note(first))
 
 
 def _effects_and_means(
     request: MeanRequest, estimands: list[Estimand], needs_means: bool
 ) -> tuple[Array, ArmMeans | None]:
     """Return the groups' (S, groups) effects and, if the fit has them, their arms' means."""
+    if uses_complier_scores(estimands[0]):
+        means = doubly_robust_means(estimands)
+        return np.diff(means)[:, :, 0], ArmMeans(means)
     if request.given_selection or request.unselected is not None:
         means = np.stack([_means_with_selection(request, each) for each in estimands], axis=1)
         return np.diff(means)[:, :, 0], ArmMeans(means)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import change_in, listing, not_found
+from ivsmooth.analysis.compliers.scores import is_doubly_robust
 from ivsmooth.analysis.effects.changes import check_not_absorbed
 from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, observed_values
 from ivsmooth.analysis.effects.subsets import keyword_of, names_in
@@ -446,7 +447,8 @@ def _without_error_distribution(
         written = spec
     contrast = find_contrast(written, treatment, levels, None if kind == "ate" else _request_text(kind))
     is_defined = kind == "ate" or (kind in SINGLE_ARM_KINDS and contrast.name in spec.data)
-    if kind == "late" and subset is data is None and _has_one_effect(spec, written, contrast):
+    has_groups = subset is data is None or is_doubly_robust(fit)
+    if kind == "late" and has_groups and _has_one_effect(spec, written, contrast):
         own = written.equations[cast(int, contrast.equation)]
         is_defined, label = True, find_instrument(written, own, instrument, values)[0]
     if not is_defined or (kind != "ate" and spec.equations[0].response.limited):

@@ -14,6 +14,8 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth._options import read_grid
+from ivsmooth.analysis.compliers.scores import is_doubly_robust
+from ivsmooth.analysis.effects.doubly_robust import doubly_robust_quantile_effects
 from ivsmooth.analysis.effects.estimand import (
     COMPLIER_KINDS,
     EFFECT_NAMES,
@@ -91,11 +93,13 @@ def arm_means(estimand: Estimand) -> Array:
 
 def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
     """Return the differences between the potential outcomes' quantiles."""
-    require_error_distribution(fit, "quantile_effects")
+    if not is_doubly_robust(fit):
+        require_error_distribution(fit, "quantile_effects")
+    differences = doubly_robust_quantile_effects if is_doubly_robust(fit) else _quantile_differences
     grid, estimand = _unit_grid(q, "q"), find_estimand(fit, check_kind(kind), **asked)
     name = f"quantile effect of {estimand.contrast.label}{POPULATION_SUFFIXES.get(estimand.kind, '')}"
     return Curve(
-        _checked(_quantile_differences(estimand, grid)),
+        _checked(differences(estimand, grid)),
         pd.Index(grid, name="quantile"),
         name,
         fit.uncertainty,
