@@ -97,8 +97,8 @@ class LinearTerms:
             raise FormulaError(
                 f"The equation for {spec.name!r} expands to about {sum(widths):,} columns, {max(widths):,} "
                 f"of them from {term_name(widest)}; the limit is {MAX_COLUMNS:,}. For many groups, use "
-                f"fixed effects, fe({as_term(min(variables_of(widest)))}), or a random intercept such as "
-                f"(1|{as_term(min(variables_of(widest)))})."
+                f"fe({as_term(min(variables_of(widest)))}), as controls or as instruments; or "
+                f"a random intercept such as (1|{as_term(min(variables_of(widest)))})."
             )
 
     def _learn_coding(self, terms: list[FormulaicTerm], spec: EquationSpec, frame: pd.DataFrame) -> ModelSpec:

@@ -72,7 +72,9 @@ class Builder:
         plan = read_formula(formula, scope, counts=self.takes_counts, arms=self.takes_arms)
         self.check_structure(plan)
         cleaned, reader = read_fitted(table, plan, scope)
-        frame, masks, kept, left_out = self._choose_rows(plan, cleaned, table.index, weights)
+        frame, masks, kept, left_out = self._choose_rows(
+            plan, cleaned, table.index, weights, scope.restricted
+        )
         del cleaned
         rows = with_weights(
             Rows(frame.reset_index(drop=True), table.index, kept, table, left_out=left_out), weights
@@ -143,7 +145,12 @@ class Builder:
         return with_endogenous(replace(spec, uncorrelated=pairs), sorted(used))
 
     def _choose_rows(
-        self, plan: Plan, cleaned: dict[str, pd.Series], index: pd.Index, weights: Mapping[str, pd.Series]
+        self,
+        plan: Plan,
+        cleaned: dict[str, pd.Series],
+        index: pd.Index,
+        weights: Mapping[str, pd.Series],
+        is_saved: bool,
     ) -> tuple[pd.DataFrame, list[Array], Array, dict[str, int]]:
         """Drop incomplete rows and singletons until none is left, so that a saved model rebuilds on the same rows."""
         if len(index) == 0:
@@ -173,7 +180,9 @@ class Builder:
                 self.check_what_is_left(unwanted, gaps)
             else:
                 counts = weights["freq_weights"].to_numpy()[kept] if "freq_weights" in weights else None
-                self._effects = {term: FixedEffects.learn(term, frame) for term in self._shared_effects(plan)}
+                self._effects = {
+                    term: FixedEffects.learn(term, frame) for term in self._shared_effects(plan, is_saved)
+                }
                 unwanted = singletons(list(self._effects.values()), len(frame), counts)
                 left_out["being alone in a fixed effect's group"] += int(unwanted.sum())
                 if not unwanted.any():
@@ -195,8 +204,13 @@ class Builder:
         for name, levels in guessed.items():
             warn_of_guessed_order(levels, f"The response {name!r}")
 
-    def _shared_effects(self, plan: Plan) -> list[SmoothSpec]:
-        """Return the fixed effects whose singletons are dropped: those of every equation, or an IV outcome's."""
+    def _shared_effects(self, plan: Plan, is_saved: bool) -> list[SmoothSpec]:
+        """Return the fixed effects whose singletons are dropped: those of every equation, or of any in an IV model.
+
+        A judge with one case is no instrument for it. But earlier releases kept such rows, and so do their saved fits.
+        """
+        if self.kind == "iv" and not is_saved:
+            return list(dict.fromkeys(term for each in plan.equations for term in each.fixed_effects))
         equations = plan.equations[: 1 if self.kind == "iv" else None]
         return [
             term
@@ -255,8 +269,12 @@ def bind_equation(plan: Plan, j: int, frame: pd.DataFrame, mask: Array) -> Equat
 
 
 def _with_latent_values(spec: Spec) -> Spec:
-    """Leave out the equations of unordered responses, which have no likelihood."""
-    equations = tuple(each for each in spec.equations if each.response.has_latent)
+    """Leave out unordered responses, which have no likelihood, and a delayed entry, which only joint fits refuse."""
+    equations = tuple(
+        each if each.entry is None else replace(each, entry=None)
+        for each in spec.equations
+        if each.response.has_latent
+    )
     return (
         spec if equations == spec.equations else replace(spec, equations=equations, uncorrelated=frozenset())
     )

@@ -7,17 +7,17 @@ factorisation of it is cheap.
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._arrays import Array, chunks, indicators
+from ivsmooth._arrays import Array, indicators
 from ivsmooth.exceptions import DataError
+from ivsmooth.system.effects_inverse import EffectsInverse, envelope_work, symmetric_factor
 
 _TOLERANCE, _ROUNDING, _PATIENCE, _MOST_STEPS = 1e-12, 1e-13, 60, 2000
-# Leverages invert the equations of all sets but the largest.
-MOST_FOR_LEVERAGE = 5000
 # Every fit needs the rank, so it may take only a tenth of a second or so.
 _MOST_FOR_RANK = 1000
 # A sum of effects that is identified vanishes to the solver's precision, and one that is not is of order one.
@@ -179,20 +179,11 @@ class Absorber:
 
     def _factor(self) -> Any:
         """Factorise the reduced equations, with a ridge in place of the constants that they leave free."""
-        from scipy.sparse import csgraph
-        from scipy.sparse.linalg import splu
-
         own = _inverse(self._inverse[~self._first])
         matrix = sparse.csr_array(self._reduced() + sparse.diags_array(np.where(own > 0, 1e-9 * own, 1.0)))
-        # The envelope bounds the fill. Groups that are tied to many others would make the factor dense.
-        order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
-        ordered = matrix[order][:, order]
-        widths = np.arange(len(order)) - np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
-        if np.square(widths.astype(float)).sum() > 500 * _MOST_STEPS * self._blocks[0].nnz:
-            return None
-        return splu(
-            sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
+        # Groups that are tied to many others would make the factor dense.
+        is_dense = envelope_work(matrix) > 500 * _MOST_STEPS * self._blocks[0].nnz
+        return None if is_dense else symmetric_factor(matrix)
 
     @cached_property
     def rank(self) -> int:
@@ -212,7 +203,7 @@ class Absorber:
 
         is_simple = len(self.groupings) <= 2 or self._first.all()
         if not is_simple and np.count_nonzero(~self._first) <= _MOST_FOR_RANK:
-            return int(np.count_nonzero(self._inverse[self._first])) + self._reduced_root.shape[1]
+            return self.inverse.rank
         lost = (
             max((shared(o, each) for o in self.groupings[:k]), default=0)
             for k, each in enumerate(self.groupings)
@@ -220,46 +211,65 @@ class Absorber:
         return int(np.count_nonzero(self._inverse)) - sum(lost)
 
     @cached_property
-    def _reduced_root(self) -> Array:
-        """A root R of the generalised inverse R R' of the equations that the elimination leaves."""
-        scale = np.sqrt(self._inverse[~self._first])
-        sizes, axes = np.linalg.eigh(self._reduced().toarray() * np.outer(scale, scale))
-        return scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+    def inverse(self) -> EffectsInverse:
+        """A generalised inverse of ``D'W D``."""
+        own, rest = np.where(self._first, self._inverse, 0.0), np.flatnonzero(~self._first)
+        if not len(rest):
+            return EffectsInverse(own, sparse.csr_array((self.size, 0)), sparse.csr_array((0, 0)))
+        scale, eye = (
+            sparse.diags_array(np.sqrt(self._inverse[rest])),
+            sparse.eye_array(self.size, format="csc"),
+        )
+        loadings = eye[:, rest] - sparse.diags_array(own) @ eye[:, self._first] @ self._blocks[0]
+        return EffectsInverse(
+            own, sparse.csr_array(loadings @ scale), sparse.csr_array(scale @ self._reduced() @ scale)
+        )
 
-    def _design_of(self, groupings: Sequence[Grouping]) -> sparse.csc_array:
-        """Return the rows of D for other observations of the same groups."""
+    def _values_of(self, groupings: Sequence[Grouping]) -> list[Array]:
+        """Return each grouping's entries in the rows of D, for observations of the same groups."""
         values = [np.ones(len(codes)) if slope is None else slope for codes, _, slope in groupings]
         for m, k, shift in self._shifts:
             values[k] = values[k] - shift[groupings[k].codes] * values[m]
-        blocks = [
-            indicators(codes, size, own) for (codes, size, _), own in zip(groupings, values, strict=True)
-        ]
-        return sparse.hstack(blocks, format="csc")
+        return values
+
+    def design_of(self, groupings: Sequence[Grouping]) -> sparse.csc_array:
+        """Return the rows of D for other observations of the same groups."""
+        pairs = zip(groupings, self._values_of(groupings), strict=True)
+        return sparse.hstack([indicators(codes, size, own) for (codes, size, _), own in pairs], format="csc")
 
     def leverage(self, groupings: Sequence[Grouping] | None = None) -> Array | None:
         """Return ``d'(D'W D)^-1 d`` for the d of each row, or of other observations of the same groups.
 
-        Return None if there are too many effects to invert.
+        Return None if too many effects are connected for that.
         """
-        rows = self.design() if groupings is None else self._design_of(groupings)
-        own, inverse = sparse.csr_array(rows[:, self._first]), self._inverse[self._first]
-        values = own.multiply(own) @ inverse
-        if self._first.all():
-            return values
-        if np.count_nonzero(~self._first) > MOST_FOR_LEVERAGE:
+        if not self.inverse.is_affordable:
             return None
-        root = self._reduced_root
-        others, eliminated = (
-            sparse.csr_array(rows[:, ~self._first]),
-            sparse.diags_array(inverse) @ self._blocks[0],
-        )
-        for part in chunks(len(values), len(root)):
-            values[part] += np.square((others[part] - own[part] @ eliminated) @ root).sum(axis=1)
-        return values
+        groupings = groupings or self.groupings
+        eliminated_first = sorted(range(len(groupings)), key=lambda k: not self._first[self._starts[k]])
+        pairs = list(combinations_with_replacement(eliminated_first, 2))
+        # Sets that share their groups need one entry for each group, and others one for each row.
+        is_shared = {(k, m): self.groupings[k].codes is self.groupings[m].codes for k, m in pairs}
+        effects = [
+            [
+                self._starts[j] + (np.arange(groupings[j].size) if is_shared[pair] else groupings[j].codes)
+                for j in pair
+            ]
+            for pair in pairs
+        ]
+        entries = np.split(self.inverse.entries(*np.hstack(effects)), np.cumsum([len(a) for a, _ in effects]))
+        values, total = self._values_of(groupings), np.zeros(len(groupings[0].codes))
+        for (k, m), own in zip(pairs, entries, strict=False):
+            total += (
+                (1 if k == m else 2)
+                * values[k]
+                * values[m]
+                * (own[groupings[k].codes] if is_shared[k, m] else own)
+            )
+        return total
 
     def identifies(self, groupings: Sequence[Grouping]) -> Array:
         """Mark the other observations of the same groups whose sum of effects the rows determine."""
-        rows, null = self._design_of(groupings), self._null_vector
+        rows, null = self.design_of(groupings), self._null_vector
         return np.abs(rows @ null[:, 0]) <= _UNIDENTIFIED * (abs(rows) @ null[:, 1])
 
     @cached_property

@@ -88,6 +88,8 @@ class AndersonRubin:
 
     def no_effect(self) -> tuple[float, float]:
         """Return the F statistic for zero effects and its p-value, which are NaN with too few clusters."""
+        if self.form.view.is_condensed:  # Only the jackknife test can do without each instrument's scores.
+            return np.nan, np.nan
         if self.scores is None or min(self.df[1], self.form.df) < 1 or not self.form.has_enough_clusters:
             return self.form.f_test(np.eye(len(self.units))[-1], self.df[0])
         share = quadratic_form(self.coefs[:, -1], self.scores[-1, :, -1]) / self.size
@@ -107,7 +109,7 @@ class AndersonRubin:
         """
         df = self.df[0] - len(self.form.names) + 1
         own = self.set_below(target, df / self.df[1] * special.fdtri(df, self.df[1], 1 - alpha))
-        return _union([own, *(way.confidence_set(target, alpha) for way in self._one_way)])
+        return union([own, *(way.confidence_set(target, alpha) for way in self._one_way)])
 
     def set_below(self, target: int, odds: float) -> ConfidenceSet:
         """Return the effects at which the instruments explain at most `odds` times what they leave."""
@@ -119,11 +121,11 @@ class AndersonRubin:
             pencil = np.einsum("ia,jb->aibj", coefs, coefs) - self.size * odds / (1 + odds) * self.scores
         if pencil is None:
             return ConfidenceSet(((-np.inf, np.inf),))
-        ratio = float(units[-1] / units[target])
-        return ConfidenceSet(tuple((lower * ratio, upper * ratio) for lower, upper in _accepted(pencil)))
+        return accepted_effects(pencil, float(units[-1] / units[target]))
 
 
-def _union(sets: list[ConfidenceSet]) -> ConfidenceSet:
+def union(sets: list[ConfidenceSet]) -> ConfidenceSet:
+    """Return the values that any of some sets holds."""
     joined: list[Interval] = []
     for lower, upper in sorted(interval for each in sets for interval in each.intervals):
         if joined and lower <= joined[-1][1]:
@@ -143,8 +145,8 @@ def _concentrated(form: Array, target: int) -> Array | None:
     return (form[np.ix_(ends, ends)] - cross.T @ np.linalg.solve(inner, cross)).reshape(2, 1, 2, 1)
 
 
-def _accepted(pencil: Array) -> list[Interval]:
-    """Return the effects b for which the weights (-b, 1) make the (2, q, 2, q) form negative semidefinite.
+def accepted_effects(pencil: Array, unit: float) -> ConfidenceSet:
+    """Return ``b * unit`` for the b at which the weights (-b, 1) make the (2, q, 2, q) form negative semidefinite.
 
     That can change only where its determinant is zero: at the roots of a quadratic eigenvalue problem.
     """
@@ -158,4 +160,4 @@ def _accepted(pencil: Array) -> list[Interval]:
         if np.linalg.eigvalsh(inside**2 * square + inside * slope + level)[-1] <= 0:
             joins = bool(intervals) and intervals[-1][1] == lower
             intervals.append((intervals.pop()[0] if joins else lower, upper))
-    return intervals
+    return ConfidenceSet(tuple((lower * unit, upper * unit) for lower, upper in intervals))

@@ -15,6 +15,12 @@ from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth._wording import count
 from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin, ConfidenceSet
 from ivsmooth.analysis.instruments.clr import conditional_inference
+from ivsmooth.analysis.instruments.jackknife_tests import (
+    JackknifeAndersonRubin,
+    JackknifeScore,
+    jackknife_overidentification,
+    why_no_jackknife,
+)
 from ivsmooth.analysis.instruments.many import many_instruments
 from ivsmooth.analysis.instruments.strength import (
     WEAK,
@@ -25,9 +31,11 @@ from ivsmooth.analysis.instruments.strength import (
     first_stages,
     fitted_form,
     forms_of,
+    least_f,
     many_finding,
     outcome_design,
     strength_of,
+    with_stage_groups,
 )
 from ivsmooth.analysis.instruments.tf import TF_LEVELS, tf_interval
 from ivsmooth.estimators.fit import Fit
@@ -40,6 +48,7 @@ from ivsmooth.estimators.linear.design import (
     names_of,
 )
 from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, rejection_rate
+from ivsmooth.estimators.linear.least_squares import MANY_INSTRUMENTS
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, is_nested
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
@@ -51,6 +60,7 @@ from ivsmooth.spec.reduced import is_number
 # Controls that take less than this share of the rows change the textbook statistics too little to depart from them.
 _FEW_CONTROLS = 0.05
 _CLR = "Conditional likelihood ratio"
+_UNTESTED = "There are too few rows or clusters to test the outcome."
 _SHAPES = {
     "two rays": "is unbounded: the instruments are too weak to rule out very large effects",
     "everything": "holds every value: the instruments tell nothing at this level",
@@ -74,7 +84,8 @@ class InstrumentTests(StrictMethods):
     overidentification : HypothesisTest or None
         Sargan's test or, with robust errors, Hansen's. None without spare instruments.
     anderson_rubin : HypothesisTest or None
-        The test that the regressors have no effect.
+        The test that the regressors have no effect. It is the jackknife one after ``"jive"`` with five instruments or
+        more, and where the instruments are too many for the usual one.
     confidence_sets : dict
         Each regressor's Anderson-Rubin set, with ``intervals`` and ``kind``.
     clr : HypothesisTest or None
@@ -84,6 +95,11 @@ class InstrumentTests(StrictMethods):
         Each regressor's set from that test.
     tf_intervals : dict
         For one regressor with one instrument, the tF interval about 2SLS, as a set.
+    jackknife_anderson_rubin, jackknife_score : HypothesisTest or None
+        Tests of no effect that hold with many weak instruments. They are made from five instruments up: after
+        ``"jive"``, for ``fe()`` instruments, and where the clusters are too few for the usual test.
+    jackknife_sets, score_sets : dict
+        Their sets, for one regressor. Only the second allows for effects that differ between rows.
     alpha : float
     null, reading : str
     notes : tuple of str
@@ -104,6 +120,10 @@ class InstrumentTests(StrictMethods):
     clr_sets: dict[str, ConfidenceSet] = field(default_factory=dict)
     tf_intervals: dict[str, ConfidenceSet] = field(default_factory=dict)
     null: str = "the excluded instruments explain nothing in the first stage"
+    jackknife_anderson_rubin: HypothesisTest | None = None
+    jackknife_sets: dict[str, ConfidenceSet] = field(default_factory=dict)
+    jackknife_score: HypothesisTest | None = None
+    score_sets: dict[str, ConfidenceSet] = field(default_factory=dict)
 
     def summary(self) -> Summary:
         """Return the report as tables, with ``as_html()``, ``as_latex()`` and ``as_markdown()``.
@@ -126,22 +146,30 @@ class InstrumentTests(StrictMethods):
         notes = [self.reading]
         # Without a spare instrument, the conditional test and sets would repeat Anderson-Rubin's.
         clr = self.clr if self.clr is not None and self.clr.df is None else None
-        for test in filter(None, (self.overidentification, self.anderson_rubin, clr)):
+        is_jackknife = self.anderson_rubin is self.jackknife_anderson_rubin
+        usual = None if is_jackknife else self.anderson_rubin
+        tests = (self.overidentification, usual, clr, self.jackknife_anderson_rubin, self.jackknife_score)
+        for test in filter(None, tests):
             df = f"({', '.join(map(str, np.atleast_1d(test.df)))})" if test.df else ""
             row = [test.statistic_name + df, f"{test.statistic:,.2f}", probability(test.pvalue)]
             sections.append(Section(f"{test.name}. Null: {test.null}", ["", "statistic", "p-value"], [row]))
             notes.append(f"{test.name}. {test.reading}")
-        if self.confidence_sets:
-            kinds = {
-                "Anderson-Rubin": self.confidence_sets,
-                "CLR": self.clr_sets if clr else {},
-                "tF": self.tf_intervals,
-            }
-            kinds = {kind: sets for kind, sets in kinds.items() if sets}
-            rows = [[name, *(str(sets[name]) for sets in kinds.values())] for name in self.confidence_sets]
+        kinds = {
+            "Anderson-Rubin": {} if is_jackknife else self.confidence_sets,
+            "CLR": self.clr_sets if clr else {},
+            "tF": self.tf_intervals,
+            "Jackknife Anderson-Rubin": self.jackknife_sets,
+            "Jackknife score": self.score_sets,
+        }
+        kinds = {kind: sets for kind, sets in kinds.items() if sets}
+        if names := list(self.confidence_sets or self.score_sets):
+            rows = [[name, *(str(sets[name]) for sets in kinds.values())] for name in names]
+            cells = [["", *kinds], *rows]
+            if self.score_sets:  # So many are too wide to stand side by side.
+                cells = [list(row) for row in zip(*cells, strict=True)]
             title = f"{level(self.alpha)} confidence sets, valid for weak instruments"
-            sections.append(Section(title, ["", *kinds], rows))
-        for name, found in self.confidence_sets.items():
+            sections.append(Section(title, cells[0], cells[1:]))
+        for name, found in (self.confidence_sets or self.score_sets).items():
             notes += [f"The set for {name} {_SHAPES[found.kind]}."] if found.kind in _SHAPES else []
         return Summary(
             "Instrument diagnostics, by least squares", self._facts, sections, [*notes, *self.notes]
@@ -154,8 +182,8 @@ class InstrumentTests(StrictMethods):
         return self.summary().as_html()
 
 
-def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTests:
-    """Describe the first stages."""
+def first_stage_report(forms: list[ReducedForm], alpha: float, least: float) -> InstrumentTests:
+    """Describe the first stages, whose instruments are weak below an F of `least`."""
     table = first_stages(forms)
     judged, strength, effective = deciding_f(table), strength_of(table), table.pop("effective_f")
     if judged.empty:
@@ -167,15 +195,16 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
     form = next(form for form in forms if weakest in form.names)
     spare = form.n_instruments - len(form.names) + 1
     pvalue = float(special.fdtrc(spare if spare > 0 else form.n_instruments, form.df, judged[weakest]))
-    if strength.min() < WEAK:
+    if strength.min() < least:
         kind = "F" if strength.equals(judged) else f"effective F of {f_text(strength.min())},"
         reading = (
-            f"The instruments are weak for {strength.idxmin()} ({kind} below {WEAK:g}), "
+            f"The instruments are weak for {strength.idxmin()} ({kind} below {least:.3g}), "
             "so usual intervals can mislead."
         )
     else:
         kind = "F" if strength.equals(judged) else "the effective F"
-        reading = f"The instruments pass the usual rule for strength: {kind} is at least {WEAK:g}."
+        rule = "the usual rule" if least == WEAK else "JIVE's rule"
+        reading = f"The instruments pass {rule} for strength: {kind} is at least {least:.3g}."
     facts = (
         (
             "Instruments",
@@ -188,7 +217,7 @@ def first_stage_report(forms: list[ReducedForm], alpha: float) -> InstrumentTest
 
 
 def _size_notes(form: ReducedForm) -> list[str]:
-    if not form.vcov.ways or not form.has_enough_clusters:
+    if not form.vcov.ways or form.view.is_condensed or not form.has_enough_clusters:
         return []
     effective = form.clusters.number
     if rejection_rate(effective, form.vcov.n_clusters, form.n_instruments) <= MOST_SIZE:
@@ -205,11 +234,8 @@ def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[st
     inference = AndersonRubin(form)
     statistic, pvalue = inference.no_effect()
     if np.isnan(statistic):
-        return replace(tests, notes=(*tests.notes, "There are too few rows or clusters to test the outcome."))
-    who = " or ".join(form.names)
-    null = f"{who} has no effect" if width == 1 else f"none of {', '.join(form.names)} has an effect"
-    reading, df = verdict(pvalue, P_VALUE, f"{who} has an effect"), inference.df
-    no_effect = HypothesisTest("Anderson-Rubin", null, statistic, pvalue, P_VALUE, "F", reading, df)
+        return replace(tests, notes=(*tests.notes, _UNTESTED))
+    no_effect = _no_effect(form, "Anderson-Rubin", "F", inference.df, statistic, pvalue)
     sets = {}
     if spare < 0:
         notes = [*notes, "There are fewer instruments than regressors, so there is no confidence set."]
@@ -230,18 +256,63 @@ def with_outcome_tests(tests: InstrumentTests, form: ReducedForm, notes: list[st
         notes=(*tests.notes, *notes),
     )
     if spare > 0:
-        return _with_clr(tests, inference, null, f"{who} has an effect")
+        return _with_clr(tests, inference)
     return tests if spare else _exactly_identified(tests, form, replace(no_effect, name=_CLR))
 
 
-def _with_clr(tests: InstrumentTests, inference: AndersonRubin, null: str, finding: str) -> InstrumentTests:
+def _no_effect(
+    form: ReducedForm, name: str, label: str, df: Any, statistic: float, pvalue: float
+) -> HypothesisTest:
+    who = " or ".join(form.names)
+    null = (
+        f"{who} has no effect" if len(form.names) == 1 else f"none of {', '.join(form.names)} has an effect"
+    )
+    reading = verdict(pvalue, P_VALUE, f"{who} has an effect")
+    return HypothesisTest(name, null, statistic, pvalue, P_VALUE, label, reading, df)
+
+
+def _with_jackknife_tests(tests: InstrumentTests, form: ReducedForm, is_jive: bool) -> InstrumentTests:
+    """Add the tests for many weak instruments, in place of Anderson and Rubin's if it is missing or the fit is JIVE."""
+    leads, is_single = is_jive or tests.anderson_rubin is None, len(form.names) == 1
+    if form.n_instruments < max(MANY_INSTRUMENTS, len(form.names)) or not (leads or form.view.groups):
+        return tests
+    score, notes = JackknifeScore(form), [note for note in tests.notes if note != _UNTESTED]
+    tests = replace(
+        tests,
+        jackknife_score=_no_effect(form, "Jackknife score", "F", score.df, *score.no_effect()),
+        score_sets={form.names[0]: score.confidence_set(tests.alpha)} if is_single else {},
+    )
+    if reason := why_no_jackknife(form):
+        notes.append(
+            f"There is no jackknife Anderson-Rubin test: {reason}. The score test leaves out less than it should."
+        )
+        return replace(tests, notes=tuple(notes))
+    inference = JackknifeAndersonRubin(form)
+    statistic = inference.statistic(np.eye(len(form.names) + 1)[-1])
+    pvalue = float(special.chdtrc(inference.df, statistic))
+    test = _no_effect(form, "Jackknife Anderson-Rubin", "chi2", inference.df, statistic, pvalue)
+    sets = {form.names[0]: inference.confidence_set(tests.alpha)} if is_single else {}
+    notes.append(
+        "The jackknife tests allow for many instruments. If effects differ between rows, only the score set holds."
+        if is_single
+        else "The jackknife tests have sets only for a single regressor."
+    )
+    tests = replace(tests, jackknife_anderson_rubin=test, jackknife_sets=sets, notes=tuple(notes))
+    return (
+        replace(tests, anderson_rubin=test, confidence_sets=sets)
+        if leads and (sets or not tests.confidence_sets)
+        else tests
+    )
+
+
+def _with_clr(tests: InstrumentTests, inference: AndersonRubin) -> InstrumentTests:
     found = conditional_inference(inference, tests.alpha)
     if isinstance(found, str):
         return replace(
             tests, notes=(*tests.notes, f"There is no conditional likelihood-ratio test: {found}.")
         )
     statistic, pvalue, sets = found
-    test = HypothesisTest(_CLR, null, statistic, pvalue, P_VALUE, "CLR", verdict(pvalue, P_VALUE, finding))
+    test = _no_effect(inference.form, _CLR, "CLR", None, statistic, pvalue)
     return replace(tests, clr=test, clr_sets=dict(zip(inference.form.names, sets, strict=True)))
 
 
@@ -276,11 +347,13 @@ def instrument_tests(
             "binary selection whose error may be correlated with the outcome's, and a variable in that "
             "equation which the outcome's excludes."
         )
-    tests, form = first_stage_report(forms, alpha), forms[0]
+    form, many = forms[0], many_instruments(fit, forms[0])
+    least = least_f(fit, many)
+    tests = first_stage_report(forms, alpha, least)
     for text in (text for each in forms for text in _size_notes(each)):
         warn(text, ReliabilityWarning)
-    if (many := many_instruments(fit, form)) is not None:
-        finding = many_finding(many, form.vcov, bool((tests.effective_f < WEAK).any()))
+    if many is not None:
+        finding = many_finding(many, form.vcov, fit.method, bool((tests.effective_f < least).any()))
         tests = replace(tests, notes=(f"{finding.text} {finding.advice}".strip(), *tests.notes))
     if spec.errors is not None and any(
         not smooth.term.by_group for each in spec.equations for smooth in each.smooths
@@ -290,10 +363,24 @@ def instrument_tests(
     found = outcome_form(fit, form, vcov)
     if found.form is None:
         return replace(tests, notes=(*tests.notes, *found.notes))
-    tests = with_outcome_tests(tests, found.form, found.notes)
+    if found.form.view.is_condensed:
+        tests = replace(
+            tests, overidentification=overidentification(found.form), notes=(*tests.notes, *found.notes)
+        )
+    else:
+        tests = with_outcome_tests(tests, found.form, found.notes)
+    tests = _with_jackknife_tests(tests, found.form, fit.method == "jive")
     if all(is_number(arm) for arm in spec.as_written.outcomes):
         return tests
-    return replace(tests, overidentification=None, confidence_sets={}, clr_sets={}, tf_intervals={})
+    return replace(
+        tests,
+        overidentification=None,
+        confidence_sets={},
+        clr_sets={},
+        tf_intervals={},
+        jackknife_sets={},
+        score_sets={},
+    )
 
 
 class OutcomeForm(NamedTuple):
@@ -331,7 +418,8 @@ def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
     elif names_of(blocks) != form.names:
 
         def as_written(indicators: bool) -> IVDesign:
-            return replace(outcome_design(fit, indicators, main_effects=False), regressors=blocks)
+            view = outcome_design(fit, indicators, main_effects=False)
+            return with_stage_groups(spec, replace(view, regressors=blocks))
 
         form = fitted_form(as_written, vcov)
     has_shape = not notes and (outcome.response.is_additive and is_number(outcome))
@@ -351,6 +439,9 @@ def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
 def overidentification(form: ReducedForm) -> HypothesisTest | None:
     """Test the spare instruments of a form that has some; None if its clusters are too few."""
     width, df = len(form.names), form.n_instruments - len(form.names)
+    if form.view.is_condensed:
+        statistic = np.nan if df < 1 or why_no_jackknife(form) else jackknife_overidentification(form)
+        return _overidentification_test("Jackknife chi2", statistic, df)
     # Hansen's statistic cannot exceed the number of clusters, so with few it could never reject.
     if form.vcov.ways and not (
         form.has_enough_clusters and form.clusters.informative > special.chdtri(df, LEVEL)
@@ -364,9 +455,12 @@ def overidentification(form: ReducedForm) -> HypothesisTest | None:
         spare = np.linalg.qr(form.coefs[:, :width], mode="complete")[0][:, width:]
         weight = spare.T @ form.score_products(residual[:, None], form.n_controls) @ spare
         label, statistic = "Hansen chi2", quadratic_form(spare.T @ form.coefs[:, width], weight)
+    return _overidentification_test(label, statistic * _share_of_residual_df(form), df)
+
+
+def _overidentification_test(label: str, statistic: float, df: int) -> HypothesisTest | None:
     if np.isnan(statistic):
         return None
-    statistic *= _share_of_residual_df(form)
     pvalue = float(special.chdtrc(df, statistic))
     reading = verdict(pvalue, P_VALUE, "the instruments disagree about the effect")
     null = "all the instruments are valid"

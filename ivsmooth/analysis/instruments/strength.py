@@ -24,6 +24,7 @@ from ivsmooth.analysis.instruments.many import (
 from ivsmooth.analysis.predict.latent import cdf, upper_moment
 from ivsmooth.analysis.predict.matrix import central_point, fitted_index
 from ivsmooth.analysis.predict.row_errors import RowErrors
+from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
     Chunk,
@@ -37,6 +38,7 @@ from ivsmooth.estimators.linear.design import (
     linear_blocks,
     response_block,
 )
+from ivsmooth.estimators.linear.groups import instrument_groups, with_groups
 from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.merged import on_distinct_rows
@@ -93,6 +95,15 @@ def outcome_design(fit: Fit, indicators: bool = True, main_effects: bool = True)
     return view
 
 
+def with_stage_groups(spec: Spec, view: IVDesign) -> IVDesign:
+    """Add to a finished `outcome_design` the fixed effects of the first stages that are its instruments."""
+    terms = instrument_groups(regressors_of(spec), spec.pooled_outcome)
+    excluded = [term for term in terms if term.spec.variables - spec.outcome_variables]
+    return with_groups(
+        view, [term if len(term.fitted) == len(view.rows) else term.on(view.rows) for term in excluded]
+    )
+
+
 def _pooled_effects(spec: Spec, rows: Array, equation: Equation) -> tuple[FixedEffects, ...]:
     """Return an equation's fixed effects, on the rows of all arms if it is one."""
     if len(rows) == len(equation.rows):
@@ -147,7 +158,9 @@ def forms_of(fit: Fit, vcov: Vcov) -> list[ReducedForm]:
         form = ReducedForm(linear_design(spec.as_written, True), vcov)
         return [form] if form.names else []  # An endogenous offset needs no instrument.
     if regressors_of(spec):
-        forms.append(fitted_form(lambda indicators: outcome_design(fit, indicators), vcov))
+        forms.append(
+            fitted_form(lambda indicators: with_stage_groups(spec, outcome_design(fit, indicators)), vcov)
+        )
     rule = spec.equations[-1]
     # A censored response shows its error on the selected rows, so it needs no instrument.
     needs_one = rule.response.has_levels and len(spec.equations) - 1 in confounded(spec)
@@ -220,6 +233,7 @@ def _strength(fit: Fit) -> Strength:
         return Strength(none, none, "", None, none)
     conditional = 1 < len(forms[0].names) <= forms[0].n_instruments
     kind = ("conditional on the other regressors; " if conditional else "") + errors_text(forms[0])
+    kind = f"effective; {kind}" if forms[0].view.is_condensed and forms[0].vcov.is_sandwich else kind
     table = first_stages(forms)
     by_row = Vcov("robust", counts=fit.vcov.counts)
     lacking = [ReducedForm(form.view, by_row) for form in forms if not form.has_cluster_variance]
@@ -252,39 +266,50 @@ def instrument_findings(fit: Fit) -> list[InstrumentFinding]:
     plain, values, _, many, unclustered = _strength(fit)
     if values.empty and (unclustered < WEAK).any():  # Clusters would only make them weaker.
         plain = values = unclustered
-    findings, is_weak = [], bool((values < WEAK).any())
+    least = least_f(fit, many)
+    findings, is_weak = [], bool((values < least).any())
     if len(values):
-        shown = values[values < WEAK] if is_weak else values
+        shown = values[values < least] if is_weak else values
         listed = " and ".join(f"{f_text(f)} for {name}" for name, f in shown.items())
         figure = f"{'' if values.equals(plain) else 'effective '}first-stage F is {listed}"
         text = (
-            f"The instruments are weak: the {figure}, below {WEAK:g}. Estimates can be biased and intervals too "
-            "short, or rest on the model's form and priors."
+            f"The instruments are weak: the {figure}, below {least:.3g}, so intervals can mislead."
             if is_weak
-            else f"The {figure}."
+            else f"The {figure}{f'; JIVE needs {least:.3g} with this many instruments' if least < WEAK else ''}."
         )
         advice = "See test_instruments()." if is_weak and values is not unclustered else ""
         findings.append(InstrumentFinding("weak instruments", float(values.min()), not is_weak, text, advice))
     if many is not None:
-        findings.append(many_finding(many, fit.vcov, is_weak))
+        findings.append(many_finding(many, fit.vcov, fit.method, is_weak))
     return findings
 
 
-def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> InstrumentFinding:
+def least_f(fit: Fit, many: ManyInstruments | None) -> float:
+    """Return the F below which the instruments are weak for a fit's method.
+
+    JIVE needs ``(F - 1) sqrt(instruments / 2)`` to be large, and not F itself (Mikusheva and Sun, 2022).
+    """
+    if many is None or fit.method != "jive":
+        return WEAK
+    leaves_out_all = fit.vcov.has_independent_rows or fit.details_of(LinearDetails).left_out_way is not None
+    return 1 + WEAK * float(np.sqrt(2 / many.n_columns)) if leaves_out_all else WEAK
+
+
+def many_finding(many: ManyInstruments, vcov: Vcov, method: str, is_weak: bool) -> InstrumentFinding:
     """Word what many instruments do. Weak ones leave their bias too uncertain to be called small."""
     name, lead = "many instruments", f"The {many.n_columns:,} instruments"
     size = f"the effect of {many.regressor} by about {many.bias:.1f} standard errors"
-    if many.bias > MOST_BIAS and not (is_weak and many.is_corrected):
-        cause = ", even by this method" if many.is_corrected else ", towards least squares"
+    if many.groups is not None and (is_weak or not many.bias <= MOST_BIAS):
+        text = f"{lead} are many for their strength, and the noise in their effects misleads a joint model."
+    elif many.bias > MOST_BIAS and not (is_weak and many.is_corrected):
+        cause = ", even by this method" if many.is_corrected else ""
         text = f"{lead} are many for their strength: they bias {size}{cause}."
     elif many.is_corrected and many.error_ratio > MOST_ERROR_RATIO:
         text = (
-            f"{lead} do not bias this method, but its standard error of {many.regressor} leaves out their noise, and "
-            f"should be about {many.error_ratio:.2f} times as large (Bekker, 1994)."
+            f"{lead} do not bias this method, but its standard error leaves out their noise, and should be about "
+            f"{many.error_ratio:.2f} times as large."
         )
-        return InstrumentFinding(
-            name, many.bias, False, text, "Use the CLR set of test_instruments(), or fit('jive')."
-        )
+        return InstrumentFinding(name, many.bias, False, text, "With cov_type='robust' it counts that noise.")
     elif many.is_corrected:
         return InstrumentFinding(
             name, many.bias, True, f"This method removes the bias from {many.n_columns:,} instruments.", ""
@@ -293,7 +318,7 @@ def many_finding(many: ManyInstruments, vcov: Vcov, is_weak: bool) -> Instrument
         text = f"{lead} are many for their strength, which pulls the estimate towards least squares."
     else:
         return InstrumentFinding(name, many.bias, True, f"{lead} bias {size}, which matters little.", "")
-    return InstrumentFinding(name, many.bias, False, text, advice_for_many(vcov))
+    return InstrumentFinding(name, many.bias, False, text, advice_for_many(many, vcov, method))
 
 
 def weak_instrument_warning(fit: Fit) -> str | None:

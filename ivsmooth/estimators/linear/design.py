@@ -6,7 +6,7 @@ Smooths become small unpenalised bases. Columns are built a chunk of rows at a t
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,24 @@ class ColumnBlock:
     columns: Columns = Columns(())  # noqa: RUF009
 
 
+@dataclass(frozen=True, kw_only=True)
+class GroupBlock(ColumnBlock):
+    """The columns that stand for groups as instruments. `with_groups` makes them.
+
+    Attributes
+    ----------
+    terms : tuple of FixedEffects
+    absorbed : IVDesign
+        The regression's other columns, with these groups absorbed beside its own fixed effects.
+    is_condensed : bool
+        Whether the columns are the others' fitted group effects, in place of the groups' indicators.
+    """
+
+    terms: tuple[FixedEffects, ...]
+    absorbed: "IVDesign"
+    is_condensed: bool
+
+
 @dataclass
 class IVDesign:
     """The blocks of a linear IV regression on some of a model's rows.
@@ -100,6 +118,21 @@ class IVDesign:
     def data(self) -> pd.DataFrame:
         """The model's data."""
         return self.source.data
+
+    @property
+    def groups(self) -> GroupBlock | None:
+        """The groups among the instruments, if there are any."""
+        return next((block for block in self.instruments if isinstance(block, GroupBlock)), None)
+
+    @property
+    def is_condensed(self) -> bool:
+        """Whether a few columns stand for many groups, so that no statistic can look at each instrument."""
+        return self.groups is not None and self.groups.is_condensed
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """What has been computed from the controls and instruments. A changed copy starts without it."""
+        return {}
 
     @cached_property
     def columns(self) -> tuple[Within, list[int]]:

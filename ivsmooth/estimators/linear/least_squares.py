@@ -6,7 +6,7 @@ Each solves ``H'(y - X b) = 0`` for its own H:
   for 2SLS, the smallest ratio of residual variances for LIML (Anderson and Rubin, 1949), and that less
   ``1 / (n - instruments)`` for Fuller (1977).
 - Two-step GMM takes ``Z S^-1 Z'X``, where S is the covariance of the moments at 2SLS (Hansen, 1982).
-- UJIVE takes the first stage's fit less each row's own share in it (Kolesár, 2013), and then less the controls.
+- UJIVE takes the first stage's fit less the share in it of each row, or of its cluster: see `leave_out`.
 
 All work on orthonormal columns, so that nothing depends on units or origins.
 """
@@ -23,6 +23,9 @@ from ivsmooth._linalg import covariance_root, matrix_power
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import names_of
+from ivsmooth.estimators.linear.groups import changed
+from ivsmooth.estimators.linear.hat_matrix import conjugate_gradients
+from ivsmooth.estimators.linear.leave_out import leave_out
 from ivsmooth.estimators.linear.projection import as_linear_iv, check_rank, linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
@@ -30,14 +33,22 @@ from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.fixed_effects import with_absorbed
 from ivsmooth.spec.spec import Spec
-from ivsmooth.system.absorption import MOST_FOR_LEVERAGE
 from ivsmooth.system.parameters import Parameters
 
 _STEP = 1e-3
-_FITTED_EXACTLY = 1 - 1e-8
+MANY_INSTRUMENTS = 5
+"""From this number on, instruments are judged as many, and LIML's standard errors count their noise."""
+
+# With fewer instruments for each row, nonrobust LIML keeps the textbook standard errors, which the classic studies of
+# census samples report. A warning says if they are too small.
+_LEAST_BEKKER_SHARE = 1e-3
 # With this many spare moments for each cluster, GMM's standard errors are too small by about that share, and a 5%
 # test rejects 10% of true nulls.
 _MOST_SPARE_MOMENTS = 0.15
+_ONLY_ROWS_LEFT_OUT = (
+    "JIVE leaves out each row here, and not its cluster, because without its own cluster most of a row's first stage "
+    "is unknown, as when the clusters are the judges. Any error that a cluster shares then biases the estimate."
+)
 
 
 class _LinearSolution(NamedTuple):
@@ -54,6 +65,10 @@ class _LinearSolution(NamedTuple):
         Those that follow the controls, if they are not the first stage's.
     residuals : (rows,) or None
         If they are not those of `coefs`.
+    moments : (rows, m) or None
+        The rows' parts in the moments of `instruments`, if they are not the products with the residuals.
+    added_meat : (m, m) or None
+        What the instruments' own noise adds to those moments' covariance under homoskedastic errors.
     """
 
     coefs: Array
@@ -62,6 +77,8 @@ class _LinearSolution(NamedTuple):
     kappa: float | None = None
     instruments: Array | None = None
     residuals: Array | None = None
+    moments: Array | None = None
+    added_meat: Array | None = None
 
 
 class _OutcomeRegression:
@@ -104,7 +121,7 @@ def _liml(problem: _OutcomeRegression, fuller: float = 0.0) -> _LinearSolution:
         )
     signal = linalg.solve_triangular(form.noise, form.coefs.T, trans="T")
     kappa = 1 + max(float(np.linalg.eigvalsh(signal @ signal.T)[0]), 0.0)
-    free = form.n_rows - problem.size - Vcov().absorbed_df(form.view.fixed_effects)
+    free = form.n_rows - form.n_exogenous - Vcov().absorbed_df(form.view.fixed_effects)
     return _k_class(problem, kappa - fuller / free)
 
 
@@ -122,10 +139,7 @@ def _gmm(problem: _OutcomeRegression) -> _LinearSolution:
     )
     sizes = np.linalg.eigvalsh(meat)
     if sizes[0] <= 1e-10 * sizes[-1]:
-        raise IVSmoothError(
-            f"method='gmm' cannot weigh {form.n_instruments} instruments, because the covariance of their moments is "
-            "singular: there are too few clusters, or an instrument varies in too few rows. Use method='2sls'."
-        )
+        raise _singular_weights(form)
     slopes, scaled = form.coefs[:, :-1], np.linalg.solve(meat, form.coefs)
     effects = np.linalg.solve(slopes.T @ scaled[:, :-1], slopes.T @ scaled[:, -1])
     # The spare moments' errors are correlated with the controls' and the fixed effects', which they correct.
@@ -147,58 +161,80 @@ def _gmm(problem: _OutcomeRegression) -> _LinearSolution:
     return _LinearSolution(np.r_[own, effects], influence, residuals=residuals + correction)
 
 
-def _jive(problem: _OutcomeRegression) -> _LinearSolution:
-    form, within, controls = problem.form, problem.form.within, problem.form.n_controls
-    # A row that the instruments fit exactly has no leave-one-out fit. Leaving it out changes no other row's leverage.
-    leverages = _leverages(form)
-    usable = leverages[1] < _FITTED_EXACTLY
-    if not usable.any():
-        raise IVSmoothError(
-            "method='jive' leaves out the rows that the instruments fit exactly, and that is all of them."
+def _with_efficient_instruments(form: ReducedForm) -> ReducedForm:
+    """Add to condensed groups the combinations ``Z S^-1 Z'X`` of them, which are all that GMM uses."""
+    problem, weights = _OutcomeRegression(form), form.projections[0].weights
+    errors, fitted = (
+        problem.residuals(_k_class(problem, 1.0).coefs)[:, None],
+        form.by_instruments(form.targets),
+    )
+    efficient = None
+    if not form.vcov.ways or (form.vcov.n_clusters > form.n_instruments and form.has_cluster_variance):
+        efficient = conjugate_gradients(
+            lambda values: form.by_instruments(errors * form.vcov.neighbours(weights * errors * values)),
+            fitted,
+            lambda products: weights.T @ products,
+            weights.T @ fitted**2,
         )
-    own = form
-    if not usable.all():
-        factors = np.ones(len(form.view.data))
-        factors[form.view.rows] = usable
-        own = ReducedForm(form.view.reweighted(factors), Vcov(counts=form.view.source.counts))
-        leverages = _leverages(own)
-    targets = np.eye(len(form.names) + 1)[:, :-1]
-    short, long = (own.within.times(own.to_residuals(targets, k)) for k in (own.n_controls, len(own.kept)))
-    fitted = short - long * ((1 - leverages[0]) / (1 - leverages[1]))[:, None]
-    fitted = usable[:, None] * _less_controls(own, fitted)[0]
-    fitted /= np.sqrt(weights_or_ones(within.weights, within.n_rows) @ np.square(fitted))
-    products = within.project(fitted).T[:, form.places[problem.size :]]
+    if efficient is None:
+        raise _singular_weights(form)
+    return ReducedForm(changed(form.view, more=efficient), form.vcov)
+
+
+def _singular_weights(form: ReducedForm) -> IVSmoothError:
+    return IVSmoothError(
+        f"method='gmm' cannot weigh {form.n_instruments:,} instruments, because the covariance of their moments is "
+        "singular: there are too few clusters, or an instrument varies in too few rows. Use method='2sls'."
+    )
+
+
+def _jive(problem: _OutcomeRegression) -> _LinearSolution:
+    form, controls, operator = problem.form, problem.form.n_controls, leave_out(problem.form)
+    targets, weights = operator.less_controls(form.targets), operator.short.weights
+    fitted = operator.instrument(targets[:, :-1])
+    units = np.sqrt(weights.T @ fitted**2)
+    fitted /= units
+    products = (weights * fitted).T @ targets
     effects = np.linalg.solve(products[:, :-1], products[:, -1])
     slopes = _less_controls(form, problem.residuals(np.r_[np.zeros(controls), effects])[:, None])[1]
-    moments = np.block(
-        [
-            [form.triangle[:controls, problem.regressors]],
-            [np.zeros((len(effects), controls)), products[:, :-1]],
-        ]
+    jacobian = np.vstack(
+        [form.triangle[:controls, problem.regressors], np.pad(products[:, :-1], ((0, 0), (controls, 0)))]
     )
-    return _LinearSolution(
-        np.r_[slopes[:, 0], effects], problem.factor @ np.linalg.inv(moments), instruments=fitted
+    solution = _LinearSolution(
+        np.r_[slopes[:, 0], effects], problem.factor @ np.linalg.inv(jacobian), instruments=fitted
+    )
+    # A row's first-stage error also moves the other rows' instruments. That matters if the instruments are many, or
+    # if effects differ, so that the errors' mean depends on the instruments (Evdokimov and Kolesár, 2018).
+    errors, first = targets @ np.r_[-effects, 1][:, None], operator.long.residuals(targets[:, :-1]) / units
+    if form.vcov.is_sandwich:
+        return solution._replace(moments=fitted * errors + first * operator.transposed(errors))
+    own, left = operator.long.leverage - operator.short.leverage, 1 - operator.long.leverage
+    squares = own + own**2 / np.where(operator.usable, left, 1)  # A row's part in the trace of G squared.
+    trace = weights_or_ones(form.vcov.counts, len(own)) @ (operator.usable * squares)
+    shared = (weights * first).T @ errors / max(form.df, 1)
+    return solution._replace(added_meat=trace * shared @ shared.T)
+
+
+def _bekker(problem: _OutcomeRegression, solution: _LinearSolution) -> _LinearSolution:
+    """Give LIML or Fuller's estimate the covariance of Bekker (1994), as Hansen, Hausman and Newey (2008) write it.
+
+    The instruments are ``(P - share) X``, where X is without its regression on the error.
+    """
+    form, controls = problem.form, problem.form.n_controls
+    error, x = form.triangle @ problem.to_residual(solution.coefs), problem.x[:, controls:]
+    error /= np.linalg.norm(error)
+    diagonal = (np.arange(len(x)) < problem.size)[:, None] - np.square(error[: problem.size]).sum()
+    instruments = linalg.solve_triangular(form.triangle, diagonal * (x - error @ error.T @ x))
+    influence = linalg.block_diag(problem.x[:controls, :controls].T, np.linalg.inv(x.T @ (diagonal * x)))
+    return solution._replace(
+        influence=influence, plain=None, instruments=form.within.times(form.lifted(instruments))
     )
 
 
-def _leverages(form: ReducedForm) -> Array:
-    """Return the (2, rows) leverages of one observation: on the controls, and on those and the instruments."""
-    within = form.within
-    absorbed = np.zeros(within.n_rows) if within.absorber is None else within.absorber.leverage()
-    if absorbed is None:
-        raise IVSmoothError(
-            f"method='jive' needs each row's leverage, which takes too long with more than {MOST_FOR_LEVERAGE:,} "
-            "fixed effects outside the largest set. Use method='liml' or 'fuller'."
-        )
-    leverages, to_exogenous = np.tile(absorbed, (2, 1)), form.lifted(form.orthonormal)
-    for part, matrix in within.chunks():
-        squares = np.square(matrix @ to_exogenous)
-        leverages[:, part] += [squares[:, : form.n_controls].sum(axis=1), squares.sum(axis=1)]
-    return (
-        leverages
-        * weights_or_ones(within.weights, within.n_rows)
-        / weights_or_ones(form.vcov.counts, within.n_rows)
-    )
+def _has_bekker_errors(form: ReducedForm, method: str) -> bool:
+    is_many = form.n_instruments >= max(MANY_INSTRUMENTS, len(form.names) + 2)
+    is_textbook = not form.vcov.is_sandwich and form.n_instruments < _LEAST_BEKKER_SHARE * form.n_rows
+    return method in ("liml", "fuller") and bool(form.names) and is_many and not is_textbook
 
 
 def _less_controls(form: ReducedForm, values: Array) -> tuple[Array, Array]:
@@ -231,13 +267,40 @@ def solve(form: ReducedForm, method: str) -> tuple[Array, Array]:
     return solution.coefs, problem.original(solution.influence)
 
 
+def _solved(form: ReducedForm, method: str) -> tuple[_OutcomeRegression, _LinearSolution]:
+    if not form.names:
+        problem = _OutcomeRegression(form)
+        return problem, _SOLVERS["ols" if method == "jive" else method](problem)
+    check_rank(form, method)
+    if method == "gmm" and form.view.is_condensed and form.vcov.is_sandwich:
+        form = _with_efficient_instruments(form)
+    problem = _OutcomeRegression(form)
+    solution = _SOLVERS[method](problem)
+    return problem, _bekker(problem, solution) if _has_bekker_errors(form, method) else solution
+
+
+def effect_scores(form: ReducedForm, method: str) -> tuple[Array, Array, Array]:
+    """Return the regressors' effects, each row's weighted (rows, effects) part in their errors, and their covariance.
+
+    That is the one for homoskedastic errors. Neither has a finite-sample factor.
+    """
+    problem, solution = _solved(form, method)
+    form, controls = problem.form, problem.form.n_controls
+    to_residual, to_effects = (
+        form.lifted(problem.to_residual(solution.coefs)),
+        np.linalg.inv(problem.factor)[controls:],
+    )
+    scores = np.concatenate([each for _, each in _scores(form, solution, to_residual)])
+    variance = np.square(form.within.triangle @ to_residual).sum() / form.n_rows
+    plain = _model_covariance(form, solution, np.full((1, 1), variance))
+    return solution.coefs[controls:], scores @ to_effects.T, to_effects @ plain @ to_effects.T
+
+
 def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     """Fit a linear model."""
-    form = ReducedForm(linear_design(spec, method != "ols"), vcov)
-    if form.names:
-        check_rank(form, method)
-    problem, linear = _OutcomeRegression(form), as_linear_iv(spec, method != "ols")
-    solution, size, n = _SOLVERS[method](problem), problem.size, form.n_rows
+    problem, solution = _solved(ReducedForm(linear_design(spec, method != "ols"), vcov), method)
+    form, linear = problem.form, as_linear_iv(spec, method != "ols")
+    size, n = problem.size, form.n_rows
     stages = np.eye(len(form.names) + 1)[:, :-1]
     to_residuals = np.column_stack(
         [form.lifted(problem.to_residual(solution.coefs)), form.to_residuals(stages, size)]
@@ -246,7 +309,8 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     error_cov = noise.T @ noise / n
     # The outcome's block comes first, and then one for each first stage.
     factors = [problem.factor, *[form.triangle[:size, :size]] * len(form.names)]
-    counted = [len(factor) + form.n_effects for factor in factors]
+    widths = np.array([len(problem.factor), *[form.n_exogenous] * len(form.names)])
+    counted = (widths + form.n_effects).tolist()
     corrections = np.array([form.vcov.factor(n, k) for k in counted])
     plain = _model_covariance(form, solution, error_cov)
     root, n_subtracted = sandwich_root(
@@ -265,17 +329,20 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
         coefs + neighbour_moves(root, _STEP)
         for coefs, root in zip([solution.coefs, *slopes.T], roots, strict=True)
     ]
-    points[0] = points[0][:, order]
+    points = [points[0][:, order], *(_beside_groups(form, coefs) for coefs in points[1:])]
     names = [
         each.prefix + name for each in linear.equations for name in each.column_names[: each.n_estimated]
     ]
     named = dict(zip(names, np.hstack(points).T, strict=True))
     points[0] = np.hstack([points[0], np.tile(outcome.held, (len(points[0]), 1))])
     if vcov.small:
-        free = n - np.array([len(factor) for factor in factors]) - Vcov().absorbed_df(form.view.fixed_effects)
+        free = n - widths - Vcov().absorbed_df(form.view.fixed_effects)
         error_cov = error_cov * n / np.sqrt(np.outer(free, free))
     parameters = Parameters(
-        tuple(with_absorbed(coefs, form.view.fixed_effects) for coefs in points),
+        tuple(
+            with_absorbed(coefs, each.fixed_effects)
+            for coefs, each in zip(points, linear.equations, strict=True)
+        ),
         (np.empty((len(points[0]), 0)),) * len(points),
         np.tile(error_cov, (len(points[0]), 1, 1)),
     )
@@ -284,12 +351,27 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
         zip(own, np.linalg.norm(roots[0], axis=0) / np.where(implied > 0, implied, np.nan), strict=True)
     )
     texts = (*vcov_warnings(form.vcov, corrections[0], ratios), *_gmm_warnings(form, method))
+    details = LinearDetails(solution.kappa, _has_bekker_errors(form, method))
+    if method == "jive" and form.names:
+        operator = leave_out(form)
+        dropped = form.view.source.size(form.view.rows[~operator.usable[:, 0]])
+        details = LinearDetails(left_out_way=operator.way, n_fitted_exactly=dropped)
+        texts += (_ONLY_ROWS_LEFT_OUT,) if form.vcov.ways and operator.way is None else ()
     for text in texts:
         warn(text, ReliabilityWarning)
     read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None, n_subtracted)
-    return Fit(
-        linear, method, parameters, named, read, vcov, True, LinearDetails(solution.kappa), warnings=texts
-    )
+    return Fit(linear, method, parameters, named, read, vcov, True, details, warnings=texts)
+
+
+def _beside_groups(form: ReducedForm, coefs: Array) -> Array:
+    """Turn a first stage's (S, exogenous) coefficients into those of the columns that its groups do not absorb."""
+    if (first := form.groups_absorbed) is form:
+        return coefs
+    within, places = first.view.columns
+    plain = form.kept[form.kept < len(names_of([*first.view.controls, *first.view.instruments]))]
+    basis, factor = np.linalg.qr(within.triangle[:, first.places[: len(first.kept)]])
+    fitted = linalg.solve_triangular(factor, basis.T @ within.triangle[:, [places[at] for at in plain]])
+    return coefs[:, : len(plain)] @ fitted.T
 
 
 def _gmm_warnings(form: ReducedForm, method: str) -> list[str]:
@@ -318,6 +400,8 @@ def _model_covariance(form: ReducedForm, solution: _LinearSolution, error_cov: A
         )
     influence = solution.influence
     plain = error_cov[0, 0] * (influence @ gram @ influence.T if solution.plain is None else solution.plain)
+    if solution.added_meat is not None:
+        plain += influence[:, form.n_controls :] @ solution.added_meat @ influence[:, form.n_controls :].T
     if solution.plain is not None and len(
         plain
     ):  # The sandwich gives only the correlations with the first stages.
@@ -330,7 +414,7 @@ def _model_covariance(form: ReducedForm, solution: _LinearSolution, error_cov: A
 
 def _sandwich(form: ReducedForm, solution: _LinearSolution, to_residuals: Array, vcov: Vcov) -> Array:
     """Return the robust covariance of all equations' orthonormal coefficients."""
-    within, size, own, influence = form.within, len(form.kept), solution.instruments, solution.influence
+    within, own, influence = form.within, solution.instruments, solution.influence
     to_exogenous, n_stages = form.lifted(form.orthonormal), len(form.names)
     if len(vcov.ways) == 1 and own is None and solution.residuals is None:
         # Summing over the clusters first leaves few rows to make orthonormal.
@@ -343,22 +427,31 @@ def _sandwich(form: ReducedForm, solution: _LinearSolution, to_residuals: Array,
         sums = np.hstack([totals[0] @ to_exogenous @ influence.T, *(totals[1:] @ to_exogenous)])
         return sums.T @ sums
 
-    def scores() -> Iterator[tuple[slice, Array]]:
-        for part, matrix in within.chunks():
-            exogenous, residuals = matrix @ to_exogenous, matrix @ to_residuals
-            if solution.residuals is not None:
-                residuals[:, 0] = solution.residuals[part]
-            if within.weights is not None:
-                residuals *= within.weights[part, None]
-            instruments = (
-                exogenous if own is None else np.hstack([exogenous[:, : form.n_controls], own[part]])
-            )
-            out = np.empty((len(matrix), len(influence) + n_stages * size))
-            np.multiply(instruments @ influence.T, residuals[:, :1], out=out[:, : len(influence)])
-            for at, block in enumerate(
-                np.split(out[:, len(influence) :], n_stages, axis=1) if n_stages else ()
-            ):
-                np.multiply(exogenous, residuals[:, at + 1, None], out=block)
-            yield part, out
+    return vcov.meat_of(_scores(form, solution, to_residuals))
 
-    return vcov.meat_of(scores())
+
+def _scores(
+    form: ReducedForm, solution: _LinearSolution, to_residuals: Array
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the rows' parts in the orthonormal coefficients: the outcome's, and then any first stages'."""
+    within, size, own, influence = form.within, len(form.kept), solution.instruments, solution.influence
+    to_exogenous, n_stages = form.lifted(form.orthonormal), to_residuals.shape[1] - 1
+    for part, matrix in within.chunks():
+        exogenous, residuals = matrix @ to_exogenous, matrix @ to_residuals
+        weights = 1.0 if within.weights is None else within.weights[part, None]
+        if solution.residuals is not None:
+            residuals[:, 0] = solution.residuals[part]
+        residuals *= weights
+        out = np.empty((len(matrix), len(influence) + n_stages * size))
+        if own is None:
+            np.multiply(exogenous @ influence.T, residuals[:, :1], out=out[:, : len(influence)])
+        else:
+            moments = (
+                own[part] * residuals[:, :1] if solution.moments is None else weights * solution.moments[part]
+            )
+            out[:, : len(influence)] = (
+                np.hstack([exogenous[:, : form.n_controls] * residuals[:, :1], moments]) @ influence.T
+            )
+        for at, block in enumerate(np.split(out[:, len(influence) :], n_stages, axis=1) if n_stages else ()):
+            np.multiply(exogenous, residuals[:, at + 1, None], out=block)
+        yield part, out

@@ -17,6 +17,7 @@ from ivsmooth.estimators.linear.design import (
     linear_blocks,
     names_of,
 )
+from ivsmooth.estimators.linear.groups import instrument_groups, with_groups
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.exceptions import IdentificationError
@@ -44,12 +45,6 @@ def why_not_linear(spec: Spec) -> str | None:
                 f"estimates every coefficient of a first stage, so it cannot take {stage.column_names[-1]} in that of "
                 f"{stage.name!r}. Write it as a plain term, or use method='ml'."
             )
-        for term in stage.fixed_effects:
-            if term not in outcome.fixed_effects:
-                return (
-                    f"absorbs fixed effects from all equations alike, and {term.name} is not in the outcome's. Add it "
-                    "there; or, if its groups are the instruments, write them with C()."
-                )
     if spec.uncorrelated:
         return (
             "cannot fix correlations at zero. Use method='ml', or remove uncorrelated=; a regressor without an "
@@ -117,7 +112,12 @@ def linear_design(spec: Spec, instrumented: bool = True) -> IVDesign:
         pool.within,
         [*(pool.positions[name] for name in names_of(view.blocks[:-1])), pool.response_at[outcome.name]],
     )
-    return view
+    return with_groups(view, instrument_groups(stages, outcome))
+
+
+def count_instruments(spec: Spec) -> int:
+    """Count the excluded instruments of a model that least squares fits: columns and groups, less redundant ones."""
+    return ReducedForm(linear_design(spec, True), Vcov()).n_instruments
 
 
 def check_rank(form: ReducedForm, method: str) -> None:
@@ -132,12 +132,12 @@ def check_rank(form: ReducedForm, method: str) -> None:
             + ". Add more to the first stage, such as z:x for d:x or I(z**2) for I(d**2); or use "
             "method='ml' or 'mcmc', which need an instrument only for each variable."
         )
-    if form.n_rows <= len(form.kept) + width + Vcov().absorbed_df(form.view.fixed_effects):
+    if form.n_rows <= form.n_exogenous + width + Vcov().absorbed_df(form.view.fixed_effects):
         raise IdentificationError(
-            f"{form.n_rows:,} rows are too few for {len(form.kept):,} controls and instruments"
+            f"{form.n_rows:,} rows are too few for {form.n_exogenous:,} controls and instruments"
             f"{' and the fixed effects' if form.view.fixed_effects else ''}. Use fewer."
         )
-    explained = np.linalg.qr(np.vstack([form.coefs, form.noise])[:, :width])[0][: form.n_instruments]
+    explained = np.linalg.qr(np.vstack([form.coefs, form.noise])[:, :width])[0][: len(form.coefs)]
     if np.linalg.svd(explained, compute_uv=False)[-1] < _UNRELATED:
         raise IdentificationError(
             f"Given the controls, the instruments ({listing(form.instruments)}) explain nothing of "
@@ -148,20 +148,24 @@ def check_rank(form: ReducedForm, method: str) -> None:
 def as_linear_iv(spec: Spec, instrumented: bool = True) -> Spec:
     """Return the model as the linear equations that least squares fits, with no distribution for their errors."""
     outcome, form = spec.equations[0], ReducedForm(linear_design(spec, instrumented), Vcov())
-    exogenous = sum((block.columns for block in [*form.view.controls, *form.view.instruments]), Columns(()))
-    exogenous, endogenous = exogenous.take(form.kept), spec.explained_by(confounded(spec))
-    place = dict(zip(names_of(form.view.blocks), form.view.columns[1], strict=True))
+    first = form.groups_absorbed
+    exogenous = sum((block.columns for block in [*first.view.controls, *first.view.instruments]), Columns(()))
+    exogenous, endogenous = exogenous.take(first.kept), spec.explained_by(confounded(spec))
 
-    def absorbed(response: int, columns: Columns, n_held: int = 0) -> tuple[FixedEffects, ...]:
-        """Load the effects on the response's own, less each column's times its coefficient."""
-        places = [response, *(place[name] for name in columns.names[: len(columns) - n_held])]
+    def absorbed(
+        view: IVDesign, response: str | None, columns: Columns, n_held: int = 0
+    ) -> tuple[FixedEffects, ...]:
+        """Load the effects on a regressor's or else the outcome's own, less each column's times its coefficient."""
+        within, positions = view.columns
+        place = dict(zip([*names_of(view.blocks[:-1]), None], positions, strict=True))
+        places = [place[name] for name in (response, *columns.names[: len(columns) - n_held])]
         # The response is without its offsets already.
-        loadings = [np.pad(effects[:, places], ((0, 0), (0, n_held))) for effects in form.within.effects]
-        return with_loadings(outcome.fixed_effects, loadings)
+        loadings = [np.pad(effects[:, places], ((0, 0), (0, n_held))) for effects in within.effects]
+        return with_loadings(view.fixed_effects, loadings)
 
     y, effects = (
         outcome.response.as_written(outcome.y),
-        absorbed(form.places[-1], outcome.columns, len(outcome.held)),
+        absorbed(form.view, None, outcome.columns, len(outcome.held)),
     )
     equations = [replace(outcome, response=Continuous(), y=y, fixed_effects=effects, shrunk={})]
     for name in form.names:
@@ -180,7 +184,7 @@ def as_linear_iv(spec: Spec, instrumented: bool = True) -> Spec:
             used & endogenous,
             exogenous,
         )
-        equations.append(replace(stage, fixed_effects=absorbed(place[name], exogenous)))
+        equations.append(replace(stage, fixed_effects=absorbed(first.view, name, exogenous)))
     excluded = [name for name in equations[-1].variable_order if name not in outcome.variables]
     return replace(
         spec,
@@ -238,6 +242,8 @@ def linear_model_notes(spec: Spec, instrumented: bool) -> list[str]:
             else f"{outcome.name} in its own units"
         )
         notes.append(f"This is a linear model for {subject}, not a probit.")
+    if form.view.groups is not None:
+        notes.append(f"The first stage's effects of {form.view.groups.term} are in fixed_effects().")
     if any(each.shrunk_columns for each in (outcome, *stages)):
         notes.append("The columns of shrink() enter as they are, without a penalty.")
     if spec.errors != NormalErrors() or spec.options["priors"] is not None:

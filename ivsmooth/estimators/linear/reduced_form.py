@@ -15,7 +15,9 @@ from ivsmooth._arrays import Array, triangular, weights_or_ones
 from ivsmooth._linalg import is_positive_semidefinite, quadratic_form
 from ivsmooth.estimators.linear.design import IVDesign, names_of
 from ivsmooth.estimators.linear.effective_clusters import EffectiveClusters, clusters_of_all
+from ivsmooth.estimators.linear.hat_matrix import Projection
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.formula.fixed_effects import rank_of
 from ivsmooth.system.within import independent
 
 _ROUNDING = 1e-12
@@ -23,6 +25,7 @@ _ROUNDING = 1e-12
 _FITTED_EXACTLY = 0.99
 # A clustered covariance that misses more than this share of the variance is no estimate of it.
 _MOST_LEVERAGE = 0.5
+_PROBES = 8
 
 
 class ReducedForm:
@@ -35,13 +38,14 @@ class ReducedForm:
     kept : ndarray
         The controls and instruments that are not collinear, by position.
     coefs : (n_instruments, targets)
-        On orthonormal instruments, from which the controls are removed.
+        On orthonormal instruments, from which the controls are removed. Condensed groups have fewer rows here, with
+        the same cross-products.
     noise : (targets, targets)
         A root of the residuals' cross-product.
     df : int
         The denominator's degrees of freedom in an F distribution.
-    n_rows, n_effects : int
-        The observations, and the degrees of freedom that the fixed effects cost.
+    n_rows, n_exogenous, n_effects : int
+        The observations, the controls and instruments, and the degrees of freedom that the fixed effects cost.
     """
 
     def __init__(self, view: IVDesign, vcov: Vcov) -> None:
@@ -55,17 +59,66 @@ class ReducedForm:
         )
         self.n_controls, size = int((self.kept < first).sum()), len(self.kept)
         self.n_instruments = size - self.n_controls
-        self.n_dropped = exogenous - first - self.n_instruments
+        self.n_dropped = 0 if view.groups else exogenous - first - self.n_instruments
         self.coefs, self.noise = self.triangle[self.n_controls : size, size:], self.triangle[size:, size:]
         self.vcov = vcov.on(view.rows)
         self.n_effects = self.vcov.absorbed_df(view.fixed_effects)
-        self.df = min(self.n_rows - size - self.n_effects, self.vcov.df(self.n_rows, size + self.n_effects))
+        if view.is_condensed:
+            absorbed = self.groups_absorbed
+            n_groups = rank_of(absorbed.view.fixed_effects) - rank_of(view.fixed_effects)
+            self.n_instruments = n_groups + len(absorbed.kept) - self.n_controls
+        self.n_exogenous = self.n_controls + self.n_instruments
+        used = self.n_exogenous + self.n_effects
+        self.df = min(self.n_rows - used, self.vcov.df(self.n_rows, used))
+
+    @property
+    def groups_absorbed(self) -> "ReducedForm":
+        """The same first stages, with any groups among the instruments as fixed effects."""
+        return self if self.view.groups is None else ReducedForm(self.view.groups.absorbed, Vcov())
+
+    @property
+    def projections(self) -> tuple[Projection, Projection]:
+        """The projections on the controls, and on those and the instruments."""
+        if "projections" not in self.view.memo:
+            whole, counts = self.groups_absorbed if self.view.is_condensed else self, self.view.source.counts
+            counts = None if counts is None else counts[self.view.rows]
+            self.view.memo["projections"] = (
+                Projection(self.within, self.lifted(self.orthonormal[:, : self.n_controls]), counts),
+                Projection(whole.within, whole.lifted(whole.orthonormal), counts),
+            )
+        return self.view.memo["projections"]
+
+    @cached_property
+    def targets(self) -> Array:
+        """The (rows, targets) values of the targets, less the controls."""
+        return self.within.times(self.to_residuals(np.eye(len(self.noise)), self.n_controls))
+
+    def by_instruments(self, values: Array) -> Array:
+        """Return what the instruments fit of (rows, k) values, given the controls."""
+        short, long = self.projections
+        return short.residuals(values) - long.residuals(values)
+
+    def by_own_cluster(self, values: Array, clusters: Array | None) -> Array:
+        """Return the part of that fit which comes from each row's own cluster, or else from the row itself."""
+        short, long = self.projections
+        return long.own_fit(values, clusters) - short.own_fit(values, clusters)
+
+    def random_instruments(self) -> Iterator[Array]:
+        """Yield a few (rows, 1) random combinations of the instruments, whose squared lengths sum to their number.
+
+        A trace over many instruments is close to a sum over these (Hutchinson, 1989). They are the same on each call.
+        """
+        rng, weights = np.random.default_rng(0), self.projections[0].weights
+        scale = np.divide(1, np.sqrt(weights), out=np.zeros(weights.shape), where=weights > 0)
+        for _ in range(_PROBES):
+            probe = self.by_instruments(scale * rng.standard_normal(scale.shape))
+            yield probe * np.sqrt(self.n_instruments / _PROBES / np.sum(weights * probe**2))
 
     def under(self, vcov: Vcov) -> "ReducedForm":
         """Return the same regression with the meat of other clusters, which are given on its own rows."""
         other = copy(self)
         other.vcov = vcov
-        for cached in ("cov", "clusters"):
+        for cached in ("cov", "clusters", "traces"):
             vars(other).pop(cached, None)
         return other
 
@@ -77,13 +130,18 @@ class ReducedForm:
     @property
     def has_cluster_variance(self) -> bool:
         """Whether any clusters leave errors to estimate it from, as they do not if each has its own instrument."""
-        return not self.vcov.ways or self.clusters.leverage <= _MOST_LEVERAGE
+        if not (self.vcov.ways and self.view.is_condensed):
+            return not self.vcov.ways or self.clusters.leverage <= _MOST_LEVERAGE
+        fitted = self.by_instruments(self.targets[:, :1])
+        weighted = self.projections[0].weights * fitted
+        own = (np.sum(weighted * self.by_own_cluster(fitted, codes)) for codes, _ in self.vcov.ways)
+        return bool(max(own) <= _MOST_LEVERAGE * np.sum(weighted * fitted))
 
     @property
     def has_enough_clusters(self) -> bool:
         """Whether any clusters suffice for a joint test of the instruments."""
-        if not self.vcov.ways:
-            return True
+        if not self.vcov.ways or self.view.is_condensed:
+            return self.has_cluster_variance
         is_possible = self.vcov.n_clusters > self.n_instruments and self.has_cluster_variance
         return is_possible and self.clusters.informative > self.n_instruments
 
@@ -114,10 +172,25 @@ class ReducedForm:
     def cov(self) -> Array:
         """The (targets, instruments, targets, instruments) covariance of `coefs`."""
         (count, targets), size = self.coefs.shape, len(self.kept)
-        factor = self.vcov.factor(self.n_rows, size + self.n_effects)
+        factor = self.vcov.factor(self.n_rows, self.n_exogenous + self.n_effects)
         if not self.vcov.is_sandwich:
             return np.einsum("ab,ij->aibj", factor * self.noise.T @ self.noise / self.n_rows, np.eye(count))
         return (factor * self.score_products(np.eye(targets), size)).reshape(targets, count, targets, count)
+
+    @cached_property
+    def traces(self) -> Array:
+        """The (targets, targets) sums over the instruments of their coefficients' covariances."""
+        if not self.view.is_condensed:
+            return np.einsum("aibi->ab", self.cov)
+        if not self.vcov.is_sandwich:
+            return self.n_instruments * self.cov[:, 0, :, 0]
+        residuals = self.within.times(self.to_residuals(np.eye(len(self.noise)), len(self.kept)))
+        scores, ways = self.projections[0].weights * residuals, [codes for codes, _ in self.vcov.ways]
+        if self.vcov.has_independent_rows or len(ways) == 1:
+            meat = scores.T @ self.by_own_cluster(residuals, ways[0] if ways else None)
+        else:
+            meat = sum(self.vcov.meat(scores * probe) for probe in self.random_instruments())
+        return self.vcov.factor(self.n_rows, self.n_exogenous + self.n_effects) * meat
 
     def score_products(self, weights: Array, n_regressors: int) -> Array:
         """Return the sandwich's meat for the instruments times residuals.
@@ -127,7 +200,7 @@ class ReducedForm:
         """
         to_exogenous = self.lifted(self.orthonormal)
         to_residuals = self.to_residuals(weights, n_regressors)
-        exact = np.zeros((self.n_instruments,) * 2)
+        exact = np.zeros((len(self.coefs),) * 2)
         row_weights = weights_or_ones(self.within.weights, self.within.n_rows)
         counts = self.vcov.counts
 
@@ -146,7 +219,10 @@ class ReducedForm:
         return meat + np.kron(noise.T @ noise / self.n_rows, exact)
 
     def wald(self, weights: Array) -> float:
-        """Return the instruments' Wald statistic in a combination's regression; NaN if there is none."""
+        """Return the instruments' Wald statistic in a combination's regression; NaN if there is none.
+
+        Condensed groups have no robust covariance to invert, so they are weighed as in `effective_f`.
+        """
         signal, noise = self.coefs @ weights, self.noise @ weights
         if self.df < 1 or not self.has_enough_clusters:
             return np.nan
@@ -154,7 +230,11 @@ class ReducedForm:
             return np.inf if signal.any() else np.nan
         if not self.vcov.is_sandwich:
             return float(self.df * (signal @ signal) / (noise @ noise))
-        return quadratic_form(signal, self.cov_of(weights))
+        return (
+            self.effective_f(weights, 1)
+            if self.view.is_condensed
+            else quadratic_form(signal, self.cov_of(weights))
+        )
 
     def cov_of(self, weights: Array) -> Array:
         """Return the covariance of a combination's coefficients; as in `DeltaMethod`, if two ways leave none."""
@@ -167,7 +247,10 @@ class ReducedForm:
         """Return the F of Montiel Olea and Pflueger (2013), which weighs the instruments as 2SLS does."""
         if not self.vcov.is_sandwich:
             return self.wald(weights) / df
-        signal, variance = self.coefs @ weights, np.trace(self.cov_of(weights))
+        signal = self.coefs @ weights
+        variance = (
+            weights @ self.traces @ weights if self.view.is_condensed else np.trace(self.cov_of(weights))
+        )
         return (
             float(signal @ signal / variance * self.n_instruments / df)
             if variance > 0 and self.df > 0 and self.has_cluster_variance
