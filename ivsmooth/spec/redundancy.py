@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import listing
@@ -26,6 +27,14 @@ from ivsmooth.system.within import Within, independent
 
 # With fewer rows the system takes no time to build, so it makes all its checks at once.
 _MANY_ROWS = 20_000
+
+
+def linear_response(equation: Equation, frame: pd.DataFrame) -> Array:
+    """Return the response as least squares takes it, less any offset. A count's offset makes it a rate."""
+    y, offset = equation.response.as_written(equation.y), equation.offset(frame)
+    if not np.any(offset):
+        return y
+    return np.asarray(y * np.exp(-offset) if equation.response.has_own_noise else y - offset)
 
 
 class LinearColumns:
@@ -51,8 +60,7 @@ class LinearColumns:
             is_column = equation.response_column in self.positions and not equation.response.limited
             is_column &= equation is not equations[0]
             if not is_column:
-                y, offset = equation.response.as_written(equation.y), equation.offset(self._frame)
-                self._responses.append(y - offset if np.any(offset) else y)
+                self._responses.append(linear_response(equation, self._frame))
             last = len(self._columns) + len(self._responses)
             self.response_at[equation.name] = (
                 self.positions[str(equation.response_column)] if is_column else last

@@ -80,10 +80,13 @@ class AndersonRubin:
             AndersonRubin(form.under(replace(form.vcov, groups=codes, second=None))) for codes, _ in ways
         ]
         if form.vcov.is_sandwich:
-            self.size = form.vcov.n_clusters if form.vcov.ways else form.n_rows
+            self.size = form.vcov.n_clusters if form.vcov.has_rank_of_clusters else form.n_rows
             self.df = count, self.size - count
             products = form.score_products(np.diag(1 / self.units), form.n_controls)
-            scale = (form.n_rows - 1) / (form.n_rows - max(form.n_controls + form.n_effects, 1))
+            products = form.vcov.about_zero(products, self.coefs.T.ravel())
+            # Given the outcome and the controls, only the shocks are random, so no variance is lost to the fit.
+            lost = 1 if form.vcov.is_shift_share else max(form.n_controls + form.n_effects, 1)
+            scale = (form.n_rows - 1) / (form.n_rows - lost)
             self.scores = scale * products.reshape(targets, count, targets, count)
 
     def no_effect(self) -> tuple[float, float]:

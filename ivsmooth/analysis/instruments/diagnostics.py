@@ -51,6 +51,7 @@ from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, rejection_r
 from ivsmooth.estimators.linear.least_squares import MANY_INSTRUMENTS
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, is_nested
+from ivsmooth.estimators.standard_errors import vcov_for
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.report.document import Section, Summary
 from ivsmooth.report.formatting import level, probability
@@ -332,14 +333,15 @@ def _exactly_identified(tests: InstrumentTests, form: ReducedForm, clr: Hypothes
 
 
 def instrument_tests(
-    fit: Fit, alpha: float, cov_type: str | None, groups: Any, time: Any, lags: Any
+    fit: Fit, alpha: float, cov_type: str | None, groups: Any, time: Any, lags: Any, **design: Any
 ) -> InstrumentTests:
     """Diagnose the instruments, by default with the fit's own kind of standard errors."""
     check_alpha(alpha)
     fit = fit.of_written_model
     spec, vcov = fit.spec, fit.vcov
-    if any(given is not None for given in (cov_type, groups, time, lags)):
-        vcov = choose_vcov(spec, cov_type, groups, time, lags, vcov.small)
+    if any(given is not None for given in (cov_type, groups, time, lags, *design.values())):
+        vcov = choose_vcov(spec, cov_type, groups, time, lags, vcov.small, **design)
+        vcov = vcov_for(spec.as_written, "2sls", vcov)
     forms = forms_of(fit, vcov)
     if not forms:
         raise IVSmoothError(
@@ -453,7 +455,8 @@ def overidentification(form: ReducedForm) -> HypothesisTest | None:
     else:
         # Two-step GMM's criterion is that of the moments which no choice of effects can change.
         spare = np.linalg.qr(form.coefs[:, :width], mode="complete")[0][:, width:]
-        weight = spare.T @ form.score_products(residual[:, None], form.n_controls) @ spare
+        meat = form.score_products(residual[:, None], form.n_controls)
+        weight = spare.T @ form.vcov.about_zero(meat, form.coefs @ residual) @ spare
         label, statistic = "Hansen chi2", quadratic_form(spare.T @ form.coefs[:, width], weight)
     return _overidentification_test(label, statistic * _share_of_residual_df(form), df)
 

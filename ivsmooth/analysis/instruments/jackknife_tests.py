@@ -18,7 +18,7 @@ from scipy import linalg, special
 from ivsmooth._arrays import Array, indicators, weights_or_ones
 from ivsmooth._linalg import quadratic_form
 from ivsmooth.analysis.instruments.anderson_rubin import ConfidenceSet, accepted_effects, union
-from ivsmooth.estimators.linear.leave_out import leave_out
+from ivsmooth.estimators.linear.leave_out import cluster_choices, leave_out
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, definite_meat
 
@@ -32,9 +32,10 @@ def why_no_jackknife(form: ReducedForm) -> str | None:
     """Return why the jackknife Anderson-Rubin test does not hold under a form's errors, if it does not."""
     if form.vcov.has_independent_rows:
         return None
-    if len(form.vcov.ways) != 1:
+    if len(form.vcov.ways) != 1 and not form.vcov.is_survey:
         return "it needs independent rows, or one way of clustering"
-    return "the instruments vary mostly within single clusters" if leave_out(form).way is None else None
+    is_within = bool(cluster_choices(form.vcov)) and leave_out(form).way is None
+    return "the instruments vary mostly within single clusters" if is_within else None
 
 
 class JackknifeAndersonRubin:
@@ -68,7 +69,7 @@ class JackknifeAndersonRubin:
             own /= np.sqrt(weights_or_ones(form.vcov.counts, len(own)))[:, None]
         else:
             own = indicators(operator.clusters, int(operator.clusters.max()) + 1).T @ own
-        self._variance = 2 * (_squared_meat(form, errors) - own.T @ own)
+        self._variance = 2 * (_squared_meat(form, errors, operator.clusters) - own.T @ own)
 
     def statistic(self, weights: Array) -> float:
         """Return the statistic for a combination of the targets, on the scale of a chi-squared one."""
@@ -95,9 +96,10 @@ class JackknifeAndersonRubin:
         return union(pieces)
 
 
-def _squared_meat(form: ReducedForm, errors: Array) -> Array:
+def _squared_meat(form: ReducedForm, errors: Array, clusters: Array | None) -> Array:
     """Return the inner products of the instruments' meats, one for each pair of the (rows, k) errors."""
-    vcov, scores, size = robust_vcov(form.vcov), form.projections[0].weights * errors, errors.shape[1]
+    vcov = Vcov("robust", counts=form.vcov.counts) if clusters is None else Vcov("cluster", clusters)
+    scores, size = form.projections[0].weights * errors, errors.shape[1]
     if form.view.is_condensed:
         products = np.zeros((size**2,) * 2)
         for probe in form.random_instruments():

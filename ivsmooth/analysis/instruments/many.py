@@ -14,6 +14,7 @@ from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import GroupBlock
 from ivsmooth.estimators.linear.least_squares import MANY_INSTRUMENTS
+from ivsmooth.estimators.linear.leave_out import cluster_choices
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
 
@@ -74,7 +75,7 @@ def many_instruments(fit: Fit, form: ReducedForm) -> ManyInstruments | None:
         left_out = (
             Vcov("robust", counts=form.vcov.counts)
             if way is None
-            else Vcov("cluster", form.vcov.ways[way][0])
+            else Vcov("cluster", cluster_choices(form.vcov)[way])
         )
         removed = traces if is_whole or not is_sound else form.under(left_out).traces
     is_corrected = bool(removed.any())
@@ -116,7 +117,7 @@ def advice_for_many(many: ManyInstruments, vcov: Vcov, method: str) -> str:
         is_plain = many.groups.term == f"fe({name})"
         cure = f"write (1|{name}) for fe({name})" if is_plain else "write them as random effects, (1|g)"
         return f"Shrink them: {cure}, with method='mcmc'. Or use method='jive'."
-    if method == "jive" or not (vcov.has_independent_rows or len(vcov.ways) == 1):
+    if method == "jive" or not (vcov.has_independent_rows or len(cluster_choices(vcov)) == 1):
         return "Use fewer instruments, or combine them into an index."
     if not vcov.has_independent_rows:
         return "Use method='jive', which leaves out each cluster."

@@ -324,7 +324,8 @@ def many_finding(many: ManyInstruments, vcov: Vcov, method: str, is_weak: bool) 
 def weak_instrument_warning(fit: Fit) -> str | None:
     """Word the warning of weak or many instruments, if one is due."""
     return (
-        " ".join(f"{each.text} {each.advice}" for each in instrument_findings(fit) if not each.passed) or None
+        " ".join(f"{each.text} {each.advice}".strip() for each in instrument_findings(fit) if not each.passed)
+        or None
     )
 
 

@@ -90,6 +90,7 @@ class AssumptionMembers(ResultsBase):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
+        **design: Any,
     ) -> InstrumentTests:
         """Report first-stage strength, over-identification, and Anderson-Rubin, CLR and tF confidence sets.
 
@@ -99,10 +100,12 @@ class AssumptionMembers(ResultsBase):
         ----------
         alpha : float
             One minus the sets' coverage.
-        cov_type : {"nonrobust", "robust", "cluster", "hac"}, optional
+        cov_type : str, optional
             By default the fit's own. After MCMC, a random effect with many groups gives the clusters.
         groups, time, lags
             As in `fit`.
+        **design
+            Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns
         -------
@@ -115,7 +118,7 @@ class AssumptionMembers(ResultsBase):
         >>> res.test_instruments().statistic > 10
         True
         """
-        return instrument_tests(self.record, alpha, cov_type, groups, time, lags)
+        return instrument_tests(self.record, alpha, cov_type, groups, time, lags, **design)
 
     def sensitivity(
         self,

@@ -22,10 +22,12 @@ from ivsmooth._arrays import Array, indicators, weights_or_ones
 from ivsmooth._linalg import covariance_root, matrix_power
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.jackknife import jackknife_root
+from ivsmooth.estimators.linear.cluster_jackknife import LeaveOneClusterOut
 from ivsmooth.estimators.linear.design import names_of
 from ivsmooth.estimators.linear.groups import changed
 from ivsmooth.estimators.linear.hat_matrix import conjugate_gradients
-from ivsmooth.estimators.linear.leave_out import leave_out
+from ivsmooth.estimators.linear.leave_out import cluster_choices, leave_out
 from ivsmooth.estimators.linear.projection import as_linear_iv, check_rank, linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
@@ -334,7 +336,7 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
         each.prefix + name for each in linear.equations for name in each.column_names[: each.n_estimated]
     ]
     named = dict(zip(names, np.hstack(points).T, strict=True))
-    points[0] = np.hstack([points[0], np.tile(outcome.held, (len(points[0]), 1))])
+    points[0] = np.hstack([points[0], np.tile(linear.equations[0].held, (len(points[0]), 1))])
     if vcov.small:
         free = n - widths - Vcov().absorbed_df(form.view.fixed_effects)
         error_cov = error_cov * n / np.sqrt(np.outer(free, free))
@@ -356,7 +358,7 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
         operator = leave_out(form)
         dropped = form.view.source.size(form.view.rows[~operator.usable[:, 0]])
         details = LinearDetails(left_out_way=operator.way, n_fitted_exactly=dropped)
-        texts += (_ONLY_ROWS_LEFT_OUT,) if form.vcov.ways and operator.way is None else ()
+        texts += (_ONLY_ROWS_LEFT_OUT,) if cluster_choices(form.vcov) and operator.way is None else ()
     for text in texts:
         warn(text, ReliabilityWarning)
     read = DeltaMethod(_STEP, form.vcov.df(n, counted[0]) if vcov.small else None, n_subtracted)
@@ -414,6 +416,8 @@ def _model_covariance(form: ReducedForm, solution: _LinearSolution, error_cov: A
 
 def _sandwich(form: ReducedForm, solution: _LinearSolution, to_residuals: Array, vcov: Vcov) -> Array:
     """Return the robust covariance of all equations' orthonormal coefficients."""
+    if vcov.is_jackknife:
+        return _cluster_jackknife(form, solution, to_residuals)
     within, own, influence = form.within, solution.instruments, solution.influence
     to_exogenous, n_stages = form.lifted(form.orthonormal), len(form.names)
     if len(vcov.ways) == 1 and own is None and solution.residuals is None:
@@ -455,3 +459,33 @@ def _scores(
         for at, block in enumerate(np.split(out[:, len(influence) :], n_stages, axis=1) if n_stages else ()):
             np.multiply(exogenous, residuals[:, at + 1, None], out=block)
         yield part, out
+
+
+def _cluster_jackknife(form: ReducedForm, solution: _LinearSolution, to_residuals: Array) -> Array:
+    """Return that covariance from leaving out each cluster. GMM and JIVE keep the instruments that they made."""
+    within, problem, kappa = form.within, _OutcomeRegression(form), solution.kappa
+    exogenous, residuals = within.times(form.lifted(form.orthonormal)), within.times(to_residuals)
+    regressors = within.times(
+        form.lifted(np.eye(len(problem.y))[:, problem.regressors] @ np.linalg.inv(problem.factor))
+    )
+    if kappa is not None:
+        instruments = exogenous
+    elif solution.instruments is None:
+        instruments = exogenous @ solution.influence.T
+    else:
+        instruments = np.hstack([exogenous[:, : form.n_controls], solution.instruments])
+    left_out = LeaveOneClusterOut(form.vcov, within.weights, form.view.fixed_effects)
+    outcome = left_out.instrumented(
+        instruments,
+        regressors,
+        residuals[:, 0] if solution.residuals is None else solution.residuals,
+        kappa or 1.0,
+        None if kappa in (None, 1.0) else form.n_controls,
+    )
+    if solution.moments is not None:  # A cluster also moves the others' instruments.
+        added = form.projections[0].weights * (solution.moments - solution.instruments * residuals[:, :1])
+        totals = form.vcov.cluster_totals([(slice(None), added)])
+        outcome -= jackknife_root(totals @ solution.influence[:, form.n_controls :].T)
+    stages = left_out.least_squares(exogenous, residuals[:, 1:]) if form.names else outcome[:, :0]
+    root = np.hstack([outcome, stages.reshape(len(outcome), -1)])
+    return np.asarray(root.T @ root)

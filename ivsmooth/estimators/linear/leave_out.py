@@ -27,7 +27,7 @@ class LeaveOut:
     Attributes
     ----------
     way : int or None
-        Which of the ways of clustering is left out; None if rows are.
+        Which of the `cluster_choices` is left out; None if rows are.
     clusters : (rows,) or None
     usable : (rows, 1) bool
         The rows that have a fit without themselves. The others get no weight.
@@ -50,7 +50,7 @@ class LeaveOut:
         self.way: int | None = None
         self.clusters: Array | None = None
         self._loses_some = False
-        for way, (codes, _) in enumerate(form.vcov.ways):
+        for way, codes in enumerate(cluster_choices(form.vcov)):
             self.clusters, self._loses_some = codes, True
             noise = np.random.default_rng(0).standard_normal(len(codes))
             fitted = self._by_instruments(np.column_stack([form.targets[:, 0], noise]))
@@ -116,9 +116,14 @@ class LeaveOut:
         return solution
 
 
+def cluster_choices(vcov: Vcov) -> list[Array]:
+    """Return the groupings of rows whose errors may be correlated: each way of clustering, or a design's units."""
+    return [codes for codes, _ in vcov.ways] or ([] if vcov.fold_groups is None else [vcov.fold_groups])
+
+
 def leave_out(form: ReducedForm) -> LeaveOut:
     """Return the leave-out operator of a regression, for the clusters of its errors."""
-    key = "leave-out", *(codes.tobytes() for codes, _ in form.vcov.ways)
+    key = "leave-out", *(codes.tobytes() for codes in cluster_choices(form.vcov))
     if key not in form.view.memo:
         form.view.memo[key] = LeaveOut(form)
     return form.view.memo[key]

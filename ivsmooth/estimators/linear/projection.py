@@ -25,7 +25,7 @@ from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, with_loadings
-from ivsmooth.spec.redundancy import outcome_columns, why_no_plain_columns
+from ivsmooth.spec.redundancy import linear_response, outcome_columns, why_no_plain_columns
 from ivsmooth.spec.spec import Spec, memoized
 from ivsmooth.system.errors import NormalErrors
 
@@ -88,9 +88,7 @@ def linear_design(spec: Spec, instrumented: bool = True) -> IVDesign:
     endogenous = spec.explained_by(confounded(spec) if instrumented else ())
     view = IVDesign(spec.rows, outcome.rows, fixed_effects=outcome.fixed_effects)
     y = np.full(spec.nobs, np.nan)
-    y[outcome.rows] = outcome.response.as_written(outcome.y)
-    if outcome.held:
-        y[outcome.rows] -= outcome.offset(spec.data.iloc[outcome.rows])
+    y[outcome.rows] = linear_response(outcome, spec.data.iloc[outcome.rows] if outcome.held else spec.data)
     view.outcome = [given_block(outcome.name, y)]
     for block in linear_blocks(outcome)[: len(outcome.terms) - len(outcome.held)]:
         (view.regressors if block.variables & endogenous else view.controls).append(block)
@@ -145,9 +143,17 @@ def check_rank(form: ReducedForm, method: str) -> None:
         )
 
 
+def _as_rate(outcome: Equation, spec: Spec) -> Equation:
+    """Divide a count by its exposure, and drop the offset that held it."""
+    if not (outcome.held and outcome.response.has_own_noise):
+        return outcome
+    y, columns = linear_response(outcome, spec.data.iloc[outcome.rows]), range(outcome.n_estimated)
+    return replace(outcome, y=y, columns=outcome.columns.take(columns), held=())
+
+
 def as_linear_iv(spec: Spec, instrumented: bool = True) -> Spec:
     """Return the model as the linear equations that least squares fits, with no distribution for their errors."""
-    outcome, form = spec.equations[0], ReducedForm(linear_design(spec, instrumented), Vcov())
+    outcome, form = _as_rate(spec.equations[0], spec), ReducedForm(linear_design(spec, instrumented), Vcov())
     first = form.groups_absorbed
     exogenous = sum((block.columns for block in [*first.view.controls, *first.view.instruments]), Columns(()))
     exogenous, endogenous = exogenous.take(first.kept), spec.explained_by(confounded(spec))
@@ -242,6 +248,12 @@ def linear_model_notes(spec: Spec, instrumented: bool) -> list[str]:
             else f"{outcome.name} in its own units"
         )
         notes.append(f"This is a linear model for {subject}, not a probit.")
+    if outcome.response.has_own_noise:
+        rate = " per unit of exposure, which is the exponential of its offset" if outcome.held else ""
+        notes.append(
+            f"This is a linear model for {outcome.name}{rate}. Coefficients and effects are differences in that, and "
+            "not logs of rate ratios."
+        )
     if form.view.groups is not None:
         notes.append(f"The first stage's effects of {form.view.groups.term} are in fixed_effects().")
     if any(each.shrunk_columns for each in (outcome, *stages)):

@@ -13,6 +13,7 @@ from scipy import linalg, special
 
 from ivsmooth._arrays import Array, triangular, weights_or_ones
 from ivsmooth._linalg import is_positive_semidefinite, quadratic_form
+from ivsmooth.estimators.linear.cluster_jackknife import LeaveOneClusterOut
 from ivsmooth.estimators.linear.design import IVDesign, names_of
 from ivsmooth.estimators.linear.effective_clusters import EffectiveClusters, clusters_of_all
 from ivsmooth.estimators.linear.hat_matrix import Projection
@@ -175,6 +176,13 @@ class ReducedForm:
         factor = self.vcov.factor(self.n_rows, self.n_exogenous + self.n_effects)
         if not self.vcov.is_sandwich:
             return np.einsum("ab,ij->aibj", factor * self.noise.T @ self.noise / self.n_rows, np.eye(count))
+        if self.vcov.is_jackknife:
+            left_out = LeaveOneClusterOut(self.vcov, self.within.weights, self.view.fixed_effects)
+            exogenous = self.within.times(self.lifted(self.orthonormal))
+            root = left_out.least_squares(
+                exogenous, self.within.times(self.to_residuals(np.eye(targets), size))
+            )
+            return np.tensordot(*[root[:, :, self.n_controls :]] * 2, axes=(0, 0))
         return (factor * self.score_products(np.eye(targets), size)).reshape(targets, count, targets, count)
 
     @cached_property
