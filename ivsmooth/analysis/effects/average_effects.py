@@ -7,6 +7,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.doubly_robust import doubly_robust_means, population_note, uses_complier_scores
 from ivsmooth.analysis.effects.estimand import Estimand, check_kind, find_estimand
+from ivsmooth.analysis.effects.given_resistance import extrapolation_note
 from ivsmooth.analysis.effects.linear_means import observed_arm_means, uses_observed_means
 from ivsmooth.analysis.effects.means import MeanRequest, described
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
@@ -14,6 +15,7 @@ from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertain
 from ivsmooth.analysis.effects.sampling_error import absorbed_cov, with_errors
 from ivsmooth.analysis.effects.subsets import subgroups, where
 from ivsmooth.analysis.effects.treatment import POPULATION_SUFFIXES, arm_means, effect_name, mean_effect
+from ivsmooth.analysis.predict.given_score import integrates_mte, lacks_level, warn_of_level
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, silenced
 from ivsmooth.report.contrasts import SCALE_SUFFIXES, compare
@@ -59,7 +61,11 @@ def average_effects(
             effects, uncertainty = compare(of_means, means[:, :, 1], means[:, :, 0], scale)
     selection = request.outcome_name.removeprefix(first.outcome.response.mean_label(first.contrast.outcome))
     name = effect_name(first, selection + SCALE_SUFFIXES[scale]) + where(asked["subset"])
-    return estimates_of(uncertainty, effects, name, labels, means=arms, note=population_note(first))
+    if lacks_level(fit, first.outcome) and request.surfaces[0].edges is None:
+        warn_of_level(fit, first.outcome, scale)
+        arms = {}
+    note = extrapolation_note(estimands) if integrates_mte(fit) else population_note(first)
+    return estimates_of(uncertainty, effects, name, labels, means=arms, note=note)
 
 
 def _effects_and_means(

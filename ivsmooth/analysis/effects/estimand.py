@@ -14,6 +14,7 @@ from ivsmooth.analysis.compliers.scores import is_doubly_robust
 from ivsmooth.analysis.effects.changes import check_not_absorbed
 from ivsmooth.analysis.effects.population import Averager, Population, choose_rows, observed_values
 from ivsmooth.analysis.effects.subsets import keyword_of, names_in
+from ivsmooth.analysis.predict.given_score import integrates_mte
 from ivsmooth.analysis.predict.matrix import Setting, warn_of_extrapolation, with_values
 from ivsmooth.analysis.predict.row_errors import error_equations_for
 from ivsmooth.estimators.fit import Fit
@@ -408,7 +409,7 @@ def find_estimand(
             "instrument= and instrument_values= define compliers, so they go only with kind='late' or "
             "kind='predictive_complier'."
         )
-    if spec.errors is None:
+    if spec.errors is None and not (integrates_mte(fit) and kind != "predictive_complier"):
         return _without_error_distribution(
             fit, kind, treatment, levels, subset, data, instrument, instrument_values
         )

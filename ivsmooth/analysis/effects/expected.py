@@ -11,6 +11,12 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_flag
 from ivsmooth.analysis.effects.population import Averager, Measure, Population, cdf_cost, choose_rows
+from ivsmooth.analysis.predict.given_score import (
+    GivenResistance,
+    arm_probability,
+    has_resistance,
+    scaling_coefs,
+)
 from ivsmooth.analysis.predict.latent import Latent, truncation_by_last
 from ivsmooth.analysis.predict.matrix import (
     LazyMatrix,
@@ -53,6 +59,9 @@ class ExpectedResponse:
         self._n_responses = len(self.equations)
         if given_selection or not equation.response.is_additive:
             self.equations += error_equations_for(fit.spec, map(fit.spec.position, self.equations))
+        self._is_given_score = given_selection and has_resistance(fit)
+        if self._is_given_score:  # Its terms have a second index, which scales the control function.
+            self.equations.append(equation)
         self.positions = [fit.spec.position(each) for each in self.equations]
         self.edges: tuple[int, int] | None = None
         if given_selection and fit.spec.kind == "switching":
@@ -115,10 +124,17 @@ class ExpectedResponse:
 
     def indices(self, designs: list[LazyMatrix], points: Parameters) -> list[Array]:
         """Return each equation's (S, rows) index, given its design."""
-        return [design.index(points.all_coefs[j]) for j, design in zip(self.positions, designs, strict=True)]
+        return [design.index(self.coefs(n, points)) for n, design in enumerate(designs)]
+
+    def coefs(self, n: int, points: Parameters) -> Array:
+        """Return the coefficients of the `n`-th index."""
+        j = self.positions[n]
+        return scaling_coefs(points, j) if self._is_given_score and n == 2 else points.all_coefs[j]
 
     def _latent(self, indices: list[Array], points: Parameters) -> Latent:
         spec, j, first = self.fit.spec, self.positions[0], self._n_responses
+        if self._is_given_score and self.edges:
+            return GivenResistance(spec, j, points, indices[0], indices[2]).in_arm(indices[1], self.edges)
         errors = RowErrors(spec, points, dict(zip(self.equations[first:], indices[first:], strict=True)))
         known = self.edges and truncation_by_last(spec, j, self.edges, indices[1], points, errors)
         return Latent.at(points, j, indices[0], known, errors)
@@ -127,12 +143,11 @@ class ExpectedResponse:
         """Return the (S, rows) expected responses."""
         latent = self._latent(indices, points)
         mean = self.equations[0].response.mean(latent)
-        if self._unselected is None or latent.event is None:
+        if self._unselected is None or self.edges is None:
             return mean
+        mass = arm_probability(indices[1], self.edges) if latent.event is None else latent.event.mass
         # A row that cannot be selected has no mean given selection.
-        return self._unselected + np.where(
-            latent.event.mass > 0, latent.event.mass * (mean - self._unselected), 0.0
-        )
+        return self._unselected + np.where(mass > 0, mass * (mean - self._unselected), 0.0)
 
     def slope(self, indices: list[Array], n: int, points: Parameters) -> Array:
         """Return the derivative of `expected` in the `n`-th index."""
@@ -182,12 +197,13 @@ class ExpectedResponse:
         designs = self.designs(rows.frame, setting)
         indices = self.indices(designs, centre)
         factor = link_slope(self.expected(indices, centre) @ rows.shares, self.bounds)
-        gradients = {
-            j: factor * design.mean(rows.shares * self.slope(indices, n, centre)[0])
-            for n, (j, design) in enumerate(zip(self.positions, designs, strict=True))
-        }
+        gradients = [
+            factor * design.mean(rows.shares * self.slope(indices, n, centre)[0])
+            for n, design in enumerate(designs)
+        ]
         return lambda points: np.sum(
-            [points.all_coefs[j] @ own - centre.all_coefs[j] @ own for j, own in gradients.items()], axis=0
+            [self.coefs(n, points) @ own - self.coefs(n, centre) @ own for n, own in enumerate(gradients)],
+            axis=0,
         )[:, None]
 
 

@@ -16,6 +16,7 @@ from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.population import Averager, Population
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
 from ivsmooth.analysis.effects.subsets import crossed, subgroups
+from ivsmooth.analysis.predict.given_score import warn_of_level
 from ivsmooth.analysis.predict.matrix import LazyMatrix, ModelMatrix, difference, with_values
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.uncertainty import link_slope, to_link
@@ -92,6 +93,8 @@ def partial_effects(
             changes := {column: _changes(spec, surface.equations, column) for column in dict.fromkeys(own)}
         ):
             continue
+        if surface.edges is None:
+            warn_of_level(fit, each, scale)
         rows = surface.rows(data, subset).merged()
         averager = Averager(fit, rows, each)
         prefix = each.prefix if len(equations) > 1 else ""
@@ -210,7 +213,7 @@ def _slope(
     def average(points: Parameters) -> Array:
         indices = surface.indices(levels, points)
         terms = (
-            surface.slope(indices, n, points) * design.index(points.all_coefs[surface.positions[n]])
+            surface.slope(indices, n, points) * design.index(surface.coefs(n, points))
             for n, design in slopes.items()
         )
         slope = np.sum([term @ rows.shares for term in terms], axis=0)

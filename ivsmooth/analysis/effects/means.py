@@ -16,6 +16,7 @@ from ivsmooth.analysis.effects.changes import check_not_absorbed
 from ivsmooth.analysis.effects.expected import ExpectedResponse, check_selection
 from ivsmooth.analysis.effects.population import NoRowsError, Population, observed_values
 from ivsmooth.analysis.effects.subsets import column_on_rows, keyword_of, names_in
+from ivsmooth.analysis.predict.given_score import require_level
 from ivsmooth.analysis.predict.matrix import Setting, with_values
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.uncertainty import Bounds
@@ -100,6 +101,8 @@ class MeanRequest:
         if spec.kind == "switching" and (name := self._arm_key(at)) is not None:
             surfaces = [surfaces[self._arm(at.pop(name))]]
         setting = self.setting(at)
+        for surface in (each for each in surfaces if each.edges is None):
+            require_level(self.fit, surface.equations[0])
         if len(surfaces) == 1:
             return OutcomeMean(
                 [(surfaces[0], surfaces[0].rows(self.data, subset, setting, self.weights))], setting

@@ -26,6 +26,8 @@ from ivsmooth.analysis.effects.estimand import (
     find_estimand,
 )
 from ivsmooth.analysis.effects.expected import ExpectedResponse
+from ivsmooth.analysis.effects.given_resistance import fitted_mte, integrated_means
+from ivsmooth.analysis.effects.mte_support import resistance_grid, score_distribution
 from ivsmooth.analysis.effects.population import CURVE_DRAWS, Measure, Population, cdf_cost
 from ivsmooth.analysis.effects.potential_outcomes import (
     ArmDistributions,
@@ -33,13 +35,14 @@ from ivsmooth.analysis.effects.potential_outcomes import (
     PotentialOutcomes,
 )
 from ivsmooth.analysis.predict.error_distribution import require_error_distribution
+from ivsmooth.analysis.predict.given_score import integrates_mte
 from ivsmooth.analysis.predict.latent import Latent, pdf, quantile
 from ivsmooth.analysis.predict.matrix import LazyMatrix, difference
 from ivsmooth.analysis.predict.prediction import error_quantiles
 from ivsmooth.analysis.predict.smooths import numeric_grid
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
-from ivsmooth.report.curve import Curve, LevelCurve
+from ivsmooth.report.curve import Curve, LevelCurve, MTECurve
 from ivsmooth.report.inference import Estimate, estimate_of
 from ivsmooth.spec.spec import memoized
 from ivsmooth.system.parameters import Parameters
@@ -85,6 +88,8 @@ def arm_means(estimand: Estimand) -> Array:
         return np.column_stack(
             [each.average(estimand.rows, arm.setting) for each, arm in zip(surfaces, arms, strict=True)]
         )
+    if integrates_mte(fit):
+        return integrated_means(estimand)
     measure = _in_each_arm(estimand, lambda potential, *_: potential.average(response.mean)[:, None])
     return estimand.averager.evaluate(
         measure, _cost(estimand), estimand.n_components, bounds=response.mean_range
@@ -108,11 +113,13 @@ def quantile_effects(fit: Fit, q: Any, kind: str, **asked: Any) -> Curve:
 
 def mte(fit: Fit, u: Any, **asked: Any) -> Curve:
     """Return the marginal treatment effect."""
-    require_error_distribution(fit, "mte")
-    grid = np.arange(1, 50) / 50 if u is None else _unit_grid(u, "u")
+    if not integrates_mte(fit):
+        require_error_distribution(fit, "mte")
     estimand = find_estimand(fit, "mte", **asked)
-    name = f"MTE of {_treatment_and_outcome(estimand)}"
-    return Curve(_checked(_mte(estimand, grid)), pd.Index(grid, name="resistance"), name, fit.uncertainty)
+    grid = resistance_grid(estimand, None if u is None else _unit_grid(u, "u"))
+    values = _checked((fitted_mte if integrates_mte(fit) else _mte)(estimand, grid))
+    index, name = pd.Index(grid, name="resistance"), f"MTE of {_treatment_and_outcome(estimand)}"
+    return MTECurve(values, index, name, fit.uncertainty, score_distribution(estimand))
 
 
 def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:

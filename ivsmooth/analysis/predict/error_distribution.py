@@ -11,6 +11,7 @@ from scipy import special
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.predict.controls import fitted_control_function
+from ivsmooth.analysis.predict.given_score import has_resistance, resistance_control_function
 from ivsmooth.analysis.predict.matrix import central_point, fitted_index
 from ivsmooth.analysis.predict.row_errors import RowErrors, error_equations_for
 from ivsmooth.analysis.predict.smooths import numeric_grid
@@ -87,6 +88,8 @@ def error_residuals(fit: Fit, j: int) -> Array:
 
 def control_function(fit: Fit, given: str | None, grid: Any, outcome: str | None) -> Curve:
     """Return the mean of one equation's error as a function of another's."""
+    if has_resistance(fit) and given in (None, fit.spec.equations[-1].name):
+        return resistance_control_function(fit, grid, outcome)
     if fit.is_semiparametric:
         return fitted_control_function(fit, given, grid, outcome)
     require_error_distribution(fit, "control_function")

@@ -139,6 +139,7 @@ def combined_point(points: Parameters, combine: Callable[[Array], Array]) -> Par
         points.take(slice(0, 1)),
         coefs=tuple(map(middle, points.coefs)),
         error_coefs=tuple(map(middle, points.error_coefs)),
+        resistance=tuple(map(middle, points.resistance)),
         cuts=tuple(map(middle, points.cuts)),
         cov=middle(points.cov),
         df=None if points.df is None else middle(points.df),

@@ -13,6 +13,7 @@ import pandas as pd
 from ivsmooth._arrays import Array, chunks
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.predict.error_distribution import require_error_distribution
+from ivsmooth.analysis.predict.given_score import warn_of_level
 from ivsmooth.analysis.predict.matrix import ModelMatrix, warn_of_extrapolation
 from ivsmooth.analysis.predict.prediction import Prediction, PredictionTarget, SelectionCondition
 from ivsmooth.analysis.predict.row_errors import error_equations_for
@@ -56,6 +57,7 @@ def predict_equation(
     if which == "prob" and equation.response.has_own_noise:
         require_error_distribution(fit, "With which='prob', predict")
     needed = _needed(fit.spec, equation, False, which, with_scale)
+    warn_of_level(fit, equation)
     rows = predicted_rows(fit.spec, data, needed)
     whole = (
         partial(predict_equation, fit, equation, data, which, True) if _lacks_scale(fit, with_scale) else None
@@ -145,6 +147,8 @@ def _predict_arms(
     for code, own in enumerate(arms):
         equation = own if arm is None else arms[levels.index(arm)]
         needed = _needed(fit.spec, equation, given_selection, which, with_scale)
+        if not given_selection:
+            warn_of_level(fit, equation)
         rows = predicted_rows(fit.spec, data, needed, also=treatment.response_variables)
         codes = treatment.observed(rows.frame) if len(rows.frame) else np.empty(0)
         targets += _targets(

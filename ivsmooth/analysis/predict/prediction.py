@@ -13,6 +13,7 @@ from ivsmooth._arrays import Array, chunks
 from ivsmooth._options import StrictMethods, check_alpha
 from ivsmooth.analysis.predict.error_distribution import require_error_distribution
 from ivsmooth.analysis.predict.fixed_effects import leverage_of_effects
+from ivsmooth.analysis.predict.given_score import GivenResistance, has_resistance, scaling_coefs
 from ivsmooth.analysis.predict.latent import Latent, MixtureLatent, quantile, truncation_by_last
 from ivsmooth.analysis.predict.matrix import ModelMatrix, central_point
 from ivsmooth.analysis.predict.row_errors import RowErrors
@@ -76,6 +77,9 @@ class PredictionTarget:
         errors, truncation = self._errors(points, part), None
         if self.condition is not None:
             index, edges = self.condition.design.index(points.coefs[-1], part), self.condition.edges
+            if has_resistance(self.fit, self.equation):
+                own = self.index(points, part), self.design.index(scaling_coefs(points, self.position), part)
+                return GivenResistance(self.fit.spec, self.position, points, *own).in_arm(index, edges)
             truncation = truncation_by_last(self.fit.spec, self.position, edges, index, points, errors)
         return Latent.at(points, self.position, self.index(points, part), truncation, errors)
 
@@ -291,6 +295,6 @@ def even_uniforms(size: int) -> Array:
 
 def error_quantiles(points: Parameters, j: int, p: Array) -> Array:
     """Return, at each point, the quantile of equation `j`'s error that (S,) `p` names."""
-    if (mixture := points.outcome_law if points.mixture is None and j == 0 else points.mixture) is not None:
+    if (mixture := points.mixture_of(j)) is not None:
         return quantiles(mixture, j, p)
     return np.sqrt(points.cov[:, j, j]) * quantile(p[:, None], points.df)[:, 0]

@@ -155,13 +155,15 @@ class EffectMembers(MeanMembers):
         Parameters
         ----------
         u : float or list of float, optional
-            Resistances strictly between 0 and 1; by default 0.02, 0.04, ..., 0.98.
+            Resistances strictly between 0 and 1; by default 0.02, 0.04, ..., 0.98. After
+            ``method="control"``, only those of them within the propensity scores' common support.
         treatment, levels, subset, data
             As for `treatment_effect`.
 
         Returns
         -------
         Curve
+            Its ``support`` holds the ends of the common support. Its plot marks the rest as extrapolated.
         """
         effect = mte(self.record, u, treatment=treatment, levels=levels, subset=subset, data=data)
         return with_caveat(self.record, effect)
