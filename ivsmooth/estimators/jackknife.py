@@ -4,8 +4,8 @@ Without cluster g an estimate moves by about ``-(A - A_g)^-1 s_g``, where A is t
 equations, and A_g and s_g are the cluster's part of it and of their sum. That is exact for least squares. The
 jackknife's covariance is ``(G - 1) / G`` times the sum of those moves' outer products.
 
-`linear.cluster_jackknife` has the linear estimators' exact moves, and `scores` those of a likelihood. A regression in
-steps needs only `left_out_residuals`, and a mean `left_out_influence`.
+`linear.cluster_jackknife` has the linear estimators' exact moves, and `likelihood_jackknife` those of a likelihood. A
+regression in steps needs only `left_out_residuals`, and a mean `left_out_influence`.
 """
 
 from collections.abc import Iterator
@@ -13,10 +13,53 @@ from collections.abc import Iterator
 import numpy as np
 
 from ivsmooth._arrays import Array, chunks, indicators
-from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth._linalg import inverse_root
+from ivsmooth.estimators.sandwich import Vcov, is_nested
+from ivsmooth.exceptions import ReliabilityWarning, warn
+from ivsmooth.system.absorption import Absorber, Grouping
 
 # A direction that only the cluster left out informs has no estimate, and does not move.
 _RIDGE = 1e-10
+MOST_CROSSED, _MOST_CELLS = 200, 30_000_000
+# Holding crossed effects shortens a standard error by about one part in the number of clusters.
+_MANY_CLUSTERS = 50
+
+
+def crossed_groupings(absorber: Absorber | None, codes: Array) -> list[Grouping]:
+    """Return the fixed effects that cut across the clusters. Only those change when a cluster is left out."""
+    groupings = [] if absorber is None else absorber.groupings
+    return [each for each in groupings if not is_nested(each.codes, each.size, codes)]
+
+
+def crossed_columns(absorber: Absorber | None, codes: Array, weights: Array, most: int) -> Array | None:
+    """Return orthonormal columns that span those effects less the nested ones, or None if they are over `most`."""
+    crossed = crossed_groupings(absorber, codes)
+    if absorber is None or not crossed:
+        return np.empty((len(codes), 0))
+    if sum(each.size for each in crossed) > min(most, _MOST_CELLS // len(codes)):
+        return None
+    dummies = Absorber(crossed, weights).design().toarray()
+    sizes = np.sqrt(weights @ np.square(dummies))
+    dummies /= np.where(sizes > 0, sizes, 1)
+    if nested := [each for each in absorber.groupings if not any(each is other for other in crossed)]:
+        dummies = Absorber(nested, weights).residualize(dummies)[0]
+        dummies = dummies[:, weights @ np.square(dummies) > 1e-12]
+    return np.asarray(dummies @ inverse_root(dummies.T * weights @ dummies))
+
+
+def crossed_or_held(
+    absorber: Absorber | None, codes: Array, weights: Array, most: int = MOST_CROSSED
+) -> Array:
+    """Return `crossed_columns`; or none, with a warning if it matters that the effects then stay as they are."""
+    if (columns := crossed_columns(absorber, codes, weights, most)) is not None:
+        return columns
+    if (size := int(codes.max()) + 1) < _MANY_CLUSTERS:
+        warn(
+            "Too many fixed effects cut across the clusters for this method to estimate them anew without each one, so "
+            f"the jackknife's standard errors can be about {1 / size:.0%} too small. The linear estimators do so.",
+            ReliabilityWarning,
+        )
+    return np.empty((len(codes), 0))
 
 
 def cluster_products(left: Array, right: Array, codes: Array) -> Iterator[tuple[Array, Array]]:

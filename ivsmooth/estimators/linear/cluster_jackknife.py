@@ -8,13 +8,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ivsmooth._arrays import Array, weights_or_ones
-from ivsmooth._linalg import inverse_root
-from ivsmooth.estimators.jackknife import cluster_products, jackknife_root, solve_each
-from ivsmooth.estimators.sandwich import Vcov, is_nested
+from ivsmooth.estimators.jackknife import (
+    MOST_CROSSED,
+    cluster_products,
+    crossed_columns,
+    jackknife_root,
+    solve_each,
+)
+from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
-
-# Effects that cut across the clusters become columns, within these limits. Otherwise each cluster takes a pass.
-_MOST_COLUMNS, _MOST_CELLS = 200, 30_000_000
+from ivsmooth.system.absorption import Absorber
 
 
 class LeaveOneClusterOut:
@@ -22,10 +25,10 @@ class LeaveOneClusterOut:
 
     def __init__(self, vcov: Vcov, weights: Array | None, effects: Sequence[FixedEffects]) -> None:
         ((self._codes, self._size),) = vcov.ways
-        self._weights, self._effects = weights_or_ones(weights, len(self._codes)), effects
-        self._crossed = [
-            term for term in effects if not is_nested(term.fitted, len(term.levels), self._codes)
-        ]
+        self._weights, self._absorber = (
+            weights_or_ones(weights, len(self._codes)),
+            absorber_of(effects, weights),
+        )
 
     def least_squares(self, exogenous: Array, residuals: Array) -> Array:
         """Return the (G, m, k) jackknife root of the coefficients on k orthonormal columns, given m residuals."""
@@ -64,36 +67,22 @@ class LeaveOneClusterOut:
 
     def _grams(self, columns: Array) -> Iterator[tuple[Array, Array]]:
         """Yield batches of clusters, with the cross-products of the other rows' columns less their fixed effects."""
-        n_crossed = sum(len(term.levels) for term in self._crossed)
-        if n_crossed > min(self._size, _MOST_COLUMNS, _MOST_CELLS // len(columns)):
+        # Crossed effects become columns, unless a pass over the rows for each cluster costs less.
+        dummies = crossed_columns(self._absorber, self._codes, self._weights, min(self._size, MOST_CROSSED))
+        if dummies is None:
             yield from self._absorbed_anew(columns)
             return
-        dummies = self._crossed_columns()
         scaled, m = np.hstack([dummies, columns]) * np.sqrt(self._weights)[:, None], dummies.shape[1]
         whole = scaled.T @ scaled
         for batch, own in cluster_products(scaled, scaled, self._codes):
             gram = whole - own
             yield batch, gram[:, m:, m:] - _explained(gram, m, slice(m, None))
 
-    def _crossed_columns(self) -> Array:
-        """Return orthonormal columns that span the crossed effects, less the nested ones."""
-        if (crossed := absorber_of(self._crossed, self._weights)) is None:
-            return np.empty((len(self._weights), 0))
-        dummies = crossed.design().toarray()
-        sizes = np.sqrt(self._weights @ np.square(dummies))
-        dummies /= np.where(sizes > 0, sizes, 1)
-        nested = absorber_of([term for term in self._effects if term not in self._crossed], self._weights)
-        if nested is not None:
-            dummies = nested.residualize(dummies)[0]
-            dummies = dummies[:, self._weights @ np.square(dummies) > 1e-12]
-        return np.asarray(dummies @ inverse_root(dummies.T * self._weights @ dummies))
-
     def _absorbed_anew(self, columns: Array) -> Iterator[tuple[Array, Array]]:
+        assert self._absorber is not None
         for cluster in range(self._size):
             weights = self._weights * (self._codes != cluster)
-            absorber = absorber_of(self._effects, weights)
-            assert absorber is not None
-            left = absorber.residualize(columns)[0]
+            left = Absorber(self._absorber.groupings, weights).residualize(columns)[0]
             yield np.array([cluster]), (left.T * weights @ left)[None]
 
 

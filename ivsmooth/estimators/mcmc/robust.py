@@ -17,6 +17,7 @@ from scipy import special
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import make_positive_definite, matrix_power, positive_part
+from ivsmooth.estimators.likelihood_jackknife import jackknife_meat
 from ivsmooth.estimators.mcmc.mixture.jackknife import by_jackknife
 from ivsmooth.estimators.mcmc.state import ChainState
 from ivsmooth.estimators.sandwich import Vcov
@@ -45,11 +46,13 @@ def sandwich_draws(
     factor: float,
     seed: int,
     slopes: Sequence[int] = (),
+    crossed: Sequence[Array] = (),
 ) -> tuple[Parameters, dict[str, float]]:
     """Return the draws with the sandwich's covariance, and how that changes the outcome's standard errors.
 
     `factor` multiplies J. With `small`, clusters also give the draws the tails of the t distribution. Two-way clusters
     can leave J indefinite, and its repair does not touch the outcome's linear coefficients at the positions `slopes`.
+    The jackknife needs the `crossed_effects`.
     """
     rng = np.random.default_rng([seed, 3])
     tails = np.ones((len(points.coefs), 1))
@@ -86,7 +89,10 @@ def sandwich_draws(
         make_positive_definite((curvature + curvature.T) / 2, posterior.precision) + prior
     )
     whiten = np.linalg.inv(root)
-    meat = factor * score_meat(posterior, x, vcov, whiten, directions)
+    if vcov.is_jackknife:
+        meat = jackknife_meat(posterior, x, vcov, directions, whiten, crossed)
+    else:
+        meat = factor * score_meat(posterior, x, vcov, directions)
     protected = system.predictors[0].reporting.matrix[list(slopes)] @ whiten[:, system.coefs_of[0]].T
     from_scores = positive_part(whiten @ meat[: len(x), : len(x)] @ whiten.T, protected)
     from_priors = positive_part(whiten @ (curvature - from_data + prior) @ whiten.T)

@@ -19,6 +19,7 @@ from ivsmooth.estimators.absorbed import (
 )
 from ivsmooth.estimators.details import MLDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.likelihood_jackknife import crossed_effects, jackknife_meat
 from ivsmooth.estimators.merged import merged_vcov
 from ivsmooth.estimators.ml.links import SearchResult, search_shapes
 from ivsmooth.estimators.ml.profiled import ProfiledDensity
@@ -91,7 +92,11 @@ def maximize(spec: Spec, vcov: Vcov, start_params: Any = None) -> Fit:
         partialled = (large.terms, large.response) if large else None
 
         def whitened_meat(kind: Vcov) -> Array:
-            meat = score_meat(density, mode.x, merged_vcov(kind, spec, merged), model_root, partialled)
+            at = density, mode.x, merged_vcov(kind, spec, merged), partialled
+            if kind.is_jackknife:
+                meat = jackknife_meat(*at, model_root, crossed_effects(spec, merged, system, kind))
+            else:
+                meat = score_meat(*at)
             return model_root @ meat @ model_root.T
 
         root, n_subtracted = sandwich_root(whitened_meat, vcov)
