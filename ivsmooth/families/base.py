@@ -164,6 +164,11 @@ class Family(ABC):
         """The parameters that it estimates."""
         return AncillaryParameters()
 
+    @property
+    def likelihood_refusal(self) -> str | None:
+        """Why its data have no likelihood, if they have none. Estimators that need only its mean may still fit them."""
+        return None
+
     # Reading the formula and the data
 
     @classmethod
