@@ -17,6 +17,7 @@ from ivsmooth.estimators.absorbed import (
 )
 from ivsmooth.estimators.details import MCMCDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.likelihood_jackknife import crossed_effects
 from ivsmooth.estimators.mcmc.chains import (
     ChainRunner,
     available_memory,
@@ -222,7 +223,8 @@ def with_sandwich(
     n, k = n_coefficients(spec, vcov)
     factor = cluster_factor(vcov, n, k)
     own, slopes = merged_vcov(vcov, spec, merged), spec.equations[0].slopes
-    parameters, ratios = sandwich_draws(system, points, states, own, factor, seed, slopes)
+    crossed = crossed_effects(spec, merged, system, vcov)
+    parameters, ratios = sandwich_draws(system, points, states, own, factor, seed, slopes, crossed)
     return parameters, vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
 
 
