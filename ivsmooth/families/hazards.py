@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.ancillary import AncillaryParameters
 from ivsmooth.families.base import LatentDistribution
 from ivsmooth.families.survival import Survival
@@ -55,6 +56,11 @@ class ProportionalHazards(Survival):
         before, part = np.divmod(np.interp(ranks, np.r_[0, self._ranks], np.arange(size)), 1)
         weights = np.bincount(before.astype(int), shares * (1 - part), size + 1)
         return (weights + np.bincount(before.astype(int) + 1, shares * part, size + 1))[1:-1]
+
+    def residuals(self, y: Array, latent: LatentDistribution) -> Array:
+        raise IVSmoothError(
+            "Cox's model has no error term, and so no residuals of that kind. See predict(time=...)."
+        )
 
     def risk(self, latent: LatentDistribution, time: float, slope: bool = False) -> Array:
         rank = np.searchsorted(self.event_times, [max(time, self.zero)], "right")

@@ -124,16 +124,7 @@ class Interval(Family):
 
     def residuals(self, y: Array, latent: LatentDistribution) -> Array:
         """Put the latent value's mean within its bracket in the place of a value that is not observed."""
-        ends, mean = self.ends(y), latent.mean()
-        tails, totals = [], []
-        for end in ends:
-            is_open, at = np.isinf(end), np.where(np.isinf(end), y, end)
-            tails.append(np.where(is_open, end < 0, latent.above(at)))
-            totals.append(np.where(is_open, (end < 0) * mean, latent.excess(at) + at * tails[-1]))
-        probability = tails[0] - tails[1]
-        # Where the bracket has next to no probability, the value lies at its nearer end.
-        inside = np.where(probability > 1e-9, (totals[0] - totals[1]) / np.maximum(probability, 1e-9), mean)
-        return np.clip(inside, *ends) - mean
+        return residuals_between(self.ends(y), latent)
 
     @property
     def mean_cost(self) -> int:
@@ -150,6 +141,19 @@ class Interval(Family):
         return ", ".join(
             ["interval", *(f"{rows.sum():,} {kind}" for kind, rows in kinds.items() if rows.any())]
         )
+
+
+def residuals_between(ends: Array, latent: LatentDistribution) -> Array:
+    """Return the mean of the latent values between (2, ..., rows) ends, less their mean anywhere."""
+    mean, tails, totals = latent.mean(), [], []
+    for end in ends:
+        is_open, at = np.isinf(end), np.where(np.isinf(end), 0.0, end)
+        tails.append(np.where(is_open, end < 0, latent.above(at)))
+        totals.append(np.where(is_open, (end < 0) * mean, latent.excess(at) + at * tails[-1]))
+    probability = tails[0] - tails[1]
+    # Where the bracket has next to no probability, the value lies at its nearer end.
+    inside = np.where(probability > 1e-9, (totals[0] - totals[1]) / np.maximum(probability, 1e-9), mean)
+    return np.clip(inside, *ends) - mean
 
 
 def _paired(ends: Array) -> Array:

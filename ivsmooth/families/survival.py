@@ -17,6 +17,7 @@ from ivsmooth._wording import count
 from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.families.ancillary import AncillaryParameters
 from ivsmooth.families.base import Family, LatentDistribution, Measurement, ResponseColumn
+from ivsmooth.families.interval import residuals_between
 from ivsmooth.families.risks import RestrictedMean, Risk
 from ivsmooth.families.time_spline import TimeSpline
 
@@ -170,6 +171,35 @@ class Survival(Family):
 
     def mean_slope(self, latent: LatentDistribution) -> Array:
         return self.mean(latent)
+
+    def residuals(self, y: Array, latent: LatentDistribution) -> Array:
+        return residuals_between(self.bounds(y, latent.ancillary), latent)
+
+    def observe(self, latent: Array, ancillary: Array) -> Array:
+        raise IVSmoothError(
+            "The model does not say how a new survival time would be censored, so it cannot be replicated. See "
+            "check() instead."
+        )
+
+    @property
+    def typical_time(self) -> float:
+        """A round time by which most of the events have happened, at which summaries and checks give the risk."""
+        late = min(float(np.quantile(self.event_times, 0.75, method="lower")), self.follow_up)
+        unit = 10.0 ** math.floor(math.log10((late - self.origin) / 3))
+        return max(float(f"{late // unit * unit:.12g}"), float(self.event_times[0]))
+
+    def check_quantiles(self, q: Array, times: Array) -> None:
+        """Refuse quantiles that lie where nobody is at risk."""
+        if self.origin:
+            raise IVSmoothError(
+                f"Nobody is at risk before {self.origin:g}, so the data do not show the time's quantiles. Use "
+                "survival_curves(), which is given survival to then."
+            )
+        if (beyond := q[times > self.follow_up]).size:
+            raise IVSmoothError(
+                f"The {beyond.min():g} quantile lies beyond the follow-up, which ends at {self.follow_up:g}. Choose "
+                "lower ones with q=, or use treatment_effect(time=..., restricted=True)."
+            )
 
     def at_time(self, time: Any, restricted: bool) -> Family:
         if isinstance(time, bool) or not isinstance(time, Real) or math.isnan(time):
