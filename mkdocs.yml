@@ -59,6 +59,7 @@ nav:
       - Bounds: bounds.md
       - Tests and instruments: tests.md
       - Comparing models: comparison.md
+      - Missing values and imputations: imputations.md
       - Tables for papers: papers.md
       - Saving a fit: saving.md
   - Studies:

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
         sur,
         switching,
     )
+    from ivsmooth.api.pooled import pool
     from ivsmooth.api.results import MCMCResults, MLResults, Results
     from ivsmooth.report.curve import Curve
     from ivsmooth.report.estimates import Estimates
@@ -99,6 +100,7 @@ __all__ = [
     "load",
     "plot_coefficients",
     "plot_curves",
+    "pool",
     "selection",
     "sur",
     "switching",
@@ -111,6 +113,7 @@ _LAZY = {
     "api.comparison": "compare plot_coefficients table",
     "api.curves": "plot_curves",
     "api.models": "BinaryModel IVModel SURModel SelectionModel SwitchingModel binary iv load selection sur switching",
+    "api.pooled": "pool",
     "api.results": "MCMCResults MLResults Results",
     "report.curve": "Curve",
     "report.estimates": "Estimates",

@@ -222,7 +222,7 @@ def _measure(fit: Fit, effect: Any, alpha: float) -> Callable[[Any], pd.Series]:
     variables = sorted(endogenous & outcome.variables)
     if len(variables) == 1 and len(marginal_effects(fit, variables)) == 1:
         label = f"average marginal effect of {variables[0]}"
-        return lambda fit: marginal_effects(fit, variables, alpha=alpha)[_COLUMNS].iloc[0].rename(label)
+        return lambda fit: marginal_effects(fit, variables).to_frame(alpha)[_COLUMNS].iloc[0].rename(label)
     raise IVSmoothError(
         "This model has no single effect, so say which to follow: a function of the parameters, as in "
         f"effect={names[0] if names else next(iter(fit.named))!r}; or a function from a fit to an "

@@ -13,7 +13,9 @@ from ivsmooth._options import check_alpha, check_choice, strict_keywords
 from ivsmooth._wording import a_type
 from ivsmooth.analysis.display.columns import fit_column
 from ivsmooth.analysis.display.other_packages.dispatch import other_packages_column, several_fits
+from ivsmooth.analysis.display.pooled import pooled_column
 from ivsmooth.analysis.evidence.comparison import comparison
+from ivsmooth.api.pooled import PooledResults
 from ivsmooth.api.results import Results
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
@@ -288,6 +290,8 @@ def _columns(
     columns = [
         fit_column(fit.record, alpha, scale == "observed")
         if isinstance(fit, Results)
+        else pooled_column(fit.imputations, alpha, scale == "observed")
+        if isinstance(fit, PooledResults)
         else other_packages_column(fit, alpha)
         for fit in fits
     ]

@@ -15,8 +15,9 @@ from ivsmooth.api.binary import BinaryLaplaceResults, BinaryMCMCResults, BinaryM
 from ivsmooth.api.curves import CurveResults
 from ivsmooth.api.laplace import LaplaceResults
 from ivsmooth.api.model import Model, model_of
+from ivsmooth.api.pooled import PooledResults
 from ivsmooth.api.results import ClassicalResults, MCMCResults, MLResults, Results
-from ivsmooth.api.storage.fits import read_fit
+from ivsmooth.api.storage.fits import read_fits
 from ivsmooth.estimators.auto import estimate
 from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
@@ -613,7 +614,7 @@ def results_of(model: Model, fit: Fit) -> Results:
 
 
 @strict_keywords
-def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Results:
+def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Any:
     """Open a fit that `Results.save` wrote.
 
     No code from the file is run: its formula may call only the built-in transforms, NumPy's element-wise
@@ -627,8 +628,9 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
 
     Returns
     -------
-    Results
+    Results or PooledResults
         With the same summary, curves, effects and predictions as the fit that was saved.
     """
-    fit = read_fit(path, context)
-    return results_of(model_of(_MODELS[fit.spec.as_written.kind], fit.spec), fit)
+    fits = read_fits(path, context)
+    results = [results_of(model_of(_MODELS[fit.spec.as_written.kind], fit.spec), fit) for fit in fits]
+    return PooledResults(results) if len(results) > 1 else results[0]

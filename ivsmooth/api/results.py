@@ -20,7 +20,7 @@ from ivsmooth.api.members.evidence import EvidenceMembers
 from ivsmooth.api.members.inference import InferenceMembers
 from ivsmooth.api.members.predictions import PredictionMembers
 from ivsmooth.api.model import Model
-from ivsmooth.api.storage.fits import save_fit
+from ivsmooth.api.storage.fits import save_fits
 from ivsmooth.estimators.details import LaplaceDetails, LinearDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
@@ -135,7 +135,7 @@ class Results(
         ----------
         path : str or path
         """
-        save_fit(self.record, path)
+        save_fits([self.record], path)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.model.formula!r} on {self.nobs:,} rows; see summary()>"

@@ -20,7 +20,8 @@ class ParameterEstimate(NamedTuple):
     """One parameter's numbers, which are NaN where they are unknown or have no meaning.
 
     An ``"edf"`` has only its estimate, and there is no `pvalue` where zero is no sensible null. `latent` marks an
-    effect on a latent index, and `is_ratio` a coefficient that was exponentiated.
+    effect on a latent index, and `is_ratio` a coefficient that was exponentiated. Our own fits also give its values
+    at their `points`, and the `uncertainty` that reads them, from which imputations are pooled.
     """
 
     estimate: float
@@ -31,6 +32,8 @@ class ParameterEstimate(NamedTuple):
     kind: ParameterKind = "coefficient"
     latent: bool = False
     is_ratio: bool = False
+    points: Any = None
+    uncertainty: Any = None
 
 
 EstimatesByName = dict[str, ParameterEstimate]

@@ -23,7 +23,6 @@ from ivsmooth.analysis.predict.outcome import residuals
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, fit_reduced_form
-from ivsmooth.estimators.uncertainty import DeltaMethod
 from ivsmooth.formula.equation import Equation
 from ivsmooth.report.checks import short_verdict, verdict_of
 from ivsmooth.report.columns import (
@@ -120,7 +119,16 @@ def _summarised(
     rows = np.column_stack([fit.uncertainty.table(values, list(given), alpha), fit.uncertainty.tail(values)])
     return {
         name: ParameterEstimate(
-            estimate, se, lower, upper, np.nan if is_positive(name) else pvalue, kind, latent
+            estimate,
+            se,
+            lower,
+            upper,
+            np.nan if is_positive(name) else pvalue,
+            kind,
+            latent,
+            False,
+            given[name],
+            fit.uncertainty,
         )
         for name, (estimate, se, lower, upper, pvalue) in zip(given, rows.tolist(), strict=True)
     }
@@ -154,15 +162,15 @@ def _average_treatment_effects(fit: Fit, alpha: float) -> EstimatesByName:
     first, *others = treatment.response.categories
     for level in others:
         found = treatment_effect(fit, "ate", treatment=None, levels=[first, level], subset=None, data=None)
-        # The delta method reads an estimate from its value and those one standard error to each side.
-        points = np.array([found.value, found.value + found.se, found.value - found.se])
-        pvalue = (
-            fit.uncertainty.tail(found.draws)
-            if found.draws is not None
-            else DeltaMethod(1.0, found.df).tail(points)
-        )
         name = treatment.name if [first, *others] == [0, 1] else f"{treatment.name}[{level} vs {first}]"
-        estimates[name] = ParameterEstimate(found.value, found.se, *found.conf_int(alpha), float(pvalue))
+        estimates[name] = ParameterEstimate(
+            found.value,
+            found.se,
+            *found.conf_int(alpha),
+            found.pvalue,
+            points=found.points,
+            uncertainty=found.uncertainty,
+        )
     return estimates
 
 

@@ -58,8 +58,8 @@ def joint_test(
         )
     whiten, centre = axes.T / sizes / sd[:, None], read.centre(values)
     statistic = float(np.square(centre @ whiten).sum())
-    if read.df is not None:
-        pvalue, df = float(special.fdtrc(count, read.df, statistic / count)), (count, read.df)
+    if (denominator := read.joint_df(values)) is not None:
+        pvalue, df = float(special.fdtrc(count, denominator, statistic / count)), (count, denominator)
         reading = verdict(pvalue, P_VALUE, finding)
         return HypothesisTest(
             name, null, statistic / count, pvalue, P_VALUE, "Wald F", reading, df, estimates
@@ -116,12 +116,13 @@ def t_test(fit: Fit, text: Any) -> HypothesisTest:
         check_clusters(fit, gap[:, None], hypothesis.parameters, label)
     statistic = (table["mean"] / table["sd"]).to_numpy()
     signs = np.array([1 if ">" in restriction.relation else -1 for restriction in restrictions])
+    df = fit.uncertainty.df_of(gaps)
     if not one_sided:
         pvalue, kind = fit.uncertainty.tail(gaps), TAIL if fit.has_draws else P_VALUE
     elif fit.has_draws:
         pvalue, kind = (signs * gaps >= 0).mean(axis=0), POSTERIOR
     else:
-        pvalue, kind = tail_below(signs * statistic, fit.uncertainty.df), P_VALUE
+        pvalue, kind = tail_below(signs * statistic, df), P_VALUE
 
     figures: tuple[Any, Any] = pd.Series(statistic, labels), pd.Series(pvalue, labels)
     if len(labels) == 1:
@@ -137,9 +138,9 @@ def t_test(fit: Fit, text: Any) -> HypothesisTest:
         ", ".join(labels),
         *figures,
         kind,
-        "Mean / s.d." if fit.has_draws else "t" if fit.uncertainty.df else "z",
+        "Mean / s.d." if fit.has_draws else "z" if df is None else "t",
         reading,
-        fit.uncertainty.df,
+        None if df is None else np.min(df).item(),
         estimates=table,
         resolution=2 / len(gaps) if fit.has_draws else 0.0,
     )

@@ -1,7 +1,7 @@
 """Saving a fit, and opening it again."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
@@ -33,9 +33,26 @@ _TOLERANCE = 1e-9
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
 
-def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write what rebuilds the model, the fit's record, and what shows that the two still match."""
-    spec, encode = fit.spec, Encoder()
+def save_fits(fits: Sequence[Fit], path: str | os.PathLike[str]) -> None:
+    """Write one fit, or those of several imputed data sets."""
+    spec, encode = fits[0].spec, Encoder()
+    contents = [_content(fit, encode) for fit in fits]
+    archive.write(
+        Path(path).expanduser(), {"imputations": contents} if len(fits) > 1 else contents[0], encode.arrays
+    )
+    try:
+        check_storable(spec.formula, Scope(spec.data.columns, spec.nobs, {}))
+    except UntrustedCodeError as refusal:
+        warn(
+            f"load will refuse this file, because it runs no code from a file, and {refusal}. Compute that term as "
+            "a column of the data or in a named function, and fit again; or pickle the results.",
+            IVSmoothWarning,
+        )
+
+
+def _content(fit: Fit, encode: Encoder) -> dict[str, Any]:
+    """Return what rebuilds the model, the fit's record, and what shows that the two still match."""
+    spec = fit.spec
     plain = {name: _trimmed(value) for name, value in spec.context_used.items() if _is_plain(value)}
     pairs = zip(spec.all_equations, fit.parameters.all_coefs, strict=True)
     parts = {
@@ -61,21 +78,26 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
             raise IVSmoothError(
                 f"The fit's {name} cannot be saved: {error}. Use numbers, text or dates there."
             ) from None
-    archive.write(Path(path).expanduser(), content, encode.arrays)
-    try:
-        check_storable(spec.formula, Scope(spec.data.columns, spec.nobs, {}))
-    except UntrustedCodeError as refusal:
-        warn(
-            f"load will refuse this file, because it runs no code from a file, and {refusal}. Compute that term as "
-            "a column of the data or in a named function, and fit again; or pickle the results.",
-            IVSmoothWarning,
-        )
+    return content
 
 
-def read_fit(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> Fit:
-    """Rebuild a saved model, check it against the file, and attach its record."""
+def read_fits(path: str | os.PathLike[str], context: Mapping[str, Any] | None) -> list[Fit]:
+    """Return a file's one fit, or those of its imputed data sets."""
     path = Path(path).expanduser()
     document, arrays = archive.read(path)
+    try:
+        first, *others = (
+            {"version": document["version"]} | each for each in document.get("imputations", [document])
+        )
+    except _MALFORMED as error:
+        raise archive.damaged(path, repr(error)) from error
+    return [_read_fit(path, each, arrays, context) for each in (first, *others)]
+
+
+def _read_fit(
+    path: Path, document: dict[str, Any], arrays: list[Array], context: Mapping[str, Any] | None
+) -> Fit:
+    """Rebuild a saved model, check it against the file, and attach its record."""
     try:
         saved = migrated(document, partial(decode, arrays=arrays))
         left_out = list(saved["left_out"])

@@ -35,7 +35,7 @@ def named_estimates(names: Iterable[Any], *numbers: Any, latent: bool = False) -
         )
     rows = np.column_stack([np.asarray(each, dtype=float) for each in numbers]).tolist()
     return {
-        name: ParameterEstimate._make([*row, "coefficient", latent, False])
+        name: ParameterEstimate._make([*row, "coefficient", latent, False, None, None])
         for name, row in zip(labels, rows, strict=True)
     }
 
