@@ -26,12 +26,12 @@ UNBOUNDED: Bounds = (-np.inf, np.inf)
 POSITIVE: Bounds = (0.0, np.inf)
 
 
-def critical_value(alpha: float, df: int | None) -> float:
+def critical_value(alpha: float, df: float | None) -> float:
     """Return the two-sided critical value of the t distribution, or without `df` of the normal one."""
     return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
-def tail_below(scores: Array, df: int | None) -> Array:
+def tail_below(scores: Array, df: Any) -> Array:
     """Return that distribution's cumulative probabilities."""
     return special.ndtr(scores) if df is None else special.stdtr(df, scores)
 
@@ -131,6 +131,14 @@ class Uncertainty(ABC):
     def joint_root(self, values: Array) -> Array:
         """Return the root for a joint test of (S, m) values."""
         return self.root(values)
+
+    def df_of(self, values: Array) -> Any:
+        """Return the degrees of freedom of each value's t distribution, or None for the normal one."""
+        return self.df
+
+    def joint_df(self, values: Array) -> float | None:
+        """Return the denominator degrees of freedom for a joint test of (S, m) values."""
+        return self.df
 
     def table(self, values: Array, index: pd.Index | Sequence[Any], alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean, sd, lower and upper of (S, m) values."""
@@ -285,13 +293,16 @@ class DeltaMethod(Uncertainty):
     def interval(self, values: Array, alpha: float) -> tuple[Array, Array]:
         """Return the Wald intervals."""
         check_alpha(alpha)
-        reach = critical_value(alpha, self.df) * self.sd(values)
+        df = self.df_of(values)
+        reach = -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2)) * self.sd(
+            values
+        )
         return values[0] - reach, values[0] + reach
 
     def tail(self, values: Array) -> Array:
         """Return the two-sided p-values."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * tail_below(-np.abs(values[0]) / self.sd(values), self.df)
+            return 2 * tail_below(-np.abs(values[0]) / self.sd(values), self.df_of(values))
 
     def draws(self, values: Array) -> None:
         """Return None."""

@@ -49,9 +49,9 @@ class Curve(StrictMethods):
     ) -> None:
         self.name = name
         self.grid = grid
-        self._values = values
-        self._uncertainty = uncertainty
-        self._slope = slope
+        self.points = values
+        self.uncertainty = uncertainty
+        self.slope = slope
         self._rug = rug
         self._groups = groups
         self._by_levels = by_levels
@@ -59,7 +59,7 @@ class Curve(StrictMethods):
     @property
     def draws(self) -> Array | None:
         """The posterior draws, one row for each draw and one column for each grid point; else None."""
-        return self._uncertainty.draws(self._values)
+        return self.uncertainty.draws(self.points)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the function.
@@ -75,8 +75,8 @@ class Curve(StrictMethods):
             Indexed by the grid. ``mean`` and ``sd``; ``lower`` and ``upper``, which hold the function at
             each point by itself; ``band_lower`` and ``band_upper``, which hold it at all points at once.
         """
-        frame = self._uncertainty.table(self._values, self.grid, alpha)
-        frame["band_lower"], frame["band_upper"] = self._uncertainty.band(self._values, alpha)
+        frame = self.uncertainty.table(self.points, self.grid, alpha)
+        frame["band_lower"], frame["band_upper"] = self.uncertainty.band(self.points, alpha)
         return frame
 
     def derivative(self) -> Curve:
@@ -86,14 +86,14 @@ class Curve(StrictMethods):
         -------
         Curve
         """
-        if self._slope is None:
+        if self.slope is None:
             raise IVSmoothError(
                 f"{self.name} has no derivative here: only smooths of one number and control functions do. "
                 "Take differences of `draws` or of `to_frame()` instead."
             )
         name = f"slope of {self.name}"
         return Curve(
-            self._slope(), self.grid, name, self._uncertainty, rug=self._rug, by_levels=self._by_levels
+            self.slope(), self.grid, name, self.uncertainty, rug=self._rug, by_levels=self._by_levels
         )
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
@@ -123,7 +123,7 @@ class Curve(StrictMethods):
     @property
     def _null(self) -> float:
         """The value that means no effect."""
-        return float(isinstance(self._uncertainty, Bounded) and self._uncertainty.is_ratio)
+        return float(isinstance(self.uncertainty, Bounded) and self.uncertainty.is_ratio)
 
     def __repr__(self) -> str:
         title = f"{self.name} at {count(len(self.grid), 'point')}"

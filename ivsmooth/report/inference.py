@@ -64,7 +64,7 @@ class HypothesisTest(StrictMethods):
     pvalue_kind: str
     statistic_name: str
     reading: str
-    df: int | tuple[int, int] | None = None
+    df: float | tuple[float, float] | None = None
     estimates: pd.DataFrame | None = None
     resolution: float = 0.0
 
@@ -85,7 +85,7 @@ class HypothesisTest(StrictMethods):
         if self.pvalue_kind == POSTERIOR:
             above = f"{POSTERIOR} >{1 - float(probability(0, self.resolution)[1:]):.3f}"
             return above if pvalue > 1 - max(self.resolution, 0.001) else shown
-        df = "" if self.df is None else f"({', '.join(map(str, _as_tuple(self.df)))})"
+        df = "" if self.df is None else f"({', '.join(str(round(each, 1)) for each in _as_tuple(self.df))})"
         return f"{self.statistic_name}{df} = {statistic:,.2f}, {shown}"
 
 
@@ -98,7 +98,7 @@ def verdict(pvalue: float, kind: str, finding: str, region: str = "region") -> s
     return f"{lead}: there is {'' if pvalue < LEVEL else 'no clear '}evidence that {finding}."
 
 
-def _as_tuple(df: int | tuple[int, int]) -> tuple[int, ...]:
+def _as_tuple(df: float | tuple[float, float]) -> tuple[float, ...]:
     return df if isinstance(df, tuple) else (df,)
 
 
@@ -116,8 +116,8 @@ class Estimate(StrictMethods):
         The posterior standard deviation, or the standard error.
     draws : ndarray or None
         The posterior draws, where there are any.
-    df : int or None
-        The degrees of freedom of the t distribution, after ``small=True``.
+    df : number or None
+        The degrees of freedom of the t distribution, after ``small=True`` or pooling.
     caveat : str
         The failed checks of the model on which it rests, if there are any.
     is_ratio : bool
@@ -136,7 +136,7 @@ class Estimate(StrictMethods):
     value: float
     se: float
     draws: Array | None = None
-    df: int | None = None
+    df: float | None = None
     caveat: str = ""
     is_ratio: bool = False
     bounds: Bounds = UNBOUNDED
@@ -226,7 +226,7 @@ def estimate_of(uncertainty: Uncertainty, values: Array, name: str, **others: An
         float(uncertainty.centre(values)),
         float(uncertainty.sd(values)),
         uncertainty.draws(values),
-        uncertainty.df,
+        None if (df := uncertainty.plain.df_of(values)) is None else np.asarray(df).item(),
         points=np.array(values),
         uncertainty=uncertainty,
         **others,

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
-from ivsmooth._options import check_alpha
 from ivsmooth._wording import not_found
 from ivsmooth.analysis.effects.changes import Change, Derivative, changes_in, is_identifier
 from ivsmooth.analysis.effects.expected import ExpectedResponse, check_selection
@@ -35,14 +34,12 @@ def marginal_effects(
     given_selection: bool = False,
     subset: Any = None,
     data: Any = None,
-    alpha: float = 0.05,
     scale: str = "difference",
     by: Any = None,
     unselected: Any = None,
     outcome: OutcomeScale = OutcomeScale(),  # noqa: B008
-) -> Any:
-    """Tabulate the average partial effects of one equation, or of each arm; with `by`, return their `Estimates`."""
-    check_alpha(alpha)
+) -> Estimates:
+    """Return the average partial effects of one equation, or of each arm, perhaps by subgroup."""
     uncertainty, (groups, subsets) = uncertainty_of(fit), subgroups(fit.spec, data, subset, by)
     if equation in (None, *(each.name for each in fit.spec.outcomes)):
         fit = outcome.applied_to(fit)
@@ -56,7 +53,7 @@ def marginal_effects(
     labels = pd.Index([label for label, _ in effects[0]], name="variable")
     uncertainty = uncertainty if scale == "difference" else uncertainty.of_ratios()
     if groups is None:
-        return uncertainty.table(values, labels, alpha)
+        return Estimates("Marginal effects", labels, values, uncertainty)
     (first, *_), suffix = _choose_equations(fit.spec, equation, False), SCALE_SUFFIXES[scale]
     name = first.response.mean_label(equation or fit.spec.outcome_name) + suffix
     if len(labels) == 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from ivsmooth._options import check_alpha
 from ivsmooth.analysis.checks.assumptions import with_caveat
 from ivsmooth.analysis.effects.average_effects import average_effects
 from ivsmooth.analysis.effects.marginal import marginal_effects
@@ -267,6 +268,7 @@ class EffectMembers(MeanMembers):
         >>> res.marginal_effects("educ")["mean"].round(2).to_dict()
         {'educ': 0.15}
         """
+        check_alpha(alpha)
         outcome = OutcomeScale(back_transform, time, restricted)
         effects = marginal_effects(
             self.record,
@@ -275,10 +277,11 @@ class EffectMembers(MeanMembers):
             given_selection,
             subset,
             data,
-            alpha,
             scale,
             by,
             unselected,
             outcome,
         )
-        return effects if by is None else with_caveat(self.record, effects)
+        if by is None:
+            return effects.uncertainty.table(effects.points, effects.labels, alpha)
+        return with_caveat(self.record, effects)
