@@ -6,6 +6,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._wording import listing
+from ivsmooth.estimators.dml.roles import late_design, roles_of, why_no_dml
 from ivsmooth.estimators.linear.design import Chunk, ColumnBlock, IVDesign, names_of, stacked
 from ivsmooth.estimators.linear.projection import linear_design, why_no_ols, why_not_linear
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
@@ -43,6 +44,10 @@ def vcov_for(spec: Spec, method: str, vcov: Vcov) -> Vcov:
 def _rests_on_linear_moments(spec: Spec, method: str) -> bool:
     if method == "ols":
         return why_no_ols(spec) is None and len(spec.equations[0].rows) == spec.nobs
+    if method == "dml":
+        return (
+            why_no_dml(spec) is None and late_design(spec) is None and not roles_of(spec).instruments.smooths
+        )
     if why_not_linear(spec) is not None:
         return False
     if method in _NORMAL_LIKELIHOOD:
