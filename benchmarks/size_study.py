@@ -1,9 +1,13 @@
 """How often every estimator's 5% tests reject a true null, and how often they do so with no warning.
 
     python -m benchmarks.size_study [--replications 200] [--methods ml jive] [--write docs/tables/size.md]
+    python -m benchmarks.size_study --designs [--replications 1000] [--methods ml] [--write docs/tables/design_size.md]
 
 It runs over the table of estimators, so a new one joins without being listed, and it stops if a `cov_type` has no
 world. The instruments are valid and strong, and the effect is 0.5. A refused test rejects nothing.
+
+`--designs` runs the worlds of `design_worlds` instead, by 2SLS unless other methods are named. It sets each kind of
+standard error that follows a design beside the nearest other, all with ``small=True``.
 """
 
 import re
@@ -18,10 +22,11 @@ import pandas as pd
 
 import ivsmooth as ivs
 from benchmarks.command import command_line, write_table
+from benchmarks.design_worlds import DESIGN_WORLDS, EFFECT
 from ivsmooth.estimators.sandwich import COV_TYPES
 from ivsmooth.estimators.table import ESTIMATORS
 
-EFFECT, LEVEL, INTRACLASS = 0.5, 0.05, 0.2
+LEVEL, INTRACLASS = 0.05, 0.2
 OPTIONS = {"draws": 600, "warmup": 150, "chains": 1, "n_jobs": 1}
 BY_G = {"cov_type": "cluster", "groups": "g"}
 ABOUT_SIZE = re.compile("cluster|Newey-West", re.IGNORECASE)
@@ -145,26 +150,16 @@ def replicate(world: World, seed: int, methods: list[str]) -> list[tuple[str, st
     return found
 
 
-def main() -> None:
-    """Simulate, and print the table."""
-    parser = command_line(__doc__, writes=True)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", choices=list(ESTIMATORS), default=list(ESTIMATORS))
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    if missing := set(COV_TYPES) - {world.errors["cov_type"] for world in WORLDS}:
-        raise SystemExit(f"Add a world for cov_type={missing.pop()!r}.")
+def estimator_table(replications: int, methods: list[str], jobs: int) -> list[str]:
+    """Simulate the estimators' worlds, and return the table's lines."""
     others = ["Over-identification", "Anderson-Rubin", "CLR", "Endogeneity", "Wild bootstrap"]
     lines = [
         f"| World | t | Warned | t, silent | Wald | Wald, silent | {' | '.join(others)} |",
         "|---|" + "--:|" * (5 + len(others)),
     ]
     for world in WORLDS:
-        tasks = (
-            joblib.delayed(replicate)(world, seed, [*options.methods, "2sls"])
-            for seed in range(options.replications)
-        )
-        rows = [row for rows in joblib.Parallel(options.jobs)(tasks) for row in rows]
+        tasks = (joblib.delayed(replicate)(world, seed, [*methods, "2sls"]) for seed in range(replications))
+        rows = [row for rows in joblib.Parallel(jobs)(tasks) for row in rows]
         frame = pd.DataFrame(rows, columns=["method", "test", "rejects", "warns"]).eval(
             "silent = rejects & ~warns"
         )
@@ -180,9 +175,72 @@ def main() -> None:
         ]
         cells += [_range(shares.loc[test, "silent"]) if test in shares.index else "" for test in others]
         lines.append(f"| {world.title} | {' | '.join(cells)} |")
-    error = np.sqrt(LEVEL * (1 - LEVEL) / options.replications)
+    return lines
+
+
+def replicate_design(title: str, seed: int, methods: list[str]) -> dict[str, bool]:
+    """Return whether each test rejects, under the design's standard errors and the nearest others."""
+    drawn = DESIGN_WORLDS[title](np.random.default_rng([seed, list(DESIGN_WORLDS).index(title)]))
+    model, null = ivs.iv(f"y ~ x {drawn.terms} + [d ~ z]", drawn.data), f"d = {EFFECT}"
+
+    def fitted(method: str, errors: dict[str, Any]) -> Any:
+        options = {k: v for k, v in (OPTIONS | {"seed": seed}).items() if k in ESTIMATORS[method].options}
+        return model.fit(method, small=True, check=False, **errors, **options)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivs.IVSmoothWarning)
+        right, nearest = fitted("2sls", drawn.right), fitted("2sls", drawn.nearest)
+        found = {"Nearest": nearest.t_test(null).pvalue < LEVEL, "t": right.t_test(null).pvalue < LEVEL}
+        found["Anderson-Rubin"] = EFFECT not in right.test_instruments().confidence_sets["d"]
+        if drawn.right["cov_type"] == "jackknife":
+            found["Wild bootstrap"] = nearest.wild_bootstrap(null, reps=199, seed=seed).pvalue < LEVEL
+        for method in methods:
+            try:
+                found[method] = fitted(method, drawn.right).t_test(null).pvalue < LEVEL
+            except ivs.IVSmoothError as refusal:
+                if not re.match("cov_type=|method=", str(refusal)):
+                    raise
+    return found
+
+
+def design_table(replications: int, methods: list[str], jobs: int) -> list[str]:
+    """Simulate the designs' worlds, and return the table's lines."""
+    tests = ["Nearest", "t", "Anderson-Rubin", "Wild bootstrap", *methods]
+    lines = [
+        f"| World | `cov_type` | Nearest choice | Its t | {' | '.join(tests[1:])} |",
+        "|---|---|---|" + "--:|" * len(tests),
+    ]
+    for title, world in DESIGN_WORLDS.items():
+        tasks = (joblib.delayed(replicate_design)(title, seed, methods) for seed in range(replications))
+        shares, drawn = pd.DataFrame(joblib.Parallel(jobs)(tasks)).mean(), world(np.random.default_rng(0))
+        cells = [f'`"{errors["cov_type"]}"`' for errors in (drawn.right, drawn.nearest)]
+        cells += [f"{100 * shares[test]:.1f}" if test in shares else "" for test in tests]
+        lines.append(f"| {title} | {' | '.join(cells)} |")
+        print(lines[-1], flush=True)
+    return lines
+
+
+def main() -> None:
+    """Simulate, and print the table."""
+    parser = command_line(__doc__, writes=True)
+    parser.add_argument("--replications", type=int)
+    parser.add_argument("--designs", action="store_true")
+    parser.add_argument("--methods", nargs="+", choices=list(ESTIMATORS))
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    designs = [world(np.random.default_rng(0)).right for world in DESIGN_WORLDS.values()]
+    if missing := set(COV_TYPES) - {
+        each["cov_type"] for each in (*designs, *(world.errors for world in WORLDS))
+    }:
+        raise SystemExit(f"Add a world for cov_type={missing.pop()!r}.")
+    replications = options.replications or (1000 if options.designs else 200)
+    if options.designs:
+        lines = design_table(replications, options.methods or [], options.jobs)
+    else:
+        lines = estimator_table(replications, options.methods or list(ESTIMATORS), options.jobs)
+    error = np.sqrt(LEVEL * (1 - LEVEL) / replications)
     lines.append(
-        f"\nEach figure is a percentage of {options.replications} samples, and near 5 has a "
+        f"\nEach figure is a percentage of {replications:,} samples, and near 5 has a "
         f"standard error of {100 * error:.1f}."
     )
     print("\n".join(lines))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array, consecutive_slices, weights_or_ones
 from ivsmooth._linalg import matrix_power
-from ivsmooth.estimators.jackknife import crossed_or_held, jackknife_root, solve_each
+from ivsmooth.estimators.jackknife import crossed_or_held, jackknife_root
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.scores import RowScores, in_system_order
 from ivsmooth.formula.fixed_effects import absorber_of
@@ -21,7 +21,7 @@ from ivsmooth.system.large_terms import LargeTerms
 from ivsmooth.system.system import System
 
 # Moves are in standard errors. Differences cannot tell less information than the last of these from none.
-_SMALL_MOVE, _CONVERGED, _LEAST_INFORMATION = 1e-3, 1e-4, 1e-4
+_SMALL_MOVE, _CONVERGED, _LEAST_INFORMATION = 1e-3, 1e-4, 1e-3
 # A cluster with this share of the information gets more than one step.
 _MUCH_INFORMATION, _MOST_STEPS = 0.01, 30
 # The rows times the square of the crossed effects' number, which takes some seconds.
@@ -103,14 +103,16 @@ def _moves(totals_at: Callable[[Array], Array], here: Array, pulls: Array, n_den
     # The information that no row holds, which is the priors' and that of random effects, is shared out equally.
     dense = held[:n_dense, :n_dense]
     unheld[:n_dense, :n_dense] = matrix_power(np.eye(n_dense) - (dense + dense.T) / 2, 1.0) * (1 - 1 / size)
-    left = held - own + unheld + _LEAST_INFORMATION * np.eye(k)
-    moves = -solve_each(left, pulls[:, :, None])[:, :, 0]
+    units = np.outer(*[np.sqrt(np.maximum((held + unheld).diagonal(), _LEAST_INFORMATION))] * 2)
+    left = (held - own + unheld) / units
+    inverses = np.linalg.pinv(left + left.swapaxes(1, 2), _LEAST_INFORMATION, hermitian=True) * 2 / units
+    moves = -np.einsum("gij,gj->gi", inverses, pulls)
     for g in np.flatnonzero(np.einsum("gkk->g", own) > _MUCH_INFORMATION * np.trace(held)):
         move, longest = moves[g], np.linalg.norm(moves[g])
         for _ in range(_MOST_STEPS):
             with np.errstate(all="ignore"):
                 change = totals_at(move) - here
-            step = np.linalg.solve(left[g], change.sum(axis=0) - change[g] - pulls[g] - unheld @ move)
+            step = inverses[g] @ (change.sum(axis=0) - change[g] - pulls[g] - unheld @ move)
             move, length = move + step, np.linalg.norm(step)
             if length < _CONVERGED:
                 moves[g] = move
