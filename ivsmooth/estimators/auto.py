@@ -8,13 +8,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ivsmooth._options import check_choice
 from ivsmooth._wording import listing
 from ivsmooth.estimators.details import AutoChoice
+from ivsmooth.estimators.dml.nonlinearity import nonlinear_controls
+from ivsmooth.estimators.dml.roles import binary_design
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
+from ivsmooth.estimators.linear.projection import count_instruments, why_not_linear
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.estimators.table import ESTIMATORS, check_options, run_estimator
 from ivsmooth.exceptions import IdentificationError, IdentificationWarning, silenced, warn
@@ -26,6 +27,7 @@ _OPTIONS = ("draws", "seed", "learner", "folds", "n_jobs", "progress")
 
 # From this many instruments on, the bias of 2SLS can matter although the first-stage F is above 10.
 _MANY_INSTRUMENTS = 10
+_ROBUST = Vcov("robust")
 _LIKELIHOOD = ("ml", "mcmc")
 _SIMPLER = (
     (with_one_outcome_equation, "the compliers' effect"),
@@ -34,7 +36,7 @@ _SIMPLER = (
 )
 
 
-def candidates(spec: Spec) -> tuple[str, tuple[str, ...]]:
+def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
     """Describe a model's design, and list the estimators that suit it, with the fewest assumptions first."""
     outcome, response = spec.equations[0], spec.equations[0].response
     if spec.kind == "binary" or not (stages := confounded(spec)) or spec.kind == "sur":
@@ -48,32 +50,31 @@ def candidates(spec: Spec) -> tuple[str, tuple[str, ...]]:
     if response.kind == "survival":
         return "a survival time", ("control",)
     linear = ("jive", "2sls") if _has_many_instruments(spec) else ("2sls",)
+    if vcov.is_shift_share:
+        return "a shift-share instrument", linear
     if response.kind == "count":
         return "a count", ("moments", "control", *linear)
     endogenous = spec.explained_by(stages)
     if any(smooth.columns & endogenous for smooth in outcome.smooths):
         return "a curve in an endogenous regressor", ("control", "moments")
+    if len(linear) > 1:
+        return "a straight effect with many instruments", linear
     if response.limited and not outcome.fixed_effects and ESTIMATORS["control"].refusal(spec) is None:
         return f"a {response.kind} outcome of a continuous regressor", ("control", "moments")
     if spec.smooth_names:
         return "a straight effect beside smooth terms", ("dml", "moments", "control")
-    if _is_binary_design(spec) and not outcome.fixed_effects and outcome.variables - endogenous:
+    if binary_design(spec) and not outcome.fixed_effects and outcome.variables - endogenous:
         return "a binary treatment and a binary instrument, with controls", ("dml", "2sls")
-    design = "a straight effect with many instruments" if len(linear) > 1 else "a straight effect"
-    return design, (*linear, "moments", "control")
+    if not outcome.fixed_effects and (curved := nonlinear_controls(spec, vcov)):
+        return f"an instrument that is nonlinear in {' and '.join(curved)}", ("dml", "2sls")
+    return "a straight effect", ("2sls", "moments", "control")
 
 
 def _has_many_instruments(spec: Spec) -> bool:
-    return len({name for names in spec.instruments.values() for name in names}) >= _MANY_INSTRUMENTS
-
-
-def _is_binary_design(spec: Spec) -> bool:
-    """Tell whether one treatment and its one instrument take two values each."""
-    if len(spec.equations) != 2:
-        return False
-    outcome, stage = spec.equations
-    excluded = sorted(stage.variables - outcome.variables)
-    return len(excluded) == 1 and spec.data[excluded[0]].nunique() == 2 == len(np.unique(stage.y))
+    could_have = (
+        sum(stage.size for stage in spec.equations[1:]) >= _MANY_INSTRUMENTS
+    )  # Counting them takes a fit.
+    return could_have and why_not_linear(spec) is None and count_instruments(spec) >= _MANY_INSTRUMENTS
 
 
 def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:
@@ -85,10 +86,8 @@ def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:
     obstacles: list[str] = []
     failure: IdentificationError | None = None
     for model, instead in _models(spec):
-        design, methods = candidates(model)
+        design, methods = candidates(model, vcov)
         for method in methods:
-            if method not in ESTIMATORS:
-                continue
             if reason := ESTIMATORS[method].refusal(model):
                 obstacles.append(f"method={method!r} {reason}")
                 continue
@@ -106,11 +105,11 @@ def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:
     return _with_choice(fit, "a model that no other estimator takes", "", obstacles[0], is_forced=True)
 
 
-def first_choice(spec: Spec) -> str | None:
+def first_choice(spec: Spec, vcov: Vcov = _ROBUST) -> str | None:
     """Name the estimator that `fit_auto` would try first; None if only a likelihood takes the model."""
     for model, _ in _models(spec):
-        for method in candidates(model)[1]:
-            if method in ESTIMATORS and method not in _LIKELIHOOD and not ESTIMATORS[method].refusal(model):
+        for method in candidates(model, vcov)[1]:
+            if method not in _LIKELIHOOD and not ESTIMATORS[method].refusal(model):
                 return method
     return None
 
