@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,9 +20,12 @@ class AncillaryParameters:
     ----------
     names : tuple of str
         The parameter ``cut1`` of the equation ``y`` is reported as ``cut1(y)``.
+    folded_as : str or None
+        If nobody reads them one by one, what a summary calls them on one line. Tables then leave them out.
     """
 
     names: tuple[str, ...] = ()
+    folded_as: ClassVar[str | None] = None
 
     @property
     def size(self) -> int:

@@ -55,6 +55,7 @@ class TimeSpline(AncillaryParameters):
 
     knots: Array = field(kw_only=True)
     rough_slope: float = field(kw_only=True, default=1.0)
+    folded_as = "baseline"
 
     @classmethod
     def on(cls, knots: Array, rough_slope: float = 1.0) -> "TimeSpline":
