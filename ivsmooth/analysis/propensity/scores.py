@@ -14,7 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array, weights_or_ones
+from ivsmooth._linalg import covariance_root
+from ivsmooth._options import check_choice
 from ivsmooth._wording import change_in
+from ivsmooth.analysis.effects.subsets import in_group, subgroups, subset_mask
 from ivsmooth.analysis.links.shape import fitted_probabilities, link_of
 from ivsmooth.analysis.propensity.adjustment import ipw_effect, ipw_weights, matching_effect, matching_weights
 from ivsmooth.analysis.propensity.covariance import ScoreCovariance
@@ -23,8 +26,11 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.jackknife import left_out_influence
 from ivsmooth.estimators.linear.effective_clusters import MOST_SIZE, clusters_of_contrast, rejection_rate
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov, definite_meat
+from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.labels import warn_of_text
+from ivsmooth.report.contrasts import SCALE_SUFFIXES, SCALES, compare
+from ivsmooth.report.estimates import estimates_of
 from ivsmooth.report.inference import Estimate
 
 if TYPE_CHECKING:
@@ -36,6 +42,7 @@ if TYPE_CHECKING:
 _FEW_EFFECTIVE_ROWS, _MOST_OUTSIDE = 20, 0.1
 # A column with more labels than this is an identifier, such as the groups of a random intercept.
 _MOST_CATEGORIES = 50
+_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,9 +62,18 @@ class _WeightedArms:
 
 
 def propensity_effect(
-    fit: Fit, kind: str, outcome: Any, method: str, neighbors: int, trim: float, groups: Any
-) -> Estimate:
-    """Estimate the response's effect on an outcome."""
+    fit: Fit,
+    kind: str,
+    outcome: Any,
+    method: str,
+    neighbors: int,
+    trim: float,
+    groups: Any,
+    scale: str = "difference",
+    by: Any = None,
+) -> Any:
+    """Estimate the response's effect on an outcome: an `Estimate`, or with `by` `Estimates`."""
+    check_choice("scale", scale, SCALES)
     rows = _weighted_arms(fit, kind, method, neighbors, trim)
     values, label = _outcome(fit, outcome, rows.used)
     vcov = (
@@ -67,41 +83,72 @@ def propensity_effect(
         raise IVSmoothError(
             "Matching has no clustered or Newey-West standard error: it needs independent rows. Use method='ipw'."
         )
-    _check_overlap(rows, kind)
-    if method == "ipw":
-        score_cov = ScoreCovariance(fit, np.arange(len(values)))
-        weights = weights_or_ones(fit.spec.rows.weights, fit.spec.nobs)
-        effect, influence = ipw_effect(values, rows.treated, rows.score, kind, rows.used, score_cov, weights)
-        variance = _variance(influence, weights, rows.treated, vcov, fit.nobs)
-    else:
-        at = rows.observations
-        effect, variance, added = matching_effect(
-            values[at], rows.treated[at], rows.score[at], kind, neighbors, ScoreCovariance(fit, at)
+    if method == "matching" and (scale != "difference" or by is not None):
+        raise IVSmoothError(
+            "Matching has a standard error only for the overall difference. Use method='ipw'."
         )
-        if variance + added > 0:
-            variance += added
-        elif variance > 0:
-            warn(
-                "The correction for the estimated score is too noisy here, so the standard error treats "
-                "the score as known. More neighbors, or method='ipw', would steady it.",
-                ReliabilityWarning,
-            )
-    how = "weighting" if method == "ipw" else "matching"
-    (equation,) = fit.spec.equations
-    treatment = change_in(equation.name, *equation.response.categories)
-    name = f"{kind.upper()} of {treatment} on {label}, by {how}"
+    if scale == "odds" and not 0 <= values[rows.used].min() <= values[rows.used].max() <= 1:
+        raise IVSmoothError(
+            f"scale='odds' needs means that are probabilities, and those of {label!r} are not."
+        )
+    _check_overlap(rows, kind)
     if vcov.ways:
         _check_clusters(rows, vcov, kind.upper())
+    (equation,) = fit.spec.equations
+    name = f"{kind.upper()} of {change_in(equation.name, *equation.response.categories)} on {label}"
     df = vcov.df(*n_coefficients(fit.spec, vcov)) if vcov.small else None
-    return Estimate(name, effect, float(np.sqrt(variance)), df=df)
+    if method == "matching":
+        return Estimate(f"{name}, by matching", *_matched(fit, rows, values, kind, neighbors), df=df)
+
+    labels, subsets = subgroups(fit.spec, None, None, by)
+    means, uncertainty = _weighted_means(fit, rows, values, kind, subsets, vcov), DeltaMethod(_STEP, df)
+    arms = {
+        level: estimates_of(uncertainty, means[:, :, side], f"Mean at {equation.name}={level}", labels)
+        for side, level in enumerate(equation.response.categories)
+    }
+    effects, uncertainty_of_effects = compare(uncertainty, means[:, :, 1], means[:, :, 0], scale)
+    name += f"{SCALE_SUFFIXES[scale]}, by weighting"
+    return estimates_of(uncertainty_of_effects, effects, name, labels, means=arms)
 
 
-def _variance(influence: Array, weights: Array, treated: Array, vcov: Vcov, n: int) -> float:
-    """Return the variance of a sum of the rows' influences, with the finite-sample factor for one mean."""
-    centred = influence - weights * influence.sum() / weights.sum()
-    return definite_meat(
-        vcov, left_out_influence(vcov, centred, weights, treated)[:, None]
-    ).item() * vcov.factor(n, 1)
+def _matched(fit: Fit, rows: _WeightedArms, values: Array, kind: str, neighbors: int) -> tuple[float, float]:
+    """Return the effect by matching, and its standard error."""
+    at = rows.observations
+    effect, variance, added = matching_effect(
+        values[at], rows.treated[at], rows.score[at], kind, neighbors, ScoreCovariance(fit, at)
+    )
+    if variance + added > 0:
+        variance += added
+    elif variance > 0:
+        warn(
+            "The correction for the estimated score is too noisy here, so the standard error treats "
+            "the score as known. More neighbors, or method='ipw', would steady it.",
+            ReliabilityWarning,
+        )
+    return effect, float(np.sqrt(variance))
+
+
+def _weighted_means(
+    fit: Fit, rows: _WeightedArms, values: Array, kind: str, subsets: list[Any], vcov: Vcov
+) -> Array:
+    """Return each subgroup's two weighted means, as (S, groups, 2) points that the delta method reads."""
+    score_cov = ScoreCovariance(fit, np.arange(len(values)))
+    weights, found = weights_or_ones(fit.spec.rows.weights, fit.spec.nobs), []
+    for subset in subsets:
+        used = rows.used if subset is None else rows.used & subset_mask(fit.spec, None, subset)
+        if len(np.unique(rows.treated[used])) < 2:
+            raise DataError(
+                f"All rows{in_group(subset)} are in one arm, so there is nobody to compare them with."
+            )
+        # The second mean less the first is the effect, so the first mean is that less the second.
+        for own in (values, np.where(rows.treated, values, 0.0)):
+            found.append(ipw_effect(own, rows.treated, rows.score, kind, used, score_cov, weights))
+    centre, influence = (np.array(each) for each in zip(*found, strict=True))
+    centred = influence.T - np.outer(weights, influence.sum(axis=1)) / weights.sum()
+    centred = np.column_stack([left_out_influence(vcov, each, weights, rows.treated) for each in centred.T])
+    root = covariance_root(definite_meat(vcov, centred) * vcov.factor(fit.nobs, 1))
+    points = (centre + neighbour_moves(root, _STEP)).reshape(-1, len(subsets), 2)
+    return np.stack([points[:, :, 1] - points[:, :, 0], points[:, :, 1]], axis=2)
 
 
 def _check_clusters(rows: _WeightedArms, vcov: Vcov, estimand: str) -> None:
