@@ -33,5 +33,5 @@ def plot_overlap(
     ax.axvspan(good[1], 1, color=GREY, alpha=0.15, linewidth=0)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * abs(share):g}%"))
     ax.set(xlim=(0, 1), xlabel=literal(f"P({name} = {levels[1]} | controls)"), ylabel="share of the arm")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     return figure
