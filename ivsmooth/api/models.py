@@ -189,8 +189,8 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
             The kind of standard errors: ``"nonrobust"``, ``"robust"``, ``"cluster"``, ``"jackknife"``, ``"survey"``,
             ``"hac"``, ``"driscoll_kraay"``, ``"conley"`` or ``"shift_share"``.
             After a sampler the draws are rescaled to it. The default is
-            ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``, ``"control"`` and
-            ``"moments"``.
+            ``"nonrobust"``, but ``"robust"`` under sampling weights and for ``"gmm"``, ``"jive"``, ``"control"``
+            and ``"moments"``.
         groups : str, array-like or list of them, optional
             The clusters: the name of any column of the data, or one label for each row; two for two ways.
             Under ``"hac"``, the units of a panel; under ``"survey"``, the primary sampling units.

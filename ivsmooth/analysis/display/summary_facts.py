@@ -15,6 +15,7 @@ from ivsmooth.estimators.details import (
     TwoStepDetails,
 )
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.groups import instrument_groups
 from ivsmooth.estimators.mcmc.diagnostics import MAX_RHAT, MIN_ESS
 from ivsmooth.estimators.mcmc.sampling import chain_diagnostics
 from ivsmooth.report.formatting import f_text
@@ -31,7 +32,9 @@ def model_facts(fit: Fit) -> Facts:
     facts = [("Derived from" if spec.is_reduced else "Formula", spec.formula), ("Rows", _rows(fit))]
     if spec.rows.sampling is not None:
         facts.append(("Weights", str(spec.options["weights"].name)))
-    if terms := {term.name: term for each in spec.equations[::-1] for term in each.fixed_effects}:
+    # A linear estimator's first stages have others only as instruments.
+    equations = spec.equations[:1] if isinstance(fit.details, LinearDetails) else spec.equations[::-1]
+    if terms := {term.name: term for each in equations for term in each.fixed_effects}:
         sizes = (f"{name} ({len(term.levels):,} groups)" for name, term in terms.items())
         facts.append(("Fixed effects", ", ".join(sizes)))
     if spec.kind == "binary":
@@ -71,8 +74,17 @@ def method_facts(fit: Fit) -> Facts:
         ]
     if isinstance(details, TwoStepDetails):
         return [("Std. errors", f"{_standard_errors(fit, 'under the model')}; they count the first step")]
-    kappa = details.kappa if isinstance(details, LinearDetails) else None
-    return [("Kappa", f"{kappa:.6f}")] if kappa not in (None, 1.0) or fit.method == "liml" else []
+    return _linear_facts(fit, details) if isinstance(details, LinearDetails) else []
+
+
+def _linear_facts(fit: Fit, details: LinearDetails) -> Facts:
+    if fit.method == "jive":
+        way, names = details.left_out_way, fit.vcov.names
+        unit = "each row" if way is None else f"each row's cluster{f' ({names[way]})' if names else ''}"
+        return [("Leaves out", unit)]
+    bekker = "; the standard errors allow for many instruments (Bekker)" if details.has_bekker_errors else ""
+    is_shown = details.kappa not in (None, 1.0) or fit.method == "liml"
+    return [("Kappa", f"{details.kappa:.6f}{bekker}")] if is_shown else []
 
 
 def _rows(fit: Fit) -> str:
@@ -80,6 +92,8 @@ def _rows(fit: Fit) -> str:
     if rows.counts is not None:
         text += f", from {len(rows):,} with frequencies"
     reasons = {"missing values": rows.n_dropped - sum(rows.left_out.values())} | rows.left_out
+    if isinstance(fit.details, LinearDetails):
+        reasons["being fitted exactly by the first stage"] = fit.details.n_fitted_exactly
     dropped = ", ".join(
         f"{number:,} more dropped for {reason}" for reason, number in reasons.items() if number
     )
@@ -92,6 +106,8 @@ def _instruments(fit: Fit) -> str:
         spec.errors is None and not fit.is_semiparametric
     ):  # A linear estimator's first stages share all instruments.
         excluded = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
+        groups = instrument_groups(spec.equations[1:], spec.equations[0])
+        excluded += [f"{term.name} ({len(term.levels):,} groups)" for term in groups]
         return f"{', '.join(excluded)} for {', '.join(spec.endogenous)}" if spec.endogenous else ""
     return "; ".join(f"{', '.join(used) or 'none'} for {name}" for name, used in spec.instruments.items())
 
