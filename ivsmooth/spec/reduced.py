@@ -23,8 +23,11 @@ def is_number(equation: Equation) -> bool:
 
     The middle of a bracket leaves a regression's slopes almost unbiased while the bracket is no wider than two
     standard deviations (Sheppard, 1897). A count, a category or a censored value is a number, on a scale of its own.
+    A survival time is none.
     """
     response = equation.response
+    if response.is_survival:
+        return False
     if not (response.is_additive and response.limited):
         return True
     values = np.unique(equation.y)
@@ -41,7 +44,7 @@ def reduced_form_spec(spec: Spec, keeps_family: bool = False) -> Spec:
         )
     endogenous, y = spec.explained_by(range(len(spec.outcomes), len(spec.equations))), np.empty(spec.nobs)
     for arm in spec.outcomes:
-        y[arm.rows] = arm.response.as_written(arm.y)
+        y[arm.rows] = arm.y if keeps_family else arm.response.as_written(arm.y)
     # A term that several equations have is taken from the last, which counts on all rows.
     smooths = {
         each.name: each
@@ -80,6 +83,7 @@ def reduced_form_spec(spec: Spec, keeps_family: bool = False) -> Spec:
             for at, name in enumerate(offered.names)
             if name not in unwanted and not offered.variables[at] & endogenous
         )
+    is_absorbed = bool(known) or (keeps_family and first.response.absorbs_intercept)
     outcome = replace(
         spec.equations[0],
         name=spec.outcome_name,
@@ -87,9 +91,10 @@ def reduced_form_spec(spec: Spec, keeps_family: bool = False) -> Spec:
         response=first.response if keeps_family else Continuous(),
         rows=np.arange(spec.nobs),
         y=y,
-        observed=partial(_as_written, spec.equations[0]),
-        columns=columns if known else constant + columns,
-        absorbed=constant if known else Columns(()),
+        entry=None if first.observed_entry is None else first.observed_entry(spec.data),
+        observed=first.observed if keeps_family else partial(_as_written, first),
+        columns=columns if is_absorbed else constant + columns,
+        absorbed=constant if is_absorbed else Columns(()),
         smooths=list(smooths.values()),
         fixed_effects=known,
         held=(),

@@ -396,6 +396,9 @@ class OutcomeForm(NamedTuple):
 def outcome_form(fit: Fit, form: ReducedForm, vcov: Vcov) -> OutcomeForm:
     """Return that regression, given the fit of the model as written and its first form."""
     spec, notes = fit.spec, []
+    if spec.equations[0].response.is_survival:
+        note = "Least squares cannot take a censored time. To test for no effect, see reduced_form()."
+        return OutcomeForm(None, [note])
     if spec.errors is None:
         return OutcomeForm(form, [], True)
     if not form.view.outcome:
