@@ -18,6 +18,7 @@ from ivsmooth.api.members.display import DisplayMembers
 from ivsmooth.api.members.effects import EffectMembers
 from ivsmooth.api.members.evidence import EvidenceMembers
 from ivsmooth.api.members.inference import InferenceMembers
+from ivsmooth.api.members.policy import PolicyMembers
 from ivsmooth.api.members.predictions import PredictionMembers
 from ivsmooth.api.model import Model
 from ivsmooth.api.storage.fits import save_fits
@@ -48,6 +49,7 @@ def unavailable(name: str, reason: str) -> Any:
 class Results(
     PredictionMembers,
     EffectMembers,
+    PolicyMembers,
     ComplierMembers,
     InferenceMembers,
     AssumptionMembers,
