@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from ivsmooth._arrays import Array, mean_gram, weighted_sd
+from ivsmooth._linalg import matrix_power
 from ivsmooth.estimators.curves.first_stage import smoothed_variables
 from ivsmooth.estimators.glm.block_design import orthonormal
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
@@ -23,6 +24,8 @@ from ivsmooth.terms.uneven import UnevenSpline
 _SIZE, _FEWEST_VALUES, _MOST_NONLINEARITIES = 8, 4, 6
 # The pilot index is rounded to this many decimals where its ties matter, so that rounding errors do not break them.
 _DECIMALS = 9
+# A spline that explains this share of another column's variance could not be told apart from it.
+_EXPLAINED = 0.99
 # These terms are expected to be small, in standard deviations of the equation's error.
 _PRIOR = SmoothingPrior(scale=0.3)
 
@@ -155,7 +158,17 @@ def with_added_terms(
     ]
     for fewer in ([name for name in numbers if name in instruments], []):
         numbers = fewer if len(numbers) > _MOST_NONLINEARITIES else numbers
-    added: list[AddedTerm] = [_Nonlinearity(name, frame, weights) for name in numbers]
+    curves = {name: _Nonlinearity(name, frame, weights) for name in numbers}
+    columns = equation.linear(frame)
+    added: list[AddedTerm] = [
+        curve
+        for name, curve in curves.items()
+        if not _explains_any(
+            curve.basis(frame),
+            columns[:, [bool(used) and name not in used for used in equation.column_variables]],
+            weights,
+        )
+    ]
     if is_score and len(equation.variables) > 1:
         pilot = _PilotIndex(equation, instruments, frame, weights)
         if len(np.unique(pilot.parts(frame).sum(axis=1).round(_DECIMALS))) > _SIZE:
@@ -164,6 +177,15 @@ def with_added_terms(
             added.append(_Interaction(pilot))
     own = {field.name: getattr(equation, field.name) for field in fields(Equation)}
     return FlexibleEquation(**own, added=tuple(added))
+
+
+def _explains_any(basis: sparse.csr_array, columns: Array, weights: Array) -> bool:
+    """Tell whether some column is all but a curve in a number, as its square is if the data have that."""
+    shares = weights / weights.sum()
+    centred = columns - shares @ columns
+    products = basis.T @ (centred * shares[:, None])
+    explained = np.sum(products * (matrix_power(mean_gram(basis, weights), -1.0) @ products), axis=0)
+    return bool((explained > _EXPLAINED * (shares @ centred**2)).any())
 
 
 def all_terms(

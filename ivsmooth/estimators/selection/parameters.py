@@ -27,13 +27,16 @@ def join_draws(
     earlier: Sequence[tuple[GLMFit, Array]],
     controls: Sequence[ResidualControl],
     top: float,
-) -> Parameters:
-    """Join each equation's (S, k) working coefficients. An error's variance is that on its own rows."""
+) -> tuple[Parameters, dict[str, Array]]:
+    """Join each equation's (S, k) working coefficients; also return the linear ones by name.
+
+    An error's variance is that on its own rows.
+    """
     response, size = spec.equations[0].response, len(outcomes[0][1])
     coefs, smooths, variances, distribution = [], [], [], None
     for outcome, working in outcomes:
         fit, mean = outcome.fit, outcome.sample.mean
-        own, smooth = working @ fit.design.to_equation().T, outcome.resistance_coefs(working)
+        own, smooth = _coefs(fit, working), outcome.resistance_coefs(working)
         rest = sum((each.values(outcome, fit.coefs) for each in controls), np.zeros(len(outcome.sample)))
         if response.is_additive:
             errors = fit.residuals + fit.design.times(fit.coefs * ~outcome.in_equation)
@@ -52,13 +55,30 @@ def join_draws(
         smooths.append(smooth)
     if not response.is_additive:
         distribution = _error_distribution(smooths, variances, response.is_probability, top)
-    coefs += [working @ fit.design.to_equation().T for fit, working in earlier]
+    coefs += [_coefs(fit, working) for fit, working in earlier]
     variances += [float(fit.design.sample.mean(fit.residuals**2)) for fit, _ in earlier[:-1]]
-    for equation, own in zip(spec.equations, coefs, strict=True):
-        own[:, equation.n_estimated : len(equation.columns)] = equation.held
+    named = {}
+    for j, equation in enumerate(spec.equations):
+        coefs[j], reported = np.hsplit(coefs[j], [equation.size])
+        coefs[j][:, equation.n_estimated : len(equation.columns)] = equation.held
+        names = equation.column_names[: equation.n_estimated]
+        named |= {equation.prefix + name: reported[:, at].copy() for at, name in enumerate(names)}
+    coefs = [np.ascontiguousarray(each) for each in coefs]
     cov = np.tile(np.where(np.eye(len(coefs)), [*variances, 1.0], np.nan), (size, 1, 1))
     cuts = (np.empty((size, 0)),) * len(coefs)
-    return Parameters(tuple(coefs), cuts, cov, outcome_law=distribution, resistance=tuple(smooths))
+    return Parameters(tuple(coefs), cuts, cov, outcome_law=distribution, resistance=tuple(smooths)), named
+
+
+def _coefs(fit: GLMFit, working: Array) -> Array:
+    """Return an equation's coefficients, and then those that are reported.
+
+    The second are those of the line that fits the equation's index best, to which the added terms are orthogonal. In
+    the first, the added terms' splines have their own linear parts.
+    """
+    to_equation = fit.design.to_equation()
+    is_added = np.array([term.orthogonal_to > 0 for term in fit.design.terms])[fit.design.term_of]
+    linear = to_equation[: sum(term.basis.shape[1] for term in fit.design.terms[:2])]
+    return np.asarray(working @ np.vstack([to_equation, linear * ~is_added]).T)
 
 
 def _on_unit_scale(coefs: Array, smooths: Array, other_variance: float) -> tuple[Array, Array]:

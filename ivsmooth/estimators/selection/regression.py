@@ -18,22 +18,41 @@ from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
-from ivsmooth.estimators.glm.responses import NormalResponse
+from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
+from ivsmooth.estimators.glm.responses import NormalResponse, PoissonResponse
 from ivsmooth.estimators.glm.smoothing import SmoothingPrior
 from ivsmooth.estimators.glm.term_bases import TermBasis
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.added_terms import all_terms
 from ivsmooth.estimators.selection.resistance import COARSE, LINE, MeanFunction
+from ivsmooth.exceptions import DataError
 from ivsmooth.formula.equation import Equation
+from ivsmooth.system.newton import line_search
 
 _NONLINEAR_PRIOR = SmoothingPrior(scale=0.5)
 # Priors whose variance is all but fixed. The first keeps a probit finite where its errors' correlation nears one. The
-# second is for a covariance with the resistance's normal score, which cannot exceed the error's standard deviation.
+# second is for the column that scales the smooth, whose own size sets that of the effect expected.
 _LINE_PRIOR, _SCALING_PRIOR = (SmoothingPrior(power=50, df=50, scale=scale) for scale in (2.0, 1.0))
+_GENEROUS = 1.5
 # The step in the score's index for a derivative. It is wide enough to smooth over the cells.
 _INDEX_STEP = 0.125
 # Gauss-Newton stops at a step whose squared length, in standard errors, is below the second figure.
 _ITERATIONS, _CLOSE = 30, 1e-2
+
+
+def regress(equation: Equation, terms: list[TermBasis], sample: EstimationSample) -> GLMFit:
+    """Regress an equation's response on some terms. Any fixed effects are among those, and are not absorbed."""
+    if not equation.response.has_own_noise:
+        return fit_outcome(replace(equation, fixed_effects=()), terms, sample)
+    fit = fit_glm(
+        PenalisedDesign.of(terms, sample), PoissonResponse(equation.y), equation.offset(sample.frame)
+    )
+    if not fit.converged:
+        raise DataError(
+            f"{equation.name!r} is zero on all the rows that some terms pick out, so their coefficients have no finite "
+            "estimate. Look for a category in which it is always zero, and drop its rows or merge it with another."
+        )
+    return fit
 
 
 class ArmRegression:
@@ -80,7 +99,7 @@ class ArmRegression:
         self._n_own = len(own)
         self._scaling_term: TermBasis | None = None
         self._smooth_terms = self._resistance_terms(top)
-        self.fit = self._regress([*own, *controls, *self._smooth_terms])
+        self.fit = regress(equation, [*own, *controls, *self._smooth_terms], sample)
         self._first_design = self.fit.design
         self.converged, self._scale_coefs = True, np.zeros(equation.size + 1)
         self.control_slope: Array | float = 1.0
@@ -92,15 +111,14 @@ class ArmRegression:
     def _interval(self, shift: float = 0.0) -> tuple[Array | float, Array | float]:
         return resistance.arm_interval(resistance.propensity(self._score_index + shift), self.is_selected)
 
-    def _regress(self, terms: list[TermBasis]) -> GLMFit:
-        # The fixed effects are among the terms, and so are not to be absorbed.
-        return fit_outcome(replace(self.equation, fixed_effects=()), terms, self.sample)
-
     def _resistance_terms(self, top: float) -> list[TermBasis]:
         """Return the smooth's line and its nonlinear part, whose directions map to the same basis."""
         # The B-splines sum to one, so a constant comes off all their coefficients alike.
         means, name = resistance.mean_basis(0.0, top), f"resistance({self.equation.name})"
-        self._line, root = (each - means @ each for each in (LINE[:, None], resistance.penalty_root()))
+        self._line, root = (
+            each - means @ each
+            for each in (LINE[:, None], resistance.penalty_root(self.equation.response.has_own_noise))
+        )
         basis = resistance.mean_basis(*self._interval())
         line = TermBasis.linear(basis @ self._line, name)
         if self.equation.response.is_probability:
@@ -117,13 +135,13 @@ class ArmRegression:
         design, sample, scales = self.fit.design, self.sample, np.zeros(1)
         if allows_scaling:
             sizes = np.abs(self.fit.residuals) / sample.mean(np.abs(self.fit.residuals))
-            coefs = fit_glm(design, NormalResponse(sizes, 1.0)).coefs
+            coefs = fit_glm(design, NormalResponse(sizes, 1.0)).coefs * self._selection_size()
             scales = design.times(coefs * self.in_equation)
             self._scale_coefs = np.r_[design.to_equation() @ coefs, -sample.mean(scales)]
             scales = scales - sample.mean(scales)
             column = (scales * (self._smooth_terms[1].basis @ LINE))[:, None]
             term = TermBasis("", column, np.eye(1, 0), (np.eye(1),), rescaled=False, prior=_SCALING_PRIOR)
-            self._scaling_term, self.fit = term, self._regress([*design.terms, term])
+            self._scaling_term, self.fit = term, regress(self.equation, [*design.terms, term], sample)
         smooth, scaling = self._smooth(self.fit.coefs), self._scaling(self.fit.coefs)
         values = np.array([smooth, LINE]) @ resistance.FINE.basis.T
 
@@ -133,22 +151,46 @@ class ArmRegression:
 
         self._differentiate(index)
 
+    def _selection_size(self) -> float:
+        """Return a generous guess at the smooth's slope in the normal score, in the error's standard deviations.
+
+        The smooth changes with the error's scale by all of that slope, if the whole error is scaled; or by none of it.
+        """
+        fit, line = self.fit, self.coefs_of(self._smooth_terms[0], np.eye(self.fit.design.size))[:, 0]
+        square = (line @ fit.coefs) ** 2 + line @ fit.smoothing.covariance @ line
+        return float(min(_GENEROUS * np.sqrt(square) / fit.response.unit, 1.0))
+
     def _fit_nonlinear(self, function: MeanFunction) -> None:
         """Iterate from the first fit, whose columns are the derivatives at a smooth of zero."""
         fit, weights = self.fit, self.sample.weights
         first, own = self._first_design, fit.design.term_of < len(fit.design.terms) - len(self._smooth_terms)
         known = fit.index - first.times(fit.coefs)
+
+        def linearised(coefs: Array) -> tuple[float, tuple[Array, Array, Array]]:
+            with np.errstate(over="ignore", invalid="ignore"):  # The line search rejects an infinite mean.
+                parts = self._linearised(function, known + first.times(coefs * own), self._smooth(coefs))
+            return objective(coefs, parts[0]), parts
+
+        def objective(coefs: Array, index: Array) -> float:
+            penalty = fit.dispersion * fit.smoothing.penalty @ coefs**2 / 2
+            return float(weights @ fit.response.derivatives(index).log_likelihood - penalty)
+
+        def along_step(length: float) -> tuple[float, tuple[Array, Array, Array]]:
+            return linearised(coefs + length * (fit.coefs - coefs))
+
+        coefs = fit.coefs
+        index, slope, columns = linearised(coefs)[1]
         for _ in range(_ITERATIONS):
-            rest = known + first.times(fit.coefs * own)
-            index, slope, columns = self._linearised(function, rest, self._smooth(fit.coefs))
             blocks = [_scaled(block, slope) for block in first.columns.blocks[:-2]]
             design = replace(first, columns=BlockDesign((*blocks, columns @ self._line, columns)))
-            fit = fit_glm(design, fit.response, start=replace(fit, index=index))
+            fit = fit_glm(design, fit.response, start=replace(fit, coefs=coefs, index=index))
             self.converged = (weights * fit.curvature) @ (fit.index - index) ** 2 < _CLOSE * fit.dispersion
-            if self.converged:
+            if self.converged or (found := line_search(along_step, objective(coefs, index), 0.0)) is None:
                 break
-        self.fit, self.control_slope = fit, slope
-        values = self._smooth(fit.coefs)[None] @ COARSE.basis.T
+            length, _, (index, slope, columns) = found
+            coefs = coefs + length * (fit.coefs - coefs)
+        self.fit, self.control_slope, rest = fit, slope, known + first.times(coefs * own)
+        values = self._smooth(coefs)[None] @ COARSE.basis.T
         self._differentiate(
             lambda lower, upper: function.inverse(
                 function.integral(rest[None], values, lower, upper)[0] / (upper - lower)

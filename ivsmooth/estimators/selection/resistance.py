@@ -25,6 +25,7 @@ _SPLINE = PSpline("the resistance", [np.linspace(-_LAST_KNOT, _LAST_KNOT, 2 * SI
 LINE = np.linspace(-1, SIZE - 2, SIZE) * 2 * _LAST_KNOT / (SIZE - 3) - _LAST_KNOT
 """The coefficients of the normal score itself."""
 _LEAST_PROBABILITY = 1e-12
+_STEPS = 2**16
 
 
 def normal_density(x: Array) -> Array:
@@ -68,6 +69,12 @@ class Cells:
         """The (count, `SIZE`) basis at each cell's mean normal score."""
         return basis_at(-np.diff(normal_density(special.ndtri(self.edges))) / self.widths)
 
+    @cached_property
+    def _cell_of(self) -> Array:
+        """The cell of each of many even resistances. Looking one up is far faster than a search."""
+        cells = np.searchsorted(self.edges, np.arange(_STEPS + 1) / _STEPS, side="right") - 1
+        return np.r_[cells[:-2], [self.count - 1] * 2]
+
     def overlaps(self, lower: Array | float, upper: Array | float) -> Iterator[Array]:
         """Yield the length of each cell between two resistances, which is negative if they are in reverse."""
         for start, end in zip(self.edges[:-1], self.edges[1:], strict=True):
@@ -77,12 +84,12 @@ class Cells:
         """Integrate each of some (S, count) values between resistances that broadcast to (S, rows)."""
         results: list[Any] = [0.0] * len(curves)
         for sign, end in ((1, np.atleast_2d(upper)), (-1, np.atleast_2d(lower))):
-            cell = np.clip(np.searchsorted(self.edges, end) - 1, 0, self.count - 1)
+            cell = self._cell_of[(end * _STEPS).astype(np.intp)]
             for at, values in enumerate(curves):
                 # Within a cell the integral from zero is a line in its upper end.
                 intercepts = np.cumsum(values * self.widths, axis=1) - values * self.edges[1:]
-                own = np.take_along_axis(intercepts, cell, 1) + np.take_along_axis(values, cell, 1) * end
-                results[at] = results[at] + sign * own
+                places = cell + self.count * np.arange(len(values))[:, None]
+                results[at] = results[at] + sign * (intercepts.take(places) + values.take(places) * end)
         return results
 
 
@@ -106,11 +113,16 @@ def noise_variance(smooth: Array) -> Array:
     return 1 - covariance(smooth, smooth)[:, None]
 
 
-def penalty_root() -> Array:
-    """Return the map from independent normals to a smooth's nonlinear part, whose mean square is then one."""
+def penalty_root(has_flat_tails: bool) -> Array:
+    """Return the map from independent normals to a smooth's nonlinear part, whose mean square is then about one.
+
+    An exponential mean needs flat tails: a few draws' tails would otherwise be all of its integral.
+    """
     gram = FINE.basis.T * FINE.widths @ FINE.basis
     steps = np.linalg.pinv(np.diff(np.eye(SIZE), 2, axis=0))
     root = residual(steps, np.column_stack([np.ones(SIZE), LINE]), gram)
+    if has_flat_tails:
+        root = root[np.clip(np.arange(SIZE), 3, SIZE - 4)]
     return np.asarray(root / np.sqrt(np.sum(root * (gram @ root))))
 
 

@@ -14,7 +14,6 @@ from ivsmooth._arrays import Array
 from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.curves.draws import DrawOptions
 from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws
-from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.curves.stability import joint_information, score_test
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
@@ -28,7 +27,7 @@ from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.added_terms import all_terms
 from ivsmooth.estimators.selection.endogenous import ResidualControl
 from ivsmooth.estimators.selection.parameters import join_draws
-from ivsmooth.estimators.selection.regression import ArmRegression
+from ivsmooth.estimators.selection.regression import ArmRegression, regress
 from ivsmooth.estimators.selection.requirements import first_stages, for_score_control
 from ivsmooth.estimators.selection.support import common_support, highest_resistance
 from ivsmooth.estimators.separation import PendingWarning
@@ -46,9 +45,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
     outcomes, controls = _fit_outcomes(spec, vcov, score, top)
     # A first stage that is seen on all rows is reported from all of them.
     stages = [
-        fit_outcome(replace(each, fixed_effects=()), all_terms(each, sample), sample)
-        if len(each.rows) == spec.nobs
-        else control.stage.fit
+        regress(each, all_terms(each, sample), sample) if len(each.rows) == spec.nobs else control.stage.fit
         for each, control in zip(first_stages(spec), controls, strict=True)
     ]
 
@@ -84,7 +81,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
         (fit, fit.coefs + shared @ stacked.coefficient_root(step))
         for fit, step in zip([*stages, score], reported, strict=True)
     ]
-    parameters = join_draws(spec, [*zip(outcomes, working, strict=True)], earlier, controls, top)
+    parameters, named = join_draws(spec, [*zip(outcomes, working, strict=True)], earlier, controls, top)
 
     fits = [*(each.fit for each in outcomes), *stages, score]
     edf = {name: value for fit in fits for name, value in fit.design.edf(fit.smoothing).items()}
@@ -100,7 +97,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
     ]
     fit = fit_from_draws(spec, "control", sample, parameters, edf, details, pending)
     unknown = {f"{each.prefix}Intercept" for each in spec.equations if top < 1 and len(each.rows) < spec.nobs}
-    return replace(fit, named={name: values for name, values in fit.named.items() if name not in unknown})
+    return replace(fit, named={name: values for name, values in named.items() if name not in unknown})
 
 
 def _fit_score(rule: Equation, sample: EstimationSample) -> tuple[GLMFit, list[PendingWarning]]:
