@@ -16,7 +16,6 @@ from ivsmooth.analysis.propensity import scores
 from ivsmooth.analysis.propensity.scores import propensity_effect
 from ivsmooth.api.laplace import LaplaceResults
 from ivsmooth.api.results import MCMCResults, MLResults, Results
-from ivsmooth.report.inference import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +31,9 @@ def treatment_effect(
     neighbors: int = 1,
     trim: float = 0.0,
     groups: Any = None,
-) -> Estimate:
+    scale: str = "difference",
+    by: Any = None,
+) -> Any:
     """Estimate the effect of the response on an outcome, assuming no confounding beyond the covariates.
 
     The standard error is a sampling one, and allows for the estimated score and link. After MCMC the
@@ -54,10 +55,13 @@ def treatment_effect(
         the rows which remain.
     groups : str, Series or array, optional
         Clusters for the standard error of ``"ipw"``; by default those of a clustered fit.
+    scale, by
+        How the two arms' weighted means are compared, and in which subgroups, as for `Results.treatment_effect`.
+        Both need ``"ipw"``.
 
     Returns
     -------
-    Estimate
+    Estimate or Estimates
 
     Warns
     -----
@@ -71,7 +75,7 @@ def treatment_effect(
     >>> res.treatment_effect("att", outcome="re78").name
     'ATT of train on re78, by weighting'
     """
-    return propensity_effect(self.record, kind, outcome, method, neighbors, trim, groups)
+    return propensity_effect(self.record, kind, outcome, method, neighbors, trim, groups, scale, by)
 
 
 def propensity_weights(
