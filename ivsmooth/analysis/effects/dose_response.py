@@ -55,8 +55,8 @@ def dose_response(
     scale = "difference" if scale is None and reference is not None else scale
     if scale is not None:
         check_scale(scale, spec.equations[0])
-    column = _treatment_column(spec, treatment)
-    has_levels = _has_levels(request, column)
+    column = treatment_column(spec, treatment)
+    has_levels = takes_levels(request, column)
     doses, base = _doses(spec, column, has_levels, grid, reference, scale is not None)
 
     mean = request.mean(subset, {column: base})
@@ -82,7 +82,8 @@ def dose_response(
     return Curve(values, pd.Index(doses, name=column), name + where(subset), uncertainty, rug=rug)
 
 
-def _treatment_column(spec: Spec, treatment: Any) -> str:
+def treatment_column(spec: Spec, treatment: Any) -> str:
+    """Return the data column that sets a treatment, by default the only endogenous one."""
     written = spec if spec.is_reduced else spec.as_written
     name = choose_treatment(written, treatment)
     return (
@@ -92,7 +93,8 @@ def _treatment_column(spec: Spec, treatment: Any) -> str:
     )
 
 
-def _has_levels(request: MeanRequest, column: str) -> bool:
+def takes_levels(request: MeanRequest, column: str) -> bool:
+    """Say whether a column can be set only to its levels in the data."""
     equations = request.surfaces[0].equations
     return takes_labels(request.fit.spec, column) or any(column in each.level_variables for each in equations)
 

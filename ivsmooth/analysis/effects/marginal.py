@@ -43,8 +43,10 @@ def marginal_effects(
     uncertainty, (groups, subsets) = uncertainty_of(fit), subgroups(fit.spec, data, subset, by)
     if equation in (None, *(each.name for each in fit.spec.outcomes)):
         fit = outcome.applied_to(fit)
-    elif outcome != OutcomeScale():
-        raise IVSmoothError("back_transform=, time= and restricted= apply only to the outcome's equation.")
+    elif outcome.back_transform:
+        raise IVSmoothError("back_transform= applies only to the outcome's equation.")
+    else:
+        fit = outcome.applied_to(fit, _choose_equations(fit.spec, equation, False)[0])
     effects = [
         partial_effects(fit, variables, equation, given_selection, each, data, scale, unselected)
         for each in subsets

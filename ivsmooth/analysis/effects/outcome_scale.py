@@ -79,12 +79,17 @@ class OutcomeScale:
     time: Any = None
     restricted: Any = False
 
-    def applied_to(self, fit: Fit) -> Fit:
-        """Return the fit with the outcome that they ask for."""
+    def applied_to(self, fit: Fit, equation: Equation | None = None) -> Fit:
+        """Return the fit with the outcome that they ask for. A survival time may be another `equation`'s."""
         check_flag("back_transform", self.back_transform)
         check_flag("restricted", self.restricted)
+        if (self.time is not None or self.restricted) and not self.back_transform:
+            own = (equation or fit.spec.equations[0]).response
+            family = own.at_time(self.time, self.restricted)
+            families = [family if each.response is own else each.response for each in fit.spec.equations]
+            return with_outcome_families(fit, families)
         if self.time is not None or self.restricted:
-            raise IVSmoothError("time= and restricted= need an outcome written as survival(time, event).")
+            raise IVSmoothError("back_transform=True does not go with time= or restricted=. Remove one.")
         if not self.back_transform:
             return fit
         if doubt := _doubt(fit):
@@ -93,9 +98,11 @@ class OutcomeScale:
 
 
 def with_outcome_families(fit: Fit, families: list[Family]) -> Fit:
-    """Return the fit with another family for the outcome, or for each arm's."""
+    """Return the fit with other families for its first equations: the outcome, or each arm."""
     spec = fit.spec
-    outcomes = (replace(each, response=family) for each, family in zip(spec.outcomes, families, strict=True))
+    outcomes = (
+        replace(each, response=family) for each, family in zip(spec.equations, families, strict=False)
+    )
     return replace(fit, spec=replace(spec, equations=(*outcomes, *spec.equations[len(families) :])))
 
 

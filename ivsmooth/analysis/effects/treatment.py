@@ -42,6 +42,7 @@ from ivsmooth.analysis.predict.prediction import error_quantiles
 from ivsmooth.analysis.predict.smooths import numeric_grid
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
+from ivsmooth.families.survival import Survival
 from ivsmooth.report.curve import Curve, LevelCurve, MTECurve
 from ivsmooth.report.inference import Estimate, estimate_of
 from ivsmooth.spec.spec import memoized
@@ -125,6 +126,8 @@ def mte(fit: Fit, u: Any, **asked: Any) -> Curve:
 def predictive_densities(fit: Fit, kind: str, grid: Any, **asked: Any) -> Curve:
     """Return both potential outcomes' densities, or their levels' probabilities."""
     require_error_distribution(fit, "predictive_densities")
+    if fit.spec.equations[0].response.is_survival:
+        raise IVSmoothError("Follow-up shows only part of a survival time's density. Use survival_curves().")
     estimand = find_estimand(fit, check_kind(kind), **asked)
     contrast, response, whom = (
         estimand.contrast,
@@ -288,6 +291,8 @@ def _quantile_differences(estimand: Estimand, q: Array) -> Array:
     cost = 2 * len(q) * 2 * (_cdf_cost(estimand) + _density_cost(estimand))
     latent = np.hsplit(_evaluate_curve(estimand, measure, cost), 2)
     before, after = _on_response_scale(estimand, latent, estimand.fit.points(CURVE_DRAWS))
+    if isinstance(response, Survival):
+        response.check_quantiles(q, estimand.fit.uncertainty.centre(np.maximum(before, after)))
     return after - before
 
 

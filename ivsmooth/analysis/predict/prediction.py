@@ -20,6 +20,7 @@ from ivsmooth.analysis.predict.row_errors import RowErrors
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.families.base import Family
+from ivsmooth.families.risks import AtTime
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.mixture import quantiles
 from ivsmooth.system.parameters import Parameters
@@ -200,6 +201,8 @@ class Prediction(StrictMethods):
 
     @property
     def _has_observations(self) -> bool:
+        if isinstance(self._response, AtTime):
+            return False
         if self._response.has_own_noise and self._fit.spec.errors is None:  # Only its mean was fitted.
             return False
         return self._which == "mean" and self._response.is_observed and not self._response.has_levels

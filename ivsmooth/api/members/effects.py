@@ -147,6 +147,8 @@ class EffectMembers(MeanMembers):
         levels: Sequence[Any] | None = None,
         subset: Any = None,
         data: Any = None,
+        time: float | None = None,
+        restricted: bool = False,
     ) -> Curve:
         """Return the marginal treatment effect: the average effect at each resistance to treatment.
 
@@ -158,7 +160,7 @@ class EffectMembers(MeanMembers):
         u : float or list of float, optional
             Resistances strictly between 0 and 1; by default 0.02, 0.04, ..., 0.98. After
             ``method="control"``, only those of them within the propensity scores' common support.
-        treatment, levels, subset, data
+        treatment, levels, subset, data, time, restricted
             As for `treatment_effect`.
 
         Returns
@@ -166,7 +168,8 @@ class EffectMembers(MeanMembers):
         Curve
             Its ``support`` holds the ends of the common support. Its plot marks the rest as extrapolated.
         """
-        effect = mte(self.record, u, treatment=treatment, levels=levels, subset=subset, data=data)
+        fit = OutcomeScale(time=time, restricted=restricted).applied_to(self.record)
+        effect = mte(fit, u, treatment=treatment, levels=levels, subset=subset, data=data)
         return with_caveat(self.record, effect)
 
     def predictive_densities(

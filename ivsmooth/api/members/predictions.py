@@ -28,7 +28,10 @@ class PredictionMembers(ResultsBase):
 
     @property
     def resid(self) -> pd.Series:
-        """The outcome less `fittedvalues`; NaN on rows that were dropped or not selected."""
+        """The outcome less `fittedvalues`; NaN on rows that were dropped or not selected.
+
+        For a survival time it is the error of the transformed time, or its mean beyond a censored one.
+        """
         return residuals(self.record, self.record.spec.outcomes)
 
     def predict(
@@ -83,20 +86,28 @@ class PredictionMembers(ResultsBase):
         return predict_outcome(fit, data, which, given_selection, arm).predicted_mean
 
     def get_prediction(
-        self, data: Any = None, *, which: str = "mean", given_selection: bool = False, arm: Any = None
+        self,
+        data: Any = None,
+        *,
+        which: str = "mean",
+        given_selection: bool = False,
+        arm: Any = None,
+        time: float | None = None,
+        restricted: bool = False,
     ) -> Prediction:
         """Predict with standard errors and intervals.
 
         Parameters
         ----------
-        data, which, given_selection, arm
+        data, which, given_selection, arm, time, restricted
             As for `predict`.
 
         Returns
         -------
         Prediction
         """
-        return predict_outcome(self.record, data, which, given_selection, arm)
+        fit = OutcomeScale(time=time, restricted=restricted).applied_to(self.record)
+        return predict_outcome(fit, data, which, given_selection, arm)
 
     def smooth(self, term: str, grid: Any = None) -> Curve:
         """Return a fitted smooth, surface, or set of group effects.
