@@ -454,7 +454,7 @@ def _without_error_distribution(
         is_defined, label = True, find_instrument(written, own, instrument, values)[0]
     if not is_defined or (kind != "ate" and spec.equations[0].response.limited):
         raise IVSmoothError(
-            f"{_request_text(kind)} needs an error distribution here, which method={fit.method!r} does not fit. Use "
+            f"{_request_text(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
             "method='ml' or 'mcmc'; or kind='ate', for the effect that the outcome's equation implies."
         )
     return Estimand(fit, kind, replace(contrast, equation=None, others=()), label, (), subset, data)
