@@ -79,7 +79,7 @@ class GivenResistance:
     def _noise(self) -> Resistance:
         """The standard deviation of what a binary outcome's error has beside the smooth; otherwise one."""
         is_binary = self.spec.equations[self.j].response.is_probability
-        return np.sqrt(resistance.noise_variance(self._smooth)) if is_binary else 1.0
+        return np.sqrt(1 - resistance.variance(self._smooth)) if is_binary else 1.0
 
     def mean_at(self, normal_score: float) -> Array:
         """Return the (S, rows) expected responses at one resistance."""

@@ -9,13 +9,12 @@ from ivsmooth.estimators.curves.fit_from_draws import residual_distribution
 from ivsmooth.estimators.glm.irls import GLMFit
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.endogenous import ResidualControl
+from ivsmooth.estimators.selection.limited_draws import limited_draws
 from ivsmooth.estimators.selection.regression import ArmRegression
 from ivsmooth.estimators.selection.resistance import COARSE
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Mixture, Parameters
 
-# The smooth may have at most this share of a binary outcome's error variance, which leaves the rest a density.
-_MOST_EXPLAINED = 0.98
 # The cells are pooled at these positions, into strata that are each summed up by one normal distribution.
 _STRATA = np.array([0, 9, 12, 14, 16, 18, 20, 23])
 _LEAST_VARIANCE = 1e-6
@@ -37,20 +36,22 @@ def join_draws(
     for outcome, working in outcomes:
         fit, mean = outcome.fit, outcome.sample.mean
         own, smooth = _coefs(fit, working), outcome.resistance_coefs(working)
-        rest = sum((each.values(outcome, fit.coefs) for each in controls), np.zeros(len(outcome.sample)))
         if response.is_additive:
             errors = fit.residuals + fit.design.times(fit.coefs * ~outcome.in_equation)
             variances.append(float(mean((errors - mean(errors)) ** 2)))
             if spec.kind == "selection":
                 distribution = residual_distribution(errors - mean(errors), outcome.sample, size)
-        elif response.is_probability:
-            own, smooth = _on_unit_scale(own, smooth, float(mean((rest - mean(rest)) ** 2)))
-            variances.append(1.0)
         else:
-            # An endogenous regressor is set from outside, so its control function is averaged over.
-            smooth[:, : resistance.SIZE] += np.log(mean(np.exp(rest)))
+            rest = sum((each.values(outcome, fit.coefs) for each in controls), np.zeros(len(outcome.sample)))
+            own = np.hstack([own, outcome.index_moments(working)])
+            own, smooth[:, : resistance.SIZE] = limited_draws(
+                outcome, own, smooth[:, : resistance.SIZE], rest
+            )
+            # A count's latent error is given the variance that accounts for its overdispersion.
             excess = mean(fit.residuals**2 - outcome.equation.y) / mean(fit.curvature**2)
-            variances.append(float(np.log1p(max(excess, _LEAST_VARIANCE))))
+            variances.append(
+                1.0 if response.is_probability else float(np.log1p(max(excess, _LEAST_VARIANCE)))
+            )
         coefs.append(own)
         smooths.append(smooth)
     if not response.is_additive:
@@ -81,20 +82,6 @@ def _coefs(fit: GLMFit, working: Array) -> Array:
     return np.asarray(working @ np.vstack([to_equation, linear * ~is_added]).T)
 
 
-def _on_unit_scale(coefs: Array, smooths: Array, other_variance: float) -> tuple[Array, Array]:
-    """Rescale a probit's draws so that the whole error has variance one, as in the joint model.
-
-    The change of scale is linearised. Otherwise each draw's own wiggles would add to that variance.
-    """
-    smooth = smooths[:, : resistance.SIZE]
-    centre = smooth.mean(axis=0)
-    total = 1 + other_variance + resistance.covariance(centre, centre)
-    change = resistance.covariance(smooth - centre, centre)[:, None] / total
-    coefs, smooths = ((each - change * each.mean(axis=0)) / np.sqrt(total) for each in (coefs, smooths))
-    explained = 1 - resistance.noise_variance(smooths[:, : resistance.SIZE])
-    return coefs, smooths / np.sqrt(np.maximum(explained / _MOST_EXPLAINED, 1))
-
-
 def _error_distribution(
     smooths: Sequence[Array], variances: Sequence[float], is_binary: bool, top: float
 ) -> Mixture:
@@ -113,7 +100,7 @@ def _error_distribution(
         values = coefs[:, : resistance.SIZE] @ COARSE.basis.T
         if is_binary:
             means[:, :, j] = within_strata(values)
-            noise = resistance.noise_variance(coefs[:, : resistance.SIZE])
+            noise = 1 - resistance.variance(coefs[:, : resistance.SIZE])
             covs[:, :, j, j] = noise + within_strata(values**2) - means[:, :, j] ** 2
         else:
             means[:, :, j], covs[:, :, j, j] = np.log(within_strata(np.exp(values))) - variance / 2, variance

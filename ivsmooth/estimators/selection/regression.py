@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
@@ -32,7 +32,7 @@ from ivsmooth.system.newton import line_search
 _NONLINEAR_PRIOR = SmoothingPrior(scale=0.5)
 # Priors whose variance is all but fixed. The first keeps a probit finite where its errors' correlation nears one. The
 # second is for the column that scales the smooth, whose own size sets that of the effect expected.
-_LINE_PRIOR, _SCALING_PRIOR = (SmoothingPrior(power=50, df=50, scale=scale) for scale in (2.0, 1.0))
+_LINE_PRIOR, _SCALING_PRIOR = (SmoothingPrior(power=99, df=100, scale=sd / 10) for sd in (2.0, 1.0))
 _GENEROUS = 1.5
 # The step in the score's index for a derivative. It is wide enough to smooth over the cells.
 _INDEX_STEP = 0.125
@@ -117,7 +117,7 @@ class ArmRegression:
         means, name = resistance.mean_basis(0.0, top), f"resistance({self.equation.name})"
         self._line, root = (
             each - means @ each
-            for each in (LINE[:, None], resistance.penalty_root(self.equation.response.has_own_noise))
+            for each in (LINE[:, None], resistance.penalty_root(self.equation.response.limited))
         )
         basis = resistance.mean_basis(*self._interval())
         line = TermBasis.linear(basis @ self._line, name)
@@ -225,6 +225,24 @@ class ArmRegression:
     def edf(self) -> float:
         """The effective degrees of freedom of the smooth in the resistance."""
         return self.fit.design.edf(self.fit.smoothing)[self._smooth_terms[0].name]
+
+    def typical_intervals(self) -> tuple[Array, Array]:
+        """Return the weights of some strata of the rows by their scores, and their (strata, cells) resistances."""
+        scores, weights = resistance.propensity(self._score_index), self.sample.weights
+        codes = np.unique(np.searchsorted(COARSE.edges, scores), return_inverse=True)[1]
+        mass = np.bincount(codes, weights)
+        interval = resistance.arm_interval(np.bincount(codes, weights * scores) / mass, self.is_selected)
+        lengths = np.column_stack([*COARSE.overlaps(*interval)])
+        return mass / mass.sum(), lengths / lengths.sum(axis=1, keepdims=True)
+
+    def index_moments(self, working: Array) -> Array:
+        """Return the (S, 2) means of the equation's own index over the rows, and its estimated standard deviation."""
+        design, sample = self._first_design, self.sample
+        totals = design.columns.project(np.ones(len(sample)), sample.weights)
+        row = self.in_equation * (totals @ design.transform) / sample.weights.sum()
+        offset = self.equation.offset(sample.frame) + np.zeros(len(sample))
+        sd = weighted_sd(design.times(self.fit.coefs * self.in_equation) + offset, sample.weights)
+        return np.column_stack([working @ row + sample.mean(offset), np.full(len(working), sd)])
 
     def interactions(self) -> Array:
         """Return a column that would matter if the smooth changed with the regressors.

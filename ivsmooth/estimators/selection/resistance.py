@@ -102,21 +102,17 @@ def mean_basis(lower: Array | float, upper: Array | float) -> Array:
     return np.asarray(FINE.integrals([FINE.basis.T], lower, upper)[0] / (upper - lower)).T
 
 
-def covariance(first: Array, second: Array) -> Array:
-    """Return the covariance over the population of two smooths, given their (S, `SIZE`) coefficients."""
+def variance(smooth: Array) -> Array:
+    """Return the (S, 1) variances over the population of a smooth with (S, `SIZE`) coefficients."""
     centred = COARSE.basis - COARSE.widths @ COARSE.basis
-    return np.asarray(np.sum(first @ (centred.T * COARSE.widths @ centred) * second, axis=-1))
-
-
-def noise_variance(smooth: Array) -> Array:
-    """Return the (S, 1) variances that smooths leave to the rest of an error whose own is one."""
-    return 1 - covariance(smooth, smooth)[:, None]
+    return np.asarray(np.square(smooth @ centred.T) @ COARSE.widths[:, None])
 
 
 def penalty_root(has_flat_tails: bool) -> Array:
     """Return the map from independent normals to a smooth's nonlinear part, whose mean square is then about one.
 
-    An exponential mean needs flat tails: a few draws' tails would otherwise be all of its integral.
+    A mean that is not linear in the smooth needs flat tails: the prior's tails, which no data restrain, would otherwise
+    dominate its integral.
     """
     gram = FINE.basis.T * FINE.widths @ FINE.basis
     steps = np.linalg.pinv(np.diff(np.eye(SIZE), 2, axis=0))
