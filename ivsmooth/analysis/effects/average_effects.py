@@ -13,7 +13,7 @@ from ivsmooth.analysis.effects.means import MeanRequest, described
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
 from ivsmooth.analysis.effects.sampling_error import absorbed_cov, with_errors
-from ivsmooth.analysis.effects.subsets import subgroups, where
+from ivsmooth.analysis.effects.subsets import composition_note, subgroups, where
 from ivsmooth.analysis.effects.treatment import POPULATION_SUFFIXES, arm_means, effect_name, mean_effect
 from ivsmooth.analysis.predict.given_score import integrates_mte, lacks_level, warn_of_level
 from ivsmooth.estimators.fit import Fit
@@ -65,6 +65,8 @@ def average_effects(
         warn_of_level(fit, first.outcome, scale)
         arms = {}
     note = extrapolation_note(estimands) if integrates_mte(fit) else population_note(first)
+    if not uses_complier_scores(first):
+        note = " ".join([note, *composition_note(fit.spec, by)]).strip()
     return estimates_of(uncertainty, effects, name, labels, means=arms, note=note)
 
 
@@ -84,9 +86,8 @@ def _effects_and_means(
     try:
         with silenced():  # The effects have given any warnings about their rows.
             return effects, _means(estimands, effects)
-    except (
-        IVSmoothError
-    ):  # A difference can be known where its two means are not. Asking for a ratio says why.
+    except IVSmoothError:
+        # A difference can be known where its two means are not. Asking for a ratio says why.
         return effects, None
 
 
@@ -97,9 +98,8 @@ def _means(estimands: list[Estimand], effects: Array) -> ArmMeans:
     means = np.stack([arm_means(each) for each in estimands], axis=1)
     if not np.isfinite(means).all():
         raise IVSmoothError("The two means are not finite at some plausible values of the parameters.")
-    if (
-        first.outcome.response.is_additive
-    ):  # Its effect is exact, where the means may come from a sample of the rows.
+    if first.outcome.response.is_additive:
+        # Its effect is exact, where the means may come from a sample of the rows.
         means[:, :, 1] = means[:, :, 0] + effects
     cov = absorbed_cov(first.fit, [each.regressors for each in estimands])
     return ArmMeans(means) if cov is None else ArmMeans(with_errors(first.fit.uncertainty, means, cov), True)

@@ -7,6 +7,7 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth._options import check_flag
 from ivsmooth._wording import listing
+from ivsmooth.analysis.effects.changes import endogenous_columns
 from ivsmooth.analysis.effects.means import MeanRequest, OutcomeMean, described, settings_in
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.ratios import uncertainty_of
@@ -18,7 +19,7 @@ from ivsmooth.analysis.effects.sampling_error import (
     sampling_cov,
     with_errors,
 )
-from ivsmooth.analysis.effects.subsets import crossed, subgroups, where
+from ivsmooth.analysis.effects.subsets import composition_note, crossed, subgroups, where
 from ivsmooth.analysis.evidence.loo import why_no_loo
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.sandwich import Vcov
@@ -56,7 +57,7 @@ def average_prediction(
     fixed = {name: value for name, value in settings[0].items() if labels is None or name not in labels.names}
     name = f"Mean of {request.outcome_name}" + (f" at {described(fixed)}" if fixed else "") + where(subset)
     labels = groups if labels is None else labels if groups is None else crossed(groups, labels)
-    note = " ".join([note, *_readings(request, means[0], set(settings[0]))])
+    note = " ".join([note, *_readings(request, means[0], set(settings[0])), *composition_note(fit.spec, by)])
     return estimates_of(uncertainty.within(means[0].bounds), values, name, labels, note=note)
 
 
@@ -105,7 +106,7 @@ def _readings(request: MeanRequest, mean: OutcomeMean, columns: set[str]) -> lis
         is_structural = not (request.given_selection or columns & spec.equations[-1].response_variables)
         text = "Each row is in its own arm as if assigned to it. given_selection=True allows for its choice of arm."
         return [text] if is_structural else []
-    free = [name for name, k in spec.endogenous.items() if not spec.equations[k].explains & columns]
+    free = sorted(endogenous_columns(spec) - columns)
     if free and not surface.is_linear:
         return [
             f"Each row has its own {listing(free)} as if set from outside, so this is not the observed mean."

@@ -93,6 +93,13 @@ def is_identifier(spec: Spec, equations: list[Equation], column: str) -> bool:
     return not any(column in used for used in terms)
 
 
+def endogenous_columns(spec: Spec) -> frozenset[str]:
+    """Return the regressors that a fit takes to move with the outcome's error, with or without their own equations."""
+    if spec.kind == "sur" or spec.is_reduced:
+        return frozenset()
+    return spec.as_written.explained_by(spec.as_written.endogenous.values())
+
+
 def in_fixed_effects(equations: Sequence[Equation], column: str) -> bool:
     """Say whether a column names the groups of some fixed effects, or has a slope in each."""
     return any(column in term.spec.variables for equation in equations for term in equation.fixed_effects)

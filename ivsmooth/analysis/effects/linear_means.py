@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.effects.changes import endogenous_columns
 from ivsmooth.analysis.effects.estimand import SINGLE_ARM_KINDS, Estimand
 from ivsmooth.analysis.effects.population import choose_rows
 from ivsmooth.analysis.effects.sampling_error import cov_by_refits, row_terms, sampling_cov, with_errors
@@ -22,7 +23,7 @@ from ivsmooth.families.continuous import Continuous
 def uses_observed_means(estimand: Estimand) -> bool:
     """Say whether the population is chosen by an endogenous treatment whose error has no distribution."""
     spec = estimand.fit.spec
-    is_endogenous = estimand.contrast.column in spec.explained_by(spec.endogenous.values())
+    is_endogenous = estimand.contrast.column in endogenous_columns(spec)
     return spec.errors is None and estimand.kind != "ate" and is_endogenous
 
 

@@ -14,7 +14,7 @@ from ivsmooth.analysis.effects.expected import ExpectedResponse, check_selection
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.population import Averager, Population
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
-from ivsmooth.analysis.effects.subsets import crossed, subgroups
+from ivsmooth.analysis.effects.subsets import composition_note, crossed, subgroups
 from ivsmooth.analysis.predict.given_score import warn_of_level
 from ivsmooth.analysis.predict.matrix import LazyMatrix, ModelMatrix, difference, with_values
 from ivsmooth.estimators.fit import Fit
@@ -58,9 +58,10 @@ def marginal_effects(
         return Estimates("Marginal effects", labels, values, uncertainty)
     (first, *_), suffix = _choose_equations(fit.spec, equation, False), SCALE_SUFFIXES[scale]
     name = first.response.mean_label(equation or fit.spec.outcome_name) + suffix
+    note = "".join(composition_note(fit.spec, by))
     if len(labels) == 1:
-        return Estimates(f"Marginal effect of {labels[0]} on {name}", groups, values, uncertainty)
-    return Estimates(f"Marginal effects on {name}", crossed(groups, labels), values, uncertainty)
+        return Estimates(f"Marginal effect of {labels[0]} on {name}", groups, values, uncertainty, note=note)
+    return Estimates(f"Marginal effects on {name}", crossed(groups, labels), values, uncertainty, note=note)
 
 
 def partial_effects(

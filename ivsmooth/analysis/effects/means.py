@@ -12,7 +12,7 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import listing, not_found
-from ivsmooth.analysis.effects.changes import check_not_absorbed
+from ivsmooth.analysis.effects.changes import check_not_absorbed, endogenous_columns
 from ivsmooth.analysis.effects.expected import ExpectedResponse, check_selection
 from ivsmooth.analysis.effects.population import NoRowsError, Population, observed_values
 from ivsmooth.analysis.effects.subsets import column_on_rows, keyword_of, names_in
@@ -158,6 +158,8 @@ class MeanRequest:
         responses = {
             name for each in equations[: -1 if self.given_selection else None] for name in each.explains
         }
+        if self.fit.spec.kind == "iv":
+            responses |= endogenous_columns(self.fit.spec)
         if named := [name for name in names_in(subset) if name in responses]:
             raise IVSmoothError(
                 f"{keyword_of(subset)} uses the response {named[0]!r}. Rows chosen by a response differ in their "

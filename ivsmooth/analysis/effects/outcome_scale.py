@@ -13,6 +13,7 @@ from scipy import special
 
 from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._options import check_flag
+from ivsmooth.analysis.effects.changes import endogenous_columns
 from ivsmooth.analysis.effects.expected import ExpectedResponse
 from ivsmooth.analysis.effects.sampling_error import sampling_cov
 from ivsmooth.analysis.predict.latent import Latent
@@ -204,7 +205,7 @@ def _doubt(fit: Fit) -> str | None:
     Those means rest on the error's whole distribution and above all on its upper tail, where the slopes do not.
     """
     scaled, spec = _back_transformed(fit), fit.spec
-    endogenous = spec.explained_by(spec.endogenous.values())
+    endogenous = endogenous_columns(spec)
     for outcome in scaled.spec.outcomes:
         family, frame = cast(BackTransformed, outcome.response), spec.data.iloc[outcome.rows]
         surface = ExpectedResponse(scaled, outcome, spec.kind in ("selection", "switching"))

@@ -46,11 +46,11 @@ def check_scale(scale: Any, equation: Equation) -> None:
 
 def check_means(uncertainty: Uncertainty, means: Array, scale: str, equation: Equation) -> None:
     """Refuse a ratio of means that are not positive; if the response takes negative values, not clearly so."""
+    is_signed = np.isinf(equation.response.mean_range[0]) and equation.y.min() < 0
+    if is_signed and (lower := uncertainty.interval(means, 0.05)[0].min()) <= 0:
+        raise IVSmoothError(
+            f"scale={scale!r} needs a count or a binary outcome, or another whose means are clearly positive. "
+            f"{equation.name!r} takes negative values, and one mean's interval reaches {lower:.3g} here. Use "
+            "scale='difference'."
+        )
     check_comparable(uncertainty, means, scale)
-    if np.isinf(equation.response.mean_range[0]) and equation.y.min() < 0:
-        lower = uncertainty.interval(means, 0.05)[0].min()
-        if lower <= 0:
-            raise IVSmoothError(
-                f"scale={scale!r} needs means that are positive. {equation.name!r} takes negative values, and the "
-                f"interval of one mean reaches {lower:.3g} here. Use scale='difference'."
-            )

@@ -2,7 +2,7 @@
 
 Each is a sum of one term for each row, so the fit's `Vcov` gives its variance. The rows' error is also correlated with
 the estimates'. That covariance is the estimates' derivative when each row's weight grows with its own and its
-neighbours' terms, which is the infinitesimal jackknife. One refit gives it, whatever the estimator.
+neighbours' terms, which is the infinitesimal jackknife. Two refits give it, whatever the estimator.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -53,20 +53,19 @@ def sampling_cov(vcov: Vcov, terms: sparse.csr_array | Array, n: int) -> Array:
 def cov_by_refits(fit: Fit, terms: sparse.csr_array, estimates: Callable[[Fit], Array]) -> Array:
     """Return the (k, m) covariance of some estimates with the sums of (rows, m) terms."""
     spec, columns = fit.spec.as_written, []
-    with silenced():  # The fit itself has given any warnings.
-        centre = estimates(fit)
+
+    def reweighted(change: Array) -> Array:
+        sampling = weights_or_ones(spec.rows.sampling, spec.nobs) * (1 + change)
+        rows = replace(spec.rows, sampling=sampling / np.average(sampling, weights=spec.rows.counts))
+        with silenced():  # The fit itself has given any warnings.
+            return estimates(refit(fit, replace(spec, rows=rows)))
+
     for column in terms.T:
         own = column.toarray().reshape(-1, 1)
         direction = fit.vcov.neighbours(own)[:, 0]
         size = max(np.sqrt(abs(direction @ own[:, 0])), np.abs(direction).max())
-        if size == 0:
-            columns.append(np.zeros(len(centre)))
-            continue
-        step = (_STEP_WITH_DRAWS if fit.has_draws else _STEP) / size
-        sampling = weights_or_ones(spec.rows.sampling, spec.nobs) * (1 + step * direction)
-        rows = replace(spec.rows, sampling=sampling / np.average(sampling, weights=spec.rows.counts))
-        with silenced():
-            columns.append((estimates(refit(fit, replace(spec, rows=rows))) - centre) / step)
+        step = (_STEP_WITH_DRAWS if fit.has_draws else _STEP) / (size or 1.0)
+        columns.append((reweighted(step * direction) - reweighted(-step * direction)) / (2 * step))
     return cluster_factor(fit.vcov, fit.nobs, 1) * np.column_stack(columns)
 
 

@@ -40,9 +40,8 @@ def subgroups(spec: Spec, data: Any, subset: Any, by: Any) -> tuple[pd.Index | N
     """Return the groups' labels, and the subset that chooses each. Without `by`, that is `subset` itself."""
     if by is None:
         return None, [subset]
-    is_several = isinstance(by, list | tuple) and 0 < len(by) < 5 and all(isinstance(x, str) for x in by)
     columns = {}
-    for each in by if is_several else [by]:
+    for each in _columns_in(by):
         name = each if isinstance(each, str) else getattr(each, "name", None) or "group"
         columns[name] = take(clean(column_on_rows(spec, data, each, "by"), str(name)))
     frame = pd.DataFrame(columns)
@@ -72,6 +71,22 @@ def subgroups(spec: Spec, data: Any, subset: Any, by: Any) -> tuple[pd.Index | N
 def keyword_of(subset: Any) -> str:
     """Name the keyword that chose some rows."""
     return "by= or subset=" if isinstance(subset, Subgroup) else "subset="
+
+
+def composition_note(spec: Spec, by: Any) -> list[str]:
+    """Say if the groups of ``by=`` are unknown to the model, which then cannot show what sets them apart."""
+    used = frozenset().union(*(each.variables | each.explains for each in spec.as_written.all_equations))
+    if unknown := [name for name in _columns_in(by) if isinstance(name, str) and name not in used]:
+        return [
+            f"{listing(unknown)} is in no equation, so its groups differ here only by their other covariates."
+        ]
+    return []
+
+
+def _columns_in(by: Any) -> list[Any]:
+    """Split ``by=`` into its columns. A long list holds one column's labels."""
+    is_several = isinstance(by, list | tuple) and 0 < len(by) < 5 and all(isinstance(x, str) for x in by)
+    return list(by) if is_several else [by]
 
 
 def where(subset: Any) -> str:

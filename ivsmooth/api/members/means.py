@@ -53,7 +53,7 @@ class MeanMembers(ResultsBase):
             In a selection model, the outcome of a row that is not selected. Zero gives a two-part model's mean.
         population : bool, optional
             Allow for the sampling of the rows as well as for the parameters' error, by the fit's `cov_type`. That
-            refits the model once for each mean, unless it is a posterior. By default only a survey's fit does so.
+            refits the model twice for each mean, unless it is a posterior. By default only a survey's fit does so.
         back_transform : bool
             For an outcome written as ``np.log(y)`` or ``np.log1p(y)``, average ``y`` itself: by the fitted error
             distribution in a joint model, and otherwise by Duan's smearing.

@@ -95,7 +95,7 @@ def test_weighting_gives_ratios_in_subgroups():
 @pytest.mark.parametrize(
     ("response", "scale", "cause"),
     [
-        ("I(real - 5)", "ratio", "positive, and one is estimated at -"),
+        ("I(real - 5)", "ratio", "clearly positive.*reaches -5"),
         ("I(real + 0.03)", "ratio", "positive"),
         ("spent", "odds", "probabilities"),
         ("np.log(spent)", "ratio", "back_transform=True"),
@@ -108,3 +108,17 @@ def test_a_ratio_with_no_meaning_is_refused(response, scale, cause, of):
     res = ivs.iv(f"{response} ~ [d ~ z]", data).fit("ml", check=False)
     with pytest.raises(ivs.IVSmoothError, match=cause):
         getattr(res, of)(scale=scale)
+
+
+def test_the_treated_keep_their_own_mean_where_the_fit_has_no_first_stage():
+    effect = ivs.iv("event ~ x + [d ~ z]", DATA).fit("dml", seed=1, check=False).treatment_effect("att")
+    observed = DATA.query("d == 1")["event"]
+    assert (effect.means[1].value, effect.means[1].se) == pytest.approx(
+        (observed.mean(), observed.sem()), 1e-2
+    )
+
+
+def test_a_linear_fits_risk_below_zero_has_no_ratio():
+    res = ivs.iv("event ~ x + [d ~ z]", DATA).fit("2sls", check=False)
+    with pytest.raises(ivs.IVSmoothError, match="positive, and one is estimated at -"):
+        res.treatment_effect(scale="ratio", data={"x": [-9.0]})
