@@ -1,6 +1,6 @@
 """A count: Poisson with mean ``exp(y*)``, so that the error makes it overdispersed and endogenous (Terza, 1998)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,16 @@ _MOST_SUMMED, _LOW_SHARE = 15, 0.15
 
 @dataclass(frozen=True)
 class Count(Family):
-    """The latent value is the log of a Poisson mean. Counts from `top` up share one of the `categories`."""
+    """The latent value is the log of a Poisson mean. Counts from `top` up share one of the `categories`.
+
+    An exponential mean suits any values that are not negative. Only the likelihood needs whole numbers, and `fault`
+    says where the data hold others.
+    """
 
     top: int = _MOST_CATEGORIES
+    fault: str | None = field(default=None, compare=False)
     kind = "count"
-    has_own_noise = is_discrete = True
+    has_own_noise = is_discrete = fits_least_squares = True
     mean_range = (0.0, np.inf)
     coefficient_note = (
         "A count's coefficients are in logs. For rate ratios, see marginal_effects(scale='ratio')."
@@ -39,15 +44,21 @@ class Count(Family):
         assert y is not None
         for fault, wrong, cure in (
             ("negative", y < 0, "If that is a code for a missing value, set it to NaN."),
-            ("fractional", y != np.round(y), "For a rate, model the count and add offset(np.log(exposure))."),
             ("too large", y > _LARGEST, "Model its logarithm instead."),
         ):
             if wrong.any():
-                raise DataError(
-                    f"{column.where} must hold counts, but is {fault} on {column.describe_rows(wrong)}, for "
-                    f"example {y[wrong][0]:g}. {cure}"
-                )
-        return cls(int(min(y.max(), _MOST_CATEGORIES)))
+                raise DataError(_describe_fault(column, fault, wrong, cure))
+        cure = (
+            "For a rate, model the count and add offset(np.log(exposure)). For an outcome's exponential mean, which "
+            "takes any value from zero up, use method='auto'."
+        )
+        is_fractional = y != np.round(y)
+        text = _describe_fault(column, "fractional", is_fractional, cure) if is_fractional.any() else None
+        return cls(int(min(y.max(), _MOST_CATEGORIES)), text)
+
+    @property
+    def likelihood_refusal(self) -> str | None:
+        return self.fault
 
     def intervals(self, y: Array) -> Array:
         return np.zeros(len(y), dtype=np.int64)
@@ -120,4 +131,14 @@ class Count(Family):
         return [*range(self.top), f"{self.top}+"]
 
     def describe(self, y: Array) -> str:
+        if self.fault:
+            return f"from {y.min():,g} to {y.max():,g}, with a log link"
         return f"count from {y.min():,.0f} to {y.max():,.0f}, with a log link"
+
+
+def _describe_fault(column: ResponseColumn, fault: str, wrong: Array, cure: str) -> str:
+    assert column.numbers is not None
+    return (
+        f"{column.where} must hold counts, but is {fault} on {column.describe_rows(wrong)}, for example "
+        f"{column.numbers[wrong][0]:g}. {cure}"
+    )

@@ -4,21 +4,26 @@ The latent outcome is ``f(d) + g(x) + h(v) + noise``, where v is the normal scor
 error and h has mean zero. It assumes that the outcome's error and v are together independent of the instruments
 and controls. For a binary or censored outcome the noise is normal, and the error's distribution is that of
 ``h(v) + noise`` over the rows, so that expected outcomes are the average structural function (Blundell and Powell,
-2004).
+2004). For a count or a survival time, ``f(d) + g(x) + h(v)`` is the log of the mean or of the hazard ratio.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ivsmooth._arrays import Array
-from ivsmooth._linalg import covariance_root, matrix_power
-from ivsmooth.estimators.curves.control_function import ControlFunction
+from ivsmooth._arrays import Array, consecutive_slices
+from ivsmooth._linalg import covariance_root
+from ivsmooth.estimators.curves.control_function import ControlFunction, ProbitCorrection
 from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.first_stage import FirstStage, fit_first_stage, smoothed_variables
+from ivsmooth.estimators.curves.first_stage import (
+    FirstStage,
+    ProbitStage,
+    fit_first_stage,
+    fit_probit_stage,
+    smoothed_variables,
+)
 from ivsmooth.estimators.curves.fit_from_draws import (
     fit_from_draws,
     normal_mixture,
@@ -26,12 +31,25 @@ from ivsmooth.estimators.curves.fit_from_draws import (
     strata,
 )
 from ivsmooth.estimators.curves.outcome import fit_outcome
+from ivsmooth.estimators.curves.stability import is_testable, joint_information, score_test
 from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_control
 from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.block_design import BlockDesign
+from ivsmooth.estimators.glm.effects import (
+    all_coefs,
+    fitted_loadings,
+    probit_effects_bias,
+    with_recorded_effects,
+)
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit
+from ivsmooth.estimators.glm.log_linear import (
+    LogLinearOutcome,
+    OutcomeEstimates,
+    is_log_linear,
+    sample_shocks,
+)
 from ivsmooth.estimators.glm.responses import TobitResponse
 from ivsmooth.estimators.glm.smoothing import SmoothingPrior
 from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
@@ -45,43 +63,44 @@ from ivsmooth.system.parameters import Mixture, Parameters
 
 # The smoothness that predicts best leaves too much bias at a sharp turn for the band to cover it.
 _CURVE_PRIOR = SmoothingPrior(undersmoothing=1.3)
-# The stability check fails if its test rejects at this level, and the curve would move by this share of its size.
-_ALPHA, _MATERIAL = 0.01, 0.05
+# A binary treatment's column depends on its own coefficient. Each refit cuts that error to about a tenth.
+_REFITS = 2
 _HEAPED_SHARE, _SMALL_GROUPS = 0.25, 10
+
+
+_Control = ControlFunction | ProbitCorrection
 
 
 def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any = None) -> Fit:
     """Fit the first stages, and then the outcome given their control functions."""
     options, sample = DrawOptions.read(draws, seed), EstimationSample.of(spec.rows, vcov)
     fitted, endogenous = for_control(spec), endogenous_columns(spec)
-    equation = fitted.equations[0]
-    stages = [
-        fit_first_stage(each, frozenset(spec.instruments[each.name]), sample) for each in fitted.equations[1:]
-    ]
-    # Sorted, so that the order of the equations cannot move the fit.
-    controls = [
-        ControlFunction(stage, sample) for stage in sorted(stages, key=lambda each: each.equation.name)
-    ]
+    equation, written = fitted.equations[0], [_control(spec, each, sample) for each in fitted.equations[1:]]
+    stages = [each.stage for each in written]
     own = equation_terms(equation, sample, endogenous, _CURVE_PRIOR)
-    added = [*(term for each in controls for term in each.terms), *_shared_nonlinearities(fitted, stages)]
-    outcome = fit_outcome(equation, [*own, *added], sample)
-    design, total_edf = outcome.design, float(outcome.smoothing.edf.sum())
+    # Sorted, so that the order of the equations cannot move the fit.
+    controls = sorted(written, key=lambda each: each.stage.equation.name)
+    outcome, to_controls = _fit_given(equation, own, controls, _shared_nonlinearities(fitted, stages), sample)
+    design, total_edf, controls = outcome.design, float(outcome.smoothing.edf.sum()), list(to_controls)
+    by_name = {stage.equation.name: each for stage in stages for each in controls if each.stage is stage}
 
-    to_controls = [
-        np.vstack([design.to_term(len(own) + 2 * j), design.to_term(len(own) + 2 * j + 1)])
-        for j in range(len(controls))
-    ]
     # What is not in the formula is part of its error.
-    to_error = design.transform * np.isin(design.term_of, len(own) + np.arange(len(added)))
-    confounding = design.columns.times(to_error @ outcome.coefs)
-    interactions = design.columns.demean(np.hstack([each.interactions() for each in controls]))
-    information = _information(outcome, interactions)
+    to_error = (
+        design.transform * np.array([term.to_equation is None for term in design.terms])[design.term_of]
+    )
+    log_linear = (
+        LogLinearOutcome.of(equation, outcome, to_error, endogenous) if is_log_linear(equation) else None
+    )
+    confounding = log_linear.confounding if log_linear else design.columns.times(to_error @ outcome.coefs)
+    interactions = np.hstack([np.empty((len(sample), 0)), *(each.interactions() for each in controls)])
+    interactions = design.columns.demean(interactions) if controls else interactions
+    information = joint_information(outcome, interactions)
     factor = sample.small_sample_factor(equation, total_edf)
-    slopes = [each.derivatives(its @ outcome.coefs) for each, its in zip(controls, to_controls, strict=True)]
-    root, stage_roots = _covariance_roots(
+    slopes = {each: each.derivatives(its @ outcome.coefs) for each, its in to_controls.items()}
+    root, stage_roots, level_roots = _covariance_roots(
         equation,
         outcome,
-        controls,
+        log_linear,
         slopes,
         confounding,
         interactions,
@@ -92,106 +111,165 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
     normals = options.normals(len(root) + design.size, sample.df(equation, total_edf))
     shared, of_priors = np.split(normals, [len(root)], axis=1)
     working = outcome.smoothing.draws(shared @ root[:, : design.size], of_priors)
-    if equation.response.limited:
-        working, distribution, errors = _on_latent_scale(outcome, working, to_error, confounding)
+    if log_linear:
+        estimates, errors = (
+            log_linear.estimates(working, [shared @ each for each in level_roots]),
+            confounding,
+        )
     else:
-        errors = confounding + outcome.residuals
-        distribution = residual_distribution(errors, sample, options.count)
-    coefs = [with_offsets_and_effects(equation, working @ design.to_equation().T)]
-    edf = design.edf(outcome.smoothing)
+        if equation.response.limited:
+            working, distribution, errors = _on_latent_scale(outcome, working, to_error, confounding)
+        else:
+            errors = confounding + outcome.residuals
+            distribution = residual_distribution(errors, sample, options.count)
+        in_formula = with_offsets_and_effects(equation, working @ design.to_equation().T)
+        estimates = OutcomeEstimates(in_formula, np.empty((options.count, 0)), distribution, {})
+    coefs, loadings, edf = [estimates.coefs], dict(estimates.loadings), design.edf(outcome.smoothing)
     for stage in stages:
         mean = stage.mean.coefs + shared @ stage_roots[stage.equation.name]
-        coefs.append(with_offsets_and_effects(stage.equation, mean @ stage.mean.design.to_equation().T))
+        if isinstance(stage, ProbitStage):
+            coefs.append(all_coefs(stage.equation, stage.mean.design, mean))
+            loadings |= fitted_loadings(stage.equation, stage.mean)
+        else:
+            coefs.append(with_offsets_and_effects(stage.equation, mean @ stage.mean.design.to_equation().T))
         edf |= stage.mean.design.edf(stage.mean.smoothing)
 
-    stability = _test_stability(outcome, interactions, information, root, design.uses(endogenous))
+    stability = None
+    if is_testable(outcome, information):
+        stability = score_test(outcome, interactions, information, root, design.uses(endogenous))
     curves = {
-        each.stage.equation.name: ControlCurve(
-            errors=each.errors, scores=each.knots, values=working @ (each.at_errors() @ its).T
+        name: ControlCurve(
+            errors=each.errors, scores=each.knots, values=working @ (each.at_errors() @ to_controls[each]).T
         )
-        for each, its in zip(controls, to_controls, strict=True)
+        for name, each in by_name.items()
     }
-    curves = {stage.equation.name: curves[stage.equation.name] for stage in stages}
-    details = SemiparametricDetails(options.seed, _facts(stages, edf, stability[0]), curves, stability)
-    pending = identification_warnings(fitted, sample)
-    pending += [
-        (text, ReliabilityWarning)
-        for text in vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
-    ]
-    parameters = _parameters(
-        equation, coefs, distribution, [errors, *(each.errors for each in stages)], sample
+    details = SemiparametricDetails(
+        options.seed, _facts([*by_name.values()], edf, stability), curves, stability
     )
-    return fit_from_draws(fitted, "control", sample, parameters, edf, details, pending)
+    pending = identification_warnings(fitted, sample)
+    texts = vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {}) + probit_effects_bias(spec)
+    pending += [(text, ReliabilityWarning) for text in texts]
+    parameters = _parameters(equation, coefs, estimates, [errors, *(each.errors for each in stages)], sample)
+    fit = fit_from_draws(fitted, "control", sample, parameters, edf, details, pending)
+    return with_recorded_effects(fit, loadings, estimates.stratum_hazards)
 
 
-def _shared_nonlinearities(spec: Spec, stages: Sequence[FirstStage]) -> list[TermBasis]:
+def _control(spec: Spec, stage: Equation, sample: EstimationSample) -> _Control:
+    instruments = frozenset(spec.instruments[stage.name])
+    if stage.response.limited:
+        return ProbitCorrection(fit_probit_stage(stage, instruments, sample), sample)
+    return ControlFunction(
+        fit_first_stage(stage, instruments, sample), sample, is_log_linear(spec.equations[0])
+    )
+
+
+def _fit_given(
+    equation: Equation,
+    own: Sequence[TermBasis],
+    controls: Sequence[_Control],
+    shared: Sequence[TermBasis],
+    sample: EstimationSample,
+    refits: int = _REFITS,
+) -> tuple[GLMFit, dict[_Control, Array]]:
+    """Fit the outcome; also return the map from its working coefficients to each control function's."""
+    outcome = fit_outcome(
+        equation, [*own, *(term for each in controls for term in each.terms), *shared], sample
+    )
+    places = consecutive_slices([len(own), *(len(each.terms) for each in controls)])[1:]
+    maps = {
+        each: np.vstack([outcome.design.to_term(j) for j in range(span.start, span.stop)])
+        for each, span in zip(controls, places, strict=True)
+    }
+    if not refits or not any(isinstance(each, ProbitCorrection) for each in controls):
+        return outcome, maps
+    controls = [
+        ProbitCorrection(each.stage, sample, (its @ outcome.coefs).item())
+        if isinstance(each, ProbitCorrection)
+        else each
+        for each, its in maps.items()
+    ]
+    del outcome
+    return _fit_given(equation, own, controls, shared, sample, refits - 1)
+
+
+def _shared_nonlinearities(spec: Spec, stages: Sequence[FirstStage | ProbitStage]) -> list[TermBasis]:
     """Return the splines of controls that the first stages added. Left out here, they would act as instruments."""
     outcome, instruments = spec.equations[0], {name for used in spec.instruments.values() for name in used}
     linear = outcome.variables - smoothed_variables(outcome) - instruments
     terms = {min(term.variables): term for stage in stages for term in stage.nonlinearities}
-    return [replace(terms[name], name="", orthogonal_to=1) for name in sorted(linear & set(terms))]
-
-
-def _information(outcome: GLMFit, interactions: Array) -> Array:
-    """Return the (k + q, k + q) precision that the outcome's regression would have with q more columns."""
-    design, weights = outcome.design, outcome.design.weights / outcome.dispersion
-    cross = np.column_stack([design.project(column) for column in interactions.T]) / outcome.dispersion
-    return np.block(
-        [[outcome.smoothing.precision, cross], [cross.T, interactions.T * weights @ interactions]]
-    )
+    shared = sorted(linear & set(terms))
+    splines = [replace(terms[name], name="", orthogonal_to=1) for name in shared]
+    if not is_log_linear(outcome):
+        return splines
+    # What the penalty takes from those splines would still act as an instrument, and outweigh a weak one. So each
+    # stage's fit of them enters without a penalty.
+    for stage in sorted(stages, key=lambda each: each.equation.name):
+        design = stage.mean.design
+        names = [term.name for term in stage.nonlinearities if min(term.variables) in shared]
+        fitted = design.times(
+            stage.mean.coefs * np.isin([each.name for each in design.terms], names)[design.term_of]
+        )
+        if size := np.sqrt(design.sample.mean(fitted**2)):
+            splines.append(TermBasis("", fitted[:, None] / size, np.empty((1, 0)), level=np.ones(1)))
+    return splines
 
 
 def _covariance_roots(
     equation: Equation,
     outcome: GLMFit,
-    controls: Sequence[ControlFunction],
-    slopes: Sequence[tuple[Array, Array]],
+    log_linear: LogLinearOutcome | None,
+    slopes: Mapping[_Control, Sequence[Array]],
     confounding: Array,
     interactions: Array,
     information: Array,
     factor: float,
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, dict[str, Array], list[Array]]:
     """Stack the scores of the first stages, of the control functions' mean, and of the outcome.
 
-    `slopes` holds each control function's derivatives in its stage's mean and log scale. Returns columns of one
-    root of a covariance: for the scores of the outcome and the interactions, and for each stage's mean coefficients.
+    `slopes` holds each control function's derivatives in its stage's steps. Returns columns of one root of a
+    covariance: for the scores of the outcome and the interactions, for each stage's mean coefficients, and for a
+    count's or a hazard's level.
     """
     design, sample = outcome.design, outcome.design.sample
-    first = [each.stage.steps() for each in controls]
+    first = {each.stage.equation.name: each.stage.steps() for each in slopes}
     through = [
         Dependence(step, slope)
-        for steps, own in zip(first, slopes, strict=True)
+        for steps, own in zip(first.values(), slopes.values(), strict=True)
         for step, slope in zip(steps, own, strict=True)
     ]
     # The control functions are centred on their estimated mean, whose error goes to the intercept.
-    centre = Step.of_mean(confounding, sample, through)
+    through = [*through, Dependence(Step.of_mean(confounding, sample, through), np.full(len(sample), -1.0))]
     depends_on = [Dependence(each.earlier, -outcome.curvature * each.residual) for each in through]
-    last = Step.of(outcome, [*depends_on, Dependence(centre, outcome.curvature)], interactions)
+    last, levels = Step.of(outcome, depends_on, interactions), []
+    if log_linear:
+        last, levels = log_linear.regression_step(last), log_linear.level_steps(through)
     # The outcome's prior adds its noise in the draws, where it varies with the smoothing variances.
-    if sample.vcov.is_sandwich:
-        is_normal = outcome.response.least_dispersion is not None
-        variances = outcome.residuals**2 + (
-            sample.mean(outcome.residuals**2) if is_normal else outcome.curvature
-        )
+    if sample.vcov.is_jackknife:  # It allows for the rows' leverage itself.
+        last, shocks = replace(last, variance=0 * information), None
+    elif sample.vcov.is_sandwich:
+        is_quasi = outcome.response.least_dispersion is not None
+        dispersion = sample.mean(outcome.residuals**2 / outcome.curvature) if is_quasi else 1.0
+        variances = outcome.residuals**2 + dispersion * outcome.curvature
         root = design.transform @ covariance_root(outcome.bread).T
         lost = sample.leverage_meat(design.columns, root, outcome.curvature, variances)
         lost = np.pad(design.transform.T @ lost @ design.transform, (0, interactions.shape[1]))
         last, shocks = replace(last, variance=lost), None
     else:
         last = replace(last, variance=outcome.dispersion**2 * information)
-        shocks = [{each.earlier: each.earlier.residuals for each in last.depends_on}]
+        shocks = sample_shocks(through, levels)
     stacked = stack_scores(
-        [last, *(mean for mean, _ in first)],
+        [last, *(steps[0] for steps in first.values()), *levels],
         sample,
         factor,
         shocks,
         protected=design.slope_contrasts(equation),
     )
-    means = {
-        each.stage.equation.name: stacked.coefficient_root(mean)
-        for each, (mean, _) in zip(controls, first, strict=True)
-    }
-    return stacked.roots[last] / outcome.dispersion, means
+    means = {name: stacked.coefficient_root(steps[0]) for name, steps in first.items()}
+    return (
+        stacked.roots[last] / outcome.dispersion,
+        means,
+        [stacked.coefficient_root(each) for each in levels],
+    )
 
 
 def _on_latent_scale(
@@ -226,67 +304,41 @@ def _on_latent_scale(
 def _parameters(
     equation: Equation,
     coefs: list[Array],
-    distribution: Mixture,
+    estimates: OutcomeEstimates,
     errors: list[Array],
     sample: EstimationSample,
 ) -> Parameters:
-    """Join the draws with the errors' covariance, of which only a limited outcome's variance is drawn."""
+    """Join the draws with the errors' covariance, of which only a binary or censored outcome's variance is drawn."""
     residuals, size, scalars = np.column_stack(errors), len(coefs[0]), {}
     cov = np.tile(residuals.T * sample.weights @ residuals / sample.weights.sum(), (size, 1, 1))
-    if equation.response.limited:
+    distribution, cuts = (
+        estimates.distribution,
+        (estimates.ancillary, *[np.empty((size, 0))] * len(coefs[1:])),
+    )
+    if equation.response.selection_rule and distribution is not None:
         squares = distribution.covs[:, :, 0, 0] + distribution.means[:, :, 0] ** 2
         cov[:, 0, 0] = np.sum(distribution.weights * squares, axis=1)
         if not equation.response.has_levels:
             scalars[f"sigma({equation.name})"] = np.sqrt(cov[:, 0, 0])
-    return Parameters(
-        tuple(coefs), (np.empty((size, 0)),) * len(coefs), cov, scalars=scalars, outcome_law=distribution
-    )
+    return Parameters(tuple(coefs), cuts, cov, scalars=scalars, outcome_law=distribution)
 
 
-def _test_stability(
-    outcome: GLMFit, interactions: Array, information: Array, root: Array, endogenous: Array
-) -> tuple[float, bool]:
-    """Return the p-value of the score test that the interactions add nothing, and whether the fit passes.
-
-    It also passes if adding them would hardly move the fit of the `endogenous` working columns.
-    """
-    smoothing, k = outcome.smoothing, outcome.design.size
-    scores = (outcome.design.sample.weights * outcome.residuals) @ interactions / outcome.dispersion
-    projection = smoothing.covariance @ information[:k, k:]
-    efficient = np.vstack(
-        [root[:, k:] - root[:, :k] @ projection, np.sqrt(smoothing.prior_noise)[:, None] * projection]
-    )
-    statistic = np.sum((matrix_power(efficient.T @ efficient, -0.5) @ scores) ** 2)
-    pvalue = float(special.chdtrc(len(scores), statistic))
-    schur = information[k:, k:] - information[k:, :k] @ projection
-    shift = (projection @ matrix_power(schur, -1.0) @ scores)[endogenous]
-    own = np.ix_(endogenous, endogenous)
-    precision, coefs = smoothing.precision[own], outcome.coefs[endogenous]
-    noise = np.sum(precision * smoothing.covariance[own])
-    matters = shift @ precision @ shift > max(noise, _MATERIAL**2 * (coefs @ precision @ coefs))
-    return pvalue, not (matters and pvalue < _ALPHA)
-
-
-def _facts(stages: Sequence[FirstStage], edf: dict[str, float], pvalue: float) -> list[tuple[str, str]]:
-    lines = []
-    for stage in stages:
-        name, of_mean = stage.equation.name, sum(edf[term.name] for term in stage.nonlinearities)
-        of_scale = stage.log_scale.smoothing.edf.sum() - 1
-        lines.append(
-            f"{name}: edf {edf[f'control({name})']:.1f} (first stage: bends {of_mean:.1f}, spread {of_scale:.1f})"
-        )
-    shown = "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
-    return [("Control function", ". ".join(lines)), ("Stability", f"p {shown}")]
+def _facts(
+    controls: Sequence[_Control], edf: dict[str, float], stability: tuple[float, bool] | None
+) -> list[tuple[str, str]]:
+    facts = [("Control function", ". ".join(each.describe(edf) for each in controls))] if controls else []
+    if stability is not None:
+        facts.append(("Stability", "p < 0.001" if stability[0] < 0.001 else f"p = {stability[0]:.3f}"))
+    return facts
 
 
 def identification_warnings(spec: Spec, sample: EstimationSample) -> list[PendingWarning]:
     """Word the signs that a control function does not remove the confounding."""
     outcome, *stages = spec.equations
-    other = (
-        "method='moments'" if outcome.response.fits_least_squares else "method='moments' on the plain number"
-    )
+    other = "method='moments'" + ("" if outcome.response.fits_least_squares else " on the plain number")
+    other = "method='ml'" if outcome.response.is_survival else other
     texts = []
-    for stage in stages:
+    for stage in (each for each in stages if not each.response.limited):
         codes = np.unique(stage.y, return_inverse=True)[1]
         if (share := np.bincount(codes, sample.weights).max() / sample.weights.sum()) > _HEAPED_SHARE:
             texts.append(
@@ -301,7 +353,8 @@ def identification_warnings(spec: Spec, sample: EstimationSample) -> list[Pendin
                 "first stage has only that many observations. Counting every row biases the estimate. Pass "
                 "cov_type='cluster', with groups= naming the level at which they are set."
             )
-    if (effects := sum(len(term.levels) for term in outcome.fixed_effects)) > sample.size / _SMALL_GROUPS:
+    effects = sum(len(term.levels) for term in outcome.fixed_effects)
+    if stages and effects > sample.size / _SMALL_GROUPS:
         texts.append(
             f"There are only {sample.size / effects:.1f} rows for each fixed effect, so the first stage's errors are "
             f"poorly known. Confounding that is not linear in them is then only partly removed. Compare {other}."

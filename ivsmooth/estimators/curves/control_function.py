@@ -4,13 +4,16 @@ With u the first stage's error, r that error over its scale, and v the normal sc
 ``h = a v + spline(v) + b r + c u``. The line in v has no prior. The last two terms have one that holds them near
 zero unless the data ask for them: they are what confounding that is linear in the error looks like when that error
 is not normal, or is heteroskedastic.
+
+For a count or a survival time it is the line in u that has no prior. Then only the instruments identify a straight
+effect, as in two-stage residual inclusion, and the first stage's changing scale cannot outweigh a weak one.
 """
 
 import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.first_stage import FirstStage
+from ivsmooth.estimators.curves.first_stage import FirstStage, ProbitStage
 from ivsmooth.estimators.curves.ranks import Ranks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.term_bases import TermBasis
@@ -18,6 +21,8 @@ from ivsmooth.terms.pspline import PSpline
 
 _SIZE = 14
 _KNOT_SPACING = 0.25
+# A smaller guess would lose digits, and a larger one comes only from a weak instrument.
+_LEAST_RHO, _MOST_RHO = 1e-5, 1.5
 
 
 class ControlFunction:
@@ -35,7 +40,7 @@ class ControlFunction:
         Their normal scores.
     """
 
-    def __init__(self, stage: FirstStage, sample: EstimationSample) -> None:
+    def __init__(self, stage: FirstStage, sample: EstimationSample, frees_error: bool = False) -> None:
         self.stage, self._sample, r = stage, sample, stage.standardised
         ranks = Ranks.of(r, sample.weights)
         # Normal scores that are linear between quantiles have a derivative, through which the first stage acts.
@@ -64,10 +69,15 @@ class ControlFunction:
         of_v, of_r, of_u = np.array([[-sample.mean(v)], [1.0], [0.0], [0.0]]), others[:, :1], others[:, 1:]
         # Under homoskedasticity, u - r is only the fitted scale's noise, which would soak up other faults.
         roots = (of_r, of_u - of_r) if stage.is_heteroskedastic else (of_r,)
+        free = of_v
+        if frees_error:
+            line_in_u = np.eye(4)[:, 3:] - np.eye(4)[:, :1] * sample.mean(linear[:, 3])
+            free = np.hstack([line_in_u, of_v]) if stage.is_heteroskedastic else line_in_u
+            roots = (of_r,)
         name = f"control({stage.equation.name})"
         self.terms = [
             TermBasis(name, basis, root[:, :0], (root,)),
-            TermBasis(name, linear, of_v, roots, rescaled=False),
+            TermBasis(name, linear, free, roots, rescaled=False),
         ]
 
     def _linear(self, v: Array, r: Array, u: Array) -> Array:
@@ -78,7 +88,7 @@ class ControlFunction:
         spline = self._spline.basis([self.knots]).toarray()
         return np.hstack([spline, self._linear(self.knots, self._quantiles, self.errors)])
 
-    def derivatives(self, coefs: Array) -> tuple[Array, Array]:
+    def derivatives(self, coefs: Array) -> tuple[Array, ...]:
         """Return the derivatives of each row's value in its first-stage mean, and in its log scale."""
         r, (_, of_v, of_r, of_u) = self.stage.standardised, coefs[_SIZE:]
         segment = np.clip(np.searchsorted(self._quantiles, r) - 1, 0, len(self.knots) - 2)
@@ -90,7 +100,58 @@ class ControlFunction:
     def interactions(self) -> Array:
         """Return (rows, 3) columns that would matter if the function changed with the first stage's fitted mean."""
         mean, v = self._sample.mean, self.normal_scores
-        fitted = self.stage.equation.y - self.stage.errors
-        fitted = fitted - mean(fitted)
-        bounded = np.tanh(fitted / (2 * np.sqrt(mean(fitted**2)) or 1.0))
+        bounded = _bounded(self.stage.equation.y - self.stage.errors, self._sample)
         return np.column_stack([v * bounded, v * (bounded**2 - mean(bounded**2)), (v**2 - 1) * bounded])
+
+    def describe(self, edf: dict[str, float]) -> str:
+        """Say in a summary how flexible it is, and its first stage."""
+        stage, name = self.stage, self.stage.equation.name
+        of_mean, of_scale = (
+            sum(edf[term.name] for term in stage.nonlinearities),
+            stage.log_scale.smoothing.edf,
+        )
+        return (
+            f"{name}: edf {edf[f'control({name})']:.1f} (first stage: bends {of_mean:.1f}, spread "
+            f"{of_scale.sum() - 1:.1f})"
+        )
+
+
+class ProbitCorrection:
+    """A binary treatment's control function for an exponential mean (Terza, 1998), with `ControlFunction`'s members.
+
+    If the probit's error u multiplies the mean by ``exp(rho u)``, then given the treatment it does so by the
+    treatment's probability at the index plus rho, over that at the index. The column is the log of that over rho, at
+    a first guess of rho. Near zero it is the generalised residual.
+    """
+
+    knots = errors = np.linspace(-3, 3, 25)
+
+    def __init__(self, stage: ProbitStage, sample: EstimationSample, rho: float = 0.0) -> None:
+        self.stage, self._sample, mean = stage, sample, stage.mean
+        self._column, self._slopes = mean.residuals, -mean.curvature
+        if abs(rho := float(np.clip(rho, -_MOST_RHO, _MOST_RHO))) > _LEAST_RHO:
+            here, shifted = (mean.response.derivatives(mean.index + each) for each in (0.0, rho))
+            self._column = (shifted.log_likelihood - here.log_likelihood) / rho
+            self._slopes = (shifted.residuals - here.residuals) / rho
+        self.terms = [TermBasis.linear(self._column[:, None], f"control({stage.equation.name})")]
+
+    def at_errors(self) -> Array:
+        """Return the basis at `errors`, which are latent."""
+        return self.errors[:, None]
+
+    def derivatives(self, coefs: Array) -> tuple[Array, ...]:
+        """Return the derivative of each row's value in the probit's index."""
+        return (coefs[0] * self._slopes,)
+
+    def interactions(self) -> Array:
+        """Return a column that would matter if the confounding were not linear in the latent error."""
+        return (self._column * _bounded(np.clip(self.stage.mean.index, -3, 3), self._sample))[:, None]
+
+    def describe(self, edf: dict[str, float]) -> str:
+        """See `ControlFunction.describe`."""
+        return f"{self.stage.equation.name}: a line in its probit's error"
+
+
+def _bounded(fitted: Array, sample: EstimationSample) -> Array:
+    fitted = fitted - sample.mean(fitted)
+    return np.asarray(np.tanh(fitted / (2 * np.sqrt(sample.mean(fitted**2)) or 1.0)))

@@ -2,9 +2,10 @@
 
 Both have the formula's terms, and a penalised nonlinearity in each number that the formula enters linearly. The mean
 is fitted by weighted least squares. The scale solves the bounded score of a t distribution, which is consistent for
-any distribution of r and is not led by outliers.
+any distribution of r and is not led by outliers. A binary treatment has a probit with the same terms, and no scale.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from ivsmooth.estimators.curves.ranks import Ranks, unit_spline
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
-from ivsmooth.estimators.glm.responses import GLMResponse, IndexDerivatives, NormalResponse
+from ivsmooth.estimators.glm.responses import GLMResponse, IndexDerivatives, NormalResponse, ProbitResponse
 from ivsmooth.estimators.glm.stacking import Dependence, Step
 from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms, response_less_offset
 from ivsmooth.formula.equation import Equation
@@ -63,11 +64,29 @@ class FirstStage:
             slopes @ smoothing.precision[1:, 1:] @ slopes > _CLEAR_CHI_SQUARE + smoothing.edf[1:].sum()
         )
 
-    def steps(self) -> tuple[Step, Step]:
+    def steps(self) -> tuple[Step, ...]:
         """Return the estimating equations of the mean and of the log scale, whose score holds the mean's errors."""
         mean, r = Step.of(self.mean), self.standardised
         slope = self.mean.design.sample.mean(2 * _DF * (_DF + 1) * r / (_DF + r**2) ** 2)
         return mean, Step.of(self.log_scale, [Dependence(mean, -slope / self.scales)])
+
+
+@dataclass(frozen=True)
+class ProbitStage:
+    """A binary treatment's probit. See `FirstStage`."""
+
+    equation: Equation
+    mean: GLMFit
+    nonlinearities: list[TermBasis]
+
+    @property
+    def errors(self) -> Array:
+        """The generalised residuals: the means of the latent errors, given the treatment."""
+        return self.mean.residuals
+
+    def steps(self) -> tuple[Step, ...]:
+        """Return the probit's estimating equations."""
+        return (Step.of(self.mean),)
 
 
 class _LogScaleResponse(GLMResponse):
@@ -98,12 +117,29 @@ class _LogScaleResponse(GLMResponse):
         return IndexDerivatives(-(_DF + 1) / 2 * np.log1p(ratios) - index, (_DF + 1) * shares - 1, curvature)
 
 
-def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: EstimationSample) -> FirstStage:
-    """Fit the mean, then the scale, and then each again given the other."""
+def _design(
+    equation: Equation, instruments: frozenset[str], sample: EstimationSample
+) -> tuple[PenalisedDesign, list[TermBasis]]:
+    """Return the design of the formula's terms and the added nonlinearities, and those by themselves."""
     own, added = equation_terms(equation, sample, instruments), _nonlinearities(equation, instruments, sample)
     terms = [*own, *(replace(term, orthogonal_to=len(own)) for term in added)]
-    mean_design = PenalisedDesign.of(terms, sample, equation.fixed_effects)
-    scale_design = PenalisedDesign.of(_all_penalised(terms), sample)
+    return PenalisedDesign.of(terms, sample, equation.fixed_effects), added
+
+
+def fit_probit_stage(
+    equation: Equation, instruments: frozenset[str], sample: EstimationSample
+) -> ProbitStage:
+    """Fit a binary treatment. Rows that it predicts perfectly, as under one-sided non-compliance, do no harm."""
+    design, added = _design(equation, instruments, sample)
+    return ProbitStage(
+        equation, fit_glm(design, ProbitResponse(equation.y), equation.offset(sample.frame)), added
+    )
+
+
+def fit_first_stage(equation: Equation, instruments: frozenset[str], sample: EstimationSample) -> FirstStage:
+    """Fit the mean, then the scale, and then each again given the other."""
+    mean_design, added = _design(equation, instruments, sample)
+    scale_design = PenalisedDesign.of(_all_penalised(mean_design.terms), sample)
     d = response_less_offset(equation, sample)
     sd = mean_design.residual_sd(d, equation.name)
     mean = fit_glm(mean_design, NormalResponse(d, sd))
@@ -149,7 +185,7 @@ def _nonlinearities(
     return terms
 
 
-def _all_penalised(terms: list[TermBasis]) -> list[TermBasis]:
+def _all_penalised(terms: Sequence[TermBasis]) -> list[TermBasis]:
     """Give every direction but the constant a prior: a free dummy of a few rows would have a scale near zero."""
     penalised = [TermBasis.linear(np.ones((terms[0].basis.shape[0], 1)))]
     for term in terms:

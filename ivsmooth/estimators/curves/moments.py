@@ -6,7 +6,8 @@ errors, equally correlated within clusters. The efficient W of GMM would give le
 large errors, which biases the estimate when the errors are skewed (Altonji and Segal, 1996). The uncertainty comes
 from a sandwich, which needs neither assumption.
 
-With linear terms alone the fit is two-step GMM (Hansen, 1982), or 2SLS where that bias could matter.
+With linear terms alone the fit is two-step GMM (Hansen, 1982), or 2SLS where that bias could matter. A count's error
+multiplies its mean: see `multiplicative`.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,6 @@ import numpy as np
 from scipy import linalg
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import inverse_root, is_positive_semidefinite, positive_part, scaled_eigh
 from ivsmooth._wording import count
 from ivsmooth.estimators.curves.cross_check import compare_with_control
 from ivsmooth.estimators.curves.draws import DrawOptions
@@ -28,10 +28,14 @@ from ivsmooth.estimators.curves.instruments import (
     choose_moments,
     written_instruments,
 )
+from ivsmooth.estimators.curves.moment_covariances import MomentCovariances, design_effects_of, root_for_draws
+from ivsmooth.estimators.curves.multiplicative import MultiplicativeMoments, count_design
 from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_moments
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.effects import Loadings, with_recorded_effects
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.log_linear import mean_of_error
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.smoothing import SmoothingPosterior, SmoothingPrior
 from ivsmooth.estimators.glm.term_bases import equation_terms, response_less_offset, with_offsets_and_effects
@@ -68,24 +72,28 @@ def fit_moments(
     options, sample = DrawOptions.read(draws, seed), EstimationSample.of(spec.rows, vcov)
     fitted, n_restrictions = for_moments(spec), _linear_restrictions(spec)
     equation = fitted.equations[0]
-    if n_restrictions is None:
-        coefs, edf, description, pending = _quasi_posterior(spec, equation, sample, options)
+    loadings: Loadings = {}
+    if equation.response.has_own_noise:
+        (coefs, edf, description, pending), loadings = _multiplicative(spec, equation, sample, options)
+        variance, distribution = 1.0, mean_of_error(np.zeros(options.count))
     else:
-        coefs, edf, description, pending = _linear(spec, equation, sample, options, n_restrictions)
-    residuals = _residuals(equation, coefs, sample)
-    parameters = Parameters(
-        (coefs,),
-        (np.empty((options.count, 0)),),
-        np.full((options.count, 1, 1), sample.mean(residuals**2)),
-        outcome_law=residual_distribution(residuals, sample, options.count),
-    )
+        if n_restrictions is None:
+            coefs, edf, description, pending = _quasi_posterior(spec, equation, sample, options)
+        else:
+            coefs, edf, description, pending = _linear(spec, equation, sample, options, n_restrictions)
+        residuals = _residuals(equation, coefs, sample)
+        variance = float(sample.mean(residuals**2))
+        distribution = residual_distribution(residuals, sample, options.count)
+    cov = np.full((options.count, 1, 1), variance)
+    parameters = Parameters((coefs,), (np.empty((options.count, 0)),), cov, outcome_law=distribution)
     facts = [("Moments", description)]
     try:
         pending += compare_with_control(spec, equation, coefs, sample) if cross_check else []
     except (DataError, IdentificationError):
         facts.append(("Cross-check", "not made, since method='control' refuses these data"))
     details = SemiparametricDetails(seed=options.seed, facts=facts, controls={})
-    return fit_from_draws(fitted, "moments", sample, parameters, edf, details, pending)
+    fit = fit_from_draws(fitted, "moments", sample, parameters, edf, details, pending)
+    return with_recorded_effects(fit, loadings)
 
 
 def moments_identify(spec: Spec, vcov: Vcov) -> bool:
@@ -108,8 +116,8 @@ def _residuals(equation: Equation, coefs: Array, sample: EstimationSample) -> Ar
 
 
 def _linear_restrictions(spec: Spec) -> int | None:
-    """Count the over-identifying restrictions; None if the model has smooths, or too few instruments as written."""
-    if spec.smooth_names:
+    """Count the over-identifying restrictions; None if the model is not linear, or has too few instruments."""
+    if spec.smooth_names or spec.equations[0].response.has_own_noise:
         return None
     form = ReducedForm(linear_design(spec, True), Vcov())
     surplus = int(form.n_instruments) - len(form.names)
@@ -125,7 +133,7 @@ def _linear(
         fit = fit_linear(spec, sample.vcov, method=method)
         points, uncertainty = fit.parameters.coefs[0][:, : len(equation.columns)], fit.uncertainty
         added, slopes = uncertainty.root(points), np.eye(points.shape[1])[equation.slopes]
-        root = _root_for_draws(uncertainty.cov(points), added.T @ added, slopes)
+        root = root_for_draws(uncertainty.cov(points), added.T @ added, slopes)
         noise = options.normals(len(root), uncertainty.df) @ root
         return with_offsets_and_effects(equation, uncertainty.centre(points) + noise)
 
@@ -158,7 +166,10 @@ def _conditions(
     """Choose the moment functions, and refuse an equation that they do not identify."""
     endogenous = endogenous_columns(spec)
     terms = equation_terms(equation, sample, endogenous, _CURVE_PRIOR)
-    design = PenalisedDesign.of(terms, sample, equation.fixed_effects)
+    if equation.response.has_own_noise:
+        design = count_design(equation, terms, sample)
+    else:
+        design = PenalisedDesign.of(terms, sample, equation.fixed_effects)
     exogenous, written, splines = (
         ~design.uses(endogenous),
         written_instruments(spec, sample),
@@ -188,7 +199,7 @@ def _quasi_posterior(
     y = design.columns.demean(response_less_offset(equation, sample))
     smoothing, cov = _solve(design, moments, y, design.residual_sd(y, equation.name))
     precision = smoothing.precision + np.diag(smoothing.penalty)
-    root = _root_for_draws(cov, precision, design.slope_contrasts(equation) @ smoothing.covariance)
+    root = root_for_draws(cov, precision, design.slope_contrasts(equation) @ smoothing.covariance)
     edf, k = float(smoothing.edf.sum()), design.size
     factor = sample.small_sample_factor(equation, edf)
     normals = options.normals(2 * k, sample.df(equation, edf))
@@ -196,11 +207,34 @@ def _quasi_posterior(
     coefs = with_offsets_and_effects(
         equation, smoothing.draws(noise, normals[:, k:]) @ design.to_equation().T
     )
+    pending += _vcov_warnings(equation, sample, factor)
+    return _MomentEstimate(coefs, design.edf(smoothing), _describe(moments), pending)
+
+
+def _multiplicative(
+    spec: Spec, equation: Equation, sample: EstimationSample, options: DrawOptions
+) -> tuple[_MomentEstimate, Loadings]:
+    design, moments, pending = _conditions(spec, equation, sample)
+    solved = MultiplicativeMoments(equation, design, moments)
+    edf = float(solved.smoothing.edf.sum())
+    factor = sample.small_sample_factor(equation, edf)
+    normals = options.normals(2 * design.size + 1, sample.df(equation, edf))
+    coefs = solved.draws(normals, factor if sample.vcov.small else 1.0)
+    description = f"multiplicative; {_describe(moments)}"
+    if (pvalue := solved.overidentification()) is not None:
+        description += "; Hansen's J has " + ("p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}")
+    pending += _vcov_warnings(equation, sample, factor)
+    return _MomentEstimate(coefs, design.edf(solved.smoothing), description, pending), solved.loadings()
+
+
+def _vcov_warnings(equation: Equation, sample: EstimationSample, factor: float) -> list[PendingWarning]:
     omitted = factor if equation.fixed_effects else 1.0
-    pending += [(text, ReliabilityWarning) for text in vcov_warnings(sample.vcov, omitted, {})]
+    return [(text, ReliabilityWarning) for text in vcov_warnings(sample.vcov, omitted, {})]
+
+
+def _describe(moments: MomentFunctions) -> str:
     size, controls = len(moments.loadings), moments.n_controls
-    description = f"{count(size - controls, 'function')} of the instruments, {controls} of the controls"
-    return _MomentEstimate(coefs, design.edf(smoothing), description, pending)
+    return f"{count(size - controls, 'function')} of the instruments, {controls} of the controls"
 
 
 def _solve(
@@ -209,7 +243,7 @@ def _solve(
     """Update W's variance and correlation from the residuals; return the fit, and its scores' covariance."""
     sample, loadings = design.sample, moments.loadings
     totals = moments.transform.T @ moments.columns.project(y, sample.weights)
-    covariances = _MomentCovariances(moments, sample)
+    covariances = MomentCovariances(moments, sample)
     working, smoothing = np.eye(len(loadings)) * sample.dispersion(sd**2), None
     design_effects: list[float] = []
     # The share of the errors' variance that the fixed effects leave in the residuals.
@@ -222,54 +256,12 @@ def _solve(
         )
         working, meat = covariances(y - design.times(smoothing.mode))
         cov = weighted.T @ meat @ weighted
-        # Where the errors vary more than W supposes, a curve must not follow them.
-        partial = design.partialling(precision)
-        found, supposed = (np.diag(partial.T @ each @ partial) for each in (cov, precision))
-        design_effects = [
-            max(found[block.columns].sum() / supposed[block.columns].sum(), 1.0) for block in design.blocks
-        ]
+        design_effects = design_effects_of(design, precision, cov)
     assert smoothing is not None
-    return smoothing, cov
-
-
-class _MomentCovariances:
-    """The covariance of the orthonormal moments: as W supposes it, and as `cov_type` asks for it."""
-
-    def __init__(self, moments: MomentFunctions, sample: EstimationSample) -> None:
-        self._columns, self._transform, self._sample = moments.columns, moments.transform, sample
-        self._identity = np.eye(self._transform.shape[1])
-        self._correlated = self._identity
-        if sample.vcov.is_sandwich:
-            lost = sample.leverage_meat(self._columns, self._transform, 1.0, 1.0)
-            self._lost = self._transform.T @ lost @ self._transform
-        if sample.is_dependent:
-            # The covariance if dependent rows had one and the same error, relative to that of independent errors.
-            self._correlated = sample.meat(self._columns.rows, self._transform) / sample.dispersion(1.0)
-
-    def __call__(self, residuals: Array) -> tuple[Array, Array]:
-        sample, size = self._sample, len(self._identity)
-        variance = sample.dispersion(residuals**2)
-        if not sample.vcov.is_sandwich:
-            return variance * self._identity, variance * self._identity
-        meat = sample.meat(lambda part: self._columns.rows(part) * residuals[part, None], self._transform)
-        # The correlation is the one that gives both the same trace, if the moments can show any.
-        excess = np.trace(self._correlated) - size
-        correlation = (
-            np.clip((np.trace(meat) / variance - size) / excess, 0, 0.99) if excess > 0.1 * size else 0.0
+    if sample.vcov.is_jackknife:
+        slopes = design.columns.rows(slice(0, len(y))) @ design.transform
+        meat = covariances.jackknife(
+            y - design.times(smoothing.mode), weighted @ smoothing.covariance, slopes
         )
-        working = (1 - correlation) * self._identity + correlation * positive_part(self._correlated)
-        return variance * working, meat + sample.mean(residuals**2) * self._lost
-
-
-def _root_for_draws(cov: Array, reference: Array, protected: Array) -> Array:
-    """Return R with ``R'R = cov``, less the negative part that two-way clusters can give it.
-
-    That part is dropped in the coordinates in which a `reference` covariance is the identity, and not from the
-    `protected` contrasts. The root is a symmetric one, so that rounding cannot change a seed's draws.
-    """
-    if not is_positive_semidefinite(cov):
-        whitening = inverse_root(reference)
-        back = reference @ whitening
-        cov = back @ positive_part(whitening.T @ cov @ whitening, protected @ back) @ back.T
-    values, vectors, scale = scaled_eigh(cov)
-    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale)
+        cov = weighted.T @ meat @ weighted
+    return smoothing, cov

@@ -1,9 +1,10 @@
-"""The outcome's regression on its own terms and the control functions: least squares, a probit or a Tobit."""
+"""The outcome's regression on its own terms and the control functions: least squares, or a nonlinear one."""
 
 import numpy as np
 
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
+from ivsmooth.estimators.glm.log_linear import fit_log_linear, is_log_linear
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.responses import GLMResponse, NormalResponse, ProbitResponse, TobitResponse
 from ivsmooth.estimators.glm.term_bases import TermBasis, response_less_offset
@@ -14,6 +15,8 @@ from ivsmooth.formula.equation import Equation
 def fit_outcome(equation: Equation, terms: list[TermBasis], sample: EstimationSample) -> GLMFit:
     """Regress the outcome on some terms, which start with the equation's own. Separation is refused."""
     family = equation.response
+    if is_log_linear(equation):
+        return fit_log_linear(equation, terms, sample)
     if not family.limited:
         y, design = (
             response_less_offset(equation, sample),

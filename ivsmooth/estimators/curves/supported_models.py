@@ -7,9 +7,11 @@ import numpy as np
 from ivsmooth._arrays import weights_or_ones
 from ivsmooth._wording import count
 from ivsmooth.estimators.glm.block_design import BlockDesign
+from ivsmooth.estimators.glm.effects import without_loadings
+from ivsmooth.estimators.glm.log_linear import as_regression, is_log_linear, why_not_log_linear
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.fixed_effects import absorber_of, with_loadings
+from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of, with_loadings
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
@@ -41,9 +43,9 @@ def why_no_dense_fit(equation: Equation) -> str | None:
     return None
 
 
-def _why_neither(spec: Spec) -> str | None:
+def _why_neither(spec: Spec, takes_one_equation: bool = False) -> str | None:
     outcome = spec.equations[0]
-    if spec.kind != "iv":
+    if spec.kind != "iv" and not (takes_one_equation and spec.kind == "sur" and len(spec.equations) == 1):
         return "fits only an ivsmooth.iv model. Use method='mcmc' here."
     if spec.uncorrelated:
         return (
@@ -69,32 +71,40 @@ def _why_neither(spec: Spec) -> str | None:
 
 def why_no_control(spec: Spec) -> str | None:
     """Return why a control function cannot fit a model, or None if it can."""
-    if reason := _why_neither(spec):
-        return reason
     outcome, *stages = spec.equations
+    if reason := (is_log_linear(outcome) and why_not_log_linear(spec)) or _why_neither(spec, True):
+        return reason
     other = (
         "method='moments' or 'mcmc'"
         if outcome.response.fits_least_squares or not outcome.response.limited
         else "method='mcmc'"
     )
+    linear = "for a linear effect, also '2sls'"
+    if outcome.response.is_survival:
+        linear = "for Cox's model on the residual of a plain number, 'twostep'"
     for j, stage in enumerate(stages, start=1):
-        if stage.response.limited or (n_values := len(np.unique(stage.y))) < _FEWEST_VALUES:
+        is_treatment = stage.response.is_probability and is_log_linear(outcome)
+        if not is_treatment and (
+            stage.response.limited or (n_values := len(np.unique(stage.y))) < _FEWEST_VALUES
+        ):
             what = (
                 f"is {stage.response.kind}" if stage.response.limited else f"has {count(n_values, 'value')}"
             )
             return (
                 f"needs continuous endogenous regressors, and {stage.name!r} {what}, so its first stage's error "
-                f"cannot be recovered. Use {other}; for a linear effect, also '2sls'."
+                f"cannot be recovered. Use {other}; {linear}."
             )
         if inner := spec.regressors(j):
             return (
                 f"needs first stages with exogenous terms only, and that of {stage.name!r} uses "
                 f"{spec.equations[inner[0]].name!r}. Put its instruments in its place, or use {other}."
             )
+    if is_log_linear(outcome):
+        return None
     if outcome.response.limited and not outcome.response.selection_rule:
         return (
-            f"takes a continuous, binary or censored outcome, and {outcome.name!r} is {outcome.response.kind}. "
-            "Use method='mcmc'."
+            f"takes a continuous, binary or censored outcome, a count or a survival time, and {outcome.name!r} is "
+            f"{outcome.response.kind}. Use method='mcmc'."
         )
     if outcome.response.limited and outcome.fixed_effects:
         return (
@@ -111,19 +121,35 @@ def why_no_control(spec: Spec) -> str | None:
 def why_no_moments(spec: Spec) -> str | None:
     """Return why moment conditions cannot fit a model, or None if they can."""
     outcome = spec.equations[0]
-    if (reason := _why_neither(spec)) or outcome.response.fits_least_squares:
+    if reason := _why_neither(spec):
         return reason
     other = "'mcmc'" if why_no_control(spec) else "'control' or 'mcmc'"
+    if outcome.response.has_own_noise and outcome.fixed_effects:
+        absorbed, others = split_effects(outcome)
+        if sum(len(term.levels) for term in others) > _MOST_LEVELS:
+            return (
+                f"absorbs one set of fixed effects from a count, {absorbed.name}, and the others may have at most "
+                f"{_MOST_LEVELS} levels in all. Use method={other}."
+            )
+    if outcome.response.fits_least_squares:
+        return None
     return (
         f"needs an error that adds to the outcome, and {outcome.name!r} is {outcome.response.kind}. Use "
         f"method={other}, or make the outcome a plain number."
     )
 
 
+def split_effects(equation: Equation) -> tuple[FixedEffects, list[FixedEffects]]:
+    """Return an equation's largest set of fixed intercepts, and its other fixed effects."""
+    plain = (term for term in equation.fixed_effects if term.slope is None)
+    largest = max(plain, key=lambda term: (len(term.levels), term.name))
+    return largest, [term for term in equation.fixed_effects if term is not largest]
+
+
 def for_control(spec: Spec) -> Spec:
     """Return the model that ``"control"`` fits: finer endogenous curves, absorbed effects, no error distribution."""
     outcome, *stages = spec.equations
-    equations = (_with_finer_curves(outcome, spec), *stages)
+    equations = (_with_finer_curves(as_regression(outcome), spec), *stages)
     return replace(
         spec,
         equations=tuple(with_absorbed_effects(equation, spec.rows) for equation in equations),
@@ -133,9 +159,13 @@ def for_control(spec: Spec) -> Spec:
 
 
 def for_moments(spec: Spec) -> Spec:
-    """Return the model that ``"moments"`` fits: the outcome's equation of `for_control` alone, as a plain number."""
+    """Return the model that ``"moments"`` fits: the outcome's equation of `for_control` alone.
+
+    It is a plain number, unless it is a count.
+    """
     outcome = _with_finer_curves(spec.equations[0], spec)
-    outcome = replace(outcome, response=Continuous(), y=outcome.response.as_written(outcome.y))
+    if not outcome.response.has_own_noise:
+        outcome = replace(outcome, response=Continuous(), y=outcome.response.as_written(outcome.y))
     equations = (with_absorbed_effects(outcome, spec.rows),)
     return replace(spec, equations=equations, errors=None, endogenous={}, source=spec.as_written)
 
@@ -159,7 +189,12 @@ def _with_finer_curves(equation: Equation, spec: Spec) -> Equation:
 
 
 def with_absorbed_effects(equation: Equation, rows: Rows) -> Equation:
-    """Write the fixed effects as those of the response, less those of each column times its coefficient."""
+    """Write the fixed effects as those of the response, less those of each column times its coefficient.
+
+    Those of an equation that is not linear must wait for its fit.
+    """
+    if equation.response.limited:
+        return without_loadings(equation)
     absorber = absorber_of(equation.fixed_effects, rows.weights)
     if absorber is None:
         return equation

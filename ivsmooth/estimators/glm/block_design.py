@@ -119,11 +119,12 @@ def orthonormal(
 ) -> Array:
     """Return orthonormal combinations of some directions, which add to the span of the orthonormal ones `before`.
 
-    Collinear directions are dropped. So are those of which fixed effects have left only rounding errors, as the
-    columns' `raw_norms` show.
+    Collinear directions are dropped. So are those that hold only rounding errors, as a spline does in a gap in the
+    data; or of which fixed effects have left no more, as the columns' `raw_norms` show.
     """
     squares = np.sum(directions * (gram @ directions), axis=0)
-    least = 0 if raw_norms is None else _ROUNDING * (raw_norms @ np.abs(directions)) ** 2
+    norms = np.sqrt(np.diag(gram)) if raw_norms is None else raw_norms
+    least = _ROUNDING * (norms @ np.abs(directions)) ** 2
     directions = directions / np.sqrt(np.where(squares > least, squares, np.inf))
     if before is not None:
         for _ in range(2):  # The second pass removes the rounding errors of the first.

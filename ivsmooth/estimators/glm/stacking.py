@@ -17,7 +17,7 @@ from ivsmooth._linalg import matrix_power, positive_part
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit
-from ivsmooth.estimators.jackknife import left_out_residuals
+from ivsmooth.estimators.jackknife import crossed_or_held, left_out_residuals
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root
 
 
@@ -121,6 +121,9 @@ class Step:
         columns = np.vstack(
             [self.columns.rows(part) @ root for part in row_chunks(len(self.sample), len(root))]
         )
+        information = self.sample.weights * self.curvature
+        crossed = crossed_or_held(self.columns.absorber, self.sample.vcov.ways[0][0], information)
+        columns = np.hstack([columns, crossed])
         slopes = self.curvature[:, None] * columns
         return left_out_residuals(self.sample.vcov, columns, self.residuals, self.sample.weights, slopes)
 

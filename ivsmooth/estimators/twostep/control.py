@@ -2,13 +2,15 @@
 
 After a probit, a continuous outcome gets the error's conditional mean (Heckman, 1979): on the selected rows, in
 each arm, or on all rows beside a binary treatment. A binary outcome gets the residuals of continuous first stages
-(Rivers and Vuong, 1988), and is then put on the scale of an error with unit variance, as the joint model has it.
+(Rivers and Vuong, 1988), and is then put on the scale of an error with unit variance, as the joint model has it. For
+counts and survival times, see `residual_inclusion`.
 
 The errors' variances come from means over the rows, whose estimating equations are stacked with the regressions'.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -19,6 +21,7 @@ from ivsmooth.estimators.absorbed import incidental_bias, n_coefficients
 from ivsmooth.estimators.details import TwoStepDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.glm.log_linear import is_log_linear
 from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
 from ivsmooth.estimators.scores import cluster_factor
@@ -29,6 +32,7 @@ from ivsmooth.estimators.separation import (
     unbounded_names,
     without_standard_errors,
 )
+from ivsmooth.estimators.twostep.residual_inclusion import fit_residual_inclusion, why_no_residual_inclusion
 from ivsmooth.estimators.twostep.step_regression import StepRegression
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import BoundaryWarning, ConvergenceWarning, ReliabilityWarning, warn
@@ -48,10 +52,14 @@ def why_no_two_steps(spec: Spec) -> str | None:
     is_heckman = len(stages) == 1 and stages[0].response.is_probability and not outcomes[0].response.limited
     is_probit = spec.kind == "iv" and outcomes[0].response.is_probability
     is_probit &= not any(each.response.limited or spec.regressors(spec.position(each)) for each in stages)
-    if spec.kind in ("sur", "binary") or not (is_heckman or is_probit):
+    if is_log_linear(outcomes[0]):
+        if reason := why_no_residual_inclusion(spec):
+            return reason
+    elif spec.kind in ("sur", "binary") or not (is_heckman or is_probit):
         return (
-            "fits a continuous outcome after one binary equation (Heckman), or a binary outcome with continuous first "
-            "stages that do not feed one another (Rivers and Vuong). Use method='ml'; or '2sls' for a linear model."
+            "fits a continuous outcome after one binary equation (Heckman), a binary outcome with continuous first "
+            "stages that do not feed one another (Rivers and Vuong), a count or a survival time. Use method='ml'; "
+            "or '2sls' for a linear model."
         )
     if spec.error_equations:
         return f"cannot fit an equation for {spec.error_equations[0].name}. Use method='ml'."
@@ -70,6 +78,10 @@ def why_no_two_steps(spec: Spec) -> str | None:
 
 def fit_two_steps(spec: Spec, vcov: Vcov) -> Fit:
     """Fit the first stages, and then each outcome with their errors."""
+    if vcov.cov_type is None:  # A quasi-likelihood says nothing about the variance.
+        vcov = replace(vcov, cov_type="robust" if spec.equations[0].response.has_own_noise else "nonrobust")
+    if is_log_linear(spec.equations[0]):
+        return fit_residual_inclusion(spec, vcov)
     sample = EstimationSample.of(spec.rows, vcov)
     first = [StepRegression(spec, each, vcov) for each in spec.equations[len(spec.outcomes) :]]
     second = [StepRegression(spec, each, vcov, first) for each in spec.outcomes]

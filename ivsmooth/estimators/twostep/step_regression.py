@@ -52,7 +52,7 @@ class StepRegression:
             design = PenalisedDesign.of(terms, sample, equation.fixed_effects)
             self.fit = fit = fit_glm(design, response, self._offset)
         except (IdentificationError, np.linalg.LinAlgError) as error:
-            raise IdentificationError(_why_collinear(spec, equation)) from error
+            raise IdentificationError(why_collinear(spec, equation)) from error
 
         self._added_at = slice(design.size - len(stages), design.size)
         depends_on = []
@@ -88,7 +88,8 @@ class StepRegression:
         return np.hstack([linear, np.tile(equation.held, (len(points), 1)), *effects])
 
 
-def _why_collinear(spec: Spec, equation: Equation) -> str:
+def why_collinear(spec: Spec, equation: Equation) -> str:
+    """Explain why an equation cannot be told apart from its first steps' errors."""
     start = (
         f"In the equation for {equation.name!r}, the correction from the first step is collinear with the "
         "regressors"

@@ -83,7 +83,7 @@ def test_the_models_options(fits, data, method):
     with pytest.raises(ivs.IVSmoothError, match="cannot fix correlations"):
         ivs.iv(CURVE, data, uncorrelated=True).fit(method)
     with pytest.raises(ivs.IVSmoothError, match=r"only an ivsmooth\.iv"):
-        ivs.sur("y ~ s(d)", data).fit(method)
+        ivs.sur("y ~ s(d) | x ~ z", data).fit(method)
     with pytest.raises(ivs.IVSmoothError, match="runs no chains"):
         fits[method].model.fit(method, warmup=10)
     with pytest.warns(ivs.IVSmoothWarning, match="priors= plays no part"):
