@@ -13,7 +13,7 @@ from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of
-from ivsmooth.spec.delayed_entry import entry_times
+from ivsmooth.spec.delayed_entry import with_entry_times
 from ivsmooth.spec.mixture import mixture_likelihood
 from ivsmooth.spec.ordered_rows import OrderedRows
 from ivsmooth.spec.predictors import PredictorBuilder, working_offset
@@ -55,6 +55,7 @@ def assemble(
     lookup = PriorLookup(priors)
     if lookup.priors.link is not None:
         raise IVSmoothError("Priors(link=...) is for ivsmooth.binary; this model has no link to estimate.")
+    equations, entry = with_entry_times(equations, data)
     values = np.zeros((len(equations), len(data)))
     codes = np.full((len(equations), len(data)), ABSENT, dtype=np.int32)
     for j, equation in enumerate(equations):
@@ -91,7 +92,6 @@ def assemble(
         if not is_rowwise(equations):
             values[j, rows] = (values[j, rows] - predictor.location) / predictor.scale
 
-    entry = entry_times(equations, data)
     observations = Observations(values, codes, weights, None if entry is None else entry[order])
     recursion = RecursiveOrder([p.rows for p in predictors], uncorrelated)
     likelihood: Likelihood

@@ -1,7 +1,8 @@
 """What the probability of surviving to a delayed entry needs of a model: its index under other treatments."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from ivsmooth._arrays import Array
 from ivsmooth.exceptions import DataError, FormulaError
-from ivsmooth.formula.equation import Equation, complete_rows
+from ivsmooth.formula.equation import Equation
 from ivsmooth.spec.error_equations import error_equations_of
 from ivsmooth.system.delayed_entry import SurvivalPath
 from ivsmooth.system.design import Design
@@ -19,29 +20,53 @@ _NEEDS = "With entry=, the joint model needs each row's chance of surviving to i
 _COX = "or use method='control'"
 
 
-def entry_times(equations: Sequence[Equation], data: pd.DataFrame) -> Array | None:
-    """Return every row's time of entry, or None if all are at risk from the origin."""
+def with_entry_times(
+    equations: Sequence[Equation], data: pd.DataFrame
+) -> tuple[list[Equation], Array | None]:
+    """Return the equations as the likelihood takes them, and every row's time of entry if any is late.
+
+    A row that is not selected has survived to its entry too, so its time is censored there.
+    """
     late = [each for each in equations if each.entry is not None and each.entry.any()]
     if not late:
-        return None
-    if sum(len(each.rows) for each in late) > len(data):
+        return list(equations), None
+    first, rows = late[0], np.arange(len(data))
+    if any(each.response is not first.response for each in late):
         raise FormulaError(
-            f"Only one survival time may have entry=, and {late[0].name!r} and {late[1].name!r} both do. Fit them "
+            f"Only one survival time may have entry=, and {first.name!r} and {late[1].name!r} both do. Fit them "
             "in separate models."
         )
-    entry = np.full(len(data), np.nan)
-    for each in equations:
-        if each.entry is not None and each.response is late[0].response:
-            entry[each.rows] = each.entry
-    if (unseen := np.isnan(entry)).any():
-        assert late[0].observed_entry is not None
-        entry[unseen] = late[0].observed_entry(data[unseen])
-        if (wrong := ~(entry >= 0)).any():
-            raise DataError(
-                f"{_NEEDS}, selected or not, and the entry is missing or negative on {int(wrong.sum()):,} "
-                "unselected rows. Give the time at which each came into the sample, or 0 if it had not to survive."
-            )
-    return entry
+    assert first.observed_entry is not None
+    entry, arms = (
+        cast(Array, first.observed_entry(data)),
+        [e for e in equations if e.response is first.response],
+    )
+    if (wrong := ~(entry >= 0)).any():
+        raise DataError(
+            f"{_NEEDS}, selected or not, and the entry is missing or negative on {int(wrong.sum()):,} unselected "
+            "rows. Give the time at which each came into the sample, or 0 if it had not to survive."
+        )
+    for each in (arm for arm in arms if len(arm.rows) < len(data)):
+        _check_on_all_rows(each, data)
+    if len(arms) > 1 or len(first.rows) == len(data):
+        return list(equations), entry
+    if others := [each.name for each in (*first.fixed_effects, *error_equations_of(equations))]:
+        raise FormulaError(f"With entry=, a selection model cannot have {others[0]}. Remove it.")
+    y = -entry
+    y[first.rows] = first.y
+    return [
+        replace(each, rows=rows, y=y, entry=entry) if each is first else each for each in equations
+    ], entry
+
+
+def _check_on_all_rows(equation: Equation, data: pd.DataFrame) -> None:
+    if lost := int(np.sum(~equation.usable(data))):
+        gaps = [name for name in equation.variable_order if data[name].isna().any()]
+        fault = f"lack {gaps[0]!r}" if gaps else "meet a value that its own rows lack"
+        raise DataError(
+            f"{_NEEDS}, so the terms of {equation.name!r} must have values on all rows. On {lost:,} they {fault}. "
+            "Leave out those rows or that term."
+        )
 
 
 class SurvivalPaths:
@@ -83,8 +108,7 @@ class SurvivalPaths:
                 )
             ]
         else:
-            is_everywhere = len(equations[j].rows) == len(self._frame)
-            paths = [SurvivalPath(j, {}, None if is_everywhere else self._change_to(j, self._frame))]
+            paths = [SurvivalPath(j, {}, None)]
         slopes = {k: self._slope(j, k) for k in self._regressors if k not in discrete}
         return {"paths": paths, "slopes": slopes, "changes": self._changes}
 
@@ -114,17 +138,6 @@ class SurvivalPaths:
             if any(sum(bool(equations[k].explains & used) for k in self._regressors) > 1 for used in terms):
                 raise FormulaError(
                     f"{_NEEDS}, which it cannot find when endogenous regressors interact. Remove that term, {_COX}."
-                )
-            if len(own.rows) < size and (lost := int(np.sum(~own.usable(self._frame)))):
-                gaps = [
-                    name
-                    for name in own.variable_order
-                    if not complete_rows(self._frame, frozenset([name])).all()
-                ]
-                raise DataError(
-                    f"{_NEEDS}, so the terms of {own.name!r} must have values on all rows. On {lost:,} they "
-                    + (f"lack {gaps[0]!r}." if gaps else "meet a level that its own rows lack.")
-                    + " Leave out those rows or that term."
                 )
 
     def _set_as(self, k: int, row: int) -> pd.DataFrame:
