@@ -9,6 +9,7 @@ import pandas as pd
 from ivsmooth._arrays import Array
 from ivsmooth._options import StrictMethods
 from ivsmooth._wording import not_found
+from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.names import parameter_names
 from ivsmooth.analysis.predict.outcome import predict_equation, residuals
 from ivsmooth.analysis.predict.prediction import Prediction
@@ -132,33 +133,40 @@ class EquationResults(Coefficients):
         """The response less `fittedvalues`; NaN where the equation does not count."""
         return residuals(self._fit, [self._equation])
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> Any:
+    def predict(
+        self, data: Any = None, *, which: str = "mean", time: float | None = None, restricted: bool = False
+    ) -> Any:
         """Predict this equation's response, as `Results.predict` does the outcome.
 
         Parameters
         ----------
         data : DataFrame or dict of columns, optional
         which : {"mean", "linear", "prob"}
+        time : float, optional
+        restricted : bool
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
         """
-        return self.get_prediction(data, which=which).predicted_mean
+        return self.get_prediction(data, which=which, time=time, restricted=restricted).predicted_mean
 
-    def get_prediction(self, data: Any = None, *, which: str = "mean") -> Prediction:
+    def get_prediction(
+        self, data: Any = None, *, which: str = "mean", time: float | None = None, restricted: bool = False
+    ) -> Prediction:
         """Predict this equation's response with intervals, as `Results.get_prediction` does the outcome.
 
         Parameters
         ----------
-        data, which
+        data, which, time, restricted
             As for `predict`.
 
         Returns
         -------
         Prediction
         """
-        return predict_equation(self._fit, self._equation, data, which)
+        fit = OutcomeScale(time=time, restricted=restricted).applied_to(self._fit, self._equation)
+        return predict_equation(fit, fit.spec.all_equations[fit.spec.position(self._equation)], data, which)
 
     def smooth(self, term: str, grid: Any = None) -> Curve:
         """Return one of this equation's smooths, as `Results.smooth` does.

@@ -20,6 +20,7 @@ from ivsmooth.api.members.evidence import EvidenceMembers
 from ivsmooth.api.members.inference import InferenceMembers
 from ivsmooth.api.members.policy import PolicyMembers
 from ivsmooth.api.members.predictions import PredictionMembers
+from ivsmooth.api.members.survival import SurvivalMembers
 from ivsmooth.api.model import Model
 from ivsmooth.api.storage.fits import save_fits
 from ivsmooth.estimators.details import LaplaceDetails, LinearDetails, MCMCDetails, MLDetails
@@ -51,6 +52,7 @@ class Results(
     EffectMembers,
     PolicyMembers,
     ComplierMembers,
+    SurvivalMembers,
     InferenceMembers,
     AssumptionMembers,
     EvidenceMembers,

@@ -112,7 +112,8 @@ def attrition_bounds(spec: Spec, treatment: str | None, by: Any, errors: Mapping
     """Return Lee's bounds for a randomised regressor of a selection model's outcome."""
     outcome, rule = spec.equations[0], spec.equations[-1]
     if not is_number(outcome):
-        raise IVSmoothError(f"bounds() needs the values of {outcome.name}, which has open or wide brackets.")
+        lack = "is a censored time" if outcome.response.is_survival else "has open or wide brackets"
+        raise IVSmoothError(f"bounds() needs the values of {outcome.name}, which {lack}.")
     exogenous = [
         name for name in outcome.variable_order if name not in spec.explained_by(range(len(spec.equations)))
     ]

@@ -65,6 +65,9 @@ def fit_column(fit: Fit, alpha: float, observed: bool) -> FitColumn:
             estimates[name] = estimates[name]._replace(lower=lower, upper=upper)
     elif spec.kind == "switching":
         estimates = _average_treatment_effects(fit, alpha) | estimates
+    for each in spec.equations:
+        for name in _ancillary_names(each).values() if each.response.ancillary.folded_as else ():
+            estimates.pop(name, None)
     statistics: dict[str, Callable[[], Any]] = {
         "outcome": lambda: (
             [each.name for each in spec.equations] if spec.kind == "sur" else [spec.outcome_name]

@@ -78,6 +78,9 @@ def _sections(fit: Fit, alpha: float, blocks: list[dict[str, list[str]]]) -> lis
     for j, equation in enumerate(fit.spec.all_equations):
         names = {bare: name for bare, name in parameter_names(equation).items() if name in cells}
         rows = [[bare, *cells.pop(name)] for bare, name in names.items()]
+        if (own := equation.response.ancillary).folded_as:
+            rows = [row for row in rows if row[0] not in own.names]
+            rows.append([f"{own.folded_as}: {len(own.names)} in params", *[""] * len(headings)])
         for label, columns in blocks[j].items():
             line = [label, *[""] * len(headings)]
             rows = [line if row[0] == columns[0] else row for row in rows if row[0] not in columns[1:]]
