@@ -48,7 +48,7 @@ def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
     if spec.kind == "switching":
         return "an effect that differs with the resistance to treatment", ("control",)
     if response.kind == "survival":
-        return "a survival time", ("control",)
+        return "a survival time", ("control", "twostep")
     linear = ("jive", "2sls") if _has_many_instruments(spec) else ("2sls",)
     if vcov.is_shift_share:
         return "a shift-share instrument", linear

@@ -31,7 +31,8 @@ from ivsmooth.estimators.selection.requirements import for_score_control, why_no
 from ivsmooth.estimators.selection.score_control import fit_score_control
 from ivsmooth.estimators.standard_errors import vcov_for
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
-from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
+from ivsmooth.estimators.twostep.residual_inclusion import for_two_steps
+from ivsmooth.exceptions import DataError, IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.joint import check_joint
 from ivsmooth.spec.reduced import is_number, reduced_form_spec
 from ivsmooth.spec.spec import Spec
@@ -67,7 +68,7 @@ class Estimator:
     restate : function
         From a `Spec` as written to the one that its fits are of.
     cov_type : str or None
-        Its default, unless there are sampling weights.
+        Its default, unless there are sampling weights. None leaves the choice to `fit`.
     uses_first_stages_as_written : bool
         Whether it takes the first stages as written, so that a control missing there biases it.
     """
@@ -140,7 +141,9 @@ ESTIMATORS = {
     "fuller": _linear("fuller", "Fuller's modified LIML", "Fuller"),
     "gmm": _linear("gmm", "two-step GMM", "GMM", cov_type="robust"),
     "jive": _linear("jive", "jackknife IV (UJIVE)", "JIVE", cov_type="robust"),
-    "twostep": Estimator("two steps", "Two-step", fit_two_steps, why_no_two_steps),
+    "twostep": Estimator(
+        "two steps", "Two-step", fit_two_steps, why_no_two_steps, restate=for_two_steps, cov_type=None
+    ),
     "control": Estimator(
         "a control function",
         "Control",
@@ -188,6 +191,9 @@ def run_estimator(spec: Spec, method: str, vcov: Vcov, **options: Any) -> Fit:
         vcov = replace(vcov, cov_type=estimator.cov_type if spec.rows.sampling is None else "robust")
     if reason := estimator.refusal(spec):
         raise IVSmoothError(f"method={method!r} {reason}")
+    if estimator.restate is absorb_fixed_effects:  # It fits the joint model.
+        for fault in filter(None, (each.response.likelihood_refusal for each in spec.equations)):
+            raise DataError(fault)
     if estimator.uses_first_stages_as_written:
         check_joint(spec)
     vcov = vcov_for(spec, method, vcov)

@@ -69,7 +69,7 @@ def _reading(fit: Fit) -> tuple[str, str]:
             f"The effect of {d} on {y} for those at each resistance to it (the MTE), and averages of that.",
             f"{valid} It moves everyone the same way, and the controls shift the MTE without changing its shape.",
         )
-    if fit.method == "control":
+    if fit.method in ("control", "twostep"):
         scale = {"survival": "the log hazard of", "count": "the log mean of"}.get(response.kind)
         scale = scale or ("the latent" if response.limited else "the mean of")
         hazards = " Hazards are proportional." if response.kind == "survival" else ""

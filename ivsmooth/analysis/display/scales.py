@@ -13,6 +13,8 @@ def latent_scale(fit: Fit, equation: Equation) -> str | None:
         return None
     if fit.spec.kind == "binary":
         return str(link_of(fit))
+    if response.is_survival and fit.spec.errors is None:
+        return "log hazard"
     if response.has_unit_scale and (fit.is_semiparametric or isinstance(fit.spec.errors, NormalErrors)):
         return "probit"
     return "log" if response.has_own_noise else "latent"

@@ -46,10 +46,10 @@ def model_facts(fit: Fit) -> Facts:
         facts.append(("Instruments", instruments))
     if isinstance(fit.details, SemiparametricDetails):
         facts += _semiparametric_facts(fit, fit.details)
-    elif spec.errors is None:
+    elif isinstance(fit.details, LinearDetails):
         correction = "" if fit.vcov.small else ", without small-sample correction"
         facts.append(("Std. errors", _standard_errors(fit, "homoskedastic") + correction))
-    else:
+    elif spec.errors is not None:
         facts.append(("Errors", _error_distribution(fit)))
     values, _, kind = first_stage_f(fit)
     if len(values):
@@ -73,7 +73,8 @@ def method_facts(fit: Fit) -> Facts:
             ("Convergence", "reached" if fit.converged else "NOT REACHED: do not rely on these estimates"),
         ]
     if isinstance(details, TwoStepDetails):
-        return [("Std. errors", f"{_standard_errors(fit, 'under the model')}; they count the first step")]
+        first = "; they count the first step" if len(fit.spec.equations) > 1 else ""
+        return [("Std. errors", _standard_errors(fit, "under the model") + first)]
     return _linear_facts(fit, details) if isinstance(details, LinearDetails) else []
 
 
@@ -102,9 +103,7 @@ def _rows(fit: Fit) -> str:
 
 def _instruments(fit: Fit) -> str:
     spec = fit.spec
-    if (
-        spec.errors is None and not fit.is_semiparametric
-    ):  # A linear estimator's first stages share all instruments.
+    if isinstance(fit.details, LinearDetails):  # A linear estimator's first stages share all instruments.
         excluded = [term for term in spec.equations[-1].terms if term not in spec.equations[0].terms]
         groups = instrument_groups(spec.equations[1:], spec.equations[0])
         excluded += [f"{term.name} ({len(term.levels):,} groups)" for term in groups]

@@ -3,6 +3,7 @@
 from ivsmooth._wording import listing
 from ivsmooth.analysis.checks.assumptions import check_warning_text
 from ivsmooth.analysis.display.dml import dml_notes
+from ivsmooth.analysis.display.log_linear_notes import log_linear_notes
 from ivsmooth.analysis.display.score_control import score_control_notes
 from ivsmooth.analysis.effects.slopes import is_curve
 from ivsmooth.analysis.instruments.clusters import cluster_warnings
@@ -10,6 +11,7 @@ from ivsmooth.analysis.instruments.strength import weak_instrument_warning
 from ivsmooth.analysis.links.shape import relative_sd_of_scale, uses_profile
 from ivsmooth.estimators.details import MCMCDetails, MLDetails, TwoStepDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.log_linear import is_log_linear
 from ivsmooth.estimators.linear.projection import linear_model_notes
 from ivsmooth.estimators.ml.starts import describe_other_maximum
 from ivsmooth.estimators.separation import noncompliance_notes
@@ -26,7 +28,10 @@ def summary_notes(fit: Fit) -> list[str]:
         notes.append("tail: twice the posterior probability of the less likely sign.")
     if isinstance(fit.details, MCMCDetails):
         notes.append("ESS: the number of independent draws that the chains are worth.")
-    if fit.is_semiparametric:
+    if spec.errors is None and is_log_linear(spec.equations[0]):
+        notes += ["tail: twice the share of draws with the less likely sign."] if fit.has_draws else []
+        notes += log_linear_notes(fit)
+    elif fit.is_semiparametric:
         notes += _semiparametric_notes(fit)
     elif spec.errors is None and not spec.is_reduced:
         notes += linear_model_notes(spec.as_written, bool(spec.endogenous))
@@ -89,7 +94,7 @@ def _semiparametric_notes(fit: Fit) -> list[str]:
             "Assumed: the outcome's error and the rank of each first stage's error are together independent of the "
             "instruments and controls. Stability: a test that the control function does not change with them."
         )
-    else:
+    elif written.endogenous:
         notes.append("Assumed: the outcome's error has mean zero, given the instruments and controls.")
     if outcome.response.limited:
         unit = ", whose error has variance one" if outcome.response.has_unit_scale else ""

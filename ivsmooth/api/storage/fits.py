@@ -18,6 +18,7 @@ from ivsmooth.api.storage import archive
 from ivsmooth.api.storage.codec import Encoder, UnstorableError, decode
 from ivsmooth.api.storage.migrations import migrated, with_outcome_as_saved
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.effects import with_estimated_effects
 from ivsmooth.estimators.table import ESTIMATORS
 from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, silenced, warn
 from ivsmooth.formula.code import check_storable
@@ -139,7 +140,9 @@ def _rebuilt(
     )
     if saved["is_reduced"]:
         spec = reduced_form_spec(spec, keeps_family=saved["layout"][0]["response"] != "continuous")
-    fit = Fit(ESTIMATORS[saved["record"]["method"]].restate(spec), **saved["record"])
+    record = saved["record"]
+    spec = with_estimated_effects(ESTIMATORS[record["method"]].restate(spec), record.get("loadings", {}))
+    fit = Fit(spec, **record)
     fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
     return fit
