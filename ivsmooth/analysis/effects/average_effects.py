@@ -12,7 +12,7 @@ from ivsmooth.analysis.effects.linear_means import observed_arm_means, uses_obse
 from ivsmooth.analysis.effects.means import MeanRequest, described
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
-from ivsmooth.analysis.effects.sampling_error import absorbed_cov, with_errors
+from ivsmooth.analysis.effects.sampling_error import with_absorbed_errors
 from ivsmooth.analysis.effects.subsets import composition_note, subgroups, where
 from ivsmooth.analysis.effects.treatment import POPULATION_SUFFIXES, arm_means, effect_name, mean_effect
 from ivsmooth.analysis.predict.given_score import integrates_mte, lacks_level, warn_of_level
@@ -40,7 +40,7 @@ def average_effects(
     **asked: Any,
 ) -> Any:
     """Return an `Estimate`, or with `by` `Estimates`. `asked` holds the other arguments of `find_estimand`."""
-    request = MeanRequest.read(outcome.applied_to(fit), asked["data"], None, given_selection, unselected)
+    request = MeanRequest.read(fit, asked["data"], None, given_selection, unselected, outcome)
     labels, subsets = subgroups(fit.spec, request.data, asked["subset"], by)
     estimands = [find_estimand(request.fit, check_kind(kind), **asked | {"subset": each}) for each in subsets]
     first, uncertainty = estimands[0], uncertainty_of(fit)
@@ -101,8 +101,8 @@ def _means(estimands: list[Estimand], effects: Array) -> ArmMeans:
     if first.outcome.response.is_additive:
         # Its effect is exact, where the means may come from a sample of the rows.
         means[:, :, 1] = means[:, :, 0] + effects
-    cov = absorbed_cov(first.fit, [each.regressors for each in estimands])
-    return ArmMeans(means) if cov is None else ArmMeans(with_errors(first.fit.uncertainty, means, cov), True)
+    noisy = with_absorbed_errors(first.fit, means, [each.regressors for each in estimands])
+    return ArmMeans(means) if noisy is None else ArmMeans(noisy, True)
 
 
 def _means_with_selection(request: MeanRequest, estimand: Estimand) -> Array:

@@ -12,11 +12,11 @@ from ivsmooth.analysis.effects.means import MeanRequest, OutcomeMean, described,
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.ratios import uncertainty_of
 from ivsmooth.analysis.effects.sampling_error import (
-    absorbed_cov,
     cov_by_draws,
     cov_by_refits,
     row_terms,
     sampling_cov,
+    with_absorbed_errors,
     with_errors,
 )
 from ivsmooth.analysis.effects.subsets import composition_note, crossed, subgroups, where
@@ -35,24 +35,22 @@ def average_prediction(
     fit: Fit, at: Any, by: Any, subset: Any, population: Any, outcome: OutcomeScale, **asked: Any
 ) -> Any:
     """Return the mean outcome, or `Estimates` of several. `asked` holds the other arguments of `MeanRequest.read`."""
-    request = MeanRequest.read(outcome.applied_to(fit), **asked)
+    request = MeanRequest.read(fit, outcome=outcome, **asked)
     population = fit.vcov.is_survey and request.data is None if population is None else population
     check_flag("population", population)
     (groups, subsets), (labels, settings) = subgroups(fit.spec, request.data, subset, by), settings_in(at)
     means = [request.mean(each, setting) for each in subsets for setting in settings]
     values, uncertainty = np.column_stack([each.at_points() for each in means]), uncertainty_of(fit)
 
-    errors, note = list[tuple[Array, Array | None]](), _GIVEN_ROWS
-    if (cov := absorbed_cov(request.fit, [each.parts[0][1] for each in means], population)) is not None:
-        errors.append((cov, None))
+    noisy = with_absorbed_errors(
+        request.fit, values[:, :, None], [each.parts[0][1] for each in means], population
+    )
+    note = _GIVEN_ROWS
     if population:
         cov, cross, note = _rows_error(fit, request, outcome, means, values)
-        errors.append((cov, cross))
-    for cov, cross in errors:
-        values, uncertainty = (
-            with_errors(uncertainty, values[:, :, None], cov, cross)[:, :, 0],
-            uncertainty.apart(),
-        )
+        noisy = with_errors(uncertainty, values[:, :, None] if noisy is None else noisy, cov, cross)
+    if noisy is not None:
+        values, uncertainty = noisy[:, :, 0], uncertainty.apart()
 
     fixed = {name: value for name, value in settings[0].items() if labels is None or name not in labels.names}
     name = f"Mean of {request.outcome_name}" + (f" at {described(fixed)}" if fixed else "") + where(subset)
@@ -78,7 +76,7 @@ def _rows_error(
     if not fit.is_bayesian:
 
         def estimates(other: Fit) -> Array:
-            scaled = outcome.applied_to(other)
+            scaled = outcome.applied_to(other, given_selection=True)
             return np.array([np.dot(*each.of(scaled).on_rows()[1:]) for each in means])
 
         return cov, cov_by_refits(fit, terms, estimates), f"{_SAMPLED_ROWS}."

@@ -18,7 +18,7 @@ from ivsmooth.analysis.effects.means import MeanRequest, OutcomeMean, described,
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.population import Averager, Population, observed_values
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
-from ivsmooth.analysis.effects.sampling_error import absorbed_cov, with_errors
+from ivsmooth.analysis.effects.sampling_error import with_absorbed_errors
 from ivsmooth.analysis.effects.subsets import where
 from ivsmooth.analysis.predict.matrix import ModelMatrix, difference, with_values
 from ivsmooth.analysis.predict.smooths import numeric_grid
@@ -50,7 +50,7 @@ def dose_response(
     **asked: Any,
 ) -> Curve:
     """Return the curve of means, or of their contrasts with one. `asked` holds the arguments of `MeanRequest.read`."""
-    request = MeanRequest.read(outcome.applied_to(fit), **asked)
+    request = MeanRequest.read(fit, outcome=outcome, **asked)
     spec, uncertainty = request.fit.spec, uncertainty_of(fit)
     scale = "difference" if scale is None and reference is not None else scale
     if scale is not None:
@@ -66,8 +66,11 @@ def dose_response(
     else:
         values = _along_numbers(request, mean, column, np.array([*doses, base], dtype=float))
     rows = mean.parts[0][1]
-    if scale != "difference" and (cov := absorbed_cov(request.fit, [rows])) is not None:
-        values = with_errors(uncertainty, values[:, None], cov)[:, 0]
+    if (
+        scale != "difference"
+        and (noisy := with_absorbed_errors(request.fit, values[:, None], [rows])) is not None
+    ):
+        values = noisy[:, 0]
 
     uncertainty, name = uncertainty.within(mean.bounds), f"mean of {request.outcome_name}"
     if scale is None:
@@ -116,7 +119,7 @@ def _doses(
     low, middle, high = np.quantile(
         seen, [_GRID_TAIL, 0.5, 1 - _GRID_TAIL], method="inverted_cdf", weights=weights
     )
-    base = float(middle) if reference is None else reference
+    base = float(seen.min() if seen.nunique() == 2 else middle) if reference is None else reference
     if grid is not None:
         return numeric_grid(grid, "the dose-response curve").tolist(), base
     numbers = np.unique(seen) if seen.nunique() <= _FEW_VALUES else np.linspace(low, high, _GRID_POINTS)

@@ -42,7 +42,7 @@ def marginal_effects(
     """Return the average partial effects of one equation, or of each arm, perhaps by subgroup."""
     uncertainty, (groups, subsets) = uncertainty_of(fit), subgroups(fit.spec, data, subset, by)
     if equation in (None, *(each.name for each in fit.spec.outcomes)):
-        fit = outcome.applied_to(fit)
+        fit = outcome.applied_to(fit, given_selection=given_selection or unselected is not None)
     elif outcome.back_transform:
         raise IVSmoothError("back_transform= applies only to the outcome's equation.")
     else:

@@ -14,6 +14,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import listing, not_found
 from ivsmooth.analysis.effects.changes import check_not_absorbed, endogenous_columns
 from ivsmooth.analysis.effects.expected import ExpectedResponse, check_selection
+from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.population import NoRowsError, Population, observed_values
 from ivsmooth.analysis.effects.subsets import column_on_rows, keyword_of, names_in
 from ivsmooth.analysis.predict.given_score import require_level
@@ -72,9 +73,18 @@ class MeanRequest:
     unselected: float | None
 
     @classmethod
-    def read(cls, fit: Fit, data: Any, weights: Any, given_selection: Any, unselected: Any) -> "MeanRequest":
-        """Check the caller's keywords."""
+    def read(
+        cls,
+        fit: Fit,
+        data: Any,
+        weights: Any,
+        given_selection: Any,
+        unselected: Any,
+        outcome: OutcomeScale = OutcomeScale(),  # noqa: B008
+    ) -> "MeanRequest":
+        """Check the caller's keywords, and put the fit's outcome on their scale."""
         check_selection(fit.spec, given_selection, unselected)
+        fit = outcome.applied_to(fit, given_selection=given_selection or unselected is not None)
         return cls(fit, data, _read_weights(fit.spec, data, weights), given_selection, unselected)
 
     @property

@@ -15,9 +15,8 @@ from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._options import check_flag
 from ivsmooth.analysis.effects.changes import endogenous_columns
 from ivsmooth.analysis.effects.expected import ExpectedResponse
+from ivsmooth.analysis.effects.population import Population
 from ivsmooth.analysis.effects.sampling_error import sampling_cov
-from ivsmooth.analysis.predict.latent import Latent
-from ivsmooth.analysis.predict.matrix import LazyMatrix, central_point
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
@@ -27,7 +26,6 @@ from ivsmooth.system.parameters import Mixture
 
 _LOGARITHM = re.compile(r"(?:(?:np|numpy)\.)?log(?P<kind>1p|2|10)?\((?P<inside>.*)\)")
 _RATES = {"2": np.log(2), "10": np.log(10)}
-_SMEARING = "smearing factor"
 # A back-transformed mean is doubted if the observed one is this share away from it, and this many standard errors.
 # These leave out that the fit follows the data, so a true model is doubted far less often than they suggest.
 _LARGEST_GAP, _GAP_IN_ERRORS = 0.05, 2.0
@@ -55,7 +53,7 @@ class BackTransformed(Family):
 
     def mean(self, latent: LatentDistribution) -> Array:
         """Return the mean under the error distribution, times any smearing factor."""
-        factor = latent.scalars.get(_SMEARING, np.ones(1))[:, None]
+        factor = np.exp(latent.ancillary.sum(axis=1, keepdims=True))
         return factor * latent.exp_mean(self.rate) - self.shift
 
     def mean_slope(self, latent: LatentDistribution) -> Array:
@@ -80,8 +78,11 @@ class OutcomeScale:
     time: Any = None
     restricted: Any = False
 
-    def applied_to(self, fit: Fit, equation: Equation | None = None) -> Fit:
-        """Return the fit with the outcome that they ask for. A survival time may be another `equation`'s."""
+    def applied_to(self, fit: Fit, equation: Equation | None = None, given_selection: bool = False) -> Fit:
+        """Return the fit with the outcome that they ask for. A survival time may be another `equation`'s.
+
+        With `given_selection`, only means given selection will be taken.
+        """
         check_flag("back_transform", self.back_transform)
         check_flag("restricted", self.restricted)
         if (self.time is not None or self.restricted) and not self.back_transform:
@@ -93,6 +94,12 @@ class OutcomeScale:
             raise IVSmoothError("back_transform=True does not go with time= or restricted=. Remove one.")
         if not self.back_transform:
             return fit
+        if fit.spec.errors is None and _is_selected(fit.spec) and not given_selection:
+            two_part = " or unselected=0" if fit.spec.kind == "selection" else ""
+            raise IVSmoothError(
+                f"After method={fit.method!r} the residuals are those of selected rows, so back_transform=True needs "
+                f"given_selection=True{two_part}. For the mean over all rows, use method='ml' or 'mcmc'."
+            )
         if doubt := _doubt(fit):
             warn(doubt, ReliabilityWarning)
         return _back_transformed(fit)
@@ -144,7 +151,7 @@ def _back_transformed(fit: Fit) -> Fit:
     # An absorbed effect's own error inflates its exponential, and deflates the residuals by about as much.
     is_absorbed = any(term.loadings is not None for term in outcome.fixed_effects)
     if spec.errors is None or is_absorbed:
-        fit = _with_smearing(fit, family)
+        fit = _with_smearing(fit, family.rate)
     elif fit.parameters.mixture is not None:
         mixture = _without_wild_clusters(fit.parameters.mixture, len(spec.outcomes), family.rate)
         fit = replace(fit, parameters=replace(fit.parameters, mixture=mixture))
@@ -166,30 +173,33 @@ def _without_wild_clusters(mixture: Mixture, n_outcomes: int, rate: float) -> Mi
     return replace(mixture, weights=weights / weights.sum(axis=1, keepdims=True))
 
 
-def _with_smearing(fit: Fit, family: BackTransformed) -> Fit:
+def _with_smearing(fit: Fit, rate: float) -> Fit:
     """Scale the mean of ``exp(error)`` to that of the residuals (Duan, 1983), whose own error joins the points.
 
     Smearing takes the errors to be independent of the instruments and controls. The error of their mean is then
-    unrelated to that of the slopes.
+    unrelated to that of the slopes. The log of each outcome's factor becomes its family's parameter.
     """
-    spec, outcome, points = fit.spec, fit.spec.equations[0], replace(fit.parameters, outcome_law=None)
-    if spec.kind in ("selection", "switching"):
-        raise IVSmoothError(
-            f"In a {spec.kind} model the residuals are those of selected rows, so they do not give the mean of "
-            f"{family.name}. back_transform=True needs an error distribution here: use method='ml' or 'mcmc'."
-        )
-    design, centre = LazyMatrix.at(outcome, spec.data.iloc[outcome.rows]), central_point(fit).coefs[0]
-    weights = weights_or_ones(spec.rows.weights_of(outcome.rows), len(outcome.rows))
-    residuals, shares = family.rate * (outcome.y - design.index(centre)[0]), weights / weights.sum()
-    at_centre = special.logsumexp(residuals, b=shares)
-    tilted = shares * np.exp(residuals - at_centre)
-    logs = at_centre - family.rate * (points.coefs[0] - centre) @ design.mean(tilted)
-    logs -= np.log(Latent.at(points, 0, np.zeros((len(points), 1))).exp_mean(family.rate)[:, 0])
+    spec, points, logs, errors = fit.spec, replace(fit.parameters, outcome_law=None), [], []
+    for j, outcome in enumerate(spec.outcomes):
+        surface, frame = ExpectedResponse(fit, outcome, _is_selected(spec)), spec.data.iloc[outcome.rows]
+        weights = weights_or_ones(spec.rows.weights_of(outcome.rows), len(frame))
+        fitted, shares = surface.on_rows(frame), weights / weights.sum()
+        at_centre = special.logsumexp(rate * (outcome.y - fitted), b=shares)
+        tilted = shares * np.exp(rate * (outcome.y - fitted) - at_centre)
+        moves = surface.average(Population(frame, tilted)) - tilted @ fitted
+        logs.append(at_centre - rate * moves - rate**2 * points.cov[:, j, j] / 2)
+        errors.append(_sd_of_sum(fit, outcome, tilted - shares))
+    factors = fit.uncertainty.with_joint_noise(np.column_stack(logs), np.diag(errors), seed=3)
+    positions = np.arange(len(points), dtype=float)[:, None]
+    places = fit.uncertainty.with_joint_noise(positions, np.zeros((len(errors), 1)), seed=3)
+    points = points.take(places[:, 0].astype(int))
+    return replace(
+        fit, parameters=replace(points, cuts=(*factors.T[:, :, None], *points.cuts[len(errors) :]))
+    )
 
-    logs = fit.uncertainty.with_noise(logs, _sd_of_sum(fit, outcome, tilted - shares))
-    places = fit.uncertainty.with_noise(np.arange(len(points), dtype=float), np.zeros(())).astype(int)
-    points = points.take(places)
-    return replace(fit, parameters=replace(points, scalars=points.scalars | {_SMEARING: np.exp(logs)}))
+
+def _is_selected(spec: Spec) -> bool:
+    return spec.kind in ("selection", "switching")
 
 
 def _sd_of_sum(fit: Fit, outcome: Equation, terms: Array) -> Array:
@@ -208,7 +218,7 @@ def _doubt(fit: Fit) -> str | None:
     endogenous = endogenous_columns(spec)
     for outcome in scaled.spec.outcomes:
         family, frame = cast(BackTransformed, outcome.response), spec.data.iloc[outcome.rows]
-        surface = ExpectedResponse(scaled, outcome, spec.kind in ("selection", "switching"))
+        surface = ExpectedResponse(scaled, outcome, _is_selected(spec))
         ratios = np.exp(family.rate * outcome.y) / (surface.on_rows(frame) + family.shift)
         # Rows count as they do in a mean, but for their endogenous regressors, which move with their errors.
         setting = {

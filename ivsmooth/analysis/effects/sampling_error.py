@@ -8,12 +8,13 @@ neighbours' terms, which is the infinitesimal jackknife. Two refits give it, wha
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from ivsmooth._arrays import Array, chunks, weights_or_ones
-from ivsmooth._linalg import covariance_root
+from ivsmooth._linalg import covariance_root, inverse_root
 from ivsmooth.analysis.effects.population import Population
 from ivsmooth.analysis.predict.matrix import LazyMatrix, central_point, combined_point
 from ivsmooth.estimators.fit import Fit
@@ -24,6 +25,8 @@ from ivsmooth.estimators.table import refit
 from ivsmooth.estimators.uncertainty import Uncertainty
 from ivsmooth.exceptions import silenced
 from ivsmooth.formula.fixed_effects import absorber_of, groupings_of
+from ivsmooth.spec.spec import memoized
+from ivsmooth.system.absorption import Absorber
 
 # In standard deviations of the rows' error. An estimator that chooses its smoothing needs a longer step.
 _STEP, _STEP_WITH_DRAWS = 0.01, 0.2
@@ -104,26 +107,49 @@ def with_errors(uncertainty: Uncertainty, values: Array, cov: Array, cross: Arra
     return uncertainty.with_joint_noise(flat, root, 1 if cross is None else 2).reshape(-1, *values.shape[1:])
 
 
-def absorbed_cov(fit: Fit, groups: Sequence[Population], is_resampled: bool = False) -> Array | None:
-    """Return the covariance that the outcome's absorbed fixed effects add to its means over some groups of rows.
+def with_absorbed_errors(
+    fit: Fit, values: Array, groups: Sequence[Population], is_resampled: bool = False
+) -> Array | None:
+    """Add to (S, groups, arms) means the errors of the outcome's absorbed fixed effects; None if there are none.
 
-    The residuals of a cluster that holds whole groups sum to zero, and say nothing of their effects' errors. So this is
-    at least what independent errors give, unless the rows are resampled too, and bring those errors with them.
+    The residuals of a cluster that holds whole groups sum to zero, and say nothing of their effects' errors. So these
+    are at least what independent errors give, unless the rows are resampled too, and bring those errors with them.
     """
     spec, outcome = fit.spec, fit.spec.equations[0]
     effects, weights = outcome.fixed_effects, spec.rows.weights_of(outcome.rows)
-    absorber = absorber_of(effects, weights)
-    if absorber is None or effects[0].loadings is None or not outcome.response.is_additive:
+    if not (effects and effects[0].loadings is not None and outcome.response.is_additive):
         return None
-    totals = np.column_stack(
-        [rows.shares @ absorber.design_of(groupings_of(effects, rows.frame)) for rows in groups]
-    )
-    solution = absorber.solve(np.vstack([totals, np.zeros(len(groups))]))
+    absorber, vcov = cast(Absorber, absorber_of(effects, weights)), fit.vcov.on(outcome.rows)
+    totals = [rows.shares @ absorber.design_of(groupings_of(effects, rows.frame)) for rows in groups]
+    solution = absorber.solve(np.vstack([np.column_stack(totals), np.zeros(len(groups))]))
     loadings = weights_or_ones(weights, len(outcome.rows))[:, None] * (absorber.design() @ solution)
-    centre, vcov = central_point(fit), fit.vcov.on(outcome.rows)
-    plain = centre.cov[0, 0, 0] * Vcov(counts=vcov.counts).meat(loadings)
-    if not vcov.is_sandwich:
-        return np.asarray(plain)
-    fitted = LazyMatrix.at(outcome, spec.data.iloc[outcome.rows]).index(centre.coefs[0])[0]
-    robust = sampling_cov(vcov, loadings * (outcome.y - fitted)[:, None], fit.nobs)
-    return robust if is_resampled or np.trace(robust) > np.trace(plain) else np.asarray(plain)
+    cov = central_point(fit).cov[0, 0, 0] * Vcov(counts=vcov.counts).meat(loadings)
+    if vcov.is_sandwich:
+        robust = sampling_cov(vcov, loadings * _residuals(fit)[:, None], fit.nobs)
+        cov = robust if is_resampled or np.trace(robust) > np.trace(cov) else cov
+        if not fit.is_bayesian:
+            moves = _level_at_points(fit)
+            values, cov = values + moves[:, None, None], cov - fit.uncertainty.sd(moves) ** 2
+    return with_errors(fit.uncertainty, values, cov)
+
+
+def _residuals(fit: Fit) -> Array:
+    outcome = fit.spec.equations[0]
+    design = LazyMatrix.at(outcome, fit.spec.data.iloc[outcome.rows])
+    return np.asarray(outcome.y - design.index(central_point(fit).coefs[0])[0])
+
+
+@memoized
+def _level_at_points(fit: Fit) -> Array:
+    """Return the (S,) part of the absorbed effects' mean error that moves with the coefficients.
+
+    There is one if the error's variance differs between rows, as a rare outcome's does between two arms.
+    """
+    outcome, uncertainty = fit.spec.equations[0], fit.uncertainty
+    own = slice(outcome.span(outcome.fixed_effects[0]).start)
+    weights = weights_or_ones(fit.spec.rows.weights_of(outcome.rows), len(outcome.rows))
+    terms = row_terms(fit.vcov, fit.spec.nobs, [(outcome.rows, weights / weights.sum(), _residuals(fit))])
+    cross = cov_by_refits(fit, terms, lambda other: central_point(other).coefs[0][0, own])[:, 0]
+    coefs = fit.parameters.coefs[0][:, own]
+    whiten = inverse_root(uncertainty.cov(coefs), _RANK_TOLERANCE)
+    return np.asarray((coefs - uncertainty.centre(coefs)) @ whiten @ (whiten.T @ cross))

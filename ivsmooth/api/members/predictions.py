@@ -82,7 +82,7 @@ class PredictionMembers(ResultsBase):
         outcome = OutcomeScale(back_transform, time, restricted)
         if which != "mean" and outcome != OutcomeScale():
             raise IVSmoothError("back_transform=, time= and restricted= go only with which='mean'.")
-        fit = self.record if outcome == OutcomeScale() else outcome.applied_to(self.record)
+        fit = outcome.applied_to(self.record, given_selection=given_selection)
         return predict_outcome(fit, data, which, given_selection, arm).predicted_mean
 
     def get_prediction(

@@ -91,3 +91,16 @@ def test_what_has_no_back_transformed_mean_is_refused(response, errors, cause):
     res = ivs.sur(f"{response} ~ x", DATA[:200], errors=errors).fit("ml", check=False)
     with pytest.raises(ivs.IVSmoothError, match=cause):
         res.average_prediction(back_transform=True)
+
+
+def test_a_control_function_smears_the_selected_rows():
+    res = ivs.selection("np.log(spent) ~ x | dosed ~ x + w", DATA).fit(
+        "control", seed=1, draws=400, check=False
+    )
+    seen, logs = DATA["dosed"] == 1, res.predict(given_selection=True)
+    expected = np.exp(logs[seen]).mean() * (DATA["spent"] / np.exp(logs))[seen].mean()
+    mean = res.average_prediction(given_selection=True, back_transform=True)
+    assert mean.value == pytest.approx(expected, abs=0.2 * mean.se)
+    assert 0.7 < mean.se / DATA["spent"][seen].sem() < 1.1
+    with pytest.raises(ivs.IVSmoothError, match="given_selection=True or unselected=0"):
+        res.average_prediction(back_transform=True)

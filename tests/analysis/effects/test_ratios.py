@@ -122,3 +122,14 @@ def test_a_linear_fits_risk_below_zero_has_no_ratio():
     res = ivs.iv("event ~ x + [d ~ z]", DATA).fit("2sls", check=False)
     with pytest.raises(ivs.IVSmoothError, match="positive, and one is estimated at -"):
         res.treatment_effect(scale="ratio", data={"x": [-9.0]})
+
+
+def test_a_rare_outcomes_ratio_is_the_same_with_absorbed_effects():
+    """Its variance differs between the arms, which ties the error of the effects' level to that of the slope."""
+    data = DATA.assign(rare=1 * (DATA["real"] + DATA["z"] > 2))
+    absorbed, plain = (
+        ivs.sur(f"rare ~ z + {term}(g)", data).fit("ols", cov_type="robust", small=True, check=False)
+        for term in ("fe", "C")
+    )
+    ours, expected = (res.treatment_effect(treatment="z", scale="ratio") for res in (absorbed, plain))
+    assert (ours.se, ours.means[0].se) == pytest.approx((expected.se, expected.means[0].se), 0.02)
