@@ -17,6 +17,7 @@ from ivsmooth.analysis.effects.changes import endogenous_columns
 from ivsmooth.analysis.effects.expected import ExpectedResponse
 from ivsmooth.analysis.effects.population import Population
 from ivsmooth.analysis.effects.sampling_error import sampling_cov
+from ivsmooth.analysis.effects.strata import with_strata_at
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.families.base import Family, LatentDistribution, ResponseColumn
@@ -88,6 +89,7 @@ class OutcomeScale:
         if (self.time is not None or self.restricted) and not self.back_transform:
             own = (equation or fit.spec.equations[0]).response
             family = own.at_time(self.time, self.restricted)
+            fit = with_strata_at(fit, self.time, self.restricted)
             families = [family if each.response is own else each.response for each in fit.spec.equations]
             return with_outcome_families(fit, families)
         if self.time is not None or self.restricted:
