@@ -7,12 +7,12 @@ import numpy as np
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.doubly_robust import doubly_robust_means, population_note, uses_complier_scores
 from ivsmooth.analysis.effects.estimand import Estimand, check_kind, find_estimand
+from ivsmooth.analysis.effects.fixed_effect_error import with_fixed_effect_errors
 from ivsmooth.analysis.effects.given_resistance import extrapolation_note
 from ivsmooth.analysis.effects.linear_means import observed_arm_means, uses_observed_means
 from ivsmooth.analysis.effects.means import MeanRequest, described
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
-from ivsmooth.analysis.effects.sampling_error import with_absorbed_errors
 from ivsmooth.analysis.effects.subsets import composition_note, subgroups, where
 from ivsmooth.analysis.effects.treatment import POPULATION_SUFFIXES, arm_means, effect_name, mean_effect
 from ivsmooth.analysis.predict.given_score import integrates_mte, lacks_level, warn_of_level
@@ -101,7 +101,9 @@ def _means(estimands: list[Estimand], effects: Array) -> ArmMeans:
     if first.outcome.response.is_additive:
         # Its effect is exact, where the means may come from a sample of the rows.
         means[:, :, 1] = means[:, :, 0] + effects
-    noisy = with_absorbed_errors(first.fit, means, [each.regressors for each in estimands])
+    noisy = with_fixed_effect_errors(
+        first.fit, means, [each.regressors for each in estimands], first.outcome.response.mean_range
+    )
     return ArmMeans(means) if noisy is None else ArmMeans(noisy, True)
 
 

@@ -8,6 +8,7 @@ from ivsmooth._arrays import Array
 from ivsmooth._options import check_flag
 from ivsmooth._wording import listing
 from ivsmooth.analysis.effects.changes import endogenous_columns
+from ivsmooth.analysis.effects.fixed_effect_error import with_fixed_effect_errors
 from ivsmooth.analysis.effects.means import MeanRequest, OutcomeMean, described, settings_in
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.ratios import uncertainty_of
@@ -16,7 +17,6 @@ from ivsmooth.analysis.effects.sampling_error import (
     cov_by_refits,
     row_terms,
     sampling_cov,
-    with_absorbed_errors,
     with_errors,
 )
 from ivsmooth.analysis.effects.subsets import composition_note, crossed, subgroups, where
@@ -42,8 +42,8 @@ def average_prediction(
     means = [request.mean(each, setting) for each in subsets for setting in settings]
     values, uncertainty = np.column_stack([each.at_points() for each in means]), uncertainty_of(fit)
 
-    noisy = with_absorbed_errors(
-        request.fit, values[:, :, None], [each.parts[0][1] for each in means], population
+    noisy = with_fixed_effect_errors(
+        request.fit, values[:, :, None], [each.parts[0][1] for each in means], means[0].bounds, population
     )
     note = _GIVEN_ROWS
     if population:

@@ -14,11 +14,11 @@ from numpy.polynomial import chebyshev
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.estimand import choose_treatment, column_of_treatment, enters_alone
 from ivsmooth.analysis.effects.expected import ExpectedResponse
+from ivsmooth.analysis.effects.fixed_effect_error import with_fixed_effect_errors
 from ivsmooth.analysis.effects.means import MeanRequest, OutcomeMean, described, takes_labels
 from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.population import Averager, Population, observed_values
 from ivsmooth.analysis.effects.ratios import check_means, check_scale, uncertainty_of
-from ivsmooth.analysis.effects.sampling_error import with_absorbed_errors
 from ivsmooth.analysis.effects.subsets import where
 from ivsmooth.analysis.predict.matrix import ModelMatrix, difference, with_values
 from ivsmooth.analysis.predict.smooths import numeric_grid
@@ -68,7 +68,7 @@ def dose_response(
     rows = mean.parts[0][1]
     if (
         scale != "difference"
-        and (noisy := with_absorbed_errors(request.fit, values[:, None], [rows])) is not None
+        and (noisy := with_fixed_effect_errors(request.fit, values[:, None], [rows], mean.bounds)) is not None
     ):
         values = noisy[:, 0]
 

@@ -1,22 +1,20 @@
-"""Errors of a mean that a fit's points do not hold: those of its rows, and those of its absorbed fixed effects.
+"""The error that a mean takes from the sampling of its rows, which a fit's points do not hold.
 
-Each is a sum of one term for each row, so the fit's `Vcov` gives its variance. The rows' error is also correlated with
-the estimates'. That covariance is the estimates' derivative when each row's weight grows with its own and its
+It is a sum of one term for each row, so the fit's `Vcov` gives its variance. It is also correlated with the error of
+the estimates. That covariance is the estimates' derivative when each row's weight grows with its own and its
 neighbours' terms, which is the infinitesimal jackknife. Two refits give it, whatever the estimator.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from ivsmooth._arrays import Array, chunks, weights_or_ones
-from ivsmooth._linalg import covariance_root, inverse_root
-from ivsmooth.analysis.effects.population import Population
-from ivsmooth.analysis.predict.matrix import LazyMatrix, central_point, combined_point
+from ivsmooth._linalg import covariance_root
+from ivsmooth.analysis.predict.matrix import combined_point
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.jackknife import left_out_influence
 from ivsmooth.estimators.sandwich import Vcov
@@ -24,14 +22,11 @@ from ivsmooth.estimators.scores import cluster_factor
 from ivsmooth.estimators.table import refit
 from ivsmooth.estimators.uncertainty import Uncertainty
 from ivsmooth.exceptions import silenced
-from ivsmooth.formula.fixed_effects import absorber_of, groupings_of
-from ivsmooth.spec.spec import memoized
-from ivsmooth.system.absorption import Absorber
 
 # In standard deviations of the rows' error. An estimator that chooses its smoothing needs a longer step.
 _STEP, _STEP_WITH_DRAWS = 0.01, 0.2
 # Combinations of some estimates with less than this share of the largest variance are taken as constant.
-_RANK_TOLERANCE = 1e-6
+RANK_TOLERANCE = 1e-6
 
 
 def row_terms(vcov: Vcov, size: int, means: Iterable[tuple[Array, Array, Array]]) -> sparse.csr_array:
@@ -100,56 +95,8 @@ def with_errors(uncertainty: Uncertainty, values: Array, cov: Array, cross: Arra
     """
     n_arms, flat = values.shape[2], values.reshape(len(values), -1)
     if cross is not None:
-        slopes = np.linalg.pinv(uncertainty.cov(flat), _RANK_TOLERANCE, hermitian=True) @ cross
+        slopes = np.linalg.pinv(uncertainty.cov(flat), RANK_TOLERANCE, hermitian=True) @ cross
         explained = (flat - uncertainty.centre(flat)) @ slopes
         flat, cov = flat + explained.repeat(n_arms, axis=1), cov - cross.T @ slopes
     root = covariance_root((cov + cov.T) / 2).repeat(n_arms, axis=1)
     return uncertainty.with_joint_noise(flat, root, 1 if cross is None else 2).reshape(-1, *values.shape[1:])
-
-
-def with_absorbed_errors(
-    fit: Fit, values: Array, groups: Sequence[Population], is_resampled: bool = False
-) -> Array | None:
-    """Add to (S, groups, arms) means the errors of the outcome's absorbed fixed effects; None if there are none.
-
-    The residuals of a cluster that holds whole groups sum to zero, and say nothing of their effects' errors. So these
-    are at least what independent errors give, unless the rows are resampled too, and bring those errors with them.
-    """
-    spec, outcome = fit.spec, fit.spec.equations[0]
-    effects, weights = outcome.fixed_effects, spec.rows.weights_of(outcome.rows)
-    if not (effects and effects[0].loadings is not None and outcome.response.is_additive):
-        return None
-    absorber, vcov = cast(Absorber, absorber_of(effects, weights)), fit.vcov.on(outcome.rows)
-    totals = [rows.shares @ absorber.design_of(groupings_of(effects, rows.frame)) for rows in groups]
-    solution = absorber.solve(np.vstack([np.column_stack(totals), np.zeros(len(groups))]))
-    loadings = weights_or_ones(weights, len(outcome.rows))[:, None] * (absorber.design() @ solution)
-    cov = central_point(fit).cov[0, 0, 0] * Vcov(counts=vcov.counts).meat(loadings)
-    if vcov.is_sandwich:
-        robust = sampling_cov(vcov, loadings * _residuals(fit)[:, None], fit.nobs)
-        cov = robust if is_resampled or np.trace(robust) > np.trace(cov) else cov
-        if not fit.is_bayesian:
-            moves = _level_at_points(fit)
-            values, cov = values + moves[:, None, None], cov - fit.uncertainty.sd(moves) ** 2
-    return with_errors(fit.uncertainty, values, cov)
-
-
-def _residuals(fit: Fit) -> Array:
-    outcome = fit.spec.equations[0]
-    design = LazyMatrix.at(outcome, fit.spec.data.iloc[outcome.rows])
-    return np.asarray(outcome.y - design.index(central_point(fit).coefs[0])[0])
-
-
-@memoized
-def _level_at_points(fit: Fit) -> Array:
-    """Return the (S,) part of the absorbed effects' mean error that moves with the coefficients.
-
-    There is one if the error's variance differs between rows, as a rare outcome's does between two arms.
-    """
-    outcome, uncertainty = fit.spec.equations[0], fit.uncertainty
-    own = slice(outcome.span(outcome.fixed_effects[0]).start)
-    weights = weights_or_ones(fit.spec.rows.weights_of(outcome.rows), len(outcome.rows))
-    terms = row_terms(fit.vcov, fit.spec.nobs, [(outcome.rows, weights / weights.sum(), _residuals(fit))])
-    cross = cov_by_refits(fit, terms, lambda other: central_point(other).coefs[0][0, own])[:, 0]
-    coefs = fit.parameters.coefs[0][:, own]
-    whiten = inverse_root(uncertainty.cov(coefs), _RANK_TOLERANCE)
-    return np.asarray((coefs - uncertainty.centre(coefs)) @ whiten @ (whiten.T @ cross))

@@ -217,3 +217,12 @@ def test_only_estimates_that_share_points_are_compared(probit, posterior):
     for other in (posterior.average_prediction(), probit.average_prediction(population=True)):
         with pytest.raises(ivs.IVSmoothError, match="not known"):
             means["a"].contrast(other)
+
+
+def test_a_subgroup_has_its_own_estimated_effects_error():
+    estimated, plain = (
+        ivs.iv(f"event ~ x + {term}(g) + [d ~ z]", DATA).fit("ml", check=False).average_prediction(by="g")
+        for term in ("fe", "C")
+    )
+    np.testing.assert_allclose(estimated.to_frame()["sd"], plain.to_frame()["sd"], 0.05)
+    assert estimated.contrast("a", "b").se == pytest.approx(plain.contrast("a", "b").se, 0.05)
