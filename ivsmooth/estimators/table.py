@@ -236,6 +236,10 @@ def fit_reduced_form(fit: Fit) -> Fit:
             "coefficients, so they are not on the latent scale of the fit's.",
             ReliabilityWarning,
         )
+    if (
+        outcome.response.is_survival and fit.spec.errors is None
+    ):  # The joint model's would have the other sign.
+        return refit(fit, spec)
     if spec.smooth_names and fit.has_draws:
         return refit(fit if fit.is_bayesian else replace(fit, method="mcmc"), spec)
     estimator = ESTIMATORS["ml" if keeps_family else "ols"]
