@@ -16,6 +16,8 @@ def row_information(fit: Fit, equation: Equation) -> Array:
     """
     if equation.response.is_additive:
         return np.ones(len(equation.rows))
+    if equation.response.is_survival:  # It has no mean, and its information is in the events.
+        return np.maximum((equation.y > 0) / np.mean(equation.y > 0), 1e-8)
     latent = on_own_rows(fit, equation).latent(central_point(fit), slice(None))
     slopes = np.abs(equation.response.mean_slope(latent)[0]) * (
         1 if equation.trials is None else equation.trials
