@@ -120,6 +120,6 @@ def advice_for_many(many: ManyInstruments, vcov: Vcov, method: str) -> str:
     if method == "jive" or not (vcov.has_independent_rows or len(cluster_choices(vcov)) == 1):
         return "Use fewer instruments, or combine them into an index."
     if not vcov.has_independent_rows:
-        return "Use method='jive', which leaves out each cluster."
+        return "Use fewer, or method='jive', which leaves out each cluster."
     liml = "'liml' under one variance" if vcov.is_sandwich else "'liml'"
     return f"Use method='jive' or {liml}; in a sampler, put them in shrink()."

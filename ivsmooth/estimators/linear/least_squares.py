@@ -281,21 +281,23 @@ def _solved(form: ReducedForm, method: str) -> tuple[_OutcomeRegression, _Linear
     return problem, _bekker(problem, solution) if _has_bekker_errors(form, method) else solution
 
 
-def effect_scores(form: ReducedForm, method: str) -> tuple[Array, Array, Array]:
-    """Return the regressors' effects, each row's weighted (rows, effects) part in their errors, and their covariance.
-
-    That is the one for homoskedastic errors. Neither has a finite-sample factor.
-    """
+def effect_estimates(form: ReducedForm, method: str) -> tuple[Array, Array, int | None]:
+    """Return the regressors' effects, their standard errors and their degrees of freedom, as a fit would have them."""
     problem, solution = _solved(form, method)
-    form, controls = problem.form, problem.form.n_controls
-    to_residual, to_effects = (
-        form.lifted(problem.to_residual(solution.coefs)),
-        np.linalg.inv(problem.factor)[controls:],
-    )
-    scores = np.concatenate([each for _, each in _scores(form, solution, to_residual)])
-    variance = np.square(form.within.triangle @ to_residual).sum() / form.n_rows
-    plain = _model_covariance(form, solution, np.full((1, 1), variance))
-    return solution.coefs[controls:], scores @ to_effects.T, to_effects @ plain @ to_effects.T
+    form, vcov, n = problem.form, form.vcov, form.n_rows
+    to_residual = form.lifted(problem.to_residual(solution.coefs))
+    to_effects = np.linalg.inv(problem.factor)[form.n_controls :]
+
+    def cov_under(vcov: Vcov) -> Array:
+        if vcov.is_sandwich:
+            return to_effects @ _sandwich(form, solution, to_residual, vcov) @ to_effects.T
+        variance = np.square(form.within.triangle @ to_residual).sum(keepdims=True) / n
+        return to_effects @ _model_covariance(form, solution, variance) @ to_effects.T
+
+    (root, n_subtracted), size = sandwich_root(cov_under, vcov), len(problem.factor) + form.n_effects
+    ses = DeltaMethod(1.0, None, n_subtracted).sd(neighbour_moves(root, 1.0))
+    scale, df = (np.sqrt(vcov.factor(n, size)), vcov.df(n, size)) if vcov.small else (1.0, None)
+    return solution.coefs[form.n_controls :], scale * ses, df
 
 
 def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
@@ -419,7 +421,7 @@ def _sandwich(form: ReducedForm, solution: _LinearSolution, to_residuals: Array,
     if vcov.is_jackknife:
         return _cluster_jackknife(form, solution, to_residuals)
     within, own, influence = form.within, solution.instruments, solution.influence
-    to_exogenous, n_stages = form.lifted(form.orthonormal), len(form.names)
+    to_exogenous, n_stages = form.lifted(form.orthonormal), to_residuals.shape[1] - 1
     if len(vcov.ways) == 1 and own is None and solution.residuals is None:
         # Summing over the clusters first leaves few rows to make orthonormal.
         ((codes, count),) = vcov.ways
@@ -486,6 +488,6 @@ def _cluster_jackknife(form: ReducedForm, solution: _LinearSolution, to_residual
         added = form.projections[0].weights * (solution.moments - solution.instruments * residuals[:, :1])
         totals = form.vcov.cluster_totals([(slice(None), added)])
         outcome -= jackknife_root(totals @ solution.influence[:, form.n_controls :].T)
-    stages = left_out.least_squares(exogenous, residuals[:, 1:]) if form.names else outcome[:, :0]
+    stages = left_out.least_squares(exogenous, residuals[:, 1:]) if residuals.shape[1] > 1 else outcome[:, :0]
     root = np.hstack([outcome, stages.reshape(len(outcome), -1)])
     return np.asarray(root.T @ root)

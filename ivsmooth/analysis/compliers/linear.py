@@ -1,0 +1,108 @@
+"""The compliers of judges, and of any other instruments that are not one binary variable.
+
+They are those whose treatment changes between the 1st and the 99th percentile of the first stage (Dahl, Kostøl and
+Mogstad, 2014). Their mean of x is the effect of d on ``x (d - 1/2)``, which weighs them as the fit's effect does.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivsmooth._arrays import Array
+from ivsmooth.analysis.instruments.leniency import Leniency, first_stage_form, raw_regressor, standard_errors
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import Chunk, stacked
+from ivsmooth.estimators.linear.groups import changed
+from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.exceptions import IdentificationError
+
+_ENDS = (0.01, 0.99)
+
+
+def linear_profile(fit: Fit, values: Array) -> tuple[Array, Array, str]:
+    """Return the (1 + m, 3) shares and means of the three types, their standard errors, and a note."""
+    form = first_stage_form(replace(fit, spec=fit.spec.as_written, method="2sls"), "compliers()")
+    whole = _Types(form)
+    rows = [whole.shares()]
+    for column in values[form.view.rows].T:
+        known = ~np.isnan(column)
+        if not known.any():
+            rows.append(np.full((2, 3), np.nan))
+            continue
+        own = whole if known.all() else _Types(ReducedForm(changed(form.view, known), fit.vcov))
+        rows.append(own.means(column[known]))
+    note = (
+        f"Compliers take {form.names[0]} at one end of the instruments' range (their 1st or 99th percentile), "
+        "and not at the other. The shares, and the other types' means, take the first stage to be linear and those "
+        "ends as known. All assume that the instruments move everyone the same way, and move none of these columns."
+    )
+    estimates, ses = np.swapaxes(rows, 0, 1)
+    return estimates, ses, note
+
+
+class _Types:
+    """The three types on a form's rows. Each estimate comes with the rows' weighted parts in its error."""
+
+    def __init__(self, form: ReducedForm) -> None:
+        self._form, view, raw = form, form.view, raw_regressor(form, 0)
+        self._d = (raw == raw.max()).astype(float)
+        self._leniency = None if form.n_instruments == 1 and view.groups is None else Leniency(form, 0)
+        if self._leniency is None:
+            # One instrument has its own range, which taking out the controls would blur.
+            index = stacked(view.blocks, Chunk(view.data.iloc[view.rows], view.rows))[:, form.kept[-1]]
+            self._z, weights = self._less_controls(index), form.projections[0].weights[:, 0]
+        else:
+            index = self._z = self._leniency.values
+            weights = self._leniency.weights
+        self._weights = weights = weights / weights.sum()
+        slope = weights @ (self._z * self._d) / (weights @ self._z**2)
+        if self._leniency is not None and slope <= 0:
+            raise IdentificationError(
+                "The instruments do not predict the treatment of other rows, so there are no compliers."
+            )
+        moves = weights * self._z * (self._less_controls(self._d) - slope * self._z) / (weights @ self._z**2)
+        ends = np.quantile(slope * (index - weights @ index), _ENDS, weights=weights, method="inverted_cdf")
+        treated = weights @ self._d
+        # A line can run past a probability of zero or one.
+        self._lower, self._upper = self._ends = np.clip(ends, -treated, 1 - treated)
+        self._of_treated = weights * (self._d - treated)
+        self._of_ends = np.where(
+            self._ends == ends, np.outer(moves / slope, ends), -self._of_treated[:, None]
+        )
+        self._shares = np.array([self._upper - self._lower, treated + self._lower, 1 - treated - self._upper])
+        lower, upper = self._of_ends.T
+        self._of_shares = np.column_stack(
+            [upper - lower, self._of_treated + lower, -self._of_treated - upper]
+        )
+
+    def _less_controls(self, values: Array) -> Array:
+        remove = (
+            self._form.projections[0].residuals if self._leniency is None else self._leniency.less_controls
+        )
+        return remove(values[:, None])[:, 0]
+
+    def _with_errors(self, estimates: Array, scores: Array) -> Array:
+        form = self._form
+        return np.array([estimates, standard_errors(form, scores, form.n_controls + form.n_effects + 1)])
+
+    def shares(self) -> Array:
+        """Return the shares of the compliers, always-takers and never-takers, over their standard errors."""
+        return self._with_errors(self._shares, self._of_shares)
+
+    def means(self, x: Array) -> Array:
+        """Return their means of a column, over their standard errors."""
+        weights, d, z, centre = self._weights, self._d, self._z, self._weights @ x
+        x, strength = x - centre, weights @ (z * d)
+        mean = weights @ (z * x * (d - 0.5)) / strength
+        errors = self._less_controls(x * (d - 0.5) - mean * d)
+        noise = 0.0 if self._leniency is None else self._leniency.noise(errors[:, None])[:, 0]
+        estimates, scores = [mean], [weights * (z * errors + noise) / strength]
+        # At one end only the always-takers are treated, and at the other only the never-takers are not.
+        for at, (members, sign) in enumerate([(d, 1), (1 - d, -1)]):
+            share, end, total = self._shares[1 + at], sign * self._ends[at], weights @ (x * members)
+            share = share if share > 1e-9 else np.nan
+            estimates.append((total + mean * end) / share)
+            of_total = weights * (x * members - total) + end * scores[0] + mean * sign * self._of_ends[:, at]
+            scores.append((of_total - estimates[-1] * self._of_shares[:, 1 + at]) / share)
+        found = self._with_errors(centre + np.array(estimates), np.nan_to_num(np.column_stack(scores)))
+        return np.where(np.isnan(found[0]), np.nan, found)
