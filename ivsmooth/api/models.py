@@ -23,7 +23,7 @@ from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.spec.controls import warn_of_intercept
-from ivsmooth.spec.kinds import BUILDERS
+from ivsmooth.spec.lazy import build_spec, with_named_columns
 from ivsmooth.spec.missing_codes import explain_outlier_failures
 from ivsmooth.system.errors import DirichletProcess, StudentT
 from ivsmooth.system.priors import Priors
@@ -78,7 +78,7 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         **weights: Any,
     ) -> None:
         given = {name: value for name, value in weights.items() if value is not None}
-        self.spec = BUILDERS[self.kind](options | given).build(formula, data, context)
+        self.spec = build_spec(self.kind, formula, data, context, options | given)
 
     @overload
     def fit(
@@ -256,7 +256,14 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
         }
         errors |= {"coords": coords, "cutoff": cutoff, "kernel": kernel}
         with explain_outlier_failures(self.spec.equations):
-            fit = estimate(self.spec.as_written, method, errors, n_jobs=n_jobs, progress=progress, **sampling)
+            fit = estimate(
+                with_named_columns(self.spec.as_written, errors),
+                method,
+                errors,
+                n_jobs=n_jobs,
+                progress=progress,
+                **sampling,
+            )
         warn_of_intercept(fit.spec)
         for text in cluster_warnings(fit):
             warn(text, ReliabilityWarning)
@@ -296,7 +303,7 @@ class IVModel(JointModel):
     formula : str
         Equations separated by ``|``, as in ``y ~ d + x | d ~ z + x``, or the form ``y ~ x + [d ~ z]``.
     data : DataFrame or dict
-        A pandas or Polars frame, or a dict of columns.
+        A pandas or Polars frame, a dict of columns, or a lazy frame of Dask, Polars or DuckDB.
     priors : Priors, optional
         By default, weak priors scaled to the data.
     errors : {"normal", "t", "dpm"}, StudentT or DirichletProcess
@@ -361,11 +368,9 @@ class IVModel(JointModel):
         IdentificationError
             If no valid instrument could have given the data.
         """
+        errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design}
         return instrument_bounds(
-            self.spec.as_written,
-            treatment,
-            by,
-            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design},
+            with_named_columns(self.spec.as_written, errors | {"by": by}), treatment, by, errors
         )
 
 
@@ -379,7 +384,7 @@ class SURModel(JointModel):
     formula : str
         Equations separated by ``|``, as in ``y1 ~ s(x) | y2 ~ x + w``.
     data : DataFrame or dict
-        A pandas or Polars frame, or a dict of columns.
+        A pandas or Polars frame, a dict of columns, or a lazy frame of Dask, Polars or DuckDB.
     priors, errors, uncorrelated, weights, freq_weights, missing, context
         As for `IVModel`.
 
@@ -405,7 +410,7 @@ class SelectionModel(JointModel):
         The outcome's equation, any for endogenous regressors, and then the selection equation, as in
         ``lwage ~ educ | works ~ educ + kids`` or ``lwage ~ educ | censored(hours) ~ educ + kids``.
     data : DataFrame or dict
-        A pandas or Polars frame, or a dict of columns.
+        A pandas or Polars frame, a dict of columns, or a lazy frame of Dask, Polars or DuckDB.
     selected_only : list of str, optional
         Further equations, named by their responses, that count only on selected rows.
     priors, errors, uncorrelated, weights, freq_weights, missing, context
@@ -454,11 +459,9 @@ class SelectionModel(JointModel):
         Bounds
             With ``lower``, ``upper`` and ``conf_int()``.
         """
+        errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design}
         return attrition_bounds(
-            self.spec.as_written,
-            treatment,
-            by,
-            {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design},
+            with_named_columns(self.spec.as_written, errors | {"by": by}), treatment, by, errors
         )
 
     @strict_keywords
@@ -503,7 +506,7 @@ class SwitchingModel(JointModel):
     formula : str
         The outcome's equation, without the treatment, and then the treatment's: ``y ~ x | d ~ x + z``.
     data : DataFrame or dict
-        A pandas or Polars frame, or a dict of columns.
+        A pandas or Polars frame, a dict of columns, or a lazy frame of Dask, Polars or DuckDB.
     uncorrelated : list of pairs of str, or True, optional
         As for `IVModel`. An arm is named as in ``"y[1]"``, and the bare outcome means every arm.
     priors, errors, weights, freq_weights, missing, context
@@ -528,7 +531,7 @@ class BinaryModel(EstimableModel[BinaryMCMCResults, BinaryMLResults]):
     formula : str
         One equation, with any terms. Its response is 0/1, boolean, two labels, or ``successes + failures``.
     data : DataFrame or dict
-        A pandas or Polars frame, or a dict of columns.
+        A pandas or Polars frame, a dict of columns, or a lazy frame of Dask, Polars or DuckDB.
     link : str, Gosset or Pregibon
         ``"logit"``, ``"probit"``, ``"cloglog"``, ``"loglog"`` or ``"cauchit"``; ``"gosset"`` or
         ``"pregibon"``, whose shapes are estimated; or one of these two with a fixed shape, from

@@ -14,9 +14,9 @@ import pandas as pd
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import as_term
-from ivsmooth.exceptions import ignoring_warnings_from
+from ivsmooth.exceptions import IVSmoothWarning, ignoring_warnings_from, warn
 from ivsmooth.formula.transforms import BUILT_IN, FITTED_RANGE, OPERATORS, PYTHON
-from ivsmooth.formula.weighted import expand_frequencies, weigh_moments
+from ivsmooth.formula.weighted import expand_frequencies, ignores_frequencies, weigh_moments
 
 State = dict[Any, Any]
 
@@ -104,7 +104,13 @@ class Expression:
             and "(" in self.name
             and (observations := expand_frequencies(frame, self.columns)) is not None
         ):
-            self.evaluate(observations, state)
+            repeated = self.evaluate(observations, state)
+            if ignores_frequencies(self.evaluate(frame, state), repeated, observations):
+                warn(
+                    f"{self.name} depends on the other rows, and takes each once, whatever its frequency. Compute it "
+                    "as a column before the rows are counted.",
+                    IVSmoothWarning,
+                )
         learning = "learned" not in state
 
         def call(key: int, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

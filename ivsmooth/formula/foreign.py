@@ -27,7 +27,9 @@ def foreign_frame(data: Any) -> Any:
     except nw.exceptions.DuplicateError as error:
         raise DataError(f"The data have several columns of one name. Rename them. {error}") from error
     if isinstance(frame, nw.LazyFrame):
-        raise DataError("The data are a lazy frame. Collect them first, with .collect() or .compute().")
+        raise DataError(
+            "Only a model takes a lazy frame. Here, collect the rows first, with .collect() or .compute()."
+        )
     if not isinstance(frame, nw.DataFrame):
         hint = ""
         if isinstance(data, str) and "~" in data:

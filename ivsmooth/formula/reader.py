@@ -17,6 +17,7 @@ from ivsmooth.formula import columns, text
 from ivsmooth.formula.foreign import as_pandas, foreign_column, foreign_frame
 from ivsmooth.formula.labels import match_fitted_labels
 from ivsmooth.formula.lags import Lag, LagInputs
+from ivsmooth.formula.lazy import LazyData
 from ivsmooth.formula.plan import Plan
 from ivsmooth.formula.scope import Scope
 
@@ -30,7 +31,11 @@ class InputData:
         The caller's row labels.
     names : list of str
         The columns, then any named levels of the index.
+    lazy : LazyData or None
+        The frame of which these are the distinct rows.
     """
+
+    lazy: LazyData | None = None
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -58,6 +63,11 @@ class InputData:
     def column(self, name: str) -> pd.Series:
         """Return a column with a RangeIndex. It may share memory with the caller's data."""
         if name not in self.names:
+            if self.lazy is not None and name in self.lazy.names:
+                raise DataError(
+                    f"Only the formula's columns were collected from the lazy frame, and {name!r} is not one. To use "
+                    "it here, group the frame by it and by those, collect the counts, and pass them as freq_weights=."
+                )
             raise DataError(no_such_column(name, self.names))
         if self._repeats[name] > 1:
             raise DataError(

@@ -30,7 +30,20 @@ def expand_frequencies(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFr
     counts = frame[_COUNTS].to_numpy()
     counts = np.ceil(counts * min(1, _MOST_REPEATED / counts.sum())).astype(np.int64)
     names = [name for name in dict.fromkeys([*columns, _SAMPLING]) if name in frame]
-    return frame[names].take(np.repeat(np.arange(len(frame)), counts))
+    return frame[names].reset_index(drop=True).take(np.repeat(np.arange(len(frame)), counts))
+
+
+def ignores_frequencies(values: Any, repeated: Any, observations: pd.DataFrame) -> bool:
+    """Tell whether a term, such as a rank, has other values on the rows than on their `expand_frequencies`."""
+    if not isinstance(values, np.ndarray | pd.Series | pd.Categorical) or np.shape(repeated) != (
+        len(observations),
+    ):
+        return False
+    positions, first = np.unique(observations.index, return_index=True)
+    own, right = np.asarray(values)[positions], np.asarray(repeated)[first]
+    if own.dtype.kind == right.dtype.kind == "f":
+        return not np.allclose(own, right, rtol=1e-9, atol=0, equal_nan=True)
+    return not pd.Series(own).equals(pd.Series(right))
 
 
 def weigh_moments(state: dict[str, Any], frame: pd.DataFrame, values: Any, options: Sequence[Any]) -> bool:

@@ -238,7 +238,6 @@ def test_listing_the_levels_says_that_they_differ():
         (pd.read_csv(io.StringIO("Wages,,\ny,x,z\n1,2,3")), "title"),
         (pd.concat({"a": DATA}, axis=1), "levels of column names"),
         ({"y": [1, 2], "x": [1]}, "differ in length"),
-        (polars(DATA).lazy(), "lazy"),
         ("wages.csv", "Read the file"),
         (DATA.to_numpy(), "must be a pandas or Polars frame"),
     ],
