@@ -56,6 +56,7 @@ nav:
       - Reading the results: results.md
       - Checks of the assumptions: checks.md
       - Effects: effects.md
+      - Means and ratios: means.md
       - Bounds: bounds.md
       - Tests and instruments: tests.md
       - Comparing models: comparison.md
@@ -67,6 +68,7 @@ nav:
       - Women's wages: studies/mroz.md
       - Class size: studies/class_size.md
       - Links: studies/links.md
+      - HIV prevalence: studies/hiv.md
   - Evidence:
       - Calibration: calibration.md
       - Speed: speed.md
