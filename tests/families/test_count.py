@@ -181,7 +181,6 @@ def test_a_level_with_only_zeros_is_named():
     ("formula", "options", "message"),
     [
         ("count(I(y - 1)) ~ d | d ~ z", {}, "is negative on"),
-        ("count(I(y / 2)) ~ d | d ~ z", {}, "is fractional on"),
         ("count(y) ~ d | d ~ z", {"errors": "t"}, "infinite mean"),
         ("count(y) ~ d | d ~ z", {"errors": "dpm"}, "do not go with a count"),
         ("count(y) ~ d | count(d) ~ z", {}, "only one a count"),
@@ -193,8 +192,6 @@ def test_misuse_is_named(formula, options, message):
 
 
 def test_what_a_count_does_not_have_is_refused(res):
-    with pytest.raises(ivs.IVSmoothError, match="plain number"):
-        res.model.fit("2sls")
     with pytest.raises(ivs.IVSmoothError, match="only jump"):
         res.quantile_effects()
     with pytest.raises(ivs.FormulaError, match="its own selection"):

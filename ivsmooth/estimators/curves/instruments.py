@@ -179,6 +179,10 @@ def written_instruments(spec: Spec, sample: EstimationSample) -> list[Any]:
     has_constant = "Intercept" in spec.equations[0].terms or bool(spec.equations[0].fixed_effects)
     blocks = []
     for stage in spec.equations[1:]:
+        if spec.equations[
+            0
+        ].response.has_own_noise:  # An exposure that a bracket copied there is no instrument.
+            seen |= {stage.column_names[at] for term in stage.supplied for at in stage.terms.get(term, ())}
         pairs = enumerate(zip(stage.column_names, stage.column_variables, strict=True))
         new = [at for at, (name, used) in pairs if name not in seen and not used & endogenous]
         seen |= set(stage.column_names)

@@ -133,6 +133,8 @@ def why_no_moments(spec: Spec) -> str | None:
             )
     if outcome.response.fits_least_squares:
         return None
+    if outcome.response.is_survival:
+        return f"needs the outcome's mean, which censoring hides. Use method={other}."
     return (
         f"needs an error that adds to the outcome, and {outcome.name!r} is {outcome.response.kind}. Use "
         f"method={other}, or make the outcome a plain number."
