@@ -17,7 +17,7 @@ both = pytest.mark.parametrize("method", ["twostep", "control"])
 
 @pytest.fixture(scope="module")
 def tied():
-    """The rows of benchmarks/peers/survival.R."""
+    """The rows of benchmarks/peers/cox.R."""
     i = np.arange(1, 401)
     u = {prime: i * np.sqrt(prime) % 1 for prime in (2, 3, 5, 7, 11, 13, 17)}
     rows = pd.DataFrame(
@@ -61,8 +61,11 @@ def test_two_steps_are_statsmodels_on_the_residual(rows):
     np.testing.assert_allclose(res.params[["x", "d", "residual(d)"]], peer.params, 1e-6)
 
 
-@pytest.mark.parametrize("formula", [IV, "survival(time_b, event_b) ~ x + fe(g) + [b ~ z]"])
-def test_the_errors_count_the_first_stage_and_the_baseline(rows, formula):
+# The strata share the relative error of their pooled baseline, which is right only on average over samples.
+@pytest.mark.parametrize(
+    ("formula", "tolerance"), [(IV, 0.02), ("survival(time_b, event_b) ~ x + fe(g) + [b ~ z]", 0.1)]
+)
+def test_the_errors_count_the_first_stage_and_the_baseline(rows, formula, tolerance):
     def risks(res):
         return res.average_prediction(at={formula[-6]: 1}, data=rows, time=0.6)
 
@@ -72,7 +75,7 @@ def test_the_errors_count_the_first_stage_and_the_baseline(rows, formula):
     )
     np.testing.assert_allclose(res.bse[:2], slopes, 1e-3)
     # The risk's error leaves out that of the control function's distribution, which is of second order.
-    np.testing.assert_allclose(risks(res).se, risk, 0.05)
+    np.testing.assert_allclose(risks(res).se, risk, tolerance)
 
 
 @pytest.mark.filterwarnings("ignore::ivsmooth.WeakInstrumentWarning")
