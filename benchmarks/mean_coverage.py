@@ -76,10 +76,9 @@ def intervals(data: pd.DataFrame) -> Iterator[tuple[str, str, object]]:
     logs = ivs.iv("np.log(spending) ~ x + [d ~ offer]", data).fit("2sls", check=False, **clustered)
     mean = logs.average_prediction({"d": 1}, back_transform=True, population=True)
     yield 'Smeared mean, `"2sls"`, `population=True`', "spending", mean.conf_int()
-    for method, seed in (("ml", {}), ("control", {"seed": 1, "draws": 400})):
-        res = ivs.iv("dosed ~ x + [dose ~ z]", data).fit(method, check=False, **seed)
-        band = res.dose_response(grid=DOSES, reference=0, scale="ratio").to_frame()
-        yield f'Band of risk ratios by dose, `"{method}"`', "curve", (band["band_lower"], band["band_upper"])
+    dosed = ivs.iv("dosed ~ x + [dose ~ z]", data).fit("ml", check=False)
+    band = dosed.dose_response(grid=DOSES, reference=0, scale="ratio").to_frame()
+    yield 'Band of risk ratios by dose, `"ml"`', "curve", (band["band_lower"], band["band_upper"])
 
 
 def one_sample(seed: int, true: dict[str, np.ndarray]) -> dict[str, bool]:
