@@ -29,6 +29,7 @@ from ivsmooth.estimators.curves.fit_from_draws import (
     normal_mixture,
     residual_distribution,
     strata,
+    warn_of_wide_draws,
 )
 from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.curves.stability import is_testable, joint_information, score_test
@@ -151,7 +152,7 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
     pending += [(text, ReliabilityWarning) for text in texts]
     parameters = _parameters(equation, coefs, estimates, [errors, *(each.errors for each in stages)], sample)
     fit = fit_from_draws(fitted, "control", sample, parameters, edf, details, pending)
-    return with_recorded_effects(fit, loadings, estimates.stratum_hazards)
+    return warn_of_wide_draws(with_recorded_effects(fit, loadings, estimates.stratum_hazards))
 
 
 def _control(spec: Spec, stage: Equation, sample: EstimationSample) -> _Control:

@@ -1,6 +1,7 @@
 """From an estimator's draws to its `Fit`, with the empirical distribution of the outcome's error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -12,12 +13,14 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.estimators.uncertainty import Posterior
-from ivsmooth.exceptions import IVSmoothWarning, warn
+from ivsmooth.exceptions import IVSmoothWarning, ReliabilityWarning, warn
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Mixture, Parameters
 
 # The quantiles that bound the strata. They are even in normal scores, so that the tails have several.
 _STRATUM_ENDS = special.ndtr(np.linspace(-2.5, 2.5, 11))
+# The mean of the draws of a count's average may be this many times its estimate, judged on these rows and draws.
+_MOST_INFLATION, _ROWS, _DRAWS = 1.1, 5000, 100
 
 
 def strata(values: Array, sample: EstimationSample) -> Array:
@@ -42,6 +45,28 @@ def residual_distribution(residuals: Array, sample: EstimationSample, size: int)
     variances = np.bincount(codes, sample.weights * (residuals - means[codes]) ** 2) / mass
     variances += 1e-6 * sample.mean(residuals**2)
     return normal_mixture(mass / mass.sum(), np.tile(means, (size, 1)), np.tile(variances, (size, 1)))
+
+
+def warn_of_wide_draws(fit: Fit) -> Fit:
+    """Warn if a count's log mean is so uncertain on some rows that their draws dominate the average prediction."""
+    spec, equation = fit.spec, fit.spec.equations[0]
+    if not equation.response.has_own_noise:
+        return fit
+    linear, others = equation.design(spec.data.iloc[spec.rows.representatives(equation.rows, _ROWS)])
+    own, rest = np.split(fit.points(_DRAWS).coefs[0].T, [linear.shape[1]])
+    index = linear @ own + (0 if others is None else others @ rest)
+    centre = index.mean(axis=1)
+    if special.logsumexp(centre + index.var(axis=1) / 2) - special.logsumexp(centre) < np.log(
+        _MOST_INFLATION
+    ):
+        return fit
+    text = (
+        f"The log mean of {equation.name!r} is very uncertain on some rows, as in a smooth's tail or with a weak "
+        "instrument. A few draws then dominate the estimates and standard errors of predictions and of differences "
+        "in means. Rely on their intervals and on the coefficients and curves, or leave such rows out with subset=."
+    )
+    warn(text, ReliabilityWarning)
+    return replace(fit, warnings=(*fit.warnings, text))
 
 
 def fit_from_draws(

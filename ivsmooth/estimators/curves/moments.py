@@ -19,7 +19,11 @@ from ivsmooth._arrays import Array
 from ivsmooth._wording import count
 from ivsmooth.estimators.curves.cross_check import compare_with_control
 from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, residual_distribution
+from ivsmooth.estimators.curves.fit_from_draws import (
+    fit_from_draws,
+    residual_distribution,
+    warn_of_wide_draws,
+)
 from ivsmooth.estimators.curves.identification import check_identified, has_one_plain_curve
 from ivsmooth.estimators.curves.instruments import (
     CandidateSplines,
@@ -93,7 +97,7 @@ def fit_moments(
         facts.append(("Cross-check", "not made, since method='control' refuses these data"))
     details = SemiparametricDetails(seed=options.seed, facts=facts, controls={})
     fit = fit_from_draws(fitted, "moments", sample, parameters, edf, details, pending)
-    return with_recorded_effects(fit, loadings)
+    return warn_of_wide_draws(with_recorded_effects(fit, loadings))
 
 
 def moments_identify(spec: Spec, vcov: Vcov) -> bool:

@@ -85,23 +85,27 @@ def effect_loadings(equation: Equation, effects: Sequence[Array], slopes: Sequen
     }
 
 
-def group_means(equation: Equation, design: PenalisedDesign) -> list[Array]:
-    """Return the (groups, k) effects that each absorbed term takes from the equation's index, per working column."""
+def group_means(equation: Equation, design: PenalisedDesign, kept: Sequence[Array] = ()) -> list[Array]:
+    """Return the (groups, k) effects that each absorbed term takes from the equation's index, per working column.
+
+    `kept` holds, in the same form, any part of the working columns that is to count among the fixed effects.
+    """
     absorber = design.columns.absorber
     assert absorber is not None
     means = absorber.effects(design.columns.effects @ design.transform)
+    means = [own - part for own, part in zip(means, kept, strict=True)] if kept else means
     means[[each.slope is None for each in absorber.groupings].index(True)] += centring(equation, design)
     return means
 
 
-def fitted_loadings(equation: Equation, fit: GLMFit) -> Loadings:
+def fitted_loadings(equation: Equation, fit: GLMFit, kept: Sequence[Array] = ()) -> Loadings:
     """Return the loadings of the effects that a GLM absorbed, which follow its coefficients to first order."""
     design = fit.design
     if design.columns.absorber is None:
         return {}
     left = fit.index - equation.offset(design.sample.frame) - design.times(fit.coefs)
     effects = design.columns.absorber.residualize(left[:, None])[1]
-    return effect_loadings(equation, effects, group_means(equation, design))
+    return effect_loadings(equation, effects, group_means(equation, design, kept))
 
 
 def all_coefs(

@@ -31,7 +31,7 @@ from ivsmooth.exceptions import DataError
 from ivsmooth.families.hazards import ProportionalHazards
 from ivsmooth.formula.atoms import FIXED, SmoothSpec
 from ivsmooth.formula.equation import Equation
-from ivsmooth.formula.fixed_effects import FixedEffects
+from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Mixture
 
@@ -131,13 +131,16 @@ class LogLinearOutcome:
     Attributes
     ----------
     confounding : (rows,)
-        The control functions' sum.
+        The control functions' sum, less its means in any groups.
     """
 
     def __init__(self, equation: Equation, fit: GLMFit, to_error: Array) -> None:
         self._equation, self._fit, self._to_error = equation, fit, to_error
-        self._raw = BlockDesign(fit.design.columns.blocks)
-        self.confounding = self._raw.times(to_error @ fit.coefs)
+        # What h differs by between groups goes to their effects, which offset it whatever its coefficients are.
+        absorber = absorber_of(equation.fixed_effects, fit.design.sample.weights)
+        self._columns = BlockDesign(fit.design.columns.blocks).within(absorber)
+        self._between = [] if absorber is None else absorber.effects(self._columns.effects @ to_error)
+        self.confounding = self._columns.times(to_error @ fit.coefs)
 
     @staticmethod
     def of(
@@ -211,13 +214,13 @@ class _PoissonOutcome(LogLinearOutcome):
 
     def estimates(self, working: Array, errors: Sequence[Array]) -> OutcomeEstimates:
         fit, weights = self._fit, self._fit.design.sample.weights
-        slopes = self._raw.project(self._tilted, weights / weights.sum()) @ self._to_error
+        slopes = self._columns.project(self._tilted, weights) @ self._to_error / weights.sum()
         log_mean = np.log(self._smearing) + (working - fit.coefs) @ slopes + errors[0][:, 0]
         return OutcomeEstimates(
             all_coefs(self._equation, fit.design, working, *errors[1:]),
             np.empty((len(working), 0)),
             mean_of_error(log_mean),
-            fitted_loadings(self._equation, fit),
+            fitted_loadings(self._equation, fit, self._between),
         )
 
 
@@ -245,7 +248,7 @@ class _CoxOutcome(LogLinearOutcome):
         equation, fit, baseline = self._equation, self._fit, self._baseline
         moves, average = working - fit.coefs, self._pooled / baseline.stratum_risks.sum()
         log_hazards = np.log(average) - self._risk.shift + errors[0] + moves @ (self._slopes.T / self._pooled)
-        (means,), loadings, relative = group_means(equation, fit.design), Loadings(), None
+        (means,), loadings, relative = group_means(equation, fit.design, self._between), Loadings(), None
         if equation.fixed_effects:
             loadings = effect_loadings(equation, [np.zeros((len(means), 1))], [means])
             relative = np.log(np.maximum(baseline.hazards / average, np.exp(LOG_OF_NONE)))
@@ -269,5 +272,7 @@ class _CoxOutcome(LogLinearOutcome):
             return np.diff(np.interp(ends, mass, np.r_[0, np.cumsum(values)]))
 
         used, sums = np.flatnonzero(self._to_error.any(axis=0)), totals(risks)
-        slopes = np.array([totals(risks * self._raw.times(each)[order]) for each in self._to_error.T[used]])
+        slopes = np.array(
+            [totals(risks * self._columns.times(each)[order]) for each in self._to_error.T[used]]
+        )
         return np.asarray(np.log(sums / ends[1]) + (working - fit.coefs)[:, used] @ (slopes / sums))
