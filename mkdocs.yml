@@ -48,6 +48,7 @@ nav:
       - Mixture errors: models/mixture.md
       - Scales and correlations that vary: models/scales.md
       - Counts: models/counts.md
+      - Rate ratios: models/rates.md
       - Many instruments or controls: models/shrinkage.md
       - Binary choice: binary.md
   - After the fit:

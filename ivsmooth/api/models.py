@@ -160,10 +160,12 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
             ``"mcmc"`` picks the fastest exact sampler, and ``"gibbs"`` and ``"hmc"`` force one. ``"ml"`` is
             maximum likelihood, for models without penalised terms. ``"ols"`` fits the outcome's equation alone.
             ``"2sls"``, ``"liml"``, ``"fuller"``, ``"gmm"`` and ``"jive"`` fit a linear `IVModel`. ``"twostep"`` is
-            Heckman's estimator for selection and switching, and Rivers and Vuong's for an IV probit.
+            Heckman's estimator for selection and switching, and Rivers and Vuong's for an IV probit. For a count
+            or a survival time it is Poisson or Cox regression on the first stage's residual.
             ``"laplace"`` approximates the posterior about its mode, and corrects that by importance sampling.
             ``"control"`` and ``"moments"`` fit an `IVModel`'s curves without an error distribution: the first by
-            a smooth control function, and the second from the instruments' validity alone.
+            a smooth control function, and the second from the instruments' validity alone. Both take
+            counts, and the first also survival times.
         draws : int, optional
             Draws to keep from each chain. By default, sampling goes on until every parameter has R-hat at
             most 1.01 and a bulk effective sample size of at least 400. ``"laplace"``, ``"control"`` and
