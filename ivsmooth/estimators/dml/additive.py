@@ -24,6 +24,7 @@ from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.responses import LogitResponse, NormalResponse
 from ivsmooth.estimators.glm.term_bases import TermBasis
+from ivsmooth.estimators.sandwich import Vcov, is_nested
 from ivsmooth.formula.fixed_effects import absorber_of
 
 # A fold keeps this share of its weight, so that a coefficient which it alone determines stays as it is.
@@ -180,11 +181,23 @@ class AdditiveLearner:
         """Return the probability that a binary instrument is one."""
         basis = self._basis
         term = TermBasis("the controls", basis.matrix, basis.constant, (*basis.lines, *basis.curves))
-        fit = fit_glm(PenalisedDesign.of([term], self._sample), LogitResponse(z))
+        fit = fit_glm(PenalisedDesign.of([term], _as_assigned(z, self._sample)), LogitResponse(z))
         folded = FoldedDesign(fit.design)
         return lambda split: special.expit(
             fit.index + folded.on_folds(folded.changes(fit, fit.residuals, split), split)
         )
+
+
+def _as_assigned(z: Array, sample: EstimationSample) -> EstimationSample:
+    """Make a cluster count as one observation if the instrument was assigned to whole clusters.
+
+    The residuals cannot show that, since they vanish as soon as a curve singles the clusters out.
+    """
+    groups, weights = sample.vcov.fold_groups, sample.weights
+    if groups is None or not is_nested(groups, groups.max() + 1, z):
+        return sample
+    totals = np.bincount(groups, weights)
+    return replace(sample, sampling_weights=totals[groups], vcov=Vcov("robust"))
 
 
 def _within_range(predicted: Array, values: Array) -> Array:

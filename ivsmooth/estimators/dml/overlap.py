@@ -39,8 +39,9 @@ def good_overlap(z: Array, sample: EstimationSample) -> tuple[float, float]:
 
 
 def bounded(propensity: Array, z: Array, sample: EstimationSample) -> Array:
-    """Keep the scores from zero and one, by a margin that vanishes as the rows grow (Gruber and others, 2022)."""
-    share, margin = sample.mean(z), min(10 / (np.sqrt(sample.size) * np.log(sample.size)), _POOR)
+    """Keep the scores from zero and one, by a margin that vanishes as the sample grows (Gruber and others, 2022)."""
+    size = min((size for _, size in sample.vcov.ways), default=sample.size)
+    share, margin = sample.mean(z), min(10 / (np.sqrt(size) * np.log(size)), _POOR)
     return np.clip(propensity, margin * share, 1 - margin * (1 - share))
 
 
