@@ -181,7 +181,7 @@ def estimator_table(replications: int, methods: list[str], jobs: int) -> list[st
 def replicate_design(title: str, seed: int, methods: list[str]) -> dict[str, bool]:
     """Return whether each test rejects, under the design's standard errors and the nearest others."""
     drawn = DESIGN_WORLDS[title](np.random.default_rng([seed, list(DESIGN_WORLDS).index(title)]))
-    model, null = ivs.iv(f"y ~ x {drawn.terms} + [d ~ z]", drawn.data), f"d = {EFFECT}"
+    null = f"d = {EFFECT}"
 
     def fitted(method: str, errors: dict[str, Any]) -> Any:
         options = {k: v for k, v in (OPTIONS | {"seed": seed}).items() if k in ESTIMATORS[method].options}
@@ -189,6 +189,7 @@ def replicate_design(title: str, seed: int, methods: list[str]) -> dict[str, boo
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivs.IVSmoothWarning)
+        model = ivs.iv(f"y ~ x {drawn.terms} + [d ~ z]", drawn.data)
         right, nearest = fitted("2sls", drawn.right), fitted("2sls", drawn.nearest)
         found = {"Nearest": nearest.t_test(null).pvalue < LEVEL, "t": right.t_test(null).pvalue < LEVEL}
         found["Anderson-Rubin"] = EFFECT not in right.test_instruments().confidence_sets["d"]

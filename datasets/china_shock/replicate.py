@@ -35,6 +35,23 @@ def main() -> None:
     fits["mcmc"] = model.fit(seed=1, **BY_STATE)
     print(ivs.table(fits, params=["shock", "shock~IV"]), fits["2sls"].test_instruments(), sep="\n\n")
 
+    # Adão, Kolesár and Morales (2019): zones with like industries share shocks, wherever they are.
+    shares, found = ivs.datasets.load("china_shares"), {}
+    by_industry = {"cov_type": "shift_share", "shares": shares}
+    kinds = {
+        "clustered by state": BY_STATE,
+        "shift-share": by_industry,
+        "shift-share, by three-digit industry": by_industry | {"sectors": shares.columns // 10},
+    }
+    for outcome in ("d_sh_empl_mfg", "d_sh_empl"):
+        model = ivs.iv(f"{outcome} ~ {controls} + [shock ~ IV]", china, weights="weights")
+        for name, errors in kinds.items():
+            fit = model.fit("2sls", small=False, **errors)
+            interval = fit.test_instruments().confidence_sets["shock"]
+            found[f"{outcome}, {name}"] = [fit.params["shock"], fit.bse["shock"], str(interval)]
+    columns = ["estimate", "s.e.", "interval that imposes the null"]
+    print("", pd.DataFrame.from_dict(found, "index", columns=columns).round(3).to_string(), sep="\n")
+
 
 if __name__ == "__main__":
     main()

@@ -1,10 +1,11 @@
-"""A likelihood's or a posterior's moves when one cluster is left out, by Newton's method from the full estimate.
+"""A likelihood's or a posterior's moves when one cluster is left out, found from the full estimate.
 
-The clusters' parts of the information are differences of their total scores. Large terms follow the dense parameters,
+A small cluster's move is one Newton step, with its part of the information from differences of its total score. A large
+one's is climbed to the end. Large terms follow the dense parameters,
 and fixed effects that cut across the clusters move as further parameters.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ivsmooth._arrays import Array, consecutive_slices, weights_or_ones
 from ivsmooth._linalg import matrix_power
 from ivsmooth.estimators.jackknife import crossed_or_held, jackknife_root
 from ivsmooth.estimators.sandwich import Vcov
-from ivsmooth.estimators.scores import RowScores, in_system_order
+from ivsmooth.estimators.scores import EfficientScores, in_system_order
 from ivsmooth.formula.fixed_effects import absorber_of
 from ivsmooth.spec.distinct import DistinctRows
 from ivsmooth.spec.spec import Spec
@@ -22,8 +23,8 @@ from ivsmooth.system.system import System
 
 # Moves are in standard errors. Differences cannot tell less information than the last of these from none.
 _SMALL_MOVE, _CONVERGED, _LEAST_INFORMATION = 1e-3, 1e-4, 1e-3
-# A cluster with this share of the information gets more than one step.
-_MUCH_INFORMATION, _MOST_STEPS = 0.01, 30
+# A cluster with this share of the information gets more than one step, and the first trusts the second share.
+_MUCH_INFORMATION, _TRUSTED_INFORMATION, _MOST_STEPS = 0.01, 0.5, 50
 # The rows times the square of the crossed effects' number, which takes some seconds.
 _MOST_WORK = 1e9
 
@@ -55,10 +56,10 @@ def jackknife_meat(
         in_system_order(vcov, system),
         consecutive_slices([k, *(each.shape[1] for each in crossed)]),
     )
-    # Under differences, only the dense parameters' scores are wanted.
     dense = None if large is None else (large[0], large[1][:, :k])
 
     def totals_at(move: Array) -> Array:
+        """Return the clusters' gradients in the move, and then their log likelihoods."""
         point = x + move[:k] @ root
         moved = index + system.index(point) - system.index(x)
         if dense is not None:
@@ -66,57 +67,58 @@ def jackknife_meat(
             moved -= system.field_index([values[span] for span in dense[0].spans])
         for j, columns in enumerate(crossed):
             moved[j] += columns @ move[spans[j + 1]]
-        scores = RowScores(density, moved, point, dense)
-        return ordered.cluster_totals(
-            (
-                part,
-                np.hstack(
-                    [
-                        own @ root.T,
-                        *(
-                            each[part] * d[part, None]
-                            for each, d in zip(crossed, scores.d_index, strict=False)
-                        ),
-                    ]
-                ),
-            )
-            for part, own in scores.chunks()
-        )
+        scores = EfficientScores(density, moved, point, dense)
 
-    totals, here = (
-        ordered.cluster_totals(RowScores(density, index, x, large).centred()),
-        totals_at(np.zeros(spans[-1].stop)),
-    )
-    pulls = np.hstack([totals[:, :k] @ root.T, here[:, k:] - here[:, k:].mean(axis=0)])
-    totals[:, :k] = _moves(totals_at, here, pulls, k)[:, :k] @ np.linalg.inv(root).T
+        def rows() -> Iterator[tuple[slice, Array]]:
+            for part, own in scores.chunks():
+                others = (
+                    columns[part] * scores.at.d_index[j, part, None] for j, columns in enumerate(crossed)
+                )
+                yield part, np.column_stack([own @ root.T, *others, scores.at.rows[part]])
+
+        return ordered.cluster_totals(rows())
+
+    totals = ordered.cluster_totals(EfficientScores(density, index, x, large).centred())
+    totals[:, :k] = _moves(totals_at, totals[:, :k] @ root.T, spans[-1].stop)[:, :k] @ np.linalg.inv(root).T
     return np.asarray(jackknife_root(totals).T @ jackknife_root(totals))
 
 
-def _moves(totals_at: Callable[[Array], Array], here: Array, pulls: Array, n_dense: int) -> Array:
-    """Return minus the (G, k) moves, given the clusters' total scores after a move, now, and now less their mean.
+def _moves(totals_at: Callable[[Array], Array], centred: Array, k: int) -> Array:
+    """Return the (G, k) moves, given the clusters' totals after a move, and their centred scores of the dense part."""
+    from scipy import optimize
 
-    A cluster keeps its first step if further ones do not converge, as when the other rows have no finite estimate.
-    """
-    size, k = here.shape
-    own = np.stack([(here - totals_at(step)) / _SMALL_MOVE for step in _SMALL_MOVE * np.eye(k)], axis=2)
+    (size, n_dense), here = centred.shape, totals_at(np.zeros(k))
+    pulls = np.hstack([centred, here[:, n_dense:k] - here[:, n_dense:k].mean(axis=0)])
+    own = np.stack(
+        [(here - totals_at(step))[:, :k] / _SMALL_MOVE for step in _SMALL_MOVE * np.eye(k)], axis=2
+    )
+    own = (own + own.swapaxes(1, 2)) / 2
     held, unheld = own.sum(axis=0), np.zeros((k, k))
     # The information that no row holds, which is the priors' and that of random effects, is shared out equally.
-    dense = held[:n_dense, :n_dense]
-    unheld[:n_dense, :n_dense] = matrix_power(np.eye(n_dense) - (dense + dense.T) / 2, 1.0) * (1 - 1 / size)
-    units = np.outer(*[np.sqrt(np.maximum((held + unheld).diagonal(), _LEAST_INFORMATION))] * 2)
-    left = (held - own + unheld) / units
-    inverses = np.linalg.pinv(left + left.swapaxes(1, 2), _LEAST_INFORMATION, hermitian=True) * 2 / units
-    moves = -np.einsum("gij,gj->gi", inverses, pulls)
+    unheld[:n_dense, :n_dense] = matrix_power(np.eye(n_dense) - held[:n_dense, :n_dense], 1.0) * (
+        1 - 1 / size
+    )
+    units = np.sqrt(np.maximum((held + unheld).diagonal(), _LEAST_INFORMATION))
+    sizes, axes = np.linalg.eigh((held - own + unheld) / np.outer(units, units))
+    axes /= units[:, None]
+    along = np.einsum("gij,gi->gj", axes, pulls)
+    moves = -np.einsum("gij,gj->gi", axes, along / np.where(sizes > _LEAST_INFORMATION, sizes, np.inf))
+
+    def loss(scaled: Array, g: int, to_move: Array) -> tuple[float, Array]:
+        """Return minus the other clusters' log likelihood, with the priors' part as a quadratic, and its gradient."""
+        move = to_move @ scaled
+        with np.errstate(all="ignore"):
+            change = np.delete(totals_at(move) - here, g, axis=0).sum(axis=0)
+        if not np.isfinite(change).all():
+            return np.inf, scaled
+        priors = pulls[g] + here[:, :k].sum(axis=0) - here[g, :k]
+        value = (priors + unheld @ move / 2) @ move - change[k]
+        return float(value), (pulls[g] + unheld @ move - change[:k]) @ to_move
+
     for g in np.flatnonzero(np.einsum("gkk->g", own) > _MUCH_INFORMATION * np.trace(held)):
-        move, longest = moves[g], np.linalg.norm(moves[g])
-        for _ in range(_MOST_STEPS):
-            with np.errstate(all="ignore"):
-                change = totals_at(move) - here
-            step = inverses[g] @ (change.sum(axis=0) - change[g] - pulls[g] - unheld @ move)
-            move, length = move + step, np.linalg.norm(step)
-            if length < _CONVERGED:
-                moves[g] = move
-            if not _CONVERGED <= length < longest:
-                break
-            longest = length
-    return np.asarray(-moves)
+        # Where the other rows' likelihood is nearly flat at the full estimate, a whole Newton step overshoots.
+        scales = np.maximum(sizes[g], _TRUSTED_INFORMATION) ** -0.5
+        to_move, options = axes[g] * scales, {"gtol": _CONVERGED, "maxiter": _MOST_STEPS}
+        found = optimize.minimize(loss, -along[g] * scales, (g, to_move), "BFGS", jac=True, options=options)
+        moves[g] = to_move @ found.x
+    return np.asarray(moves)

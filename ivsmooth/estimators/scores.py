@@ -56,7 +56,7 @@ def score_meat(
     `large` holds the large terms and their (size, k) response. Its columns beyond the dense parameters' are
     directions in the terms' values, whose scores follow those of the parameters.
     """
-    scores = RowScores(density, density.index(x), x, large)
+    scores = EfficientScores(density, density.index(x), x, large)
     return in_system_order(vcov, density.system).meat_of(scores.centred())
 
 
@@ -66,13 +66,13 @@ def in_system_order(vcov: Vcov, system: System) -> Vcov:
     return replace(vcov, counts=counts).on(system.order)
 
 
-class RowScores:
+class EfficientScores:
     """The rows' efficient scores at some indexes and dense parameters. For `large`, see `score_meat`.
 
     Attributes
     ----------
-    d_index : (J, n)
-        The rows' gradients in the indexes.
+    at : Evaluation
+        The rows' log likelihoods, and their gradients in the indexes.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class RowScores:
             len(x) if large is None else large[1].shape[1],
         )
         likelihood, aux = density.likelihood, x[density.system.n_coefs :]
-        self.d_index = likelihood.evaluate(index, aux).d_index
+        self.at = likelihood.evaluate(index, aux)
         self._d_aux = [
             (likelihood.row_terms(index, aux + h) - likelihood.row_terms(index, aux - h)) / (2 * _DIFFERENCE)
             for h in _DIFFERENCE * np.eye(len(aux))
@@ -99,10 +99,10 @@ class RowScores:
             for j, (design, at) in enumerate(system.designs):
                 if shared := overlap(part, design.rows):
                     local = slice(shared.start - start, shared.stop - start)
-                    rows[local, at] += design.dense(shared) * self.d_index[j, shared, None]
+                    rows[local, at] += design.dense(shared) * self.at.d_index[j, shared, None]
             for column, own in enumerate(self._d_aux, start=system.n_coefs):
                 rows[:, column] = own[part]
-            yield part, rows if large is None else rows - large[0].scores(self.d_index, part, large[1])
+            yield part, rows if large is None else rows - large[0].scores(self.at.d_index, part, large[1])
 
     def centred(self) -> Iterator[tuple[slice, Array]]:
         """Yield the `chunks` less their mean."""

@@ -12,17 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivsmooth._arrays import Array, triangular
+from ivsmooth._arrays import Array, triangular, weights_or_ones
 from ivsmooth._wording import count, listing
 from ivsmooth.analysis.instruments.strength import first_stage_warning, outcome_design
 from ivsmooth.analysis.predict.information import row_information
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.cluster_jackknife import LeaveOneClusterOut
 from ivsmooth.estimators.linear.design import IVDesign, confounded, constant_block, linear_blocks, names_of
 from ivsmooth.estimators.linear.effective_clusters import (
     MOST_SIZE,
     EffectiveClusters,
     clusters_of_all,
+    clusters_of_contrast,
     clusters_of_each,
     rejection_rate,
 )
@@ -30,6 +32,7 @@ from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.merged import on_distinct_rows
 from ivsmooth.estimators.sandwich import FEW_CLUSTERS
+from ivsmooth.estimators.sandwich.clusters import BOOTSTRAP_ADVICE
 from ivsmooth.estimators.uncertainty import DeltaMethod, critical_value
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
 from ivsmooth.formula.equation import Equation
@@ -37,7 +40,8 @@ from ivsmooth.spec.spec import memoized
 
 # Beside an endogenous regressor the controls are seldom reported, so it takes a worse test to be warned of.
 _MOST_SIZE_OF_A_CONTROL = 0.2
-_ADVICE = "After least squares, 2SLS or LIML, wild_bootstrap() gives a more reliable test."
+# With fewer treated clusters than this, the jackknife's 5% test rejects about 10% of true nulls.
+_FEW_TREATED = 5
 
 
 class _Influence(NamedTuple):
@@ -50,11 +54,10 @@ class _Influence(NamedTuple):
 
 def cluster_warnings(fit: Fit) -> list[str]:
     """Return the warnings about the clusters behind the outcome's coefficients, and behind the first stage's F."""
-    return (
-        [*filter(None, [_coefficient_warning(fit), _two_way_warning(fit), first_stage_warning(fit)])]
-        if fit.vcov.ways
-        else []
-    )
+    if not fit.vcov.ways:
+        return [*filter(None, [_negative_variance_warning(fit)])]
+    own = _jackknife_warning(fit) if fit.vcov.is_jackknife else _coefficient_warning(fit)
+    return [*filter(None, [own, _negative_variance_warning(fit), first_stage_warning(fit)])]
 
 
 @memoized
@@ -79,7 +82,7 @@ def _coefficient_warning(fit: Fit) -> str | None:
         return (
             f"Of the {labels:,} clusters, a few hold most of the information about {listing(few, 3)}: the effective "
             f"number of clusters is {'as low as ' if len(few) > 1 else ''}{lowest:.1f}. The standard error is then "
-            f"likely to be too small, and tests reject too often. {_ADVICE}"
+            f"likely to be too small, and tests reject too often. {fit.vcov.kind.advice}"
         )
     if idle:
         return (
@@ -90,12 +93,53 @@ def _coefficient_warning(fit: Fit) -> str | None:
     return None
 
 
-def _two_way_warning(fit: Fit) -> str | None:
+@memoized
+def _jackknife_warning(fit: Fit) -> str | None:
+    """Warn of what the jackknife does not cure, as it does unequal sizes: a regressor that varies in few clusters."""
+    lost, few = [], {}
+    for form, names, coefs in _influences(fit):
+        within, vcov = form.within, form.vcov
+        numbers = np.array([each.number for each in clusters_of_each(within, coefs, vcov)])
+        is_reported = [name in form.names if form.names else not name.endswith("Intercept") for name in names]
+        if not (
+            doubtful := np.flatnonzero((numbers < _FEW_TREATED) & np.array(is_reported, dtype=bool))
+        ).size:
+            continue
+        weights = weights_or_ones(within.weights, within.n_rows)
+        by_size = clusters_of_contrast(np.ones(within.n_rows), weights, vcov).number
+        to_exogenous = form.lifted(form.orthonormal)
+        combinations = (within.triangle @ to_exogenous).T @ within.triangle @ coefs[:, doubtful]
+        left_out = LeaveOneClusterOut(vcov, within.weights, form.view.fixed_effects)
+        lost += [
+            names[at] for at in doubtful[left_out.needs_one_cluster(within.times(to_exogenous), combinations)]
+        ]
+        few |= {names[at]: numbers[at] for at in doubtful if numbers[at] < by_size / 2}
+    if lost:
+        return (
+            f"Without one of the clusters there is no estimate of {listing(lost, 3)}, so the jackknife misses that "
+            "cluster's error, and the standard error is far too small. No clustered test holds its size here. If "
+            "these are dummies of groups, absorb them with fe()."
+        )
+    if few:
+        return (
+            f"Of the {fit.vcov.n_clusters:,} clusters, a few hold most of the variation behind {listing(few, 3)}: the "
+            f"effective number is {min(few.values()):.1f}. Even the jackknife's tests then reject too often. "
+            f"{fit.vcov.kind.advice}"
+        )
+    return None
+
+
+def _negative_variance_warning(fit: Fit) -> str | None:
     read = fit.uncertainty
     if not (isinstance(read, DeltaMethod) and read.n_subtracted):
         return None
     if not (names := [name for name, values in fit.named.items() if read.is_conservative(values)]):
         return None
+    if not fit.vcov.ways:
+        return (
+            f"The Conley variance of {listing(names, 3)} is not positive, so one at least as large as the robust "
+            "variance is used in its place. Use a shorter cutoff, or kernel='bartlett'."
+        )
     return (
         f"The two-way clustered variance of {listing(names, 3)} is not positive, so the sum of the two one-way "
         "variances is used in its place, which errs on the large side. The other standard errors are as usual."
@@ -114,22 +158,32 @@ def _matters(informative: int, labels: int) -> bool:
 def check_clusters(fit: Fit, values: Array, parameters: Sequence[str], null: str) -> None:
     """Refuse or warn of a Wald test of (S, q) values, which are functions of some named parameters."""
     labels, q = fit.vcov.n_clusters, values.shape[1]
-    if not fit.vcov.ways:
+    if not fit.vcov.has_rank_of_clusters or (q == 1 and fit.vcov.is_jackknife):
         return
     if q >= labels:
-        raise IVSmoothError(
-            f"The {q} restrictions in '{null}' cannot be tested together, because they are not fewer than the "
-            f"{labels} clusters. Test fewer at once."
+        limit = (
+            f"not fewer than the {labels} clusters"
+            if fit.vcov.ways
+            else f"over the design's {labels - 1} degrees of freedom"
         )
-    warn_of_test_size(_effective_number(fit, values, parameters), labels, q, null)
+        raise IVSmoothError(
+            f"The {q} restrictions in '{null}' cannot be tested together, because they are {limit}. Test fewer at once."
+        )
+    if not fit.vcov.ways:
+        warn_of_test_size(labels, labels, q, null, fit.vcov.kind.advice)
+    else:
+        advice = fit.vcov.kind.advice if q == 1 else BOOTSTRAP_ADVICE
+        warn_of_test_size(_effective_number(fit, values, parameters), labels, q, null, advice)
 
 
-def warn_of_test_size(effective: float, labels: int, q: int, null: str) -> None:
+def warn_of_test_size(
+    effective: float, labels: int, q: int, null: str, advice: str = BOOTSTRAP_ADVICE
+) -> None:
     """Warn if a clustered Wald test of `q` restrictions rejects too often, given the two counts of its clusters."""
     if (rate := rejection_rate(effective, labels, q)) > MOST_SIZE and (q > 1 or labels >= FEW_CLUSTERS):
         warn(
             f"The test of '{null}' has {count(q, 'restriction')} and rests on {effective:.1f} effective clusters, so "
-            f"at the 5% level it rejects {'most' if rate > 0.5 else f'about {rate:.0%} of'} true nulls. {_ADVICE}",
+            f"at the 5% level it rejects {'most' if rate > 0.5 else f'about {rate:.0%} of'} true nulls. {advice}",
             ReliabilityWarning,
         )
 

@@ -19,6 +19,9 @@ from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
 from ivsmooth.system.absorption import Absorber
 
+# A variance that grows this many times without a cluster is infinite but for rounding.
+_UNBOUNDED = 1e6
+
 
 class LeaveOneClusterOut:
     """Regressions on the same rows, with their weights, their fixed effects and one way's clusters."""
@@ -64,6 +67,14 @@ class LeaveOneClusterOut:
             normal = gram[:, size:, size:] * (1 - own) + own * _explained(gram, size, slice(size, None))
             moves[batch] = solve_each(normal[:, :-1, :-1], normal[:, :-1, -1:])[:, :, 0]
         return jackknife_root(unit * moves)
+
+    def needs_one_cluster(self, exogenous: Array, combinations: Array) -> Array:
+        """Mark the (k, m) combinations of orthonormal columns' coefficients that only one cluster identifies."""
+        lengths, is_lost = np.square(combinations).sum(axis=0), np.zeros(combinations.shape[1], dtype=bool)
+        for _, gram in self._grams(exogenous):
+            variances = (combinations * solve_each(gram, combinations[None])).sum(axis=1)
+            is_lost |= (variances > _UNBOUNDED * lengths).any(axis=0)
+        return is_lost
 
     def _grams(self, columns: Array) -> Iterator[tuple[Array, Array]]:
         """Yield batches of clusters, with the cross-products of the other rows' columns less their fixed effects."""

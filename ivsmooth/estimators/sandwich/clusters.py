@@ -10,6 +10,7 @@ from ivsmooth._arrays import Array, indicators
 from ivsmooth.estimators.sandwich.kind import CovarianceKind, ScoreChunks, group_totals
 
 FEW_CLUSTERS = 20
+BOOTSTRAP_ADVICE = "After least squares, 2SLS or LIML, wild_bootstrap() gives a more reliable test."
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +79,13 @@ class ClusteredRows(CovarianceKind):
 
     @property
     def advice(self) -> str:
-        """What to do about few effective clusters."""
+        """What holds its size with few effective clusters, by `benchmarks.size_study`."""
         if len(self.ways) == 2:
-            return "After least squares, 2SLS or LIML, wild_bootstrap() gives a more reliable test."
-        return "Use cov_type='jackknife' with the same groups=, or wild_bootstrap() after least squares, 2SLS or LIML."
+            return BOOTSTRAP_ADVICE
+        return (
+            "Use cov_type='jackknife' with the same groups=; or, if only a few clusters are treated, wild_bootstrap() "
+            "after least squares, 2SLS or LIML."
+        )
 
 
 class ClusterJackknife(ClusteredRows):
@@ -95,6 +99,11 @@ class ClusterJackknife(ClusteredRows):
     def label(self) -> str:
         """The name in a table."""
         return "jackknife"
+
+    @property
+    def advice(self) -> str:
+        """What holds its size where the jackknife does not."""
+        return BOOTSTRAP_ADVICE
 
     def factor(self, n: int, k: int) -> float:
         """Return one, since leaving clusters out has undone the fit's pull on the residuals."""

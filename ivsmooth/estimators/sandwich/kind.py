@@ -40,6 +40,11 @@ class CovarianceKind(ABC):
         return self.label
 
     @property
+    def advice(self) -> str:
+        """What to do about a test that has too few degrees of freedom."""
+        return "Test fewer restrictions at once."
+
+    @property
     def n_clusters(self) -> int:
         """One more than the degrees of freedom of the meat, or zero if the rows' number sets them."""
         return 0

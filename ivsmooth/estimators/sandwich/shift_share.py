@@ -110,5 +110,5 @@ class ShiftShareDesign(SamplingDesign):
         return [
             f"The variation in {listing(self.variables)} rests on {self.effective_sectors:.1f} effective sectors of "
             f"the {self.shares.n_clusters:,}. Shift-share standard errors then tend to be too small, and tests "
-            "reject too often. Use the interval that imposes the null, which summary() prints."
+            "reject too often. Use the interval that imposes the null, which summary() prints after 2SLS."
         ]
