@@ -9,6 +9,7 @@ from ivsmooth.analysis.display.effects import effects_notes, effects_section, ve
 from ivsmooth.analysis.display.summary_facts import method_facts, model_facts
 from ivsmooth.analysis.display.summary_notes import summary_notes
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
+from ivsmooth.analysis.instruments.shift_share import shift_share_notes
 from ivsmooth.analysis.links.shape import link_intervals, shape_names
 from ivsmooth.analysis.names import is_positive, is_smoothing, parameter_names
 from ivsmooth.estimators.details import MCMCDetails
@@ -41,7 +42,12 @@ def summarize(fit: Fit, alpha: float, fold: bool) -> Summary:
     blocks = [dummy_blocks(spec, equation) if fold else {} for equation in spec.all_equations]
     sections = [*effects_section(fit, alpha), *_sections(fit, alpha, blocks)]
     folded = ["Folded columns are in params, and in summary(fold=False)."] if any(blocks) else []
-    return Summary(title, facts, sections, [*effects_notes(fit), *folded, *summary_notes(fit)])
+    return Summary(
+        title,
+        facts,
+        sections,
+        [*effects_notes(fit), *folded, *shift_share_notes(fit, alpha), *summary_notes(fit)],
+    )
 
 
 def _parameter_cells(fit: Fit, alpha: float) -> tuple[list[str], dict[str, list[str]]]:
