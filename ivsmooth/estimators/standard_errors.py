@@ -78,9 +78,16 @@ def with_shift_share(spec: Spec, vcov: Vcov, *, is_instrumented: bool) -> Vcov:
             "rows in their order, and all the sectors.",
             ReliabilityWarning,
         )
+    return shift_share_of(form, vcov)
+
+
+def shift_share_of(form: ReducedForm, vcov: Vcov) -> Vcov:
+    """Give shift-share errors the instruments and the errors of a regression on all the model's rows."""
+    design, names = vcov.design, [names_of(form.view.blocks)[at] for at in form.kept[form.n_controls :]]
+    assert isinstance(design, ShiftShareDesign)
     variables = form.within.times(form.lifted(form.orthonormal[:, form.n_controls :]))
     errors = form.within.times(form.to_residuals(np.eye(form.coefs.shape[1]), len(form.kept)))
-    return replace(vcov, design=design.of(variables, errors, names, spec.rows))
+    return replace(vcov, design=design.of(variables, errors, names, form.view.source))
 
 
 def _with_shift_share_regressors(view: IVDesign, design: ShiftShareDesign) -> IVDesign:
