@@ -53,7 +53,8 @@ def _rests_on_linear_moments(spec: Spec, method: str) -> bool:
     if method in _NORMAL_LIKELIHOOD:
         is_plain = spec.errors == NormalErrors() and not spec.error_equations
         return is_plain and not any(each.response.limited for each in spec.equations)
-    return method in _LEAST_SQUARES or (method == "moments" and not spec.smooth_names)
+    is_additive = not (spec.smooth_names or spec.equations[0].response.has_own_noise)
+    return method in _LEAST_SQUARES or (method == "moments" and is_additive)
 
 
 def with_shift_share(spec: Spec, vcov: Vcov, *, is_instrumented: bool) -> Vcov:
