@@ -1,9 +1,10 @@
-"""How often a fit misses the truth in silence, how often it warns needlessly, and whether its advice repairs it.
+"""How often a fit misses the truth in silence, and how often it warns needlessly, in many worlds.
 
-    python -m benchmarks.check_study [--samples 200] [--worlds REGEX] [--store DIR] [--write docs/tables/checks.md]
+    python -m benchmarks.check_study [--samples 200] [--worlds REGEX] [--store DIR] [--write FILE]
 
 Each sample has 2,000 rows. A sampler runs one chain of 500 draws. With `--store`, finished samples are
-kept, so a study can be run in pieces. A missed target makes the exit status 1.
+kept, so a study can be run in pieces. A missed target makes the exit status 1. The thresholds were chosen on these
+worlds, so the manual's figures come from `check_sweep`.
 """
 
 import argparse
@@ -11,7 +12,6 @@ import json
 import re
 import time
 import warnings
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ GRID = np.linspace(-2, 2, 41)
 SAMPLER = {"draws": 500, "chains": 1, "n_jobs": 1, "progress": False}
 MOST_SILENT, MOST_ALARMS = 0.10, 0.05
 RATES = ["Samples", "Covers", "Warns", "Silent misses"]
-HEADINGS = ["World", "Model", "Fit", *RATES, "Advised", "Then covers"]
+HEADINGS = ["World", "Model", "Fit", *RATES]
 
 
 @cache
@@ -80,20 +80,14 @@ def method_of(name: str) -> str:
     return "mcmc" if name in SAMPLED or WORLDS[name].needs_sampler else "ml"
 
 
-def trial(name: str, seed: int, method: str, repairs: int) -> dict[str, Any]:
-    """Fit one sample and, for the first few seeds, follow the advice."""
+def trial(name: str, seed: int, method: str) -> dict[str, Any]:
+    """Fit one sample."""
     world = WORLDS[name]
     data = world.sample(seed)
     res, warning = fitted(world, data, seed, method)
     passed = res.check().to_frame()["passed"]
     failed = passed.index[~passed.fillna(True)]
-    found = {"covers": covers(name, res, data), "warns": bool(warning), "failed": list(failed)}
-    if world.repair is not None and warning:
-        advice, changes = world.repair
-        found["advised"] = advice in warning
-        if seed < repairs:
-            found["repaired"] = covers(name, fitted(replace(world, **changes), data, seed, method)[0], data)
-    return found
+    return {"covers": covers(name, res, data), "warns": bool(warning), "failed": list(failed)}
 
 
 def trials(name: str, options: argparse.Namespace, deadline: float) -> pd.DataFrame:
@@ -101,11 +95,11 @@ def trials(name: str, options: argparse.Namespace, deadline: float) -> pd.DataFr
     file = options.store and options.store / (re.sub(r"\W+", "-", name) + ".json")
     done = json.loads(file.read_text()) if file and file.exists() else []
     while len(done) < options.samples and time.monotonic() < deadline:
-        done.append(trial(name, len(done), options.method or method_of(name), options.repairs))
+        done.append(trial(name, len(done), options.method or method_of(name)))
     if file:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(json.dumps(done))
-    return pd.DataFrame(done, columns=["covers", "warns", "failed", "advised", "repaired"])
+    return pd.DataFrame(done, columns=["covers", "warns", "failed"])
 
 
 def row_of(name: str, method: str, found: pd.DataFrame) -> tuple[dict[str, str], bool]:
@@ -114,20 +108,13 @@ def row_of(name: str, method: str, found: pd.DataFrame) -> tuple[dict[str, str],
     is_met = silent <= MOST_SILENT and (world.status == "false" or found["warns"].mean() <= MOST_ALARMS)
     cells = [name, world.status, method.upper(), str(len(found))]
     cells += [f"{share:.1%}" for share in (found["covers"].mean(), found["warns"].mean(), silent)]
-    if world.repair is not None and len(repaired := found["repaired"].dropna()):
-        advice = world.repair[0] + ")" * (world.repair[0].count("(") - world.repair[0].count(")"))
-        cells += [
-            f"`{advice}`, {found['advised'].dropna().mean():.0%}",
-            f"{int(repaired.sum())} of {len(repaired)}",
-        ]
-    return dict(zip(HEADINGS, [*cells, "", ""], strict=False)), is_met
+    return dict(zip(HEADINGS, cells, strict=True)), is_met
 
 
 def main() -> None:
     """Simulate, and print the table."""
     parser = command_line(__doc__, writes=True)
     parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--repairs", type=int, default=50, help="on how many samples the advice is followed")
     parser.add_argument("--worlds", default="")
     parser.add_argument("--method", help="mcmc, ml or laplace, in place of each world's own")
     parser.add_argument("--seconds", type=float, default=np.inf, help="start no new sample after this time")
@@ -135,7 +122,7 @@ def main() -> None:
     parser.add_argument("--brief", action="store_true", help="show only the rates")
     options = parser.parse_args()
     shown = ["World", *RATES] if options.brief else HEADINGS
-    rules = ["--:" if heading in (*RATES, "Then covers") else "---" for heading in shown]
+    rules = ["--:" if heading in RATES else "---" for heading in shown]
     lines = [f"| {' | '.join(shown)} |", f"|{'|'.join(rules)}|"]
     deadline, missed = time.monotonic() + options.seconds, []
     for name in filter(re.compile(options.worlds).search, WORLDS):

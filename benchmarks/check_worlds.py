@@ -143,7 +143,6 @@ class World:
     """How to draw a sample, what to fit, and what the answer is.
 
     `answer` is a coefficient's name, ``"curve"``, ``"ate"`` or ``"slope"`` (the average partial effect of d).
-    `repair` holds what the warning must name, and the changes to the world's own settings that follow it.
     """
 
     status: str
@@ -155,7 +154,6 @@ class World:
     truth: Callable = line
     errors: str = "normal"
     options: dict[str, Any] = field(default_factory=dict)
-    repair: tuple[str, dict[str, Any]] | None = None
 
     def sample(self, seed: int, rows: int = ROWS) -> pd.DataFrame:
         """Draw one sample."""
@@ -167,12 +165,6 @@ class World:
         return self.errors == "dpm" or bool(re.search(r"\b(s|shrink)\(", self.formula))
 
 
-ROBUST = 'cov_type="robust"', {"options": {"cov_type": "robust"}}
-TWO_STAGE = 'fit("2sls"', {"options": {"method": "2sls", "cov_type": "robust"}}
-CONTROL = 'fit("control")', {"options": {"method": "control"}}
-MOMENTS = 'fit("moments")', {"options": {"method": "moments"}}
-MIXTURE = 'errors="dpm"', {"errors": "dpm"}
-BASIS = "bs(x, df=5)", {"formula": "y ~ bs(x, df=5) + [d ~ z]"}
 CURVED = {"formula": CURVE, "answer": "curve", "rho": 0.7, "truth": wave}
 BENT = CURVED | {"rho": 0.5}
 SELECTION = {"formula": "y ~ x | d ~ z + x", "kind": "selection", "answer": "x"}
@@ -195,77 +187,45 @@ WORLDS = {
     "linear, curved control": World("harmless", lambda s: dose(s, s.e + s.x**2 / 2)),
     "linear, curved first stage": World("harmless", lambda s: linked(s, 0.0, 0.4)),
     "linear, spread grows with the control": World("harmless", lambda s: dose(s, s.e * np.exp(s.x / 2))),
-    "linear, spread grows with the instrument": World(
-        "false", lambda s: dose(s, s.e * np.exp(0.6 * s.z)), repair=ROBUST
-    ),
-    "linear, rare instrument": World("false", rare, repair=ROBUST),
-    "linear, instrument tied to a curved control": World(
-        "false", lambda s: linked(s, 0.2, 0.0), repair=BASIS
-    ),
+    "linear, spread grows with the instrument": World("false", lambda s: dose(s, s.e * np.exp(0.6 * s.z))),
+    "linear, rare instrument": World("false", rare),
+    "linear, instrument tied to a curved control": World("false", lambda s: linked(s, 0.2, 0.0)),
     "linear, 50 villages": World("true", villages, options={"cov_type": "cluster", "groups": "g"}),
     "linear, weak instrument": World("false", lambda s: dose(s, strength=0.04)),
-    "linear, 50 weak instruments": World(
-        "false",
-        many,
-        f"y ~ x + [d ~ {FIFTY}]",
-        rho=0.8,
-        repair=("shrink(", {"formula": f"y ~ x + [d ~ shrink({FIFTY})]"}),
-    ),
+    "linear, 50 weak instruments": World("false", many, f"y ~ x + [d ~ {FIFTY}]", rho=0.8),
     "treatment": World("true", treated),
-    "treatment, skewed errors": World("false", lambda s: treated(s, skewed(s.e)), repair=TWO_STAGE),
-    "treatment, mildly skewed errors": World(
-        "false", lambda s: treated(s, 4 * skewed(s.e, 0.25)), repair=TWO_STAGE
-    ),
+    "treatment, skewed errors": World("false", lambda s: treated(s, skewed(s.e))),
+    "treatment, mildly skewed errors": World("false", lambda s: treated(s, 4 * skewed(s.e, 0.25))),
     "treatment, unequal variance": World(
-        "false", lambda s: treated(s, 0.3 * s.u + s.v * np.where(s.u > 0.5, 2, 0.5)), repair=TWO_STAGE
+        "false", lambda s: treated(s, 0.3 * s.u + s.v * np.where(s.u > 0.5, 2, 0.5))
     ),
-    "treatment, curved control": World(
-        "false", lambda s: treated(s, s.e + s.x**2 / 2, slope=1), repair=TWO_STAGE
-    ),
-    "treatment, slightly curved control": World(
-        "false", lambda s: treated(s, s.e + s.x**2 / 8, slope=1), repair=TWO_STAGE
-    ),
+    "treatment, curved control": World("false", lambda s: treated(s, s.e + s.x**2 / 2, slope=1)),
+    "treatment, slightly curved control": World("false", lambda s: treated(s, s.e + s.x**2 / 8, slope=1)),
     "treatment, curved first stage": World("false", lambda s: treated(s, u=s.u + 0.4 * (s.x**2 - 1))),
-    "treatment, heavy tails": World("false", lambda s: treated(s.heavy(3)), repair=TWO_STAGE),
+    "treatment, heavy tails": World("false", lambda s: treated(s.heavy(3))),
     "curve": World("true", curve, **CURVED),
     "curve, skewed noise": World("harmless", lambda s: curve(s, 0.7 * s.u + skewed(s.v)), **CURVED),
-    "curve, spreading first stage": World(
-        "false", lambda s: curve(s, u=s.u * np.exp(0.4 * s.z)), **CURVED, repair=CONTROL
-    ),
-    "curve, bent confounding": World("false", lambda s: curve(s, bent(s)), **BENT, repair=CONTROL),
+    "curve, spreading first stage": World("false", lambda s: curve(s, u=s.u * np.exp(0.4 * s.z)), **CURVED),
+    "curve, bent confounding": World("false", lambda s: curve(s, bent(s)), **BENT),
     "curve, a line with bent confounding": World(
-        "false", lambda s: curve(s, bent(s), f=line), **BENT | {"truth": line}, repair=CONTROL
+        "false", lambda s: curve(s, bent(s), f=line), **BENT | {"truth": line}
     ),
-    "curve, skewed regressor": World(
-        "false", lambda s: curve(s, u=skewed(s.u, 0.7)), **CURVED, repair=CONTROL
-    ),
+    "curve, skewed regressor": World("false", lambda s: curve(s, u=skewed(s.u, 0.7)), **CURVED),
     "curve, confounding grows with the instrument": World(
-        "false", lambda s: curve(s, s.e * np.exp(0.4 * s.z)), **CURVED, repair=MOMENTS
+        "false", lambda s: curve(s, s.e * np.exp(0.4 * s.z)), **CURVED
     ),
-    "curve, curved first stage": World(
-        "false",
-        lambda s: curve(s, u=s.u + 0.3 * (s.z**2 - 1)),
-        **CURVED,
-        repair=("s(z)", {"formula": "y ~ x + [s(d) ~ s(z)]"}),
-    ),
+    "curve, curved first stage": World("false", lambda s: curve(s, u=s.u + 0.3 * (s.z**2 - 1)), **CURVED),
     "selection": World("true", selected, **SELECTION),
-    "selection, skewed errors": World(
-        "false", lambda s: selected(s, skewed(s.e)), **SELECTION, repair=MIXTURE
-    ),
+    "selection, skewed errors": World("false", lambda s: selected(s, skewed(s.e)), **SELECTION),
     "selection, spread grows with the control": World(
-        "false",
-        lambda s: selected(s, s.e * np.exp(0.4 * s.x)),
-        **SELECTION,
-        repair=("sigma(y)", {"formula": "y ~ x | d ~ z + x | sigma(y) ~ x + z"}),
+        "false", lambda s: selected(s, s.e * np.exp(0.4 * s.x)), **SELECTION
     ),
     "selection, curved rule": World(
         "harmless", lambda s: selected(s, u=s.u - 0.4 * (s.z**2 - 1)), **SELECTION
     ),
     "selection, Clayton copula": World("false", lambda s: selected(s, clayton(s)), **SELECTION),
     "switching": World("true", arms, **SWITCHING),
-    "switching, skewed errors": World(
-        "false", lambda s: arms(s, skewed(s.e), skewed(s.e)), **SWITCHING, repair=MIXTURE
-    ),
+    "switching, skewed errors": World("false", lambda s: arms(s, skewed(s.e), skewed(s.e)), **SWITCHING),
     "switching, curved MTE": World("false", lambda s: arms(s, e1=bent(s) - s.u), **SWITCHING),
     "probit": World("true", lambda s: as_binary(dose(s)), answer="slope"),
     "probit, logistic noise": World(
@@ -273,42 +233,29 @@ WORLDS = {
         lambda s: as_binary(dose(s, 0.6 * s.u + 0.44 * special.logit(special.ndtr(s.v)))),
         answer="slope",
     ),
-    "probit, bent confounding": World(
-        "false", lambda s: as_binary(dose(s, bent(s))), answer="slope", repair=CONTROL
-    ),
+    "probit, bent confounding": World("false", lambda s: as_binary(dose(s, bent(s))), answer="slope"),
     "probit, the same with a common outcome": World(
-        "false", lambda s: as_binary(dose(s, bent(s) + 1.5)), answer="slope", repair=CONTROL
+        "false", lambda s: as_binary(dose(s, bent(s) + 1.5)), answer="slope"
     ),
     "probit, skewed errors": World("harmless", lambda s: as_binary(dose(s, skewed(s.e))), answer="slope"),
     "bivariate probit": World("true", lambda s: as_binary(treated(s)), answer="ate"),
     "bivariate probit, curved control": World(
-        "false",
-        lambda s: as_binary(treated(s, s.e + (s.x**2 - 1) / 2, slope=1)),
-        answer="ate",
-        repair=BASIS,
+        "false", lambda s: as_binary(treated(s, s.e + (s.x**2 - 1) / 2, slope=1)), answer="ate"
     ),
     "bivariate probit, skewed errors": World(
         "false", lambda s: as_binary(treated(s, skewed(s.e))), answer="ate"
     ),
     "Tobit": World("true", lambda s: as_censored(dose(s)), **TOBIT),
-    "Tobit, skewed errors": World(
-        "false", lambda s: as_censored(dose(s, skewed(s.e))), **TOBIT, repair=MIXTURE
-    ),
+    "Tobit, skewed errors": World("false", lambda s: as_censored(dose(s, skewed(s.e))), **TOBIT),
     "Tobit, skewed noise and 2% censored": World(
         "harmless", lambda s: as_censored(dose(s, 2.7 + 0.6 * s.u + skewed(s.v, 0.5))), **TOBIT
     ),
     "Tobit, spread grows with the instrument": World(
-        "false",
-        lambda s: as_censored(dose(s, s.e * np.exp(0.4 * s.z))),
-        **TOBIT,
-        repair=("sigma(y)", {"formula": "censored(y) ~ x + [d ~ z] | sigma(y) ~ x + z"}),
+        "false", lambda s: as_censored(dose(s, s.e * np.exp(0.4 * s.z))), **TOBIT
     ),
     "count": World("true", lambda s: as_count(treated(s, 0.6 * s.e), s), COUNT),
     "count, curved control": World(
-        "false",
-        lambda s: as_count(treated(s, 0.6 * s.e - s.x**2 / 3, slope=1), s),
-        COUNT,
-        repair=("bs(x, df=5)", {"formula": "count(y) ~ bs(x, df=5) + [d ~ z]"}),
+        "false", lambda s: as_count(treated(s, 0.6 * s.e - s.x**2 / 3, slope=1), s), COUNT
     ),
     "scale equation": World("true", lambda s: treated(s, s.e * np.exp(0.4 * s.x)), f"{LINE} | sigma(y) ~ x"),
     "scale equation, in the treatment": World(
@@ -322,15 +269,13 @@ WORLDS = {
     "t errors": World("true", lambda s: dose(s.heavy(4)), errors="t"),
     "t errors, skewed": World("harmless", lambda s: dose(s, skewed(s.e)), errors="t"),
     "t errors, skew grows with the instrument": World(
-        "false", lambda s: dose(s, skewed(s.e) * np.exp(0.4 * s.z)), errors="t", repair=TWO_STAGE
+        "false", lambda s: dose(s, skewed(s.e) * np.exp(0.4 * s.z)), errors="t"
     ),
     "t errors, treatment": World("true", lambda s: treated(s.heavy(4)), errors="t"),
-    "t errors, treatment with skewed errors": World(
-        "false", lambda s: treated(s, skewed(s.e)), errors="t", repair=TWO_STAGE
-    ),
+    "t errors, treatment with skewed errors": World("false", lambda s: treated(s, skewed(s.e)), errors="t"),
     "mixture": World("true", lambda s: dose(s, *two_groups(s)), errors="dpm"),
     "mixture, skew grows with the instrument": World(
-        "false", lambda s: dose(s, skewed(s.e) * np.exp(0.4 * s.z)), errors="dpm", repair=TWO_STAGE
+        "false", lambda s: dose(s, skewed(s.e) * np.exp(0.4 * s.z)), errors="dpm"
     ),
 }
 

@@ -1,211 +1,137 @@
-"""Which checks each kind of fit gets, and the warnings that their results call for."""
+"""What the checks say: a warning, the report with its suggestions, and how much of an effect rests on the model."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-from ivsmooth.analysis.checks.control_function import moment_conditions_check, stability_check
-from ivsmooth.analysis.checks.crashes import describe_crash
-from ivsmooth.analysis.checks.moment_tests import NotCheckable
-from ivsmooth.analysis.checks.robust_estimates import linear_overidentification, robust_estimates
-from ivsmooth.analysis.checks.verdicts import (
-    CheckResult,
-    SpecificationChecks,
-    overidentification_check,
-    second_maximum_check,
+from ivsmooth.analysis.bounds.bounds import attrition_bounds
+from ivsmooth.analysis.checks.alternative import EffectPair
+from ivsmooth.analysis.checks.comparison import OLS, compare_effects
+from ivsmooth.analysis.checks.findings import (
+    SHARED_BY_ALL,
+    findings,
+    instrument_checks,
+    is_checked,
+    is_joint,
+    without_instrument,
 )
-from ivsmooth.analysis.instruments.strength import instrument_findings, regressors_of, weak_instrument_warning
-from ivsmooth.estimators.details import LinearDetails, MLDetails
+from ivsmooth.analysis.checks.fitted_effects import effect_names
+from ivsmooth.analysis.checks.repairs import Refit, refit_for
+from ivsmooth.analysis.checks.thresholds import MUCH_LONGER
+from ivsmooth.analysis.instruments.strength import weak_instrument_warning
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.linear.design import confounded
-from ivsmooth.estimators.merged import on_distinct_rows
-from ivsmooth.exceptions import AssumptionWarning, IVSmoothWarning, WeakInstrumentWarning, silenced, warn
+from ivsmooth.exceptions import (
+    AssumptionWarning,
+    IVSmoothError,
+    IVSmoothWarning,
+    WeakInstrumentWarning,
+    silenced,
+    warn,
+)
 from ivsmooth.report.checks import Check
 from ivsmooth.report.curve import Curve
+from ivsmooth.report.estimates import Estimates
+from ivsmooth.report.formatting import number
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.spec import memoized
 
-Effect = TypeVar("Effect", Estimate, Curve)
+Effect = TypeVar("Effect", Estimate, Estimates, Curve)
 
-QUESTIONS = {
-    "agreement": "Does the fit agree with an estimate under fewer assumptions?",
-    "over-identification": "Do the instruments agree with one another?",
-    "interval": "Is the interval long enough?",
-    "confounding": "Is the confounding a straight line in the first stage's error?",
-    "outcome's equation": "Is the outcome's equation right?",
-    "first stage": "Is the first stage right?",
-    "errors' law": "Do the errors follow their law, where the answer leans on it?",
-    "stability": "Is the control function the same on all rows?",
-    "weak instruments": "Are the instruments strong?",
-    "many instruments": "Are the instruments few enough?",
-    "second maximum": "Has the likelihood one maximum that matters?",
-    "model": "Does the model hold?",
-}
-_OF_INSTRUMENTS = ("weak instruments", "many instruments")
-_OF_THE_MODEL = ("agreement", "confounding", "outcome's equation", "first stage", "errors' law")
+MAX_WORDS = 60
+"""The length of a warning. The rest is in ``check()``."""
+_ESTIMANDS = {"LATE of": "compliers' effect (LATE) of", "ATE of": "average effect (ATE) of"}
 
 
-class Findings(NamedTuple):
-    """A fit's checks, and what follows from those that failed: the robust estimate, and the advice."""
-
-    checks: list[Check]
-    conclusion: str
-
-    @property
-    def applies(self) -> bool:
-        """Whether this kind of fit has any check."""
-        return self.checks[0].name != "model"
-
-
-def is_joint(fit: Fit) -> bool:
-    """Tell whether a fit rests on the likelihood of a system."""
-    return fit.spec.errors is not None and fit.spec.kind != "binary" and fit.method != "twostep"
+def give_warnings(fit: Fit, check: bool) -> None:
+    """Warn of weak instruments and, with `check`, of failed checks. A check that crashed gets a warning of its own."""
+    checks = instrument_checks(fit)
+    if any(each.passed is False for each in checks) and (message := weak_instrument_warning(fit)):
+        warn(message, WeakInstrumentWarning)
+    if check and is_checked(fit):
+        checks = findings(fit).checks
+        if message := _failure_message(fit):
+            warn(message, AssumptionWarning)
+    if message := _crash_message(checks):
+        warn(message, IVSmoothWarning)
 
 
-def is_checked(fit: Fit) -> bool:
-    """Tell whether a fit checks itself unasked. Linear estimators assume too little to need that."""
-    return is_joint(fit) or fit.method == "control"
+def check_warning_text(fit: Fit) -> str | None:
+    """Return the text of the warnings of failed and of crashed checks, for a summary to repeat."""
+    return " ".join(filter(None, [_failure_message(fit), _crash_message(findings(fit).checks)])) or None
 
 
 @memoized
-def findings(fit: Fit) -> Findings:
-    """Make every check that bears on a fit."""
-    fit = on_distinct_rows(fit)
-    with silenced():
-        checks, conclusion = _check_joint_fit(fit) if is_joint(fit) else _check_other_fit(fit)
-        checks += _check_instruments(fit)
-        if is_joint(fit) and isinstance(fit.details, MLDetails):
-            checks += _run("second maximum", partial(second_maximum_check, fit))
-    if not checks:
-        other = " See test_link()." if fit.spec.kind == "binary" else ""
-        checks = [Check("model", QUESTIONS["model"], None, f"There is no check of this kind of fit.{other}")]
-    failed = {each.name: each.advice for each in checks if each.passed is False}
-    concluded = [*_OF_THE_MODEL, "stability"]
-    if not failed.keys().isdisjoint(_OF_THE_MODEL):
-        concluded.append("interval")  # A sandwich repairs no model, so it is advised only where that holds.
-    rest = [advice for name, advice in failed.items() if name not in concluded]
-    return Findings(checks, " ".join(filter(None, dict.fromkeys([conclusion, *rest]))))
-
-
-def _run(name: str, check: Callable[[], CheckResult | None]) -> list[Check]:
-    """Return a check's result, or nothing if its question does not arise."""
-    try:
-        result = check()
-    except NotCheckable as reason:
-        return [Check(name, QUESTIONS[name], None, str(reason))]
-    except Exception as error:
-        return [_crashed(name, error)]
-    return [] if result is None else [Check(name, QUESTIONS[name], *result)]
-
-
-def _crashed(name: str, error: Exception) -> Check:
-    return Check(name, QUESTIONS[name], None, f"It {describe_crash(error)}.", crashed=True)
-
-
-def _check_instruments(fit: Fit) -> list[Check]:
-    try:
-        found = instrument_findings(fit)
-    except Exception as error:
-        return [_crashed("weak instruments", error)]
-    return [
-        Check(each.name, QUESTIONS[each.name], each.passed, each.text, each.statistic, math.nan, each.advice)
-        for each in found
-    ]
-
-
-def _check_joint_fit(fit: Fit) -> Findings:
-    spec, model = fit.spec, SpecificationChecks(fit)
-    is_confounded = spec.kind != "sur" and bool(confounded(spec))
-    checks = _run("agreement", model.agreement)
-    if is_confounded and regressors_of(spec) and checks[0].passed is not None:
-        test = robust_estimates(fit, 0).overidentification
-        checks += _run("over-identification", partial(overidentification_check, fit, test))
-    checks += _run("interval", model.standard_errors)
-    checks += _run("confounding", model.confounding) if is_confounded else []
-    checks += _run("outcome's equation", model.functional_form)
-    checks += _run("first stage", model.first_stage) if is_confounded else []
-    checks += _run("errors' law", model.error_distribution)
-    failed = {each.name: each for each in checks if each.passed is False}
-    if not failed:
-        return Findings(checks, "")
-    comparison = _sentence("The estimate under fewer assumptions", model.comparison_text)
-    # One fault often shows in several checks, so the remedy is that of the largest misfit.
-    ranked = sorted(
-        (name for name in failed if name in _OF_THE_MODEL), key=lambda name: -model.misfits.get(name, -1)
-    )
-    if not ranked:
-        return Findings(checks, comparison)
-    estimator = _sentence("The advice", model.estimator_advice)
-    remedy = next((failed[name].advice for name in ranked if failed[name].advice), "")
-    if not estimator and not remedy:
-        estimator = (
-            "Report the estimate under fewer assumptions beside this one."
-            if comparison
-            else "Report the failed checks beside these estimates."
-        )
-    checks = [
-        each._replace(advice=f"{estimator} {each.advice}".strip() or remedy) if each.name in ranked else each
-        for each in checks
-    ]
-    return Findings(checks, " ".join(filter(None, [comparison, estimator, remedy])))
-
-
-def _sentence(subject: str, write: Callable[[], str]) -> str:
-    """Return a sentence of the conclusion or, if working it out crashes, one that says so."""
-    try:
-        return write()
-    except NotCheckable:  # It needs a test that cannot be made, which the report shows as such.
-        return ""
-    except Exception as error:
-        return f"{subject} {describe_crash(error)}."
-
-
-def _check_other_fit(fit: Fit) -> Findings:
-    if fit.method == "control":
-        checks = _run("agreement", partial(moment_conditions_check, fit))
-        checks += _run("stability", partial(stability_check, fit))
-        return Findings(checks, " ".join(dict.fromkeys(each.advice for each in checks if each.advice)))
-    if not isinstance(fit.details, LinearDetails) or not fit.spec.endogenous:
-        return Findings([], "")
-    checks = _run(
-        "over-identification", lambda: overidentification_check(fit, linear_overidentification(fit))
-    )
-    return Findings(checks, "")
-
-
-def _failed_assumptions(fit: Fit) -> list[Check]:
-    """Return the failed checks, other than those of the instruments' strength, which have their own warning."""
-    return [
-        each for each in findings(fit).checks if each.passed is False and each.name not in _OF_INSTRUMENTS
-    ]
-
-
-def with_caveat(fit: Fit, effect: Effect) -> Effect:
-    """Mark an effect with the checks of its model that failed or crashed."""
-    if not is_checked(fit):
-        return effect
-    if failed := ", ".join(each.name for each in _failed_assumptions(fit)):
-        caveat = f"Warning: this rests on a model that FAILED its checks ({failed}). See check()."
-    elif crashed := ", ".join(each.name for each in findings(fit).checks if each.crashed):
-        caveat = f"Warning: this rests on a model whose checks are INCOMPLETE ({crashed}). See check()."
-    else:
-        return effect
-    if isinstance(effect, Estimate):
-        return replace(effect, caveat=caveat)
-    effect.caveat = caveat
-    return effect
-
-
 def _failure_message(fit: Fit) -> str:
-    if not (failed := _failed_assumptions(fit)):
+    """Say which assumption fails, what the effect is with and without it, and which one call to make."""
+    if not (failed := findings(fit).failed):
         return ""
-    checks, conclusion = findings(fit)
-    for each in checks:
-        conclusion = conclusion.replace(each.advice, "") if each.name in _OF_INSTRUMENTS else conclusion
-    lead = "The data contradict this fit's assumptions."
-    return " ".join([lead, *(each.finding for each in failed), *conclusion.split(), "See check()."])
+    lead = f"The data contradict an assumption of this fit: {next(iter(failed.values())).fault}."
+    alternative = findings(fit).alternative
+    headline, figures = alternative and alternative.headline, ""
+    refits = [alternative.refit] if alternative else suggestions(fit)
+    code = refits[0].code if refits else ""
+    if headline and (bounds := _bounds(fit, headline)):
+        figures, code = bounds
+    elif headline:
+        figures = _both_figures(fit, headline)
+        if not headline.differs and failed.keys() != {SHARED_BY_ALL}:
+            figures += " Other results may depend on it more."
+    elif first := next((each for each in compare_effects(fit) if each.fitted), None):
+        figures = f"That can bias the {first.label}."
+    if not code:
+        return f"{lead} {figures} No other estimator takes this model, so report it with check().".replace(
+            "  ", " "
+        )
+    # A long formula, or long names, must not bury the advice.
+    for text in (f"{figures} Run {code}", f"{figures} Run check().suggestions[0].fit()"):
+        if len((message := f"{lead} {text.strip()}, and see check().").split()) <= MAX_WORDS:
+            return message
+    return f"{lead} Run check().suggestions[0].fit(), and see check()."
+
+
+def _both_figures(fit: Fit, pair: EffectPair) -> str:
+    here, there = f"The {_estimand(pair.here)} is {_with_se(pair.here)} here", _with_se(pair.there)
+    if without_instrument(fit.spec):
+        return f"{here}. With no instrument, the data show only the association, {there}."
+    if findings(fit).failed.keys() == {SHARED_BY_ALL}:
+        return f"{here}, and {there} as an average over the instruments."
+    if pair.here.name != pair.there.name:
+        return f"{here}. Without that assumption the data give only the {_estimand(pair.there)}, {there}."
+    return f"{here}, and {there} without that assumption."
+
+
+def _bounds(fit: Fit, pair: EffectPair) -> tuple[str, str] | None:
+    """Return Lee's bounds in words, and the call for them, where selection has no instrument and they exist."""
+    if fit.spec.kind != "selection" or not without_instrument(fit.spec):
+        return None
+    try:
+        with silenced():
+            bounds = attrition_bounds(fit.spec.as_written, pair.name, None, {"cov_type": "robust"})
+    except IVSmoothError:  # The regressor is not binary.
+        return None
+    lower, upper = (_to_digits_of(end, pair.here.se) for end in (bounds.lower, bounds.upper))
+    text = (
+        f"The {_estimand(pair.here)} is {_with_se(pair.here)} here. Without that assumption, if it was randomised, "
+        f"the data only bound it, from {lower} to {upper}."
+    )
+    return text, f'model.bounds("{pair.name}")'
+
+
+def _estimand(estimate: Estimate) -> str:
+    for short, spelled in _ESTIMANDS.items():
+        if estimate.name.startswith(short):
+            return spelled + estimate.name.removeprefix(short)
+    return estimate.name
+
+
+def _to_digits_of(value: float, se: float) -> str:
+    """Write a number to two digits of a standard error."""
+    return f"{value:,.{max(1 - math.floor(math.log10(se)), 0)}f}" if 1e-4 < se < 1e6 else number(value, se=se)
+
+
+def _with_se(estimate: Estimate) -> str:
+    return f"{_to_digits_of(estimate.value, estimate.se)} (s.e. {_to_digits_of(estimate.se, estimate.se)})"
 
 
 def _crash_message(checks: Sequence[Check]) -> str:
@@ -217,19 +143,66 @@ def _crash_message(checks: Sequence[Check]) -> str:
     )
 
 
-def check_warning_text(fit: Fit) -> str | None:
-    """Return the text of the warnings of failed and of crashed checks, for a summary to repeat."""
-    return " ".join(filter(None, [_failure_message(fit), _crash_message(findings(fit).checks)])) or None
+@memoized
+def suggestions(fit: Fit) -> list[Refit]:
+    """Return the fits to try, best first: the one that a warning names, then any that keep the model."""
+    found = findings(fit)
+    refits = [found.alternative.refit] if found.failed and found.alternative else []
+    shared = [each for each in found.results.values() if each.is_shared]
+    with silenced():
+        repairs = [repair for each in [*found.failed.values(), *shared] for repair in each.repairs()]
+    refits += filter(None, (refit_for(fit, each) for each in dict.fromkeys(repairs)))
+    return list({each.code: each for each in refits}.values())
 
 
-def give_warnings(fit: Fit, check: bool) -> None:
-    """Warn of weak instruments and, with `check`, of failed checks. A check that crashed gets a warning of its own."""
-    checks = _check_instruments(fit)
-    if any(each.passed is False for each in checks) and (message := weak_instrument_warning(fit)):
-        warn(message, WeakInstrumentWarning)
-    if check and is_checked(fit):
-        checks = findings(fit).checks
-        if message := _failure_message(fit):
-            warn(message, AssumptionWarning)
-    if message := _crash_message(checks):
-        warn(message, IVSmoothWarning)
+def conclusion(fit: Fit) -> list[str]:
+    """Return the paragraphs that close the report: the effects without the failed assumptions, and `reliance`."""
+    found, paragraphs = findings(fit), []
+    if found.failed and found.alternative is not None:
+        effects, headline = found.alternative.effects, found.alternative.headline
+        firsts = {each.name: each for each in reversed(effects)}
+        shown = [each for each in effects if each is headline or (each is firsts[each.name] and each.differs)]
+        paragraphs = [_both_figures(fit, each) for each in shown]
+        if headline is not None and (bounds := _bounds(fit, headline)):
+            paragraphs.append(f"{bounds[0]} See {bounds[1]}.")
+    return [*paragraphs, *filter(None, [reliance(fit)])]
+
+
+def reliance(fit: Fit) -> str:
+    """Say how much of a joint fit's effect rests on its error distribution, if that is much."""
+    if not is_joint(fit):
+        return ""
+    if lacking := without_instrument(fit.spec):
+        names = " or ".join(lacking)
+        return f"There is no instrument for {names}, so the effects rest wholly on the assumed error distribution."
+    first = [each for each in compare_effects(fit) if each.name in effect_names(fit, 0)[:1]]
+    fitted = [each.fitted for each in first if each.fitted is not None]
+    robust = [(method, other) for each in first for method, other in each.others.items() if method != OLS]
+    if not fitted or not robust or not fitted[-1].se > 0:
+        return ""
+    method, other = robust[0]
+    if (ratio := other.se / fitted[-1].se) >= MUCH_LONGER:
+        return (
+            f"Without the assumed error distribution ({method}), the interval for {first[0].name} is {ratio:.1f} times "
+            "as long. This fit's precision rests mostly on that assumption."
+        )
+    if fit.spec.kind == "switching" and len(fitted) > 1:
+        return "The instrument shows only the compliers' effect. The others rest on the assumed error distribution."
+    return ""
+
+
+def with_caveat(fit: Fit, effect: Effect) -> Effect:
+    """Mark an effect with the checks of its model that failed or crashed, and with how much rests on that model."""
+    if not is_checked(fit):
+        return effect
+    found, warning = findings(fit), ""
+    if failed := ", ".join(each.name for each in found.checks if each.name in found.failed):
+        warning = f"Warning: this rests on a model that FAILED its checks ({failed}). See check()."
+    elif crashed := ", ".join(each.name for each in found.checks if each.crashed):
+        warning = f"Warning: this rests on a model whose checks are INCOMPLETE ({crashed}). See check()."
+    if not (caveat := " ".join(filter(None, [effect.caveat, warning, reliance(fit)]))):
+        return effect
+    if isinstance(effect, Estimate | Estimates):
+        return replace(effect, caveat=caveat)
+    effect.caveat = caveat
+    return effect

@@ -1,18 +1,28 @@
 """Each effect for which a model was fitted, beside its robust and its least-squares estimates."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 from ivsmooth.analysis.checks.crashes import describe_crash
-from ivsmooth.analysis.checks.fitted_effects import effect_names, fitted_effect, with_written_spec
+from ivsmooth.analysis.checks.fitted_effects import (
+    effect_names,
+    fitted_effect,
+    fitted_late,
+    with_written_spec,
+)
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
-from ivsmooth.analysis.checks.robust_estimates import is_reportable, least_squares_estimates, robust_estimates
-from ivsmooth.analysis.effects.treatment import treatment_effect
+from ivsmooth.analysis.checks.robust_estimates import (
+    CONTROL,
+    control_function_effects,
+    has_selection,
+    is_reportable,
+    least_squares_estimates,
+    robust_estimates,
+)
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.estimators.merged import on_distinct_rows
-from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, silenced, warn
+from ivsmooth.exceptions import IVSmoothWarning, silenced, warn
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.spec import memoized
 
@@ -22,16 +32,17 @@ ByMethod = dict[str, list[Estimate]]
 
 
 class EffectComparison(NamedTuple):
-    """One effect of the regressor `name`, by the fit and by other methods. The fit's is named by its kind."""
+    """One `kind` of effect of the regressor `name`, by the fit, if that defines it, and by other methods."""
 
     name: str
-    fitted: Estimate
+    kind: str
+    fitted: Estimate | None
     others: dict[str, Estimate]
 
     @property
     def label(self) -> str:
         """The kind of effect and its regressor."""
-        return f"{self.fitted.name.replace('coefficient', 'effect')} of {self.name}"
+        return f"{self.kind.replace('coefficient', 'effect')} of {self.name}"
 
 
 @memoized
@@ -43,22 +54,30 @@ def compare_effects(fit: Fit) -> list[EffectComparison]:
         return []
     methods: ByMethod = {}
     if is_reportable(spec, 0):
-        methods = {} if fit.method == "2sls" else _if_available(lambda: _robust(fit))
+        is_robust = fit.method == ("control" if spec.kind == "selection" else "2sls")
+        methods = {} if is_robust else _if_available(lambda: _robust(fit))
         methods |= _if_available(lambda: {OLS: least_squares_estimates(fit, 0)})
+    comparisons = []
     with silenced():
-        comparisons = [
-            EffectComparison(
-                name,
-                fitted,
-                {method: each for method, listed in methods.items() for each in listed if each.name == name},
-            )
-            for name in effect_names(fit, 0)
-            if (fitted := fitted_effect(fit, 0, name)) is not None
-        ]
-        return _with_late(fit, comparisons[0]) if comparisons and spec.kind == "switching" else comparisons
+        for name in effect_names(fit, 0):
+            if (fitted := fitted_effect(fit, 0, name)) is None:
+                continue
+            others = {
+                method: each for method, listed in methods.items() for each in listed if each.name == name
+            }
+            if fitted.name == "ATE" and "2SLS" in others:
+                # With a binary treatment, the instruments give the compliers' effect and not the average one.
+                instrumented = {"2SLS": others.pop("2SLS")}
+                comparisons.append(EffectComparison(name, "ATE", fitted, others))
+                comparisons.append(EffectComparison(name, "LATE", fitted_late(fit, name), instrumented))
+            else:
+                comparisons.append(EffectComparison(name, fitted.name, fitted, others))
+    return comparisons
 
 
 def _robust(fit: Fit) -> ByMethod:
+    if has_selection(fit.spec):
+        return {CONTROL: [each.estimate for each in control_function_effects(fit)]}
     robust = robust_estimates(fit, 0)
     return {robust.method: [each.estimate for each in robust.effects]}
 
@@ -75,15 +94,3 @@ def _if_available(estimate: Callable[[], ByMethod]) -> ByMethod:
             IVSmoothWarning,
         )
         return {}
-
-
-def _with_late(fit: Fit, average: EffectComparison) -> list[EffectComparison]:
-    """Put 2SLS beside the compliers' effect, which it estimates, if one binary instrument defines them."""
-    try:
-        late = treatment_effect(fit, "late", treatment=average.name, levels=None, subset=None, data=None)
-    except IVSmoothError:  # No such instrument.
-        return [average]
-    others = dict(average.others)
-    least_squares = {OLS: others.pop(OLS)} if OLS in others else {}
-    compliers = EffectComparison(average.name, replace(late, name="LATE"), others)
-    return [average._replace(others=least_squares), compliers]

@@ -3,14 +3,12 @@
 import numpy as np
 from scipy import stats
 
-from ivsmooth.analysis.checks.advice import fit_call
-from ivsmooth.analysis.checks.fitted_effects import fitted_effect
+from ivsmooth.analysis.checks.check_result import CheckResult
 from ivsmooth.analysis.checks.fitted_equation import FittedEquation
 from ivsmooth.analysis.checks.gauss_newton import N_COSINES
 from ivsmooth.analysis.checks.moment_tests import NotCheckable, bonferroni, moment_test
 from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
-from ivsmooth.analysis.checks.verdicts import CheckResult, p_text, with_se
 from ivsmooth.estimators.curves.moments import fit_moments
 from ivsmooth.estimators.curves.supported_models import endogenous_columns
 from ivsmooth.estimators.details import SemiparametricDetails
@@ -44,21 +42,14 @@ def moment_conditions_check(fit: Fit) -> CheckResult:
     projection = outcome.projection(outcome.design(without=endogenous)[0])
     net = projection.residuals(np.column_stack([outcome.observed.y - outcome.observed.index, *functions]))
     test = bonferroni(moment_test(sample, net[:, :1] * net[:, 1:]))
-    figures, p = (test.statistic, test.pvalue), p_text(test.pvalue)
     if test.pvalue >= ALPHA:
-        return CheckResult(True, f'The residuals meet the conditions of fit("moments") ({p}).', *figures)
+        return CheckResult(True, "", test.statistic, test.pvalue)
     try:
         other = fit_moments(spec.as_written, fit.vcov, draws=_DRAWS, seed=0, cross_check=False)
     except IdentificationError as error:
         raise NotCheckable(str(error)) from None
-    finding = f'The residuals break the conditions of fit("moments") ({p})'
-    if (distance := _distance(fit, other, sample)) <= MATERIAL_BIAS:
-        return CheckResult(True, f"{finding}, but its answer is nearly the same.", *figures)
-    finding += f", whose answer lies up to {distance:.1f} standard errors away."
-    name = spec.equations[1].name
-    if (here := fitted_effect(fit, 0, name)) and (there := fitted_effect(other, 0, name)):
-        finding += f" The {here.name} of {name} is {with_se(here)} here, and {with_se(there)} there."
-    return CheckResult(False, finding, *figures, _advice(fit))
+    fault = "the control function leaves errors that the instruments predict"
+    return CheckResult(_distance(fit, other, sample) <= MATERIAL_BIAS, fault, test.statistic, test.pvalue)
 
 
 def _distance(fit: Fit, other: Fit, sample: Subsample) -> float:
@@ -81,16 +72,5 @@ def stability_check(fit: Fit) -> CheckResult:
     if (stability := fit.details_of(SemiparametricDetails).stability) is None:
         raise NotCheckable("This fit was saved without the test. Fit it again.")
     pvalue, holds = stability
-    if holds:
-        finding = f"No change with the instruments or controls would move the estimate ({p_text(pvalue)})."
-        return CheckResult(True, finding, pvalue=pvalue)
-    finding = (
-        f"The control function is not the same on all rows ({p_text(pvalue)}): the confounding changes with the "
-        "instruments or controls, or the outcome's equation lacks a term. The estimate can be biased."
-    )
-    return CheckResult(False, finding, pvalue=pvalue, advice=_advice(fit))
-
-
-def _advice(fit: Fit) -> str:
-    plain = "" if fit.spec.equations[0].response.fits_least_squares else " on the plain number"
-    return f"Use {fit_call(fit, 'moments')}{plain}, which needs only valid instruments."
+    fault = "the confounding changes with the instruments or controls, or the equation lacks a term"
+    return CheckResult(holds, "" if holds and pvalue >= ALPHA else fault, pvalue=pvalue, misfit=1.0)

@@ -16,7 +16,7 @@ from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.report.inference import Estimate, estimate_of
-from ivsmooth.spec.spec import Spec
+from ivsmooth.spec.spec import Spec, memoized
 
 MAX_EFFECTS = 8
 """How many effects a summary lists, and the checks work out where each takes a pass over the rows."""
@@ -68,6 +68,24 @@ def _is_binary(equation: Equation) -> bool:
     return equation.response.has_levels and len(equation.response.categories) == 2
 
 
+def has_binary_treatment(fit: Fit, name: str) -> bool:
+    """Tell whether a regressor is endogenous and takes two values."""
+    return any(
+        each.name == name and _is_binary(each) for each in endogenous_equations(with_written_spec(fit).spec)
+    )
+
+
+@memoized
+def fitted_late(fit: Fit, name: str) -> Estimate | None:
+    """Return the fit's effect for the compliers, if one binary instrument defines them."""
+    try:
+        late = treatment_effect(fit, "late", treatment=name, levels=None, subset=None, data=None)
+    except IVSmoothError:  # There is no such instrument.
+        return None
+    return replace(late, name="LATE")
+
+
+@memoized
 def fitted_effect(fit: Fit, j: int, name: str) -> Estimate | None:
     """Return the fit's average effect on outcome `j` as observed, named by its kind; None if it has no single one."""
     spec, equation, uncertainty = fit.spec, fit.spec.equations[j], fit.uncertainty

@@ -26,6 +26,8 @@ from ivsmooth.formula.fixed_effects import absorber_of
 
 MAX_INTERACTED = 4
 """How many variables are interacted with one another. Each added column costs a test some power, and these give six."""
+# A suggested scale equation has at most this many terms.
+_MAX_LISTED = 6
 # A term with more columns is taken for a nuisance, such as a set of dummies, whose coefficients nobody reads.
 _MAX_COLUMNS_OF_INTEREST = 5
 # A curve is judged at these quantiles of its argument, which leave out the tails, where it is hardly estimated.
@@ -142,13 +144,15 @@ class FittedEquation:
         return "control" if variables <= included else "instrument"
 
     def terms_text(self, role: str) -> str:
-        """Write the first few terms of a role, ``"instrument"`` or ``"control"``, as in a formula."""
+        """Write the terms of a role, ``"instrument"`` or ``"control"``, as in a formula; of many, the main ones."""
         equation = self.equation
         used = {term: equation.column_variables[at[0]] for term, at in equation.terms.items() if at}
         used = {term: variables for term, variables in used.items() if term not in self._group_dummies}
         used |= {smooth.variables[0]: smooth.columns for smooth in equation.smooths if is_curve(smooth)}
         names = [term for term, variables in used.items() if variables and self._role(variables) == role]
-        return " + ".join(names if len(names) <= MAX_INTERACTED else [*names[:MAX_INTERACTED], "..."])
+        if len(names) > _MAX_LISTED:
+            names = [each.label for each in self.main_variables(_MAX_LISTED) if each.label in names]
+        return " + ".join(names)
 
     def _columns_of(self, role: str) -> list[int]:
         return [at for at in self._other_columns if self._role(self.equation.column_variables[at]) == role]

@@ -13,7 +13,7 @@ from scipy import special
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import inverse_root
 from ivsmooth.analysis.checks.fitted_equation import FittedEquation, Labelled, unlabelled
-from ivsmooth.analysis.checks.moment_tests import MomentTest, moment_test
+from ivsmooth.analysis.checks.moment_tests import MomentTest, leave_one_out, moment_test
 from ivsmooth.analysis.checks.projection import COLLINEAR
 from ivsmooth.analysis.checks.residuals import MAX_SCORE, GeneralisedResiduals
 from ivsmooth.analysis.checks.thresholds import BIAS_Z, MAX_SQUARED_SCORE, SCREENING_ALPHA
@@ -118,7 +118,8 @@ class GaussNewtonRegression:
         slopes = root @ (root.T @ (scores.T * weights @ moments))
         net = moments - scores @ slopes
         net[:, weights @ np.square(net) <= COLLINEAR * (weights @ np.square(moments))] = 0
-        tests, response = moment_test(self.sample, net, labels), self.fitted.equation.response
+        tests = moment_test(self.sample, net, labels, leave_one_out(self.sample, net, scores))
+        response = self.fitted.equation.response
         if not tests or response.has_levels or not response.limited:
             return tests
         size, net_root = len(self._loadings), inverse_root(net.T * weights @ net)

@@ -7,7 +7,7 @@ evidence, since the correlation can mimic it, and the score weighs the two toget
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.checks.moment_tests import MomentTest, moment_test
+from ivsmooth.analysis.checks.moment_tests import MomentTest, leave_one_out, moment_test
 from ivsmooth.analysis.checks.residuals import GeneralisedResiduals
 from ivsmooth.analysis.checks.subsample import Subsample
 
@@ -34,5 +34,10 @@ def lee_tests(
     mean = s * e1 - rho * w1
     scale = s**2 * e2 - 2 * rho * s * e1 * w1 + rho**2 * w2
     slope = rho * s * (e2 - w2) + (s**2 - rho**2) * e1 * w1
-    moments = sample.partial_out(moments, np.column_stack([columns * mean[:, None], mean, scale, slope]))
-    return moment_test(sample, moments[:, :1]) + moment_test(sample, moments)
+    scores = np.column_stack([columns * mean[:, None], mean, scale, slope])
+    net = sample.partial_out(moments, scores)
+    return [
+        test
+        for each in (net[:, :1], net)
+        for test in moment_test(sample, each, None, leave_one_out(sample, each, scores))
+    ]

@@ -21,6 +21,8 @@ from ivsmooth.exceptions import IVSmoothError
 _MIN_SPARE_UNITS = 3
 # Statistics closer than this are tied, so that rounding errors do not choose which moment a message names.
 _TIE = 1e-6
+# A row's leverage is capped, so that one outlier cannot hide the evidence of the rest.
+_MAX_LEVERAGE = 0.7
 
 
 class NotCheckable(IVSmoothError):
@@ -90,7 +92,9 @@ def moment_test(
         label = labels[used[int(np.argmax(single > single.max() - _TIE))]] if labels else ""
         return MomentTest(joint, _pvalue(joint, float(single.max()), df, len(used), units), misfit, label)
 
-    test = with_variance(gram if vcov.has_independent_rows else vcov.meat(scores), n_units)
+    test = with_variance(
+        gram if vcov.has_independent_rows else vcov.about_zero(vcov.meat(scores), total), n_units
+    )
     if test.pvalue >= ALPHA and vcov.ways:
         # The statistic would be about this large if every row spoke against the assumption. If even that would not
         # reject it, to pass would mean nothing.
@@ -107,6 +111,18 @@ def moment_test(
     implied = weights[:, None] * expected[:, used] / norms[used]
     under_model = with_variance(implied.T @ implied, len(sample))
     return [max(test, under_model, key=lambda each: (each.pvalue, -each.statistic))]
+
+
+def leave_one_out(sample: Subsample, net: Array, scores: Array) -> Array:
+    """Return what moments that are `net` of the estimates' scores would be, had each row been left out of that fit.
+
+    Their own squares are too small, as a regression's residuals are, and the more so since scores have heavy tails.
+    That makes such tests reject far too often in small samples (Orme, 1990).
+    """
+    columns = np.column_stack([scores, net])
+    basis = columns @ inverse_root(columns.T * sample.weights @ columns)
+    leverage = np.minimum(sample.weights * np.square(basis).sum(axis=1), _MAX_LEVERAGE)
+    return np.asarray(net / (1 - leverage)[:, None])
 
 
 def _pvalue(joint: float, largest: float, df: int, n_moments: int, n_units: int) -> float:

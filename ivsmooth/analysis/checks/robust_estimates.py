@@ -1,11 +1,13 @@
 """The effects estimated under fewer assumptions than a joint model's, and by plain least squares.
 
-With endogenous regressors the robust estimate is 2SLS, which needs only valid instruments. Under selection it adds a
-series in the selection index. With neither, it is least squares on the equation alone. All are on the scale of the
-observed outcome.
+With endogenous regressors the robust estimate is 2SLS, which needs only valid instruments. Under selection it is that
+of ``fit("control")``. With neither, it is least squares on the equation alone. All are on the scale of the observed
+outcome.
 
 The same regression, run on the fit's residuals, is the gap between that estimate and what the fit says it should be
 (Hausman, 1978). So the gap has mean zero also where the two estimate different averages, as in a switching model.
+The control function costs many times the joint fit, so under selection that regression, with powers of the selection
+error's fitted mean among its controls, first says whether there is any gap to look into.
 """
 
 from dataclasses import dataclass, replace
@@ -16,19 +18,21 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.checks.fitted_effects import (
+    effect_names,
     endogenous_equations,
+    fitted_effect,
     level_difference,
     slope_blocks,
     with_written_spec,
 )
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
 from ivsmooth.analysis.checks.residuals import conditioning_equations, response_residuals
-from ivsmooth.analysis.checks.selection_series import SelectionSeries
 from ivsmooth.analysis.checks.thresholds import CORROBORATING_ALPHA
 from ivsmooth.analysis.instruments.diagnostics import overidentification
-from ivsmooth.analysis.instruments.strength import outcome_design
+from ivsmooth.analysis.instruments.strength import outcome_design, with_stage_groups
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import (
+    ColumnBlock,
     IVDesign,
     add_terms,
     confounded,
@@ -42,11 +46,13 @@ from ivsmooth.estimators.linear.least_squares import solve
 from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
-from ivsmooth.exceptions import IdentificationError
+from ivsmooth.estimators.table import run_estimator
+from ivsmooth.exceptions import IdentificationError, IVSmoothError
 from ivsmooth.report.inference import Estimate
 from ivsmooth.spec.reduced import is_number
 from ivsmooth.spec.spec import Spec, memoized
 
+CONTROL = "control"
 _SELECTION_TERM = "selection term"
 
 
@@ -99,9 +105,11 @@ def is_reportable(spec: Spec, j: int) -> bool:
 @memoized
 def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
     """Estimate outcome `j`'s effects under fewer assumptions; in a switching model, both arms' together."""
-    spec, design = with_written_spec(fit).spec, _design(with_written_spec(fit), j)
-    is_joint, is_instrumented, series = fit.spec.errors is not None, bool(endogenous_equations(spec)), None
-    if is_joint:
+    spec = with_written_spec(fit).spec
+    design = _design(with_written_spec(fit), j)
+    is_joint, is_instrumented = fit.spec.errors is not None, bool(endogenous_equations(spec))
+    slopes = _straight_effects(fit, j, names_of(design.regressors)) if is_joint else None
+    if is_joint and slopes is None:
         arms, is_additive = _arms(spec, j), has_additive_error(spec, j)
         residuals = [
             response_residuals(fit, k, [] if is_additive else conditioning_equations(spec, k)) for k in arms
@@ -109,31 +117,72 @@ def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
         on_rows = on_all_rows(spec, [spec.equations[k] for k in arms], residuals)
         design.outcome.append(given_block("residual", on_rows))
     method = "2SLS" if is_instrumented else "OLS"
-    if spec.kind == "selection" and len(spec.equations) - 1 in confounded(spec):
-        series, method = SelectionSeries(fit), "2SLS with a series" if is_instrumented else "series two-step"
-        design.controls += [
-            given_block(f"{_SELECTION_TERM} {k}", term) for k, term in enumerate(series.terms)
-        ]
+    if has_selection(spec):
+        method = CONTROL
+        design.controls.append(_selection_powers(fit))
+    design = with_stage_groups(spec, design)
     vcov = _vcov(fit, design)
     form = _reduced_form(design, vcov, 0, is_instrumented)
     values, influence = _two_stage(form)
-    added = 0.0 if series is None else series.added_variance(form, influence, np.r_[-values, 1][:, None])
-    estimates = gaps = _estimates(form, values, _variances(form, influence, values) + added)
+    estimates = gaps = _estimates(form, values, _variances(form, influence, values))
     if is_joint:
-        form = _reduced_form(design, vcov, 1, is_instrumented)
-        # The gap is judged as if it were zero, less the bias that many instruments would then give it (Nagar, 1959).
         k = len(form.names)
-        excess = max(form.n_instruments - k - 1, 0) / (form.n_rows - len(form.kept) - form.n_effects)
-        values = influence @ (
-            form.coefs[:, k] - excess * influence.T @ form.noise[:, :k].T @ form.noise[:, k]
+        if slopes is None:
+            form, slopes = _reduced_form(design, vcov, 1, is_instrumented), np.zeros(k)
+        # The gap is judged as if it were zero, less the bias that many instruments would then give it (Nagar, 1959).
+        excess = max(form.n_instruments - k - 1, 0) / (form.n_rows - form.n_exogenous - form.n_effects)
+        values = (
+            influence
+            @ (form.coefs - excess * influence.T @ form.noise[:, :k].T @ form.noise)
+            @ np.r_[-slopes, 1]
         )
-        gaps = _estimates(form, values, _variances(form, influence, np.zeros(k)) + added)
+        gaps = _estimates(form, values, _variances(form, influence, slopes))
     effects = [
         RobustEffect(*row)
         for row in zip(form.names, estimates, gaps, _effective_clusters(form, influence), strict=True)
     ]
     test = _overidentification(form, vcov, np.array([gap.se for gap in gaps])) if is_joint else None
     return RobustEstimates(method, effects, is_reportable(spec, j), test)
+
+
+def has_selection(spec: Spec) -> bool:
+    """Tell whether the outcome's error may be correlated with that of a selection rule."""
+    return spec.kind == "selection" and len(spec.equations) - 1 in confounded(spec)
+
+
+def _selection_powers(fit: Fit) -> ColumnBlock:
+    term = next((each for each in outcome_design(fit).controls if each.term == _SELECTION_TERM), None)
+    if term is None:
+        raise NotCheckable(
+            "Selection depends on an endogenous variable, which a control function cannot allow for."
+        )
+    names = [f"{_SELECTION_TERM} {power}" for power in range(3)]
+    return replace(
+        term, names=names, values=lambda chunk: np.cumprod(term.values(chunk).repeat(3, axis=1), axis=1)
+    )
+
+
+@memoized
+def control_function_effects(fit: Fit) -> list[RobustEffect]:
+    """Fit a selection model by ``"control"``, and compare the two fits' effects."""
+    spec = fit.spec.as_written
+    if any(part.name != f"sigma({spec.outcome_name})" for part in spec.error_equations):
+        raise NotCheckable(
+            "The control function cannot follow the model's equations for a scale or a correlation."
+        )
+    vcov = fit.vcov if fit.vcov.is_sandwich else replace(fit.vcov, cov_type="robust")
+    try:
+        other = run_estimator(spec, CONTROL, vcov, seed=0)
+    except IVSmoothError as error:
+        raise NotCheckable(str(error)) from None
+    effects = []
+    for name in effect_names(fit, 0):
+        if (here := fitted_effect(fit, 0, name)) and (there := fitted_effect(other, 0, name)):
+            gap = Estimate(name, there.value - here.value, there.se)
+            effects.append(RobustEffect(name, replace(there, name=name), gap, vcov.n_clusters or np.inf))
+    if not effects:
+        raise NotCheckable("The equation has no single slope to compare.")
+    return effects
 
 
 @memoized
@@ -150,6 +199,20 @@ def linear_overidentification(fit: Fit) -> Overidentification | None:
     form = ReducedForm(linear_design(fit.spec.as_written, True), fit.vcov)
     values, influence = _two_stage(form)
     return _overidentification(form, fit.vcov, np.sqrt(_variances(form, influence, values)))
+
+
+def _straight_effects(fit: Fit, j: int, names: list[str]) -> Array | None:
+    """Return the regressors' coefficients, if the fit's residuals are a combination of the regression's own columns.
+
+    They then need no pass over the rows.
+    """
+    equation = fit.spec.equations[j]
+    if not has_additive_error(fit.spec, j) or equation.smooths or equation.held:
+        return None
+    slopes = [
+        each.value for name in names if (each := fitted_effect(fit, j, name)) and each.name == "coefficient"
+    ]
+    return np.array(slopes) if len(slopes) == len(names) else None
 
 
 def _arms(spec: Spec, j: int) -> list[int]:
@@ -262,7 +325,7 @@ def _effective_clusters(form: ReducedForm, influence: Array) -> list[float]:
 def _overidentification(form: ReducedForm, vcov: Vcov, se: Array) -> Overidentification | None:
     """Return Sargan's test or, if that raises a doubt, Hansen's; None without spare instruments."""
     k = len(form.names)
-    if form.n_instruments == k:
+    if form.n_instruments == k or form.view.is_condensed:  # Thousands of groups cannot be left out in turn.
         return None
     test = overidentification(form)
     if test is not None and test.pvalue <= CORROBORATING_ALPHA and not vcov.is_sandwich:

@@ -11,7 +11,6 @@ from ivsmooth._arrays import Array
 from ivsmooth.analysis.checks.fitted_equation import MAX_INTERACTED, FittedEquation, Labelled, unlabelled
 from ivsmooth.analysis.checks.gauss_newton import (
     HETEROSKEDASTICITY,
-    N_COSINES,
     GaussNewtonRegression,
     StandardErrorRatio,
 )
@@ -27,9 +26,10 @@ from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import SCALE_ADVICE_ALPHA, SCREENING_ALPHA
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
-from ivsmooth.formula.equation import Equation
 from ivsmooth.system.errors import NormalErrors
 
+AND = " and "
+"""What joins the two variables in the label of an interaction."""
 # How many variables are squared. Each costs a test some power, and the index's square stands in for the rest.
 _MAX_SQUARED = 8
 
@@ -62,6 +62,12 @@ class OutcomeTests:
         used = [each for each in self.equation.column_variables if each & self.endogenous]
         is_alone = all(each <= self.endogenous for each in used) and len(set(used)) == len(used)
         return is_alone and not any(smooth.columns & self.endogenous for smooth in self.equation.smooths)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the fit is least squares or 2SLS in all but name, so that its error distribution moves no effect."""
+        is_regression = not self.first_stages and not self.equation.response.limited
+        return self.has_plain_normal_errors and (self.is_linear_iv or is_regression)
 
     @property
     def has_limited_first_stage(self) -> bool:
@@ -143,24 +149,7 @@ class OutcomeTests:
         observed, latent = self.outcome.residuals_given([]), stage.residuals_given([j])
         return lee_tests(self.sample, basis, observed, latent, error_correlation(self.fit, j, stage.j))
 
-    def confounding_varies(self) -> bool:
-        """Tell whether the slope in another error varies with its index, given any nonlinearity in that error."""
-        stages = self.first_stages
-        errors = [stage.residuals.hermite(1) for stage in stages]
-        nonlinear = [stage.residuals.cosines(2 * N_COSINES) for stage in stages]
-        nonlinear += [stage.residuals.hermite(2) for stage in stages]
-        columns = np.column_stack([self.outcome.design()[0], *errors, *nonlinear])
-        regression = GaussNewtonRegression(self.outcome, self.outcome.residuals, columns, [])
-        added = [
-            error * index
-            for error, stage in zip(errors, stages, strict=True)
-            for index in (stage.indices.instruments, stage.indices.controls)
-        ]
-        return any(
-            each.pvalue < SCREENING_ALPHA for each in regression.omitted_variables_test(unlabelled(added))
-        )
-
-    def worst_first_stage(self) -> tuple[MomentTest, Equation]:
+    def worst_first_stage(self) -> tuple[MomentTest, FittedEquation]:
         """Test each first stage's mean, variance and latent error's shape; return the worst, with its equation."""
         found = []
         for stage in self.first_stages:
@@ -173,7 +162,7 @@ class OutcomeTests:
         bias = (
             self._bias_from(stage, test.label == HETEROSKEDASTICITY) if test.pvalue < SCREENING_ALPHA else 0.0
         )
-        return test._replace(bias=bias), stage.equation
+        return test._replace(bias=bias), stage
 
     def _first_stage_form(self, stage: FittedEquation) -> tuple[list[MomentTest], GaussNewtonRegression]:
         """Return the test of a first stage's functional form, and the regression on which it is made."""
@@ -229,19 +218,30 @@ class OutcomeTests:
         return bonferroni(tests)._replace(bias=_largest_bias(tests)), tests
 
     def _exogenous_columns(self) -> list[Labelled]:
-        """Return the main controls, their index, and each first stage's index of its instruments."""
-        return [
-            *self.outcome.main_variables(MAX_INTERACTED),
-            Labelled(self.outcome.terms_text("control"), self.outcome.indices.controls),
-            *(
-                Labelled(each.terms_text("instrument"), each.indices.instruments)
-                for each in self.first_stages
-            ),
-        ]
+        """Return the main controls, their index, and each first stage's index of its instruments.
+
+        The last have no label, since no instrument may be named for the outcome's variance.
+        """
+        return self._control_columns() + unlabelled([each.indices.instruments for each in self.first_stages])
+
+    def _control_columns(self) -> list[Labelled]:
+        index = Labelled(self.outcome.terms_text("control"), self.outcome.indices.controls)
+        return [*self.outcome.main_variables(MAX_INTERACTED), index]
+
+    @cached_property
+    def is_heteroskedastic(self) -> bool:
+        """Whether the outcome's variance changes with the controls or instruments, whatever its error's shape."""
+        return self._variance_changes_with(self._exogenous_columns())
 
     @cached_property
     def scale_terms(self) -> str:
-        """The controls and instruments, if the outcome's variance changes with some of them whatever its error's shape.
+        """The controls, if the outcome's variance changes with some of them. One can stand in for another."""
+        return (
+            self.outcome.terms_text("control") if self._variance_changes_with(self._control_columns()) else ""
+        )
+
+    def _variance_changes_with(self, variables: list[Labelled]) -> bool:
+        """Test the outcome's variance against some variables.
 
         A wrong shape makes the variance a function of the other errors, and of a limited outcome's index. So
         these are held fixed.
@@ -254,14 +254,10 @@ class OutcomeTests:
         projection = self.outcome.projection(np.column_stack([np.zeros(len(sample)), *powers]))
         columns = [
             regression.residuals.cosines(2)[:, 1],
-            *(each.values for each in self._exogenous_columns()),
+            *(each.values for each in variables),
         ]
         net = projection.residuals(np.column_stack(columns))
-        if not any(each.pvalue < SCALE_ADVICE_ALPHA for each in moment_test(sample, net[:, :1] * net[:, 1:])):
-            return ""
-        # Given the index, one variable can stand in for another, so all are named.
-        terms = [self.outcome.terms_text("control"), *(each.terms_text("instrument") for each in stages[:1])]
-        return " + ".join(filter(None, terms))
+        return any(each.pvalue < SCALE_ADVICE_ALPHA for each in moment_test(sample, net[:, :1] * net[:, 1:]))
 
     @property
     def _can_condition(self) -> bool:
@@ -290,12 +286,10 @@ def _largest_bias(tests: list[MomentTest]) -> float:
 
 
 def _quadratic_terms(fitted: FittedEquation) -> list[Labelled]:
-    """Return squares and interactions of an equation's main variables, labelled by the term that would cover each."""
-    squares = [
-        Labelled(f"s({name})", values * values) for name, values in fitted.main_variables(_MAX_SQUARED)
-    ]
+    """Return squares and interactions of an equation's main variables, labelled by those variables."""
+    squares = [Labelled(name, values * values) for name, values in fitted.main_variables(_MAX_SQUARED)]
     pairs = combinations(fitted.main_variables(MAX_INTERACTED), 2)
-    return squares + [Labelled(f"{a.label}:{b.label}", a.values * b.values) for a, b in pairs]
+    return squares + [Labelled(a.label + AND + b.label, a.values * b.values) for a, b in pairs]
 
 
 def _nonlinear_terms(stage: FittedEquation) -> list[Labelled]:

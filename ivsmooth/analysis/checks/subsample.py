@@ -19,6 +19,8 @@ _MAX_ROWS, _MAX_CELLS, _MIN_ROWS = 20_000, 2_000_000, 4_000
 _MAX_OVERSAMPLING = 5
 # With more groups than this, a random share of the rows would leave too few in each to absorb its fixed effect.
 _MANY_GROUPS = 300
+# Beyond these rows, sorting them would take much of a linear model's time. A response is then read from this digit on.
+_SORTED_ROWS, _DIGITS = 200_000, 1e4
 # The outcome's part in the sort key: above rounding errors, and small enough to do little but break ties.
 _TIE_BREAK = 1e-10
 # A standard deviation below this share of a column's size is rounding error.
@@ -35,14 +37,35 @@ def subsample_rows(fit: Fit) -> Array:
     most = int(most * min(size / rows.size(outcome.rows), _MAX_OVERSAMPLING))
     if size <= most:
         return np.repeat(np.arange(len(rows)), counts)
-    key = _sort_key(spec, counts)
     groups = max(outcome.fixed_effects, key=lambda term: len(term.levels), default=None)
-    if groups is not None and len(groups.levels) > _MANY_GROUPS and len(outcome.rows) == len(rows):
+    if groups is not None and (len(groups.levels) <= _MANY_GROUPS or len(outcome.rows) < len(rows)):
+        groups = None
+    if groups is None and size > _SORTED_ROWS and (chosen := _by_digits(spec, most)) is not None:
+        return chosen
+    key = _sort_key(spec, counts)
+    if groups is not None:
         ranks = np.argsort(np.argsort(np.bincount(groups.fitted, counts * key, len(groups.levels))))
         whole = np.flatnonzero((rng.random(len(ranks)) < most / size)[ranks[groups.fitted]])
         return np.repeat(whole, counts[whole])
     order, picks = np.argsort(key), np.sort(rng.choice(size, most, replace=False))
     return np.sort(order[np.searchsorted(np.cumsum(counts[order]), picks, "right")])
+
+
+def _by_digits(spec: Spec, most: int) -> Array | None:
+    """Choose about `most` rows by the later digits of a standardised response, which are as good as random.
+
+    Unlike sorting, that takes one pass. There is no such choice if the response has ties.
+    """
+    responses = [
+        each.y for each in spec.equations if len(each.rows) == spec.nobs and not each.response.limited
+    ]
+    if not responses or spec.rows.counts is not None:
+        return None
+    y = responses[0]
+    digits = np.abs(y - y.mean()) * (_DIGITS / y.std())
+    chosen = np.flatnonzero(digits - np.floor(digits) < most / len(y))
+    has_ties = len(np.unique(y[chosen])) < 0.99 * len(chosen) or abs(len(chosen) - most) > 4 * np.sqrt(most)
+    return None if has_ties else chosen
 
 
 def _sort_key(spec: Spec, counts: Array) -> Array:

@@ -28,6 +28,13 @@ It is stricter than `ALPHA`, because a wrong shape can pass for heteroskedastici
 MATERIAL_BIAS = 0.75
 """A bias, in standard errors, that matters. At this bias a 95% interval covers 88% of the time."""
 
+GROSS_BIAS = 3.0
+"""The bias, in standard errors, from which a term that least squares or 2SLS lacks as well fails a joint fit.
+
+Some term is lacking in almost any regression on real data. The joint model is not to blame for that, but a bias that
+takes the effect well outside its interval must not pass in silence.
+"""
+
 BIAS_Z = 3.0
 """How many of its own standard errors an estimated bias must be from zero to count.
 
@@ -36,6 +43,12 @@ The largest of several effects' biases is taken, and each is noisy, so two stand
 
 MAX_SE_RATIO = 1.2
 """The largest robust standard error that is tolerated, over the model's. A 95% interval then covers 90%."""
+
+MUCH_LONGER = 1.5
+"""The ratio of the interval without the error distribution to the fit's, from which a summary remarks on it.
+
+Over half of the fit's information, one less the inverse square of this, then comes from that assumption.
+"""
 
 MAX_SQUARED_SCORE = 9.0
 """The cap on a squared score, over their mean, in the test of that ratio: three standard deviations, squared.

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.analysis.checks.assumptions import findings, is_joint
 from ivsmooth.analysis.checks.comparison import THIS_FIT, EffectComparison, compare_effects
+from ivsmooth.analysis.checks.findings import findings, is_joint
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
 from ivsmooth.analysis.checks.specification import OutcomeTests
 from ivsmooth.analysis.checks.subsample import Subsample
@@ -35,7 +35,7 @@ def plot_checks(fit: Fit) -> Figure:
         drawn += _residual_panels(on_distinct_rows(fit)) if is_joint(fit) else []
     if not drawn:
         raise IVSmoothError(
-            "This fit has no effect to compare and no law to check, so there is nothing to draw."
+            "This fit has no effect to compare and no error distribution to check, so there is nothing to draw."
         )
     figure, axes = panels(len(drawn), size=(3.8, 2.9))
     for draw, ax in zip(drawn, axes, strict=True):
@@ -46,7 +46,7 @@ def plot_checks(fit: Fit) -> Figure:
 
 
 def _forest(effect: EffectComparison, ax: Axes) -> None:
-    estimates = {THIS_FIT: effect.fitted} | effect.others
+    estimates = ({} if effect.fitted is None else {THIS_FIT: effect.fitted}) | effect.others
     for place, (method, estimate) in enumerate(estimates.items()):
         colour = INK if method == THIS_FIT else GREY
         ax.hlines(place, *estimate.conf_int(), color=colour, linewidth=1.8)

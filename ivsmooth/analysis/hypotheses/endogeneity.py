@@ -19,6 +19,7 @@ from ivsmooth.analysis.hypotheses.terms import band_test
 from ivsmooth.analysis.instruments.clusters import warn_of_test_size
 from ivsmooth.analysis.names import parameter_names
 from ivsmooth.analysis.predict.controls import control_curves
+from ivsmooth.analysis.predict.given_score import has_resistance, supported_smooth
 from ivsmooth.analysis.predict.matrix import fitted_index
 from ivsmooth.estimators.details import LinearDetails, MLDetails, TwoStepDetails
 from ivsmooth.estimators.fit import Fit
@@ -54,9 +55,12 @@ def chosen(given: Any, what: str, known: Sequence[str]) -> list[str]:
 def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
     """Test the correlations of the outcome's error with those behind the endogenous regressors."""
     spec = fit.spec
-    if fit.is_semiparametric:
+    if has_resistance(fit) and spec.kind == "switching":
+        chosen(regressors, "endogenous regressor", list(spec.endogenous))
+        return replace(selection_test(fit, None), name="Test of endogeneity")
+    if fit.is_semiparametric and (spec.endogenous or not has_resistance(fit)):
         return _fitted_control_test(fit, regressors)
-    if spec.errors is None and spec.endogenous:
+    if spec.errors is None and spec.endogenous and fit.method != "twostep":
         return _wu_hausman(fit, regressors)
     if not spec.endogenous:
         other = " See test_selection()." if spec.kind == "selection" else ""
@@ -65,12 +69,19 @@ def endogeneity_test(fit: Fit, regressors: Any) -> HypothesisTest:
             "instrument, as in ivsmooth.iv('y ~ d + x | d ~ z + x', data)."
         )
     names = chosen(regressors, "endogenous regressor", list(spec.endogenous))
+    claim = f"{names[0]} is" if len(names) == 1 else f"{' and '.join(names)} are"
+    finding = f"{' or '.join(names)} is endogenous"
+    if spec.errors is None:  # A Poisson or Cox regression on the first stages' residuals.
+        labels = [f"residual({name})" for name in names]
+        slopes, null = np.column_stack([fit.named[each] for each in labels]), f"{' = '.join(labels)} = 0"
+        estimates = fit.uncertainty.table(slopes, labels)
+        return joint_test(
+            fit, slopes, "Test of endogeneity", f"{claim} exogenous: {null}", finding, estimates
+        )
     sources = [spec.endogenous[name] for name in names]
     for k in sources:  # A regressor inherits the errors of its own endogenous regressors.
         sources += [m for m in spec.regressors(k) if m not in sources]
     pairs = [(j, k) for j in range(len(spec.outcomes)) for k in sorted(sources)]
-    claim = f"{names[0]} is" if len(names) == 1 else f"{' and '.join(names)} are"
-    finding = f"{' or '.join(names)} is endogenous"
     return _correlation_test(fit, pairs, "Test of endogeneity", f"{claim} exogenous", finding)
 
 
@@ -80,13 +91,15 @@ def selection_test(fit: Fit, equations: Any) -> HypothesisTest:
     if spec.kind not in ("selection", "switching"):
         other = " For its regressors, see test_endogeneity()." if spec.endogenous else ""
         raise IVSmoothError(f"Only ivsmooth.selection and ivsmooth.switching have selection to test.{other}")
-    *others, _ = spec.equations
+    others = spec.outcomes if has_resistance(fit) else spec.equations[:-1]
     if equations is None:
         equations = [equation.name for equation in others if len(equation.rows) < spec.nobs]
     names = chosen(equations, "equation to pair with the last", [equation.name for equation in others])
     pairs = [(j, len(others)) for j, equation in enumerate(others) if equation.name in names]
-    null = "no selection on unobservables"
-    return _correlation_test(fit, pairs, "Test of selection", null, "rows are selected on unobservables")
+    words = "Test of selection", "no selection on unobservables", "rows are selected on unobservables"
+    if has_resistance(fit):
+        return band_test(fit, np.hstack([supported_smooth(fit, j) for j, _ in pairs]), *words)
+    return _correlation_test(fit, pairs, *words)
 
 
 def _rho(spec: Spec, pair: Pair) -> str:
@@ -203,8 +216,7 @@ def _wu_hausman(fit: Fit, regressors: Any) -> HypothesisTest:
         )
     stages = zip(fit.spec.equations[1:], fit.parameters.coefs[1:], strict=True)
     fitted = [
-        given_block(each.name, each.linear(fit.spec.data) @ coefs[0, : len(each.columns)])
-        for each, coefs in stages
+        given_block(each.name, fitted_index(each, fit.spec.data, coefs[:1])[0]) for each, coefs in stages
     ]
     view = replace(view, controls=[*view.controls, *view.regressors], regressors=[], pool=None)
     augmented = ReducedForm(replace(view, instruments=fitted), fit.vcov)

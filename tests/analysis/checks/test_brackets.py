@@ -62,8 +62,8 @@ def test_a_false_model_of_censored_times_fails_without_a_figure_or_advice_from_l
     report = ivs.iv(IV, bracketed(treated(s, skewed(s.e)), "censored")).fit("ml").check()
     text = " ".join(str(report).split())
     assert not report.to_frame().loc["errors' law", "passed"]
-    assert "which assumes less" not in text
-    assert "midpoint" not in text
+    assert "without that assumption" not in text
+    assert "auto" not in text
 
 
 def test_a_prior_that_overrules_the_instrument_fails_agreement():

@@ -3,10 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
-import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS, IVGMM
-from scipy import stats
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import WORLDS, Draw, selected
@@ -44,35 +41,20 @@ def test_an_invalid_instrument_fails_that_test(linear):
     assert "sensitivity()" in str(res.check())
 
 
-def test_under_selection_the_robust_estimate_has_a_series_in_the_probits_index():
-    data = WORLDS["selection, skewed errors"].sample(0)
-    index = smf.probit("d ~ z * x + I(z**2)", data).fit(disp=0).fittedvalues
-    ratio, seen = stats.norm.pdf(index) / stats.norm.cdf(index), data["d"] == 1
-    columns = np.column_stack([data["x"], np.ones(len(data)), ratio, ratio * index, ratio * index**2])
-    reference = sm.OLS(data["y"][seen], columns[seen]).fit()
-    (effect,) = compare_effects(ivs.selection("y ~ x | d ~ z + x", data).fit("ml").record)
-    # The index is refitted only until it settles.
-    assert effect.others["series two-step"].value == pytest.approx(reference.params.iloc[0], abs=0.003)
-
-
-def test_a_curved_selection_rule_does_not_bias_the_robust_estimate():
-    data = WORLDS["selection, curved rule"].sample(0, 50_000)
-    (effect,) = compare_effects(ivs.selection("y ~ x | d ~ z + x", data).fit("ml", check=False).record)
-    robust = effect.others["series two-step"]
-    assert robust.value == pytest.approx(0.5, abs=3 * robust.se)
+def test_under_selection_the_robust_estimate_is_the_control_functions():
+    model = ivs.selection("y ~ x | d ~ z + x", WORLDS["selection"].sample(0))
+    (effect,), control = compare_effects(model.fit("ml").record), model.fit("control", seed=3)
+    robust = effect.others["control"]
+    assert (robust.value, robust.se) == pytest.approx((control.params["x"], control.bse["x"]), rel=0.01)
 
 
 @pytest.mark.parametrize("part", ["sigma(y)", "sigma(d)", "rho(y,d)"])
-def test_the_robust_estimate_under_selection_follows_the_errors_equations(part):
-    s = Draw(0, rows=50_000)
+def test_a_true_selection_model_with_equations_for_its_errors_passes(part):
+    s = Draw(0, rows=20_000)
     rho = np.tanh(0.7 + 0.6 * s.x) if part == "rho(y,d)" else 0.8
     e = (rho * s.u + np.sqrt(1 - rho**2) * s.v) * np.exp(0.4 * s.x * (part == "sigma(y)"))
     data = pd.DataFrame(selected(s, e, s.u * np.exp(0.5 * s.x * (part == "sigma(d)"))))
-    res = ivs.selection(f"y ~ x | d ~ z + x | {part} ~ x", data).fit("ml")
-    (effect,) = compare_effects(res.record)
-    robust = effect.others["series two-step"]
-    assert robust.value == pytest.approx(0.5, abs=3 * robust.se)
-    assert res.check().passed
+    assert ivs.selection(f"y ~ x | d ~ z + x | {part} ~ x", data).fit("ml").check().passed
 
 
 def test_a_binary_outcomes_effect_is_on_its_probability():
@@ -83,8 +65,12 @@ def test_a_binary_outcomes_effect_is_on_its_probability():
     assert effect.others["2SLS"].value == pytest.approx(effect.fitted.value, abs=effect.fitted.se)
 
 
-def test_2sls_stands_beside_the_compliers_effect():
-    res = ivs.switching("y ~ x | d ~ z + x", WORLDS["treatment"].sample(0)).fit("ml")
+@pytest.mark.parametrize(
+    ("model", "formula", "world"),
+    [(ivs.switching, "y ~ x | d ~ z + x", "treatment"), (ivs.iv, "y ~ x + [d ~ z]", "bivariate probit")],
+)
+def test_2sls_stands_beside_the_compliers_effect(model, formula, world):
+    res = model(formula, WORLDS[world].sample(0)).fit("ml")
     average, compliers = compare_effects(res.record)
     assert (average.fitted.value, list(average.others)) == (res.treatment_effect().value, ["OLS"])
     assert (compliers.fitted.value, list(compliers.others)) == (res.treatment_effect("late").value, ["2SLS"])

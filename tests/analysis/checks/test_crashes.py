@@ -8,11 +8,10 @@ import pytest
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import LINE, WORLDS, Draw, skewed
-from ivsmooth.analysis.checks import assumptions, robust_estimates
+from ivsmooth.analysis.checks import findings, robust_estimates
 from ivsmooth.analysis.checks.crashes import RAISE_VARIABLE
 from ivsmooth.analysis.checks.residuals import GeneralisedResiduals
 from ivsmooth.analysis.checks.specification import OutcomeTests
-from ivsmooth.analysis.checks.verdicts import SpecificationChecks
 
 
 def broken(*_):
@@ -61,7 +60,7 @@ def test_residuals_that_are_not_finite_are_a_crash_and_no_pass(model, monkeypatc
 
 
 def test_a_crash_in_the_instruments_strength_loses_no_fit(model, monkeypatch, as_a_user):
-    monkeypatch.setattr(assumptions, "instrument_findings", broken)
+    monkeypatch.setattr(findings, "instrument_findings", broken)
     with pytest.warns(ivs.IVSmoothWarning, match='"weak instruments" broke'):
         assert np.isfinite(model.fit("2sls").params).all()
 
@@ -74,16 +73,19 @@ def test_a_summary_says_when_an_estimate_is_missing_after_a_crash(model, monkeyp
 
 
 def test_a_crash_in_the_advice_keeps_the_failure(monkeypatch, as_a_user):
-    monkeypatch.setattr(SpecificationChecks, "estimator_advice", broken)
-    with pytest.warns(ivs.AssumptionWarning, match="contradict.*The advice could not be computed"):
+    monkeypatch.setattr(findings, "compare_fits", broken)
+    with pytest.warns(ivs.IVSmoothWarning) as caught:
         ivs.iv(LINE, WORLDS["treatment, skewed errors"].sample(0)).fit("ml")
+    failure, crash = caught
+    assert failure.category is ivs.AssumptionWarning
+    assert "without the failed assumption could not be computed" in str(crash.message)
 
 
 def test_a_lightly_censored_outcome_with_skewed_errors_fails():
     s = Draw(0)
     latent = s.x + skewed(s.v)
     data = {"x": s.x, "y": np.maximum(latent - np.quantile(latent, 0.1), 0)}
-    with pytest.warns(ivs.AssumptionWarning, match="skewness"):
+    with pytest.warns(ivs.AssumptionWarning, match="not normal"):
         assert ivs.sur("censored(y) ~ x", data).fit("ml").check().verdict == "FAILED: errors' law"
 
 

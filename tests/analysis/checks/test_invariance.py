@@ -66,3 +66,12 @@ def test_the_subsample_of_many_rows(data, monkeypatch, groups):
         x=5 - 100 * repeated["x"], kind=repeated["kind"].replace("a", "z"), g=-repeated["g"]
     )
     assert_same(checks(formula, data, freq_weights="n"), checks(formula, repeated))
+
+
+def test_the_subsample_of_very_many_rows(data, monkeypatch):
+    for name in ("_MIN_ROWS", "_MAX_ROWS", "_SORTED_ROWS"):
+        monkeypatch.setattr(subsample, name, 600)
+    monkeypatch.setattr(subsample, "_sort_key", None)  # It must not be needed.
+    moved = data.assign(y=7 - 100 * data["y"]).sample(frac=1, random_state=0)
+    first, second = (checks("y ~ x + [d ~ z]", each)["pvalue"] for each in (data, moved))
+    pd.testing.assert_series_equal(first, second, rtol=5e-3, atol=1e-3)

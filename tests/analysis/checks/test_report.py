@@ -1,6 +1,5 @@
 """What the checks promise whatever they find: one warning, an honest report, and the same fit."""
 
-import re
 import warnings
 
 import numpy as np
@@ -116,7 +115,7 @@ def test_a_control_function_is_checked_against_the_moments():
     assert ivs.iv(CURVE, data).fit("control", seed=0).check().passed
     # The confounding grows with the instrument, and the error's mean is still zero given it.
     error = data["d"] - data["z"] - data["x"] / 2
-    with pytest.warns(ivs.AssumptionWarning, match='fit\\("moments"\\)'):
+    with pytest.warns(ivs.AssumptionWarning, match='fit\\("moments"'):
         res = ivs.iv(CURVE, data.assign(y=data["y"] + error * data["z"])).fit("control", seed=0)
     assert not res.check().to_frame().loc[["agreement", "stability"], "passed"].any()
 
@@ -136,51 +135,35 @@ def test_a_mixture_fails_on_a_heaped_outcome():
     res = ivs.iv(LINE, data, errors="dpm").fit(draws=10, warmup=10, chains=1, seed=0)
     row = res.check().to_frame().loc["errors' law"]
     assert not row["passed"]
-    assert "No mixture can describe y" in row["finding"]
-    assert 'fit("2sls"' in row["advice"]
+    assert "no mixture can describe y" in row["finding"]
+    assert 'fit("auto")' in row["advice"]
 
 
 @pytest.mark.parametrize(
-    ("formula", "advised"),
+    "formula",
     [
-        ("y ~ x + [s(d) ~ z]", {"control", "moments"}),
-        ("y ~ x + [s(d) ~ offer]", {"control"}),
-        ("y ~ x + d + I(d**2) | d ~ offer + x", {"control"}),
-        ("y ~ took * x | took ~ offer * x", {"moments"}),
-        ("y ~ took * x | took ~ offer + x", {"2sls"}),
+        "y ~ x + [s(d) ~ offer]",
+        "y ~ x + d + I(d**2) | d ~ offer + x",
+        "y ~ took * x | took ~ offer * x",
+        "y ~ took * x | took ~ offer + x",
+        "censored(y, lower=-2) ~ s(x) + [took ~ offer]",
     ],
 )
-def test_no_estimator_is_advised_that_the_instruments_cannot_identify(formula, advised):
+def test_no_estimator_is_advised_that_the_instruments_cannot_identify(formula):
     rng = np.random.default_rng(0)
     x, z, u, v = rng.standard_normal((4, 3000))
     offer = 1 * (z > 0)
     d = 2 * offer + (0.5 + offer) * u
     took = 1 * (d > 1)
-    data = {"x": x, "z": z, "offer": offer, "d": d, "took": took, "y": d + x + 2 * u**2 + u + v}
+    data = {
+        "x": x,
+        "z": z,
+        "offer": offer,
+        "d": d,
+        "took": took,
+        "y": np.maximum(d + x + 2 * u**2 + u + v, -2),
+    }
     model = ivs.iv(formula, data)
-    advice = " ".join(model.fit("laplace", seed=1).check().to_frame()["advice"])
-    assert set(re.findall(r'fit\("(\w+)"', advice)) == advised
-    if "only as a plain term" in advice:
-        model = ivs.iv("y ~ x + [took ~ offer]", data)
-    assert all(np.isfinite(model.fit(method).params).all() for method in advised)
-
-
-@pytest.mark.parametrize(
-    ("outcome", "advice"),
-    [
-        ("censored(floor, lower=0) ~ s(x)", 'make floor a plain number and use fit("moments")'),
-        ("interval(lo, lo + 1) ~ x", 'such as its midpoint, and use fit("2sls"'),
-    ],
-)
-def test_a_limited_outcome_is_sent_to_an_estimator_that_takes_its_terms(outcome, advice):
-    data = SKEWED.assign(floor=SKEWED["y"].clip(lower=0), lo=np.floor(SKEWED["y"]))
-    report = ivs.iv(f"{outcome} + [d ~ z]", data).fit("laplace", seed=1).check()
-    assert advice in " ".join(report.to_frame()["advice"])
-
-
-def test_2sls_is_not_advised_where_it_shares_the_fault():
-    report = str(
-        ivs.iv(LINE, WORLDS["linear, instrument tied to a curved control"].sample(0)).fit("ml").check()
-    )
-    assert "bs(x, df=5)" in " ".join(report.split())
-    assert 'fit("2sls"' not in report
+    first = model.fit("laplace", seed=1).check().suggestions[0]
+    with warnings.catch_warnings(action="error", category=ivs.AssumptionWarning):
+        assert np.isfinite(first.fit().params).all()

@@ -1,0 +1,210 @@
+"""What to fit when a check fails: an estimator that does without the assumption, or a model that relaxes it.
+
+No repair puts an excluded instrument into the outcome's mean, variance or correlation. There it would identify the
+effect by the model's form, in place of the exclusion.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from ivsmooth._wording import as_term
+from ivsmooth.estimators.auto import estimate, first_choice
+from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.linear.design import confounded
+from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.table import ESTIMATORS
+from ivsmooth.exceptions import IVSmoothError, silenced
+from ivsmooth.formula import editing
+from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.reduced import is_number
+from ivsmooth.spec.rewriting import with_formula
+from ivsmooth.spec.spec import Spec
+from ivsmooth.system.errors import DirichletProcess
+from ivsmooth.system.heaping import heaped_responses
+
+_SEED = 1
+# With more instruments, a suggestion for each would bury the others.
+_MOST_LEFT_OUT = 4
+
+
+@dataclass(frozen=True)
+class Repair:
+    """A change of estimator or of model. What is None stays as in the fit.
+
+    Attributes
+    ----------
+    reason : str
+        What it does, as a sentence.
+    is_robust : bool
+        Whether it asks for robust standard errors.
+    """
+
+    reason: str
+    method: str | None = None
+    formula: str | None = None
+    errors: str | None = None
+    is_robust: bool = False
+
+
+ROBUST_ERRORS = Repair("It keeps the model, with robust standard errors.", is_robust=True)
+LEAST_SQUARES = Repair(
+    "It gives the association, which is an effect only if there is no confounding or selection.",
+    "ols",
+    is_robust=True,
+)
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A repair that its estimator accepts, as the arguments of a model's `respecify` and `fit`.
+
+    `estimator` is the one that `method` tries first.
+    """
+
+    reason: str
+    spec: Spec
+    changes: dict[str, str]
+    method: str
+    keywords: dict[str, Any]
+    estimator: str
+
+    @property
+    def code(self) -> str:
+        """The call, in which ``model`` is the fitted model and ``res`` its results."""
+        changes = [
+            _literal(value) if name == "formula" else f"{name}={_literal(value)}"
+            for name, value in self.changes.items()
+        ]
+        model = f"model.respecify({', '.join(changes)})" if changes else "model"
+        keywords = (f"{name}={_literal(value)}" for name, value in self.keywords.items())
+        return f"{model}.fit({', '.join([_literal(self.method), *keywords])})"
+
+    def run(self) -> Fit:
+        """Fit it, without checks or warnings."""
+        errors = {"cov_type": None} | {name: value for name, value in self.keywords.items() if name != "seed"}
+        seed = {"seed": _SEED} if "seed" in self.keywords else {}
+        with silenced():
+            return estimate(self.spec, self.method, errors, **seed)
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_literal, value))}]"
+    return "res.record.vcov" if isinstance(value, Vcov) else repr(value)
+
+
+def refit_for(fit: Fit, repair: Repair) -> Refit | None:
+    """Work a repair out for a fit. There is none if the model cannot be built so, or no estimator takes it."""
+    spec = fit.spec.as_written
+    changes = {name: value for name in ("formula", "errors") if (value := getattr(repair, name))}
+    options = {"errors": repair.errors} if repair.errors else {}
+    with silenced():
+        try:
+            spec = with_formula(spec, repair.formula or spec.formula, **options) if changes else spec
+            for method in [repair.method] if repair.method else [fit.method, "mcmc"]:
+                if estimator := _estimator(method, spec, fit.vcov):
+                    keywords = _keywords(fit, method, repair.is_robust)
+                    return Refit(repair.reason, spec, changes, method, keywords, estimator)
+        except (
+            IVSmoothError
+        ):  # As when a variable has too few values for a smooth. Such advice is better not given.
+            pass
+    return None
+
+
+def _estimator(method: str, spec: Spec, vcov: Vcov) -> str | None:
+    """Name the estimator that would take a model; for ``"auto"``, only one that needs no error distribution."""
+    if method == "auto":
+        return first_choice(spec, vcov if vcov.is_sandwich else replace(vcov, cov_type="robust"))
+    return None if ESTIMATORS[method].refusal(spec) else method
+
+
+def _keywords(fit: Fit, method: str, is_robust: bool) -> dict[str, Any]:
+    """Return the keywords that keep the fit's standard errors, or make them robust, and that fix the draws."""
+    vcov, estimator = fit.vcov, None if method == "auto" else ESTIMATORS[method]
+    keywords: dict[str, Any] = {}
+    if vcov.is_sandwich and vcov.cov_type != "robust":
+        # Groups that were given as values, or that a saved fit no longer has as a column, cannot be named.
+        can_name = vcov.keywords and fit.spec.rows.table is not None
+        keywords = dict(vcov.keywords) if can_name else {"cov_type": vcov}
+    elif (is_robust or vcov.is_sandwich) and estimator and estimator.cov_type != "robust":
+        keywords = {"cov_type": "robust"}
+    return keywords | ({"seed": _SEED} if estimator and "seed" in estimator.options else {})
+
+
+def other_estimators(spec: Spec) -> list[Repair]:
+    """Return the ways to do without an error distribution, in the order in which they are tried."""
+    outcome = spec.equations[0]
+    repairs = [
+        Repair("It answers the formula with the fewest assumptions.", "auto"),
+        Repair("It lets the controls act through curves, and assumes no error distribution.", "dml"),
+        Repair("It assumes only that the instruments are valid.", "moments"),
+    ]
+    if spec.kind == "sur" or not confounded(spec):
+        repairs.append(replace(LEAST_SQUARES, reason="It fits the first equation alone, by least squares."))
+    if outcome.response.limited and outcome.response_column and is_number(outcome):
+        reason = f"It takes {spec.outcome_name} as a plain number, for the effect on its mean as observed."
+        formula = editing.with_outcome(spec.formula, f"continuous({as_term(outcome.response_column)})")
+        repairs.append(Repair(reason, "auto", formula))
+    return repairs + _interacted_instruments(spec)
+
+
+def _interacted_instruments(spec: Spec) -> list[Repair]:
+    """Instrument a regressor's interactions with controls by those of its instrument, as moment conditions need."""
+    formula, outcome = spec.formula, spec.equations[0]
+    for name, instruments in spec.instruments.items():
+        explained = spec.equations[spec.endogenous[name]].explains
+        controls = {
+            control for used in outcome.column_variables if used & explained for control in used - explained
+        }
+        for control, instrument in product(sorted(controls), instruments[:1]):
+            formula = editing.with_interaction(formula, as_term(control), instrument)
+    reason = "It gives each interaction an instrument of its own, and so needs no error distribution."
+    return [] if formula == spec.formula else [Repair(reason, "auto", formula)]
+
+
+def richer_terms(spec: Spec, terms: Sequence[str], is_interaction: bool = False) -> list[Repair]:
+    """Return the model with some terms made smooth, or with the interaction of two."""
+    if is_interaction:
+        # It goes where the second stands, so an instrument must be the second.
+        first, second = sorted(terms, key=lambda term: term not in spec.pooled_outcome.terms)
+        formula = editing.with_interaction(
+            spec.formula, as_term(first) if first in spec.data else first, second
+        )
+        change = f"adds the interaction of {' and '.join(terms)}"
+    else:
+        formula = editing.with_smooths(spec.formula, terms)
+        change = f"allows a curve in {' and in '.join(terms)}"
+    return [] if formula == spec.formula else [Repair(f"It {change}.", formula=formula)]
+
+
+def fewer_instruments(spec: Spec) -> list[Repair]:
+    """Return the model without each of its instruments, if they are few."""
+    names = list(dict.fromkeys(name for each in spec.as_written.instruments.values() for name in each))
+    formulas = {
+        name: editing.without_term(spec.formula, name) for name in names if len(names) <= _MOST_LEFT_OUT
+    }
+    return [
+        Repair(f"It does without the instrument {name}.", "auto", formula)
+        for name, formula in formulas.items()
+        if formula != spec.formula
+    ]
+
+
+def richer_distribution(spec: Spec, equation: Equation, terms: str) -> list[Repair]:
+    """Return the model with a scale equation in any `terms`, and with a mixture."""
+    if equation.name in heaped_responses(spec.system) or isinstance(spec.errors, DirichletProcess):
+        return []
+    name, repairs = spec.outcome_name if equation in spec.outcomes else equation.name, []
+    if terms:
+        parts = [f"sigma({name}) ~ {terms}"]
+        parts += [f"rho({name},{terms}) ~ {terms}"] if terms in spec.endogenous else []
+        reason = f"It lets the variance of the error of {name} change with {terms}."
+        repairs.append(Repair(reason, formula=editing.with_parts(spec.formula, parts)))
+    reason = "It lets the errors have another shape, as a mixture of normals."
+    return [*repairs, Repair(reason, errors="dpm")]
