@@ -73,7 +73,7 @@ class GivenResistance:
     @cached_property
     def _function(self) -> MeanFunction | None:
         response = self.spec.equations[self.j].response
-        return None if response.is_additive else MeanFunction.of(response)
+        return MeanFunction.of(response) if response.is_probability or response.has_own_noise else None
 
     @cached_property
     def _noise(self) -> Resistance:
