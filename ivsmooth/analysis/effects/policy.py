@@ -94,6 +94,11 @@ def _changed_instruments(spec: Spec, data: Any) -> pd.DataFrame:
             f"policy_effect() needs the new values of an instrument of {treatment.name!r}, and the data have none"
             + (f" of {listing(instruments)}." if instruments else ", nor has the model.")
         )
+    if len(table) not in (spec.nobs, len(spec.rows.kept)):
+        raise DataError(
+            f"policy_effect() needs the model's own rows, with new instruments. It has {spec.nobs:,}, and "
+            f"these data have {len(table):,}. For a policy that reaches only some rows, leave the others as they are."
+        )
     columns = {name: spec.rows.column(table.column(name).set_axis(table.index), "data") for name in given}
     new = spec.prepare(pd.DataFrame(columns), given, [])[0]
     changed = [name for name in given if _differs(new[name], spec.data[name])]

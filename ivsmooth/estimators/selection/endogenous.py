@@ -65,13 +65,12 @@ class ResidualControl:
         pairs = zip(self._bases(r, mills), self.terms, strict=True)
         return np.sum([basis @ outcome.coefs_of(term, working).T for basis, term in pairs], axis=0)
 
-    def values(self, outcome: ArmRegression, working: Array, shift: float = 0.0) -> Array:
-        """Return the control function on each row, at some working coefficients of the outcome's regression."""
-        return self._at(outcome, working, self._residuals + shift, self._mills)
-
     def slope(self, outcome: ArmRegression) -> Array:
         """Return the fitted control function's derivative in each row's residual."""
-        above, below = (self.values(outcome, outcome.fit.coefs, shift) for shift in (_STEP, -_STEP))
+        above, below = (
+            self._at(outcome, outcome.fit.coefs, self._residuals + shift, self._mills)
+            for shift in (_STEP, -_STEP)
+        )
         return (above - below) / (2 * _STEP * self._sd)
 
     def curve(self, outcome: ArmRegression, working: Array) -> ControlCurve:

@@ -6,7 +6,7 @@ of it would make even the arm's own mean uncertain. So each draw's level is set 
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weighted_sd
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.regression import ArmRegression
 from ivsmooth.estimators.selection.resistance import COARSE, MeanFunction
@@ -18,15 +18,15 @@ _NODES, _WEIGHTS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0]), np.array([1, 4, 1]) 
 _STEP, _NEWTON_STEPS = 1e-4, 4
 
 
-def limited_draws(
-    outcome: ArmRegression, coefs: Array, smooth: Array, controls: Array
-) -> tuple[Array, Array]:
-    """Return the reported (S, any) coefficients and smooths, given those as drawn.
-
-    The last two `coefs` are the mean and the standard deviation of the regressors' index, and are left off. `controls`
-    holds the rows' control functions for endogenous regressors, which become part of the error.
-    """
-    function, mean = MeanFunction.of(outcome.equation.response), outcome.sample.mean
+def limited_draws(outcome: ArmRegression, working: Array, coefs: Array, smooth: Array) -> tuple[Array, Array]:
+    """Return the (S, any) coefficients and smooths that are reported, given those at the `working` draws."""
+    function, sample = MeanFunction.of(outcome.equation.response), outcome.sample
+    # The mean and the standard deviation of the regressors' index are rescaled along with the coefficients.
+    offset = outcome.equation.offset(sample.frame) + np.zeros(len(sample))
+    mean = working @ (outcome.mean_row() * outcome.in_equation) + sample.mean(offset)
+    sd = weighted_sd(outcome.fitted(outcome.in_equation) + offset, sample.weights)
+    coefs = np.column_stack([coefs, mean, np.full(len(mean), sd)])
+    coefs, smooth = _with_controls_in_error(outcome, working, coefs, smooth)
     weights, shares = outcome.typical_intervals()
 
     def arm_level(coefs: Array, smooth: Array, noise: Array | float) -> Array:
@@ -37,24 +37,41 @@ def limited_draws(
         return function.inverse(_WEIGHTS @ means)[:, None]
 
     noise: Array | float = 1.0
-    if outcome.equation.response.is_probability:
-        noise = np.sqrt(1 + mean((controls - mean(controls)) ** 2))
-        smooth = smooth + mean(controls)
-    else:
-        smooth = smooth + np.log(mean(np.exp(controls)))
     centre, near = (
         arm_level(*(each.mean(axis=0) + step * (each - each.mean(axis=0)) for each in (coefs, smooth)), noise)
         for step in (0, _STEP)
     )
     target = centre + (near - centre) / _STEP
     if outcome.equation.response.is_probability:
-        coefs, smooth = _on_unit_scale(coefs / noise, smooth / noise, weights, shares)
+        coefs, smooth = _on_unit_scale(coefs, smooth, weights, shares)
         noise = np.sqrt(1 - resistance.variance(smooth))
     for _ in range(_NEWTON_STEPS):
         level, above = (arm_level(coefs, smooth + step, noise) for step in (0, _STEP))
         # The B-splines sum to one, so a constant adds to all their coefficients alike.
         smooth = smooth + np.clip((target - level) / np.maximum((above - level) / _STEP, 0.5), -2, 2)
     return coefs[:, :-2], smooth
+
+
+def _with_controls_in_error(
+    outcome: ArmRegression, working: Array, coefs: Array, smooth: Array
+) -> tuple[Array, Array]:
+    """Average over the control functions of endogenous regressors, which are to be set from outside."""
+    mean, values = outcome.sample.mean, outcome.fitted(outcome.in_controls)
+    moves = (working - outcome.fit.coefs) * outcome.in_controls
+    if not outcome.equation.response.is_probability:
+        level = mean(np.exp(values))
+        return coefs, smooth + np.log(level) + moves @ outcome.mean_row(np.exp(values) / level)[:, None]
+    centred = values - mean(values)
+    smooth = smooth + mean(values) + moves @ outcome.mean_row()[:, None]
+    return _rescaled(coefs, smooth, 1 + mean(centred**2), moves @ outcome.mean_row(centred)[:, None])
+
+
+def _rescaled(coefs: Array, smooth: Array, variance: Array, half_changes: Array) -> tuple[Array, Array]:
+    """Divide draws, to first order, by the root of a variance that changes from draw to draw."""
+    first, second = (
+        (each - half_changes / variance * each.mean(axis=0)) / np.sqrt(variance) for each in (coefs, smooth)
+    )
+    return first, second
 
 
 def _on_unit_scale(coefs: Array, smooth: Array, weights: Array, shares: Array) -> tuple[Array, Array]:
@@ -65,9 +82,9 @@ def _on_unit_scale(coefs: Array, smooth: Array, weights: Array, shares: Array) -
     """
     means, centre = shares @ COARSE.basis, smooth.mean(axis=0)
     within = COARSE.basis.T * (weights @ shares) @ COARSE.basis - means.T * weights @ means
-    variance = 1 + centre @ within @ centre
-    change = (smooth - centre) @ within @ centre[:, None] / variance
-    coefs, smooth = ((each - change * each.mean(axis=0)) / np.sqrt(variance) for each in (coefs, smooth))
+    coefs, smooth = _rescaled(
+        coefs, smooth, 1 + centre @ within @ centre, (smooth - centre) @ within @ centre[:, None]
+    )
     explained = np.sum(smooth @ within * smooth, axis=1)[:, None]
     smooth = smooth / np.sqrt(np.maximum(explained / _MOST_EXPLAINED, 1))
     scale = np.sqrt(1 - np.minimum(explained, _MOST_EXPLAINED) + resistance.variance(smooth))

@@ -8,7 +8,6 @@ from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.fit_from_draws import residual_distribution
 from ivsmooth.estimators.glm.irls import GLMFit
 from ivsmooth.estimators.selection import resistance
-from ivsmooth.estimators.selection.endogenous import ResidualControl
 from ivsmooth.estimators.selection.limited_draws import limited_draws
 from ivsmooth.estimators.selection.regression import ArmRegression
 from ivsmooth.estimators.selection.resistance import COARSE
@@ -24,7 +23,6 @@ def join_draws(
     spec: Spec,
     outcomes: Sequence[tuple[ArmRegression, Array]],
     earlier: Sequence[tuple[GLMFit, Array]],
-    controls: Sequence[ResidualControl],
     top: float,
 ) -> tuple[Parameters, dict[str, Array]]:
     """Join each equation's (S, k) working coefficients; also return the linear ones by name.
@@ -42,10 +40,8 @@ def join_draws(
             if spec.kind == "selection":
                 distribution = residual_distribution(errors - mean(errors), outcome.sample, size)
         else:
-            rest = sum((each.values(outcome, fit.coefs) for each in controls), np.zeros(len(outcome.sample)))
-            own = np.hstack([own, outcome.index_moments(working)])
             own, smooth[:, : resistance.SIZE] = limited_draws(
-                outcome, own, smooth[:, : resistance.SIZE], rest
+                outcome, working, own, smooth[:, : resistance.SIZE]
             )
             # A count's latent error is given the variance that accounts for its overdispersion.
             excess = mean(fit.residuals**2 - outcome.equation.y) / mean(fit.curvature**2)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ivsmooth._arrays import Array, weighted_sd
+from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
@@ -96,7 +96,7 @@ class ArmRegression:
     ) -> None:
         self.equation, self.sample, self.is_selected = equation, sample, is_selected
         self._score_index, own = score_index, all_terms(equation, sample)
-        self._n_own = len(own)
+        self._n_own, self._n_controls = len(own), len(controls)
         self._scaling_term: TermBasis | None = None
         self._smooth_terms = self._resistance_terms(top)
         self.fit = regress(equation, [*own, *controls, *self._smooth_terms], sample)
@@ -115,9 +115,10 @@ class ArmRegression:
         """Return the smooth's line and its nonlinear part, whose directions map to the same basis."""
         # The B-splines sum to one, so a constant comes off all their coefficients alike.
         means, name = resistance.mean_basis(0.0, top), f"resistance({self.equation.name})"
-        self._line, root = (
-            each - means @ each
-            for each in (LINE[:, None], resistance.penalty_root(self.equation.response.limited))
+        # No data restrain the prior's tails, which would dominate a mean that is not linear in the smooth.
+        tails = [] if self.equation.response.limited else [resistance.tail_root()]
+        self._line, *roots = (
+            each - means @ each for each in (LINE[:, None], resistance.bounded_root(), *tails)
         )
         basis = resistance.mean_basis(*self._interval())
         line = TermBasis.linear(basis @ self._line, name)
@@ -125,7 +126,10 @@ class ArmRegression:
             line = replace(
                 line, unpenalised=np.eye(1, 0), roots=(np.eye(1),), rescaled=False, prior=_LINE_PRIOR
             )
-        return [line, TermBasis(name, basis, root[:, :0], (root,), rescaled=False, prior=_NONLINEAR_PRIOR)]
+        return [
+            line,
+            TermBasis(name, basis, self._line[:, :0], tuple(roots), rescaled=False, prior=_NONLINEAR_PRIOR),
+        ]
 
     def _differentiate(self, index: Callable[[Array | float, Array | float], Array]) -> None:
         above, below = (index(*self._interval(shift)) for shift in (_INDEX_STEP, -_INDEX_STEP))
@@ -235,14 +239,20 @@ class ArmRegression:
         lengths = np.column_stack([*COARSE.overlaps(*interval)])
         return mass / mass.sum(), lengths / lengths.sum(axis=1, keepdims=True)
 
-    def index_moments(self, working: Array) -> Array:
-        """Return the (S, 2) means of the equation's own index over the rows, and its estimated standard deviation."""
+    def mean_row(self, values: Array | float = 1.0) -> Array:
+        """Return the (k,) means of the working columns times some values, as they enter the latent index."""
         design, sample = self._first_design, self.sample
-        totals = design.columns.project(np.ones(len(sample)), sample.weights)
-        row = self.in_equation * (totals @ design.transform) / sample.weights.sum()
-        offset = self.equation.offset(sample.frame) + np.zeros(len(sample))
-        sd = weighted_sd(design.times(self.fit.coefs * self.in_equation) + offset, sample.weights)
-        return np.column_stack([working @ row + sample.mean(offset), np.full(len(working), sd)])
+        totals = design.columns.project(values * np.ones(len(sample)), sample.weights)
+        return np.asarray(totals @ design.transform / sample.weights.sum())
+
+    def fitted(self, columns: Array) -> Array:
+        """Return the part of each row's latent index that comes from the marked working columns."""
+        return self._first_design.times(self.fit.coefs * columns)
+
+    @property
+    def in_controls(self) -> Array:
+        """Marks the working columns of the endogenous regressors' control functions."""
+        return ~self.in_equation & (self.fit.design.term_of < self._n_own + self._n_controls)
 
     def interactions(self) -> Array:
         """Return a column that would matter if the smooth changed with the regressors.

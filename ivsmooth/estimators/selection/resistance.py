@@ -16,7 +16,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
 from ivsmooth.terms.pspline import PSpline, residual
 
-SIZE = 12
+SIZE = 15
 """The number of a smooth's coefficients."""
 _LAST_KNOT, _LAST_EDGE = 3.0, 3.75
 # Beyond this index a score is taken as constant, so that one minus it keeps enough digits to divide by.
@@ -26,6 +26,7 @@ LINE = np.linspace(-1, SIZE - 2, SIZE) * 2 * _LAST_KNOT / (SIZE - 3) - _LAST_KNO
 """The coefficients of the normal score itself."""
 _LEAST_PROBABILITY = 1e-12
 _STEPS = 2**16
+_N_COSINES, _FADING = 6, 1.5
 
 
 def normal_density(x: Array) -> Array:
@@ -108,18 +109,23 @@ def variance(smooth: Array) -> Array:
     return np.asarray(np.square(smooth @ centred.T) @ COARSE.widths[:, None])
 
 
-def penalty_root(has_flat_tails: bool) -> Array:
-    """Return the map from independent normals to a smooth's nonlinear part, whose mean square is then about one.
+def _normalised(root: Array) -> Array:
+    """Scale a map from independent normals to coefficients, so that its smooths have a mean square of one."""
+    return np.asarray(root / np.sqrt(FINE.widths @ np.square(FINE.basis @ root).sum(axis=1)))
 
-    A mean that is not linear in the smooth needs flat tails: the prior's tails, which no data restrain, would otherwise
-    dominate its integral.
-    """
+
+def bounded_root() -> Array:
+    """Return the prior's root for a smooth in the resistance itself: cosines that fade as a cubic spline's do."""
+    orders, middles = np.arange(1, _N_COSINES + 1), FINE.edges[:-1] + FINE.widths / 2
+    cosines = np.cos(np.pi * middles[:, None] * orders) / orders**_FADING
+    return _normalised(np.linalg.lstsq(FINE.basis, cosines, rcond=None)[0])
+
+
+def tail_root() -> Array:
+    """Return the prior's root for a nonlinearity in the normal score, whose tails grow as under skewness."""
     gram = FINE.basis.T * FINE.widths @ FINE.basis
     steps = np.linalg.pinv(np.diff(np.eye(SIZE), 2, axis=0))
-    root = residual(steps, np.column_stack([np.ones(SIZE), LINE]), gram)
-    if has_flat_tails:
-        root = root[np.clip(np.arange(SIZE), 3, SIZE - 4)]
-    return np.asarray(root / np.sqrt(np.sum(root * (gram @ root))))
+    return _normalised(residual(steps, np.column_stack([np.ones(SIZE), LINE]), gram))
 
 
 @dataclass(frozen=True)

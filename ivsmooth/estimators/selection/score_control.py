@@ -81,7 +81,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
         (fit, fit.coefs + shared @ stacked.coefficient_root(step))
         for fit, step in zip([*stages, score], reported, strict=True)
     ]
-    parameters, named = join_draws(spec, [*zip(outcomes, working, strict=True)], earlier, controls, top)
+    parameters, named = join_draws(spec, [*zip(outcomes, working, strict=True)], earlier, top)
 
     fits = [*(each.fit for each in outcomes), *stages, score]
     edf = {name: value for fit in fits for name, value in fit.design.edf(fit.smoothing).items()}
