@@ -9,8 +9,8 @@ from ivsmooth.analysis.bounds.bounds import attrition_bounds
 from ivsmooth.analysis.checks.alternative import EffectPair
 from ivsmooth.analysis.checks.comparison import OLS, compare_effects
 from ivsmooth.analysis.checks.findings import (
-    SHARED_BY_ALL,
     findings,
+    fit_without_distribution,
     instrument_checks,
     is_checked,
     is_joint,
@@ -75,7 +75,7 @@ def _failure_message(fit: Fit) -> str:
         figures, code = bounds
     elif headline:
         figures = _both_figures(fit, headline)
-        if not headline.differs and failed.keys() != {SHARED_BY_ALL}:
+        if not headline.differs and not findings(fit).blames_instruments:
             figures += " Other results may depend on it more."
     elif first := next((each for each in compare_effects(fit) if each.fitted), None):
         figures = f"That can bias the {first.label}."
@@ -94,7 +94,7 @@ def _both_figures(fit: Fit, pair: EffectPair) -> str:
     here, there = f"The {_estimand(pair.here)} is {_with_se(pair.here)} here", _with_se(pair.there)
     if without_instrument(fit.spec):
         return f"{here}. With no instrument, the data show only the association, {there}."
-    if findings(fit).failed.keys() == {SHARED_BY_ALL}:
+    if findings(fit).blames_instruments:
         return f"{here}, and {there} as an average over the instruments."
     if pair.here.name != pair.there.name:
         return f"{here}. Without that assumption the data give only the {_estimand(pair.there)}, {there}."
@@ -181,7 +181,12 @@ def reliance(fit: Fit) -> str:
     if not fitted or not robust or not fitted[-1].se > 0:
         return ""
     method, other = robust[0]
-    if (ratio := other.se / fitted[-1].se) >= MUCH_LONGER:
+    ratio = other.se / fitted[-1].se
+    if ratio >= MUCH_LONGER and fit.spec.equations[0].response.has_own_noise:
+        # 2SLS is needlessly imprecise for a count, so it can only say that the question arises.
+        pair = (alternative := fit_without_distribution(fit)) and alternative.headline
+        method, ratio = 'fit("auto")', pair.there.se / pair.here.se if pair else 0.0
+    if ratio >= MUCH_LONGER:
         return (
             f"Without the assumed error distribution ({method}), the interval for {first[0].name} is {ratio:.1f} times "
             "as long. This fit's precision rests mostly on that assumption."

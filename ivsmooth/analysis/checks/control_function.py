@@ -26,7 +26,9 @@ _DECIMALS = 9
 def moment_conditions_check(fit: Fit) -> CheckResult:
     """Test the conditions on which ``"moments"`` rests at this fit's curve, and fit them only if they are rejected."""
     spec, equation = fit.spec, fit.spec.equations[0]
-    if equation.response.limited:
+    if equation.response.has_own_noise and equation.fixed_effects:
+        raise NotCheckable('The fixed effects\' errors would disturb the test. Compare with fit("moments").')
+    if equation.response.limited and not equation.response.has_own_noise:
         raise NotCheckable(
             f"Moments need an error that adds to the outcome, and {equation.name} is {equation.response.kind}."
         )
@@ -40,7 +42,9 @@ def moment_conditions_check(fit: Fit) -> CheckResult:
         functions += [instruments, instruments**2, instruments * controls]
         functions += [np.cos(np.pi * order * ranks) for order in range(1, N_COSINES + 1)]
     projection = outcome.projection(outcome.design(without=endogenous)[0])
-    net = projection.residuals(np.column_stack([outcome.observed.y - outcome.observed.index, *functions]))
+    y, index = outcome.observed.y, outcome.observed.index
+    errors = y * np.exp(-index) if equation.response.has_own_noise else y - index
+    net = projection.residuals(np.column_stack([errors, *functions]))
     test = bonferroni(moment_test(sample, net[:, :1] * net[:, 1:]))
     if test.pvalue >= ALPHA:
         return CheckResult(True, "", test.statistic, test.pvalue)
@@ -70,7 +74,9 @@ def _distance(fit: Fit, other: Fit, sample: Subsample) -> float:
 def stability_check(fit: Fit) -> CheckResult:
     """Report the test that the fit made of its own control function."""
     if (stability := fit.details_of(SemiparametricDetails).stability) is None:
-        raise NotCheckable("This fit was saved without the test. Fit it again.")
+        raise NotCheckable(
+            "The instruments take too few values to show a change, or the fit was saved without the test."
+        )
     pvalue, holds = stability
     fault = "the confounding changes with the instruments or controls, or the equation lacks a term"
     return CheckResult(holds, "" if holds and pvalue >= ALPHA else fault, pvalue=pvalue, misfit=1.0)

@@ -75,8 +75,16 @@ class Findings(NamedTuple):
     @property
     def failed(self) -> dict[str, CheckResult]:
         """The failed `results`, the largest misfit first: one fault often shows in several checks."""
-        ranked = sorted(self.results.items(), key=lambda each: (each[1].is_shared, -each[1].misfit))
+        ranked = sorted(
+            self.results.items(),
+            key=lambda each: (each[1].is_shared, -each[1].misfit, each[0] == "agreement"),
+        )
         return {name: result for name, result in ranked if not result.passed}
+
+    @property
+    def blames_instruments(self) -> bool:
+        """Whether the main fault is that they disagree, which no other estimator mends."""
+        return next(iter(self.failed), None) == SHARED_BY_ALL
 
 
 def is_joint(fit: Fit) -> bool:
@@ -184,6 +192,15 @@ def _alternative(fit: Fit, failed: dict[str, CheckResult]) -> Alternative | None
     return None if fallback is None else compare_fits(fit, *fallback)._replace(is_complete=False)
 
 
+@memoized
+def fit_without_distribution(fit: Fit) -> Alternative | None:
+    """Compare a fit with that of ``"auto"``, whether or not a check failed."""
+    with silenced():
+        refit = refit_for(fit, other_estimators(fit.spec.as_written)[0])
+        other = refit and _run_refit(refit)
+        return compare_fits(fit, refit, other) if refit and other else None
+
+
 def _run_refit(refit: Refit) -> Fit | None:
     try:
         return refit.run()
@@ -251,7 +268,7 @@ def _check_joint_fit(fit: Fit) -> Results:
 
 
 def _check_other_fit(fit: Fit) -> Results:
-    if fit.method == "control":
+    if fit.method == "control" and len(fit.spec.equations) > 1:
         results = _run("agreement", partial(moment_conditions_check, fit)) if fit.spec.kind == "iv" else {}
         return results | _run("stability", partial(stability_check, fit))
     if not _is_linear_iv(fit):

@@ -235,9 +235,7 @@ class SpecificationChecks:
         if pvalue >= ALPHA:
             return CheckResult(True, "", z, pvalue)
         has_own_priors = self.fit.has_draws and self.fit.spec.options["priors"] is not None
-        cause = (
-            "the error distribution or the priors pull" if has_own_priors else "the error distribution pulls"
-        )
+        cause = "the model or its priors pull" if has_own_priors else "the model pulls"
         method = robust_estimates(self.fit, j).method.replace("control", "a control function's")
         return CheckResult(
             size <= MATERIAL_BIAS, f"{cause} the effect of {effect.name} away from {method}", z, pvalue

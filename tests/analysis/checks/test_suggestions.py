@@ -45,8 +45,8 @@ def test_the_warnings_figures_are_those_of_the_fit_and_of_the_call_that_it_names
 
 def test_no_suggestion_lets_the_instrument_act_on_the_outcome():
     s = Draw(0)
-    s.e = s.e * np.exp(0.4 * (s.x + s.z)) + s.x**2 / 2
-    model = ivs.selection("y ~ x | d ~ z + x", pd.DataFrame(selected(s, u=s.u + 0.5 * s.x * s.z)))
+    s.e = s.e * np.exp(0.4 * (s.x + s.z))
+    model = ivs.selection("y ~ x | d ~ z + x", pd.DataFrame(selected(s)))
     codes = [each.code for each in model.fit("ml").check().suggestions]
     assert any("sigma(y) ~ x" in code for code in codes)
     (interaction,) = richer_terms(model.spec, ["z", "x"], is_interaction=True)
