@@ -68,7 +68,6 @@ _CURVE_PRIOR = SmoothingPrior(undersmoothing=1.3)
 _REFITS = 2
 _HEAPED_SHARE, _SMALL_GROUPS = 0.25, 10
 
-
 _Control = ControlFunction | ProbitCorrection
 
 
@@ -86,9 +85,8 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
     by_name = {stage.equation.name: each for stage in stages for each in controls if each.stage is stage}
 
     # What is not in the formula is part of its error.
-    to_error = (
-        design.transform * np.array([term.to_equation is None for term in design.terms])[design.term_of]
-    )
+    is_added = np.array([term.to_equation is None for term in design.terms])
+    to_error = design.transform * is_added[design.term_of]
     log_linear = (
         LogLinearOutcome.of(equation, outcome, to_error, endogenous) if is_log_linear(equation) else None
     )
@@ -113,16 +111,12 @@ def fit_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed: Any =
     shared, of_priors = np.split(normals, [len(root)], axis=1)
     working = outcome.smoothing.draws(shared @ root[:, : design.size], of_priors)
     if log_linear:
-        estimates, errors = (
-            log_linear.estimates(working, [shared @ each for each in level_roots]),
-            confounding,
-        )
+        estimates = log_linear.estimates(working, [shared @ each for each in level_roots])
+        errors = confounding
     else:
-        if equation.response.limited:
-            working, distribution, errors = _on_latent_scale(outcome, working, to_error, confounding)
-        else:
-            errors = confounding + outcome.residuals
-            distribution = residual_distribution(errors, sample, options.count)
+        working, distribution, errors = _with_error_distribution(
+            equation, outcome, working, to_error, confounding
+        )
         in_formula = with_offsets_and_effects(equation, working @ design.to_equation().T)
         estimates = OutcomeEstimates(in_formula, np.empty((options.count, 0)), distribution, {})
     coefs, loadings, edf = [estimates.coefs], dict(estimates.loadings), design.edf(outcome.smoothing)
@@ -273,15 +267,18 @@ def _covariance_roots(
     )
 
 
-def _on_latent_scale(
-    outcome: GLMFit, working: Array, to_error: Array, confounding: Array
+def _with_error_distribution(
+    equation: Equation, outcome: GLMFit, working: Array, to_error: Array, confounding: Array
 ) -> tuple[Array, Mixture, Array]:
-    """Rescale a probit's or a Tobit's draws; also return the distribution of ``h(v) + noise``, and each row's h.
+    """Return the draws on the outcome's scale, the distribution of ``h(v) + noise``, and what is known of each row's.
 
-    That distribution has one normal for each stratum of h. A probit's scale gives the whole error a variance of
-    one, as in the joint model, and a Tobit's is that of the data.
+    A latent error's distribution has one normal for each stratum of h. A probit's scale gives the whole error a
+    variance of one, as in the joint model, and a Tobit's is that of the data.
     """
     sample, coefs = outcome.design.sample, working @ to_error.T
+    if not equation.response.limited:
+        errors = confounding + outcome.residuals
+        return working, residual_distribution(errors, sample, len(working)), errors
     codes, means, variances, shares = strata(confounding, sample), [], [], []
     for code in range(codes.max() + 1):
         rows = np.flatnonzero(codes == code)

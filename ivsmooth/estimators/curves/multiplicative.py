@@ -70,10 +70,7 @@ class MultiplicativeMoments:
         if design.fixed_effects:
             # The controls are centred within the groups, which keeps the groups' ratios of one size. The endogenous
             # regressors are not, since their means are correlated with the errors.
-            is_exogenous = [
-                not term.variables or moments.exogenous[design.term_of == j].all()
-                for j, term in enumerate(design.terms)
-            ]
+            is_exogenous = [moments.exogenous[design.term_of == j].all() for j in range(len(design.terms))]
             centred = np.repeat(is_exogenous, [term.basis.shape[1] for term in design.terms])
             self._columns = replace(design.columns, effects=design.columns.effects * centred)
         try:

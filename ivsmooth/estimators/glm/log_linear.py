@@ -4,6 +4,7 @@ The control functions h do not cancel from such a mean. So predictions need thei
 as the fixed effects or the baseline hazard. Each of those is one more step, whose error is stacked with the others.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -118,7 +119,7 @@ class OutcomeEstimates(NamedTuple):
     stratum_hazards: Array | None = None
 
 
-class LogLinearOutcome:
+class LogLinearOutcome(ABC):
     """A fitted Poisson or Cox regression.
 
     Parameters
@@ -152,16 +153,16 @@ class LogLinearOutcome:
         return _PoissonOutcome(equation, fit, to_error, endogenous)
 
     def regression_step(self, step: Step) -> Step:
-        """Complete the `Step.of` the regression."""
+        """Complete the `Step.of` the regression. This must come before `estimates`."""
         return step
 
+    @abstractmethod
     def level_steps(self, through: Sequence[Dependence]) -> list[Step]:
         """Return the further steps, given the derivatives of h in the earlier ones."""
-        raise NotImplementedError
 
+    @abstractmethod
     def estimates(self, working: Array, errors: Sequence[Array]) -> OutcomeEstimates:
         """Return the parameters at (S, k) working coefficients, given the errors of those steps at each."""
-        raise NotImplementedError
 
     def _residual_step(
         self, columns: BlockDesign, totals: Array, variance: Array, through: Sequence[Dependence]
