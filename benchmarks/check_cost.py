@@ -27,6 +27,8 @@ def main() -> None:
     for name in ("fertility", "treatment"):
         case = census.CASES[name]
         cases.append((case.title, case.build, case.formula, census.data_of(name, census.ROWS)[0]))
+    million = census.simulate(1_000_000).eval("y = y + 0.5 * (dose - d)")
+    cases.append(("Linear", ivs.iv, f"y ~ {census.CONTROLS} + [dose ~ z]", million))
     lines = ["| Model | Rows | Default fit, s | Its checks | ML, s | Its checks |", "|---|" + "--:|" * 5]
     with threadpool_limits(1):
         for title, build, formula, data in cases:
