@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivsmooth.analysis.checks.fitted_effects import (
+    at_typical_time,
     effect_names,
     endogenous_equations,
     fitted_effect,
@@ -128,7 +129,9 @@ def _steps(fit: Fit, other: Fit, name: str) -> Iterator[EffectPair]:
         label = f"effect of raising {name} from {levels[0]:g} to {levels[1]:g}"
         try:
             here, there = (
-                treatment_effect(each, "ate", treatment=name, levels=levels, subset=None, data=None)
+                treatment_effect(
+                    at_typical_time(each), "ate", treatment=name, levels=levels, subset=None, data=None
+                )
                 for each in (fit, other)
             )
         except IVSmoothError:  # One of the models defines no such effect.

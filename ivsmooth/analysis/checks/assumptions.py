@@ -16,7 +16,7 @@ from ivsmooth.analysis.checks.findings import (
     is_joint,
     without_instrument,
 )
-from ivsmooth.analysis.checks.fitted_effects import effect_names
+from ivsmooth.analysis.checks.fitted_effects import effect_names, risk_label
 from ivsmooth.analysis.checks.repairs import Refit, refit_for
 from ivsmooth.analysis.checks.thresholds import MUCH_LONGER
 from ivsmooth.analysis.instruments.strength import weak_instrument_warning
@@ -91,7 +91,8 @@ def _failure_message(fit: Fit) -> str:
 
 
 def _both_figures(fit: Fit, pair: EffectPair) -> str:
-    here, there = f"The {_estimand(pair.here)} is {_with_se(pair.here)} here", _with_se(pair.there)
+    risk = f" on {label}" if (label := risk_label(fit)) else ""
+    here, there = f"The {_estimand(pair.here)}{risk} is {_with_se(pair.here)} here", _with_se(pair.there)
     if without_instrument(fit.spec):
         return f"{here}. With no instrument, the data show only the association, {there}."
     if findings(fit).blames_instruments:

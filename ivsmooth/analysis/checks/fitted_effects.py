@@ -7,12 +7,14 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.analysis.effects.marginal import partial_effects
+from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.effects.treatment import treatment_effect
 from ivsmooth.analysis.instruments.strength import regressors_of
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import Chunk, ColumnBlock, linear_blocks
 from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.families.survival import Survival
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.report.inference import Estimate, estimate_of
@@ -25,6 +27,21 @@ MAX_EFFECTS = 8
 def with_written_spec(fit: Fit) -> Fit:
     """Return the fit with the equations as written, by which its regressors and instruments are known."""
     return fit if fit.spec.errors is not None else replace(fit, spec=fit.spec.as_written)
+
+
+def at_typical_time(fit: Fit, j: int = 0) -> Fit:
+    """Return the fit with the risk by a typical time in place of any survival time `j`, which has no mean."""
+    equation = fit.spec.equations[j]
+    if not isinstance(equation.response, Survival):
+        return fit
+    return OutcomeScale(time=equation.response.typical_time).applied_to(fit, equation)
+
+
+def risk_label(fit: Fit) -> str:
+    """Name the risk on which a survival time's effects are given. Any other outcome has none."""
+    if not fit.spec.equations[0].response.is_survival:
+        return ""
+    return at_typical_time(fit).spec.equations[0].response.mean_label(fit.spec.outcome_name)
 
 
 def endogenous_equations(spec: Spec) -> list[Equation]:
@@ -79,7 +96,9 @@ def has_binary_treatment(fit: Fit, name: str) -> bool:
 def fitted_late(fit: Fit, name: str) -> Estimate | None:
     """Return the fit's effect for the compliers, if one binary instrument defines them."""
     try:
-        late = treatment_effect(fit, "late", treatment=name, levels=None, subset=None, data=None)
+        late = treatment_effect(
+            at_typical_time(fit), "late", treatment=name, levels=None, subset=None, data=None
+        )
     except IVSmoothError:  # There is no such instrument.
         return None
     return replace(late, name="LATE")
@@ -88,6 +107,7 @@ def fitted_late(fit: Fit, name: str) -> Estimate | None:
 @memoized
 def fitted_effect(fit: Fit, j: int, name: str) -> Estimate | None:
     """Return the fit's average effect on outcome `j` as observed, named by its kind; None if it has no single one."""
+    fit = at_typical_time(fit, j)
     spec, equation, uncertainty = fit.spec, fit.spec.equations[j], fit.uncertainty
     regressors = {each.name: each for each in endogenous_equations(with_written_spec(fit).spec)}
     regressor, spellings = regressors.get(name), [name]

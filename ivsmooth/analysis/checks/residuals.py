@@ -47,14 +47,19 @@ _ARRAYS_HELD = 30
 def conditioning_equations(spec: Spec, j: int) -> list[int]:
     """Return the equations whose responses say something of equation `j`'s error, on its rows and at its regressors."""
     last = len(spec.equations) - 1
-    if spec.kind == "sur":
-        return []
+    if spec.kind == "sur":  # Survivors to a late entry are a selected sample, unless their times are given.
+        return [k for k, each in enumerate(spec.equations) if has_delayed_entry(each) and k != j]
     if j < len(spec.outcomes):
         return list(range(len(spec.outcomes), last + 1))
     found = [*spec.regressors(j), *([last] if len(spec.equations[j].rows) < spec.nobs else [])]
     for k in found:
         found += [m for m in spec.regressors(k) if m not in found]
     return sorted(set(found) - {j})
+
+
+def has_delayed_entry(equation: Equation) -> bool:
+    """Tell whether some rows are in the sample only because they survived to their entry."""
+    return equation.entry is not None and bool(equation.entry.any())
 
 
 def has_brackets(equation: Equation) -> bool:
@@ -125,13 +130,17 @@ def error_correlation(fit: Fit, j: int, k: int) -> float:
 
 @dataclass(frozen=True)
 class ObservedResponse:
-    """An equation on some of its rows: the response, the fitted index, and the bounds on the latent value."""
+    """An equation on some of its rows: the response, the fitted index, and the bounds on the latent value.
+
+    Under delayed entry, a row is in the sample only because that value exceeds `entry`.
+    """
 
     y: Array
     index: Array
     lower: Array
     upper: Array
     positions: Array
+    entry: Array | None = None
 
     @property
     def is_exact(self) -> Array:
@@ -165,11 +174,15 @@ def observed_response(fit: Fit, j: int, positions: Array) -> ObservedResponse:
     """Evaluate equation `j` at the estimate, on some of its rows."""
     equation = fit.spec.equations[j]
     is_on_all_rows = len(equation.rows) == fit.spec.nobs
-    y = equation.y[positions if is_on_all_rows else np.searchsorted(equation.rows, positions)]
+    at = positions if is_on_all_rows else np.searchsorted(equation.rows, positions)
+    y, entry = equation.y[at], None
     lower, upper = (
         equation.response.bounds(y, _ancillary(fit, j))[:, 0] if equation.response.limited else (y, y)
     )
-    return ObservedResponse(y, columns_and_index(fit, j, positions)[1], lower, upper, positions)
+    if equation.entry is not None:
+        entry = equation.response.transform(equation.entry[at], _ancillary(fit, j))[0]
+        lower = np.maximum(lower, entry)
+    return ObservedResponse(y, columns_and_index(fit, j, positions)[1], lower, upper, positions, entry)
 
 
 def _ancillary(fit: Fit, j: int) -> Array:
@@ -226,6 +239,11 @@ def generalised_residuals(
         below[rows] = upto[rows] = _cdf(latent, weights, response.lower[rows])
         if not response.is_exact[rows].all():
             upto[rows] = _cdf(latent, weights, response.upper[rows])
+        if response.entry is not None:
+            before = _cdf(latent, weights, response.entry[rows])
+            below[rows], upto[rows] = (np.array([below[rows], upto[rows]]) - before) / np.maximum(
+                1 - before, _NARROW
+            )
     return GeneralisedResiduals(np.clip(below, 0, 1), np.clip(np.maximum(upto, below), 0, 1))
 
 
@@ -245,13 +263,18 @@ def _above(latent: Latent, edge: Array) -> Array:
 def response_residuals(fit: Fit, j: int, given: Sequence[int]) -> Array:
     """Return, on all an equation's rows, its response less the mean given the responses of some others.
 
-    A bracket counts as the latent value's mean within it, so that these residuals too have mean zero.
+    A bracket counts as the latent value's mean within it, so that these residuals too have mean zero. A survival time
+    has no mean, so it gives its normal score.
     """
     equation = fit.spec.equations[j]
     family, is_bracketed, residuals = equation.response, has_brackets(equation), np.empty(len(equation.rows))
     n_components = len(normal_components(fit).weights) if given or family.limited else 1
     for part in chunks(len(equation.rows), _ARRAYS_HELD * n_components):
         response = observed_response(fit, j, equation.rows[part])
+        if family.is_survival:
+            others = {k: observed_response(fit, k, equation.rows[part]) for k in given}
+            residuals[part] = generalised_residuals(fit, j, response, others).hermite(1)
+            continue
         value, mean = family.as_number(response.y).astype(float), response.index.copy()
         if given or family.limited:
             others = {k: observed_response(fit, k, equation.rows[part]) for k in given}

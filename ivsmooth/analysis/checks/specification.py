@@ -20,6 +20,7 @@ from ivsmooth.analysis.checks.residuals import (
     ObservedResponse,
     conditioning_equations,
     error_correlation,
+    has_delayed_entry,
     location_score,
 )
 from ivsmooth.analysis.checks.subsample import Subsample
@@ -166,6 +167,10 @@ class OutcomeTests:
 
     def _first_stage_form(self, stage: FittedEquation) -> tuple[list[MomentTest], GaussNewtonRegression]:
         """Return the test of a first stage's functional form, and the regression on which it is made."""
+        if any(map(has_delayed_entry, self.fit.spec.equations)):
+            raise NotCheckable(
+                "The rows survived to their entry, so they do not show the first stage as it was."
+            )
         if stage.j not in self._first_stage_forms:
             whole = self._on_own_rows(stage)
             given = [whole.other(k) for k in conditioning_equations(self.fit.spec, stage.j)]

@@ -176,6 +176,8 @@ class SpecificationChecks:
     @cached_property
     def _reliance(self) -> float:
         """The most that an effect is expected to move under fewer assumptions, in its standard errors."""
+        if any(each.response.is_survival for each in self.fit.spec.equations):
+            return math.inf  # Least squares gives no effect on a censored time to measure that by.
         distances = []
         for test in self._hausman_tests[:MAX_EFFECTS]:
             name, robust, gap, _ = test.effect

@@ -3,6 +3,7 @@
 from ivsmooth.analysis.checks.assumptions import reliance
 from ivsmooth.analysis.checks.comparison import OLS, THIS_FIT, compare_effects
 from ivsmooth.analysis.checks.findings import findings
+from ivsmooth.analysis.checks.fitted_effects import risk_label
 from ivsmooth.analysis.display.score_control import average_effects_section
 from ivsmooth.analysis.predict.given_score import integrates_mte
 from ivsmooth.estimators.fit import Fit
@@ -46,7 +47,7 @@ def effects_section(fit: Fit, alpha: float) -> list[Section]:
         rows.append([effect.label, *("" if x is None else number(x, se=se) for x in values)])
         rows.append(["", *("" if x is None else f"({number(x, se=se)})" for x in errors)])
     scale = " as observed" if is_number(fit.spec.equations[0]) else ""
-    title = f"Effects on {fit.spec.outcome_name}{scale}, with standard errors"
+    title = f"Effects on {risk_label(fit) or fit.spec.outcome_name}{scale}, with standard errors"
     return [Section(title, ["", THIS_FIT, *interval_headings(alpha), *methods], rows)] if rows else []
 
 
