@@ -1,6 +1,6 @@
 """The thresholds by which a check passes or fails.
 
-They are conventions, and none is derived from a loss function. `benchmarks/check_study.py` measures the false alarms
+They are conventions, and none is derived from a loss function. `benchmarks/check_sweep.py` measures the false alarms
 and silent misses that they give together, and must be run again after any of them changes.
 """
 
