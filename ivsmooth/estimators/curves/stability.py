@@ -17,7 +17,7 @@ _SPANNED = 1e-6
 def joint_information(outcome: GLMFit, interactions: Array) -> Array:
     """Return the (k + q, k + q) precision that the outcome's regression would have with q more columns."""
     design, k, step = outcome.design, outcome.design.size, Step.of(outcome, extra=interactions)
-    cross = np.reshape([design.project(column) for column in interactions.T], (-1, k)).T
+    cross = np.reshape([design.project(column) for column in interactions.T], (interactions.shape[1], k)).T
     whole = np.block([[design.gram, cross], [cross.T, interactions.T * design.weights @ interactions]])
     whole -= outcome.response.profiled_information(step.columns, step.transform, outcome.index)
     whole /= outcome.dispersion
