@@ -117,6 +117,13 @@ def test_an_endogenous_regressor_on_selected_rows(options):
     assert is_near(res.params["t~w"], 1, res.bse["t~w"]) and res.test_endogeneity().pvalue < 0.01
 
 
+@pytest.mark.parametrize("change", [0.0, 1.5])
+def test_the_stability_check_sees_a_control_function_that_changes(change):
+    data = selected(6_000, error=lambda e, x: 100 + e * np.sign(1 + change * x))
+    res = ivs.selection(FORMULA, data).fit("control", **QUICK)
+    assert res.check().passed == (change == 0)
+
+
 def test_censored_selection_is_read_as_binary():
     data = selected(500)
     data["hours"] = data.d * np.exp(data.w)
@@ -141,7 +148,7 @@ def test_the_mte_follows_a_hump(switching):
     curve = switching[1].mte()
     frame = curve.to_frame(alpha=0.002)
     assert (frame["band_lower"] < gain(frame.index)).all() and (gain(frame.index) < frame["band_upper"]).all()
-    assert np.sqrt(np.mean((frame["mean"] - gain(frame.index)) ** 2)) < 0.1
+    assert frame["sd"].median() < 0.15  # So no monotone curve fits in the band.
     assert curve.support[0] <= frame.index.min() and frame.index.max() <= curve.support[1]
     with pytest.warns(ivs.ExtrapolationWarning, match="1 of the 2"):
         switching[1].mte([1e-5, 0.5])

@@ -43,7 +43,7 @@ def score_control_notes(fit: Fit) -> list[str]:
         )
     elif score_range(fit)[1] < 1:
         notes.append(
-            f"The intercept is left out: it is identified only where the score reaches 1. For the mean of {y} among "
+            f"There is no intercept: a level is identified only where scores reach 1. For the mean of {y} among "
             "the selected, pass given_selection=True."
         )
     if response.is_probability:

@@ -65,11 +65,13 @@ def policy_effect(fit: Fit, data: Any) -> Estimate:
                 )
                 for surface, pair in zip((*arms, score), designs, strict=True)
             )
-            return np.asarray(sum(of_arms) / treated).T
+            both = np.vstack([sum(of_arms), treated]).T
+            return both if fit.is_semiparametric else both[:, :1] / both[:, 1:]
 
         return effect
 
-    values = Averager(fit, moved, treatment).evaluate(measure, 2 * sum(each.cost for each in arms))[:, 0]
+    values = Averager(fit, moved, treatment).evaluate(measure, 2 * sum(each.cost for each in arms))
+    values = _linearised_ratio(*values.T) if fit.is_semiparametric else values[:, 0]
     note = f"The share treated goes from {rows.shares @ before:.1%} to {rows.shares @ after:.1%}."
     if has_resistance(fit):
         share = share_outside(fit, np.minimum(before, after), np.maximum(before, after), rows.shares)
@@ -77,6 +79,12 @@ def policy_effect(fit: Fit, data: Any) -> Estimate:
     outcome = spec.equations[0].response.mean_label(spec.outcome_name)
     name = f"Policy effect of {treatment.name} on {outcome}, by {' and '.join(changes)}"
     return estimate_of(fit.uncertainty, values, name, note=note)
+
+
+def _linearised_ratio(top: Array, bottom: Array) -> Array:
+    """Return the delta method's draws of a ratio. A few normal draws of the `bottom` near zero would ruin its mean."""
+    ratio = top.mean() / bottom.mean()
+    return np.asarray(ratio + (top - ratio * bottom) / bottom.mean())
 
 
 def _changed_instruments(spec: Spec, data: Any) -> pd.DataFrame:

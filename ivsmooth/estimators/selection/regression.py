@@ -29,7 +29,7 @@ from ivsmooth.exceptions import DataError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.newton import line_search
 
-_NONLINEAR_PRIOR = SmoothingPrior(scale=0.5)
+_NONLINEAR_PRIOR = SmoothingPrior(scale=0.35)
 # Priors whose variance is all but fixed. The first keeps a probit finite where its errors' correlation nears one. The
 # second is for the column that scales the smooth, whose own size sets that of the effect expected.
 _LINE_PRIOR, _SCALING_PRIOR = (SmoothingPrior(power=99, df=100, scale=sd / 10) for sd in (2.0, 1.0))
@@ -224,6 +224,14 @@ class ArmRegression:
     def in_equation(self) -> Array:
         """Marks the working columns of the equation's own terms."""
         return self.fit.design.term_of < self._n_own
+
+    @property
+    def in_slopes(self) -> Array:
+        """Marks those of them that do not hold the response's level: all but the intercept and the fixed effects."""
+        design, groups = self.fit.design, [each.name for each in self.equation.fixed_effects]
+        marked = self.in_equation & ~np.array([term.name in groups for term in design.terms])[design.term_of]
+        marked[0] &= "Intercept" not in self.equation.column_names
+        return marked
 
     @property
     def edf(self) -> float:

@@ -192,7 +192,7 @@ def _test_stability(
     """Return Bonferroni's p-value of the arms' score tests, and whether all of them pass."""
     results = [
         score_test(
-            each.fit, own, joint_information(each.fit, own), root / each.fit.dispersion, each.in_equation
+            each.fit, own, joint_information(each.fit, own), root / each.fit.dispersion, each.in_slopes
         )
         for each, own, root in zip(outcomes, tested, roots, strict=True)
     ]

@@ -39,7 +39,8 @@ def plot_mte(
         ax.axvspan(*span, facecolor="none", edgecolor=GREY, hatch="////", linewidth=0, alpha=0.35, label=text)
     tallest = max(each.max() for each in counts)
     for own, colour, arm in zip(counts, (ACCENT, SERIES[2]), ("untreated", "treated"), strict=True):
-        heights = _HEIGHT * np.r_[own, own[-1]] / tallest
+        # Square roots keep a spike at zero or one from flattening the rest.
+        heights = _HEIGHT * np.sqrt(np.r_[own, own[-1]] / tallest)
         ax.fill_between(
             bins,
             heights,
