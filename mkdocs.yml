@@ -44,6 +44,7 @@ nav:
       - Curves under fewer assumptions: curves.md
       - Sample selection: models/selection.md
       - Switching regression: models/switching.md
+      - Selection and the MTE without an error distribution: propensity_control.md
       - Seemingly unrelated regressions: models/sur.md
       - Mixture errors: models/mixture.md
       - Scales and correlations that vary: models/scales.md
