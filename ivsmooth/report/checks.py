@@ -58,7 +58,7 @@ def verdict_of(checks: Sequence[Check]) -> str:
     if crashed:
         parts.append(f"INCOMPLETE: {', '.join(crashed)} could not be computed")
     if _lacks_instrument(checks):
-        parts.append("NO INSTRUMENT, so they can show little")
+        parts.append("NO INSTRUMENT to check against")
     elif passed and not failed:
         parts.append(f"{len(passed)} passed")
     if harmless and not failed:

@@ -150,8 +150,7 @@ def suggestions(fit: Fit) -> list[Refit]:
     found = findings(fit)
     refits = [found.alternative.refit] if found.failed and found.alternative else []
     shared = [each for each in found.results.values() if each.is_shared]
-    with silenced():
-        repairs = [repair for each in [*found.failed.values(), *shared] for repair in each.repairs()]
+    repairs = [repair for each in [*found.failed.values(), *shared] for repair in each.repairs]
     refits += filter(None, (refit_for(fit, each) for each in dict.fromkeys(repairs)))
     return list({each.code: each for each in refits}.values())
 
@@ -171,11 +170,11 @@ def conclusion(fit: Fit) -> list[str]:
 
 def reliance(fit: Fit) -> str:
     """Say how much of a joint fit's effect rests on its error distribution, if that is much."""
-    if not is_joint(fit):
-        return ""
     if lacking := without_instrument(fit.spec):
         names = " or ".join(lacking)
         return f"There is no instrument for {names}, so the effects rest wholly on the assumed error distribution."
+    if not is_joint(fit):
+        return ""
     first = [each for each in compare_effects(fit) if each.name in effect_names(fit, 0)[:1]]
     fitted = [each.fitted for each in first if each.fitted is not None]
     robust = [(method, other) for each in first for method, other in each.others.items() if method != OLS]
@@ -199,7 +198,7 @@ def reliance(fit: Fit) -> str:
 
 def with_caveat(fit: Fit, effect: Effect) -> Effect:
     """Mark an effect with the checks of its model that failed or crashed, and with how much rests on that model."""
-    if not is_checked(fit):
+    if not is_checked(fit) and not without_instrument(fit.spec):
         return effect
     found, warning = findings(fit), ""
     if failed := ", ".join(each.name for each in found.checks if each.name in found.failed):

@@ -1,7 +1,7 @@
 """What one check found, and its verdict in words."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ivsmooth.analysis.checks.repairs import Repair
@@ -15,8 +15,8 @@ class CheckResult(NamedTuple):
     ----------
     fault : str
         What is false, as a clause of a few words that a warning can quote. It is empty if nothing clearly is.
-    repairs : function
-        Returns the changes to the model that would mend it.
+    repairs : sequence of Repair
+        The changes to the model that would mend it.
     note : str
         A further sentence for the report.
     misfit : float
@@ -29,7 +29,7 @@ class CheckResult(NamedTuple):
     fault: str = ""
     statistic: float = math.nan
     pvalue: float = math.nan
-    repairs: Callable[[], list[Repair]] = list
+    repairs: Sequence[Repair] = ()
     note: str = ""
     misfit: float = 0.0
     is_shared: bool = False

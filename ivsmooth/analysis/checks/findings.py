@@ -175,7 +175,7 @@ def _alternative(fit: Fit, failed: dict[str, CheckResult]) -> Alternative | None
     shared = [each for each in failed.values() if each.is_shared]
     if shared and "linear controls" not in failed and (spec.kind != "sur" or len(failed) == 1):
         # Any estimator of the formula as it stands would have this fault too.
-        repairs = [replace(each, method="auto") for each in shared[0].repairs()]
+        repairs = [replace(each, method="auto") for each in shared[0].repairs]
     for repair in repairs:
         refit = refit_for(fit, repair)
         if (

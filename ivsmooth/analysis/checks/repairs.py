@@ -68,8 +68,21 @@ class Refit:
     spec: Spec
     changes: dict[str, str]
     method: str
-    keywords: dict[str, Any]
     estimator: str
+    vcov: Vcov
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those that give it its standard errors, and that fix any draws."""
+        vcov, estimator = self.vcov, ESTIMATORS.get(self.method)
+        keywords: dict[str, Any] = {}
+        if vcov.cov_type == "robust":
+            keywords = {"cov_type": "robust"} if estimator and estimator.cov_type != "robust" else {}
+        elif vcov.is_sandwich:
+            # Groups that were given as values, or that a saved fit no longer has as a column, cannot be named.
+            can_name = vcov.keywords and self.spec.rows.table is not None
+            keywords = dict(vcov.keywords) if can_name else {"cov_type": vcov}
+        return keywords | ({"seed": _SEED} if estimator and "seed" in estimator.options else {})
 
     @property
     def code(self) -> str:
@@ -103,13 +116,14 @@ def refit_for(fit: Fit, repair: Repair) -> Refit | None:
     spec = fit.spec.as_written
     changes = {name: value for name in ("formula", "errors") if (value := getattr(repair, name))}
     options = {"errors": repair.errors} if repair.errors else {}
+    needs_sandwich = (repair.is_robust or repair.method == "auto") and not fit.vcov.is_sandwich
+    vcov = replace(fit.vcov, cov_type="robust") if needs_sandwich else fit.vcov
     with silenced():
         try:
             spec = with_formula(spec, repair.formula or spec.formula, **options) if changes else spec
             for method in [repair.method] if repair.method else [fit.method, "mcmc"]:
-                if estimator := _estimator(method, spec, fit.vcov):
-                    keywords = _keywords(fit, method, repair.is_robust)
-                    return Refit(repair.reason, spec, changes, method, keywords, estimator)
+                if estimator := _estimator(method, spec, vcov):
+                    return Refit(repair.reason, spec, changes, method, estimator, vcov)
         except (
             IVSmoothError
         ):  # As when a variable has too few values for a smooth. Such advice is better not given.
@@ -120,21 +134,8 @@ def refit_for(fit: Fit, repair: Repair) -> Refit | None:
 def _estimator(method: str, spec: Spec, vcov: Vcov) -> str | None:
     """Name the estimator that would take a model; for ``"auto"``, only one that needs no error distribution."""
     if method == "auto":
-        return first_choice(spec, vcov if vcov.is_sandwich else replace(vcov, cov_type="robust"))
+        return first_choice(spec, vcov)
     return None if ESTIMATORS[method].refusal(spec) else method
-
-
-def _keywords(fit: Fit, method: str, is_robust: bool) -> dict[str, Any]:
-    """Return the keywords that keep the fit's standard errors, or make them robust, and that fix the draws."""
-    vcov, estimator = fit.vcov, None if method == "auto" else ESTIMATORS[method]
-    keywords: dict[str, Any] = {}
-    if vcov.is_sandwich and vcov.cov_type != "robust":
-        # Groups that were given as values, or that a saved fit no longer has as a column, cannot be named.
-        can_name = vcov.keywords and fit.spec.rows.table is not None
-        keywords = dict(vcov.keywords) if can_name else {"cov_type": vcov}
-    elif (is_robust or vcov.is_sandwich) and estimator and estimator.cov_type != "robust":
-        keywords = {"cov_type": "robust"}
-    return keywords | ({"seed": _SEED} if estimator and "seed" in estimator.options else {})
 
 
 def other_estimators(spec: Spec) -> list[Repair]:

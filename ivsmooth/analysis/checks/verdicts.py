@@ -69,8 +69,10 @@ class Violation(NamedTuple):
     Attributes
     ----------
     test : MomentTest
-    fault, repairs
+    fault : str
         As in `CheckResult`.
+    repairs : function
+        Returns those of a `CheckResult`, which may take further tests.
     has_latent : bool
         Whether the assumption concerns an unobserved latent value, so that an effect can rely on it.
     always_relied_on : bool
@@ -224,7 +226,7 @@ class SpecificationChecks:
                 result = result._replace(
                     passed=test.bias <= GROSS_BIAS if violation.is_shared else not matters,
                     fault=violation.fault,
-                    repairs=violation.repairs if matters else list,
+                    repairs=violation.repairs() if matters else (),
                     misfit=test.misfit,
                     is_shared=violation.is_shared and matters,
                 )
@@ -263,7 +265,7 @@ class SpecificationChecks:
             )
         fault = f"the errors' variance changes, so the interval for {name} is too short"
         note = 'If the rows come in groups, use cov_type="cluster".'
-        return CheckResult(False, fault, ratio, pvalue, lambda: [ROBUST_ERRORS], note)
+        return CheckResult(False, fault, ratio, pvalue, [ROBUST_ERRORS], note)
 
     def confounding(self) -> CheckResult:
         """Test that the outcome's error is linear in the others."""
@@ -381,9 +383,7 @@ def overidentification_check(fit: Fit, test: Overidentification | None) -> Check
     fault = "the instruments give different effects, so one is invalid or the effect varies"
     if shift <= MATERIAL_BIAS:
         return CheckResult(True, fault, statistic, pvalue)
-    return CheckResult(
-        False, fault, statistic, pvalue, partial(fewer_instruments, fit.spec), "See sensitivity()."
-    )
+    return CheckResult(False, fault, statistic, pvalue, fewer_instruments(fit.spec), "See sensitivity().")
 
 
 def linear_controls_check(fit: Fit) -> CheckResult | None:

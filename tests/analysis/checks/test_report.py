@@ -1,5 +1,6 @@
 """What the checks promise whatever they find: one warning, an honest report, and the same fit."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -68,6 +69,11 @@ def test_checking_changes_no_draw():
 def test_a_saved_fit_has_the_same_checks(failing, tmp_path):
     failing.save(tmp_path / "fit")
     assert str(ivs.load(tmp_path / "fit").check()) == str(failing.check())
+
+
+def test_a_fit_pickles_with_its_checks(failing):
+    text = str(failing.check())
+    assert str(pickle.loads(pickle.dumps(failing)).check()) == text
 
 
 def test_frequencies_are_checked_as_repeated_rows():
