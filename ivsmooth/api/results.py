@@ -18,6 +18,7 @@ from ivsmooth.api.members.display import DisplayMembers
 from ivsmooth.api.members.effects import EffectMembers
 from ivsmooth.api.members.evidence import EvidenceMembers
 from ivsmooth.api.members.inference import InferenceMembers
+from ivsmooth.api.members.judges import JudgeMembers
 from ivsmooth.api.members.policy import PolicyMembers
 from ivsmooth.api.members.predictions import PredictionMembers
 from ivsmooth.api.members.survival import SurvivalMembers
@@ -52,6 +53,7 @@ class Results(
     EffectMembers,
     PolicyMembers,
     ComplierMembers,
+    JudgeMembers,
     SurvivalMembers,
     InferenceMembers,
     AssumptionMembers,
