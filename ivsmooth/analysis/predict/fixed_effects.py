@@ -16,8 +16,8 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
         equation.prefix + term.name: term.effects(fit.uncertainty.centre(coefs[:, equation.span(term)]))
         for equation, coefs in zip(fit.spec.all_equations, fit.parameters.all_coefs, strict=True)
         for term in equation.fixed_effects
-        if fit.stratum_hazards is None
-        or not equation.response.is_survival  # A stratum has a baseline, and no effect.
+        # A stratum has a baseline, and no effect.
+        if fit.stratum_hazards is None or not equation.response.is_survival
     }
 
 

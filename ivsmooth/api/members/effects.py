@@ -147,6 +147,7 @@ class EffectMembers(MeanMembers):
         levels: Sequence[Any] | None = None,
         subset: Any = None,
         data: Any = None,
+        back_transform: bool = False,
         time: float | None = None,
         restricted: bool = False,
     ) -> Curve:
@@ -160,7 +161,7 @@ class EffectMembers(MeanMembers):
         u : float or list of float, optional
             Resistances strictly between 0 and 1; by default 0.02, 0.04, ..., 0.98. After
             ``method="control"``, only those of them within the propensity scores' common support.
-        treatment, levels, subset, data, time, restricted
+        treatment, levels, subset, data, back_transform, time, restricted
             As for `treatment_effect`.
 
         Returns
@@ -168,7 +169,7 @@ class EffectMembers(MeanMembers):
         Curve
             Its ``support`` holds the ends of the common support. Its plot marks the rest as extrapolated.
         """
-        fit = OutcomeScale(time=time, restricted=restricted).applied_to(self.record)
+        fit = OutcomeScale(back_transform, time, restricted).applied_to(self.record)
         effect = mte(fit, u, treatment=treatment, levels=levels, subset=subset, data=data)
         return with_caveat(self.record, effect)
 

@@ -104,3 +104,12 @@ def test_a_control_function_smears_the_selected_rows():
     assert 0.7 < mean.se / DATA["spent"][seen].sem() < 1.1
     with pytest.raises(ivs.IVSmoothError, match="given_selection=True or unselected=0"):
         res.average_prediction(back_transform=True)
+
+
+def test_the_marginal_treatment_effect_integrates_to_the_average():
+    res = ivs.switching("np.log(spent) ~ x | d ~ x + z", DATA[:300]).fit("ml", check=False)
+    scores, weights = np.polynomial.hermite_e.hermegauss(7)
+    curve = res.mte(special.ndtr(scores), back_transform=True).to_frame()["mean"]
+    assert np.average(curve, weights=weights) == pytest.approx(
+        res.treatment_effect(back_transform=True).value, 1e-4
+    )
