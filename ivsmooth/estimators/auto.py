@@ -15,6 +15,7 @@ from ivsmooth.estimators.dml.nonlinearity import nonlinear_controls
 from ivsmooth.estimators.dml.roles import binary_design
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
+from ivsmooth.estimators.linear.least_squares import MANY_INSTRUMENTS
 from ivsmooth.estimators.linear.projection import count_instruments, why_not_linear
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.estimators.table import ESTIMATORS, check_options, run_estimator
@@ -25,8 +26,6 @@ from ivsmooth.spec.spec import Spec
 _OPTIONS = ("draws", "seed", "learner", "folds", "n_jobs", "progress")
 """The options that it takes, and hands to those estimators that have a use for them."""
 
-# From this many instruments on, the bias of 2SLS can matter although the first-stage F is above 10.
-_MANY_INSTRUMENTS = 10
 _ROBUST = Vcov("robust")
 _LIKELIHOOD = ("ml", "mcmc")
 _SIMPLER = (
@@ -72,9 +71,9 @@ def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
 
 def _has_many_instruments(spec: Spec) -> bool:
     could_have = (
-        sum(stage.size for stage in spec.equations[1:]) >= _MANY_INSTRUMENTS
+        sum(stage.size for stage in spec.equations[1:]) >= MANY_INSTRUMENTS
     )  # Counting them takes a fit.
-    return could_have and why_not_linear(spec) is None and count_instruments(spec) >= _MANY_INSTRUMENTS
+    return could_have and why_not_linear(spec) is None and count_instruments(spec) >= MANY_INSTRUMENTS
 
 
 def fit_auto(spec: Spec, vcov: Vcov, **options: Any) -> Fit:

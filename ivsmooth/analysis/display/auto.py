@@ -25,15 +25,25 @@ def _weak_instruments(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     lead = "The instruments are weak, so the intervals below can mislead."
     try:
         with silenced():
-            sets = instrument_tests(fit, alpha, None, None, None, None).confidence_sets
+            tests = instrument_tests(fit, alpha, None, None, None, None)
     except IVSmoothError as reason:
         return [("Report", f"{lead} {reason}")]
+    sets, name = tests.confidence_sets, tests.anderson_rubin.name if tests.anderson_rubin else ""
+    if tests.score_sets and not any(
+        each.intervals for each in sets.values()
+    ):  # Unequal effects can empty the first.
+        sets, name = tests.score_sets, "jackknife score"
     if not sets:
         return [("Report", f"{lead} See test_instruments().")]
-    listed = "; ".join(f"{found} for {name}" for name, found in sets.items())
+    listed = "; ".join(f"{found} for {regressor}" for regressor, found in sets.items())
     is_linear = not fit.spec.equations[0].response.limited and not fit.spec.equations[0].smooths
     scope = "" if is_linear else ", for a straight effect on the observed outcome,"
-    return [("Report", f"{lead} The {level(alpha)} Anderson-Rubin set{scope} still holds: {listed}.")]
+    return [
+        (
+            "Report",
+            f"{lead} The {level(alpha)} {name.replace('Jack', 'jack')} set{scope} still holds: {listed}.",
+        )
+    ]
 
 
 def _reading(fit: Fit) -> tuple[str, str]:

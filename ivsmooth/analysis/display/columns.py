@@ -14,8 +14,7 @@ from ivsmooth.analysis.effects.changes import is_identifier
 from ivsmooth.analysis.effects.marginal import partial_effects
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.effects.treatment import treatment_effect
-from ivsmooth.analysis.instruments.anderson_rubin import AndersonRubin
-from ivsmooth.analysis.instruments.diagnostics import outcome_form, overidentification
+from ivsmooth.analysis.instruments.diagnostics import instrument_tests, outcome_form, overidentification
 from ivsmooth.analysis.instruments.strength import first_stage_f, forms_of
 from ivsmooth.analysis.links.shape import link_intervals, shape_names
 from ivsmooth.analysis.names import is_positive, parameter_names
@@ -23,6 +22,7 @@ from ivsmooth.analysis.predict.outcome import residuals
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, fit_reduced_form
+from ivsmooth.exceptions import IVSmoothError, silenced
 from ivsmooth.formula.equation import Equation
 from ivsmooth.report.checks import short_verdict, verdict_of
 from ivsmooth.report.columns import (
@@ -80,7 +80,7 @@ def fit_column(fit: Fit, alpha: float, observed: bool) -> FitColumn:
         "first_stage_f": lambda: first_stage_f(fit)[0].to_dict() if _is_instrumented(fit) else None,
         "effective_f": lambda: first_stage_f(fit)[1].to_dict() if _is_instrumented(fit) else None,
         "overidentification": lambda: _overidentification(form()),
-        "anderson_rubin": lambda: _anderson_rubin(form(), alpha),
+        "anderson_rubin": lambda: None if form() is None else _anderson_rubin(fit, alpha),
         "checks": partial(_verdict, fit),
         "mean": partial(_mean, spec),
         "r2": partial(_r2, fit),
@@ -246,19 +246,13 @@ def _overidentification(form: ReducedForm | None) -> float | None:
     return None if test is None else float(test.pvalue)
 
 
-def _anderson_rubin(
-    form: ReducedForm | None, alpha: float
-) -> dict[str, tuple[tuple[float, float], ...]] | None:
-    if (
-        form is None
-        or form.n_instruments < len(form.names)
-        or (len(form.names) > 1 and form.vcov.is_sandwich)
-    ):
+def _anderson_rubin(fit: Fit, alpha: float) -> dict[str, tuple[tuple[float, float], ...]] | None:
+    try:
+        with silenced():
+            sets = instrument_tests(fit, alpha, None, None, None, None).confidence_sets
+    except IVSmoothError:  # The clusters are too few for any test, so the cell is left empty.
         return None
-    inference = AndersonRubin(form)
-    if np.isnan(inference.no_effect()[0]):
-        return None
-    return {name: inference.confidence_set(at, alpha).intervals for at, name in enumerate(form.names)}
+    return {name: found.intervals for name, found in sets.items()} or None
 
 
 def _verdict(fit: Fit) -> CheckVerdict | None:
