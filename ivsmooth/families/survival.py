@@ -92,7 +92,7 @@ class Survival(Family):
                 "the event as binary."
             )
         is_grouped = _are_grouped(distinct)
-        spline = TimeSpline.on(_knots(distinct, is_grouped), _rough_slope(times, events, entries))
+        spline = TimeSpline.on(_knots(distinct), _rough_slope(times, events, entries))
         origin = float(entries.min()) if entries.min() > _NEAR_ORIGIN * np.median(distinct) else 0.0
         return cls(spline, distinct, is_grouped, origin, float(times.max()), zero)
 
@@ -313,17 +313,22 @@ def _check(column: ResponseColumn) -> None:
         )
 
 
+def _are_even(times: Array) -> bool:
+    gaps = np.diff(times, prepend=0.0)
+    return bool(np.mean(gaps < 1.51 * np.quantile(gaps, 0.1)) > _EVEN_SHARE)
+
+
 def _are_grouped(times: Array) -> Array:
     """Mark the distinct event times that stand for an interval. Weights and repeated rows cannot change them."""
     gaps = np.diff(times, prepend=0.0)
-    is_rounded = len(times) <= _FEW_TIMES or np.mean(gaps < 1.51 * np.quantile(gaps, 0.1)) > _EVEN_SHARE
+    is_rounded = len(times) <= _FEW_TIMES or _are_even(times)
     return (gaps == times) | (is_rounded & (gaps > _NARROW * times))
 
 
-def _knots(times: Array, is_grouped: Array) -> Array:
+def _knots(times: Array) -> Array:
     """Place knots at quantiles of the distinct event times, so that no heap can draw several to itself."""
     size = len(times) ** (1 / 3)
-    if is_grouped[1:].any():  # Each time may stand for many events.
+    if len(times) <= _FEW_TIMES / 2 or _are_even(times):  # Each time may stand for many events.
         size = max(size, min(len(times) / 2, 8))
     return np.quantile(np.log(times), np.linspace(0, 1, min(round(size), _MOST_KNOTS, len(times) - 1)))
 

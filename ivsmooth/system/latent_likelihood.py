@@ -61,6 +61,12 @@ class LatentLikelihood(Likelihood):
         self.estimates_df = self.known_df is None
         self.n_aux += self.estimates_df
 
+    @property
+    def baseline_coordinates(self) -> Array:
+        """See `Likelihood.baseline_coordinates`."""
+        own = (at for j, at in self.ancillary_at.items() if self.responses[j].is_survival)
+        return np.array([k for at in own for k in range(at.start, at.stop)], dtype=int)
+
     def df(self, aux: Array) -> float:
         """Return the degrees of freedom, which are infinite for normal errors."""
         return 1 + math.exp(min(aux[-1], _MAX_LOG_DF)) if self.known_df is None else self.known_df

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ivsmooth._arrays import Array
 from ivsmooth.families.base import Family
 from ivsmooth.system.observations import Observations
@@ -90,6 +92,11 @@ class Likelihood(ABC):
     def has_scales(self) -> bool:
         """Whether samplers draw a scale for each row, as t errors need."""
         return False
+
+    @property
+    def baseline_coordinates(self) -> Array:
+        """The positions among the auxiliary parameters of those of any survival times' baselines."""
+        return np.empty(0, dtype=int)
 
     def bounded_sides(self, j: int) -> Array:
         """Return `Family.bounded_sides` on the rows of one of the `responses`."""

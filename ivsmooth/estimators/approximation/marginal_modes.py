@@ -20,6 +20,7 @@ from ivsmooth.estimators.approximation.profiling import (
     maximize_effects,
     principal_axes,
     split_location,
+    trace_axes,
 )
 from ivsmooth.estimators.approximation.surrogate import Surrogate
 from ivsmooth.estimators.approximation.tabulated import find_peak
@@ -132,9 +133,10 @@ def _log_marginal_along(
 
 def _log_det_gradient(model: LatentGaussianModel, point: ProfilePoint, log_variances: Array) -> Array:
     """Return the derivative of a point's `log_det` in the auxiliary parameters, by forward differences."""
-    gradient, (axes, sds) = np.zeros(model.n_aux), principal_axes(point)
+    gradient, (axes, sds) = np.zeros(model.n_aux), trace_axes(model, point)
     for axis, sd in zip(axes.T, sds, strict=True):
-        if is_short(model, sd):
+        # Each axis costs a Hessian, and a survival baseline has many, which hardly move the determinant.
+        if is_short(model, sd) or axis[model.system.likelihood.baseline_coordinates].any():
             continue
         step = 0.2 * min(sd, 0.1)
         effects, _, aux = split_location(point.evaluated_at + step * axis @ point.tangents, model.size)

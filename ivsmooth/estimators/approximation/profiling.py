@@ -9,7 +9,7 @@ auxiliary parameters. The product is carried along because a large term's prior 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +27,7 @@ _STEP, _LONGEST_STEP = 2.1, 0.45
 _DEPTH, _MOST_TRIALS = 8.0, 16
 # If the first step each way falls this nearly as a normal density does, the parabola is used this many steps out.
 _NEARLY_NORMAL, _NORMAL_REACH = 0.04, 2.5
+_BRIEF_SD = 0.3
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,26 @@ def principal_axes(point: ProfilePoint) -> tuple[Array, Array]:
     return axes, 1 / np.sqrt(np.maximum(np.abs(values), 0.1))
 
 
+def trace_axes(model: LatentGaussianModel, point: ProfilePoint) -> tuple[Array, Array]:
+    """Return the axes to trace, and the standard deviation along each given the earlier ones.
+
+    A survival baseline's parameters are as uncertain as a correlation, so principal axes would mix the two. The
+    correlation's ridge would then bend along several traces, whose changes do not add up. So the baseline comes last.
+    """
+    last = model.system.likelihood.baseline_coordinates
+    if not last.size:
+        return principal_axes(point)
+    first, information = np.setdiff1d(np.arange(model.n_aux), last), make_positive_definite(point.information)
+    marginal = np.linalg.inv(np.linalg.inv(information)[np.ix_(first, first)])
+    axes, sds = np.zeros(information.shape), np.empty(model.n_aux)
+    for rows, columns, block in (
+        (first, slice(len(first)), marginal),
+        (last, slice(len(first), None), information[np.ix_(last, last)]),
+    ):
+        axes[rows, columns], sds[columns] = principal_axes(replace(point, information=block))
+    return axes, sds
+
+
 def is_short(model: LatentGaussianModel, sd: float) -> bool:
     """Say whether an axis is so short that the Hessian is constant along it, and the best effects are linear."""
     return bool((model.size * sd) ** 2 / 8 + model.system.sizes.max() * sd**4 < 0.1)
@@ -167,7 +188,7 @@ class ProfileTrace:
     centre : ProfilePoint
     log_variances : array
     position : int
-        Which of the centre's principal axes.
+        Which of the centre's `trace_axes`.
 
     Attributes
     ----------
@@ -184,12 +205,14 @@ class ProfileTrace:
     def __init__(
         self, model: LatentGaussianModel, centre: ProfilePoint, log_variances: Array, position: int
     ) -> None:
-        axes, sds = principal_axes(centre)
+        axes, sds = trace_axes(model, centre)
         self.axis, self.sd = axes[:, position], float(sds[position])
         # The centre maximises the marginal posterior. Tilting makes it a stationary point of the profile too.
         self._free, self._tilt = axes[:, position + 1 :], -centre.gradient
         step, points = min(_STEP * self.sd, _LONGEST_STEP), {0.0: centre}
-        for trials in () if is_short(model, self.sd) else (1, _MOST_TRIALS):
+        # A baseline has many axes, and one step each way will do for those on which the data say much.
+        is_brief = self.axis[model.system.likelihood.baseline_coordinates].any() and self.sd < _BRIEF_SD
+        for trials in () if is_short(model, self.sd) else (1,) if is_brief else (1, _MOST_TRIALS):
             for side in (-step, step):
                 self._extend(model, points, log_variances, side, trials)
             falls = [
@@ -206,8 +229,9 @@ class ProfileTrace:
             self.curvatures = np.array([points[at].curvature - centre.curvature for at in knots if at])
         else:
             knots = np.array([-step, 0.0, step])
-            parabola = knots * (centre.gradient @ self.axis) - 0.5 * (knots / self.sd) ** 2
-            self._changes = np.column_stack([np.outer(knots, self.axis @ centre.tangents), parabola])
+            direction = self._direction(centre)
+            parabola = knots * (centre.gradient @ direction) - 0.5 * (knots / self.sd) ** 2
+            self._changes = np.column_stack([np.outer(knots, direction @ centre.tangents), parabola])
             self.curvatures = np.empty((0, len(centre.curvature)))
         self._spline = CubicSpline(knots, np.eye(len(knots)))
         self.ends = (_NORMAL_REACH if len(knots) == 3 else 1.0) * knots[[0, -1]]
@@ -216,6 +240,12 @@ class ProfileTrace:
         # The log posterior must fall beyond each end, or the proposal would be improper.
         least, (left, right) = 1 / np.ptp(self.ends), self.end_slopes[:, -1]
         self.end_slopes[:, -1] = max(left, least), min(right, -least)
+
+    def _direction(self, point: ProfilePoint) -> Array:
+        """Return the move in the auxiliary parameters for a unit step along the axis, as the later axes follow."""
+        return np.asarray(
+            self.axis + _newton_step(point.information, -point.information @ self.axis, self._free)
+        )
 
     def _extend(
         self,
@@ -231,8 +261,7 @@ class ProfileTrace:
             last = points[at]
             if last.log_marginal < max(point.log_marginal for point in points.values()) - _DEPTH:
                 return
-            direction = self.axis + _newton_step(last.information, -last.information @ self.axis, self._free)
-            start = last.location + step * direction @ last.tangents
+            start = last.location + step * self._direction(last) @ last.tangents
             point = maximize_effects(model, start, log_variances, self._free, self._tilt)
             if (
                 point is None

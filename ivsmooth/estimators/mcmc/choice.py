@@ -20,7 +20,8 @@ from ivsmooth.system.joint import JointLikelihood
 from ivsmooth.system.likelihood import NO_LIKELIHOOD
 from ivsmooth.system.system import System
 
-# With fewer observations the other samplers are quick, and Laplace's approximation is seldom good.
+# With fewer observations the other samplers are quick, and Laplace's approximation is seldom good. Under a
+# survival time's many parameters they are not quick.
 _FEWEST_OBSERVATIONS = 500
 # With more levels in large terms, their small errors add up and few proposals are accepted.
 _MOST_LEVELS = 1000
@@ -94,7 +95,7 @@ def _independence_sampler(system: System) -> IndependenceSampler | None:
         not likelihood.tractable
         or likelihood.is_linear_normal  # Gibbs sweeps on cross-products are quicker still.
         or likelihood.has_scales  # The results report each row's scale, which only a Gibbs pass draws.
-        or system.sizes.max() < _FEWEST_OBSERVATIONS
+        or (system.sizes.max() < _FEWEST_OBSERVATIONS and not likelihood.baseline_coordinates.size)
         or not all(term.variances for term in system.large)  # Fixed effects have no prior to hold them in.
         or sum(term.field.size for term in system.large) + dense_levels(system) > _MOST_LEVELS
     ):

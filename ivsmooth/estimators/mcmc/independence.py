@@ -16,6 +16,8 @@ from ivsmooth.estimators.mcmc.state import ChainState, SamplerStep
 
 # A trial of this many proposals must promise this acceptance rate, and have no weight this many times their mean.
 _TRIAL_DRAWS, _LEAST_ACCEPTANCE, _LARGEST_WEIGHT = 256, 0.5, 15.0
+# Under a survival time the other sampler takes some thirty times as long, so both limits are eased by this factor.
+_SURVIVAL_SLACK = 2.0
 
 
 class IndependenceSampler(Sampler):
@@ -85,9 +87,10 @@ def try_laplace_proposals(target: LatentGaussianModel, max_steps: int) -> Indepe
     if proposal is None or proposal.missed:
         return None
     log_weights = _weighted_draws(proposal, np.random.default_rng(0), _TRIAL_DRAWS).log_ratio
+    slack = _SURVIVAL_SLACK if target.system.likelihood.baseline_coordinates.size else 1.0
     is_close = (
         np.isfinite(log_weights.max())
-        and acceptance_rate(log_weights) >= _LEAST_ACCEPTANCE
-        and np.exp(log_weights - log_weights.max()).mean() * _LARGEST_WEIGHT > 1
+        and acceptance_rate(log_weights) >= _LEAST_ACCEPTANCE / slack
+        and np.exp(log_weights - log_weights.max()).mean() * _LARGEST_WEIGHT * slack > 1
     )
     return IndependenceSampler(proposal) if is_close else None
