@@ -1,4 +1,4 @@
-"""Geweke's test for counts, the errors' own equations, intervals and shrink(). See `geweke` for the method."""
+"""Geweke's test for counts, survival times, the errors' own equations, intervals and shrink(). See `geweke`."""
 
 from dataclasses import replace
 
@@ -10,16 +10,20 @@ from ivsmooth.estimators.mcmc.collapsed_slices import CollapsedSliceSampler
 from ivsmooth.estimators.mcmc.hmc import HMCTuning, NormalLikelihood
 from ivsmooth.estimators.mcmc.samplers import GradientSampler
 from ivsmooth.estimators.mcmc.state import ChainState
+from ivsmooth.families import time_spline
 from ivsmooth.families.binary import Binary
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.families.count import Count
 from ivsmooth.families.interval import Interval
+from ivsmooth.families.survival import Survival
+from ivsmooth.families.time_spline import TimeSpline
 from ivsmooth.kernels.smoothing import INVERSE_GAMMA
 from ivsmooth.system.curvature import RowCurvature
+from ivsmooth.system.delayed_entry import DelayedEntryLikelihood, SurvivalPath
 from ivsmooth.system.design import Design
 from ivsmooth.system.errors import NormalErrors
 from ivsmooth.system.observations import Observations
-from ivsmooth.system.predictor import LargeTerm, Predictor, Variance
+from ivsmooth.system.predictor import IndexChange, LargeTerm, Predictor, Variance
 from ivsmooth.system.rowwise import ErrorLayout, RowwiseLikelihood
 from ivsmooth.system.system import System
 from ivsmooth.system.vine import CVine
@@ -87,19 +91,17 @@ class Treated:
             predictors = [predictor(d), predictor(X), *self.error_predictors(d)]
             codes = np.array([self.response.intervals(y), d], dtype=np.int32)
             layout = ErrorLayout(CVine(((1,), ())), self.varying, frozenset(), np.ones(2))
-            likelihood = RowwiseLikelihood(
-                predictors,
-                [self.response, Binary()],
-                Observations(np.array([y, d]), codes),
-                layout,
-                NormalErrors(),
-            )
+            observations = Observations(np.array([y, d]), codes)
+            likelihood = self.likelihood(predictors, [self.response, Binary()], observations, layout)
             for step in self.steps(
                 System(predictors, likelihood, np.arange(ROWS), 0 * state.coefs, None), state
             ):
                 step(state)
             rows.append(self.features(state, y, d))
         return np.array(rows)
+
+    def likelihood(self, *arguments):
+        return RowwiseLikelihood(*arguments, NormalErrors())
 
     def made_up(self, system):
         size = system.n_coefs + system.likelihood.n_aux
@@ -122,6 +124,51 @@ class Counted(Treated):
     def steps(self, system, state):
         state.tuning["gradient"] = HMCTuning(self.made_up(system)[0], step=0.6)
         return GradientSampler(system, self.made_up(system)).steps()
+
+
+class Surviving(Counted):
+    """Rows enter late, and their times are exact, known only to be before 0.6, or censored at 2."""
+
+    response = Survival(
+        TimeSpline.on(np.array([-1.0, 0.0])), np.array([0.6, 9]), np.array([True, False]), 0, 2, 0
+    )
+    entry = np.array([0.0, 0.8, 0.3, 0.0, 0.5])
+
+    def prior_draw(self):
+        logs = self.rng.normal(0, SD) + self.rng.normal(0, 0.75) * np.array([-0.5, 0.5])
+        aux = np.r_[np.arctanh(self.rng.uniform(-1, 1)), logs]
+        return ChainState(self.rng, SD * self.rng.standard_normal(4), aux, np.empty(0), [])
+
+    def simulate(self, state):
+        """Draw each row anew, treatment and all, until it survives to its entry."""
+        y, d = np.zeros((2, ROWS))
+        while (waiting := abs(y) <= self.entry).any():
+            new_y, new_d = super().simulate(state)
+            y[waiting], d[waiting] = new_y[waiting], new_d[waiting]
+        return np.where(y > 0, np.maximum(y, 0.6), y), d
+
+    def outcome(self, state, index, d, u, v):
+        rho, logs = np.tanh(state.aux[0]), np.r_[-600, np.linspace(-1, 0, 200), np.log(2)]
+        slopes = np.exp(np.interp((logs[1:] + logs[:-1]) / 2, [-1, 0], state.aux[1:]))
+        heights = np.r_[0, np.cumsum(slopes * np.diff(logs))]
+        latent = index + rho * u + np.sqrt(1 - rho**2) * v + heights[-2]
+        return np.where(latent > heights[-1], -2, np.exp(np.interp(latent, heights, logs)))
+
+    def likelihood(self, predictors, responses, observations, layout):
+        changes = [
+            IndexChange(0, Design(EVERY_ROW, np.array([0 * X, level - observations.values[1]])), 0.0, None)
+            for level in (0, 1)
+        ]
+        return DelayedEntryLikelihood(
+            predictors,
+            responses,
+            replace(observations, entry=self.entry),
+            layout,
+            NormalErrors(),
+            paths=[SurvivalPath(0, {1: level}, 2 + level) for level in (0, 1)],
+            slopes={},
+            changes=changes,
+        )
 
 
 class Varying(Treated):
@@ -177,6 +224,7 @@ CASES = {
     "shrink": (Shrunk, Case([Eq(uses=1), Eq(smooth=True)], cov="t", sweeps=2000)),
     "interval": (Bracketed, Case([Eq(uses=1), Eq()], sweeps=1000)),
     "count": (Counted, Case([], sweeps=700)),
+    "survival": (Surviving, Case([], sweeps=400)),
     "scale": (Varying, Case([], sweeps=450)),
     "scale and correlation": (Correlated, Case([], sweeps=400)),
 }
@@ -186,4 +234,6 @@ CASES = {
 def test_a_sweep_keeps_the_joint_distribution(name, monkeypatch):
     experiment, case = CASES[name]
     monkeypatch.setattr(geweke, "Experiment", experiment)
+    # Five rows would take too long to cross the default prior of the slopes.
+    monkeypatch.setattr(time_spline, "_MEAN_SD", SD)
     assert np.abs(z_scores(case)).max() < LIMIT
