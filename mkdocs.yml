@@ -49,6 +49,7 @@ nav:
       - Mixture errors: models/mixture.md
       - Scales and correlations that vary: models/scales.md
       - Counts: models/counts.md
+      - Survival times: models/survival.md
       - Rate ratios: models/rates.md
       - Many instruments or controls: models/shrinkage.md
       - Binary choice: binary.md

@@ -43,7 +43,8 @@ def _spelled(spec: Spec, name: str) -> str:
 
 def with_one_outcome_equation(spec: Spec) -> Spec | None:
     """Turn a switching model into the instrumental-variable model of its treatment's effect."""
-    if spec.kind != "switching":
+    # Cox's model would give no compliers' effect.
+    if spec.kind != "switching" or spec.equations[0].response.is_survival:
         return None
     *arms, treatment = _equations(spec)
     terms = dict.fromkeys([_spelled(spec, spec.equations[-1].name), *(right for _, right in arms)])
