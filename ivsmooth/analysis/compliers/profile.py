@@ -6,30 +6,30 @@ import numpy as np
 import pandas as pd
 
 from ivsmooth._arrays import Array
+from ivsmooth.analysis.compliers.linear import linear_profile
 from ivsmooth.analysis.compliers.scores import arm_scores
+from ivsmooth.analysis.covariates import read_covariates
 from ivsmooth.estimators.dml.late import ratio_of_means
 from ivsmooth.estimators.dml.overlap import overlap_warnings
-from ivsmooth.estimators.dml.roles import binary_design, roles_of
+from ivsmooth.estimators.dml.roles import binary_design
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.sandwich import definite_meat
-from ivsmooth.exceptions import DataError, IVSmoothError, warn
+from ivsmooth.exceptions import IVSmoothError, warn
 from ivsmooth.report.compliers import Compliers, compliers_report
-from ivsmooth.spec.spec import Spec
-
-_MOST_LEVELS = 50
 
 
 def compliers(fit: Fit, columns: Any) -> Compliers:
     """Describe the compliers by some columns, or else by the controls."""
     spec = fit.spec.as_written
-    if binary_design(spec) is None:
-        raise IVSmoothError(
-            "compliers() needs one endogenous treatment with two values, and one instrument with two values."
-        )
-    values, sample = _read_columns(spec, columns), EstimationSample.of(spec.rows, fit.vcov)
-    estimates, ses, note = _doubly_robust_profile(fit, values.to_numpy())
-    mean, se = _means(values.to_numpy(), np.ones(len(sample)), sample)
+    stages = spec.equations[len(spec.outcomes) :]
+    if spec.kind not in ("iv", "switching") or len(stages) != 1 or len(np.unique(stages[0].y)) != 2:
+        raise IVSmoothError("compliers() needs one endogenous treatment with two values.")
+    frames, sample = read_covariates(spec, columns, "compliers()"), EstimationSample.of(spec.rows, fit.vcov)
+    values = pd.concat([spec.data[[]], *frames.values()], axis=1)
+    profile = linear_profile if binary_design(spec) is None else _doubly_robust_profile
+    estimates, ses, note = profile(fit, values.to_numpy(float))
+    mean, se = _means(values.to_numpy(float), np.ones(len(sample)), sample)
     estimates, ses = np.column_stack([estimates, mean]), np.column_stack([ses, se])
     facts = [("Formula", spec.formula), ("Std. errors", fit.vcov.describe("robust (sandwich)"))]
     return compliers_report(spec.equations[-1].name, list(values), estimates, ses, facts, [note])
@@ -73,39 +73,3 @@ def _means(values: Array, membership: Array, sample: EstimationSample) -> tuple[
     variances = np.array([definite_meat(vcov, each[:, None])[0, 0] for each in influences])
     ses = np.sqrt(variances * (vcov.factor(sample.size, 1) if vcov.small else 1.0))
     return np.array(estimates), np.where(np.isnan(estimates), np.nan, ses)
-
-
-def _read_columns(spec: Spec, columns: Any) -> pd.DataFrame:
-    """Return some of the caller's columns as numbers on the fitted rows. Labels become a dummy for each level."""
-    roles = roles_of(spec)
-    if columns is None:
-        controls = {name for used in roles.controls.columns.variables for name in used}
-        controls |= {
-            name for each in roles.controls.smooths if not each.term.by_group for name in each.columns
-        }
-        names = list(
-            dict.fromkeys(name for each in spec.equations for name in each.variable_order if name in controls)
-        )
-    elif isinstance(columns, str) or (
-        np.iterable(columns) and all(isinstance(each, str) for each in columns)
-    ):
-        names = [columns] if isinstance(columns, str) else list(columns)
-    else:
-        raise IVSmoothError("columns= takes the name of a column of the data, or a list of them.")
-    responses = roles.endogenous.union(*(each.response_variables for each in spec.outcomes))
-    found = {}
-    for name in names:
-        if name in responses or any(name in used for used in spec.instruments.values()):
-            raise IVSmoothError(
-                f"compliers() describes people by what was fixed before the instrument, and {name!r} was not. For "
-                "their outcomes, see treatment_effect('late')."
-            )
-        column = spec.rows.cleaned(name, "columns")
-        if column.dtype.kind in "biuf" and not any(name in each.level_variables for each in spec.equations):
-            found[name] = column.astype(float)
-        elif column.nunique() <= _MOST_LEVELS:
-            dummies = pd.get_dummies(column, dtype=float).where(column.notna(), axis=0)
-            found |= {f"{name}[{level}]": dummy for level, dummy in dummies.items()}
-        elif columns is not None:
-            raise DataError(f"{name!r} has more than {_MOST_LEVELS} levels. Merge some, or make it a number.")
-    return pd.DataFrame(found, spec.data.index, dtype=float)

@@ -24,7 +24,8 @@ class ComplierMembers(ResultsBase):
     def compliers(self, columns: str | Sequence[str] | None = None) -> Compliers:
         """Describe those whose binary treatment the instrument decides, beside the always-takers and never-takers.
 
-        With one binary instrument the estimates are doubly robust, whichever method made this fit.
+        With one binary instrument the estimates are doubly robust, whichever method made this fit. With judges or
+        other instruments they come from the linear first stage, between its 1st and 99th percentiles.
 
         Parameters
         ----------
