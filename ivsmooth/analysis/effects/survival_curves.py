@@ -43,7 +43,9 @@ def survival_curves(fit: Fit, levels: Any, treatment: Any, grid: Any, subset: An
         times = numeric_grid(grid, "the survival curves")
     # Everybody is alive at the origin, where there is no risk to ask for.
     fits = [None if t == family.origin else OutcomeScale(time=t).applied_to(fit) for t in times.tolist()]
-    request = MeanRequest.read(OutcomeScale(time=family.follow_up).applied_to(fit), **asked)
+    if (later := next(filter(None, fits), None)) is None:
+        raise IVSmoothError(f"The grid of the survival curves needs a time after {family.origin:g}.")
+    request = MeanRequest.read(later, **asked)
     index, settings = pd.Index(times, name=spec.outcome_name), [dict[str, Any]()]
     if treatment is not None or levels is not None or spec.as_written.endogenous:
         column = treatment_column(spec, treatment)
