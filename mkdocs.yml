@@ -41,6 +41,7 @@ nav:
       - Priors: priors.md
   - Models:
       - Instrumental variables: models/iv.md
+      - Flexible controls and the LATE: dml.md
       - Curves under fewer assumptions: curves.md
       - Sample selection: models/selection.md
       - Switching regression: models/switching.md
@@ -70,6 +71,8 @@ nav:
       - College and wages: studies/card.md
       - Women's wages: studies/mroz.md
       - Class size: studies/class_size.md
+      - Pension plans: studies/pensions.md
+      - Job Corps: studies/job_corps.md
       - Links: studies/links.md
       - HIV prevalence: studies/hiv.md
   - Evidence:

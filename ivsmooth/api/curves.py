@@ -24,7 +24,7 @@ _NEEDS_ERROR_DISTRIBUTION = "needs a law for the errors. Fit with method='mcmc'.
 
 
 class CurveResults(Results):
-    """A fit by ``"control"`` or ``"moments"``, as independent draws whose covariance follows its `cov_type`.
+    """A fit by ``"control"``, ``"moments"`` or ``"dml"``, as independent draws whose covariance follows its `cov_type`.
 
     `params` holds the outcome's linear coefficients and, after ``"control"``, those of each first stage's mean.
 
