@@ -2,13 +2,15 @@
 
 They are those whose treatment changes between the 1st and the 99th percentile of the first stage (Dahl, Kostøl and
 Mogstad, 2014). Their mean of x is the effect of d on ``x (d - 1/2)``, which weighs them as the fit's effect does.
+What holds at those two ends comes from polynomials in the first stage.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ivsmooth._arrays import Array
+from ivsmooth._arrays import Array, weighted_sd
+from ivsmooth._linalg import inverse_root
 from ivsmooth.analysis.instruments.leniency import Leniency, first_stage_form, raw_regressor, standard_errors
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import Chunk, stacked
@@ -32,9 +34,9 @@ def linear_profile(fit: Fit, values: Array) -> tuple[Array, Array, str]:
         own = whole if known.all() else _Types(ReducedForm(changed(form.view, known), fit.vcov))
         rows.append(own.means(column[known]))
     note = (
-        f"Compliers take {form.names[0]} at one end of the instruments' range (their 1st or 99th percentile), "
-        "and not at the other. The shares, and the other types' means, take the first stage to be linear and those "
-        "ends as known. All assume that the instruments move everyone the same way, and move none of these columns."
+        f"Compliers take {form.names[0]} at one end of the instruments' range (their 1st or 99th percentile), and not "
+        "at the other. The standard errors take those ends as known. The estimates assume that the instruments move "
+        "everyone the same way, and move none of these columns."
     )
     estimates, ses = np.swapaxes(rows, 0, 1)
     return estimates, ses, note
@@ -55,31 +57,40 @@ class _Types:
             index = self._z = self._leniency.values
             weights = self._leniency.weights
         self._weights = weights = weights / weights.sum()
-        slope = weights @ (self._z * self._d) / (weights @ self._z**2)
-        if self._leniency is not None and slope <= 0:
+        sign = np.sign(weights @ (self._z * self._d))
+        if self._leniency is not None and sign <= 0:
             raise IdentificationError(
                 "The instruments do not predict the treatment of other rows, so there are no compliers."
             )
-        moves = weights * self._z * (self._less_controls(self._d) - slope * self._z) / (weights @ self._z**2)
-        ends = np.quantile(slope * (index - weights @ index), _ENDS, weights=weights, method="inverted_cdf")
-        treated = weights @ self._d
-        # A line can run past a probability of zero or one.
-        self._lower, self._upper = self._ends = np.clip(ends, -treated, 1 - treated)
-        self._of_treated = weights * (self._d - treated)
-        self._of_ends = np.where(
-            self._ends == ends, np.outer(moves / slope, ends), -self._of_treated[:, None]
-        )
-        self._shares = np.array([self._upper - self._lower, treated + self._lower, 1 - treated - self._upper])
-        lower, upper = self._of_ends.T
-        self._of_shares = np.column_stack(
-            [upper - lower, self._of_treated + lower, -self._of_treated - upper]
-        )
+        # The treatment is linear in leniency, so its product with a column that drifts across the compliers is
+        # quadratic. Two judges allow only a line: a curve would fit each row's own part in its leniency.
+        degrees = (3, 3) if self._leniency is None else (1, min(2, form.n_instruments))
+        index = sign * (index - weights @ index) / weighted_sd(index, weights)
+        ends = np.quantile(index, _ENDS, weights=weights, method="inverted_cdf")
+        powers, at_ends = (each[:, None] ** np.arange(1, degrees[1] + 1) for each in (index, ends))
+        self._powers = np.column_stack([self._less_controls(each) for each in powers.T])
+        self._moves = at_ends - weights @ powers
+        treated, of_treated = self._at_ends(self._d, degrees[0])
+        # A curve can run past a probability of zero or one.
+        lower, upper = np.clip(treated, 0, 1)
+        of_lower, of_upper = (of_treated * ((treated > 0) & (treated < 1))).T
+        self._shares = np.array([upper - lower, lower, 1 - upper])
+        self._of_shares = np.column_stack([of_upper - of_lower, of_lower, -of_upper])
 
     def _less_controls(self, values: Array) -> Array:
         remove = (
             self._form.projections[0].residuals if self._leniency is None else self._leniency.less_controls
         )
         return remove(values[:, None])[:, 0]
+
+    def _at_ends(self, values: Array, degree: int | None = None) -> tuple[Array, Array]:
+        """Return the means that some values would have with all the rows at either end, and their scores."""
+        weights, powers, left = self._weights, self._powers[:, :degree], self._less_controls(values)
+        root, mean = inverse_root(powers.T * weights @ powers), weights @ values
+        basis, moves = powers @ root, self._moves[:, :degree] @ root
+        coefs = (weights * left) @ basis
+        scores = (values - mean)[:, None] + (left - basis @ coefs)[:, None] * basis @ moves.T
+        return mean + moves @ coefs, weights[:, None] * scores
 
     def _with_errors(self, estimates: Array, scores: Array) -> Array:
         form = self._form
@@ -98,11 +109,10 @@ class _Types:
         noise = 0.0 if self._leniency is None else self._leniency.noise(errors[:, None])[:, 0]
         estimates, scores = [mean], [weights * (z * errors + noise) / strength]
         # At one end only the always-takers are treated, and at the other only the never-takers are not.
-        for at, (members, sign) in enumerate([(d, 1), (1 - d, -1)]):
-            share, end, total = self._shares[1 + at], sign * self._ends[at], weights @ (x * members)
-            share = share if share > 1e-9 else np.nan
-            estimates.append((total + mean * end) / share)
-            of_total = weights * (x * members - total) + end * scores[0] + mean * sign * self._of_ends[:, at]
-            scores.append((of_total - estimates[-1] * self._of_shares[:, 1 + at]) / share)
+        for end, members in enumerate([d, 1 - d]):
+            share = self._shares[1 + end] if self._shares[1 + end] > 1e-9 else np.nan
+            totals, of_totals = self._at_ends(x * members)
+            estimates.append(totals[end] / share)
+            scores.append((of_totals[:, end] - estimates[-1] * self._of_shares[:, 1 + end]) / share)
         found = self._with_errors(centre + np.array(estimates), np.nan_to_num(np.column_stack(scores)))
         return np.where(np.isnan(found[0]), np.nan, found)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ivsmooth.analysis.instruments.balance import balance_test
-from ivsmooth.analysis.instruments.leniency import binned_first_stage, leniency
+from ivsmooth.analysis.instruments.leniency import first_stage_curve, leniency
 from ivsmooth.analysis.instruments.monotonicity import monotonicity_test
 from ivsmooth.api.members.base import ResultsBase
 from ivsmooth.report.multiple_tests import MultipleTests
@@ -40,7 +40,7 @@ class JudgeMembers(ResultsBase):
         return leniency(self.record, regressor)
 
     def plot_leniency(self, regressor: str | None = None, ax: Axes | None = None) -> Figure:
-        """Draw the first stage: the regressor's binned means against `leniency`, over the histogram of that.
+        """Draw the first stage: a local linear fit of the regressor on `leniency`, over the histogram of that.
 
         Parameters
         ----------
@@ -55,7 +55,7 @@ class JudgeMembers(ResultsBase):
         """
         from ivsmooth.report.plots.leniency import plot_leniency
 
-        return plot_leniency(*binned_first_stage(self.record, regressor), ax)
+        return plot_leniency(*first_stage_curve(self.record, regressor), ax)
 
     def test_balance(self, columns: str | Sequence[str] | None = None) -> MultipleTests:
         """Test that the instruments predict none of some columns that were fixed before them.

@@ -8,39 +8,32 @@ from ivsmooth._arrays import Array
 from ivsmooth.estimators.uncertainty import critical_value
 from ivsmooth.report.plots.style import ACCENT, GREY, INK, figure_and_axes, literal
 
-_BARS, _TAIL = 40, 0.005
+_BARS = 40
 
 
 def plot_leniency(
     name: str,
     leniency: Array,
     weights: Array,
-    centres: Array,
+    grid: Array,
     means: Array,
     ses: Array,
     level: float,
     slope: float,
     ax: Axes | None,
 ) -> Figure:
-    """Draw the binned means with their 95% intervals, and the line. The histogram leaves out the farthest 1%."""
+    """Draw the curve with its pointwise 95% band, the line, and the histogram over the same range."""
     figure, ax = figure_and_axes(ax)
-    ends = np.quantile(leniency, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    ends, reach = grid[[0, -1]], critical_value(0.05, None) * ses
     heights, edges = np.histogram(leniency, _BARS, tuple(ends), weights=weights)
     bars = ax.twinx()
     bars.stairs(heights / weights.sum(), edges, fill=True, color=GREY, alpha=0.2)
     bars.set(ylabel="share of rows", ylim=(0, 2 * heights.max() / weights.sum()))
     bars.spines["top"].set_visible(False)
     bars.tick_params(labelsize="small")
-    ax.plot(ends, level + slope * ends, color=ACCENT, label=f"slope {slope:.2f}")
-    ax.errorbar(
-        centres,
-        means,
-        critical_value(0.05, None) * ses,
-        fmt="o",
-        color=INK,
-        markersize=4,
-        label="binned means",
-    )
+    ax.plot(ends, level + slope * ends, color=ACCENT, linestyle="--", label=f"line, slope {slope:.2f}")
+    ax.plot(grid, means, color=INK, label="local linear fit")
+    ax.fill_between(grid, means - reach, means + reach, color=INK, alpha=0.2, linewidth=0)
     ax.set(xlabel="leave-out leniency", ylabel=literal(f"{name}, given the controls"))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     return figure

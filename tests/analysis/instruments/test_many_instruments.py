@@ -74,10 +74,13 @@ def test_weak_and_many_instruments_give_one_warning_with_both_findings():
     assert set(fitted(sample(), "2sls", "y ~ [d ~ z0 + z1]")[1]) == {"weak"}
 
 
-@pytest.mark.parametrize("method", ["liml", "jive"])
-def test_leaving_out_a_row_does_not_remove_a_clusters_bias(method):
-    _, found, (text,) = fitted(sample(0.3, shared=0.9), method, cov_type="cluster", groups="g")
-    assert found["weak"].passed and "even by this method" in text and "Use fewer" in text
+def test_only_leaving_out_the_cluster_removes_its_bias():
+    frame = sample(0.3, shared=0.9)
+    _, found, (text,) = fitted(frame, "liml", cov_type="cluster", groups="g")
+    assert found["weak"].passed and "even by this method" in text and "method='jive'" in text
+    jive, _, texts = fitted(frame, "jive", cov_type="cluster", groups="g")
+    tsls = fitted(frame, "2sls", cov_type="cluster", groups="g")[0]
+    assert not texts and tsls.params["d"] - jive.params["d"] > 0.5 * tsls.bse["d"]
 
 
 def test_clustering_by_the_instruments_own_groups_does_not_hide_their_noise():

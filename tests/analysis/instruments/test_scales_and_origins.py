@@ -76,11 +76,13 @@ def test_jive_leaves_out_the_rows_that_the_instruments_fit_exactly(courts):
 
 def test_liml_says_when_its_standard_error_leaves_out_many_instruments_noise():
     rng = np.random.default_rng(0)
-    z, (u, e) = rng.standard_normal((800, 80)), rng.standard_normal((2, 800))
-    d = 0.035 * z.sum(axis=1) + u
+    z, (u, e) = rng.standard_normal((20_100, 20)), rng.standard_normal((2, 20_100))
+    d = 0.007 * z.sum(axis=1) + u
     data = pd.DataFrame(z).add_prefix("z").assign(d=d, y=0.5 * d + 0.3 * u + e)
-    with pytest.warns(ivs.WeakInstrumentWarning, match="leaves out their noise"):
-        ivs.iv(f"y ~ [d ~ {' + '.join(data.columns[:80])}]", data).fit("liml")
+    model = ivs.iv(f"y ~ [d ~ {' + '.join(data.columns[:20])}]", data)
+    with pytest.warns(ivs.WeakInstrumentWarning, match="leaves out their noise.*cov_type='robust'"):
+        textbook = model.fit("liml")
+    assert model.fit("liml", cov_type="robust").bse["d"] > 1.12 * textbook.bse["d"]
 
 
 @pytest.mark.parametrize("method", ["2sls", "liml", "fuller", "jive"])
