@@ -4,7 +4,7 @@ A response is coded as its time, with a minus sign where that is censored.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -50,7 +50,8 @@ class Survival(Family):
     is_grouped : (m,)
         Whether the events at each are taken to lie in the interval since the one before.
     origin : float
-        Zero, or the earliest entry if nobody is at risk until well after that. Risks are given survival to it.
+        Zero, or the earliest entry if nobody is at risk until well after that. The model is then of those who
+        survive to it, and the spline is in the time since.
     follow_up : float
         The last time at which someone is at risk; in a switching model, in every arm.
     zero : float
@@ -91,9 +92,9 @@ class Survival(Family):
                 f"{column.where} has all its events at one time, which says nothing of how the risk grows. Treat "
                 "the event as binary."
             )
-        is_grouped = _are_grouped(distinct)
-        spline = TimeSpline.on(_knots(distinct), _rough_slope(times, events, entries))
         origin = float(entries.min()) if entries.min() > _NEAR_ORIGIN * np.median(distinct) else 0.0
+        slope = _rough_slope(times - origin, events, entries - origin)
+        spline, is_grouped = TimeSpline.on(_knots(distinct - origin), slope), _are_grouped(distinct - origin)
         return cls(spline, distinct, is_grouped, origin, float(times.max()), zero)
 
     def shared_by(self, arms: Sequence[tuple[str, Array]]) -> Family:
@@ -107,7 +108,11 @@ class Survival(Family):
                     "ivsmooth.iv, whose arms share one."
                 )
             worth = np.where(self.intervals(times) == _GROUPED, _FEWEST_BETWEEN_KNOTS, 1)
-            counts.append(np.cumsum(np.r_[0, 0, worth[1:]])[np.searchsorted(np.log(times), knots, "right")])
+            counts.append(
+                np.cumsum(np.r_[0, 0, worth[1:]])[
+                    np.searchsorted(np.log(times - self.origin), knots, "right")
+                ]
+            )
         below, kept = np.array(counts).T, [0]
         for k in range(1, len(knots)):
             if (below[k] - below[kept[-1]]).min() >= _FEWEST_BETWEEN_KNOTS:
@@ -145,7 +150,7 @@ class Survival(Family):
         return self.bounds(-np.abs(y), ancillary)[0]
 
     def log_jacobian(self, y: Array, ancillary: Array) -> Array:
-        times = np.maximum(abs(y), self.zero)
+        times = abs(y) - self.origin
         return self.spline.log_slope(self.spline.locate(times), ancillary) - np.log(times)
 
     def bounds(self, y: Array, ancillary: Array) -> Array:
@@ -161,7 +166,7 @@ class Survival(Family):
         return np.where(y > 0, latent, beyond - shift)
 
     def inverse_transform(self, latent: Array, ancillary: Array) -> Array:
-        return self.spline.inverse(latent, ancillary)
+        return self.origin + self.spline.inverse(latent, ancillary)
 
     def mean(self, latent: LatentDistribution) -> Array:
         raise IVSmoothError(
@@ -230,20 +235,9 @@ class Survival(Family):
         return self._sum_of_risks(latent, times.ravel(), (halves * weights).ravel(), slope)
 
     def _sum_of_risks(self, latent: LatentDistribution, times: Array, weights: Array, slope: bool) -> Array:
-        start, *heights = self.transform(np.r_[self.origin, times], latent.ancillary).T[:, :, None]
-
-        def total(function: Callable[[Array], Array]) -> Any:
-            return sum(weight * function(height) for weight, height in zip(weights, heights, strict=True))
-
-        if not self.origin:
-            return -total(latent.density) if slope else weights.sum() - total(latent.above)
-        alive = np.maximum(latent.above(start), 1e-300)
-        later = total(latent.above) / alive
-        return (
-            (later * latent.density(start) - total(latent.density)) / alive
-            if slope
-            else weights.sum() - later
-        )
+        heights, function = self.transform(times, latent.ancillary), latent.density if slope else latent.above
+        total = sum(weight * function(at[:, None]) for weight, at in zip(weights, heights.T, strict=True))
+        return np.asarray(-total if slope else weights.sum() - total)
 
     def describe(self, y: Array) -> str:
         return f"survival time, {count(int(np.sum(y > 0)), 'event')}, {int(np.sum(y < 0)):,} censored"
@@ -253,7 +247,7 @@ class _TimeMeasurement(Measurement):
     """Holds the rows' places among the knots, which no parameter moves."""
 
     def __init__(self, family: Survival, y: Array, entry: Array | None) -> None:
-        ends, self._spline = family.ends(y, entry), family.spline
+        ends, self._spline = family.ends(y, entry) - family.origin, family.spline
         self._is_exact = bool((ends[0] == ends[1]).all())
         ends = ends[:1] if self._is_exact else ends
         self._shape, self._open = ends.shape, np.where(ends > 0, np.inf, -np.inf).ravel()

@@ -1,8 +1,8 @@
 """The increasing function h of a survival model ``h(time) = index + error``.
 
 Against log time, the log of its slope is linear between knots and constant beyond them. So h is increasing at any
-parameters, has a closed form and inverse, and does not depend on the unit of time. With one knot it is a log-normal
-model. Unlike a sum of monotone basis functions, it cannot run to a boundary where each knot has events near it.
+parameters, has a closed form and inverse, and does not depend on the unit of time. Equal slopes make the time
+log-normal. Unlike a sum of monotone basis functions, it cannot run to a boundary where each knot has events near it.
 """
 
 import math
@@ -17,6 +17,9 @@ from ivsmooth.families.ancillary import AncillaryParameters
 
 # The prior standard deviations of the mean log slope, and of its change from one knot to the next.
 _MEAN_SD, _STEP_SD = 2.0, 0.75
+# Before the first knot no event shows the slope. If it could vanish there, a delayed entry could hide any number of
+# early deaths, and the likelihood would invent them to explain a skewed treatment.
+_LEAST_FIRST_SLOPE = 0.25
 # Below this, a series replaces a quotient that would lose its digits.
 _SMALL = 1e-4
 # This stands for a growth of zero, so that one formula serves straight segments too.
@@ -100,7 +103,7 @@ class TimeSpline(AncillaryParameters):
     def segments(self, parameters: Array) -> Segments:
         """Return the pieces of h at (S, names) parameters."""
         heights, slopes, growth = np.zeros((3, len(parameters), self.size + 1))
-        slopes[:, 0], slopes[:, 1:] = parameters[:, 1], parameters[:, 1:]
+        slopes[:, 0], slopes[:, 1:] = np.hypot(parameters[:, 1], _LEAST_FIRST_SLOPE), parameters[:, 1:]
         growth[:, 1:-1] = np.log(slopes[:, 2:] / slopes[:, 1:-1]) / self._widths
         growth[growth == 0] = _NO_GROWTH
         rises = slopes[:, 1:-1] * np.expm1(growth[:, 1:-1] * self._widths) / growth[:, 1:-1]
@@ -144,10 +147,11 @@ class TimeSpline(AncillaryParameters):
         if (is_small := abs(growth * whole) < _SMALL)[1:-1].any():
             squares = self._totals(at, moments * at.offset * (0.5 + rise / 3))
             d_growth[is_small] = (squares + beyond * whole**2 * (0.5 + whole_rise / 3))[is_small]
+        d_start[0] *= (slopes[1] / slopes[0]) ** 2
         return self._to_knots(slopes * d_start, slopes * d_growth)
 
     def log_slope_score(self, at: Located, weights: Array) -> Array:
-        """Return the gradient in the coordinates of a weighted sum of `log_slope`."""
+        """Return the gradient in the coordinates of a weighted sum of `log_slope`, at times from the first knot on."""
         return self._to_knots(self._totals(at, weights), self._totals(at, weights * at.offset))
 
     def _totals(self, at: Located, values: Array) -> Array:

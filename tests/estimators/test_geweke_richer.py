@@ -150,6 +150,7 @@ class Surviving(Counted):
     def outcome(self, state, index, d, u, v):
         rho, logs = np.tanh(state.aux[0]), np.r_[-600, np.linspace(-1, 0, 200), np.log(2)]
         slopes = np.exp(np.interp((logs[1:] + logs[:-1]) / 2, [-1, 0], state.aux[1:]))
+        slopes[0] = np.hypot(slopes[0], 0.25)
         heights = np.r_[0, np.cumsum(slopes * np.diff(logs))]
         latent = index + rho * u + np.sqrt(1 - rho**2) * v + heights[-2]
         return np.where(latent > heights[-1], -2, np.exp(np.interp(latent, heights, logs)))

@@ -32,10 +32,11 @@ def fit(formula, data, build=ivs.iv, **options):
 def baseline(res, params, name="t"):
     """Return h and its derivative, by numerical integration of the documented definition."""
     knots = res.model.spec.equations[0].response.spline.knots
-    logs = np.union1d(np.linspace(-12, 4, 40_001), knots)
+    logs = np.union1d(np.linspace(-12, 4, 40_001), [*knots, knots[0] - 1e-9])
     slopes = np.exp(
         np.interp(logs, knots, np.log([params[f"slope{k + 1}({name})"] for k in range(len(knots))]))
     )
+    slopes = np.where(logs < knots[0], np.hypot(slopes[0], 0.25), slopes)
     heights = integrate.cumulative_trapezoid(slopes, logs, initial=0)
     heights += params[f"level({name})"] - np.interp(knots[len(knots) // 2], logs, heights)
 
