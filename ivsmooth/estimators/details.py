@@ -155,9 +155,15 @@ class DMLDetails(SemiparametricDetails):
     ----------
     predictions : (7, nobs) or None
         For the LATE, the out-of-fold predictions that `ArmScores` reads.
+    folds : int or None
+        Their number; None if the caller gave a learner or the folds themselves, which a refit would lack.
+    score_cov : (2, 2) or None
+        With one effect, the covariance of its estimating equation and of that equation's slope, which is one.
     """
 
     predictions: Array | None = None
+    folds: int | None = None
+    score_cov: Array | None = None
 
 
 @dataclass(frozen=True)
