@@ -121,3 +121,9 @@ def test_a_saved_fit_holds_no_learner_and_gives_the_same_subgroups(tmp_path):
 def test_what_the_scores_cannot_give_is_refused(res, ask, message):
     with pytest.raises(ivs.IVSmoothError, match=message):
         ask(res)
+
+
+def test_a_logarithm_is_transformed_back_row_by_row(data, people):
+    res = ivs.iv("np.log(pay) ~ x + w + [d ~ z]", data.assign(pay=np.exp(data["y"] / 3))).fit("dml", seed=1)
+    for arm, mean in res.treatment_effect("late", back_transform=True).means.items():
+        assert abs(mean.value - np.exp(people.loc[people["complier"], f"y{arm}"] / 3).mean()) < 3 * mean.se

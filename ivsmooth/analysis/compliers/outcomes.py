@@ -63,15 +63,21 @@ def _noise(fit: Fit, influence: Array) -> Array:
     )
 
 
-def complier_means(fit: Fit, groups: Sequence[Array]) -> Array:
-    """Return (S, groups, 2) draws of the compliers' means without and with treatment, given `group_weights`."""
+def complier_means(fit: Fit, groups: Sequence[Array], values: Array | None = None) -> Array:
+    """Return (S, groups, 2) draws of the compliers' means without and with treatment, given `group_weights`.
+
+    They are means of the outcome, or of some function of it that has these `values`.
+    """
     scores = arm_scores(fit)
-    treated = scores.treated_outcome(fit.spec.equations[0].y)
     # The effect is drawn, and not the other mean, which would lose its digits to a distant origin.
-    both = np.column_stack([_effect_scores(fit), treated])
+    if values is None:
+        both = np.column_stack([_effect_scores(fit), scores.treated_outcome(fit.spec.equations[0].y)])
+    else:
+        contrast = _RegressionContrast(scores, np.arange(len(values)))
+        both = contrast.scores(np.column_stack([values, values * scores.design.d]))
     found = [ratio_of_means(both, scores.compliers, weights) for weights in groups]
     influence = np.hstack([weights[:, None] * own for weights, (_, own) in zip(groups, found, strict=True)])
-    draws = np.concatenate([values for values, _ in found]) + _noise(fit, influence)
+    draws = np.concatenate([ratios for ratios, _ in found]) + _noise(fit, influence)
     return np.stack([draws[:, 1::2] - draws[:, ::2], draws[:, 1::2]], axis=2)
 
 

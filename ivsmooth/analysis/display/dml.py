@@ -1,7 +1,35 @@
-"""The notes under the summary of a fit by double machine learning."""
+"""What a summary says of a fit by double machine learning."""
+
+import numpy as np
 
 from ivsmooth.analysis.compliers.scores import is_doubly_robust
+from ivsmooth.analysis.instruments.anderson_rubin import ConfidenceSet
+from ivsmooth.estimators.details import DMLDetails
+from ivsmooth.estimators.dml.fit import WEAK_F
+from ivsmooth.estimators.dml.roles import effect_positions
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.uncertainty import critical_value
+
+
+def cross_fitted_set(fit: Fit, alpha: float) -> ConfidenceSet | None:
+    """Return the Anderson-Rubin set of the cross-fitted scores, if there is one effect and its instrument is weak.
+
+    Unlike that of least squares, it holds where the instrument's mean is not linear in the controls.
+    """
+    if (
+        not isinstance(fit.details, DMLDetails)
+        or (cov := fit.details.score_cov) is None
+        or cov[1, 1] < 1 / WEAK_F
+    ):
+        return None
+    estimate = fit.parameters.coefs[0][:, effect_positions(fit.spec.as_written)[0]].mean()
+    cov = cov * critical_value(alpha, fit.vcov.df(fit.nobs, 1) if fit.vcov.small else None) ** 2
+    # An effect that lies `gap` below the estimate is accepted where this quadratic in the gap is not positive.
+    gaps = np.roots([1 - cov[1, 1], -2 * cov[0, 1], -cov[0, 0]])
+    if np.iscomplexobj(gaps):
+        return ConfidenceSet(((-np.inf, np.inf),))
+    lower, upper = np.sort(estimate - gaps).tolist()
+    return ConfidenceSet(((lower, upper),) if cov[1, 1] < 1 else ((-np.inf, lower), (upper, np.inf)))
 
 
 def dml_notes(fit: Fit) -> list[str]:
@@ -28,4 +56,8 @@ def dml_notes(fit: Fit) -> list[str]:
         )
     elif outcome.response.limited:
         notes.append(f"Effects are on the mean of {outcome.name}, and not on its logarithm.")
+    if (found := cross_fitted_set(fit, 0.05)) is not None and fit.choice is None:
+        notes.append(
+            f"The instrument is weak. The 95% Anderson-Rubin set of the cross-fitted scores is {found}."
+        )
     return notes

@@ -8,6 +8,7 @@ from ivsmooth._arrays import Array
 from ivsmooth.analysis.compliers.outcomes import complier_means, complier_quantiles, group_weights
 from ivsmooth.analysis.compliers.scores import is_doubly_robust
 from ivsmooth.analysis.effects.estimand import Estimand
+from ivsmooth.analysis.effects.outcome_scale import BackTransformed
 from ivsmooth.analysis.effects.subsets import in_group, names_in, subset_mask
 from ivsmooth.exceptions import DataError, IVSmoothError
 
@@ -29,13 +30,10 @@ def population_note(estimand: Estimand) -> str:
 
 def doubly_robust_means(estimands: Sequence[Estimand]) -> Array:
     """Return the compliers' (S, groups, 2) means at the treatment's two levels."""
-    first = estimands[0]
-    if not first.outcome.response.is_additive:
-        raise IVSmoothError(
-            "After method='dml' the compliers' means are those of the outcome as it was fitted. For another scale, "
-            "fit the outcome on that scale."
-        )
-    return complier_means(first.fit, [_weights(each) for each in estimands])[:, :, _arms(first)]
+    first, values = estimands[0], None
+    if isinstance(family := first.outcome.response, BackTransformed):
+        values = np.exp(family.rate * first.outcome.y) - family.shift
+    return complier_means(first.fit, [_weights(each) for each in estimands], values)[:, :, _arms(first)]
 
 
 def doubly_robust_quantile_effects(estimand: Estimand, q: Array) -> Array:

@@ -1,6 +1,7 @@
 """From the effect to a whole `Fit`: the outcome's equation as written, with the effect held at its estimate."""
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,10 @@ def fit_dml(
         effect.facts,
         {},
         predictions=None if late_design(spec) is None else effect.cross_fit.predictions,
+        folds=int(folds or DEFAULT_FOLDS) if learner is None and isinstance(folds, Integral | None) else None,
+        score_cov=_score_cov(effect, sample) * (factor if vcov.small else 1.0)
+        if len(positions) == 1
+        else None,
     )
     texts = vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
     pending = [*effect.pending, *((text, ReliabilityWarning) for text in texts)]
@@ -132,6 +137,11 @@ def _with_shift_share(spec: Spec, sample: EstimationSample, effect: EffectEstima
     left = effect.cross_fit.predictions[: 1 + z.shape[1]].T
     errors = left - z @ (z.T * weights @ left)
     return replace(sample.vcov, design=design.of(z, errors, design.variables, spec.rows))
+
+
+def _score_cov(effect: EffectEstimate, sample: EstimationSample) -> Array:
+    shares = sample.weights[:, None] / sample.weights.sum()
+    return definite_meat(sample.vcov, shares * np.hstack([effect.influence, effect.first_stages - 1]))
 
 
 def first_stage_f(scores: Array, sample: EstimationSample, weights: Array) -> float:

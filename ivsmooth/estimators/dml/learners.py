@@ -118,9 +118,11 @@ class Learners:
         def predict(split: Split) -> Array:
             instrument = np.zeros(len(values))
             for fold in split:
-                # The second fit is to the first one's predictions, so that what it learned of the controls cancels.
                 first = self._learn(name, both, values, 1.0 - fold, both)
-                second = self._learn(name, self._features, first, 1.0 - fold, self._features)
+                # Fitted to the first one's predictions, it cancels what that learned of the controls. A classifier
+                # can only be fitted to the values.
+                target = values if hasattr(self.given[name], "predict_proba") else first
+                second = self._learn(name, self._features, target, 1.0 - fold, self._features)
                 instrument += fold * (first - second)
             return self.centred(instrument)
 

@@ -7,6 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import ivsmooth as ivs
+from ivsmooth.analysis.display.dml import cross_fitted_set
 from tests.estimators.dml.worlds import dose, offer
 
 JOBS = "female + age + black + hispanic + educ + hsdegree + everwkd + mwearn + haschild"
@@ -120,3 +121,14 @@ def test_with_nothing_to_learn_it_is_2sls(world, controls, errors):
     assert res.bse["d"] == pytest.approx(
         linear.bse["d"], rel=0.01 if errors["cov_type"] == "jackknife" else 1e-7
     )
+
+
+@pytest.mark.filterwarnings("ignore::ivsmooth.WeakInstrumentWarning")
+@pytest.mark.parametrize("strength", [0.0, 0.08, 0.13])
+def test_the_set_for_a_weak_instrument_inverts_the_scores_test(strength):
+    z, u, e = np.random.default_rng(2).standard_normal((3, 400))
+    d = strength * z + u
+    found = cross_fitted_set(ivs.iv("y ~ [d ~ z]", {"y": d + u + e, "d": d, "z": z}).fit("dml").record, 0.05)
+    for effect in np.linspace(-30, 30, 601):
+        scores = (z - z.mean()) * ((errors := d + u + e - effect * d) - errors.mean())
+        assert (effect in found) == (abs(scores.mean()) < 1.959964 * scores.std() / 20)

@@ -96,3 +96,9 @@ def test_the_advice_for_poor_overlap_recovers_the_effect():
     assert abs(effect.value - 1.5) < 3 * effect.se
     assert "poor on" in str(res.summary())
     assert len(res.plot_overlap().axes[0].patches) == 4
+
+
+def test_a_refit_never_swaps_the_callers_learner_for_the_default():
+    res = ivs.iv("y ~ x + [d ~ z]", dose(300)).fit("dml", learner=LinearRegression(), folds="fold")
+    with pytest.raises(ivs.IVSmoothError, match="keeps neither its learner="):
+        res.sensitivity("z", [0.0, 0.1])
