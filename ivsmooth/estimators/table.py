@@ -16,7 +16,13 @@ from ivsmooth.estimators.curves.supported_models import (
     why_no_control,
     why_no_moments,
 )
-from ivsmooth.estimators.details import LaplaceDetails, MCMCDetails, MLDetails, SemiparametricDetails
+from ivsmooth.estimators.details import (
+    DMLDetails,
+    LaplaceDetails,
+    MCMCDetails,
+    MLDetails,
+    SemiparametricDetails,
+)
 from ivsmooth.estimators.dml.fit import fit_dml
 from ivsmooth.estimators.dml.roles import for_dml, why_no_dml
 from ivsmooth.estimators.fit import Fit
@@ -209,10 +215,16 @@ def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
             options |= {"chains": chains, "warmup": warmup, "thin": thin, "seed": seed}
         case LaplaceDetails(seed):
             options = {"draws": len(fit.parameters), "seed": seed}
+        case DMLDetails(folds=None) if fit.method == "dml":
+            raise IVSmoothError(
+                "This needs another fit, and a fit keeps neither its learner= nor its own folds=. Call fit() again "
+                "with the change, or without those keywords."
+            )
         case SemiparametricDetails(seed):
             if reason := ESTIMATORS[fit.method].refusal(spec):
                 raise IVSmoothError(f"method={fit.method!r} {reason}")
             options = {"draws": None if fit.method == "mcmc" else len(fit.parameters), "seed": seed}
+            options |= {"folds": fit.details_of(DMLDetails).folds} if fit.method == "dml" else {}
         case MLDetails(is_highest=False) if spec.uncorrelated == fit.spec.uncorrelated:
             options = {"start_params": {name: values[0] for name, values in fit.named.items()}}
     return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)

@@ -1,5 +1,6 @@
 """The lines that open the summary of ``fit("auto")``: what it ran, what the number means, and what it assumes."""
 
+from ivsmooth.analysis.display.dml import cross_fitted_set
 from ivsmooth.analysis.instruments.diagnostics import instrument_tests
 from ivsmooth.analysis.instruments.strength import instrument_findings, regressors_of
 from ivsmooth.estimators.fit import Fit
@@ -20,9 +21,13 @@ def auto_facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
 
 def _weak_instruments(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     """Lead with the confidence set that holds for weak instruments, if they are weak."""
+    lead = "The instruments are weak, so the intervals below can mislead."
+    if (found := cross_fitted_set(fit, alpha)) is not None:
+        return [
+            ("Report", f"{lead} The {level(alpha)} Anderson-Rubin set, cross-fitted, still holds: {found}.")
+        ]
     if all(each.passed for each in instrument_findings(fit) if each.name == "weak instruments"):
         return []
-    lead = "The instruments are weak, so the intervals below can mislead."
     try:
         with silenced():
             tests = instrument_tests(fit, alpha, None, None, None, None)
