@@ -7,9 +7,9 @@ from ivsmooth.analysis.checks.check_result import CheckResult
 from ivsmooth.analysis.checks.fitted_equation import FittedEquation
 from ivsmooth.analysis.checks.gauss_newton import N_COSINES
 from ivsmooth.analysis.checks.moment_tests import NotCheckable, bonferroni, moment_test
+from ivsmooth.analysis.checks.repairs import MOMENTS, refit_for, run_refit
 from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
-from ivsmooth.estimators.curves.moments import fit_moments
 from ivsmooth.estimators.curves.supported_models import endogenous_columns
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
@@ -48,8 +48,10 @@ def moment_conditions_check(fit: Fit) -> CheckResult:
     test = bonferroni(moment_test(sample, net[:, :1] * net[:, 1:]))
     if test.pvalue >= ALPHA:
         return CheckResult(True, "", test.statistic, test.pvalue)
+    if (refit := refit_for(fit, MOMENTS)) is None:
+        raise NotCheckable('fit("moments"), with which it would be compared, does not take this model.')
     try:
-        other = fit_moments(spec.as_written, fit.vcov, draws=_DRAWS, seed=0, cross_check=False)
+        other = run_refit(fit, refit)
     except IdentificationError as error:
         raise NotCheckable(str(error)) from None
     fault = "the control function leaves errors that the instruments predict"

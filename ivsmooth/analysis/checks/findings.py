@@ -11,7 +11,7 @@ from ivsmooth.analysis.checks.check_result import CheckResult
 from ivsmooth.analysis.checks.control_function import moment_conditions_check, stability_check
 from ivsmooth.analysis.checks.crashes import describe_crash
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
-from ivsmooth.analysis.checks.repairs import LEAST_SQUARES, Refit, other_estimators, refit_for
+from ivsmooth.analysis.checks.repairs import LEAST_SQUARES, Refit, other_estimators, refit_for, run_refit
 from ivsmooth.analysis.checks.robust_estimates import linear_overidentification, robust_estimates
 from ivsmooth.analysis.checks.verdicts import (
     SpecificationChecks,
@@ -181,7 +181,7 @@ def _alternative(fit: Fit, failed: dict[str, CheckResult]) -> Alternative | None
         if (
             refit is None
             or (refit.estimator, refit.spec.formula) in tried
-            or (other := _run_refit(refit)) is None
+            or (other := _try_refit(fit, refit)) is None
         ):
             continue
         tried |= {(each, refit.spec.formula) for each in (refit.estimator, other.method)}
@@ -197,13 +197,13 @@ def fit_without_distribution(fit: Fit) -> Alternative | None:
     """Compare a fit with that of ``"auto"``, whether or not a check failed."""
     with silenced():
         refit = refit_for(fit, other_estimators(fit.spec.as_written)[0])
-        other = refit and _run_refit(refit)
+        other = refit and _try_refit(fit, refit)
         return compare_fits(fit, refit, other) if refit and other else None
 
 
-def _run_refit(refit: Refit) -> Fit | None:
+def _try_refit(fit: Fit, refit: Refit) -> Fit | None:
     try:
-        return refit.run()
+        return run_refit(fit, refit)
     except IVSmoothError:  # These data do not identify the effect that way, so the next way is tried.
         return None
 

@@ -8,7 +8,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 from ivsmooth._wording import as_term
 from ivsmooth.estimators.auto import estimate, first_choice
@@ -25,7 +25,8 @@ from ivsmooth.spec.spec import Spec
 from ivsmooth.system.errors import DirichletProcess
 from ivsmooth.system.heaping import heaped_responses
 
-_SEED = 1
+# That of "auto", so that it and the estimator that it chooses give one fit.
+_SEED = 0
 # With more instruments, a suggestion for each would bury the others.
 _MOST_LEFT_OUT = 4
 
@@ -50,6 +51,7 @@ class Repair:
 
 
 ROBUST_ERRORS = Repair("It keeps the model, with robust standard errors.", is_robust=True)
+MOMENTS = Repair("It assumes only that the instruments are valid.", "moments")
 LEAST_SQUARES = Repair(
     "It gives the association, which is an effect only if there is no confounding or selection.",
     "ols",
@@ -95,12 +97,16 @@ class Refit:
         keywords = (f"{name}={_literal(value)}" for name, value in self.keywords.items())
         return f"{model}.fit({', '.join([_literal(self.method), *keywords])})"
 
-    def run(self) -> Fit:
-        """Fit it, without checks or warnings."""
-        errors = {"cov_type": None} | {name: value for name, value in self.keywords.items() if name != "seed"}
-        seed = {"seed": _SEED} if "seed" in self.keywords else {}
+
+def run_refit(fit: Fit, refit: Refit) -> Fit:
+    """Make a repaired fit, without checks or warnings. A check and the warning that follows it can need the same."""
+    key = __name__, refit.estimator, *refit.changes.items()
+    if key not in fit.memo:
+        keywords = refit.keywords
+        seed = {"seed": keywords.pop("seed")} if "seed" in keywords else {}
         with silenced():
-            return estimate(self.spec, self.method, errors, **seed)
+            fit.memo[key] = estimate(refit.spec, refit.method, {"cov_type": None} | keywords, **seed)
+    return cast(Fit, fit.memo[key])
 
 
 def _literal(value: Any) -> str:
@@ -144,7 +150,7 @@ def other_estimators(spec: Spec) -> list[Repair]:
     repairs = [
         Repair("It answers the formula with the fewest assumptions.", "auto"),
         Repair("It lets the controls act through curves, and assumes no error distribution.", "dml"),
-        Repair("It assumes only that the instruments are valid.", "moments"),
+        MOMENTS,
     ]
     if spec.kind == "sur" or not confounded(spec):
         repairs.append(replace(LEAST_SQUARES, reason="It fits the first equation alone, by least squares."))

@@ -345,7 +345,7 @@ class SpecificationChecks:
             is_shape = any(each.label == SHAPE for each in rejected)
             # A wrong shape and heteroskedasticity can each look like the other.
             fault = self._wrong_distribution(
-                tests.equation, is_shape, not is_shape or tests.is_heteroskedastic
+                tests.equation, is_shape, test.label != SHAPE or tests.is_heteroskedastic
             )
             repairs = partial(self._richer_errors, tests, rejected[0].scale_terms if rejected else "")
             violations.append(Violation(test, fault, repairs, _has_latent(tests)))

@@ -45,7 +45,7 @@ def test_the_warnings_figures_are_those_of_the_fit_and_of_the_call_that_it_names
 
 def test_no_suggestion_lets_the_instrument_act_on_the_outcome():
     s = Draw(0)
-    s.e = s.e * np.exp(0.4 * (s.x + s.z))
+    s.e = s.e * np.exp(0.4 * (s.x - s.z))
     model = ivs.selection("y ~ x | d ~ z + x", pd.DataFrame(selected(s)))
     codes = [each.code for each in model.fit("ml").check().suggestions]
     assert any("sigma(y) ~ x" in code for code in codes)
@@ -67,7 +67,7 @@ def test_a_curve_takes_the_place_of_the_line_and_keeps_the_callers_rows():
     data.loc[0, "x"] = np.nan
     model = ivs.iv(LINE, data)
     codes = [each.code for each in model.fit("ml").check().suggestions]
-    assert 'model.respecify("y ~ s(x) + [d ~ z]").fit("mcmc", seed=1)' in codes
+    assert 'model.respecify("y ~ s(x) + [d ~ z]").fit("mcmc", seed=0)' in codes
     assert model.respecify("y ~ s(x) + [d ~ z]").index.equals(data.index[1:])
 
 

@@ -21,7 +21,7 @@ ADVICE = {
     "treatment, curved control": AUTO,
     "curve, spreading first stage": AUTO,
     "curve, bent confounding": AUTO,
-    "curve, confounding grows with the instrument": 'model.fit("moments", seed=1)',
+    "curve, confounding grows with the instrument": 'model.fit("moments", seed=0)',
     "selection, skewed errors": AUTO,
     "selection, spread grows with the control": AUTO,
     "switching, curved MTE": AUTO,
