@@ -452,7 +452,9 @@ def _without_error_distribution(
     if kind == "late" and has_groups and _has_one_effect(spec, written, contrast):
         own = written.equations[cast(int, contrast.equation)]
         is_defined, label = True, find_instrument(written, own, instrument, values)[0]
-    if not is_defined or (kind != "ate" and spec.equations[0].response.limited):
+    if not is_defined or (
+        kind != "ate" and spec.equations[0].response.limited and not (label and is_doubly_robust(fit))
+    ):
         raise IVSmoothError(
             f"{_request_text(kind)} needs a law for the errors here, which method={fit.method!r} does not fit. Use "
             "method='ml' or 'mcmc'; or kind='ate', for the effect that the outcome's equation implies."
