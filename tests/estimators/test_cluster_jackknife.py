@@ -20,12 +20,12 @@ def data():
     return data.assign(decade=data["year"] // 10, took=1 * (data["d"] > 0), visits=visits)
 
 
-def by_refits(build, formula, data, method, **options):
+def by_refits(build, formula, data, method, groups="stratum"):
     def params(rows):
-        return build(formula, rows, weights="w").fit(method, cov_type="robust", check=False, **options).params
+        return build(formula, rows, weights="w").fit(method, cov_type="robust", check=False).params
 
-    moves = pd.DataFrame([params(data[data["stratum"] != g]) for g in range(7)]) - params(data)
-    return np.sqrt(6 / 7 * np.square(moves).sum())
+    moves = pd.DataFrame([params(data[data[groups] != g]) for g in data[groups].unique()]) - params(data)
+    return np.sqrt((1 - 1 / len(moves)) * np.square(moves).sum())
 
 
 @pytest.mark.parametrize(
@@ -49,21 +49,35 @@ def test_linear_estimators_are_exact(data, method, terms):
 
 
 @pytest.mark.parametrize(
-    ("build", "formula", "method", "tolerance"),
+    ("build", "formula"),
     [
-        (ivs.binary, "won ~ x + d", "ml", 1e-3),
-        (ivs.iv, "y ~ x + fe(decade) + [d ~ z]", "ml", 1e-3),
-        (ivs.iv, "won ~ x + fe(decade) + [d ~ z]", "ml", 1e-3),
-        # These hold their made instruments, or take one Newton step. Clustered errors are 13% to 30% short here.
-        (ivs.iv, "y ~ x + [d ~ z + z2]", "jive", 0.1),
-        (ivs.iv, "won ~ x + [d ~ z]", "twostep", 0.1),
-        (ivs.iv, "count(visits) ~ x + [d ~ z]", "twostep", 0.1),
+        (ivs.binary, "won ~ x + d"),
+        (ivs.iv, "y ~ x + fe(decade) + [d ~ z]"),
+        (ivs.iv, "won ~ x + fe(decade) + [d ~ z]"),
     ],
 )
-def test_other_estimators_agree_with_refits(data, build, formula, method, tolerance):
-    found = build(formula, data, weights="w").fit(method, check=False, **JACKKNIFE).bse
+def test_maximum_likelihood_is_exact(data, build, formula):
+    found = build(formula, data, weights="w").fit("ml", check=False, **JACKKNIFE).bse
     np.testing.assert_allclose(
-        found[["x", "d"]], by_refits(build, formula, data, method)[["x", "d"]], rtol=tolerance
+        found[["x", "d"]], by_refits(build, formula, data, "ml")[["x", "d"]], rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "method"),
+    [
+        ("y ~ x + [d ~ z + z2]", "jive"),
+        ("won ~ x + [d ~ z]", "twostep"),
+        ("count(visits) ~ x + fe(decade) + [d ~ z]", "twostep"),
+    ],
+)
+def test_one_step_is_near_the_refits(data, formula, method):
+    """Its error is of second order in a cluster's share, which here is up to a twelfth."""
+    found = (
+        ivs.iv(formula, data, weights="w").fit(method, cov_type="jackknife", groups="unit", check=False).bse
+    )
+    np.testing.assert_allclose(
+        found[["x", "d"]], by_refits(ivs.iv, formula, data, method, "unit")[["x", "d"]], rtol=0.05
     )
 
 

@@ -89,7 +89,7 @@ def test_nhanes():
     res = model.fit("ml", cov_type="survey", strata="SDMVSTRA", groups="SDMVPSU")
     assert (res.params["female"], res.bse["female"]) == pytest.approx((0.212760, 0.084613), abs=1e-6)
     prevalence = res.average_prediction()
-    assert (prevalence.estimate, prevalence.se) == pytest.approx((0.112143, 0.005446), abs=1e-6)
+    assert (prevalence.value, prevalence.se) == pytest.approx((0.112143, 0.005446), abs=1e-6)
 
 
 @pytest.mark.parametrize(
