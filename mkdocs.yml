@@ -38,6 +38,7 @@ nav:
       - Data: data.md
       - Smooths and groups: terms.md
       - Weights, fixed effects and clusters: designs.md
+      - Standard errors for designs: standard_errors.md
       - Priors: priors.md
   - Models:
       - Instrumental variables: models/iv.md
