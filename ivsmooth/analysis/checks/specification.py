@@ -11,12 +11,14 @@ from ivsmooth._arrays import Array
 from ivsmooth.analysis.checks.fitted_equation import MAX_INTERACTED, FittedEquation, Labelled, unlabelled
 from ivsmooth.analysis.checks.gauss_newton import (
     HETEROSKEDASTICITY,
+    SHAPE,
     GaussNewtonRegression,
     StandardErrorRatio,
 )
 from ivsmooth.analysis.checks.lee import lee_tests
 from ivsmooth.analysis.checks.moment_tests import MomentTest, NotCheckable, bonferroni, moment_test
 from ivsmooth.analysis.checks.residuals import (
+    MAX_SCORE,
     ObservedResponse,
     conditioning_equations,
     error_correlation,
@@ -24,7 +26,12 @@ from ivsmooth.analysis.checks.residuals import (
     location_score,
 )
 from ivsmooth.analysis.checks.subsample import Subsample
-from ivsmooth.analysis.checks.thresholds import SCALE_ADVICE_ALPHA, SCREENING_ALPHA
+from ivsmooth.analysis.checks.thresholds import (
+    ALPHA,
+    MAX_SURVIVORS_SKEWNESS,
+    SCALE_ADVICE_ALPHA,
+    SCREENING_ALPHA,
+)
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.system.errors import NormalErrors
@@ -152,6 +159,8 @@ class OutcomeTests:
 
     def worst_first_stage(self) -> tuple[MomentTest, FittedEquation]:
         """Test each first stage's mean, variance and latent error's shape; return the worst, with its equation."""
+        if (skewed := self._skewed_under_delayed_entry()) is not None:
+            return skewed
         found = []
         for stage in self.first_stages:
             form, regression = self._first_stage_form(stage)
@@ -164,6 +173,22 @@ class OutcomeTests:
             self._bias_from(stage, test.label == HETEROSKEDASTICITY) if test.pvalue < SCREENING_ALPHA else 0.0
         )
         return test._replace(bias=bias), stage
+
+    def _skewed_under_delayed_entry(self) -> tuple[MomentTest, FittedEquation] | None:
+        """Find a continuous first stage that is more skewed than survival to a delayed entry would make it.
+
+        The fit puts all skewness down to deaths before entry, and so overstates every risk.
+        """
+        is_late = any(map(has_delayed_entry, self.fit.spec.equations))
+        for stage in (each for each in self.first_stages if is_late and not each.equation.response.limited):
+            errors = stage.projection(stage.design()[0]).residuals(stage.observed.y[:, None])
+            scores = self.sample.standardised(errors).clip(-MAX_SCORE, MAX_SCORE)
+            skewness = float(np.average(scores[:, 0] ** 3, weights=self.sample.weights))
+            if abs(skewness) > MAX_SURVIVORS_SKEWNESS:
+                excess = scores**3 - 3 * scores - np.sign(skewness) * MAX_SURVIVORS_SKEWNESS
+                if (test := bonferroni(moment_test(self.sample, excess))).pvalue < ALPHA:
+                    return test._replace(label=SHAPE, bias=np.inf), stage
+        return None
 
     def _first_stage_form(self, stage: FittedEquation) -> tuple[list[MomentTest], GaussNewtonRegression]:
         """Return the test of a first stage's functional form, and the regression on which it is made."""

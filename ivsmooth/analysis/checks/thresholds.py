@@ -71,3 +71,9 @@ make any gap significant. The floor is higher under a sandwich, where the fit ne
 
 MIN_CLUSTERS = 2.0
 """The fewest effective clusters on which the fit is compared with the robust estimate: a variance takes two."""
+
+MAX_SURVIVORS_SKEWNESS = 0.3
+"""The most skewness of a first stage's residuals that is put down to a delayed entry.
+
+A normal error has 0.25 among the half who survive, if its correlation with their latent time is 0.8.
+"""
