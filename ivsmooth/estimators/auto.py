@@ -50,7 +50,7 @@ def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
         return "a survival time", ("control", "twostep")
     linear = ("jive", "2sls") if _has_many_instruments(spec) else ("2sls",)
     if vcov.is_shift_share:
-        return "a shift-share instrument", linear
+        return "a shift-share instrument", (*linear, "dml")
     if response.kind == "count":
         return "a count", ("moments", "control", *linear)
     endogenous = spec.explained_by(stages)
