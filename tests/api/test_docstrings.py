@@ -13,8 +13,9 @@ from ivsmooth.analysis.predict.prediction import Prediction
 from ivsmooth.analysis.sensitivity import Sensitivity
 from ivsmooth.api import binary, comparison, curves, models, results
 from ivsmooth.api.coefficients import EquationResults
-from ivsmooth.api.members import assumptions, display, effects, inference, predictions
+from ivsmooth.api.members import assumptions, display, effects, inference, judges, predictions
 from ivsmooth.report.document import Summary
+from ivsmooth.report.multiple_tests import MultipleTests
 from ivsmooth.report.table import Table
 
 CLASSES = [
@@ -35,7 +36,7 @@ CLASSES += [
     Table,
     ivs.LeaveOneOut,
 ]
-CLASSES += [InstrumentTests, Sensitivity, Profile, CredibleRegion]
+CLASSES += [InstrumentTests, MultipleTests, Sensitivity, Profile, CredibleRegion]
 FUNCTIONS = {
     f"{owner.__name__}.{name}": member
     for owner in CLASSES
@@ -56,7 +57,19 @@ def test_a_method_lists_its_parameters_and_its_result(name):
 @pytest.mark.filterwarnings("ignore::ivsmooth.ReliabilityWarning")
 @pytest.mark.parametrize(
     "module",
-    [models, results, assumptions, display, effects, inference, predictions, binary, comparison, curves],
+    [
+        models,
+        results,
+        assumptions,
+        display,
+        effects,
+        inference,
+        judges,
+        predictions,
+        binary,
+        comparison,
+        curves,
+    ],
     ids=lambda module: module.__name__,
 )
 def test_the_examples_hold(module):

@@ -11,25 +11,24 @@ Each solves ``H'(y - X b) = 0`` for its own H:
 All work on orthonormal columns, so that nothing depends on units or origins.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ivsmooth._arrays import Array, indicators, weights_or_ones
-from ivsmooth._linalg import covariance_root, matrix_power
+from ivsmooth._arrays import Array, weights_or_ones
+from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.details import LinearDetails
 from ivsmooth.estimators.fit import Fit
-from ivsmooth.estimators.jackknife import jackknife_root
-from ivsmooth.estimators.linear.cluster_jackknife import LeaveOneClusterOut
+from ivsmooth.estimators.linear.covariance import model_covariance, sandwich
 from ivsmooth.estimators.linear.design import names_of
 from ivsmooth.estimators.linear.groups import changed
 from ivsmooth.estimators.linear.hat_matrix import conjugate_gradients
 from ivsmooth.estimators.linear.leave_out import cluster_choices, leave_out
 from ivsmooth.estimators.linear.projection import as_linear_iv, check_rank, linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
+from ivsmooth.estimators.linear.solution import LinearSolution, OutcomeRegression
 from ivsmooth.estimators.sandwich import Vcov, sandwich_root, vcov_warnings
 from ivsmooth.estimators.uncertainty import DeltaMethod, neighbour_moves
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, warn
@@ -53,67 +52,14 @@ _ONLY_ROWS_LEFT_OUT = (
 )
 
 
-class _LinearSolution(NamedTuple):
-    """The outcome's coefficients on the triangle's controls and regressors, and how the errors move them.
-
-    Attributes
-    ----------
-    coefs : (k,)
-    influence : (k, instruments)
-        Takes the sum of errors times instruments to the error in the orthonormal coefficients.
-    plain : (k, k) or None
-        Their covariance for homoskedastic errors of unit variance, if that is not the sandwich's.
-    instruments : (rows, m) or None
-        Those that follow the controls, if they are not the first stage's.
-    residuals : (rows,) or None
-        If they are not those of `coefs`.
-    moments : (rows, m) or None
-        The rows' parts in the moments of `instruments`, if they are not the products with the residuals.
-    added_meat : (m, m) or None
-        What the instruments' own noise adds to those moments' covariance under homoskedastic errors.
-    """
-
-    coefs: Array
-    influence: Array
-    plain: Array | None = None
-    kappa: float | None = None
-    instruments: Array | None = None
-    residuals: Array | None = None
-    moments: Array | None = None
-    added_meat: Array | None = None
-
-
-class _OutcomeRegression:
-    """A reduced form's triangle, split into the parts of the outcome's regression."""
-
-    def __init__(self, form: ReducedForm) -> None:
-        self.form, self.size = form, len(form.kept)
-        self.regressors = [*range(form.n_controls), *range(self.size, len(form.triangle) - 1)]
-        self.x, self.factor = np.linalg.qr(form.triangle[:, self.regressors])
-        self.y = form.triangle[:, -1]
-        self.loadings = self.x[: self.size]
-
-    def original(self, orthonormal: Array) -> Array:
-        return linalg.solve_triangular(self.factor, orthonormal)
-
-    def to_residual(self, coefs: Array) -> Array:
-        """Return the combination of the triangle's columns that is the residual."""
-        combination = np.eye(len(self.y))[:, -1:]
-        combination[self.regressors, 0] = -coefs
-        return combination
-
-    def residuals(self, coefs: Array) -> Array:
-        return self.form.within.times(self.form.lifted(self.to_residual(coefs)))[:, 0]
-
-
-def _k_class(problem: _OutcomeRegression, kappa: float) -> _LinearSolution:
+def _k_class(problem: OutcomeRegression, kappa: float) -> LinearSolution:
     loadings = problem.loadings
     inverse = np.linalg.inv((1 - kappa) * np.eye(loadings.shape[1]) + kappa * loadings.T @ loadings)
     coefs = inverse @ ((1 - kappa) * problem.x.T @ problem.y + kappa * loadings.T @ problem.y[: problem.size])
-    return _LinearSolution(problem.original(coefs), inverse @ loadings.T, inverse, kappa)
+    return LinearSolution(problem.original(coefs), inverse @ loadings.T, inverse, kappa)
 
 
-def _liml(problem: _OutcomeRegression, fuller: float = 0.0) -> _LinearSolution:
+def _liml(problem: OutcomeRegression, fuller: float = 0.0) -> LinearSolution:
     form = problem.form
     units = np.linalg.norm(form.triangle[form.n_controls :, problem.size :], axis=0)
     if np.linalg.svd(form.noise / units, compute_uv=False)[-1] < 1e-7:
@@ -127,7 +73,7 @@ def _liml(problem: _OutcomeRegression, fuller: float = 0.0) -> _LinearSolution:
     return _k_class(problem, kappa - fuller / free)
 
 
-def _gmm(problem: _OutcomeRegression) -> _LinearSolution:
+def _gmm(problem: OutcomeRegression) -> LinearSolution:
     form, first = problem.form, _k_class(problem, 1.0)._replace(kappa=None)
     if not form.vcov.is_sandwich or form.n_instruments == len(form.names):
         return first
@@ -160,12 +106,12 @@ def _gmm(problem: _OutcomeRegression) -> _LinearSolution:
         ]
     )
     influence = np.linalg.solve(weighting @ problem.loadings, weighting)
-    return _LinearSolution(np.r_[own, effects], influence, residuals=residuals + correction)
+    return LinearSolution(np.r_[own, effects], influence, residuals=residuals + correction)
 
 
 def _with_efficient_instruments(form: ReducedForm) -> ReducedForm:
     """Add to condensed groups the combinations ``Z S^-1 Z'X`` of them, which are all that GMM uses."""
-    problem, weights = _OutcomeRegression(form), form.projections[0].weights
+    problem, weights = OutcomeRegression(form), form.projections[0].weights
     errors, fitted = (
         problem.residuals(_k_class(problem, 1.0).coefs)[:, None],
         form.by_instruments(form.targets),
@@ -190,7 +136,7 @@ def _singular_weights(form: ReducedForm) -> IVSmoothError:
     )
 
 
-def _jive(problem: _OutcomeRegression) -> _LinearSolution:
+def _jive(problem: OutcomeRegression) -> LinearSolution:
     form, controls, operator = problem.form, problem.form.n_controls, leave_out(problem.form)
     targets, weights = operator.less_controls(form.targets), operator.short.weights
     fitted = operator.instrument(targets[:, :-1])
@@ -202,7 +148,7 @@ def _jive(problem: _OutcomeRegression) -> _LinearSolution:
     jacobian = np.vstack(
         [form.triangle[:controls, problem.regressors], np.pad(products[:, :-1], ((0, 0), (controls, 0)))]
     )
-    solution = _LinearSolution(
+    solution = LinearSolution(
         np.r_[slopes[:, 0], effects], problem.factor @ np.linalg.inv(jacobian), instruments=fitted
     )
     # A row's first-stage error also moves the other rows' instruments. That matters if the instruments are many, or
@@ -217,7 +163,7 @@ def _jive(problem: _OutcomeRegression) -> _LinearSolution:
     return solution._replace(added_meat=trace * shared @ shared.T)
 
 
-def _bekker(problem: _OutcomeRegression, solution: _LinearSolution) -> _LinearSolution:
+def _bekker(problem: OutcomeRegression, solution: LinearSolution) -> LinearSolution:
     """Give LIML or Fuller's estimate the covariance of Bekker (1994), as Hansen, Hausman and Newey (2008) write it.
 
     The instruments are ``(P - share) X``, where X is without its regression on the error.
@@ -248,7 +194,7 @@ def _less_controls(form: ReducedForm, values: Array) -> tuple[Array, Array]:
     return left - within.times(form.lifted(coefs)), coefs
 
 
-_SOLVERS: dict[str, Callable[[_OutcomeRegression], _LinearSolution]] = {
+_SOLVERS: dict[str, Callable[[OutcomeRegression], LinearSolution]] = {
     "ols": lambda problem: _k_class(problem, 0.0)._replace(kappa=None),
     "2sls": partial(_k_class, kappa=1.0),
     "liml": _liml,
@@ -264,19 +210,19 @@ def solve(form: ReducedForm, method: str) -> tuple[Array, Array]:
     The moments are the products of the errors with the form's orthonormal exogenous columns.
     """
     check_rank(form, method)
-    problem = _OutcomeRegression(form)
+    problem = OutcomeRegression(form)
     solution = _SOLVERS[method](problem)
     return solution.coefs, problem.original(solution.influence)
 
 
-def _solved(form: ReducedForm, method: str) -> tuple[_OutcomeRegression, _LinearSolution]:
+def _solved(form: ReducedForm, method: str) -> tuple[OutcomeRegression, LinearSolution]:
     if not form.names:
-        problem = _OutcomeRegression(form)
+        problem = OutcomeRegression(form)
         return problem, _SOLVERS["ols" if method == "jive" else method](problem)
     check_rank(form, method)
     if method == "gmm" and form.view.is_condensed and form.vcov.is_sandwich:
         form = _with_efficient_instruments(form)
-    problem = _OutcomeRegression(form)
+    problem = OutcomeRegression(form)
     solution = _SOLVERS[method](problem)
     return problem, _bekker(problem, solution) if _has_bekker_errors(form, method) else solution
 
@@ -290,9 +236,9 @@ def effect_estimates(form: ReducedForm, method: str) -> tuple[Array, Array, int 
 
     def cov_under(vcov: Vcov) -> Array:
         if vcov.is_sandwich:
-            return to_effects @ _sandwich(form, solution, to_residual, vcov) @ to_effects.T
+            return to_effects @ sandwich(form, solution, to_residual, vcov) @ to_effects.T
         variance = np.square(form.within.triangle @ to_residual).sum(keepdims=True) / n
-        return to_effects @ _model_covariance(form, solution, variance) @ to_effects.T
+        return to_effects @ model_covariance(form, solution, variance) @ to_effects.T
 
     (root, n_subtracted), size = sandwich_root(cov_under, vcov), len(problem.factor) + form.n_effects
     ses = DeltaMethod(1.0, None, n_subtracted).sd(neighbour_moves(root, 1.0))
@@ -316,9 +262,9 @@ def fit_linear(spec: Spec, vcov: Vcov, *, method: str) -> Fit:
     widths = np.array([len(problem.factor), *[form.n_exogenous] * len(form.names)])
     counted = (widths + form.n_effects).tolist()
     corrections = np.array([form.vcov.factor(n, k) for k in counted])
-    plain = _model_covariance(form, solution, error_cov)
+    plain = model_covariance(form, solution, error_cov)
     root, n_subtracted = sandwich_root(
-        partial(_sandwich, form, solution, to_residuals) if vcov.is_sandwich else lambda _: plain, form.vcov
+        partial(sandwich, form, solution, to_residuals) if vcov.is_sandwich else lambda _: plain, form.vcov
     )
     blocks = np.split(root, np.cumsum([len(factor) for factor in factors])[:-1], axis=1)
     roots = [
@@ -387,107 +333,3 @@ def _gmm_warnings(form: ReducedForm, method: str) -> list[str]:
         f"GMM weighs {form.n_instruments} instruments by a covariance from {form.clusters.number:.1f} effective "
         "clusters. Its standard errors leave out that noise, and are too small. Use method='2sls' or 'liml'."
     ]
-
-
-def _model_covariance(form: ReducedForm, solution: _LinearSolution, error_cov: Array) -> Array:
-    """Return the covariance of all equations' orthonormal coefficients under homoskedastic errors."""
-    within, size, own = form.within, len(form.kept), solution.instruments
-    to_exogenous = form.lifted(form.orthonormal)
-    # The outcome's instruments are the first stage's orthonormal ones, or have these products with them.
-    gram = shared = np.eye(size)
-    if own is not None:
-        weighted = own if within.weights is None else own * within.weights[:, None]
-        products = within.project(own).T @ to_exogenous
-        shared = np.vstack([np.eye(form.n_controls, size), products])
-        gram = np.hstack(
-            [shared[:, : form.n_controls], np.vstack([products[:, : form.n_controls].T, weighted.T @ own])]
-        )
-    influence = solution.influence
-    plain = error_cov[0, 0] * (influence @ gram @ influence.T if solution.plain is None else solution.plain)
-    if solution.added_meat is not None:
-        plain += influence[:, form.n_controls :] @ solution.added_meat @ influence[:, form.n_controls :].T
-    if solution.plain is not None and len(
-        plain
-    ):  # The sandwich gives only the correlations with the first stages.
-        influence = (
-            matrix_power(solution.plain, 0.5) @ matrix_power(influence @ influence.T, -0.5) @ influence
-        )
-    cross = np.kron(error_cov[:1, 1:], influence @ shared)
-    return np.block([[plain, cross], [cross.T, np.kron(error_cov[1:, 1:], np.eye(size))]])
-
-
-def _sandwich(form: ReducedForm, solution: _LinearSolution, to_residuals: Array, vcov: Vcov) -> Array:
-    """Return the robust covariance of all equations' orthonormal coefficients."""
-    if vcov.is_jackknife:
-        return _cluster_jackknife(form, solution, to_residuals)
-    within, own, influence = form.within, solution.instruments, solution.influence
-    to_exogenous, n_stages = form.lifted(form.orthonormal), to_residuals.shape[1] - 1
-    if len(vcov.ways) == 1 and own is None and solution.residuals is None:
-        # Summing over the clusters first leaves few rows to make orthonormal.
-        ((codes, count),) = vcov.ways
-        totals = np.zeros((1 + n_stages, count, within.width))
-        for part, matrix in within.chunks():
-            residuals = to_residuals.T @ matrix.T * (1.0 if within.weights is None else within.weights[part])
-            for total, values in zip(totals, residuals, strict=True):
-                total += indicators(codes[part], count, values).T @ matrix
-        sums = np.hstack([totals[0] @ to_exogenous @ influence.T, *(totals[1:] @ to_exogenous)])
-        return sums.T @ sums
-
-    return vcov.meat_of(_scores(form, solution, to_residuals))
-
-
-def _scores(
-    form: ReducedForm, solution: _LinearSolution, to_residuals: Array
-) -> Iterator[tuple[slice, Array]]:
-    """Yield the rows' parts in the orthonormal coefficients: the outcome's, and then any first stages'."""
-    within, size, own, influence = form.within, len(form.kept), solution.instruments, solution.influence
-    to_exogenous, n_stages = form.lifted(form.orthonormal), to_residuals.shape[1] - 1
-    for part, matrix in within.chunks():
-        exogenous, residuals = matrix @ to_exogenous, matrix @ to_residuals
-        weights = 1.0 if within.weights is None else within.weights[part, None]
-        if solution.residuals is not None:
-            residuals[:, 0] = solution.residuals[part]
-        residuals *= weights
-        out = np.empty((len(matrix), len(influence) + n_stages * size))
-        if own is None:
-            np.multiply(exogenous @ influence.T, residuals[:, :1], out=out[:, : len(influence)])
-        else:
-            moments = (
-                own[part] * residuals[:, :1] if solution.moments is None else weights * solution.moments[part]
-            )
-            out[:, : len(influence)] = (
-                np.hstack([exogenous[:, : form.n_controls] * residuals[:, :1], moments]) @ influence.T
-            )
-        for at, block in enumerate(np.split(out[:, len(influence) :], n_stages, axis=1) if n_stages else ()):
-            np.multiply(exogenous, residuals[:, at + 1, None], out=block)
-        yield part, out
-
-
-def _cluster_jackknife(form: ReducedForm, solution: _LinearSolution, to_residuals: Array) -> Array:
-    """Return that covariance from leaving out each cluster. GMM and JIVE keep the instruments that they made."""
-    within, problem, kappa = form.within, _OutcomeRegression(form), solution.kappa
-    exogenous, residuals = within.times(form.lifted(form.orthonormal)), within.times(to_residuals)
-    regressors = within.times(
-        form.lifted(np.eye(len(problem.y))[:, problem.regressors] @ np.linalg.inv(problem.factor))
-    )
-    if kappa is not None:
-        instruments = exogenous
-    elif solution.instruments is None:
-        instruments = exogenous @ solution.influence.T
-    else:
-        instruments = np.hstack([exogenous[:, : form.n_controls], solution.instruments])
-    left_out = LeaveOneClusterOut(form.vcov, within.weights, form.view.fixed_effects)
-    outcome = left_out.instrumented(
-        instruments,
-        regressors,
-        residuals[:, 0] if solution.residuals is None else solution.residuals,
-        kappa or 1.0,
-        None if kappa in (None, 1.0) else form.n_controls,
-    )
-    if solution.moments is not None:  # A cluster also moves the others' instruments.
-        added = form.projections[0].weights * (solution.moments - solution.instruments * residuals[:, :1])
-        totals = form.vcov.cluster_totals([(slice(None), added)])
-        outcome -= jackknife_root(totals @ solution.influence[:, form.n_controls :].T)
-    stages = left_out.least_squares(exogenous, residuals[:, 1:]) if residuals.shape[1] > 1 else outcome[:, :0]
-    root = np.hstack([outcome, stages.reshape(len(outcome), -1)])
-    return np.asarray(root.T @ root)
