@@ -43,6 +43,7 @@ nav:
   - Models:
       - Instrumental variables: models/iv.md
       - Flexible controls and the LATE: dml.md
+      - Judges and examiners: judges.md
       - Curves under fewer assumptions: curves.md
       - Sample selection: models/selection.md
       - Switching regression: models/switching.md
