@@ -17,6 +17,7 @@ from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws
 from ivsmooth.estimators.curves.stability import joint_information, score_test
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.effects import probit_effects_bias
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
@@ -41,7 +42,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
     options, spec = DrawOptions.read(draws, seed), for_score_control(spec)
     sample, rule = EstimationSample.of(spec.rows, vcov), spec.equations[-1]
     score, pending = _fit_score(rule, sample)
-    top, facts = _score_range(spec, resistance.propensity(score.index))
+    top, reach = _score_range(spec, resistance.propensity(score.index))
     outcomes, controls = _fit_outcomes(spec, vcov, score, top)
     # A first stage that is seen on all rows is reported from all of them.
     stages = [
@@ -85,13 +86,12 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
 
     fits = [*(each.fit for each in outcomes), *stages, score]
     edf = {name: value for fit in fits for name, value in fit.design.edf(fit.smoothing).items()}
-    shapes = (f"{each.equation.name}: edf {each.edf:.1f}" for each in outcomes)
-    facts.append(("Control function", f"a smooth in the resistance, for {'; '.join(shapes)}"))
     curves = {each.stage.equation.name: each.curve(outcomes[0], working[0]) for each in controls}
     stability = _test_stability(outcomes, tested, [stacked.roots[step] for step in last])
-    facts.append(("Stability", "p < 0.001" if stability[0] < 0.001 else f"p = {stability[0]:.3f}"))
-    details = SemiparametricDetails(options.seed, facts, curves, stability)
-    pending += [(text, ReliabilityWarning) for text in vcov_warnings(vcov, 1.0, {})]
+    details = SemiparametricDetails(options.seed, [reach, *_facts(outcomes, stability[0])], curves, stability)
+    pending += [
+        (text, ReliabilityWarning) for text in (*vcov_warnings(vcov, 1.0, {}), *probit_effects_bias(spec))
+    ]
     pending += [
         (_not_converged(each.equation), ConvergenceWarning) for each in outcomes if not each.converged
     ]
@@ -120,21 +120,21 @@ def _fit_score(rule: Equation, sample: EstimationSample) -> tuple[GLMFit, list[P
     return fit, [(text, SeparationWarning)]
 
 
-def _score_range(spec: Spec, scores: Array) -> tuple[float, list[tuple[str, str]]]:
+def _score_range(spec: Spec, scores: Array) -> tuple[float, tuple[str, str]]:
     """Return the resistance up to which the outcome's level is reported, and the summary's line on the scores."""
     rule = spec.equations[-1]
     if spec.kind == "selection":
         top = highest_resistance(scores, rule.y == 1, spec.rows)
         if top == 1:
-            return top, [("Scores", "reach 1, so the intercept and the population's mean are identified")]
-        return top, [("Scores", f"reach {top:.2f}, not 1: no intercept or population mean is identified")]
+            return top, ("Scores", "reach 1, so the intercept and the population's mean are identified")
+        return top, ("Scores", f"reach {top:.2f}, not 1: no intercept or population mean is identified")
     low, high = common_support(scores, rule.y == 1, spec.rows)
     if not low < high:
         raise IdentificationError(
             f"The propensity scores of the two arms of {rule.name!r} do not overlap, so the MTE is identified nowhere. "
             "ivsmooth.iv gives the compliers' effect."
         )
-    return 1.0, [("Common support", f"propensity scores from {low:.2f} to {high:.2f}")]
+    return 1.0, ("Common support", f"propensity scores from {low:.2f} to {high:.2f}")
 
 
 def _fit_outcomes(
@@ -197,6 +197,12 @@ def _test_stability(
         for each, own, root in zip(outcomes, tested, roots, strict=True)
     ]
     return min(1.0, len(results) * min(pvalue for pvalue, _ in results)), all(holds for _, holds in results)
+
+
+def _facts(outcomes: Sequence[ArmRegression], pvalue: float) -> list[tuple[str, str]]:
+    shapes = "; ".join(f"{each.equation.name}: edf {each.edf:.1f}" for each in outcomes)
+    shown = "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
+    return [("Control function", f"a smooth in the resistance, for {shapes}"), ("Stability", f"p {shown}")]
 
 
 def _not_converged(equation: Equation) -> str:
