@@ -228,10 +228,12 @@ def study(name: str, world: World, rows: int, seeds: range, n_jobs: int) -> list
     ]
 
 
-def speed() -> None:
+def speed(parts: list[str]) -> None:
     """Time each model beside the default fit on 2,000 rows, and beside statsmodels' probit on a million."""
     made = worlds()
     for name in ("selection", "switching", "selection, binary outcome", "selection, endogenous regressor"):
+        if not any(part in name for part in parts):
+            continue
         world = made[name]()
         small, large = (pd.DataFrame(world.draw(Draw(0, rows=rows))) for rows in (2000, 1_000_000))
 
@@ -261,7 +263,7 @@ def main() -> None:
     parser.add_argument("--speed", action="store_true")
     args = parser.parse_args()
     if args.speed:
-        return speed()
+        return speed(args.worlds)
     lines = [
         "| World | Rows | Answer | Bias | S.d. | Mean s.e. | Coverage |",
         "|---|---|---|---|---|---|---|",

@@ -29,7 +29,10 @@ from ivsmooth.exceptions import DataError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.newton import line_search
 
-_NONLINEAR_PRIOR = SmoothingPrior(scale=0.35)
+# A continuous outcome's smooth has a wide prior, for little bias. The whole of that prior's noise, which stands for the
+# bias, would make an ATE's interval cover too often, so the draws get a share of it.
+_WIDE_PRIOR, _NOISE_SHARE = SmoothingPrior(power=1, scale=0.8, df=4), 0.55
+_LIMITED_PRIOR = SmoothingPrior(scale=0.35)
 # Priors whose variance is all but fixed. The first keeps a probit finite where its errors' correlation nears one. The
 # second is for the column that scales the smooth, whose own size sets that of the effect expected.
 _LINE_PRIOR, _SCALING_PRIOR = (SmoothingPrior(power=99, df=100, scale=sd / 10) for sd in (2.0, 1.0))
@@ -116,10 +119,10 @@ class ArmRegression:
         # The B-splines sum to one, so a constant comes off all their coefficients alike.
         means, name = resistance.mean_basis(0.0, top), f"resistance({self.equation.name})"
         # No data restrain the prior's tails, which would dominate a mean that is not linear in the smooth.
-        tails = [] if self.equation.response.limited else [resistance.tail_root()]
-        self._line, *roots = (
-            each - means @ each for each in (LINE[:, None], resistance.bounded_root(), *tails)
-        )
+        roots, prior = [resistance.bounded_root()], _LIMITED_PRIOR
+        if not self.equation.response.limited:
+            roots, prior = [roots[0] / 2, resistance.tail_root()], _WIDE_PRIOR
+        self._line, *roots = (each - means @ each for each in (LINE[:, None], *roots))
         basis = resistance.mean_basis(*self._interval())
         line = TermBasis.linear(basis @ self._line, name)
         if self.equation.response.is_probability:
@@ -128,7 +131,7 @@ class ArmRegression:
             )
         return [
             line,
-            TermBasis(name, basis, self._line[:, :0], tuple(roots), rescaled=False, prior=_NONLINEAR_PRIOR),
+            TermBasis(name, basis, self._line[:, :0], tuple(roots), rescaled=False, prior=prior),
         ]
 
     def _differentiate(self, index: Callable[[Array | float, Array | float], Array]) -> None:
@@ -279,6 +282,13 @@ class ArmRegression:
         # Without regressors it is a constant, up to rounding, and then there is nothing to test.
         bounded = np.tanh(part / (2 * np.sqrt(mean(part**2)))) if free.sum() > 1 else np.zeros(len(part))
         return np.asarray(bounded * (line - mean(line)) * self.control_slope)[:, None]
+
+    def draws(self, scores: Array, normals: Array) -> Array:
+        """Return (S, k) working coefficients, given draws of the step's scores and standard normals for its priors."""
+        design = self.fit.design
+        is_wide = np.array([term.prior is _WIDE_PRIOR for term in design.terms])[design.term_of]
+        noise = scores[:, : design.size] / self.fit.dispersion
+        return self.fit.smoothing.draws(noise, normals * np.where(is_wide, _NOISE_SHARE, 1.0))
 
     def coefs_of(self, term: TermBasis, working: Array) -> Array:
         """Return the coefficients of one term's basis, given working coefficients."""

@@ -75,7 +75,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
     normals = options.normals(sum(sizes), sample.df(counted, total_edf))
     shared, *of_priors = np.split(normals, np.cumsum(sizes)[:-1], axis=1)
     working = [
-        each.fit.smoothing.draws(shared @ stacked.roots[step][:, : own.shape[1]] / each.fit.dispersion, own)
+        each.draws(shared @ stacked.roots[step], own)
         for each, step, own in zip(outcomes, last, of_priors, strict=True)
     ]
     earlier = [
