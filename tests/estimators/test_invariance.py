@@ -22,8 +22,11 @@ from ivsmooth.estimators.table import ESTIMATORS
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
 
-KEYWORDS = {"groups": "cluster", "time": "period"}
+SECTORS = [f"share{k}" for k in range(40)]
+KEYWORDS = {"groups": "cluster", "time": "period", "coords": ["lat", "lon"], "cutoff": 300, "shares": SECTORS}
 ERRORS = {name: {"cov_type": name} | {key: KEYWORDS[key] for key in keys} for name, keys in COV_TYPES.items()}
+ERRORS["survey"] |= {"strata": "stratum", "groups": "cluster"}
+ERRORS["driscoll_kraay"] |= {"time": "cluster"}
 # The year's dummies leave a two-way covariance that is not positive.
 ERRORS["two-way"] = {"cov_type": "cluster", "groups": ["cluster", "year"]}
 OPTIONS = {"draws": 1500, "warmup": 200, "chains": 1, "seed": 1, "n_jobs": 1}
@@ -67,7 +70,15 @@ def sample():
     }
     columns |= {"won": 1 * (y > 0), "visits": rng.poisson(np.exp(1 + 0.4 * y)), "region": region}
     columns |= {"cluster": np.arange(n) // 12, "year": np.arange(n) % 6, "period": np.arange(n)}
-    return pd.DataFrame(columns | {"w": rng.lognormal(0, 0.3, n), "copies": 1 + (rng.random(n) < 0.15)})
+    columns |= {
+        "w": rng.lognormal(0, 0.3, n),
+        "copies": 1 + (rng.random(n) < 0.15),
+        "stratum": np.arange(n) // 48,
+    }
+    columns |= {"lat": rng.uniform(25, 50, n), "lon": rng.uniform(-120, -70, n)}
+    return pd.DataFrame(
+        columns | dict(zip(SECTORS, rng.dirichlet(np.full(len(SECTORS), 0.1), n).T, strict=True))
+    )
 
 
 @dataclass(frozen=True)
@@ -162,7 +173,7 @@ CHANGES = [
 def original(name, errors):
     """Repeat some rows, unless the errors need a period for each; and weight them, unless that needs a sandwich."""
     data = sample()
-    if "time" not in ERRORS[errors]:
+    if errors != "hac":
         data = data.loc[data.index.repeat(data["copies"])].reset_index(drop=True)
     return Study(MODELS[name], data, keywords={} if errors == "nonrobust" else {"weights": "w"})
 
@@ -209,14 +220,19 @@ def expected(name, method, errors):
 
 
 def cases():
-    """Give each estimator every kind of errors on the first model that it takes, and one kind on each of the others."""
+    """Give each estimator every kind of errors on the first model that it takes, and one kind on each of the others.
+
+    The samplers are slow, so they share the kinds and the models out. Shift-share errors need linear moments.
+    """
+    kinds = [errors for errors in ERRORS if errors != "shift_share"]
     specs = {name: original(name, "nonrobust").build().spec for name in MODELS}
     for at, (method, estimator) in enumerate(ESTIMATORS.items()):
         first, *others = (name for name, spec in specs.items() if estimator.refusal(spec) is None)
-        yield from ((first, method, errors) for errors in ERRORS)
-        if "chains" in estimator.options:  # The samplers are slow, so they share the other models out.
-            others = [others[at % len(others)]]
-        yield from ((name, method, list(ERRORS)[(at + k) % len(ERRORS)]) for k, name in enumerate(others))
+        own = list(ERRORS) if first == "linear" and method not in ("control", "dml") else kinds
+        if "chains" in estimator.options:
+            own, others = own[at % 3 :: 3], [others[at % len(others)]]
+        yield from ((first, method, errors) for errors in own)
+        yield from ((name, method, kinds[(at + k) % len(kinds)]) for k, name in enumerate(others))
 
 
 def assert_unchanged(name, method, errors, changes, seed):
