@@ -62,11 +62,15 @@ def with_shift_share(spec: Spec, vcov: Vcov, *, is_instrumented: bool) -> Vcov:
     design = vcov.design
     assert isinstance(design, ShiftShareDesign)
     view = linear_design(spec, spec.kind == "iv" and (is_instrumented or why_not_linear(spec) is None))
+    if is_instrumented and view.groups is not None:
+        raise IVSmoothError(
+            "cov_type='shift_share' needs instruments that are the shares times the sectors' shocks, and groups in "
+            "fe() are not. Use cov_type='robust' or 'cluster'."
+        )
     if not is_instrumented or not view.regressors:
         view = _with_shift_share_regressors(view, design)
     form = ReducedForm(view, Vcov())
-    names = [names_of(view.blocks)[at] for at in form.kept[form.n_controls :]]
-    if not names:
+    if not (names := _instrument_names(form)):
         raise DataError(
             "cov_type='shift_share' needs an instrument or a regressor that is the shares times the sectors' shocks, "
             "and this model has none. Check that shares= has the data's rows in their order, and all the sectors."
@@ -84,11 +88,15 @@ def with_shift_share(spec: Spec, vcov: Vcov, *, is_instrumented: bool) -> Vcov:
 
 def shift_share_of(form: ReducedForm, vcov: Vcov) -> Vcov:
     """Give shift-share errors the instruments and the errors of a regression on all the model's rows."""
-    design, names = vcov.design, [names_of(form.view.blocks)[at] for at in form.kept[form.n_controls :]]
+    design = vcov.design
     assert isinstance(design, ShiftShareDesign)
     variables = form.within.times(form.lifted(form.orthonormal[:, form.n_controls :]))
     errors = form.within.times(form.to_residuals(np.eye(form.coefs.shape[1]), len(form.kept)))
-    return replace(vcov, design=design.of(variables, errors, names, form.view.source))
+    return replace(vcov, design=design.of(variables, errors, _instrument_names(form), form.view.source))
+
+
+def _instrument_names(form: ReducedForm) -> list[str]:
+    return [names_of(form.view.blocks)[at] for at in form.kept[form.n_controls :]]
 
 
 def _with_shift_share_regressors(view: IVDesign, design: ShiftShareDesign) -> IVDesign:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 import rdata
 from hypothesis import given, settings
@@ -272,6 +273,7 @@ def test_warnings(errors, text):
         (SURVEY | {"lonely_psu": "centre"}, "is not known"),
         (CONLEY | {"coords": ["lon", "lat"]}, "latitude 'lon' is outside -90 to 90"),
         (CONLEY | {"coords": ["lat", "gappy"]}, "longitude 'gappy' is missing"),
+        (CONLEY | {"coords": [(95, 0)] * 600}, "outside -90 to 90"),
         (CONLEY | {"coords": "lat"}, "two columns"),
         (CONLEY | {"cutoff": None}, "needs cutoff="),
         (CONLEY | {"cutoff": "100km"}, "positive number of kilometres"),
@@ -279,6 +281,7 @@ def test_warnings(errors, text):
         (CONLEY | {"lags": 2}, "lags= needs time="),
         (CONLEY | {"strata": "stratum"}, "only with cov_type='survey'"),
         ({"cov_type": "driscoll_kraay", "time": DATA["year"].mask(DATA["unit"] == 5)}, "is missing on"),
+        (SHIFT_SHARE | {"shares": [[1, 2], [3]]}, "a row for each"),
         (SHIFT_SHARE | {"shares": SHARES[1:]}, "a row for each of the data's 600 rows"),
         (SHIFT_SHARE | {"shares": np.ones((600, 700))}, "700 sectors, and the model only 600 rows"),
         (SHIFT_SHARE | {"shares": np.where(SHARES > 0.9, np.nan, SHARES)}, "missing or infinite"),
@@ -295,8 +298,17 @@ def test_shift_share_errors_are_refused_where_they_have_no_meaning():
     for model, method in ((linear(), "control"), (ivs.iv("won ~ x + [d ~ z]", DATA), "ml")):
         with pytest.raises(ivs.IVSmoothError, match="instruments times errors"):
             model.fit(method, **SHIFT_SHARE)
+    with pytest.raises(ivs.IVSmoothError, match="groups in fe"):
+        ivs.iv("y ~ x + [d ~ fe(unit)]", DATA).fit("jive", **SHIFT_SHARE)
     with pytest.raises(ivs.DataError, match="this model has none"):
         ivs.sur("y ~ x", DATA).fit("ols", **SHIFT_SHARE)
+
+
+def test_a_lazy_frame_takes_only_named_columns():
+    model = linear(polars.from_pandas(DATA).lazy())
+    assert model.fit("2sls", **SURVEY).bse["d"] == pytest.approx(linear().fit("2sls", **SURVEY).bse["d"])
+    with pytest.raises(ivs.DataError, match="shares= must name its columns"):
+        model.fit("2sls", **SHIFT_SHARE)
 
 
 def test_a_joint_test_cannot_outnumber_the_designs_degrees_of_freedom():

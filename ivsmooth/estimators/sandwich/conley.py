@@ -134,7 +134,8 @@ def read_spatial(
 
 
 def _read_degrees(rows: Rows, coords: Any) -> Array:
-    given = rows.split_columns(coords)
+    is_pairs = isinstance(coords, list | tuple) and len(coords) in (len(rows), len(rows.kept))
+    given = rows.split_columns(pd.DataFrame(coords) if is_pairs else coords)
     if len(given) != 2:
         raise IVSmoothError(
             "coords= takes two columns, the latitude and then the longitude in degrees, as in coords=['lat', 'lon']."

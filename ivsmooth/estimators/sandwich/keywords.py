@@ -1,5 +1,6 @@
 """Reading the keywords of `fit` that choose the standard errors."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from ivsmooth.estimators.sandwich.shares import read_shares
 from ivsmooth.estimators.sandwich.shift_share import ShiftShareDesign
 from ivsmooth.estimators.sandwich.survey import read_survey
 from ivsmooth.estimators.sandwich.vcov import Vcov
-from ivsmooth.exceptions import IVSmoothError
+from ivsmooth.exceptions import DataError, IVSmoothError
 from ivsmooth.spec.panel import warn_of_lags_by_row
 from ivsmooth.spec.rows import Rows
 from ivsmooth.spec.spec import Spec
@@ -64,9 +65,12 @@ def choose_vcov(
     given = {"groups": groups, "time": time, "lags": lags} | others
     given = {name: value for name, value in given.items() if value is not None}
     _check_keywords(cov_type, given)
+    if spec.rows.table is not None and spec.rows.table.lazy is not None:
+        for name in (name for name in given if name != "sectors" and not _is_literal(given[name])):
+            raise DataError(f"A lazy frame's rows have no order, so {name}= must name its columns.")
     if not isinstance(small, bool | np.bool_ | None):
         raise IVSmoothError(f"small must be True or False, not {small!r}.")
-    keywords = _as_literals({"cov_type": cov_type} | given | {"small": small})
+    keywords = _as_literals({"cov_type": cov_type} | given | {"small": small}, len(rows))
     if small is None:
         small = cov_type in _SMALL_BY_DEFAULT or any(each.fixed_effects for each in spec.equations)
     rows, ways = spec.rows, spec.rows.split_columns(groups)
@@ -121,19 +125,18 @@ def _check_keywords(cov_type: Any, given: dict[str, Any]) -> None:
             )
 
 
-def _as_literals(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords that were given if each is a name, a number or two names, and otherwise none."""
-    found = {name: plain(value) for name, value in keywords.items() if value is not None}
-    for name, value in found.items():
-        if (
-            isinstance(value, list | tuple)
-            and len(value) <= 2
-            and all(isinstance(each, str) for each in value)
-        ):
-            found[name] = list(value)
-        elif not isinstance(value, str | int | float):
-            return {}
-    return found
+def _is_literal(value: Any) -> bool:
+    """Tell whether a keyword holds a number or names, and not data."""
+    if isinstance(value, list | tuple):
+        return all(isinstance(each, str) for each in value)
+    return isinstance(plain(value), str | int | float)
+
+
+def _as_literals(keywords: dict[str, Any], n_rows: int) -> dict[str, Any]:
+    """Return the keywords that were given if code could spell them all, and otherwise none."""
+    found = {name: copy(plain(value)) for name, value in keywords.items() if value is not None}
+    is_short = all(not isinstance(value, list | tuple) or len(value) < n_rows for value in found.values())
+    return found if is_short and all(map(_is_literal, found.values())) else {}
 
 
 def _with_groups(vcov: Vcov, rows: Rows, ways: list[Any]) -> Vcov:

@@ -100,6 +100,8 @@ def _matrix(rows: Rows, shares: Any) -> tuple[sparse.csr_array, pd.Index]:
     names, positions = None, None
     if isinstance(shares, list | tuple) and shares and all(isinstance(each, str) for each in shares):
         names, shares = pd.Index(shares), np.column_stack([rows.numbers(each, "shares") for each in shares])
+    elif isinstance(shares, list | tuple):
+        shares = pd.DataFrame(shares).to_numpy()
     shape, is_labelled = (
         np.shape(shares),
         isinstance(shares, pd.DataFrame) and rows.index.isin(shares.index).all(),

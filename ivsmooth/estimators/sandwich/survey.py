@@ -123,8 +123,8 @@ def read_survey(
     check_choice("lonely_psu", lonely_psu, _LONELY_PSU)
     if groups is None and rows.counts is not None and (rows.counts > 1).any():
         raise DataError(
-            "Without groups=, each row is a sampling unit, and freq_weights= repeats rows. For a survey's weights, "
-            "use weights=."
+            "Without groups=, each row is a sampling unit, and freq_weights= or a lazy frame repeats rows. Name the "
+            "units with groups=, and give a survey's weights as weights=."
         )
     n = len(rows.kept)
     stratum, names = (
