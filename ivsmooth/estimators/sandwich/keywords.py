@@ -70,7 +70,7 @@ def choose_vcov(
             raise DataError(f"A lazy frame's rows have no order, so {name}= must name its columns.")
     if not isinstance(small, bool | np.bool_ | None):
         raise IVSmoothError(f"small must be True or False, not {small!r}.")
-    keywords = _as_literals({"cov_type": cov_type} | given | {"small": small}, len(rows))
+    keywords = _as_literals({"cov_type": cov_type} | given | {"small": small}, len(spec.rows))
     if small is None:
         small = cov_type in _SMALL_BY_DEFAULT or any(each.fixed_effects for each in spec.equations)
     rows, ways = spec.rows, spec.rows.split_columns(groups)
