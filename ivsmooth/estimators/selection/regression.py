@@ -18,14 +18,13 @@ from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
-from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
-from ivsmooth.estimators.glm.responses import NormalResponse, PoissonResponse
+from ivsmooth.estimators.glm.log_linear import fit_log_linear
+from ivsmooth.estimators.glm.responses import NormalResponse
 from ivsmooth.estimators.glm.smoothing import SmoothingPrior
 from ivsmooth.estimators.glm.term_bases import TermBasis
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.added_terms import all_terms
 from ivsmooth.estimators.selection.resistance import COARSE, LINE, MeanFunction
-from ivsmooth.exceptions import DataError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.newton import line_search
 
@@ -45,17 +44,8 @@ _ITERATIONS, _CLOSE = 30, 1e-2
 
 def regress(equation: Equation, terms: list[TermBasis], sample: EstimationSample) -> GLMFit:
     """Regress an equation's response on some terms. Any fixed effects are among those, and are not absorbed."""
-    if not equation.response.has_own_noise:
-        return fit_outcome(replace(equation, fixed_effects=()), terms, sample)
-    fit = fit_glm(
-        PenalisedDesign.of(terms, sample), PoissonResponse(equation.y), equation.offset(sample.frame)
-    )
-    if not fit.converged:
-        raise DataError(
-            f"{equation.name!r} is zero on all the rows that some terms pick out, so their coefficients have no finite "
-            "estimate. Look for a category in which it is always zero, and drop its rows or merge it with another."
-        )
-    return fit
+    fit = fit_log_linear if equation.response.has_own_noise else fit_outcome
+    return fit(replace(equation, fixed_effects=()), terms, sample)
 
 
 class ArmRegression:
@@ -163,8 +153,10 @@ class ArmRegression:
 
         The smooth changes with the error's scale by all of that slope, if the whole error is scaled; or by none of it.
         """
-        fit, line = self.fit, self.coefs_of(self._smooth_terms[0], np.eye(self.fit.design.size))[:, 0]
-        square = (line @ fit.coefs) ** 2 + line @ fit.smoothing.covariance @ line
+        fit, mean, line = self.fit, self.sample.mean, self._smooth_terms[0].basis[:, 0]
+        # The slope of the whole smooth over the rows is far better known than that of its line alone.
+        slope = self.mean_row(line - mean(line)) * ~self.in_equation / mean((line - mean(line)) ** 2)
+        square = (slope @ fit.coefs) ** 2 + slope @ fit.smoothing.covariance @ slope
         return float(min(_GENEROUS * np.sqrt(square) / fit.response.unit, 1.0))
 
     def _fit_nonlinear(self, function: MeanFunction) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.curves.draws import DrawOptions
 from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws
+from ivsmooth.estimators.curves.outcome_step import with_outcome_variance
 from ivsmooth.estimators.curves.stability import joint_information, score_test
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
@@ -167,23 +167,15 @@ def _outcome_step(
     stages: Sequence[Step],
     tested: Array,
 ) -> Step:
-    """Return an outcome's estimating equations, with the scores of some `tested` columns.
-
-    Its prior adds its noise later, in the draws.
-    """
-    fit, sample, design = outcome.fit, outcome.sample, outcome.fit.design
+    """Return an outcome's estimating equations, with the scores of some `tested` columns."""
+    fit = outcome.fit
     # A first stage's residual falls as its index rises, which the score moves too.
     slopes = [fit.curvature * outcome.control_slope * each.slope(outcome) for each in controls]
     of_score = -fit.curvature * outcome.score_slope
     for each, slope in zip(controls, slopes, strict=True):
         of_score = of_score + slope * each.stage.score_slope
     step = Step.of(fit, [Dependence(score, of_score), *map(Dependence, stages, slopes)], tested)
-    if not sample.vcov.is_sandwich:
-        return replace(step, variance=fit.dispersion**2 * joint_information(fit, tested))
-    root = design.transform @ covariance_root(fit.bread).T
-    variances = fit.residuals**2 + fit.curvature * sample.mean(fit.residuals**2) / sample.mean(fit.curvature)
-    lost = sample.leverage_meat(design.columns, root, fit.curvature, variances)
-    return replace(step, variance=np.pad(design.transform.T @ lost @ design.transform, (0, tested.shape[1])))
+    return with_outcome_variance(step, fit, joint_information(fit, tested))
 
 
 def _test_stability(
