@@ -32,7 +32,7 @@ class Court(NamedTuple):
     Attributes
     ----------
     judges, cases : int
-        Their number, and each one's cases.
+        Their number, and each one's cases on average.
     leniency : float
         The standard deviation of the judges' effects on the treatment.
     rho : float
@@ -56,7 +56,8 @@ class Court(NamedTuple):
     def sample(self, rng: np.random.Generator) -> pd.DataFrame:
         """Draw cases in which the effect that JIVE estimates is `EFFECT`."""
         n = self.judges * self.cases
-        judge, shift = np.arange(n) // self.cases, np.arange(n) // (self.shift or 1)
+        shift = np.arange(n) // (self.shift or 1)
+        judge = rng.integers(self.judges, size=n)[shift]
         noise = rng.standard_normal((3, n))
         if self.shift:
             noise = (noise + rng.standard_normal((3, n))[:, shift]) / np.sqrt(2)
@@ -78,6 +79,7 @@ class Court(NamedTuple):
 
 def textbook(data: pd.DataFrame, kappa: float) -> Rejections:
     """Test by JIVE with a fixed instrument, and by LIML with the usual standard error."""
+    data = data[data.duplicated("judge", keep=False)]
     d, y = ((data[name] - data[name].mean()).to_numpy() for name in "dy")
     sums, cases = (
         each[data["judge"]] for each in (np.bincount(data["judge"], d), np.bincount(data["judge"]))
@@ -125,12 +127,12 @@ def judge_tests(court: Court, rng: np.random.Generator) -> Rejections:
 
 
 COURTS = {
-    "400 judges, 5 cases each, F = 1.5": Court(400, 5, 0.32, rho=0.3),
+    "400 judges, 5 cases a judge, F = 1.5": Court(400, 5, 0.32, rho=0.3),
     "Unequal variances": Court(400, 5, 0.4, spread=0.4),
-    "Unequal effects: 40 judges, 50 cases each": Court(40, 50, 1.0, unequal=1.5),
-    "Unequal effects: 400 judges, 5 cases each": Court(400, 5, 1.0, unequal=1.5),
-    "Clusters of 5 cases: 100 judges, 20 cases each": Court(100, 20, 0.5, rho=0.8, shift=5),
-    "Very weak: 100 judges, 10 cases each, F = 1.1": Court(100, 10, 0.1, rho=0.9),
+    "Unequal effects: 10 judges, 200 cases a judge": Court(10, 200, 1.0, unequal=1.5),
+    "Unequal effects: 400 judges, 5 cases a judge": Court(400, 5, 1.0, unequal=1.5),
+    "Clusters of 3 cases: 320 judges, 9 cases a judge": Court(320, 9, 0.6, rho=0.8, shift=3),
+    "Very weak: 400 judges, 5 cases a judge, F = 1.05": Court(400, 5, 0.1, rho=0.9),
 }
 TABLES = {"judge_size": (judge_size, COURTS), "judge_tests": (judge_tests, dict(list(COURTS.items())[::4]))}
 

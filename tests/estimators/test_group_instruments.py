@@ -120,10 +120,33 @@ def test_jive_and_its_error_by_dense_algebra(route, unit):
     res = ivs.iv(FORMULA.format("fe"), data).fit(
         "jive", small=False, **({} if unit == "row" else {"cov_type": "cluster", "groups": unit})
     )
-    assert [res.params["d"], res.bse["d"]] == pytest.approx(
-        [effect, np.linalg.norm(scores) / (d @ leave_out @ d)], 1e-6
-    )
+    # Each product of two units' errors is in both their scores. The fit approximates what that counts twice.
+    members = pd.get_dummies(labels).to_numpy(float)
+    pairs = (members.T * errors) @ leave_out @ (members.T * (d - long @ d)).T
+    twice = np.sum(pairs * (pairs + pairs.T))
+    assert res.params["d"] == pytest.approx(effect, 1e-6)
+    assert scores @ scores - (res.bse["d"] * (d @ leave_out @ d)) ** 2 == pytest.approx(twice, rel=0.5)
     np.testing.assert_allclose(res.leniency(), leave_out @ d, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_jives_variance_is_exact_for_judges_without_controls(size):
+    rng, judge = np.random.default_rng(0), np.arange(3600) // 9
+    u, e = rng.standard_normal((2, 3600)) * np.exp(np.sin(judge) / 2)
+    d = 0.5 * rng.standard_normal(400)[judge] + u
+    data = pd.DataFrame({"y": 0.5 * d + 0.6 * u + e, "d": d, "judge": judge, "day": np.arange(3600) // size})
+    res = ivs.iv("y ~ [d ~ fe(judge)]", data).fit("jive", small=False, **CLUSTERED)
+    d, errors = (
+        (each - each.mean()).reshape(400, -1, size).sum(axis=2) for each in (d, res.resid.to_numpy())
+    )
+    others = (1 - np.eye(9 // size)) / (9 // size - 1)
+    first = d - d.mean(axis=1, keepdims=True)
+    pairs = errors[:, :, None] * others * first[:, None]
+    variance = np.sum((errors * (d @ others) + first * (errors @ others)) ** 2) - np.sum(
+        pairs * (pairs + pairs.mT)
+    )
+    # The intercept is a control, with a leverage of one part in 400 of a judge's.
+    assert res.bse["d"] == pytest.approx(np.sqrt(variance) / np.sum(d * (d @ others)), rel=0.005)
 
 
 def test_a_clusters_leniency_is_the_other_clusters_mean():

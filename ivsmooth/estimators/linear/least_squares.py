@@ -37,6 +37,8 @@ from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
 
 _STEP = 1e-3
+# In ``(F - 1) sqrt(instruments / 2)``. Mikusheva and Sun (2022) trust JIVE's t test from 4.14 on.
+_WEAK_TO_STRONG = (4.0, 6.0)
 MANY_INSTRUMENTS = 5
 """From this number on, instruments are judged as many, and LIML's standard errors count their noise."""
 
@@ -155,12 +157,31 @@ def _jive(problem: OutcomeRegression) -> LinearSolution:
     # if effects differ, so that the errors' mean depends on the instruments (Evdokimov and Kolesár, 2018).
     errors, first = targets @ np.r_[-effects, 1][:, None], operator.long.residuals(targets[:, :-1]) / units
     if form.vcov.is_sandwich:
-        return solution._replace(moments=fitted * errors + first * operator.transposed(errors))
+        moments = fitted * errors + first * operator.transposed(errors)
+        if form.n_instruments >= MANY_INSTRUMENTS and (
+            operator.way is not None or not cluster_choices(form.vcov)
+        ):
+            variance, noise = operator.noise(errors, first)
+            strength = (
+                products.diagonal() / units[0] / np.maximum(noise, 1e-300) * np.sqrt(form.n_instruments / 2)
+            )
+            moments *= _counted_once(form.vcov.meat(weights * moments).diagonal(), variance, strength)
+        return solution._replace(moments=moments)
     own, left = operator.long.leverage - operator.short.leverage, 1 - operator.long.leverage
     squares = own + own**2 / np.where(operator.usable, left, 1)  # A row's part in the trace of G squared.
     trace = weights_or_ones(form.vcov.counts, len(own)) @ (operator.usable * squares)
     shared = (weights * first).T @ errors / max(form.df, 1)
     return solution._replace(added_meat=trace * shared @ shared.T)
+
+
+def _counted_once(whole: Array, twice: Array, strength: Array) -> Array:
+    """Return the factors that take from the moments' variances the part that they count twice.
+
+    That is the products of two rows' errors, which are in the scores of both. With weak instruments it is left in, for
+    the estimate is then not normal, and exact standard errors would make its interval too short.
+    """
+    share = np.divide(twice, whole, out=np.zeros(len(whole)), where=whole > 0).clip(0, 0.5)
+    return np.sqrt(1 - share * np.interp(strength, _WEAK_TO_STRONG, [0, 1]))
 
 
 def _bekker(problem: OutcomeRegression, solution: LinearSolution) -> LinearSolution:

@@ -76,8 +76,34 @@ class LeaveOut:
     def transposed(self, values: Array) -> Array:
         """Return how each row's value moves the products of (rows, k) errors with the other rows' instrument."""
         values = self._shared(self.less_controls(values))
-        deleted = self._solve(self._shared(values - self.short.own_fit(values, self.clusters)), values)
-        return self.less_controls(values) - self.long.residuals(deleted)
+        return self.less_controls(values) - self.long.residuals(self._enlarged(values))
+
+    def _enlarged(self, values: Array) -> Array:
+        """Multiply by ``(I + B)'``, which is about how much larger G is than ``P - Q`` off the diagonal."""
+        return self._solve(self._shared(values - self.short.own_fit(values, self.clusters)), values)
+
+    def noise(self, errors: Array, first: Array) -> tuple[Array, Array]:
+        """Return the variance of ``e'G u``, and the mean of ``u'(P - Q) u``, for each of the first stages' errors u.
+
+        The variance sums over pairs of rows or clusters. Each one's partners are given the squared errors that the
+        instruments predict from the others. That is exact for judges without controls, and needs no rows by rows.
+        """
+        weights, size, clusters = self.short.weights, first.shape[1], self.clusters
+        both = np.hstack([self._shared(errors), first])
+        own = self.long.own_fit(both, clusters) - self.short.own_fit(both, clusters)
+        leverage, enlarged = self.usable * (self.long.leverage - self.short.leverage), self._enlarged(both)
+        products = np.hstack([first * own[:, 1:], first * own[:, :1]])
+        information, totals = weights * leverage, weights * products
+        if clusters is not None:
+            members = indicators(clusters, int(clusters.max()) + 1).T
+            information, totals = (members @ information)[clusters], (members @ totals)[clusters]
+        mean = weights.T @ products / np.sum(weights * leverage)
+        is_known = information > _ROUNDING * information.mean()
+        partners = mean + self.instrument(
+            np.where(is_known, totals / np.where(is_known, information, 1), mean)
+        )
+        variance = enlarged[:, :1] * (own[:, :1] * partners[:, :size] + own[:, 1:] * partners[:, size:])
+        return (weights.T @ variance)[0], (weights.T @ (enlarged[:, 1:] * own[:, 1:]))[0]
 
     def inflated(self, errors: Array) -> Array:
         """Scale (rows, k) residuals up for the part of them that the regression fits, as HC2 and CR2 errors do."""
