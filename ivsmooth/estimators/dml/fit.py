@@ -184,7 +184,12 @@ def _covariance_roots(
     if not sample.vcov.is_sandwich:
         sds = np.sqrt(sample.mean(effect.errors**2)) * effect.instruments.T
         shocks = [dict(zip(steps, sds, strict=True)) | {last: np.full(len(sample), np.sqrt(variance))}]
-    stacked = stack_scores([*steps, last], sample, factor, shocks, protected=np.eye(1))
-    return stacked.roots[last] / rest.dispersion, np.hstack(
-        [stacked.coefficient_root(step) for step in steps]
-    )
+    slopes = design.slope_contrasts(equation)
+    stacked = stack_scores([last, *steps], sample, factor, shocks, protected=slopes[slopes.any(axis=1)])
+    of_effects = np.hstack([stacked.coefficient_root(step) for step in steps])
+    if (
+        len(sample.vcov.ways) == 2
+    ):  # The repair of an indefinite covariance must not move the effects' variances.
+        own = definite_meat(sample.vcov, effect.influence * (sample.weights / sample.weights.sum())[:, None])
+        of_effects *= np.sqrt(factor * own.diagonal()) / np.linalg.norm(of_effects, axis=0)
+    return stacked.roots[last] / rest.dispersion, of_effects

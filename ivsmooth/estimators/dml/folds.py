@@ -77,7 +77,8 @@ class Folds:
         units = np.arange(len(self.sample)) if self.groups is None else self.groups
         order = rng.permutation(units.max() + 1)
         if arms is not None:
-            order = order[np.argsort(np.bincount(units, arms)[order] > 0, kind="stable")]
+            has_low, has_high = (np.sign(np.bincount(units, each)) for each in (1 - arms, arms))
+            order = order[np.argsort((has_high - has_low)[order], kind="stable")]
         sizes = (
             np.ones(len(order), dtype=int)
             if counts is None or self.groups is not None

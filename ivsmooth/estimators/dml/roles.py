@@ -83,9 +83,11 @@ def roles_of(spec: Spec) -> Roles:
     """Sort the terms of an IV or a switching model."""
     endogenous = spec.explained_by(range(len(spec.outcomes), len(spec.equations)))
     excluded = frozenset(name for used in spec.instruments.values() for name in used)
-    controls = TermSet.among(spec.equations, lambda used: not used & (endogenous | excluded))
-    instruments = TermSet.among(spec.equations, lambda used: bool(used & excluded) and not used & endogenous)
-    return Roles(replace(controls, fixed_effects=spec.equations[0].fixed_effects), instruments, endogenous)
+    # The arms of a switching model need not have a value on each other's rows.
+    equations = spec.equations[-1:] if spec.kind == "switching" else spec.equations
+    controls = TermSet.among(equations, lambda used: not used & (endogenous | excluded))
+    instruments = TermSet.among(equations, lambda used: bool(used & excluded) and not used & endogenous)
+    return Roles(replace(controls, fixed_effects=equations[0].fixed_effects), instruments, endogenous)
 
 
 def effect_positions(spec: Spec) -> list[int]:
@@ -100,10 +102,8 @@ def binary_design(spec: Spec) -> BinaryDesign | None:
     if spec.kind not in ("iv", "switching") or len(spec.equations) != len(spec.outcomes) + 1:
         return None
     stage = spec.equations[-1]
-    excluded, levels = (
-        spec.instruments.get(stage.name, []),
-        sum(len(each.levels) for each in stage.fixed_effects),
-    )
+    excluded, effects = spec.instruments.get(stage.name, []), roles_of(spec).controls.fixed_effects
+    levels = sum(len(each.levels) for each in effects)
     if len(excluded) != 1 or levels > min(_MOST_LEVELS, spec.rows.size() / _SMALL_GROUPS):
         return None
     column = spec.data[excluded[0]]
