@@ -272,7 +272,9 @@ def test_bail(dataset):
             se, abs=tolerance / 5
         )
     assert by_row.bse["jail3"] == pytest.approx(0.070567, rel=0.015)
-    assert by_date.bse["jail3"] > 1.3 * 0.073553
+    # Summed within dates, the last scores give a standard error 30% larger, and with F = 14 ours is near that.
+    totals = pd.Series(z * (y - effect * d)).groupby(bail["date"].to_numpy()).sum()
+    assert by_date.bse["jail3"] == pytest.approx(np.linalg.norm(totals) / (z @ d), rel=1 / 14)
 
 
 def test_patents():
