@@ -96,6 +96,14 @@ def test_the_checks_allow_for_delayed_entry_and_see_an_omitted_curve():
     assert checks.loc["outcome's equation", "pvalue"] < 0.001
 
 
+def test_a_skewed_treatment_under_delayed_entry_is_flagged():
+    data = simulate(2500, late=True)
+    skewed = data.assign(d=data["d"] + np.random.default_rng(1).exponential(size=len(data)))
+    with pytest.warns(ivs.AssumptionWarning):
+        res = ivs.iv(f"{LATE} ~ x + [d ~ z]", skewed).fit("ml")
+    assert not res.check().to_frame().loc["first stage", "passed"]
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
