@@ -12,12 +12,13 @@ import numpy as np
 from scipy import linalg, special
 
 from ivsmooth._arrays import Array, triangular, weights_or_ones
-from ivsmooth._linalg import is_positive_semidefinite, quadratic_form
+from ivsmooth._linalg import quadratic_form
 from ivsmooth.estimators.linear.cluster_jackknife import LeaveOneClusterOut
 from ivsmooth.estimators.linear.design import IVDesign, names_of
 from ivsmooth.estimators.linear.effective_clusters import EffectiveClusters, clusters_of_all
 from ivsmooth.estimators.linear.hat_matrix import Projection
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.sandwich.indefinite import subtracted_part
 from ivsmooth.formula.fixed_effects import rank_of
 from ivsmooth.system.within import independent
 
@@ -245,11 +246,10 @@ class ReducedForm:
         )
 
     def cov_of(self, weights: Array) -> Array:
-        """Return the covariance of a combination's coefficients; as in `DeltaMethod`, if two ways leave none."""
+        """Return the covariance of a combination's coefficients; as in `DeltaMethod`, if the meat leaves none."""
         cov = np.einsum("a,aibj,b->ij", weights, self.cov, weights)
-        if len(self.vcov.ways) < 2 or is_positive_semidefinite(cov):
-            return cov
-        return cov + self.under(self.vcov.intersections).cov_of(weights)
+        subtracted = subtracted_part(cov, lambda kind: self.under(kind).cov_of(weights), self.vcov)
+        return cov if subtracted is None else cov + subtracted
 
     def effective_f(self, weights: Array, df: int) -> float:
         """Return the F of Montiel Olea and Pflueger (2013), which weighs the instruments as 2SLS does."""
