@@ -158,14 +158,12 @@ def _jive(problem: OutcomeRegression) -> LinearSolution:
     errors, first = targets @ np.r_[-effects, 1][:, None], operator.long.residuals(targets[:, :-1]) / units
     if form.vcov.is_sandwich:
         moments = fitted * errors + first * operator.transposed(errors)
-        if form.n_instruments >= MANY_INSTRUMENTS and (
-            operator.way is not None or not cluster_choices(form.vcov)
-        ):
+        leaves_out_all = operator.way is not None or not cluster_choices(form.vcov)
+        if form.n_instruments >= MANY_INSTRUMENTS and leaves_out_all:
             variance, noise = operator.noise(errors, first)
-            strength = (
-                products.diagonal() / units[0] / np.maximum(noise, 1e-300) * np.sqrt(form.n_instruments / 2)
-            )
-            moments *= _counted_once(form.vcov.meat(weights * moments).diagonal(), variance, strength)
+            excess_f = products.diagonal() / units[0] / np.maximum(noise, 1e-100)
+            whole = form.vcov.meat(weights * moments).diagonal()
+            moments *= _counted_once(whole, variance, excess_f * np.sqrt(form.n_instruments / 2))
         return solution._replace(moments=moments)
     own, left = operator.long.leverage - operator.short.leverage, 1 - operator.long.leverage
     squares = own + own**2 / np.where(operator.usable, left, 1)  # A row's part in the trace of G squared.

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivsmooth._arrays import Array, indicators
+from ivsmooth._arrays import Array, indicators, weights_on
 from ivsmooth.estimators.linear.hat_matrix import conjugate_gradients
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
@@ -47,6 +47,7 @@ class LeaveOut:
             factors[form.view.rows] = self.usable[:, 0]
             controls = replace(form.view, instruments=[]).reweighted(factors)
             self.short = ReducedForm(controls, Vcov()).projections[0]
+        self._sampling = weights_on(form.view.source.sampling, form.view.rows)[:, None]
         self.way: int | None = None
         self.clusters: Array | None = None
         self._loses_some = False
@@ -91,8 +92,8 @@ class LeaveOut:
         weights, size, clusters = self.short.weights, first.shape[1], self.clusters
         both = np.hstack([self._shared(errors), first])
         own = self.long.own_fit(both, clusters) - self.short.own_fit(both, clusters)
-        leverage, enlarged = self.usable * (self.long.leverage - self.short.leverage), self._enlarged(both)
-        products = np.hstack([first * own[:, 1:], first * own[:, :1]])
+        leverage = self.usable * (self.long.leverage - self.short.leverage) / self._sampling
+        enlarged, products = self._enlarged(both), np.hstack([first * own[:, 1:], first * own[:, :1]])
         information, totals = weights * leverage, weights * products
         if clusters is not None:
             members = indicators(clusters, int(clusters.max()) + 1).T
