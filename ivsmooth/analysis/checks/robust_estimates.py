@@ -298,7 +298,11 @@ def _variances(form: ReducedForm, influence: Array, effects: Array) -> Array:
     """Return the estimates' variances, from the residuals that these values of the effects leave."""
     residual, vcov = np.r_[-effects, 1], form.vcov
     if vcov.is_sandwich:
-        meat = form.score_products(residual[:, None], form.n_controls)
+        meat = (
+            form.cov_of(residual)
+            if vcov.is_jackknife
+            else form.score_products(residual[:, None], form.n_controls)
+        )
         variances = np.abs(((influence @ meat) * influence).sum(axis=1))
     else:
         error_variance = np.square(np.vstack([form.coefs, form.noise]) @ residual).sum() / form.n_rows
