@@ -64,7 +64,8 @@ def check_warning_text(fit: Fit) -> str | None:
 @memoized
 def _failure_message(fit: Fit) -> str:
     """Say which assumption fails, what the effect is with and without it, and which one call to make."""
-    if not (failed := findings(fit).failed):
+    # A second maximum contradicts no assumption, and the estimator has warned of it already.
+    if (failed := findings(fit).failed).keys() <= {"second maximum"}:
         return ""
     lead = f"The data contradict an assumption of this fit: {next(iter(failed.values())).fault}."
     alternative = findings(fit).alternative

@@ -93,7 +93,8 @@ class RobustEstimates:
 def has_additive_error(spec: Spec, j: int) -> bool:
     """Tell whether outcome `j` is its index plus an error whose mean no instrument moves."""
     explained = spec.explained_by(range(len(spec.equations)))
-    is_scaled = any(each.variables & explained for each in spec.error_equations)
+    # Under selection, any scale or correlation that varies moves the error's mean on the rows that are seen.
+    is_scaled = any(each.variables & explained or has_selection(spec) for each in spec.error_equations)
     return spec.kind != "switching" and not spec.equations[j].response.limited and not is_scaled
 
 

@@ -137,8 +137,6 @@ class SpecificationChecks:
             return False
         if self.fit.spec.kind != "selection":
             return True
-        if self.fit.spec.error_equations:  # Their parameters cost it precision that the other estimate keeps.
-            return False
         try:
             # The control function follows a nonlinearity in the selection rule that the fit lacks.
             return self._worst_first_stage[0].pvalue >= ALPHA
@@ -413,7 +411,8 @@ def second_maximum_check(fit: Fit) -> CheckResult:
     # A lower one lies outside the 95% likelihood-ratio region, which an interval need not cover.
     if 2 * fall > special.chdtri(1, CORROBORATING_ALPHA):
         return CheckResult(True, "", fall, note=found)
-    if max(shifts.values(), default=0.0) <= MATERIAL_BIAS:
+    # Nor does one matter whose effects the fit's own intervals hold.
+    if max(shifts.values(), default=0.0) <= special.ndtri(1 - CORROBORATING_ALPHA / 2):
         return CheckResult(True, "the likelihood has a second maximum", fall, note=found)
     name = max(shifts, key=shifts.__getitem__)
     fault = f"the likelihood has a second maximum, where the coefficient of {name} is {number(other['params'][name])}"
