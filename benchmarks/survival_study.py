@@ -1,10 +1,10 @@
 """How often the interval for a risk difference holds the truth, after a fit of a censored survival time.
 
-    python -m benchmarks.survival_study [--samples 300] [--rows 1000] [--only REGEX] [--checks] [--write FILE]
+    python -m benchmarks.survival_study [--samples 200] [--rows 1000] [--only REGEX] [--write FILE]
 
 The joint model is true where the error is normal. Where hazards are proportional given the confounder, Cox's model with
-a control function is true for a continuous treatment. With `--checks`, the table also has the share of joint fits that
-warn of a false assumption.
+a control function is true for a continuous treatment. The last column is the share of joint fits that warn of a false
+assumption.
 """
 
 import re
@@ -95,14 +95,14 @@ def level_and_truth(world: World) -> tuple[float, float]:
     return level, float((everyone["by_1"] - everyone["by_0"]).mean())
 
 
-def trial(world: World, level: float, rows: int, seed: int, check: bool) -> list[list[float]]:
+def trial(world: World, level: float, rows: int, seed: int) -> list[list[float]]:
     """Return each method's estimate and interval, and whether it warned of an assumption."""
     data = world.people(1000 + seed, rows, level)
     model, found = ivs.iv("survival(time, event, entry=entry) ~ x + [d ~ z]", data), []
     for method, options in METHODS.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            res = model.fit(method, check=check, **options)
+            res = model.fit(method, **options)
             effect = res.treatment_effect(levels=(0, 1), time=HORIZON)
         warned = any(each.category is ivs.AssumptionWarning for each in caught)
         found.append([effect.value, *effect.conf_int(), warned])
@@ -112,28 +112,23 @@ def trial(world: World, level: float, rows: int, seed: int, check: bool) -> list
 def main() -> None:
     """Run the worlds, and print the table."""
     parser = command_line(__doc__, writes=True)
-    parser.add_argument("--samples", type=int, default=300)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--rows", type=int, default=1000)
     parser.add_argument("--only", default="")
-    parser.add_argument("--checks", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     figures = [f"{name}: {what}" for name in ("Joint", "`auto`") for what in ("bias", "coverage")]
-    headings = ["Hazard", "Censored", "Error", "Treatment", "Truth", *figures]
-    headings += ["Joint warns"] if options.checks else []
+    headings = ["Hazard", "Censored", "Error", "Treatment", "Truth", *figures, "Joint warns"]
     lines = [f"| {' | '.join(headings)} |", "|---" * 4 + "|--:" * (len(headings) - 4) + "|"]
     print(*lines, sep="\n")
     for world in (each for each in WORLDS if re.search(options.only, " ".join(each.labels))):
         level, truth = level_and_truth(world)
-        jobs = (
-            joblib.delayed(trial)(world, level, options.rows, seed, options.checks)
-            for seed in range(options.samples)
-        )
+        jobs = (joblib.delayed(trial)(world, level, options.rows, seed) for seed in range(options.samples))
         values, lower, upper, warned = np.array(joblib.Parallel(options.jobs)(jobs)).T
         cells = [*world.labels, f"{truth:.3f}"]
         for own, covers in zip(values, (lower < truth) & (truth < upper), strict=True):
             cells += [f"{own.mean() - truth:.3f}", f"{100 * covers.mean():.1f}"]
-        cells += [f"{warned[0].mean():.1%}"] if options.checks else []
+        cells.append(f"{warned[0].mean():.1%}")
         lines.append(f"| {' | '.join(cells)} |")
         print(lines[-1], flush=True)
     write_table(options.write, lines)
