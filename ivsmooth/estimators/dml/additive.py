@@ -9,6 +9,7 @@ score have one: it keeps a randomised instrument's score near a constant, and a 
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -121,7 +122,7 @@ class AdditiveLearner:
         """The controls, the centred instrument, and its penalised products with them; and that instrument."""
         assert self._z is not None
         basis, centred = self._basis, self._z - self._sample.mean(self._z)
-        products = sparse.diags_array(centred) @ basis.matrix
+        products = _times_rows(basis.matrix, centred)
         term = TermBasis("the instrument", products, basis.constant, (*basis.lines, *basis.curves))
         return self._folded(self._term, term), centred
 
@@ -186,6 +187,15 @@ class AdditiveLearner:
         return lambda split: special.expit(
             fit.index + folded.on_folds(folded.changes(fit, fit.residuals, split), split)
         )
+
+
+def _times_rows(matrix: Any, factors: Array) -> Any:
+    """Multiply each row by a factor. A sparse product shares the matrix's indices, which saves a third of it."""
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    data = np.repeat(factors, np.diff(matrix.indptr))
+    data *= matrix.data
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _as_assigned(z: Array, sample: EstimationSample) -> EstimationSample:

@@ -83,7 +83,10 @@ class AdditiveBasis:
         if len(sample) * spans[-1].stop <= _MOST_DENSE_CELLS:
             matrix = np.hstack([block.toarray() if sparse.issparse(block) else block for block in blocks])
         else:
-            matrix = sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+            del linear  # This is the fit's peak of memory, so nothing is held twice.
+            for at in range(len(blocks)):
+                blocks[at] = sparse.csr_array(blocks[at])
+            matrix = sparse.hstack(blocks, format="csr")
         means = sample.mean(matrix)
 
         def centred(parts: list[tuple[int, Array]]) -> Array:

@@ -141,9 +141,10 @@ def cross_fit(
     total = predict()
     if folds.given is not None or most_splits == 1:
         return CrossFit(total, 1, 0.0)
-    first, second = influence(total), predict()
-    total += second
-    noise = float(np.max(folds.variance(influence(second) - first) / folds.variance(first)))
+    first = influence(total)
+    total += predict()
+    # The mean of two splits lies halfway between them.
+    noise = float(np.max(4 * folds.variance(influence(total / 2) - first) / folds.variance(first)))
     n_splits = min(max(math.ceil(noise / _SEED_ERROR**2), 2), most_splits) if math.isfinite(noise) else 2
     for _ in range(n_splits - 2):
         total += predict()

@@ -129,3 +129,10 @@ def test_the_other_coefficients_count_the_effects_error():
 def test_a_nonlinear_instrument_matters_only_where_it_moves_2sls(formula, outcome, controls, matters):
     found = instrument_nonlinearity(ivs.iv(formula, dose().eval(f"y = {outcome}")).spec, Vcov("robust"))
     assert (found.controls, found.matters) == (controls, matters)
+
+
+def test_the_sparse_columns_of_large_samples_give_the_same_fit(monkeypatch):
+    model = ivs.iv("y ~ s(x) + w + C(fold) + [d ~ z]", offer(600))
+    dense = model.fit("dml", seed=1, draws=100)
+    monkeypatch.setattr("ivsmooth.estimators.dml.basis._MOST_DENSE_CELLS", 0)
+    np.testing.assert_allclose(model.fit("dml", seed=1, draws=100).params, dense.params, rtol=1e-6)
