@@ -12,8 +12,10 @@ from ivsmooth.estimators.dml.roles import TermSet
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.term_bases import smooth_term
 
-# A spline has about the fourth root of the rows as its segments, within these limits, and all together at most so many.
-_FEWEST_SEGMENTS, _MOST_SEGMENTS, _ALL_SEGMENTS = 2, 12, 80
+# A spline has about twice the fourth root of the rows as its segments, within these limits, and all at most so many.
+_FEWEST_SEGMENTS, _MOST_SEGMENTS, _ALL_SEGMENTS = 2, 16, 80
+# Those of a curve that the formula asks for.
+_SMOOTH_SEGMENTS = 20
 # Each smoothing variance costs a factorisation, so more splines than this share one.
 _MOST_VARIANCES = 8
 # A factor with this many levels tells its own variance.
@@ -55,6 +57,10 @@ class AdditiveBasis:
             lines.setdefault(name if root.shape[1] >= _MANY_LEVELS else "", []).append((len(blocks), root))
             blocks.append(block)
 
+        def add_curve(name: str, block: Any, root: Array) -> None:
+            curves.setdefault(name, []).append((len(blocks), root))
+            blocks.append(block)
+
         for name, found in terms.columns.terms.items():
             add_line(name, *_standardised(linear[:, found], sample))
         for each in terms.fixed_effects:
@@ -65,6 +71,12 @@ class AdditiveBasis:
             )
             add_line(each.name, indicators(each.fitted, len(each.levels), by), np.eye(len(each.levels)))
         for smooth in terms.smooths:
+            if smooth.term.kind == "ps" and smooth.by_name is None and not smooth.source.spec.options:
+                # Even knots would follow the few rows in a tail, which makes predictions for other folds noisy.
+                (x,) = smooth.inputs(sample.frame)
+                add_line(smooth.name, *_standardised(x[:, None], sample))
+                add_curve(smooth.name, *spline_of(x, sample, _SMOOTH_SEGMENTS))
+                continue
             term = smooth_term(smooth, sample)
             curves |= {f"{smooth.name}{k}": [(len(blocks), root)] for k, root in enumerate(term.roots)}
             trend = (
@@ -74,10 +86,8 @@ class AdditiveBasis:
         numbers = numbers_among(terms, linear) if adds_splines else []
         most = np.clip(_ALL_SEGMENTS // max(len(numbers), 1), _FEWEST_SEGMENTS, _MOST_SEGMENTS)
         for at in numbers:
-            spline, root = spline_of(linear[:, at], sample, min(int(sample.size**0.25) + 1, most))
             name = terms.columns.names[at] if len(numbers) <= _MOST_VARIANCES else ""
-            curves.setdefault(name, []).append((len(blocks), root))
-            blocks.append(spline)
+            add_curve(name, *spline_of(linear[:, at], sample, min(int(2 * sample.size**0.25) + 1, most)))
 
         spans = consecutive_slices([block.shape[1] for block in blocks])
         if len(sample) * spans[-1].stop <= _MOST_DENSE_CELLS:
@@ -125,8 +135,10 @@ def numbers_among(terms: TermSet, linear: Array) -> list[int]:
 def spline_of(x: Array, sample: EstimationSample, segments: int) -> tuple[sparse.csr_array, Array]:
     """Return a cubic spline's basis, and the root of a prior on its second differences and its slope."""
     ranks = Ranks.of(x, sample.weights)
-    # Knots halfway between even ones and quantiles serve a skewed number, its tails, and a jump beside a heap.
-    places = (ranks.shares[ranks.codes] + (x - x.min()) / np.ptp(x)) / 2
+    lower, median, upper = np.interp([0.25, 0.5, 0.75], ranks.shares, ranks.values)
+    # Knots are nearly even in the bulk and logarithmic in long tails. The ranks leave room for a jump beside a heap.
+    scaled = np.arcsinh((x - median) / (1.5 * (upper - lower)))
+    places = 0.8 * (scaled - scaled.min()) / np.ptp(scaled) + 0.2 * ranks.shares[ranks.codes]
     segments = min(segments, len(ranks.values) - 1)
     steps = linalg.pinv(np.diff(np.eye(segments + 3), 2, axis=0))
     return unit_spline(places, segments), np.column_stack([steps, np.arange(segments + 3) / 2])
