@@ -81,8 +81,8 @@ def _failure_message(fit: Fit) -> str:
     elif first := next((each for each in compare_effects(fit) if each.fitted), None):
         figures = f"That can bias the {first.label}."
     if not code:
-        return f"{lead} {figures} No other estimator takes this model, so report it with check().".replace(
-            "  ", " "
+        return " ".join(
+            filter(None, [lead, figures, "No other estimator takes this model, so report it with check()."])
         )
     # A long formula, or long names, must not bury the advice.
     for text in (f"{figures} Run {code}", f"{figures} Run check().suggestions[0].fit()"):

@@ -81,12 +81,11 @@ class RobustEstimates:
     """An outcome's effects by the `method` named.
 
     An open or wide bracket counts as one rough value. The gaps still hold, but the estimates are then biased, and are
-    not `reportable`.
+    not shown: see `is_reportable`.
     """
 
     method: str
     effects: list[RobustEffect]
-    reportable: bool
     overidentification: Overidentification | None
 
 
@@ -143,7 +142,7 @@ def robust_estimates(fit: Fit, j: int) -> RobustEstimates:
         for row in zip(form.names, estimates, gaps, _effective_clusters(form, influence), strict=True)
     ]
     test = _overidentification(form, vcov, np.array([gap.se for gap in gaps])) if is_joint else None
-    return RobustEstimates(method, effects, is_reportable(spec, j), test)
+    return RobustEstimates(method, effects, test)
 
 
 def has_selection(spec: Spec) -> bool:
