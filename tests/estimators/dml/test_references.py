@@ -35,6 +35,7 @@ def test_the_late_is_that_without_cross_fitting(dataset, name, formula, treatmen
     assert shares["compliers"] == pytest.approx(share, abs=shares["compliers_se"] / 3)
 
 
+@pytest.mark.filterwarnings("ignore::ivsmooth.IdentificationWarning")
 def test_lees_bounds_for_job_corps(dataset):
     jobs = dataset("job_corps").eval("works = earny4 > 0")
     jobs["log_pay"] = np.log(jobs["earny4"].where(jobs["works"]))
