@@ -138,3 +138,24 @@ def test_a_linear_estimator_fits_the_rate(rows, method):
     np.testing.assert_allclose([res.params[:3], res.bse[:3]], [plain.params[:3], plain.bse[:3]], 1e-9)
     np.testing.assert_allclose(res.predict(), plain.predict(), 1e-9)
     assert "per unit of exposure" in " ".join(str(res.summary()).split())
+
+
+def test_a_control_that_its_groups_nearly_span_leaves_the_predictions_in_range():
+    rows, rng = confounded_rows(1200, 4), np.random.default_rng(4)
+    unit = np.arange(len(rows)) // 4
+    size = 3 * rng.standard_normal(len(rows))[unit] + 0.01 * rng.standard_normal(len(rows))
+    rows = rows.assign(unit=unit, size=size)
+    with pytest.warns(ivs.IdentificationWarning, match="rows for each fixed effect"):
+        res = fit(ivs.iv(f"{RATE} + size + fe(unit) + [d ~ z]", rows), "control")
+    assert 0.7 < res.predict().mean() / rows["y"].mean() < 1.1
+
+
+def test_a_gap_in_a_smooth_control_adds_no_moment(rows):
+    model = ivs.iv("count(y) ~ s(x) + [d ~ z]", rows.assign(x=rows["x"].where(rows.index > 0, 9.0)))
+    res = fit(model, "moments")
+    assert abs(res.params["d"] - 0.5) < 3 * res.bse["d"] < 0.3
+
+
+def test_draws_that_dominate_a_mean_are_warned_of(rows):
+    with pytest.warns(ivs.ReliabilityWarning, match="very uncertain on some rows"):
+        fit(ivs.iv("count(y) ~ x + [d ~ z]", rows.assign(y=rows["y"].where(rows.index > 0, 5000))), "moments")

@@ -70,8 +70,20 @@ class BlockDesign:
 
     def rows(self, part: slice) -> Array:
         """Return some rows as a new dense array."""
-        chosen = (block if part.stop - part.start == len(self) else block[part] for block in self.blocks)
-        chunk = np.hstack([block.toarray() if sparse.issparse(block) else block for block in chosen])
+        chunk = np.zeros((part.stop - part.start, self.width))
+        origins = np.arange(len(chunk)) * chunk.shape[1]
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if not sparse.issparse(block):
+                chunk[:, span] = block[part]
+                continue
+            # Slicing a sparse block and stacking its dense copy would take over twice as long.
+            block = block.tocsr()
+            block.sum_duplicates()
+            ends = block.indptr[part.start : part.stop + 1]
+            own = slice(ends[0], ends[-1])
+            chunk.reshape(-1)[np.repeat(origins + span.start, np.diff(ends)) + block.indices[own]] = (
+                block.data[own]
+            )
         if self.absorber is not None:
             self.absorber.subtract(chunk, part, self.effects)
         return chunk

@@ -30,6 +30,7 @@ from ivsmooth.estimators.glm.stacking import Dependence, Step
 from ivsmooth.estimators.glm.term_bases import TermBasis
 from ivsmooth.exceptions import DataError
 from ivsmooth.families.hazards import ProportionalHazards
+from ivsmooth.families.survival import Survival
 from ivsmooth.formula.atoms import FIXED, SmoothSpec
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import FixedEffects, absorber_of
@@ -66,7 +67,7 @@ def why_not_log_linear(spec: Spec) -> str | None:
 
 def as_regression(outcome: Equation) -> Equation:
     """Return the outcome's equation with the family that its coefficients refer to."""
-    if not outcome.response.is_survival:
+    if not isinstance(outcome.response, Survival):
         return outcome
     return replace(outcome, response=ProportionalHazards.of(outcome.response))
 
