@@ -64,7 +64,7 @@ def _why_neither(spec: Spec, takes_one_equation: bool = False) -> str | None:
             if term.name not in [own.name for own in outcome.fixed_effects]:
                 return (
                     f"takes no fixed effects as instruments, and {term.name} is missing from the outcome's "
-                    "equation. Add it there, or write the instrument with C()."
+                    "equation. Add it there. If its groups are the instruments, use method='jive', or C() for a few."
                 )
     return None
 
