@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array, consecutive_slices
-from ivsmooth._linalg import covariance_root
 from ivsmooth.estimators.curves.control_function import ControlFunction, ProbitCorrection
 from ivsmooth.estimators.curves.draws import DrawOptions
 from ivsmooth.estimators.curves.first_stage import (
@@ -32,6 +31,7 @@ from ivsmooth.estimators.curves.fit_from_draws import (
     warn_of_wide_draws,
 )
 from ivsmooth.estimators.curves.outcome import fit_outcome
+from ivsmooth.estimators.curves.outcome_step import with_outcome_variance
 from ivsmooth.estimators.curves.stability import is_testable, joint_information, score_test
 from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_control
 from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
@@ -238,20 +238,8 @@ def _covariance_roots(
     last, levels = Step.of(outcome, depends_on, interactions), []
     if log_linear:
         last, levels = log_linear.regression_step(last), log_linear.level_steps(through)
-    # The outcome's prior adds its noise in the draws, where it varies with the smoothing variances.
-    if sample.vcov.is_jackknife:  # It allows for the rows' leverage itself.
-        last, shocks = replace(last, variance=0 * information), None
-    elif sample.vcov.is_sandwich:
-        is_quasi = outcome.response.least_dispersion is not None
-        dispersion = sample.mean(outcome.residuals**2 / outcome.curvature) if is_quasi else 1.0
-        variances = outcome.residuals**2 + dispersion * outcome.curvature
-        root = design.transform @ covariance_root(outcome.bread).T
-        lost = sample.leverage_meat(design.columns, root, outcome.curvature, variances)
-        lost = np.pad(design.transform.T @ lost @ design.transform, (0, interactions.shape[1]))
-        last, shocks = replace(last, variance=lost), None
-    else:
-        last = replace(last, variance=outcome.dispersion**2 * information)
-        shocks = sample_shocks(through, levels)
+    last = with_outcome_variance(last, outcome, information)
+    shocks = None if sample.vcov.is_sandwich else sample_shocks(through, levels)
     stacked = stack_scores(
         [last, *(steps[0] for steps in first.values()), *levels],
         sample,
