@@ -24,7 +24,7 @@ from ivsmooth.estimators.curves.fit_from_draws import (
     residual_distribution,
     warn_of_wide_draws,
 )
-from ivsmooth.estimators.curves.identification import check_identified, has_one_plain_curve
+from ivsmooth.estimators.curves.identification import check_identified
 from ivsmooth.estimators.curves.instruments import (
     CandidateSplines,
     MomentFunctions,
@@ -98,18 +98,6 @@ def fit_moments(
     details = SemiparametricDetails(seed=options.seed, facts=facts, controls={})
     fit = fit_from_draws(fitted, "moments", sample, parameters, edf, details, pending)
     return warn_of_wide_draws(with_recorded_effects(fit, loadings))
-
-
-def moments_identify(spec: Spec, vcov: Vcov) -> bool:
-    """Tell whether the instruments vary enough for `fit_moments`, without fitting."""
-    if has_one_plain_curve(spec):
-        return True
-    try:
-        if _linear_restrictions(spec) is None:
-            _conditions(spec, for_moments(spec).equations[0], EstimationSample.of(spec.rows, vcov))
-    except IdentificationError:
-        return False
-    return True
 
 
 def _residuals(equation: Equation, coefs: Array, sample: EstimationSample) -> Array:
