@@ -146,3 +146,10 @@ def test_what_has_no_hazard_ratio_is_refused(rows, method):
     for model in (ivs.selection, ivs.switching):
         with pytest.raises(ivs.IVSmoothError, match="method='m"):
             model("survival(time, event) ~ x | b ~ x + z", rows).fit(method)
+
+
+def test_the_earliest_event_in_the_control_functions_tail_does_not_stop_the_fit():
+    rows = confounded_rows(1000, 5)
+    rows.loc[0, ["d", "z", "x", "time", "event"]] = -3.5, 0.0, 0.0, 1e-6, 1
+    res = ivs.iv(IV, rows).fit("control", seed=1, draws=200)
+    assert abs(res.params["d"] - 0.5) < 3 * res.bse["d"] < 0.3

@@ -16,21 +16,6 @@ from ivsmooth.spec.spec import Spec
 _UNRELATED = 1e-12
 # The instruments' chi-square for a curve's leading nonlinearity must be this far beyond what noise would give it.
 _WEAK_CHI_SQUARE = 10.0
-_LARGE = 20_000
-
-
-def has_one_plain_curve(spec: Spec) -> bool:
-    """Tell whether a large model's one endogenous term is a curve with a many-valued instrument.
-
-    That is always identified, which n_overidentifyings the costly way of finding out.
-    """
-    outcome, endogenous = spec.equations[0], endogenous_columns(spec)
-    used = [*outcome.column_variables, *(smooth.columns for smooth in outcome.smooths)]
-    terms = [each for each in used if each & endogenous]
-    if spec.nobs < _LARGE or len(terms) > 1 or any(len(each) > 1 for each in terms):
-        return False
-    columns = (spec.data[name].head(_LARGE) for names in spec.instruments.values() for name in names)
-    return any(column.dtype.kind == "f" and column.nunique() > _LARGE / 2 for column in columns)
 
 
 def check_identified(

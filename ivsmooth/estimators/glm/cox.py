@@ -40,6 +40,8 @@ class CoxResponse(GLMResponse):
     event_weights : (sets,)
     """
 
+    has_log_link = True
+
     def __init__(
         self, times: Array, events: Array, entry: Array | None, strata: Array, sample: EstimationSample
     ) -> None:

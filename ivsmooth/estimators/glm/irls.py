@@ -24,6 +24,9 @@ _EXACT, _CLOSE = 1e-10, 1e-2
 _STILL_MOVING = 1e-3
 # A separated direction is given this much information, which keeps its variance within reach of the delta method.
 _LEAST_INFORMATION = 1e-4
+# Under a log link, one unlikely event in a spline's tail can promise a gain that the likelihood does not have, and
+# penalty and step then chase each other. So the penalties fall gradually, and ever more so.
+_MOST_FALL = 10.0
 # A block's design effect is measured on this many of its largest curves.
 _LEADING = 3
 
@@ -132,7 +135,7 @@ def fit_glm(
         moved = response.derivatives(index + length * change)
         return value(coefs + length * step, moved), moved
 
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
         if isinstance(rows.curvature, np.ndarray) and rows.curvature is not weighted_by:
             working, weighted_by = design.reweighted(weights * rows.curvature), rows.curvature
         # A curvature that is the same on all rows only rescales the cross-products.
@@ -150,6 +153,7 @@ def fit_glm(
             response.unit * np.prod(coefs[scale] / first[scale]),
             smoothing,
             [sample.design_effect(each * rows.residuals[:, None]) for each in curves],
+            1 + _MOST_FALL / (1 + iteration) if response.has_log_link else np.inf,
         )
         penalty = dispersion * smoothing.penalty
         step = smoothing.covariance @ (gradient - penalty * coefs) / dispersion
@@ -159,7 +163,7 @@ def fit_glm(
             # The effect of a group whose responses are all alike runs off by itself, and does no harm.
             moved = working.times(step) if design.fixed_effects else change
             diverging = np.abs(moved) > _STILL_MOVING * (1 + np.abs(index))
-        if gain < (_CLOSE if design.blocks and not diverging.any() else _EXACT):
+        if gain < (_CLOSE if design.blocks and not diverging.any() else _EXACT) and not smoothing.is_held:
             coefs, index = coefs + step, index + change
             rows = response.derivatives(index)
             break

@@ -39,9 +39,12 @@ class GLMResponse(ABC):
     ----------
     can_separate : bool
         Whether a row's likelihood can rise for ever with its index.
+    has_log_link : bool
+        Whether a row's curvature is an exponential of its index, and so can be far less than its residual.
     """
 
     can_separate: ClassVar[bool] = True
+    has_log_link: ClassVar[bool] = False
 
     @property
     def least_dispersion(self) -> float | None:
@@ -131,6 +134,7 @@ class PoissonResponse(GLMResponse):
     """The Poisson quasi-likelihood, which is consistent for any non-negative response with an exponential mean."""
 
     y: Array
+    has_log_link = True
 
     @property
     def least_dispersion(self) -> float:

@@ -67,6 +67,8 @@ class SmoothingPosterior:
         That of a nearby likelihood, from which one round of updates is enough.
     design_effects : sequence of float, optional
         One for each block.
+    most_fall : float
+        No penalty falls by more than this factor in a round of updates.
 
     Attributes
     ----------
@@ -76,6 +78,8 @@ class SmoothingPosterior:
         That of each coefficient's block, or one.
     mode, covariance : (k,), (k, k)
         ``(A + K)^-1 b`` and ``(A + K)^-1``.
+    is_held : bool
+        Whether `most_fall` has kept some penalty above its median.
     """
 
     def __init__(
@@ -86,7 +90,9 @@ class SmoothingPosterior:
         unit: float,
         start: "SmoothingPosterior | None" = None,
         design_effects: Sequence[float] = (),
+        most_fall: float = np.inf,
     ) -> None:
+        self._most_fall, self.is_held = most_fall, False
         self.precision, self.score, self.blocks, self._unit = precision, score, blocks, unit
         self.design_effects = np.ones(len(score))
         for block, effect in zip(blocks, design_effects, strict=False):
@@ -153,7 +159,12 @@ class SmoothingPosterior:
         ratios, signal = 1 + variances * values[informed], score @ vectors[:, informed] / effect
         log = block.prior.log_density() + np.sum(signal**2 * variances / ratios - np.log(ratios), axis=1) / 2
         density = np.exp(log - log.max())
-        self.penalty[own] = effect * self._prior_precisions(density, np.array([0.5]))
+        median, least = (
+            effect * self._prior_precisions(density, np.array([0.5])),
+            self.penalty[own] / self._most_fall,
+        )
+        self.is_held |= bool((median < least).any())
+        self.penalty[own] = np.maximum(median, least)
         return np.asarray(density)
 
     def _prior_precisions(self, density: Array, levels: Array) -> Array:
