@@ -126,7 +126,7 @@ class Results(
         ['Intercept', 'exper', 'nearc4']
         """
         fit = fit_reduced_form(self.record)
-        if isinstance(fit.details, LaplaceDetails):
+        if isinstance(fit.details, LaplaceDetails) or fit.is_semiparametric:
             return type(self)(self.model, fit)
         if isinstance(fit.details, MLDetails):
             return MLResults(self.model, fit)

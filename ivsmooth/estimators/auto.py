@@ -20,7 +20,12 @@ from ivsmooth.estimators.linear.projection import count_instruments, why_not_lin
 from ivsmooth.estimators.sandwich import Vcov, choose_vcov
 from ivsmooth.estimators.table import ESTIMATORS, check_options, run_estimator
 from ivsmooth.exceptions import IdentificationError, IdentificationWarning, silenced, warn
-from ivsmooth.spec.rewriting import with_observed_outcome, with_one_outcome_equation, with_straight_effects
+from ivsmooth.spec.rewriting import (
+    with_observed_outcome,
+    with_one_outcome_equation,
+    with_straight_effects,
+    with_unpenalised_splines,
+)
 from ivsmooth.spec.spec import Spec
 
 _OPTIONS = ("draws", "seed", "learner", "folds", "n_jobs", "progress")
@@ -32,6 +37,7 @@ _SIMPLER = (
     (with_one_outcome_equation, "the compliers' effect"),
     (with_observed_outcome, "the effect on the outcome as it is recorded"),
     (with_straight_effects, "an average slope in place of the curve"),
+    (with_unpenalised_splines, "the effect beside unpenalised splines"),
 )
 
 

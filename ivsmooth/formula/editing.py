@@ -1,6 +1,7 @@
 """Small changes to a formula's text, which leave the rest as the user typed it."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 
 from ivsmooth.formula.parser import spanning, split_equations
 from ivsmooth.formula.scanner import Token, scan
@@ -34,6 +35,17 @@ def with_smooths(formula: str, names: Iterable[str]) -> str:
     return _replaced(
         formula, ((each.start, each.end, f"s({formula[each.start : each.end]})") for each in places)
     )
+
+
+def without_smooths(formula: str, terms: Mapping[str, str]) -> str:
+    """Replace each plain smooth of some variables, whatever its options, by the term that is given for it."""
+    edits = (
+        (token.start, token.end, term)
+        for token in scan(formula)
+        for variable, term in terms.items()
+        if re.match(rf"s\({re.escape(variable.replace(' ', ''))}[,)](?!.*\bby=)", _spelled(token))
+    )
+    return _replaced(formula, edits)
 
 
 def with_interaction(formula: str, first: str, second: str) -> str:

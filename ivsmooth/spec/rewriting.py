@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ivsmooth.exceptions import DataError
+from ivsmooth.formula import editing
 from ivsmooth.formula.parser import spanning, split_equations
 from ivsmooth.formula.scanner import scan
 from ivsmooth.spec.kinds import BUILDERS
@@ -33,10 +34,6 @@ def _equations(spec: Spec) -> list[tuple[str, str]]:
     return [(left, right) for left, right in sides if not _ERROR_PART.match(left)]
 
 
-def _joined(equations: list[tuple[str, str]]) -> str:
-    return " | ".join(f"{left} ~ {right}" for left, right in equations)
-
-
 def _spelled(spec: Spec, name: str) -> str:
     return f"`{name}`" if name in spec.data and not name.isidentifier() else name
 
@@ -49,35 +46,40 @@ def with_one_outcome_equation(spec: Spec) -> Spec | None:
     *arms, treatment = _equations(spec)
     terms = dict.fromkeys([_spelled(spec, spec.equations[-1].name), *(right for _, right in arms)])
     outcome = _ARM.sub("", arms[0][0]), " + ".join(terms)
-    return with_formula(spec, _joined([outcome, treatment]), "iv", priors=None, uncorrelated=None)
+    return with_formula(
+        spec, " | ".join(map(" ~ ".join, (outcome, treatment))), "iv", priors=None, uncorrelated=None
+    )
 
 
 def with_observed_outcome(spec: Spec) -> Spec | None:
     """Take a censored outcome, or an ordered one whose levels are numbers, as the number that was recorded."""
-    outcome, ((_, right), *others) = spec.equations[0], _equations(spec)
+    outcome = spec.equations[0]
     is_recorded = all(spec.data[name].dtype.kind in "iuf" for name in outcome.response_variables)
     if spec.kind == "switching" or outcome.response.kind not in ("censored", "ordered") or not is_recorded:
         return None
-    return with_formula(spec, _joined([(_spelled(spec, outcome.name), right), *others]), priors=None)
+    return with_formula(spec, editing.with_outcome(spec.formula, _spelled(spec, outcome.name)), priors=None)
 
 
 def with_straight_effects(spec: Spec) -> Spec | None:
-    """Replace the outcome's curves in endogenous regressors by lines."""
-    if spec.kind != "iv":
-        return None
-    endogenous, (left, right), *others = spec.explained_by(spec.endogenous.values()), *_equations(spec)
-    curves = {
-        "".join(each.variables[0].split()): each.variables[0]
-        for each in spec.equations[0].smooths
-        if len(each.variables) == 1 and each.by_name is None and each.columns & endogenous
+    """Replace the curves in endogenous regressors by lines."""
+    return _without_curves(spec, "{}", of_endogenous=True)
+
+
+def with_unpenalised_splines(spec: Spec) -> Spec | None:
+    """Replace the curves in controls and instruments by regression splines, which least squares can fit."""
+    return _without_curves(spec, "bs({}, df=5)", of_endogenous=False)
+
+
+def _without_curves(spec: Spec, template: str, of_endogenous: bool) -> Spec | None:
+    endogenous = spec.explained_by(spec.endogenous.values())
+    terms = {
+        each.variables[0]: template.format(each.source.spec.inputs[0].spelling)
+        for equation in spec.equations
+        for each in equation.smooths
+        if len(each.variables) == 1
+        and not each.term.by_group
+        and bool(each.columns & endogenous) == of_endogenous
     }
-    straight = right
-    for token in reversed(scan(right)):
-        text = "".join(token.text.replace("`", "").split())
-        for key, name in curves.items():
-            if text.startswith((f"s({key})", f"s({key},")) and ",by=" not in text:
-                term = _spelled(spec, name) if name in spec.data else f"I({name})"
-                straight = straight[: token.start] + term + straight[token.end :]
-    return (
-        None if straight == right else with_formula(spec, _joined([(left, straight), *others]), priors=None)
-    )
+    formula = editing.without_smooths(spec.formula, terms)
+    is_changed = spec.kind == "iv" and formula.split() != spec.formula.split()
+    return with_formula(spec, formula, priors=None) if is_changed else None

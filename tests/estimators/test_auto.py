@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.duration.hazard_regression import PHReg
 
 import ivsmooth as ivs
 
@@ -98,6 +99,12 @@ def test_the_choice_does_not_depend_on_the_outcome(data, formula):
         (ivs.iv, "censored(cut) ~ x + [t ~ coin]", "cut ~ x + [t ~ coin]", "as it is recorded"),
         (ivs.iv, "ordered(level) ~ x + [d ~ z]", "level ~ x + [d ~ z]", "as it is recorded"),
         (ivs.iv, "y ~ s(dose, k=5) | ordered(dose) ~ coin", "y ~ [dose ~ coin]", "an average slope"),
+        (
+            ivs.iv,
+            "y ~ s(x) + [d ~ coin + fe(g)]",
+            "y ~ bs(x, df=5) + [d ~ coin + fe(g)]",
+            "unpenalised splines",
+        ),
     ],
 )
 def test_what_the_data_cannot_identify_gives_way_to_what_they_can(data, model, formula, simpler, gives):
@@ -146,3 +153,9 @@ def test_one_call_always_gives_one_number_and_no_warning(data):
         model.fit("auto", chains=2)
     with pytest.raises(ivs.IVSmoothError, match="learner= belongs to method='dml'"):
         model.fit("2sls", learner=object())
+
+
+def test_the_reduced_form_of_a_cox_fit_is_cox_s_model_on_the_instrument(data):
+    reduced = ivs.iv("survival(time, died) ~ x + [d ~ z]", data).fit("auto").reduced_form()
+    expected = PHReg(data["time"], data[["x", "z"]], data["died"], ties="efron").fit()
+    np.testing.assert_allclose(reduced.params[["x", "z"]], expected.params, atol=0.02 * expected.bse.max())
