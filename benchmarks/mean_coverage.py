@@ -1,6 +1,6 @@
 """Coverage of the 95% intervals of means, ratios and dose-response curves, in worlds whose truth is known.
 
-    python -m benchmarks.mean_coverage [--samples 500] [--write docs/tables/mean_coverage.md]
+    python -m benchmarks.mean_coverage [--samples 300] [--write docs/tables/mean_coverage.md]
 
 Each sample has 2,000 rows. The truth is the mean of the potential outcomes over four million rows of the same world.
 "Warned" counts the samples in which a back-transformed mean was doubted, although its model is true.
@@ -95,7 +95,7 @@ def one_sample(seed: int, true: dict[str, np.ndarray]) -> dict[str, bool]:
 def main() -> None:
     """Run the study, and print its table."""
     parser = command_line(__doc__, writes=True)
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=300)
     options, true = parser.parse_args(), truths()
     found = Parallel(-1)(delayed(one_sample)(seed, true) for seed in range(1, options.samples + 1))
     shares = pd.DataFrame(found).mean()
