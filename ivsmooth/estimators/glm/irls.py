@@ -25,8 +25,8 @@ _STILL_MOVING = 1e-3
 # A separated direction is given this much information, which keeps its variance within reach of the delta method.
 _LEAST_INFORMATION = 1e-4
 # Under a log link, one unlikely event in a spline's tail can promise a gain that the likelihood does not have, and
-# penalty and step then chase each other. So the penalties fall gradually, and ever more so.
-_MOST_FALL = 10.0
+# penalty and step then chase each other. So the penalties fall gradually, and in the end they may not rise.
+_MOST_FALL, _PATIENCE = 5.0, 15
 # A block's design effect is measured on this many of its largest curves.
 _LEADING = 3
 
@@ -153,7 +153,9 @@ def fit_glm(
             response.unit * np.prod(coefs[scale] / first[scale]),
             smoothing,
             [sample.design_effect(each * rows.residuals[:, None]) for each in curves],
-            1 + _MOST_FALL / (1 + iteration) if response.has_log_link else np.inf,
+            (1 / _MOST_FALL, np.inf if iteration < _PATIENCE else 1.0)
+            if response.has_log_link
+            else (0.0, np.inf),
         )
         penalty = dispersion * smoothing.penalty
         step = smoothing.covariance @ (gradient - penalty * coefs) / dispersion

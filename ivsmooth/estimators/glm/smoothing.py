@@ -67,8 +67,8 @@ class SmoothingPosterior:
         That of a nearby likelihood, from which one round of updates is enough.
     design_effects : sequence of float, optional
         One for each block.
-    most_fall : float
-        No penalty falls by more than this factor in a round of updates.
+    limits : (float, float)
+        The least and the most by which a round of updates may multiply a penalty.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class SmoothingPosterior:
     mode, covariance : (k,), (k, k)
         ``(A + K)^-1 b`` and ``(A + K)^-1``.
     is_held : bool
-        Whether `most_fall` has kept some penalty above its median.
+        Whether those have kept some penalty above its median.
     """
 
     def __init__(
@@ -90,9 +90,9 @@ class SmoothingPosterior:
         unit: float,
         start: "SmoothingPosterior | None" = None,
         design_effects: Sequence[float] = (),
-        most_fall: float = np.inf,
+        limits: tuple[float, float] = (0.0, np.inf),
     ) -> None:
-        self._most_fall, self.is_held = most_fall, False
+        self._limits, self.is_held = limits, False
         self.precision, self.score, self.blocks, self._unit = precision, score, blocks, unit
         self.design_effects = np.ones(len(score))
         for block, effect in zip(blocks, design_effects, strict=False):
@@ -159,12 +159,10 @@ class SmoothingPosterior:
         ratios, signal = 1 + variances * values[informed], score @ vectors[:, informed] / effect
         log = block.prior.log_density() + np.sum(signal**2 * variances / ratios - np.log(ratios), axis=1) / 2
         density = np.exp(log - log.max())
-        median, least = (
-            effect * self._prior_precisions(density, np.array([0.5])),
-            self.penalty[own] / self._most_fall,
-        )
+        median = effect * self._prior_precisions(density, np.array([0.5]))
+        least, most = np.multiply.outer(self._limits, self.penalty[own])
         self.is_held |= bool((median < least).any())
-        self.penalty[own] = np.maximum(median, least)
+        self.penalty[own] = np.clip(median, least, most)
         return np.asarray(density)
 
     def _prior_precisions(self, density: Array, levels: Array) -> Array:
