@@ -11,6 +11,7 @@ import resource
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -241,7 +242,7 @@ def speed(parts: list[str]) -> None:
             return timed(lambda: getattr(ivs, world.kind)(world.formula, data).fit(method, seed=0))[0]
 
         default, own = (min(seconds(small, method) for _ in range(2)) for method in ("mcmc", "control"))
-        peer = timed(sm.Probit(large.d, sm.add_constant(large[["z", "x"]])).fit)[0]
+        peer = timed(partial(sm.Probit(large.d, sm.add_constant(large[["z", "x"]])).fit, disp=0))[0]
         probits, peak = (
             seconds(large, "control") / peer,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,

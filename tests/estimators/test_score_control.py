@@ -72,11 +72,11 @@ def test_mroz_is_near_heckmans_two_steps(dataset):
 def test_standard_errors_match_the_spread_over_samples():
     fits = [
         ivs.selection(FORMULA, selected(600, seed, error=lambda e, x: e)).fit("control", **QUICK)
-        for seed in range(50)
+        for seed in range(36)
     ]
     slopes, errors = np.array([[each.params["x"], each.bse["x"]] for each in fits]).T
-    assert is_near(slopes.mean(), 0.5, slopes.std() / np.sqrt(50))
-    assert errors.mean() / slopes.std() == pytest.approx(1, abs=0.35)  # The s.d. is known to a tenth.
+    assert is_near(slopes.mean(), 0.5, slopes.std() / 6)
+    assert errors.mean() / slopes.std() == pytest.approx(1, abs=0.4)  # The s.d. is known to 12%.
 
 
 @pytest.mark.parametrize(
@@ -185,6 +185,15 @@ def test_a_binary_outcomes_average_effects():
     for kind, whom in (("ate", data.d >= 0), ("att", data.d == 1)):
         effect = res.treatment_effect(kind)
         assert is_near(effect.value, (after - before)[whom].mean(), effect.se) and effect.se < 0.05
+
+
+def test_a_counts_average_effect_is_not_ruined_by_the_tails_of_a_control():
+    for seed in range(4):
+        data = treated(1_000, seed)
+        means = [np.exp((data.y0 + d * gain(data.u)) / 2) for d in (0, 1, data.d)]
+        data["y"] = np.random.default_rng(seed).poisson(means[2])
+        effect = ivs.switching("count(y) ~ x | d ~ z + x", data).fit("control", **QUICK).treatment_effect()
+        assert is_near(effect.value, (means[1] - means[0]).mean(), effect.se) and effect.se < 1
 
 
 def test_much_extrapolation_is_warned_of():

@@ -26,6 +26,8 @@ _SIZE, _FEWEST_VALUES, _MOST_NONLINEARITIES = 8, 4, 6
 _DECIMALS = 9
 # A spline that explains this share of another column's variance could not be told apart from it.
 _EXPLAINED = 0.99
+# An exponential mean would turn a spline's uncertain tails into draws that dominate every average.
+_COUNT_REACH = 2.0
 # These terms are expected to be small, in standard deviations of the equation's error.
 _PRIOR = SmoothingPrior(scale=0.3)
 
@@ -54,21 +56,26 @@ class AddedTerm(ABC):
 
 
 class _Nonlinearity(AddedTerm):
-    """What a spline adds to a line in one number."""
+    """What a spline adds to a line in one number. It is constant beyond `reach` standard deviations from the mean."""
 
-    def __init__(self, name: str, frame: pd.DataFrame, weights: Array) -> None:
-        self.name, self._column, x = f"nonlinear({name})", name, self._input(frame, name)
+    def __init__(self, name: str, frame: pd.DataFrame, weights: Array, reach: float = np.inf) -> None:
+        self.name, self._column = f"nonlinear({name})", name
+        x = self._input(frame)
+        self._ends = np.average(x, weights=weights) + reach * weighted_sd(x, weights) * np.array([-1, 1])
+        if len(np.unique(x[(x > self._ends[0]) & (x < self._ends[1])])) < _FEWEST_VALUES:
+            self._ends = np.array([-np.inf, np.inf])
+        x = np.clip(x, *self._ends)
         self._spline = UnevenSpline(self._knot_values(x), weights, _SIZE)
         self.root = self._spline.shape([x], weights).penalties[0].root
 
-    def _input(self, frame: pd.DataFrame, name: str) -> Array:
-        return frame[name].to_numpy(dtype=float)
+    def _input(self, frame: pd.DataFrame) -> Array:
+        return frame[self._column].to_numpy(dtype=float)
 
     def _knot_values(self, x: Array) -> Array:
         return x
 
     def basis(self, frame: pd.DataFrame) -> sparse.csr_array:
-        return self._spline.basis([self._input(frame, self._column)])
+        return self._spline.basis([np.clip(self._input(frame), *self._ends)])
 
 
 class _PilotIndex:
@@ -105,7 +112,7 @@ class _LinkCorrection(_Nonlinearity):
         self._pilot = pilot
         super().__init__("index", frame, weights)
 
-    def _input(self, frame: pd.DataFrame, name: str) -> Array:
+    def _input(self, frame: pd.DataFrame) -> Array:
         return self._pilot.parts(frame).sum(axis=1)
 
     def _knot_values(self, x: Array) -> Array:
@@ -158,7 +165,8 @@ def with_added_terms(
     ]
     for fewer in ([name for name in numbers if name in instruments], []):
         numbers = fewer if len(numbers) > _MOST_NONLINEARITIES else numbers
-    curves = {name: _Nonlinearity(name, frame, weights) for name in numbers}
+    reach = _COUNT_REACH if equation.response.has_own_noise else np.inf
+    curves = {name: _Nonlinearity(name, frame, weights, reach) for name in numbers}
     columns = equation.linear(frame)
     added: list[AddedTerm] = [
         curve

@@ -12,7 +12,7 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws
+from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, warn_of_wide_draws
 from ivsmooth.estimators.curves.outcome_step import with_outcome_variance
 from ivsmooth.estimators.curves.stability import joint_information, score_test
 from ivsmooth.estimators.details import SemiparametricDetails
@@ -95,7 +95,7 @@ def fit_score_control(spec: Spec, vcov: Vcov, *, draws: int | None = None, seed:
     pending += [
         (_not_converged(each.equation), ConvergenceWarning) for each in outcomes if not each.converged
     ]
-    fit = fit_from_draws(spec, "control", sample, parameters, edf, details, pending)
+    fit = warn_of_wide_draws(fit_from_draws(spec, "control", sample, parameters, edf, details, pending))
     unknown = {f"{each.prefix}Intercept" for each in spec.equations if top < 1 and len(each.rows) < spec.nobs}
     return replace(fit, named={name: values for name, values in named.items() if name not in unknown})
 
