@@ -80,5 +80,5 @@ def stability_check(fit: Fit) -> CheckResult:
             "The instruments take too few values to show a change, or the fit was saved without the test."
         )
     pvalue, holds = stability
-    fault = "the confounding changes with the instruments or controls, or the equation lacks a term"
+    fault = "the confounding is not the same on all rows, or the equation lacks a term"
     return CheckResult(holds, "" if holds and pvalue >= ALPHA else fault, pvalue=pvalue, misfit=1.0)
