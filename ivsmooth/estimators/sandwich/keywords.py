@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ivsmooth._options import UnknownKeywordError, check_choice
-from ivsmooth._wording import listing, plain, suggestion
+from ivsmooth._options import check_choice
+from ivsmooth._wording import listing, plain
 from ivsmooth.estimators.sandwich.conley import read_spatial
 from ivsmooth.estimators.sandwich.serial import DriscollKraay, read_series, read_shared_periods
 from ivsmooth.estimators.sandwich.shares import read_shares
@@ -112,13 +112,6 @@ def _check_keywords(cov_type: Any, given: dict[str, Any]) -> None:
             raise IVSmoothError(f"cov_type={cov_type!r} needs {name}=: {_MEANINGS[name]}.")
     for name in given:
         takers = [kind for kind, needed in COV_TYPES.items() if name in (*needed, *_OPTIONAL.get(kind, ()))]
-        if not takers:
-            known = dict.fromkeys(
-                each for names in (*COV_TYPES.values(), *_OPTIONAL.values()) for each in names
-            )
-            raise UnknownKeywordError(
-                f"There is no option {name!r}. {suggestion(name, ['cov_type', *known], 'options')}"
-            )
         if cov_type not in takers:
             raise IVSmoothError(
                 f"{name}= is used only with cov_type={' or '.join(map(repr, takers))}. Pass both, or neither."

@@ -129,7 +129,15 @@ class Vcov:
     @property
     def fold_groups(self) -> Array | None:
         """The codes of the groups of rows that cross-fitting should keep whole, if there are any."""
-        return self.kind.fold_groups
+        groups = self.kind.fold_groups
+        if (
+            groups is None
+            and self.cov_type == "conley"
+            and self.counts is not None
+            and (self.counts > 1).any()
+        ):
+            return np.arange(len(self.counts))  # A row's copies share its place.
+        return groups
 
     @cached_property
     def intersections(self) -> "Vcov":
