@@ -342,7 +342,12 @@ class IVModel(JointModel):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
-        **design: Any,
+        strata: Any = None,
+        fpc: Any = None,
+        lonely_psu: str | None = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        kernel: str | None = None,
     ) -> Bounds:
         """Return Balke and Pearl's bounds on the average effect of a binary treatment on a binary outcome.
 
@@ -355,10 +360,8 @@ class IVModel(JointModel):
         by : str, list of str or array-like, optional
             Columns that were fixed before the assignment. Bounds are found within their cells and averaged, which
             tightens them and allows the chance of assignment to differ between the cells.
-        cov_type, groups, time, lags
+        cov_type, groups, time, lags, strata, fpc, lonely_psu, coords, cutoff, kernel
             As for `fit`.
-        **design
-            Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns
         -------
@@ -370,7 +373,18 @@ class IVModel(JointModel):
         IdentificationError
             If no valid instrument could have given the data.
         """
-        errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design}
+        errors = {
+            "cov_type": cov_type,
+            "groups": groups,
+            "time": time,
+            "lags": lags,
+            "strata": strata,
+            "fpc": fpc,
+            "lonely_psu": lonely_psu,
+            "coords": coords,
+            "cutoff": cutoff,
+            "kernel": kernel,
+        }
         return instrument_bounds(
             with_named_columns(self.spec.as_written, errors | {"by": by}), treatment, by, errors
         )
@@ -437,7 +451,12 @@ class SelectionModel(JointModel):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
-        **design: Any,
+        strata: Any = None,
+        fpc: Any = None,
+        lonely_psu: str | None = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        kernel: str | None = None,
     ) -> Bounds:
         """Return Lee's bounds on the average effect of a binary regressor that was randomised.
 
@@ -451,17 +470,26 @@ class SelectionModel(JointModel):
         by : str, list of str or array-like, optional
             Columns that were fixed before the assignment. Bounds are found within their cells and averaged, which
             tightens them and allows the chance of assignment to differ between the cells.
-        cov_type, groups, time, lags
+        cov_type, groups, time, lags, strata, fpc, lonely_psu, coords, cutoff, kernel
             As for `fit`.
-        **design
-            Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns
         -------
         Bounds
             With ``lower``, ``upper`` and ``conf_int()``.
         """
-        errors = {"cov_type": cov_type, "groups": groups, "time": time, "lags": lags, **design}
+        errors = {
+            "cov_type": cov_type,
+            "groups": groups,
+            "time": time,
+            "lags": lags,
+            "strata": strata,
+            "fpc": fpc,
+            "lonely_psu": lonely_psu,
+            "coords": coords,
+            "cutoff": cutoff,
+            "kernel": kernel,
+        }
         return attrition_bounds(
             with_named_columns(self.spec.as_written, errors | {"by": by}), treatment, by, errors
         )

@@ -192,7 +192,7 @@ def _with_errors(
     vcov = choose_vcov(spec, small=False, **errors)
     if not vcov.is_sandwich:
         raise IVSmoothError(
-            "Bounds assume no error distribution, so they cannot take cov_type='nonrobust'. Use 'robust'."
+            "Bounds assume no error distribution, so cov_type must be 'robust', or one that allows for dependence."
         )
     n, n_cells = spec.rows.size(), len(experiment.labels)
     influences = (
