@@ -39,7 +39,8 @@ _GENEROUS = 1.5
 # The step in the score's index for a derivative. It is wide enough to smooth over the cells.
 _INDEX_STEP = 0.125
 # Gauss-Newton stops at a step whose squared length, in standard errors, is below the second figure.
-_ITERATIONS, _CLOSE = 30, 1e-2
+_ITERATIONS, _CLOSE = 40, 1e-2
+_WHOLE_STEPS = 4
 
 
 def regress(equation: Equation, terms: list[TermBasis], sample: EstimationSample) -> GLMFit:
@@ -179,12 +180,19 @@ class ArmRegression:
 
         coefs = fit.coefs
         index, slope, columns = linearised(coefs)[1]
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             blocks = [_scaled(block, slope) for block in first.columns.blocks[:-2]]
             design = replace(first, columns=BlockDesign((*blocks, columns @ self._line, columns)))
             fit = fit_glm(design, fit.response, start=replace(fit, coefs=coefs, index=index))
             self.converged = (weights * fit.curvature) @ (fit.index - index) ** 2 < _CLOSE * fit.dispersion
-            if self.converged or (found := line_search(along_step, objective(coefs, index), 0.0)) is None:
+            # The smoothing variances change with the linearisation, and whole steps can then go back and forth.
+            longest = 1.0 if iteration < _WHOLE_STEPS else 0.5
+            found = (
+                None
+                if self.converged
+                else line_search(along_step, objective(coefs, index), 0.0, longest=longest)
+            )
+            if found is None:
                 break
             length, _, (index, slope, columns) = found
             coefs = coefs + length * (fit.coefs - coefs)

@@ -14,7 +14,7 @@ _ROWS_NEAR_ONE, _SHARE_NEAR_ONE, _NEARLY_ONE = 10, 0.005, 0.99
 def _highest(scores: Array, counts: Array, beyond: float) -> float:
     """Return the highest score that so many observations reach."""
     order = np.argsort(-scores)
-    return float(scores[order[min(np.searchsorted(np.cumsum(counts[order]), beyond), len(order) - 1)]])
+    return float(scores[order[min(int(np.searchsorted(np.cumsum(counts[order]), beyond)), len(order) - 1)]])
 
 
 def common_support(scores: Array, is_treated: Array, rows: Rows) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ivsmooth._arrays import Array
@@ -30,7 +31,8 @@ def plot_mte(
         ax.lines[first].set(linestyle="dashed", linewidth=1.2)
         if (start := max(low, x[0])) < (end := min(high, x[-1])):
             inside = np.r_[start, x[(x > start) & (x < end)], end]
-            ax.plot(inside, np.interp(inside, x, mean), color=INK, linewidth=1.8)
+            solid = np.column_stack([inside, np.interp(inside, x, mean)])
+            ax.add_collection(LineCollection([solid], colors=INK, linewidths=1.8))
     label = f"extrapolated: common support is {low:.2f} to {high:.2f}"
     spans = [(0, low), (high, 1)] if low < high else [(0, 1)]
     for span, text in zip(
@@ -49,12 +51,12 @@ def plot_mte(
             color=colour,
             alpha=0.45,
             linewidth=0,
-            label=f"scores of the {arm}",
+            label=f"propensity scores, {arm}",
         )
     # Room below for the histograms, and above for the legend.
     bottom, top = curve.frame["band_lower"].min(), curve.frame["band_upper"].max()
     if (height := top - bottom) > 0:
         ax.set_ylim(bottom - 0.3 * height, top + 0.45 * height)
-    ax.set(xlim=(0, 1), xlabel="resistance, and propensity score")
+    ax.set_xlim(0, 1)
     ax.legend(loc="upper center", ncols=2, fontsize="x-small", edgecolor="none", framealpha=0.85)
     return figure
