@@ -45,7 +45,7 @@ class FoldedDesign:
     def least_squares(self, values: Array) -> GLMFit:
         """Fit some values on all rows."""
         design = self.design
-        sd = np.sqrt(design.sample.mean((values - design.least_squares(values)[1]) ** 2))
+        sd = float(np.sqrt(design.sample.mean((values - design.least_squares(values)[1]) ** 2)))
         return fit_glm(design, NormalResponse(values, max(sd, _LEAST_SD * np.ptp(values))))
 
     def changes(self, fit: GLMFit, residuals: Array, split: Split) -> Array:
@@ -167,7 +167,7 @@ class AdditiveLearner:
 
     def by_arm(self, values: Array) -> OutOfFold:
         """Return the (2, rows) means of some values, given the controls and each value of the binary instrument."""
-        (folded, centred), z = self._of_arms, self._z
+        (folded, centred), z = self._of_arms, np.asarray(self._z)
         fit = folded.least_squares(values)
 
         def predict(split: Split) -> Array:

@@ -82,7 +82,7 @@ def fit_dml(
         else None,
     )
     texts = vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
-    pending = [*effect.pending, *((text, ReliabilityWarning) for text in texts)]
+    pending = effect.pending + [(text, ReliabilityWarning) for text in texts]
     return fit_from_draws(fitted, "dml", sample, parameters, design.edf(rest.smoothing), details, pending)
 
 
