@@ -61,10 +61,7 @@ class Imputations:
         """The first fit with the pooled named parameters, for what reads only those."""
         first, names = self.fits[0], list(self.fits[0].named)
         parts = [
-            (
-                np.column_stack([np.empty((len(fit.parameters), 0)), *map(fit.named.get, names)]),
-                fit.uncertainty,
-            )  # type: ignore[list-item]
+            (fit.matrix[:, [list(fit.named).index(name) for name in names]], fit.uncertainty)
             for fit in self.fits
         ]
         points, uncertainty = self.combine(parts)

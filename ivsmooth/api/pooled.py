@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -28,9 +29,20 @@ from ivsmooth.report.inference import HypothesisTest
 _ONE_DATA_SET = "is about one data set, so it is not pooled. Call it on each of `fits`."
 
 
+def _like(name: str) -> Callable[[Callable[..., Any]], Any]:
+    """Give a member the signature of its namesake in `Results`, and a docstring that refers to it."""
+
+    def decorate(member: Callable[..., Any]) -> Any:
+        member.__doc__ = f"Return `Results.{name}`, with the same arguments, pooled over the imputations."
+        return functools.wraps(getattr(Results, name), assigned=["__name__"], updated=[])(member)
+
+    return decorate
+
+
 def _pooled(name: str) -> Callable[..., Any]:
     """Make the member that calls another on each fit, and combines what they return."""
 
+    @_like(name)
     def member(self: PooledResults, *args: Any, **options: Any) -> Any:
         def on_each(**grid: Any) -> list[Any]:
             return [getattr(each, name)(*args, **options | grid) for each in self.fits]
@@ -41,18 +53,6 @@ def _pooled(name: str) -> Callable[..., Any]:
                 found = on_each(grid=grid)
         return self.imputations.pool(found)
 
-    member.__name__ = name
-    member.__doc__ = f"""Return `Results.{name}`, pooled over the imputations.
-
-    Parameters
-    ----------
-    *args, **options
-        As for one fit.
-
-    Returns
-    -------
-    Estimate, Estimates or Curve
-    """
     return member
 
 
@@ -129,36 +129,18 @@ class PooledResults(Coefficients):
             )
         return self._uncertainty
 
-    def marginal_effects(
-        self,
-        variables: str | Sequence[str] | None = None,
-        *,
-        alpha: float = 0.05,
-        back_transform: bool = False,
-        time: float | None = None,
-        restricted: bool = False,
-        **options: Any,
-    ) -> Any:
-        """Return `Results.marginal_effects`, pooled over the imputations.
-
-        Parameters
-        ----------
-        variables, alpha, back_transform, time, restricted, **options
-            As for one fit.
-
-        Returns
-        -------
-        pandas.DataFrame or Estimates
-        """
-        check_alpha(alpha)
+    @_like("marginal_effects")
+    def marginal_effects(self, variables: str | Sequence[str] | None = None, **options: Any) -> Any:
+        """Pool the values behind each fit's table, where there is no `by` to make them `Estimates`."""
         if options.get("by") is not None:
-            scale = {"back_transform": back_transform, "time": time, "restricted": restricted}
-            return self.imputations.pool(
-                [each.marginal_effects(variables, **scale, **options) for each in self.fits]
-            )
-        options["outcome"] = OutcomeScale(back_transform, time, restricted)
+            return self.imputations.pool([each.marginal_effects(variables, **options) for each in self.fits])
+        check_alpha(alpha := options.pop("alpha", 0.05))
+        scale = {key: options.pop(key) for key in ("back_transform", "time", "restricted") if key in options}
         effects = self.imputations.pool(
-            [marginal_effects(each.record, variables, **options) for each in self.fits]
+            [
+                marginal_effects(each.record, variables, outcome=OutcomeScale(**scale), **options)
+                for each in self.fits
+            ]
         )
         return effects.uncertainty.table(effects.points, effects.labels, alpha)
 
