@@ -92,7 +92,8 @@ def fitted_mte(estimand: Estimand, grid: Array) -> Array:
     estimand.check_subset()
     fit, normal_scores = estimand.fit, special.ndtri(grid)
 
-    def effects(before: GivenResistance, after: GivenResistance, shares: Array) -> Array:
+    def effects(outcomes: list[GivenResistance], shares: Array) -> Array:
+        before, after = outcomes
         return np.column_stack([(after.mean_at(v) - before.mean_at(v)) @ shares for v in normal_scores])
 
     if estimand.outcome.response.is_additive:  # Then the mean of the design's rows stands for them all.
@@ -102,11 +103,11 @@ def fitted_mte(estimand: Estimand, grid: Array) -> Array:
             arms.append(
                 GivenResistance(fit.spec, j, points, points.coefs[j] @ row, scaling_coefs(points, j) @ row)
             )
-        return effects(*arms, np.ones(1))
+        return effects(arms, np.ones(1))
 
     def measure(some: Population) -> Callable[[Parameters], Array]:
         rows = _Rows(estimand, some)
-        return lambda points: effects(*rows.outcomes(points), rows.shares)
+        return lambda points: effects(rows.outcomes(points), rows.shares)
 
     return estimand.averager.evaluate(measure, 2 * len(grid), points=fit.points(CURVE_DRAWS))
 

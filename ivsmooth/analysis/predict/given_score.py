@@ -218,7 +218,7 @@ def resistance_control_function(fit: Fit, grid: Any, outcome: str | None) -> Cur
     name, j, step = f"E(error of {outcome} | error of {rule})", names.index(outcome), 1e-4
     low, high = score_range(fit)
     ends = -special.ndtri(np.clip([high, low], 0.005, 0.995))
-    at = np.linspace(*ends, 100) if grid is None else numeric_grid(grid, name)
+    at = np.linspace(ends[0], ends[1], 100) if grid is None else numeric_grid(grid, name)
     resistances = special.ndtr(-at)
     if grid is not None and (beyond := int(np.sum((resistances < low) | (resistances > high)))):
         warn(

@@ -217,15 +217,16 @@ def all_terms(
         size, start = basis.shape[1], equation.span(effects[0]).start
         directions = orthonormal(np.eye(size), mean_gram(basis, sample.weights))
         terms.append(TermBasis(effects[0].name, basis, directions, to_equation=placed(start, size)))
+    starts = equation.size - np.cumsum([each.size for each in equation.added[::-1]])[::-1]
     return terms + [
         TermBasis(
             equation.prefix + each.name,
             each.basis(frame),
             each.root[:, :0],
             (each.root,),
-            to_equation=placed(equation.span(each).start, each.size),
+            to_equation=placed(int(start), each.size),
             orthogonal_to=len(terms),
             prior=_PRIOR,
         )
-        for each in equation.added
+        for each, start in zip(equation.added, starts, strict=True)
     ]

@@ -37,8 +37,9 @@ def limited_draws(outcome: ArmRegression, working: Array, coefs: Array, smooth: 
         return function.inverse(_WEIGHTS @ means)[:, None]
 
     noise: Array | float = 1.0
+    centres = coefs.mean(axis=0), smooth.mean(axis=0)
     centre, near = (
-        arm_level(*(each.mean(axis=0) + step * (each - each.mean(axis=0)) for each in (coefs, smooth)), noise)
+        arm_level(centres[0] + step * (coefs - centres[0]), centres[1] + step * (smooth - centres[1]), noise)
         for step in (0, _STEP)
     )
     target = centre + (near - centre) / _STEP

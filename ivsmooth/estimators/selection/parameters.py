@@ -46,7 +46,7 @@ def join_draws(
             # A count's latent error is given the variance that accounts for its overdispersion.
             excess = mean(fit.residuals**2 - outcome.equation.y) / mean(fit.curvature**2)
             variances.append(
-                1.0 if response.is_probability else float(np.log1p(max(excess, _LEAST_VARIANCE)))
+                1.0 if response.is_probability else float(np.log1p(max(float(excess), _LEAST_VARIANCE)))
             )
         coefs.append(own)
         smooths.append(smooth)
@@ -54,7 +54,7 @@ def join_draws(
         distribution = _error_distribution(smooths, variances, response.is_probability, top)
     coefs += [_coefs(fit, working) for fit, working in earlier]
     variances += [float(fit.design.sample.mean(fit.residuals**2)) for fit, _ in earlier[:-1]]
-    named = {}
+    named: dict[str, Array] = {}
     for j, equation in enumerate(spec.equations):
         coefs[j], reported = np.hsplit(coefs[j], [equation.size])
         coefs[j][:, equation.n_estimated : len(equation.columns)] = equation.held
