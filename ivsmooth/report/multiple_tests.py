@@ -88,8 +88,8 @@ def multiple_tests(
     rows, statistics = [], []
     for estimate, se, df, nobs in values.values():
         t, reach = estimate / se, critical_value(LEVEL, df) * se
-        pvalue = tail_below(np.array(sign * t), df) if sign else 2 * tail_below(np.array(-abs(t)), df)
-        rows.append([estimate, se, estimate - reach, estimate + reach, float(pvalue), nobs])
+        tail = tail_below(np.array(sign * t), df) if sign else 2 * tail_below(np.array(-abs(t)), df)
+        rows.append([estimate, se, estimate - reach, estimate + reach, float(tail), nobs])
         statistics.append(t)
     table = pd.DataFrame(rows, list(values), ["estimate", "se", "lower", "upper", "pvalue", "nobs"])
     worst = int(np.nanargmin(table["pvalue"]))

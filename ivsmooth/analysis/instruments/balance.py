@@ -96,8 +96,8 @@ def _by_least_squares(
         form = ReducedForm(own, shift_share_of(form, vcov))
     estimates, ses, df = effect_estimates(form, method)
     return {
-        each: TestedValue(*pair, df, form.n_rows)
-        for each, *pair in zip(form.names, estimates, ses, strict=True)
+        each: TestedValue(estimate, se, df, form.n_rows)
+        for each, estimate, se in zip(form.names, estimates, ses, strict=True)
     }
 
 

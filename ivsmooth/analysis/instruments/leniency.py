@@ -130,7 +130,8 @@ def first_stage_curve(fit: Fit, regressor: str | None) -> FirstStageCurve:
     form = first_stage_form(fit, "plot_leniency()")
     found = Leniency(form, at := regressor_at(form, regressor))
     z, d, weights = found.values, found.regressor, found.weights
-    grid = np.linspace(*np.quantile(z, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf"), _POINTS)
+    lower, upper = np.quantile(z, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    grid = np.linspace(lower, upper, _POINTS)
     width, means, ses = _BANDWIDTH * weighted_sd(z, weights), [], []
     for point in grid:
         columns = np.column_stack([np.ones(len(z)), (z - point) / width])

@@ -104,7 +104,7 @@ class AssumptionMembers(ResultsBase):
             By default the fit's own. After MCMC, a random effect with many groups gives the clusters.
         groups, time, lags
             As in `fit`.
-        **design
+        design
             Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns

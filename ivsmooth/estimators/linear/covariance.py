@@ -96,15 +96,19 @@ def _cluster_jackknife(form: ReducedForm, solution: LinearSolution, to_residuals
     )
     if kappa is not None:
         instruments = exogenous
-    elif solution.instruments is None:
-        instruments = exogenous @ solution.influence.T
     else:
-        instruments = np.hstack([exogenous[:, : form.n_controls], solution.instruments])
+        own = solution.instruments
+        own = exogenous @ solution.influence[form.n_controls :].T if own is None else own
+        instruments = np.hstack([exogenous[:, : form.n_controls], own])
+    if (
+        solution.residuals is not None
+    ):  # GMM's correction of the controls would treat dummies and fe() differently.
+        residuals[:, :1] = form.projections[0].residuals(residuals[:, :1])
     left_out = LeaveOneClusterOut(form.vcov, within.weights, form.view.fixed_effects)
     outcome = left_out.instrumented(
         instruments,
         regressors,
-        residuals[:, 0] if solution.residuals is None else solution.residuals,
+        residuals[:, 0],
         kappa or 1.0,
         None if kappa in (None, 1.0) else form.n_controls,
     )

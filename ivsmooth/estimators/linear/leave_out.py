@@ -14,6 +14,7 @@ from ivsmooth._arrays import Array, indicators, weights_on
 from ivsmooth.estimators.linear.hat_matrix import conjugate_gradients
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov
+from ivsmooth.estimators.sandwich.conley import SpatialDesign
 from ivsmooth.exceptions import IVSmoothError
 
 _FITTED_EXACTLY = 1 - 1e-8
@@ -145,6 +146,9 @@ class LeaveOut:
 
 def cluster_choices(vcov: Vcov) -> list[Array]:
     """Return the groupings of rows whose errors may be correlated: each way of clustering, or a design's units."""
+    is_spatial = isinstance(vcov.design, SpatialDesign)
+    if is_spatial and vcov.fold_groups is None and vcov.counts is not None:  # A row's copies share its place.
+        return [np.arange(len(vcov.counts))]
     return [codes for codes, _ in vcov.ways] or ([] if vcov.fold_groups is None else [vcov.fold_groups])
 
 

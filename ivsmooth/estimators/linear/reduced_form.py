@@ -183,7 +183,8 @@ class ReducedForm:
             root = left_out.least_squares(
                 exogenous, self.within.times(self.to_residuals(np.eye(targets), size))
             )
-            return np.tensordot(*[root[:, :, self.n_controls :]] * 2, axes=(0, 0))
+            own = root[:, :, self.n_controls :]
+            return np.tensordot(own, own, axes=(0, 0))
         return (factor * self.score_products(np.eye(targets), size)).reshape(targets, count, targets, count)
 
     @cached_property
