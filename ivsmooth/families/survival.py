@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -70,7 +70,7 @@ class Survival(Family):
     usage = "a time, an indicator of the event, and perhaps a time of entry: survival(time, event, entry=age)"
     is_survival = has_unit_scale = absorbs_intercept = True
     mean_range = (0.0, np.inf)
-    coefficient_note = (
+    coefficient_note: ClassVar[str | None] = (
         "A positive coefficient lengthens the time, in standard deviations of the error; it is no log hazard ratio. "
         "For risks, use treatment_effect(time=...), marginal_effects(time=...) or survival_curves()."
     )

@@ -125,7 +125,7 @@ class TimeSpline(AncillaryParameters):
     def inverse(self, values: Array, parameters: Array) -> Array:
         """Return the times at which h takes (S, rows) values."""
         heights, slopes, growth = self.segments(parameters)
-        segment = sum(values >= height[:, None] for height in heights.T[1:])
+        segment = np.sum(values[:, None] >= heights[:, 1:, None], axis=1)
         height, slope, rate = (np.take_along_axis(each, segment, 1) for each in (heights, slopes, growth))
         offset = np.log1p(rate * (values - height) / slope) / rate
         with np.errstate(over="ignore"):

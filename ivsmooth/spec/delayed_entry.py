@@ -50,7 +50,9 @@ def with_entry_times(
         _check_on_all_rows(each, data)
     if len(arms) > 1 or len(first.rows) == len(data):
         return list(equations), entry
-    if others := [each.name for each in (*first.fixed_effects, *error_equations_of(equations))]:
+    if others := [each.name for each in first.fixed_effects] + [
+        e.name for e in error_equations_of(equations)
+    ]:
         raise FormulaError(f"With entry=, a selection model cannot have {others[0]}. Remove it.")
     y = -entry
     y[first.rows] = first.y

@@ -160,7 +160,7 @@ def _secant_steps(
     span = np.eye(len(x)) if within is None else within
     inverse = span @ np.linalg.solve(span.T @ (information + np.diag(density.precision)) @ span, span.T)
     for _ in range(_SECANT_STEPS):
-        gain = (step := inverse @ gradient) @ gradient
+        gain = float((step := inverse @ gradient) @ gradient)
         if gain < tolerance / 10 or any(_is_approaching(mode, density, x, value) for mode in known):
             break
         along = partial(_along, density, x, step)

@@ -88,7 +88,8 @@ class _RowGroup(NamedTuple):
         return [*self.observed, *self.noisy, *self.bounded]
 
 
-class WorkingPoint(NamedTuple):
+@dataclass(frozen=True)
+class WorkingPoint:
     """The parameters as the rows' likelihood takes them.
 
     Attributes
