@@ -22,7 +22,7 @@ from scipy import special
 import ivsmooth as ivs
 from benchmarks.command import command_line, timed, write_table
 
-LEVEL, CRITICAL, EFFECT, SAMPLES = 0.05, 1.959964, 0.5, 1000
+LEVEL, CRITICAL, EFFECT, SAMPLES = 0.05, 1.959964, 0.5, 800
 Rejections = dict[str, bool]
 
 
@@ -127,11 +127,12 @@ def judge_tests(court: Court, rng: np.random.Generator) -> Rejections:
 
 
 COURTS = {
-    "400 judges, 5 cases a judge, F = 1.5": Court(400, 5, 0.32, rho=0.3),
-    "Unequal variances": Court(400, 5, 0.4, spread=0.4),
+    "400 judges, 10 cases a judge, F = 1.6": Court(400, 10, 0.25, rho=0.8),
+    "400 judges, 5 cases a judge, F = 1.5, little confounding": Court(400, 5, 0.32, rho=0.3),
+    "Unequal variances": Court(400, 10, 0.3, rho=0.8, spread=0.3),
     "Unequal effects: 10 judges, 200 cases a judge": Court(10, 200, 1.0, unequal=1.5),
+    "Clusters of 3 cases: 320 judges, 12 cases a judge": Court(320, 12, 0.5, rho=0.8, shift=3),
     "Unequal effects: 400 judges, 5 cases a judge": Court(400, 5, 1.0, unequal=1.5),
-    "Clusters of 3 cases: 320 judges, 9 cases a judge": Court(320, 9, 0.6, rho=0.8, shift=3),
     "Very weak: 400 judges, 5 cases a judge, F = 1.05": Court(400, 5, 0.1, rho=0.9),
 }
 TABLES = {"judge_size": (judge_size, COURTS), "judge_tests": (judge_tests, dict(list(COURTS.items())[::4]))}

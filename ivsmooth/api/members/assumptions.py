@@ -90,7 +90,14 @@ class AssumptionMembers(ResultsBase):
         groups: Any = None,
         time: Any = None,
         lags: int | None = None,
-        **design: Any,
+        strata: Any = None,
+        fpc: Any = None,
+        lonely_psu: str | None = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        kernel: str | None = None,
+        shares: Any = None,
+        sectors: Any = None,
     ) -> InstrumentTests:
         """Report first-stage strength, over-identification, and Anderson-Rubin, CLR and tF confidence sets.
 
@@ -102,10 +109,8 @@ class AssumptionMembers(ResultsBase):
             One minus the sets' coverage.
         cov_type : str, optional
             By default the fit's own. After MCMC, a random effect with many groups gives the clusters.
-        groups, time, lags
+        groups, time, lags, strata, fpc, lonely_psu, coords, cutoff, kernel, shares, sectors
             As in `fit`.
-        design
-            Its other keywords for standard errors, such as ``strata=`` or ``coords=``.
 
         Returns
         -------
@@ -118,6 +123,14 @@ class AssumptionMembers(ResultsBase):
         >>> res.test_instruments().statistic > 10
         True
         """
+        design = {
+            "strata": strata,
+            "fpc": fpc,
+            "lonely_psu": lonely_psu,
+            "shares": shares,
+            "sectors": sectors,
+        }
+        design |= {"coords": coords, "cutoff": cutoff, "kernel": kernel}
         return instrument_tests(self.record, alpha, cov_type, groups, time, lags, **design)
 
     def sensitivity(
