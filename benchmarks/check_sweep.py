@@ -127,7 +127,7 @@ def silent_misses(fault: str, rows: int, size: float, stage: int, samples: int) 
 def false_alarms(model: str, rows: int, samples: int) -> int:
     """Count the samples of a true model in which a check fails. Instruments that are weak are no false alarm."""
     with warnings.catch_warnings(action="ignore"):
-        fits = (fit(model, simulate(model, [2, rows, seed], rows, None, 0.0)) for seed in range(samples))
+        fits = (fit(model, simulate(model, [3, rows, seed], rows, None, 0.0)) for seed in range(samples))
         return sum(has_failed(res, counts_weak=False) for res in fits)
 
 

@@ -119,8 +119,7 @@ def leave_one_out(sample: Subsample, net: Array, scores: Array) -> Array:
     Their own squares are too small, as a regression's residuals are, and the more so since scores have heavy tails.
     That makes such tests reject far too often in small samples (Orme, 1990).
     """
-    columns = np.column_stack([scores, net])
-    basis = columns @ inverse_root(columns.T * sample.weights @ columns)
+    basis = scores @ inverse_root(scores.T * sample.weights @ scores)
     leverage = np.minimum(sample.weights * np.square(basis).sum(axis=1), _MAX_LEVERAGE)
     return np.asarray(net / (1 - leverage)[:, None])
 
