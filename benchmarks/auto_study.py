@@ -10,7 +10,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,41 +19,14 @@ import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
-from benchmarks.auto_worlds import STUDIES, SWEEPS, WORLDS
-from benchmarks.check_worlds import EFFECT, Draw, World
+from benchmarks.auto_worlds import STUDIES, SWEEPS, WORLDS, true_effect, world_of
+from benchmarks.check_worlds import World
 from benchmarks.command import command_line, write_table
 
 SIZES = (500, 2000, 20_000)
 GRID = np.linspace(-2, 2, 41)
 RESISTANCES = np.linspace(0.05, 0.95, 19)
 AUTO = {"method": "auto", "draws": 1000, "check": False}
-_POPULATION, _STEP = 1_000_000, 0.2
-
-
-def world_of(key: tuple[Any, ...]) -> World:
-    """Return a world by its name, or by its sweep and size."""
-    return WORLDS[key[0]] if len(key) == 1 else SWEEPS[key[0]][key[1]]
-
-
-@cache
-def true_effect(key: tuple[Any, ...]) -> float:
-    """Return what the fit estimates. Where effects differ, that is found from a million rows."""
-    world = world_of(key)
-    if world.answer == "slope":  # On the average structural function, so each row takes another's error.
-        data = world.sample(0, _POPULATION)
-        index = EFFECT * data["d"] + data["x"] / 2
-        latent = index + np.roll(data["latent"] - index, 1)
-        return float((np.abs(latent) < EFFECT * _STEP).mean() / (2 * _STEP))
-    if world.kind == "iv" and (
-        world.answer == "ate" or "sigma(y) ~ d" in world.formula
-    ):  # The compliers' effect.
-        arms = []
-        for offer in (0.0, 1.0):
-            draw = Draw(0, world.rho, _POPULATION)
-            draw.coin[:] = offer
-            arms.append(pd.DataFrame(world.draw(draw)).mean())
-        return float((arms[1] - arms[0])["y"] / (arms[1] - arms[0])["d"])
-    return EFFECT
 
 
 def interval(world: World, res: ivs.Results) -> tuple[Any, Any]:

@@ -15,6 +15,7 @@ from benchmarks import check_worlds
 from benchmarks.check_worlds import (
     BENT,
     CURVED,
+    EFFECT,
     SELECTION,
     SWITCHING,
     Columns,
@@ -30,6 +31,8 @@ from benchmarks.check_worlds import (
     skewed,
     treated,
 )
+
+_POPULATION, _STEP = 1_000_000, 0.2
 
 
 def left_out_wave(size: float, s: Draw) -> Columns:
@@ -194,3 +197,29 @@ def _population(name: str) -> tuple[pd.DataFrame, float]:
     systematic = y - error + 0.5 * error.std() * confounder / confounder.std()
     unit = pd.factorize(data[study.clusters])[0] if study.clusters else np.arange(len(data))
     return data.assign(systematic=systematic, residual=error, unit=unit), effect
+
+
+def world_of(key: tuple[Any, ...]) -> World:
+    """Return a world by its name, or by its sweep and size."""
+    return WORLDS[key[0]] if len(key) == 1 else SWEEPS[key[0]][key[1]]
+
+
+@cache
+def true_effect(key: tuple[Any, ...]) -> float:
+    """Return what the fit estimates. Where effects differ, that is found from a million rows."""
+    world = world_of(key)
+    if world.answer == "slope":  # On the average structural function, so each row takes another's error.
+        data = world.sample(0, _POPULATION)
+        index = EFFECT * data["d"] + data["x"] / 2
+        latent = index + np.roll(data["latent"] - index, 1)
+        return float((np.abs(latent) < EFFECT * _STEP).mean() / (2 * _STEP))
+    if world.kind == "iv" and (
+        world.answer == "ate" or "sigma(y) ~ d" in world.formula
+    ):  # The compliers' effect.
+        arms = []
+        for offer in (0.0, 1.0):
+            draw = Draw(0, world.rho, _POPULATION)
+            draw.coin[:] = offer
+            arms.append(pd.DataFrame(world.draw(draw)).mean())
+        return float((arms[1] - arms[0])["y"] / (arms[1] - arms[0])["d"])
+    return EFFECT
