@@ -219,7 +219,7 @@ class EstimableModel(Model, Generic[MCMCResultsType, MLResultsType]):
             A label for each column of `shares`. Those with the same label may have correlated shocks.
         small : bool, optional
             Use finite-sample factors and t and F distributions, as fixest does. By default, only with ``fe()``, the
-            jackknife or a survey.
+            jackknife or a survey, and for ``"auto"`` under clusters.
         check : bool
             Whether a joint fit or a control function tests its assumptions now. Either way the estimates are the
             same, and the results' ``check()`` reports the tests.

@@ -14,6 +14,7 @@ from ivsmooth.estimators.details import AutoChoice
 from ivsmooth.estimators.dml.nonlinearity import nonlinear_controls
 from ivsmooth.estimators.dml.roles import binary_design
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.glm.log_linear import is_log_linear
 from ivsmooth.estimators.linear.design import confounded
 from ivsmooth.estimators.linear.least_squares import MANY_INSTRUMENTS
 from ivsmooth.estimators.linear.projection import count_instruments, why_not_linear
@@ -45,9 +46,11 @@ def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
     """Describe a model's design, and list the estimators that suit it, with the fewest assumptions first."""
     outcome, response = spec.equations[0], spec.equations[0].response
     if spec.kind == "binary" or not (stages := confounded(spec)) or spec.kind == "sur":
-        is_plain = len(spec.equations) == 1 and spec.kind != "binary" and not response.is_probability
-        simple = ("ols", "control") if not response.limited else ("control",)
-        return "a regression with nothing endogenous", (*(simple if is_plain else ()), *_LIKELIHOOD)
+        simple = ("control",) if is_log_linear(outcome) else () if response.limited else ("ols", "control")
+        return "a regression with nothing endogenous", (
+            *(simple if len(spec.equations) == 1 else ()),
+            *_LIKELIHOOD,
+        )
     if spec.kind == "selection":
         return "a selected sample", ("control",)
     if spec.kind == "switching":
@@ -76,9 +79,8 @@ def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
 
 
 def _has_many_instruments(spec: Spec) -> bool:
-    could_have = (
-        sum(stage.size for stage in spec.equations[1:]) >= MANY_INSTRUMENTS
-    )  # Counting them takes a fit.
+    # Counting them takes a regression, which a narrow first stage does not need.
+    could_have = sum(stage.size for stage in spec.equations[1:]) >= MANY_INSTRUMENTS
     return could_have and why_not_linear(spec) is None and count_instruments(spec) >= MANY_INSTRUMENTS
 
 
@@ -171,6 +173,8 @@ def estimate(spec: Spec, method: str, errors: Mapping[str, Any], **options: Any)
     """Check the keywords of a model's `fit`, and run the estimator. `errors` holds those of `choose_vcov`."""
     check_choice("method", method, [*ESTIMATORS, "auto"])
     check_options(method, _OPTIONS if method == "auto" else ESTIMATORS[method].options, options)
+    if method == "auto" and errors.get("cov_type") == "cluster" and errors.get("small") is None:
+        errors = {**errors, "small": True}  # Without it, even 50 clusters give intervals that are too short.
     vcov = choose_vcov(spec, **errors)
     return (
         fit_auto(spec, vcov, **options) if method == "auto" else run_estimator(spec, method, vcov, **options)

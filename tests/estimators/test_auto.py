@@ -64,6 +64,7 @@ def text_of(res):
         (ivs.sur, "y ~ x | d ~ z", "ml"),
         (ivs.sur, "count(k) ~ x", "control"),
         (ivs.sur, "b ~ x", "ml"),
+        (ivs.sur, "censored(cut) ~ x", "ml"),
         (ivs.binary, "b ~ x", "ml"),
     ],
 )
@@ -142,6 +143,13 @@ def test_with_weak_instruments_the_summary_leads_with_the_anderson_rubin_set(dat
     assert label == "Report"
     assert str(res.test_instruments().confidence_sets["d"]) in line
     assert ivs.iv("y ~ x + [d ~ z]", data).fit("auto").summary().facts[0][0] == "Ran"
+
+
+def test_under_clusters_it_takes_the_small_sample_correction_unless_told_not_to(data):
+    model, errors = ivs.iv("y ~ x + [d ~ z]", data), {"cov_type": "cluster", "groups": "g"}
+    for given, small in ((None, True), (False, False)):
+        expected = model.fit("2sls", small=small, **errors).conf_int()
+        pd.testing.assert_frame_equal(model.fit("auto", small=given, **errors).conf_int(), expected)
 
 
 def test_one_call_always_gives_one_number_and_no_warning(data):
