@@ -18,6 +18,7 @@ from ivsmooth.analysis.effects.outcome_scale import OutcomeScale
 from ivsmooth.analysis.hypotheses.restrictions import t_test, wald_test
 from ivsmooth.analysis.imputations import Imputations
 from ivsmooth.api.coefficients import Coefficients
+from ivsmooth.api.model import Model
 from ivsmooth.api.results import Results, unavailable
 from ivsmooth.api.storage.fits import save_fits
 from ivsmooth.estimators.rubin import RubinsRules
@@ -93,6 +94,11 @@ class PooledResults(Coefficients):
     check = unavailable("check", _ONE_DATA_SET)
     predict = unavailable("predict", _ONE_DATA_SET)
     test_instruments = unavailable("test_instruments", _ONE_DATA_SET)
+
+    @property
+    def model(self) -> Model:
+        """The model of the first data set."""
+        return self.fits[0].model
 
     @property
     def method(self) -> str:
@@ -196,7 +202,7 @@ class PooledResults(Coefficients):
         save_fits(self.imputations.fits, path)
 
     def __repr__(self) -> str:
-        return f"<PooledResults of {self.fits[0].model.formula!r} on {len(self.fits)} imputations; see summary()>"
+        return f"<PooledResults of {self.model.formula!r} on {len(self.fits)} imputations; see summary()>"
 
 
 @strict_keywords

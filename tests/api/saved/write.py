@@ -10,6 +10,7 @@ import json
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import ivsmooth as ivs
@@ -106,13 +107,43 @@ def fits():
     opened = data.assign(hi=data["hi"].where(data["hi"] < 3))
     yield "iv-open-reduced", ivs.iv("interval(lo, hi) ~ x + [dose ~ z]", opened).fit("ml").reduced_form()
 
+    drawn = {"draws": 100, "seed": 1}
+    data = data.assign(time=np.exp(data["wage"]), died=data["w"] < 1, entry=data["x"].clip(0, 0.02))
+    yield "auto-late", ivs.iv("wage ~ x + [d ~ z]", data.assign(z=(data["z"] > 0) * 1)).fit("auto", **drawn)
+    yield "auto-count", ivs.iv("count(visits) ~ x + fe(kind) + [dose ~ z]", data).fit("auto", **drawn)
+    yield "iv-dml", ivs.iv("y ~ s(x, k=6) + [dose ~ z]", data).fit("dml", **drawn)
+    yield "selection-control", ivs.selection("wage ~ x | d ~ z + x", data).fit("control", **drawn)
+    yield "switching-control", ivs.switching("wage ~ x | d ~ z + x", data).fit("control", **drawn)
+    yield "iv-survival", ivs.iv("survival(time, died, entry=entry) ~ x + [dose ~ z]", data).fit("ml")
+    yield "iv-cox", ivs.iv("survival(time, died) ~ x + fe(kind) + [dose ~ z]", data).fit("control", **drawn)
+    yield "iv-judges", ivs.iv("y ~ x + [dose ~ fe(group)]", data).fit("jive")
+    shares = np.random.default_rng(0).dirichlet(np.ones(20), len(data))
+    plain = ivs.iv("y ~ x + [dose ~ z]", data.assign(stratum=data["group"] % 3, z=shares @ np.arange(20)))
+    for kind, keywords in {
+        "jackknife": {"groups": "group"},
+        "survey": {"strata": "stratum", "groups": "group"},
+        "conley": {"coords": ["x", "w"], "cutoff": 30},
+        "driscoll_kraay": {"time": "group", "lags": 1},
+        "shift_share": {"shares": shares},
+    }.items():
+        yield f"iv-{kind}", plain.fit("2sls", cov_type=kind, **keywords)
+    yield (
+        "pooled",
+        ivs.pool(
+            [ivs.iv("y ~ x + [dose ~ z]", data.assign(x=data["x"].round(k))).fit("2sls") for k in (0, 1)]
+        ),
+    )
+
 
 def answers(res):
     """Return what a saved fit must give again, as lists of numbers by name."""
-    predicted = res.get_prediction(NEW_ROWS)
     numbers = {name: [res.params[name], res.bse[name]] for name in res.params.index}
+    res = res.fits[-1] if hasattr(res, "fits") else res
+    is_survival = "survival(" in res.model.formula
+    predicted = res.get_prediction(NEW_ROWS, **({"time": 1} if is_survival else {}))
     numbers |= {"predictions": [*predicted.predicted_mean, *predicted.se_mean]}
-    numbers |= {"residuals": [res.resid.count(), len(res.resid), res.resid.abs().sum()]}
+    if not is_survival:
+        numbers |= {"residuals": [res.resid.count(), len(res.resid), res.resid.abs().sum()]}
     for equation in res.model.equations:
         for name in (equation.prefix + smooth.name for smooth in equation.smooths):
             numbers[name] = res.smooth(name).to_frame()[["mean", "band_upper"]].iloc[-1]
