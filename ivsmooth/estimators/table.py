@@ -8,14 +8,6 @@ from typing import Any
 import numpy as np
 
 from ivsmooth.estimators.absorbed import absorb_fixed_effects
-from ivsmooth.estimators.curves.control import fit_control
-from ivsmooth.estimators.curves.moments import fit_moments
-from ivsmooth.estimators.curves.supported_models import (
-    for_control,
-    for_moments,
-    why_no_control,
-    why_no_moments,
-)
 from ivsmooth.estimators.details import (
     DMLDetails,
     LaplaceDetails,
@@ -35,6 +27,14 @@ from ivsmooth.estimators.ml.maximum import maximize, why_no_maximum
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.selection.requirements import for_score_control, why_no_score_control
 from ivsmooth.estimators.selection.score_control import fit_score_control
+from ivsmooth.estimators.semiparametric.control import fit_control
+from ivsmooth.estimators.semiparametric.moments import fit_moments
+from ivsmooth.estimators.semiparametric.supported_models import (
+    for_control,
+    for_moments,
+    why_no_control,
+    why_no_moments,
+)
 from ivsmooth.estimators.standard_errors import vcov_for
 from ivsmooth.estimators.twostep.control import fit_two_steps, why_no_two_steps
 from ivsmooth.estimators.twostep.residual_inclusion import for_two_steps

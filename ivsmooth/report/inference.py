@@ -14,6 +14,7 @@ from ivsmooth.estimators.uncertainty import (
     UNBOUNDED,
     Bounded,
     Bounds,
+    NormalDraws,
     Posterior,
     Uncertainty,
     critical_value,
@@ -211,7 +212,10 @@ class Estimate(StrictMethods):
 
     def __repr__(self) -> str:
         value, se, lower, upper = (number(x, se=self.se) for x in (self.value, self.se, *self.conf_int()))
-        se_name = "s.e." if self.draws is None else "s.d."
+        is_posterior = self.draws is not None and not isinstance(
+            getattr(self.uncertainty, "plain", None), NormalDraws
+        )
+        se_name = "s.d." if is_posterior else "s.e."
         line = f"{self.name}: {value} ({se_name} {se}), 95% interval [{lower}, {upper}]"
         means = (f"  {each!r}" for each in self.means.values())
         return "\n".join([line, *means, *wrapped(self.note), *wrapped(self.caveat)])

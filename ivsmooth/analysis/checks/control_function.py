@@ -10,9 +10,9 @@ from ivsmooth.analysis.checks.moment_tests import NotCheckable, bonferroni, mome
 from ivsmooth.analysis.checks.repairs import MOMENTS, refit_for, run_refit
 from ivsmooth.analysis.checks.subsample import Subsample
 from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
-from ivsmooth.estimators.curves.supported_models import endogenous_columns
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns
 from ivsmooth.exceptions import IdentificationError
 
 # Two curves are compared at this many draws, which give a standard error to 5%, and on this many rows.

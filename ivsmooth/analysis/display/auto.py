@@ -85,7 +85,9 @@ def _reading(fit: Fit) -> tuple[str, str]:
             f"{valid} It moves everyone the same way, and the controls shift the MTE without changing its shape.",
         )
     if fit.method in ("control", "twostep"):
-        scale = {"survival": "the log hazard of", "count": "the log mean of"}.get(response.kind)
+        scale = {"survival": "the log hazard of the event that ends", "count": "the log mean of"}.get(
+            response.kind
+        )
         scale = scale or ("the latent" if response.limited else "the mean of")
         hazards = " Hazards are proportional." if response.kind == "survival" else ""
         return (

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array, consecutive_slices, indicators, weighted_sd
-from ivsmooth.estimators.curves.ranks import Ranks, unit_spline
 from ivsmooth.estimators.dml.roles import TermSet
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.term_bases import smooth_term
+from ivsmooth.estimators.semiparametric.ranks import Ranks, unit_spline
 
 # A spline has about twice the fourth root of the rows as its segments, within these limits, and all at most so many.
 _FEWEST_SEGMENTS, _MOST_SEGMENTS, _ALL_SEGMENTS = 2, 16, 80

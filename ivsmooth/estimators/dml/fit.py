@@ -8,8 +8,6 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import covariance_root, inverse_root
-from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, residual_distribution
 from ivsmooth.estimators.details import DMLDetails
 from ivsmooth.estimators.dml.estimate import EffectEstimate
 from ivsmooth.estimators.dml.folds import DEFAULT_FOLDS, Folds
@@ -26,6 +24,8 @@ from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
 from ivsmooth.estimators.glm.term_bases import equation_terms, response_less_offset, with_offsets_and_effects
 from ivsmooth.estimators.sandwich import Vcov, definite_meat, vcov_warnings
 from ivsmooth.estimators.sandwich.shift_share import ShiftShareDesign
+from ivsmooth.estimators.semiparametric.draws import DrawOptions
+from ivsmooth.estimators.semiparametric.fit_from_draws import fit_from_draws, residual_distribution
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IVSmoothWarning, ReliabilityWarning, WeakInstrumentWarning
 from ivsmooth.formula.equation import Equation

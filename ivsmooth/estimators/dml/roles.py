@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.supported_models import with_absorbed_effects
+from ivsmooth.estimators.semiparametric.supported_models import with_absorbed_effects
 from ivsmooth.families.continuous import Continuous
 from ivsmooth.formula.design import Columns
 from ivsmooth.formula.equation import Equation

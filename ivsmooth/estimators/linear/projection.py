@@ -73,6 +73,8 @@ def _why_not_outcome(smooths: list[str], outcome: Equation) -> str | None:
             f"cannot fit penalised terms such as {smooths[0]}. Use method='mcmc'; or an unpenalised basis such "
             "as bs(x, df=5), and for groups fe(g) or cov_type='cluster'."
         )
+    if outcome.response.is_survival:
+        return f"fits a linear equation, and {outcome.name!r} is a censored time. Use method='auto', for Cox's model."
     if not outcome.response.fits_least_squares:
         return (
             f"fits a linear equation, and the outcome {outcome.name!r} is {outcome.response.kind}. Use "

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from ivsmooth._arrays import Array, mean_gram, weighted_sd
 from ivsmooth._linalg import matrix_power
-from ivsmooth.estimators.curves.first_stage import smoothed_variables
 from ivsmooth.estimators.glm.block_design import orthonormal
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.smoothing import SmoothingPrior
 from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms
+from ivsmooth.estimators.semiparametric.first_stage import smoothed_variables
 from ivsmooth.formula.equation import Equation
 from ivsmooth.terms.uneven import UnevenSpline
 

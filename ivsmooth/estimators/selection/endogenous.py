@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.ranks import Ranks
 from ivsmooth.estimators.details import ControlCurve
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.smoothing import SmoothingPrior
@@ -19,6 +18,7 @@ from ivsmooth.estimators.glm.term_bases import TermBasis
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.regression import ArmRegression
 from ivsmooth.estimators.selection.requirements import has_curve_in
+from ivsmooth.estimators.semiparametric.ranks import Ranks
 from ivsmooth.formula.equation import Equation
 from ivsmooth.terms.uneven import UnevenSpline
 

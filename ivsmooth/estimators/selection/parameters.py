@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.fit_from_draws import residual_distribution
 from ivsmooth.estimators.glm.irls import GLMFit
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.limited_draws import limited_draws
 from ivsmooth.estimators.selection.regression import ArmRegression
 from ivsmooth.estimators.selection.resistance import COARSE
+from ivsmooth.estimators.semiparametric.fit_from_draws import residual_distribution
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Mixture, Parameters
 

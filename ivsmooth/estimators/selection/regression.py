@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.outcome import fit_outcome
 from ivsmooth.estimators.glm.block_design import BlockDesign, row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
@@ -25,6 +24,7 @@ from ivsmooth.estimators.glm.term_bases import TermBasis
 from ivsmooth.estimators.selection import resistance
 from ivsmooth.estimators.selection.added_terms import all_terms
 from ivsmooth.estimators.selection.resistance import COARSE, LINE, MeanFunction
+from ivsmooth.estimators.semiparametric.outcome import fit_outcome
 from ivsmooth.formula.equation import Equation
 from ivsmooth.system.newton import line_search
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ivsmooth._arrays import Array, weights_or_ones
 from ivsmooth._wording import count, listing
-from ivsmooth.estimators.curves.supported_models import why_no_dense_fit
 from ivsmooth.estimators.selection.added_terms import with_added_terms
+from ivsmooth.estimators.semiparametric.supported_models import why_no_dense_fit
 from ivsmooth.families.base import Family
 from ivsmooth.families.binary import Binary
 from ivsmooth.families.continuous import Continuous

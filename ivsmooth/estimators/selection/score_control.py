@@ -11,10 +11,6 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.fit_from_draws import fit_from_draws, warn_of_wide_draws
-from ivsmooth.estimators.curves.outcome_step import with_outcome_variance
-from ivsmooth.estimators.curves.stability import joint_information, score_test
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.effects import probit_effects_bias
@@ -31,6 +27,10 @@ from ivsmooth.estimators.selection.parameters import join_draws
 from ivsmooth.estimators.selection.regression import ArmRegression, regress
 from ivsmooth.estimators.selection.requirements import first_stages, for_score_control
 from ivsmooth.estimators.selection.support import common_support, highest_resistance
+from ivsmooth.estimators.semiparametric.draws import DrawOptions
+from ivsmooth.estimators.semiparametric.fit_from_draws import fit_from_draws, warn_of_wide_draws
+from ivsmooth.estimators.semiparametric.outcome_step import with_outcome_variance
+from ivsmooth.estimators.semiparametric.stability import joint_information, score_test
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import ConvergenceWarning, IdentificationError, ReliabilityWarning, SeparationWarning
 from ivsmooth.formula.equation import Equation

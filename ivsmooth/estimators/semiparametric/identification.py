@@ -4,10 +4,10 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count, listing
-from ivsmooth.estimators.curves.instruments import FEW_VALUES, CandidateSplines, MomentFunctions
-from ivsmooth.estimators.curves.supported_models import endogenous_columns, why_no_control
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
+from ivsmooth.estimators.semiparametric.instruments import FEW_VALUES, CandidateSplines, MomentFunctions
+from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns, why_no_control
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IdentificationError, IdentificationWarning, WeakInstrumentWarning
 from ivsmooth.spec.spec import Spec

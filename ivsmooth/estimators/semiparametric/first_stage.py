@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.ranks import Ranks, unit_spline
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import GLMFit, fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.responses import GLMResponse, IndexDerivatives, NormalResponse, ProbitResponse
 from ivsmooth.estimators.glm.stacking import Dependence, Step
 from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms, response_less_offset
+from ivsmooth.estimators.semiparametric.ranks import Ranks, unit_spline
 from ivsmooth.formula.equation import Equation
 
 _MOST_NONLINEARITIES, _FEWEST_VALUES, _SEGMENTS = 6, 3, 6

@@ -4,11 +4,11 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._linalg import inverse_root, is_positive_semidefinite, positive_part, scaled_eigh
-from ivsmooth.estimators.curves.instruments import MomentFunctions
 from ivsmooth.estimators.glm.block_design import row_chunks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.jackknife import left_out_residuals
+from ivsmooth.estimators.semiparametric.instruments import MomentFunctions
 
 
 class MomentCovariances:

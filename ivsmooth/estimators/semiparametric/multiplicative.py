@@ -17,9 +17,6 @@ from scipy import linalg, special
 
 from ivsmooth._arrays import Array, indicators
 from ivsmooth._linalg import quadratic_form
-from ivsmooth.estimators.curves.instruments import MomentFunctions
-from ivsmooth.estimators.curves.moment_covariances import MomentCovariances, design_effects_of, root_for_draws
-from ivsmooth.estimators.curves.supported_models import split_effects
 from ivsmooth.estimators.glm.block_design import BlockDesign, orthonormal, row_chunks
 from ivsmooth.estimators.glm.effects import Loadings, all_coefs, centring, effect_loadings
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
@@ -28,6 +25,13 @@ from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.responses import LOG_OF_NONE, PoissonResponse
 from ivsmooth.estimators.glm.smoothing import SmoothingPosterior
 from ivsmooth.estimators.glm.term_bases import TermBasis
+from ivsmooth.estimators.semiparametric.instruments import MomentFunctions
+from ivsmooth.estimators.semiparametric.moment_covariances import (
+    MomentCovariances,
+    design_effects_of,
+    root_for_draws,
+)
+from ivsmooth.estimators.semiparametric.supported_models import split_effects
 from ivsmooth.exceptions import IdentificationError
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.fixed_effects import absorber_of

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.control import fit_control, identification_warnings
-from ivsmooth.estimators.curves.supported_models import endogenous_columns, why_no_control
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.semiparametric.control import fit_control, identification_warnings
+from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns, why_no_control
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import IdentificationWarning, silenced

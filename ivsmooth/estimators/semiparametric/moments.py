@@ -17,24 +17,6 @@ from scipy import linalg
 
 from ivsmooth._arrays import Array
 from ivsmooth._wording import count
-from ivsmooth.estimators.curves.cross_check import compare_with_control
-from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.fit_from_draws import (
-    fit_from_draws,
-    residual_distribution,
-    warn_of_wide_draws,
-)
-from ivsmooth.estimators.curves.identification import check_identified
-from ivsmooth.estimators.curves.instruments import (
-    CandidateSplines,
-    MomentFunctions,
-    candidate_splines,
-    choose_moments,
-    written_instruments,
-)
-from ivsmooth.estimators.curves.moment_covariances import MomentCovariances, design_effects_of, root_for_draws
-from ivsmooth.estimators.curves.multiplicative import MultiplicativeMoments, count_design
-from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_moments
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.effects import Loadings, with_recorded_effects
@@ -47,6 +29,28 @@ from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.semiparametric.cross_check import compare_with_control
+from ivsmooth.estimators.semiparametric.draws import DrawOptions
+from ivsmooth.estimators.semiparametric.fit_from_draws import (
+    fit_from_draws,
+    residual_distribution,
+    warn_of_wide_draws,
+)
+from ivsmooth.estimators.semiparametric.identification import check_identified
+from ivsmooth.estimators.semiparametric.instruments import (
+    CandidateSplines,
+    MomentFunctions,
+    candidate_splines,
+    choose_moments,
+    written_instruments,
+)
+from ivsmooth.estimators.semiparametric.moment_covariances import (
+    MomentCovariances,
+    design_effects_of,
+    root_for_draws,
+)
+from ivsmooth.estimators.semiparametric.multiplicative import MultiplicativeMoments, count_design
+from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns, for_moments
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import DataError, IdentificationError, ReliabilityWarning
 from ivsmooth.formula.equation import Equation

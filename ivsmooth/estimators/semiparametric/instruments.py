@@ -21,14 +21,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ivsmooth._arrays import Array, consecutive_slices
-from ivsmooth.estimators.curves.ranks import Ranks, knot_insertion, unit_spline
-from ivsmooth.estimators.curves.supported_models import endogenous_columns
 from ivsmooth.estimators.glm.block_design import BlockDesign, orthonormal
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.irls import fit_glm
 from ivsmooth.estimators.glm.penalised_design import PenalisedDesign
 from ivsmooth.estimators.glm.responses import NormalResponse
 from ivsmooth.estimators.glm.term_bases import equation_terms, response_less_offset
+from ivsmooth.estimators.semiparametric.ranks import Ranks, knot_insertion, unit_spline
+from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns
 from ivsmooth.formula.equation import Equation
 from ivsmooth.formula.smooths import Smooth
 from ivsmooth.spec.spec import Spec

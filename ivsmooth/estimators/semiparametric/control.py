@@ -14,26 +14,6 @@ from typing import Any
 import numpy as np
 
 from ivsmooth._arrays import Array, consecutive_slices
-from ivsmooth.estimators.curves.control_function import ControlFunction, ProbitCorrection
-from ivsmooth.estimators.curves.draws import DrawOptions
-from ivsmooth.estimators.curves.first_stage import (
-    FirstStage,
-    ProbitStage,
-    fit_first_stage,
-    fit_probit_stage,
-    smoothed_variables,
-)
-from ivsmooth.estimators.curves.fit_from_draws import (
-    fit_from_draws,
-    normal_mixture,
-    residual_distribution,
-    strata,
-    warn_of_wide_draws,
-)
-from ivsmooth.estimators.curves.outcome import fit_outcome
-from ivsmooth.estimators.curves.outcome_step import with_outcome_variance
-from ivsmooth.estimators.curves.stability import is_testable, joint_information, score_test
-from ivsmooth.estimators.curves.supported_models import endogenous_columns, for_control
 from ivsmooth.estimators.details import ControlCurve, SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.block_design import BlockDesign
@@ -56,6 +36,26 @@ from ivsmooth.estimators.glm.smoothing import SmoothingPrior
 from ivsmooth.estimators.glm.stacking import Dependence, Step, stack_scores
 from ivsmooth.estimators.glm.term_bases import TermBasis, equation_terms, with_offsets_and_effects
 from ivsmooth.estimators.sandwich import Vcov, vcov_warnings
+from ivsmooth.estimators.semiparametric.control_function import ControlFunction, ProbitCorrection
+from ivsmooth.estimators.semiparametric.draws import DrawOptions
+from ivsmooth.estimators.semiparametric.first_stage import (
+    FirstStage,
+    ProbitStage,
+    fit_first_stage,
+    fit_probit_stage,
+    smoothed_variables,
+)
+from ivsmooth.estimators.semiparametric.fit_from_draws import (
+    fit_from_draws,
+    normal_mixture,
+    residual_distribution,
+    strata,
+    warn_of_wide_draws,
+)
+from ivsmooth.estimators.semiparametric.outcome import fit_outcome
+from ivsmooth.estimators.semiparametric.outcome_step import with_outcome_variance
+from ivsmooth.estimators.semiparametric.stability import is_testable, joint_information, score_test
+from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns, for_control
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IdentificationWarning, ReliabilityWarning
 from ivsmooth.formula.equation import Equation

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.ranks import Ranks
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
+from ivsmooth.estimators.semiparametric.ranks import Ranks
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.estimators.uncertainty import Posterior
 from ivsmooth.exceptions import IVSmoothWarning, ReliabilityWarning, warn

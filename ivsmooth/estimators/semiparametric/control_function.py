@@ -13,10 +13,10 @@ import numpy as np
 from scipy import special
 
 from ivsmooth._arrays import Array
-from ivsmooth.estimators.curves.first_stage import FirstStage, ProbitStage
-from ivsmooth.estimators.curves.ranks import Ranks
 from ivsmooth.estimators.glm.estimation_sample import EstimationSample
 from ivsmooth.estimators.glm.term_bases import TermBasis
+from ivsmooth.estimators.semiparametric.first_stage import FirstStage, ProbitStage
+from ivsmooth.estimators.semiparametric.ranks import Ranks
 from ivsmooth.terms.pspline import PSpline
 
 _SIZE = 14
