@@ -70,6 +70,22 @@ class Coefficients(StrictMethods):
             np.column_stack(self._uncertainty.interval(self._matrix(), alpha)), self._labels()
         )
 
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by parameter, with ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        columns = [self.params, self.bse, self.conf_int(alpha), self.pvalues]
+        return pd.concat(columns, axis=1).set_axis(["estimate", "se", "lower", "upper", "pvalue"], axis=1)
+
     def cov_params(self) -> pd.DataFrame:
         """Return the posterior covariance of `params`, or their estimated sampling covariance.
 

@@ -60,15 +60,15 @@ class LaplaceResults(Results):
         names = ("scored", "ess", "pareto_k", "shift")
         return pd.Series({name: getattr(record, name) for name in names}, dtype=float, name="accuracy")
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """Export the draws to ArviZ as one chain. See `MCMCResults.to_arviz`.
 
         Parameters
         ----------
-        log_likelihood : bool
+        log_likelihood, posterior_predictive : bool
 
         Returns
         -------
         xarray.DataTree or arviz.InferenceData
         """
-        return to_arviz(self.record, log_likelihood)
+        return to_arviz(self.record, log_likelihood, posterior_predictive)

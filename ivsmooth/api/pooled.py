@@ -204,6 +204,9 @@ class PooledResults(Coefficients):
     def __repr__(self) -> str:
         return f"<PooledResults of {self.model.formula!r} on {len(self.fits)} imputations; see summary()>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
 
 @strict_keywords
 def pool(fits: Iterable[Results] | Mapping[Any, Results]) -> PooledResults:

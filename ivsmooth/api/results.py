@@ -19,6 +19,7 @@ from ivsmooth.api.members.effects import EffectMembers
 from ivsmooth.api.members.evidence import EvidenceMembers
 from ivsmooth.api.members.inference import InferenceMembers
 from ivsmooth.api.members.judges import JudgeMembers
+from ivsmooth.api.members.maketables import MaketablesMembers
 from ivsmooth.api.members.policy import PolicyMembers
 from ivsmooth.api.members.predictions import PredictionMembers
 from ivsmooth.api.members.survival import SurvivalMembers
@@ -59,6 +60,7 @@ class Results(
     AssumptionMembers,
     EvidenceMembers,
     DisplayMembers,
+    MaketablesMembers,
 ):
     """A fitted model. Each kind of estimator returns a subclass, which adds what only it has.
 
@@ -146,6 +148,9 @@ class Results(
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.model.formula!r} on {self.nobs:,} rows; see summary()>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
 
 class MCMCResults(Results):
     """A posterior sample. Whatever is derived from it is computed for each draw and then summarised.
@@ -225,20 +230,22 @@ class MCMCResults(Results):
 
         return plot_trace(self.record, names)
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """Export the draws of `params`, and of each smooth on its default grid, to ArviZ.
 
         Parameters
         ----------
         log_likelihood : bool
             Add each row's log-likelihood for each draw, which takes 8 bytes for each such pair.
+        posterior_predictive : bool
+            Add responses that are simulated from each draw, for ArviZ's predictive plots. They take as much memory.
 
         Returns
         -------
         xarray.DataTree or arviz.InferenceData
             The first with ArviZ 1.0 and later, the second before it.
         """
-        return to_arviz(self.record, log_likelihood)
+        return to_arviz(self.record, log_likelihood, posterior_predictive)
 
 
 class MLResults(Results):

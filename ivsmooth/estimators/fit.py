@@ -22,6 +22,9 @@ from ivsmooth.system.parameters import Parameters
 
 Kind = TypeVar("Kind", bound=Details)
 
+RESCALE = "rescale"
+"""The key in a posterior's `memo` of the function that returns the same fit under another `Vcov`."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -74,6 +77,9 @@ class Fit:
     loadings: dict[str, Array] = field(default_factory=dict)
     stratum_hazards: Array | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"memo": {key: value for key, value in self.memo.items() if key != RESCALE}}
 
     @property
     def has_draws(self) -> bool:

@@ -107,16 +107,12 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
             log_evidence_se=found.log_evidence_se,
         )
         failure = _convergence_failure(proposal, found, named)
-        edf, cautions, posterior = effective_degrees(system, points, [mean]), incidental_bias(spec), None
-        if vcov.is_sandwich:
-            posterior = restore_fixed_effects(spec, parameters)
-            parameters, more = with_sandwich(spec, merged, system, points, [mean], vcov, seed)
-            named, cautions = system.named(parameters), cautions + more
+        edf, cautions = effective_degrees(system, points, [mean]), incidental_bias(spec)
     for text in cautions:
         warn(text, ReliabilityWarning)
     if failure:
         warn(failure, ConvergenceWarning)
-    return Fit(
+    fit = Fit(
         absorb_fixed_effects(spec),
         "laplace",
         restore_fixed_effects(spec, parameters),
@@ -125,10 +121,10 @@ def fit_laplace(spec: Spec, vcov: Vcov, draws: int | None = None, seed: Any = No
         vcov,
         failure is None,
         record,
-        posterior=posterior,
         edf=edf,
         warnings=(*cautions, *filter(None, [failure])),
     )
+    return with_sandwich(fit, spec, merged, system, points, [mean], seed, vcov)
 
 
 def _expected_seconds(model: LatentGaussianModel, solves: int) -> float:

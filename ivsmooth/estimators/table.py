@@ -17,7 +17,7 @@ from ivsmooth.estimators.details import (
 )
 from ivsmooth.estimators.dml.fit import fit_dml
 from ivsmooth.estimators.dml.roles import for_dml, why_no_dml
-from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.fit import RESCALE, Fit
 from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
 from ivsmooth.estimators.linear.least_squares import fit_linear
 from ivsmooth.estimators.linear.projection import as_linear_iv, why_no_ols, why_not_linear
@@ -228,6 +228,15 @@ def refit(fit: Fit, spec: Spec, n_jobs: int | None = None) -> Fit:
         case MLDetails(is_highest=False) if spec.uncorrelated == fit.spec.uncorrelated:
             options = {"start_params": {name: values[0] for name, values in fit.named.items()}}
     return ESTIMATORS[fit.method].fit(spec, fit.vcov, **options)
+
+
+def with_vcov(fit: Fit, vcov: Vcov) -> Fit:
+    """Return a fit under another kind of standard errors, from the same draws if it still has them."""
+    spec = fit.spec if fit.spec.is_reduced else fit.spec.as_written
+    vcov = vcov_for(spec, fit.method, vcov)
+    rescale = fit.memo.get(RESCALE)
+    other = rescale(vcov) if rescale else refit(replace(fit, vcov=vcov), spec)
+    return other if fit.choice is None else replace(other, choice=fit.choice)
 
 
 def fit_reduced_form(fit: Fit) -> Fit:

@@ -24,12 +24,16 @@ _TRIES = (1, 4, 16, 64, 256)
 
 @dataclass(frozen=True)
 class Replicate:
-    """What one data set shows of an equation: responses, their index at the estimate, weights and any trials."""
+    """What one data set shows of an equation: responses, their index at the estimate, weights and any trials.
+
+    `is_seen` marks the simulated rows on which the equation is observed; None stands for all.
+    """
 
     y: Array
     index: Array
     weights: Array
     trials: Array | None = None
+    is_seen: Array | None = None
 
     def share(self, mask: Array) -> Array:
         """Return the weighted share of the rows that each column of a (rows, ...) mask picks."""
@@ -65,7 +69,7 @@ class Replicator:
         How many rows it simulates: all, or a random share of many.
     """
 
-    def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
+    def __init__(self, fit: Fit, rng: np.random.Generator, each_row_once: bool = False) -> None:
         self._fit, self._spec, self._rng = fit, fit.spec, rng
         spec, equations = fit.spec, fit.spec.equations
         size, counts, sampling = spec.rows.size(), spec.rows.counts, spec.rows.sampling
@@ -73,7 +77,9 @@ class Replicator:
             np.sort(rng.choice(size, MOST_ROWS, replace=False)) if size > MOST_ROWS else np.arange(size)
         )
         self.size = len(self._rows)
-        if counts is not None:
+        if each_row_once:
+            self._rows, self.size = np.arange(spec.nobs), spec.nobs
+        elif counts is not None:
             self._rows = np.searchsorted(np.cumsum(counts), self._rows, "right")
         self._weights = weights_on(sampling, self._rows)
         self._frame = spec.data.iloc[self._rows].reset_index(drop=True)
@@ -140,7 +146,12 @@ class Replicator:
                 else self._spec.equations[-1].response.selects(y[-1])
             )
         return [
-            Replicate(y[j, is_observed[j]], index[j, is_observed[j]], self._weights[is_observed[j]])
+            Replicate(
+                y[j, is_observed[j]],
+                index[j, is_observed[j]],
+                self._weights[is_observed[j]],
+                is_seen=is_observed[j],
+            )
             for j in range(len(y))
         ]
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from ivsmooth._arrays import Array
 from ivsmooth._version import __version__
+from ivsmooth.analysis.checks.replicates import Replicator
 from ivsmooth.analysis.predict.smooths import find_curve
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.exceptions import IVSmoothError
 from ivsmooth.spec.assembly import is_absorbable
 
 
-def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
+def to_arviz(fit: Fit, log_likelihood: bool, posterior_predictive: bool) -> Any:
     """Return the draws in the container of the ArviZ that is installed."""
     try:
         import arviz
@@ -59,9 +60,29 @@ def to_arviz(fit: Fit, log_likelihood: bool) -> Any:
             values[:, part] = chunk
         joint = {"joint": ((*sample, "row"), fit.by_chain(values))}
         groups["log_likelihood"] = xarray.Dataset(joint, chains | rows, source)
+    if posterior_predictive:
+        replicated = {
+            name: ((*sample, "row"), fit.by_chain(values)) for name, values in _replicated(fit).items()
+        }
+        groups["posterior_predictive"] = xarray.Dataset(replicated, chains | rows, source)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _replicated(fit: Fit) -> dict[str, Array]:
+    """Simulate each response once from each draw, with NaN where the simulated row does not show it."""
+    spec, size = fit.spec, len(fit.parameters)
+    if any(each.response.is_survival for each in spec.equations):
+        raise IVSmoothError(
+            "Survival times cannot be replicated, since the model says nothing of their censoring."
+        )
+    values = np.full((len(spec.equations), size, spec.nobs), np.nan)
+    replicator = Replicator(fit.as_sampled, np.random.default_rng(0), each_row_once=True)
+    for draw, replicate in enumerate(replicator.replicates(size)):
+        for own, each in zip(values, replicate, strict=True):
+            own[draw, slice(None) if each.is_seen is None else each.is_seen] = each.y
+    return {_variable(equation.name): own for equation, own in zip(spec.equations, values, strict=True)}
 
 
 def _variable(name: str) -> str:

@@ -14,11 +14,11 @@ from ivsmooth.analysis.effects.changes import is_identifier
 from ivsmooth.analysis.effects.marginal import partial_effects
 from ivsmooth.analysis.effects.slopes import average_slope, is_curve
 from ivsmooth.analysis.effects.treatment import treatment_effect
+from ivsmooth.analysis.fit_statistics import r_squared
 from ivsmooth.analysis.instruments.diagnostics import instrument_tests, outcome_form, overidentification
 from ivsmooth.analysis.instruments.strength import first_stage_f, forms_of
 from ivsmooth.analysis.links.shape import link_intervals, shape_names
 from ivsmooth.analysis.names import is_positive, parameter_names
-from ivsmooth.analysis.predict.outcome import residuals
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
 from ivsmooth.estimators.table import ESTIMATORS, fit_reduced_form
@@ -83,7 +83,7 @@ def fit_column(fit: Fit, alpha: float, observed: bool) -> FitColumn:
         "anderson_rubin": lambda: None if form() is None else _anderson_rubin(fit, alpha),
         "checks": partial(_verdict, fit),
         "mean": partial(_mean, spec),
-        "r2": partial(_r2, fit),
+        "r2": lambda: r_squared(fit) if fit.method == "ols" else None,
         "nobs": lambda: fit.nobs,
         "selected": lambda: spec.rows.size(spec.equations[0].rows) if spec.kind == "selection" else None,
     }
@@ -278,14 +278,3 @@ def _mean(spec: Spec) -> float | None:
     return float(
         np.average(y, weights=weights) / (1 if trials is None else np.average(trials, weights=weights))
     )
-
-
-def _r2(fit: Fit) -> float | None:
-    spec, outcome = fit.spec, fit.spec.equations[0]
-    if fit.method != "ols" or outcome.held:
-        return None
-    residual = residuals(fit, [outcome]).to_numpy()[spec.rows.kept][outcome.rows]
-    weights = spec.rows.weights_of(outcome.rows)
-    has_intercept = bool(outcome.fixed_effects) or "Intercept" in outcome.column_names
-    total = outcome.y - np.average(outcome.y, weights=weights) if has_intercept else outcome.y
-    return float(1 - np.average(residual**2, weights=weights) / np.average(total**2, weights=weights))

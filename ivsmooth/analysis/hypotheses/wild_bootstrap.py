@@ -24,7 +24,7 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.linear.design import names_of
 from ivsmooth.estimators.linear.projection import linear_design
 from ivsmooth.estimators.linear.reduced_form import ReducedForm
-from ivsmooth.estimators.table import refit
+from ivsmooth.estimators.table import with_vcov
 from ivsmooth.exceptions import IVSmoothError, ReliabilityWarning, silenced, warn
 from ivsmooth.report.inference import P_VALUE, HypothesisTest, verdict
 
@@ -108,7 +108,7 @@ def wild_bootstrap(
         not fit.vcov.is_sandwich
     ):  # The samples keep each row's variance, so the statistic must allow for that.
         with silenced():
-            fit = refit(replace(fit, vcov=replace(fit.vcov, cov_type="robust")), fit.spec.as_written)
+            fit = with_vcov(fit, replace(fit.vcov, cov_type="robust"))
     n_units = fit.vcov.n_clusters or fit.nobs
     reps, seed = check_whole("reps", reps, 19, optional=False), resolve_seed(seed)
     if reps * n_units > _MOST_WEIGHTS or reps > _MOST_REPS:

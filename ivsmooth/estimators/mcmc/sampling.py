@@ -1,6 +1,8 @@
 """Sampling a system's posterior, for a given or an automatic length."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -16,7 +18,7 @@ from ivsmooth.estimators.absorbed import (
     restore_fixed_effects,
 )
 from ivsmooth.estimators.details import MCMCDetails
-from ivsmooth.estimators.fit import Fit
+from ivsmooth.estimators.fit import RESCALE, Fit
 from ivsmooth.estimators.likelihood_jackknife import crossed_effects
 from ivsmooth.estimators.mcmc.chains import (
     ChainRunner,
@@ -137,16 +139,12 @@ def sample(
         if finished.warning and options.is_automatic and sampler.max_extension < math.inf:
             finished = _run(choose_sampler(system, method), options, monitor)
         points, parameters, named, states, details, converged, warning = finished
-        edf, notes, posterior = effective_degrees(system, points, states), incidental_bias(spec), None
-        if vcov.is_sandwich:
-            posterior = restore_fixed_effects(spec, parameters)
-            parameters, more = with_sandwich(spec, merged, system, points, states, vcov, seed)
-            named, notes = system.named(parameters), notes + more
+        edf, notes = effective_degrees(system, points, states), incidental_bias(spec)
     for text in notes:
         warn(text, ReliabilityWarning)
     if warning:
         warn(warning, ConvergenceWarning)
-    return Fit(
+    fit = Fit(
         absorb_fixed_effects(spec),
         "mcmc",
         restore_fixed_effects(spec, parameters),
@@ -155,10 +153,10 @@ def sample(
         vcov,
         converged,
         details,
-        posterior=posterior,
         edf=edf,
         warnings=tuple(notes),
     )
+    return with_sandwich(fit, spec, merged, system, points, states, seed, vcov)
 
 
 def _run(sampler: Sampler, options: _RunOptions, monitor: SlowFitMonitor) -> _FinishedRun:
@@ -211,21 +209,35 @@ def _run(sampler: Sampler, options: _RunOptions, monitor: SlowFitMonitor) -> _Fi
 
 
 def with_sandwich(
+    sampled: Fit,
     spec: Spec,
     merged: DistinctRows,
     system: System,
     points: Points,
     states: list[ChainState],
-    vcov: Vcov,
     seed: int,
-) -> tuple[Parameters, list[str]]:
-    """Return draws of the merged rows' posterior rescaled to the sandwich of all the rows, and any warnings of it."""
-    n, k = n_coefficients(spec, vcov)
-    factor = cluster_factor(vcov, n, k)
-    own, slopes = merged_vcov(vcov, spec, merged), spec.equations[0].slopes
-    crossed = crossed_effects(spec, merged, system, vcov)
-    parameters, ratios = sandwich_draws(system, points, states, own, factor, seed, slopes, crossed)
-    return parameters, vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)
+    vcov: Vcov,
+) -> Fit:
+    """Rescale the draws of the merged rows' posterior to the sandwich of all the rows, if `vcov` asks for one."""
+    fit = replace(sampled, vcov=vcov)
+    if vcov.is_sandwich:
+        n, k = n_coefficients(spec, vcov)
+        factor = cluster_factor(vcov, n, k)
+        own, slopes = merged_vcov(vcov, spec, merged), spec.equations[0].slopes
+        with single_blas_thread():
+            crossed = crossed_effects(spec, merged, system, vcov)
+            parameters, ratios = sandwich_draws(system, points, states, own, factor, seed, slopes, crossed)
+        for text in (notes := vcov_warnings(vcov, vcov.factor(n, k) / factor, ratios)):
+            warn(text, ReliabilityWarning)
+        fit = replace(
+            fit,
+            parameters=restore_fixed_effects(spec, parameters),
+            named=system.named(parameters),
+            posterior=sampled.parameters,
+            warnings=(*sampled.warnings, *notes),
+        )
+    fit.memo[RESCALE] = partial(with_sandwich, sampled, spec, merged, system, points, states, seed)
+    return fit
 
 
 def _monitored(system: System, parameters: Parameters, named: dict[str, Array]) -> dict[str, Array]:

@@ -1,1 +1,1 @@
-"""Curves without an error distribution: by a control function, or by moment conditions alone."""
+"""Control functions and moment conditions: curves, counts and survival times without an error distribution."""
