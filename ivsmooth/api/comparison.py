@@ -22,6 +22,7 @@ from ivsmooth.exceptions import IVSmoothError, IVSmoothWarning, warn
 from ivsmooth.report.columns import FitColumn
 from ivsmooth.report.markup import as_label
 from ivsmooth.report.patterns import Patterns, RowOptions
+from ivsmooth.report.references import with_distinct_contrasts
 from ivsmooth.report.regressions import TableBuilder, TableOptions
 from ivsmooth.report.statistics import chosen_statistics
 from ivsmooth.report.table import Table
@@ -295,6 +296,7 @@ def _columns(
         else other_packages_column(fit, alpha)
         for fit in fits
     ]
+    columns = with_distinct_contrasts(columns)
     flags = list(exponentiate) if pd.api.types.is_list_like(exponentiate) else [exponentiate] * len(fits)
     if len(flags) != len(fits) or any(flag not in (True, False) for flag in flags):
         raise IVSmoothError(

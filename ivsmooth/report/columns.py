@@ -84,6 +84,8 @@ class FitColumn:
         The scale of the outcome's latent index, such as ``"probit"`` or ``"log"``, if it has one.
     is_bayesian, has_average_effects, converged : bool
         Whether the estimates sum up a posterior, and whether they are average effects in place of coefficients.
+    references : factor to level
+        The level with which each factor's others are compared, where that is known.
     """
 
     estimates: EstimatesByName
@@ -94,6 +96,7 @@ class FitColumn:
     is_bayesian: bool = False
     has_average_effects: bool = False
     converged: bool = True
+    references: Mapping[str, str] = field(default_factory=dict)
 
     def statistic(self, name: str) -> Any:
         """Return a statistic, or None."""

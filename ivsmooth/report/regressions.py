@@ -24,6 +24,7 @@ from ivsmooth.report.grid import GridRow
 from ivsmooth.report.labels import RowLabels
 from ivsmooth.report.markup import Row, joined
 from ivsmooth.report.patterns import RowOptions, RowSelector
+from ivsmooth.report.references import contrasts_in
 from ivsmooth.report.spelling import canonical
 from ivsmooth.report.statistics import StatisticRows
 from ivsmooth.report.table import Table
@@ -306,6 +307,11 @@ class TableBuilder:
             notes.append(
                 "An estimate that stands alone is unbounded or at a bound, or its package gives no error"
             )
+        names = (name for at in range(len(self._columns)) for _, name, _ in self._shown_in(at))
+        references = {factor: base for fit in fits for factor, base in fit.references.items()}
+        if shown_factors := [factor for factor in contrasts_in(names) if factor in references]:
+            listed = (f"{references[factor]} for {self._labels.of(factor)}" for factor in shown_factors)
+            notes.append(f"Reference levels: {'; '.join(listed)}")
         if "slope" in kinds:
             notes.append("A curve, s(), is shown as its average slope over the sample")
         if "edf" in kinds:

@@ -36,6 +36,7 @@ from ivsmooth.report.columns import (
     ParameterEstimate,
     ParameterKind,
 )
+from ivsmooth.report.references import contrasts_in
 from ivsmooth.spec.spec import Spec, memoized
 
 _reduced = memoized(fit_reduced_form)
@@ -100,7 +101,19 @@ def fit_column(fit: Fit, alpha: float, observed: bool) -> FitColumn:
         is_bayesian=fit.is_bayesian,
         has_average_effects=observed,
         converged=fit.converged,
+        references=_references(spec, estimates),
     )
+
+
+def _references(spec: Spec, names: Iterable[str]) -> dict[str, str]:
+    """Return the levels that have no contrast of their own: the reference, and any that were merged with it."""
+    contrasts, found = contrasts_in(names), {}
+    for factor in (factor for each in spec.equations[::-1] for factor in each.columns.factors):
+        for name in contrasts_in([f"{factor.expression.name}[T.x]"]).keys() & contrasts.keys():
+            found[name] = " or ".join(
+                str(level) for level in factor.levels or () if str(level) not in contrasts[name]
+            )
+    return {name: levels for name, levels in found.items() if levels}
 
 
 def _outcomes(spec: Spec) -> tuple[Equation, ...]:
