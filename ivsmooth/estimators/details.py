@@ -139,12 +139,15 @@ class SemiparametricDetails:
         Each endogenous regressor's control function.
     stability : (float, bool) or None
         The p-value of the test that those are the same on all rows, and whether they pass it.
+    normality : (float, bool) or None
+        The same for a censored outcome's test that the rest of its error is normal, with one variance.
     """
 
     seed: int
     facts: list[tuple[str, str]]
     controls: dict[str, ControlCurve]
     stability: tuple[float, bool] | None = None
+    normality: tuple[float, bool] | None = None
 
 
 @dataclass(frozen=True)

@@ -167,3 +167,16 @@ def test_the_reduced_form_of_a_cox_fit_is_cox_s_model_on_the_instrument(data):
     reduced = ivs.iv("survival(time, died) ~ x + [d ~ z]", data).fit("auto").reduced_form()
     expected = PHReg(data["time"], data[["x", "z"]], data["died"], ties="efron").fit()
     np.testing.assert_allclose(reduced.params[["x", "z"]], expected.params, atol=0.02 * expected.bse.max())
+
+
+@pytest.mark.parametrize("fault", ["skewed", "heteroskedastic", None])
+def test_a_censored_outcome_s_error_is_checked(fault):
+    x, z, u, v = np.random.default_rng(1).standard_normal((4, 2000))
+    noise = {"skewed": np.exp(0.7 * v) - 1.3, "heteroskedastic": v * np.exp(0.4 * z), None: v}[fault]
+    frame = pd.DataFrame(
+        {"x": x, "z": z, "d": z + u, "y": np.maximum(0.5 * (z + u) + x / 2 + u / 2 + noise, 0)}
+    )
+    checks = ivs.iv("censored(y) ~ x + [d ~ z]", frame).fit("auto", **QUICK).check()
+    assert checks.to_frame()["passed"]["errors' law"] == (fault is None)
+    if fault:
+        assert checks.suggestions[0].fit().check().passed

@@ -13,6 +13,7 @@ from ivsmooth.analysis.checks.thresholds import ALPHA, MATERIAL_BIAS
 from ivsmooth.estimators.details import SemiparametricDetails
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.semiparametric.supported_models import endogenous_columns
+from ivsmooth.estimators.semiparametric.tobit_test import TOBIT_ALPHA
 from ivsmooth.exceptions import IdentificationError
 
 # Two curves are compared at this many draws, which give a standard error to 5%, and on this many rows.
@@ -82,3 +83,12 @@ def stability_check(fit: Fit) -> CheckResult:
     pvalue, holds = stability
     fault = "the confounding is not the same on all rows, or the equation lacks a term"
     return CheckResult(holds, "" if holds and pvalue >= ALPHA else fault, pvalue=pvalue, misfit=1.0)
+
+
+def normality_check(fit: Fit) -> CheckResult | None:
+    """Report the test of what a censored outcome's fit assumes of its error."""
+    if (normality := fit.details_of(SemiparametricDetails).normality) is None:
+        return None
+    pvalue, holds = normality
+    fault = f"the error of {fit.spec.outcome_name} is not normal, or has a variance that changes"
+    return CheckResult(holds, "" if pvalue >= TOBIT_ALPHA else fault, pvalue=pvalue, misfit=1.0)

@@ -8,7 +8,11 @@ from typing import NamedTuple
 
 from ivsmooth.analysis.checks.alternative import Alternative, compare_fits
 from ivsmooth.analysis.checks.check_result import CheckResult
-from ivsmooth.analysis.checks.control_function import moment_conditions_check, stability_check
+from ivsmooth.analysis.checks.control_function import (
+    moment_conditions_check,
+    normality_check,
+    stability_check,
+)
 from ivsmooth.analysis.checks.crashes import describe_crash
 from ivsmooth.analysis.checks.moment_tests import NotCheckable
 from ivsmooth.analysis.checks.repairs import LEAST_SQUARES, Refit, other_estimators, refit_for, run_refit
@@ -270,7 +274,11 @@ def _check_joint_fit(fit: Fit) -> Results:
 def _check_other_fit(fit: Fit) -> Results:
     if fit.method == "control" and len(fit.spec.equations) > 1:
         results = _run("agreement", partial(moment_conditions_check, fit)) if fit.spec.kind == "iv" else {}
-        return results | _run("stability", partial(stability_check, fit))
+        return (
+            results
+            | _run("stability", partial(stability_check, fit))
+            | _run("errors' law", partial(normality_check, fit))
+        )
     if not _is_linear_iv(fit):
         return {}
     return _linear_controls(fit) | _run(

@@ -89,10 +89,11 @@ def _reading(fit: Fit) -> tuple[str, str]:
             response.kind
         )
         scale = scale or ("the latent" if response.limited else "the mean of")
-        hazards = " Hazards are proportional." if response.kind == "survival" else ""
+        more = " The rest of the error is normal, with one variance." if response.limited else ""
+        more = {"survival": " Hazards are proportional.", "count": ""}.get(response.kind, more)
         return (
             f"The effect of {d} on {scale} {y}, for everyone with the same controls.",
-            f"{valid} The confounding acts only through the first stage's error.{hazards}",
+            f"{valid} The confounding acts only through the first stage's error.{more}",
         )
     if fit.method == "moments":
         scale, how = (
