@@ -78,6 +78,7 @@ nav:
       - Links: studies/links.md
       - HIV prevalence: studies/hiv.md
   - Evidence:
+      - Coverage of "auto": coverage.md
       - Calibration: calibration.md
       - Speed: speed.md
   - Reference: reference.md

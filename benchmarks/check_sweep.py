@@ -5,7 +5,7 @@
 A silent miss is a 95% interval by maximum likelihood that leaves out the truth, when the fit gave no AssumptionWarning.
 The worst of many noisy shares overstates the worst case. So `--samples` of each size only find where it lies, and the
 figure comes from `--confirm` new samples there. False alarms are counted on as many samples of each true model. No
-threshold was chosen on these worlds. A share of false alarms that is clearly above 5% makes the exit status 1.
+threshold was chosen on these samples. A share of false alarms that is clearly above 5% makes the exit status 1.
 """
 
 import warnings
