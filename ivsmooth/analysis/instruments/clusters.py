@@ -96,7 +96,8 @@ def _coefficient_warning(fit: Fit) -> str | None:
 @memoized
 def _jackknife_warning(fit: Fit) -> str | None:
     """Warn of what the jackknife does not cure, as it does unequal sizes: a regressor that varies in few clusters."""
-    lost, few = [], {}
+    lost: list[str] = []
+    few: dict[str, float] = {}
     for form, names, coefs in _influences(fit):
         within, vcov = form.within, form.vcov
         numbers = np.array([each.number for each in clusters_of_each(within, coefs, vcov)])

@@ -56,4 +56,4 @@ def tobit_test(outcome: GLMFit, variables: Sequence[Array]) -> tuple[float, bool
     if not statistic >= 0:
         return None
     pvalue = float(special.chdtrc(net.shape[1], statistic))
-    return pvalue, pvalue >= TOBIT_ALPHA or sample.mean(~response.uncensored) < _MATERIAL_SHARE
+    return pvalue, bool(pvalue >= TOBIT_ALPHA or sample.mean(~response.uncensored) < _MATERIAL_SHARE)
