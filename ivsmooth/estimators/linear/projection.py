@@ -74,7 +74,7 @@ def _why_not_outcome(smooths: list[str], outcome: Equation) -> str | None:
             "as bs(x, df=5), and for groups fe(g) or cov_type='cluster'."
         )
     if outcome.response.is_survival:
-        return f"fits a linear equation, and {outcome.name!r} is a censored time. Use method='auto', for Cox's model."
+        return f"fits a linear equation, and {outcome.name!r} is a survival time. Use method='auto', for Cox's model."
     if not outcome.response.fits_least_squares:
         return (
             f"fits a linear equation, and the outcome {outcome.name!r} is {outcome.response.kind}. Use "
