@@ -8,6 +8,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import ivsmooth as ivs
+from ivsmooth.estimators.dml import fit as dml_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivsmooth.IVSmoothWarning")
 QUICK = {"draws": 200, "check": False}
@@ -180,3 +181,21 @@ def test_a_censored_outcome_s_error_is_checked(fault):
     assert checks.to_frame()["passed"]["errors' law"] == (fault is None)
     if fault:
         assert checks.suggestions[0].fit().check().passed
+
+
+@pytest.mark.parametrize("formula", ["y ~ age + [d ~ z]", "y ~ s(age) + [dose ~ z]"])
+def test_a_census_is_cross_fitted_on_its_distinct_rows_with_the_same_answer(formula, monkeypatch):
+    rng, n = np.random.default_rng(0), 20_000
+    age, (u, e) = rng.integers(20, 40, n), rng.standard_normal((2, n))
+    z = (rng.random(n) < 0.2 + (age - 30) ** 2 / 200).astype(int)
+    census = pd.DataFrame({"age": age, "z": z, "d": (z + u > 0.5).astype(int), "dose": np.round(z + u)})
+    model = ivs.iv(formula, census.assign(y=np.round(census["d"] + np.abs(age - 30) / 5 + u + e)))
+    merged = model.fit("dml", seed=1)
+    monkeypatch.setattr(dml_fit, "_LARGE", n + 1)
+    whole = model.fit("dml", seed=1)
+    assert not merged.params.equals(whole.params)
+    assert (abs(merged.params - whole.params) < 0.15 * whole.bse).all()  # A seed moves either by 0.04 s.e.
+    np.testing.assert_allclose(merged.bse, whole.bse, rtol=0.02)
+    assert merged.treatment_effect(levels=(0, 1)).se == pytest.approx(
+        whole.treatment_effect(levels=(0, 1)).se, rel=0.02
+    )

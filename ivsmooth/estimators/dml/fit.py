@@ -29,10 +29,12 @@ from ivsmooth.estimators.semiparametric.fit_from_draws import fit_from_draws, re
 from ivsmooth.estimators.separation import PendingWarning
 from ivsmooth.exceptions import IVSmoothWarning, ReliabilityWarning, WeakInstrumentWarning
 from ivsmooth.formula.equation import Equation
+from ivsmooth.spec.distinct import merge_identical_rows
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.parameters import Parameters
 
 WEAK_F = 10.0
+_LARGE = 20_000
 
 
 def fit_dml(
@@ -49,7 +51,14 @@ def fit_dml(
     fitted, positions = for_dml(spec), effect_positions(spec)
     equation = fitted.equations[0]
     regressors = equation.columns.take(positions).matrix(sample.frame)
-    effect = _estimate_effect(spec, equation, regressors, sample, learner, folds, options.seed)
+    # The caller's own learner or folds may tell identical rows apart, and so do weights and clusters.
+    is_alike = (
+        learner is None and np.ndim(folds) == 0 and not isinstance(folds, str) and spec.rows.weights is None
+    )
+    effect = (
+        _of_distinct_rows(spec, vcov, folds, options.seed) if is_alike and vcov.has_independent_rows else None
+    )
+    effect = effect or _estimate_effect(spec, equation, regressors, sample, learner, folds, options.seed)
     if vcov.is_shift_share:
         sample = replace(sample, vcov=(vcov := _with_shift_share(spec, sample, effect)))
 
@@ -84,6 +93,22 @@ def fit_dml(
     texts = vcov_warnings(vcov, factor if equation.fixed_effects else 1.0, {})
     pending = effect.pending + [(text, ReliabilityWarning) for text in texts]
     return fit_from_draws(fitted, "dml", sample, parameters, design.edf(rest.smoothing), details, pending)
+
+
+def _of_distinct_rows(spec: Spec, vcov: Vcov, folds: Any, seed: int) -> EffectEstimate | None:
+    """Cross-fit a large sample's distinct rows with their frequencies, if they are few."""
+    if spec.nobs < _LARGE or (merged := merge_identical_rows(spec)).position is None:
+        return None
+    own, at = merged.spec, merged.position
+    sample = EstimationSample.of(own.rows, replace(vcov, counts=own.rows.counts))
+    equation = for_dml(own).equations[0]
+    regressors = equation.columns.take(effect_positions(own)).matrix(sample.frame)
+    effect = _estimate_effect(own, equation, regressors, sample, None, folds, seed)
+    by_row = {
+        name: getattr(effect, name)[at] for name in ("influence", "instruments", "errors", "first_stages")
+    }
+    cross_fit = effect.cross_fit._replace(predictions=effect.cross_fit.predictions[:, at])
+    return replace(effect, cross_fit=cross_fit, **by_row)
 
 
 def _estimate_effect(
