@@ -58,5 +58,8 @@ def plot_mte(
     if (height := top - bottom) > 0:
         ax.set_ylim(bottom - 0.3 * height, top + 0.45 * height)
     ax.set_xlim(0, 1)
-    ax.legend(loc="upper center", ncols=2, fontsize="x-small", edgecolor="none", framealpha=0.85)
+    is_wide = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi > 4.5  # inches
+    ax.legend(
+        loc="upper center", ncols=2 if is_wide else 1, fontsize="x-small", edgecolor="none", framealpha=0.85
+    )
     return figure
