@@ -55,7 +55,7 @@ def candidates(spec: Spec, vcov: Vcov) -> tuple[str, tuple[str, ...]]:
         return "a selected sample", ("control",)
     if spec.kind == "switching":
         return "an effect that differs with the resistance to treatment", ("control",)
-    if response.kind == "survival":
+    if response.is_survival:
         return "a survival time", ("control", "twostep")
     linear = ("jive", "2sls") if _has_many_instruments(spec) else ("2sls",)
     if vcov.is_shift_share:

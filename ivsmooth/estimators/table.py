@@ -16,6 +16,7 @@ from ivsmooth.estimators.details import (
     SemiparametricDetails,
 )
 from ivsmooth.estimators.dml.fit import fit_dml
+from ivsmooth.estimators.dml.folds import DEFAULT_FOLDS
 from ivsmooth.estimators.dml.roles import for_dml, why_no_dml
 from ivsmooth.estimators.fit import RESCALE, Fit
 from ivsmooth.estimators.laplace import fit_laplace, why_no_laplace
@@ -54,7 +55,7 @@ SAMPLING = {
 }
 """The samplers' options, with their defaults."""
 
-_OTHER_OPTIONS = {"start_params": None, "learner": None, "folds": 5}
+_OTHER_OPTIONS = {"start_params": None, "learner": None, "folds": DEFAULT_FOLDS}
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from ivsmooth._wording import as_term
 from ivsmooth.exceptions import DataError
 from ivsmooth.formula import editing
 from ivsmooth.formula.parser import spanning, split_equations
@@ -35,7 +36,7 @@ def _equations(spec: Spec) -> list[tuple[str, str]]:
 
 
 def _spelled(spec: Spec, name: str) -> str:
-    return f"`{name}`" if name in spec.data and not name.isidentifier() else name
+    return as_term(name) if name in spec.data else name
 
 
 def with_one_outcome_equation(spec: Spec) -> Spec | None:
