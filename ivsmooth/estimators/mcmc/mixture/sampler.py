@@ -22,6 +22,8 @@ from ivsmooth.terms.fields import IndependentField
 _SEEDS, _SEEDING_SWEEP = 6, 12
 # An equation that the Hamiltonian move covers whole gets its Gibbs draws only once in this many sweeps.
 _FULL_EVERY = 4
+# The Hamiltonian move's draws are costly, and this many are often enough for convergence.
+_FIRST_DRAWS = 2000
 
 
 class MixtureSampler(Sampler):
@@ -39,6 +41,8 @@ class MixtureSampler(Sampler):
         self.separating = separating_directions(system, self.likelihood)
         self.uses_hmc = uses_hmc or self.likelihood.observations.most_unobserved > 0
         self.description = "HMC and Gibbs" if self.uses_hmc else "Gibbs"
+        if self.uses_hmc:
+            self.most_first_draws = _FIRST_DRAWS
 
     def fallback(self) -> Sampler | None:
         """Return the same with the Hamiltonian move."""
