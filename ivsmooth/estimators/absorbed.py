@@ -95,10 +95,16 @@ def pull_on_correlations(spec: Spec, named: dict[str, Array]) -> list[str]:
                 return [
                     f"The wide priors on the {size:,} fixed effects of {outcome.name!r} pull {name} towards zero. So "
                     "this fit corrects too little for confounding or selection, and its intervals are too short. "
-                    + ("Write each smooth as bs(x, df=5), and use" if spec.penalised_names else "Use")
-                    + " method='ml', which has no such pull."
+                    + _advice_of_ml(spec)
                 ]
     return []
+
+
+def _advice_of_ml(spec: Spec) -> str:
+    changes = ["write each smooth as bs(x, df=5)"] * bool(spec.penalised_names)
+    changes += ["set errors='t'"] * spec.system.likelihood.is_mixture
+    advice = ", and ".join([*changes, "use method='ml', which has no such pull."])
+    return advice[0].upper() + advice[1:]
 
 
 def n_coefficients(spec: Spec, vcov: Vcov) -> tuple[int, int]:

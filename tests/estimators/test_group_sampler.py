@@ -157,3 +157,12 @@ def test_a_binary_outcomes_effects_are_said_to_pull_the_correlation(outcome, is_
     with pytest.warns(ivs.IVSmoothWarning) as caught:
         ivs.iv(f"{outcome} ~ x + fe(g) + [took ~ z]", DATA).fit(draws=40, warmup=10, chains=1, seed=1)
     assert any("towards zero" in str(each.message) for each in caught) == is_pulled
+
+
+def test_a_pulled_mixture_is_told_to_change_its_errors_since_ml_refuses_them():
+    model = ivs.iv("won ~ x + fe(g) + [took ~ z]", DATA, errors="dpm")
+    with pytest.warns(ivs.IVSmoothWarning) as caught:
+        model.fit(draws=40, warmup=20, chains=1, seed=1, check=False)
+    assert any("Set errors='t', and use method='ml'" in str(each.message) for each in caught)
+    with pytest.warns(ivs.IVSmoothWarning):
+        assert np.isfinite(model.respecify(errors="t").fit("ml", check=False).bse["took"])
