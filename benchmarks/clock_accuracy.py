@@ -3,7 +3,8 @@
     python -m benchmarks.clock_accuracy [--only REGEX] [--slower 15] [--write docs/tables/clock_accuracy.md]
 
 So that a slow fit need not take minutes, the package is given a clock that counts the processor's seconds `--slower`
-times over, as a slower machine would. Every time in the table is on that clock, on one core and with compiled kernels.
+times over, as a slower machine would. Those times are on that clock, on one core and with compiled kernels. The last
+cases are large enough to be slow on the wall clock, and their chains use every core.
 The estimate is read from the warning, which rounds it to minutes. A first warning that is later than five seconds, or
 off by more than a factor of two, makes the exit status 1.
 """
@@ -35,15 +36,29 @@ CASES: dict[str, tuple[Case, int, dict[str, Any]]] = {
     "ML, t errors": (Case("iv", "interval", "binary", "ml", "t"), 15_000, {}),
     "ML, survival": (Case("iv", "survival", "binary", "ml"), 200_000, {}),
     "Laplace, count": (Case("iv", "count", "binary", "laplace", terms="s(w)"), 20_000, {}),
-    "Control function": (Case("iv", "binary", "continuous", "control", terms="te(w, v)"), 500_000, {}),
     "DML, random forest": (Case("iv", "continuous", "continuous", "dml"), 1500, FOREST),
+    "Gibbs, t errors, wall clock": (
+        Case("iv", "continuous", "continuous", "mcmc", "t"),
+        600_000,
+        {"n_jobs": -1},
+    ),
+    "Mixture, binary treatment, wall clock": (
+        Case("iv", "continuous", "binary", "mcmc", "dpm"),
+        60_000,
+        {"n_jobs": -1},
+    ),
+    "Control function, wall clock": (
+        Case("iv", "binary", "continuous", "control", terms="te(w, v)"),
+        3_000_000,
+        {},
+    ),
 }
 
 
 def measure(case: Case, rows: int, options: dict[str, Any]) -> tuple[float, list[tuple[float, float]]]:
     """Return a fit's seconds, and for each of its warnings the time and the estimate."""
     seeded = {} if case.method == "ml" else {"seed": 1}
-    options = seeded | options | ({"n_jobs": 1} if case.method in ("mcmc", "gibbs", "hmc") else {})
+    options = seeded | ({"n_jobs": 1} if case.method in ("mcmc", "gibbs", "hmc") else {}) | options
     short = {"draws": 10, "warmup": 20, "chains": 1} if "n_jobs" in options else {}
     case.model(simulate(case, 1, min(rows // 4, 10_000))).fit(case.method, **options | short)
     model, heard = case.model(simulate(case, 1, rows)), []
@@ -69,10 +84,8 @@ def main() -> None:
     lines = ["| Fit | Rows | Seconds | Warned after | Estimate over time | Revised |", "|---|" + "--:|" * 5]
     missed = []
     for title in filter(re.compile(options.only).search, CASES):
-        with (
-            threadpool_limits(1),
-            mock.patch.object(clock, "now", lambda: options.slower * time.process_time()),
-        ):
+        now = clock.now if title.endswith("wall clock") else lambda: options.slower * time.process_time()
+        with threadpool_limits(1), mock.patch.object(clock, "now", now):
             seconds, heard = measure(*CASES[title])
         ratios = [f"{estimate / seconds:.2f} after {when:.0f} s" for when, estimate in heard[1:]]
         cells = [f"{heard[0][0]:.1f}", f"{heard[0][1] / seconds:.2f}"] if heard else ["never", ""]

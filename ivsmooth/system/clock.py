@@ -58,11 +58,16 @@ def elapsed() -> float:
     return 0.0 if fit is None else now() - fit.began
 
 
-def expect(seconds_left: float) -> None:
-    """Take an estimate of what remains. Warn if the fit is slow, and again if the estimate has doubled."""
+def expect(seconds_left: float, may_be_spared: float = 0.0) -> None:
+    """Take an estimate of what remains. Warn if the fit is slow, and again if the estimate has doubled.
+
+    The part that `may_be_spared` does not count towards doubling: among many noisy estimates, one would soon do so.
+    """
     fit, total = _current.get(), elapsed() + seconds_left
     # There is no use in a warning near the end.
-    if fit is None or seconds_left <= SLOW / 2 or total <= max(SLOW, 2 * fit.promised):
+    if fit is None or seconds_left <= SLOW / 2 or total <= SLOW:
+        return
+    if fit.promised and total - may_be_spared <= 2 * fit.promised:
         return
     minutes = max(round(total / 60), 1)
     amount = count(minutes, "minute") if minutes < 120 else f"{minutes / 60:,.0f} hours"

@@ -41,13 +41,19 @@ def subsample(system: System, size: int) -> System:
     return System(predictors, likelihood, system.order[kept], system.start, system.priors, weights)
 
 
+def subsample_size(system: System) -> int | None:
+    """Return the rows on which to search first; None if that would not pay, or the model does not allow it."""
+    size = max(_ROWS, _ROWS_PER_COEF * system.n_coefs)
+    pays = system.n_rows >= _LEAST_RATIO * size and not system.large and system.likelihood.has_gibbs
+    return size if pays else None
+
+
 def start_from_subsample(system: System, log_variances: Array | None = None) -> Array | None:
     """Return a point near the maximum, if a subsample leaves no doubt that there is just one.
 
     On it every usual start must end at the same peak, and that must be a sharp one.
     """
-    size = max(_ROWS, _ROWS_PER_COEF * system.n_coefs)
-    if system.n_rows < _LEAST_RATIO * size or system.large or not system.likelihood.has_gibbs:
+    if (size := subsample_size(system)) is None:
         return None
     few = subsample(system, size)
     if min(p.rows.stop - p.rows.start for p in few.predictors) < size / 20:

@@ -12,7 +12,7 @@ import ivsmooth as ivs
 from ivsmooth.estimators import slow_fits
 from ivsmooth.estimators.glm.irls import GLMFit
 from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass
-from ivsmooth.system import clock
+from ivsmooth.system import clock, subsample
 from ivsmooth.system.density import Density
 from ivsmooth.system.normal_form import NormalDensity
 
@@ -89,6 +89,26 @@ def test_an_estimate_is_rounded_and_revised_only_when_it_has_doubled(fake):
     texts = [text for _, text in fake.notices(estimates)]
     assert texts[0] == "This fit will take about 1 minute."
     assert [text.split("about ")[1] for text in texts[1:]] == ["8 minutes in all.", "5 hours in all."]
+
+
+def test_a_guess_at_an_extension_can_make_the_first_estimate_but_not_a_revision(fake):
+    def estimates():
+        with clock.timing():
+            clock.expect(120, may_be_spared=100)
+            clock.expect(600, may_be_spared=400)
+            clock.expect(540, may_be_spared=100)
+
+    assert [promised(text) for _, text in fake.notices(estimates)] == [120, 540]
+
+
+def test_maximum_likelihood_warns_before_it_searches_a_subsample(fake, monkeypatch):
+    monkeypatch.setattr(subsample, "_ROWS", 500)
+    for density in (Density, NormalDensity):
+        fake.charge(density, "data_part", lambda density: density.system.n_rows / 2000)
+    model = ivs.iv(TREATED, study(4000))
+    assert subsample.subsample_size(model.spec.system)
+    ((when, _),) = fake.notices(lambda: model.fit("ml"), to_the_end=False)
+    assert when <= 5
 
 
 def test_the_estimate_allows_for_a_run_that_is_extended(fake):

@@ -7,6 +7,7 @@ from ivsmooth.estimators.approximation.large_latent_model import dense_levels, l
 from ivsmooth.estimators.mcmc.collapsed_slices import CollapsedSliceSampler
 from ivsmooth.estimators.mcmc.dummies import DummySampler
 from ivsmooth.estimators.mcmc.fields import FieldSampler
+from ivsmooth.estimators.mcmc.forecast import Search
 from ivsmooth.estimators.mcmc.groups.pilot import group_sampler
 from ivsmooth.estimators.mcmc.independence import IndependenceSampler, try_laplace_proposals
 from ivsmooth.estimators.mcmc.links import LinkFieldSampler, LinkSampler
@@ -46,7 +47,7 @@ def choose_sampler(
     method: str = "mcmc",
     *,
     try_laplace: bool = False,
-    before_search: Callable[[str], None] = lambda search: None,
+    before_search: Callable[[Search], None] = lambda search: None,
 ) -> Sampler:
     """Return the sampler of the first rule that applies.
 
@@ -59,7 +60,7 @@ def choose_sampler(
     try_laplace : bool
         Whether a free choice may be the independence sampler. Its trial is costly.
     before_search : function
-        It is told of each costly search before that starts, by its name in `forecast.expect_search`.
+        It is told of each costly search before that starts.
     """
     likelihood, is_free = system.likelihood, method == "mcmc"
     joint = cast(JointLikelihood, likelihood)
@@ -72,17 +73,17 @@ def choose_sampler(
     if is_free and likelihood.is_linear_normal and _has_shrinkage_funnel(system):
         return CollapsedSliceSampler(system)
     if is_free and has_few_fixed_effects(system):
-        before_search("modes")
+        before_search(Search.MODES)
         return DummySampler(system)
     if is_free and has_many_group_effects(system):
-        before_search("groups")
+        before_search(Search.GROUPS)
         if by_group := group_sampler(system):
             return by_group
     if is_free and try_laplace and (independence := _independence_sampler(system, before_search)):
         return independence
     helps_gibbs = is_free and likelihood.has_gibbs and _needs_gradients(likelihood)
     if not likelihood.has_gibbs or method == "hmc" or helps_gibbs:
-        before_search("fields" if system.large and not likelihood.has_gibbs else "modes")
+        before_search(Search.FIELDS if system.large and not likelihood.has_gibbs else Search.MODES)
     if likelihood.has_link:
         return LinkFieldSampler(system) if system.large else LinkSampler(system)
     # A Gibbs draw of large terms needs each observation's latent values, which merged or weighted rows do not have.
@@ -158,7 +159,9 @@ def _has_shrinkage_funnel(system: System) -> bool:
     )
 
 
-def _independence_sampler(system: System, before_search: Callable[[str], None]) -> IndependenceSampler | None:
+def _independence_sampler(
+    system: System, before_search: Callable[[Search], None]
+) -> IndependenceSampler | None:
     """Return the sampler with Laplace proposals, unless one of these questions, the cheapest first, rules it out."""
     likelihood = system.likelihood
     has_pairs = likelihood.has_gibbs and likelihood.observations.most_unobserved == 2
@@ -180,7 +183,7 @@ def _independence_sampler(system: System, before_search: Callable[[str], None]) 
     # Only about every second proposal need be accepted, so each must cost under half of the other sampler's draw.
     if 2 * (target.solve_cost + target.row_cost) >= _cost_of_effective_draw(system, target.size):
         return None
-    before_search("proposals")
+    before_search(Search.PROPOSALS)
     return try_laplace_proposals(target, _TRIAL_STEPS + _STEPS_PER_PARAMETER * likelihood.n_aux)
 
 

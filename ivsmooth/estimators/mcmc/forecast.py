@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum
 
 import numpy as np
 
@@ -20,18 +21,28 @@ from ivsmooth.system.system import System
 _FINAL_ESS = 1.7 * MIN_ESS
 # A chain's autocorrelation is measured on at least and at most this many draws.
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 1000
-# For each search that can come before the first sweep: about how many Newton steps it takes, and how many gradients
-# each draw then costs, with its share of the warm-up. `benchmarks.clock_accuracy` tests them.
-_SEARCHES = {"proposals": (35, 0.6), "groups": (100, 2.0), "modes": (15, 4.0), "fields": (30, 15.0)}
 # A proposal costs this many gradients where a batch is evaluated at once.
 _BATCHED_PROPOSAL = 0.1
 
 
-def expect_search(system: System, draws: int, chains: int, n_jobs: int | None, search: str) -> None:
+class Search(Enum):
+    """A search that comes before a sampler's first sweep.
+
+    Its value is about how many Newton steps it takes, and how many gradients each draw then costs, with its share of
+    the warm-up. `benchmarks.clock_accuracy` tests them.
+    """
+
+    PROPOSALS = 35, 0.6
+    GROUPS = 100, 2.0
+    MODES = 15, 4.0
+    FIELDS = 30, 15.0
+
+
+def expect_search(system: System, draws: int, chains: int, n_jobs: int | None, search: Search) -> None:
     """Estimate a run from the time of a gradient, if the search that comes first would delay a better estimate."""
-    system = with_quick_likelihood(system) if search == "groups" else system
-    variances, (steps, per_draw) = np.array([each.start for each in system.variances]), _SEARCHES[search]
-    if search == "modes":  # As its moves will evaluate it.
+    system = with_quick_likelihood(system) if search is Search.GROUPS else system
+    variances, (steps, per_draw) = np.array([each.start for each in system.variances]), search.value
+    if search is Search.MODES:  # As its moves will evaluate it.
         density = Density(system, variances, (), system.likelihood.given_scales(None))
     else:
         density = density_of(system, variances)
@@ -41,7 +52,7 @@ def expect_search(system: System, draws: int, chains: int, n_jobs: int | None, s
     if clock.elapsed() + seconds > clock.NOTICE / 2 and gradient:
         from joblib import effective_n_jobs
 
-        if search == "proposals" and isinstance(density, NormalDensity):
+        if search is Search.PROPOSALS and isinstance(density, NormalDensity):
             per_draw = _BATCHED_PROPOSAL
         rounds = math.ceil(chains / effective_n_jobs(n_jobs or -1))
         clock.expect(seconds + rounds * draws * per_draw * gradient)
@@ -69,7 +80,8 @@ class RunForecast:
         could_be_slow = elapsed + runner.seconds_until(self._warmup + self._most) > clock.SLOW
         if elapsed + pause >= self._due and could_be_slow and (needed := self._sweeps_needed(runner, thin)):
             self._needed, self._due = self._warmup + min(needed, self._most), 1.5 * (elapsed + pause)
-        clock.expect(runner.seconds_until(max(sweeps, self._needed)))
+        seconds = runner.seconds_until(max(sweeps, self._needed))
+        clock.expect(seconds, may_be_spared=seconds - runner.seconds_until(sweeps))
 
     def _sweeps_needed(self, runner: ChainRunner, thin: int) -> float | None:
         """Return the sweeps that a chain needs after its warm-up, at the longest chains' autocorrelation so far."""

@@ -48,7 +48,7 @@ from ivsmooth.system.newton import Mode, distinct_modes, find_mode, find_modes
 from ivsmooth.system.normal_form import density_of
 from ivsmooth.system.one_sided import with_quick_likelihood
 from ivsmooth.system.parameters import Points
-from ivsmooth.system.subsample import start_from_subsample
+from ivsmooth.system.subsample import start_from_subsample, subsample_size
 
 _TOLERANCE, _ITERATIONS = 1e-11, 100
 # A working parameter with less information than this has run to a limit.
@@ -187,9 +187,12 @@ def _search(spec: Spec, start: Any) -> SearchResult:
     density = ProfiledDensity(with_quick_likelihood(system)) if system.large else density_of(system)
     chosen = None if start is None else climb_from(density, start, _TOLERANCE, _ITERATIONS)
     known = [chosen] if chosen else []
-    near, starts = start_from_subsample(system), density.likelihood.starts()
-    step = newton_step_seconds(density, np.concatenate((system.start, starts[0])) if near is None else near)
-    expect(step * (_STEPS_A_START * len(starts) if near is None else _STEPS_A_START))
+    starts = density.likelihood.starts()
+    seconds_a_start = _STEPS_A_START * newton_step_seconds(density, np.concatenate((system.start, starts[0])))
+    if size := subsample_size(system):
+        expect(seconds_a_start * (1 + len(starts) * size / system.n_rows))
+    if (near := start_from_subsample(system)) is None:
+        expect(seconds_a_start * len(starts))
     found = [] if near is None else [find_mode(density, near, _TOLERANCE, _ITERATIONS, known=known)]
     if not (found and found[0].converged):
         found = find_modes(density, _TOLERANCE, _ITERATIONS, known)
