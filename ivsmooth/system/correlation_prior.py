@@ -23,7 +23,7 @@ from ivsmooth.system.observations import Observations
 from ivsmooth.system.predictor import Predictor
 
 # The factor is phased in between this many coefficients and twice as many. Fewer do little harm.
-_FEW_COEFFICIENTS = 12
+FEW_COEFFICIENTS = 12
 # It is tabulated at these values of Fisher's z, and constant beyond them.
 _GRID = np.linspace(-3, 3, 25)
 _INDEX_EDGES = special.ndtri(np.arange(1, 8) / 8)
@@ -67,13 +67,13 @@ def correlation_factors(
     factors, weights = [], weights_or_ones(observations.weights, observations.codes.shape[1])
     for j, m in np.argwhere(free).tolist():
         if (
-            predictors[j].design.n_fixed <= _FEW_COEFFICIENTS
+            predictors[j].design.n_fixed <= FEW_COEFFICIENTS
             or not responses[j].has_levels
             or free[j].sum() > 1
         ):
             continue
         size, design = _measured(predictors[j].design, observations.codes[j], weights), predictors[m].design
-        if (power := min(size, 2 * (size - _FEW_COEFFICIENTS))) <= 0:
+        if (power := min(size, 2 * (size - FEW_COEFFICIENTS))) <= 0:
             continue
         if not responses[m].limited:
             factors.append(CorrelationFactor(j, m, power * np.log(np.cosh(_GRID))))

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -44,3 +45,12 @@ def test_an_earlier_fit_says_that_it_takes_its_fixed_effects_as_known():
     with pytest.warns(ivs.ReliabilityWarning, match="include the estimation error of the fixed effects"):
         after = earlier.model.fit("2sls").reduced_form().get_prediction().se_mean
     assert (after.dropna() > before.dropna()).all()
+
+
+def test_an_earlier_fit_says_that_its_prior_pulled_the_correlation(tmp_path):
+    with pytest.warns(ivs.ReliabilityWarning, match="pulled the error correlation"):
+        earlier = ivs.load(Path(__file__).with_name("saved") / "format3-many-coefficients.ivs")
+    assert earlier.params["rho(y,d)"] == pytest.approx(0.6438435788)
+    earlier.model.fit("laplace", seed=1, check=False).save(tmp_path / "again.ivs")
+    with warnings.catch_warnings(action="error"):
+        ivs.load(tmp_path / "again.ivs")

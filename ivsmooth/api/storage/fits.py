@@ -16,7 +16,7 @@ from ivsmooth._wording import a_type
 from ivsmooth.analysis.predict.matrix import ModelMatrix
 from ivsmooth.api.storage import archive
 from ivsmooth.api.storage.codec import Encoder, UnstorableError, decode
-from ivsmooth.api.storage.migrations import migrated, with_outcome_as_saved
+from ivsmooth.api.storage.migrations import migrated, warn_of_old_prior, with_outcome_as_saved
 from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.glm.effects import with_estimated_effects
 from ivsmooth.estimators.table import ESTIMATORS
@@ -145,6 +145,7 @@ def _rebuilt(
     fit = Fit(spec, **record)
     fit = with_outcome_as_saved(fit, document)
     _check_match(fit.spec, saved)
+    warn_of_old_prior(fit, document)
     return fit
 
 

@@ -25,6 +25,9 @@ from ivsmooth.estimators.fit import Fit
 from ivsmooth.estimators.mcmc.diagnostics import diagnose, has_converged
 from ivsmooth.estimators.sandwich import Vcov
 from ivsmooth.estimators.uncertainty import DeltaMethod, Posterior
+from ivsmooth.exceptions import ReliabilityWarning, warn
+from ivsmooth.spec.distinct import merge_identical_rows
+from ivsmooth.system.correlation_prior import FEW_COEFFICIENTS
 
 
 def migrated(document: dict[str, Any], decode: Callable[[Any], Any]) -> dict[str, Any]:
@@ -83,6 +86,22 @@ def _record_of_format_1(record: dict[str, Any], decode: Callable[[Any], Any]) ->
             "warnings": old["notes"],
         }
     return new | {"method": old["method"], "kappa": old["kappa"]}
+
+
+def warn_of_old_prior(fit: Fit, document: dict[str, Any]) -> None:
+    """Warn if the draws were made without the `CorrelationFactor` that the model's prior now has."""
+    # Building the system is costly, so other models are ruled out first.
+    has_many = any(each.response.has_levels and each.size > FEW_COEFFICIENTS for each in fit.spec.equations)
+    if document["version"] > 3 or not fit.is_bayesian or not has_many:
+        return
+    likelihood = merge_identical_rows(fit.spec).spec.system.likelihood
+    if likelihood.for_curvature() is not likelihood:
+        warn(
+            "This fit was made by an earlier release, whose default prior pulled the error correlation of a binary or "
+            "ordered outcome with many coefficients towards zero. It corrects too little for confounding or selection. "
+            "Fit it again, with res.model.fit().",
+            ReliabilityWarning,
+        )
 
 
 def with_outcome_as_saved(fit: Fit, document: dict[str, Any]) -> Fit:
