@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import EFFECT, SAMPLED, WORLDS, World
@@ -28,6 +29,8 @@ SAMPLER = {"draws": 500, "chains": 1, "n_jobs": 1, "progress": False}
 MOST_SILENT, MOST_ALARMS = 0.10, 0.05
 RATES = ["Samples", "Covers", "Warns", "Silent misses"]
 HEADINGS = ["World", "Model", "Fit", *RATES]
+# The samples that run between two looks at the clock.
+BATCH = 40
 
 
 @cache
@@ -95,7 +98,8 @@ def trials(name: str, options: argparse.Namespace, deadline: float) -> pd.DataFr
     file = options.store and options.store / (re.sub(r"\W+", "-", name) + ".json")
     done = json.loads(file.read_text()) if file and file.exists() else []
     while len(done) < options.samples and time.monotonic() < deadline:
-        done.append(trial(name, len(done), options.method or method_of(name)))
+        seeds = range(len(done), min(len(done) + BATCH, options.samples))
+        done += Parallel(-1)(delayed(trial)(name, seed, options.method or method_of(name)) for seed in seeds)
     if file:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(json.dumps(done))
@@ -117,7 +121,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--worlds", default="")
     parser.add_argument("--method", help="mcmc, ml or laplace, in place of each world's own")
-    parser.add_argument("--seconds", type=float, default=np.inf, help="start no new sample after this time")
+    parser.add_argument("--seconds", type=float, default=np.inf, help="start no new samples after this time")
     parser.add_argument("--store", type=Path)
     parser.add_argument("--brief", action="store_true", help="show only the rates")
     options = parser.parse_args()

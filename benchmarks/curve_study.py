@@ -1,20 +1,30 @@
 """Error, coverage and width of the curves from ``fit("control")`` and ``fit("moments")``.
 
-python -m benchmarks.curve_study [--samples 200] [--methods control moments] [WORLD ...]
+python -m benchmarks.curve_study [--samples 200] [--methods control moments] [--write FILE] [WORLD ...]
 """
 
 import warnings
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import ivsmooth as ivs
-from benchmarks.command import command_line
-from benchmarks.curve_worlds import WORLDS, Array, World, line
+from benchmarks.command import command_line, print_table
+from benchmarks.curve_worlds import WORLDS, Array, World
 from ivsmooth.estimators.uncertainty import Posterior
 
 GRID = np.linspace(-2, 2, 41)
+SHARES = {
+    "covers": "Covers",
+    "whole": "Covers whole range",
+    "rejects": "Rejects a line",
+    "warns": "Warns",
+    "silent": "Silent miss",
+}
 
 
 def holds(draws: Array, truth: Array) -> tuple[bool, float]:
@@ -45,39 +55,35 @@ def score(world: World, data: pd.DataFrame, model: Any, method: str, seed: int) 
     }
 
 
-def study(name: str, methods: list[str], samples: int) -> None:
-    """Print one row of a Markdown table for each method."""
-    world, scores = WORLDS[name], []
-    methods = [method for method in methods if method == "control" or world.outcome == "y"]
-    for seed in range(samples):
-        data = world.sample(np.random.default_rng([*name.encode(), seed]))
-        model = ivs.iv(world.formula, data, weights="w" if world.weighted else None)
-        scores += [score(world, data, model, method, seed) | {"method": method} for method in methods]
-    for method, part in pd.DataFrame(scores).groupby("method", sort=False):
-        mean, truth = part.mean(numeric_only=True), "line" if world.curve is line else "curve"
-        print(
-            f"| `{name}`: {world.about} | {method} | "
-            f"{mean['error']:.3f} ({part['error'].sem():.3f}) | {mean['covers']:.1%} | "
-            f"{mean['width']:.2f} | {mean['whole']:.1%} | {mean['rejects']:.1%} ({truth}) | {mean['warns']:.1%} | "
-            f"{mean['silent']:.1%} |",
-            flush=True,
-        )
+def trial(name: str, methods: list[str], seed: int) -> list[dict[str, Any]]:
+    """Score each method on one sample."""
+    world = WORLDS[name]
+    data = world.sample(np.random.default_rng([*name.encode(), seed]))
+    model = ivs.iv(world.formula, data, weights="w" if world.weighted else None)
+    return [score(world, data, model, method, seed) | {"method": method} for method in methods]
+
+
+def table(names: list[str], methods: list[str], samples: int) -> Iterator[list[str]]:
+    """Yield the headings, and a row for each world and method."""
+    yield ["Design", "Method", "Error (s.e.)", "Width", *SHARES.values()]
+    for name in names:
+        own = [method for method in methods if method == "control" or WORLDS[name].outcome == "y"]
+        trials = Parallel(-1)(delayed(trial)(name, own, seed) for seed in range(samples))
+        for method, part in pd.DataFrame(chain(*trials)).groupby("method", sort=False):
+            mean = part.mean(numeric_only=True)
+            error = f"{mean['error']:.3f} ({part['error'].sem():.3f})"
+            shares = [f"{mean[each]:.1%}" for each in SHARES]
+            yield [f"`{name}`: {WORLDS[name].about}", str(method), error, f"{mean['width']:.2f}", *shares]
 
 
 def main() -> None:
     """Run the worlds asked for."""
-    parser = command_line(__doc__)
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("worlds", nargs="*", default=list(WORLDS))
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--methods", nargs="+", default=["control", "moments"])
-    arguments = parser.parse_args()
-    print(
-        "| Design | Method | Error (s.e.) | Covers | Width | Covers whole range | Rejects a line | Warns "
-        "| Silent miss |"
-    )
-    print("|---" * 9 + "|")
-    for name in arguments.worlds:
-        study(name, arguments.methods, arguments.samples)
+    options = parser.parse_args()
+    print_table(table(options.worlds, options.methods, options.samples), options.write, n_labels=2)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ python -m benchmarks.method_study [--samples 200] [--write docs/tables/methods.m
 import warnings
 
 import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
 
 import ivsmooth as ivs
 from benchmarks.check_worlds import EFFECT, WORLDS
@@ -23,14 +25,16 @@ TITLES = {
 FITS = [("2sls", "robust"), ("ml", "nonrobust"), ("ml", "robust")]
 
 
+def intervals(name: str, seed: int) -> list[pd.Series]:
+    """Return each fit's interval for the effect, in one sample."""
+    warnings.simplefilter("ignore", ivs.IVSmoothWarning)
+    model = ivs.iv(WORLDS[name].formula, WORLDS[name].sample(seed))
+    return [model.fit(method, cov_type=kind, check=False).conf_int().loc["d"] for method, kind in FITS]
+
+
 def row_of(name: str, samples: int) -> str:
     """Return a world's line of the table."""
-    world = WORLDS[name]
-    models = (ivs.iv(world.formula, world.sample(seed)) for seed in range(samples))
-    ends = [
-        [model.fit(method, cov_type=kind, check=False).conf_int().loc["d"] for method, kind in FITS]
-        for model in models
-    ]
+    ends = Parallel(-1)(delayed(intervals)(name, seed) for seed in range(samples))
     cells = [
         f"{np.mean((lower < EFFECT) & (upper > EFFECT)):.0%}, {np.median(upper - lower):.2f}"
         for lower, upper in np.transpose(ends, (1, 2, 0))
@@ -43,7 +47,6 @@ def main() -> None:
     parser = command_line(__doc__, writes=True)
     parser.add_argument("--samples", type=int, default=200)
     options = parser.parse_args()
-    warnings.simplefilter("ignore", ivs.IVSmoothWarning)
     lines = ["| World | 2SLS, robust | Joint model | Joint model, robust |", "|---|--:|--:|--:|"]
     for name in TITLES:
         lines.append(row_of(name, options.samples))

@@ -87,7 +87,7 @@ def cases() -> list[Case]:
             "class_size",
             "rivDP",
             20_000,
-            10_000,
+            4000,
         ),
         Case("Setting (iii), 2,000 rows", linear(clusters, "dpm"), clusters, "x", "rivDP", 10_000, 3000),
         Case(
