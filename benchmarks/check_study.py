@@ -141,4 +141,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    from benchmarks import check_study  # Workers must find the cached function under its module's name.
+
+    check_study.main()
