@@ -1,6 +1,6 @@
 """Simulation-based calibration of every model family (Talts and others, 2018).
 
-    python -m benchmarks.calibration [--replications 200] [--families selection mixture] [--jobs 2]
+    python -m benchmarks.calibration [--replications 200] [--families selection mixture] [--jobs 2] [--write FILE]
 
 Parameters drawn from the prior are also a draw from the posterior of the data that they generate, so their
 rank among independent posterior draws is uniform. The table gives each family's p-value for that, and the
@@ -20,7 +20,7 @@ from benchmarks import calibration_families
 from benchmarks.calibration_families import Draw, Family
 from benchmarks.calibration_richer import RICHER
 from benchmarks.calibration_terms import TERMS
-from benchmarks.command import command_line
+from benchmarks.command import command_line, write_table
 
 FAMILIES = calibration_families.FAMILIES | RICHER | TERMS
 # Each list numbers its own random streams, so that a family added to one leaves the other's results as they are.
@@ -140,7 +140,7 @@ def shown(pvalue: float) -> str:
 
 def main() -> None:
     """Run the families, and print the table."""
-    parser = command_line(__doc__)
+    parser = command_line(__doc__, writes=True)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument(
@@ -149,8 +149,11 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     threshold, passed = LEVEL / len(FAMILIES), True
-    print(f"| Family | Quantities | Median ESS | Short chains | p | Least uniform | {' | '.join(FAULTS)} |")
-    print("|---|--:|--:|--:|--:|---|" + "--:|" * len(FAULTS))
+    lines = [
+        f"| Family | Quantities | Median ESS | Short chains | p | Least uniform | {' | '.join(FAULTS)} |",
+        "|---|--:|--:|--:|--:|---|" + "--:|" * len(FAULTS),
+    ]
+    print(*lines, sep="\n")
     for name in options.families:
         jobs = (delayed(replicate)(name, r, options.copies) for r in range(options.replications))
         ranks, ess = zip(*Parallel(options.jobs)(jobs), strict=True)
@@ -159,7 +162,9 @@ def main() -> None:
         passed &= pvalue >= threshold
         short = sum(not size >= ENOUGH for size in ess)
         cells = [name, len(ranks[0]["Ours"]), f"{np.median(ess):.0f}", short, shown(pvalue), f"`{worst}`"]
-        print("|", " | ".join(map(str, [*cells, *map(shown, faults)])), "|", flush=True)
+        lines.append(f"| {' | '.join(map(str, [*cells, *map(shown, faults)]))} |")
+        print(lines[-1], flush=True)
+    write_table(options.write, lines)
     print(f"\nA p-value below {threshold:.4f} rejects: {LEVEL:.0%} shared among {len(FAMILIES)} families.")
     sys.exit(not passed)
 

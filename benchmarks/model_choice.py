@@ -6,11 +6,13 @@ model meets one that lacks the second curve and one that adds an idle third. Run
 """
 
 import math
-import time
 import warnings
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import ivsmooth as ivs
 from benchmarks.command import command_line
@@ -60,28 +62,34 @@ def log_evidence(data: pd.DataFrame, curves: int, is_binary: bool, seed: int) ->
     return fit.log_marginal_likelihood(draws=200)
 
 
+def compare(outcome: str, seed: int) -> dict[str, Any]:
+    """Return one data set's base-10 log Bayes factors for the true model."""
+    data = simulate(outcome == "binary", np.random.default_rng([seed, outcome == "binary"]))
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", ivs.ReliabilityWarning)
+        found = {name: log_evidence(data, k, outcome == "binary", seed) for name, k in CURVES.items()}
+    true = found.pop("true")
+    row = {name: (true.value - rival.value) / math.log(10) for name, rival in found.items()}
+    error = max(math.hypot(true.se, rival.se) for rival in found.values()) / math.log(10)
+    return {
+        "outcome": outcome,
+        "chosen": min(row.values()) > 0,
+        **row,
+        "error": error,
+        "warnings": len(doubts),
+    }
+
+
 def main() -> None:
-    """Print each data set's base-10 log Bayes factors for the true model, and then their range."""
+    """Print the range of the Bayes factors, for each type of outcome."""
     parser = command_line(__doc__)
     parser.add_argument("--replications", type=int, default=4, help="data sets of each outcome type")
-    rows = []
-    for seed in range(parser.parse_args().replications):
-        for outcome in ("continuous", "binary"):
-            data = simulate(outcome == "binary", np.random.default_rng([seed, outcome == "binary"]))
-            with warnings.catch_warnings(record=True) as doubts:
-                warnings.simplefilter("always", ivs.ReliabilityWarning)
-                found = {name: log_evidence(data, k, outcome == "binary", seed) for name, k in CURVES.items()}
-            true = found.pop("true")
-            row = {name: (true.value - rival.value) / math.log(10) for name, rival in found.items()}
-            row["error"] = max(math.hypot(true.se, rival.se) for rival in found.values()) / math.log(10)
-            row["warnings"] = len(doubts)
-            rows.append({"outcome": outcome, "chosen": min(row["too few"], row["too many"]) > 0, **row})
-            print(outcome, {name: round(value, 2) for name, value in row.items()}, flush=True)
+    samples = product(("continuous", "binary"), range(parser.parse_args().replications))
+    rows = Parallel(-1)(delayed(compare)(*each) for each in samples)
     spread = ["min", "median", "max"]
     summary = {"chosen": ["sum", "size"], "too few": spread, "too many": spread}
     summary |= {"error": ["max"], "warnings": ["sum"]}
     print(pd.DataFrame(rows).groupby("outcome").agg(summary).round(2).to_string())
-    print(f"{time.process_time():.0f} s of CPU")
 
 
 if __name__ == "__main__":
