@@ -93,7 +93,7 @@ def main(folder: Path) -> None:
     comparison.insert(0, "paper", [published for _, _, published in MODELS.values()])
     print(comparison.round(2).to_string(), end="\n\n")
     tests = [res.test_endogeneity(), res.test_selection(), res.test_selection(["lwage", "educ"])]
-    print(*tests, res.test_linearity("s(educ)"), res.check(), sep="\n\n")
+    print(*tests, res.test_linearity("s(educ)"), res.summary(), res.check(), sep="\n\n")
 
     folder.mkdir(parents=True, exist_ok=True)
     res.plot().savefig(folder / "mroz-smooths.png", dpi=70)
