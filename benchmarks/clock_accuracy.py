@@ -39,12 +39,12 @@ CASES: dict[str, tuple[Case, int, dict[str, Any]]] = {
     "DML, random forest": (Case("iv", "continuous", "continuous", "dml"), 1500, FOREST),
     "Gibbs, t errors, wall clock": (
         Case("iv", "continuous", "continuous", "mcmc", "t"),
-        600_000,
+        250_000,
         {"n_jobs": -1},
     ),
     "Mixture, binary treatment, wall clock": (
         Case("iv", "continuous", "binary", "mcmc", "dpm"),
-        60_000,
+        25_000,
         {"n_jobs": -1},
     ),
     "Control function, wall clock": (

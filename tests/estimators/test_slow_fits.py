@@ -12,6 +12,7 @@ import ivsmooth as ivs
 from ivsmooth.estimators import slow_fits
 from ivsmooth.estimators.glm.irls import GLMFit
 from ivsmooth.estimators.mcmc.gibbs.sweep import GibbsPass
+from ivsmooth.estimators.mcmc.mixture.sampler import MixtureSweep
 from ivsmooth.system import clock, subsample
 from ivsmooth.system.density import Density
 from ivsmooth.system.normal_form import NormalDensity
@@ -121,6 +122,33 @@ def test_the_estimate_allows_for_a_run_that_is_extended(fake):
     assert fake.seconds > 2 * first_length
     assert notices[0][0] <= 5 and promised(notices[0][1]) > first_length
     assert 0.5 < promised(notices[-1][1]) / fake.seconds < 2
+
+
+def test_a_mixture_is_not_timed_on_its_first_sweeps_with_one_cluster(fake, monkeypatch):
+    sweep = MixtureSweep.__call__
+
+    def priced(self, state):
+        sweep(self, state)
+        fake.seconds += 0.4 * (state.sweeps > 12)
+
+    monkeypatch.setattr(MixtureSweep, "__call__", priced)
+    model = ivs.iv(TREATED, study(100), errors="dpm")
+    ((when, text),) = fake.notices(lambda: model.fit(draws=100, warmup=50, seed=1, n_jobs=1, check=False))
+    assert when <= 5 and 0.8 < promised(text) / fake.seconds < 1.25
+
+
+def test_a_costly_start_of_the_warm_up_does_not_revise_the_estimate(fake):
+    costs = iter([0.1] * 12 + [0.4] * 60)
+    fake.charge(GibbsPass, "__call__", lambda _: next(costs, 0.1))
+    model = ivs.iv(TREATED, study(100))
+
+    def fit():
+        with clock.timing():
+            clock.expect(170)
+            model.fit("gibbs", draws=300, warmup=100, seed=1, n_jobs=1, check=False)
+
+    assert [promised(text) for _, text in fake.notices(fit)] == [180]
+    assert fake.seconds == pytest.approx(178)
 
 
 def test_the_draws_do_not_depend_on_the_clock(fake):

@@ -184,7 +184,7 @@ class ChainRunner(ExitStack):
                 self._run_on_workers(behind, sweeps, thin)
             else:
                 # One long chain shows its autocorrelation sooner than several short ones.
-                leads = self._is_scouting and clock.elapsed() < clock.NOTICE
+                leads = self._timed < _TIMED_CHUNKS or (self._is_scouting and clock.elapsed() < clock.NOTICE)
                 chain = behind[0] if leads else min(behind, key=lambda chain: self.states[chain].sweeps)
                 self._run_locally(chain, sweeps, thin)
             self._show(sweeps)
@@ -252,6 +252,8 @@ class ChainRunner(ExitStack):
         )
         points = advance(self.sampler, self.states[chain], count, thin, self._steps, is_early)[1]
         (self.warmup_points if is_early else self.points)[chain].append(points)
+        if self.states[chain].sweeps - count < self.sampler.cheap_sweeps:
+            return
         measured = (clock.now() - began or _TICK) / max(count, self.sampler.batch_size)
         if not self._timed:
             self._seconds_per_sweep = measured

@@ -81,7 +81,11 @@ class RunForecast:
         if elapsed + pause >= self._due and could_be_slow and (needed := self._sweeps_needed(runner, thin)):
             self._needed, self._due = self._warmup + min(needed, self._most), 1.5 * (elapsed + pause)
         seconds = runner.seconds_until(max(sweeps, self._needed))
-        clock.expect(seconds, may_be_spared=seconds - runner.seconds_until(sweeps))
+        # The warm-up's first sweeps can cost several times as much as later ones.
+        is_warming = any(state.is_warming for state in runner.states)
+        clock.expect(
+            seconds, may_be_spared=seconds - runner.seconds_until(self._warmup if is_warming else sweeps)
+        )
 
     def _sweeps_needed(self, runner: ChainRunner, thin: int) -> float | None:
         """Return the sweeps that a chain needs after its warm-up, at the longest chains' autocorrelation so far."""

@@ -44,6 +44,8 @@ class Sampler(ABC):
         Whether a sweep works on cross-products alone, and so costs the same for any number of rows.
     batch_size : int
         The number of sweeps that are computed together.
+    cheap_sweeps : int
+        How many of a chain's first sweeps cost far less than the rest, and so must not be timed.
     max_extension : float
         How many times its first length an automatic run may reach, before the sampler is given up.
     most_first_draws : float
@@ -54,6 +56,7 @@ class Sampler(ABC):
     uses_cross_products: bool = False
     warmup: int = 500
     batch_size: int = 1
+    cheap_sweeps: int = 0
     max_extension: float = math.inf
     most_first_draws: float = math.inf
 

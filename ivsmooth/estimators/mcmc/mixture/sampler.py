@@ -33,6 +33,7 @@ class MixtureSampler(Sampler):
     """
 
     warmup = 200
+    cheap_sweeps = _SEEDING_SWEEP + 1
 
     def __init__(self, system: System, uses_hmc: bool = False) -> None:
         super().__init__(system)
