@@ -12,7 +12,7 @@ from ivsmooth.formula.fixed_effects import absorber_of, with_absorbed, with_load
 from ivsmooth.spec.assembly import is_absorbable
 from ivsmooth.spec.spec import Spec
 from ivsmooth.system.absorption import Absorber
-from ivsmooth.system.errors import NormalErrors
+from ivsmooth.system.errors import DirichletProcess, NormalErrors
 from ivsmooth.system.parameters import Parameters
 
 # With fewer rows for each effect than this, their errors bias a nonlinear model by several percent.
@@ -102,7 +102,7 @@ def pull_on_correlations(spec: Spec, named: dict[str, Array]) -> list[str]:
 
 def _advice_of_ml(spec: Spec) -> str:
     changes = ["write each smooth as bs(x, df=5)"] * bool(spec.penalised_names)
-    changes += ["set errors='t'"] * spec.system.likelihood.is_mixture
+    changes += ["set errors='t'"] * isinstance(spec.errors, DirichletProcess)
     advice = ", and ".join([*changes, "use method='ml', which has no such pull."])
     return advice[0].upper() + advice[1:]
 
